@@ -1,0 +1,50 @@
+"""Failure codes that survive `jit`."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why a log-likelihood is -inf. `Status(int(code)).message` says what to change."""
+
+    OK = 0
+    INDETERMINATE = 1
+    EXPLOSIVE = 2
+    NOT_CONVERGED = 3
+    SINGULAR = 4
+    NONSTATIONARY = 5
+    INVALID = 6
+    STEADY_STATE = 7
+
+    @property
+    def message(self) -> str:
+        """The cause in words, with the usual remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "no failure",
+    Status.INDETERMINATE: "the model is indeterminate: it has many stable solutions (is the policy rule too weak?)",
+    Status.EXPLOSIVE: "the model is explosive: it has no stable solution",
+    Status.NOT_CONVERGED: "the solver did not converge (does an equation repeat another?)",
+    Status.SINGULAR: "the forecast errors have a singular covariance: add shocks or measurement error",
+    Status.NONSTATIONARY: "the states are not stationary: give initial_cov, or list the trending states in diffuse=",
+    Status.INVALID: "a matrix is not finite, a covariance is not positive semi-definite or a parameter is out of range",
+    Status.STEADY_STATE: "the equations do not hold at the steady state",
+}
+
+
+def unless(condition: ArrayLike, failure: Status) -> Array:
+    """`Status.OK` where `condition` holds and `failure` elsewhere."""
+    return jnp.where(condition, 0, int(failure)).astype(jnp.int32)
+
+
+def first_failure(*codes: ArrayLike) -> Array:
+    """The first of the codes that is not `Status.OK`."""
+    result = jnp.asarray(codes[-1], jnp.int32)
+    for code in reversed(codes[:-1]):
+        result = jnp.where(code != 0, code, result).astype(jnp.int32)
+    return result

@@ -1,0 +1,1 @@
+"""Estimation, updating and what can be read from a posterior."""

@@ -1,0 +1,103 @@
+"""A model's posterior as a density on free space, for the SMC engine."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bridgejax.core.errors import SamplerError
+from bridgejax.core.parallel import compiled
+from bridgejax.core.runtime import concatenate, take, to_numpy
+from bridgejax.models.family import Family, describe_failures, score, scores
+from bridgejax.models.prior import Params, Prior
+from bridgejax.smc.particles import Particles
+
+_MOST_ROUNDS = 200
+
+
+def _unpack(free: Array, prior: Prior, exact: Any) -> tuple[Params, Array, Array]:
+    params, log_jacobian = prior.constrain(free)
+    return params, prior.log_prob(params) if exact is None else exact.log_prior(params), log_jacobian
+
+
+@compiled
+def unpack(free: Array, prior: Prior, exact: Any = None) -> tuple[Params, Array, Array]:
+    """For each point of free space: the parameters, their log prior and the log Jacobian."""
+    return jax.vmap(lambda point: _unpack(point, prior, exact))(free)
+
+
+@compiled
+def pack(params: Params, prior: Prior) -> Array:
+    """The points of free space for a batch of parameters. A value that rounded onto a bound is moved just inside."""
+    free = jax.vmap(prior.unconstrain)(params)
+    return jnp.where(jnp.isinf(free), jnp.sign(free) * -jnp.log(jnp.finfo(free.dtype).eps), free)
+
+
+@compiled
+def _assemble(free: Array, prior: list[Array], log_likelihood: Array, factor: Array, with_data: Any) -> Particles:
+    tilt = jnp.where(with_data | jnp.isinf(log_likelihood), log_likelihood, 0.0) + factor
+    return Particles(free, prior[0] + prior[1], tilt, jnp.zeros_like(factor), log_likelihood)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """The base is the prior and the tilt is the likelihood, times any system prior. The cache is the log-likelihood."""
+
+    model: Family
+    sample: Any
+    exact: Any = None  # supplies a prior that depends on the data
+    with_data: Any = True  # False leaves the composite prior, on the draws at which the model is valid
+
+    @classmethod
+    def of(cls, model: Family, table: pd.DataFrame) -> "Target":
+        """The posterior given `table`."""
+        return cls(model, jax.device_put(model.prepare(table)), model.exact(table))
+
+    def __call__(self, free: Array) -> Particles:
+        """One particle, differentiably."""
+        params, *prior = _unpack(free, self.model.prior, self.exact)
+        return _assemble(free, prior, *score(params, self.model, self.sample)[:2], self.with_data)
+
+    def evaluate_with_status(self, free: Array) -> tuple[Particles, Array]:
+        """All particles on the tuned path, and their status codes."""
+        params, *prior = unpack(free, self.model.prior, self.exact)
+        log_likelihood, factor, status = scores(params, self.model, self.sample)
+        return _assemble(free, prior, log_likelihood, factor, self.with_data), status
+
+    def evaluate(self, free: Array) -> Particles:
+        """All particles on the tuned path."""
+        return self.evaluate_with_status(free)[0]
+
+    def log_density(self, free: Array) -> Array:
+        """The unnormalised log posterior of all points."""
+        particles = self.evaluate(free)
+        return particles.base + particles.tilt
+
+    def params(self, free: Array) -> Params:
+        """The parameters of all points, in the prior's order."""
+        params = unpack(free, self.model.prior, self.exact)[0]
+        return {name: np.asarray(params[name]) for name in self.model.prior}
+
+    def from_prior(self, key: Array, count: int) -> tuple[Particles, float, int]:
+        """Prior draws, repeated until `count` are valid: the particles, the valid share and the number drawn."""
+        prior, kept, statuses, found = self.model.prior, [], [], 0
+        for turn in range(_MOST_ROUNDS):
+            particles, status = self.evaluate_with_status(pack(prior.sample(jax.random.fold_in(key, turn), count), prior))
+            particles = to_numpy(particles)
+            kept.append(take(particles, np.isfinite(particles.base + particles.tilt)))
+            statuses.append(status)
+            found, drawn = found + len(kept[-1].tilt), (turn + 1) * count
+            if found >= count:
+                return take(concatenate(kept), slice(count)), found / drawn, drawn
+            if drawn >= 4000 and (found + 3 * found**0.5 + 3) * _MOST_ROUNDS < drawn:
+                break
+        reasons = describe_failures(np.concatenate(statuses)) or "the system priors exclude the others"
+        raise SamplerError(
+            f"Only {found} of {drawn} prior draws are valid: {reasons}. Change the model, or move the prior to where "
+            "the model is valid."
+        )

@@ -1,0 +1,1 @@
+"""Linearised rational-expectations models."""

@@ -1,0 +1,125 @@
+"""A model whose VAR shocks are rotated to have an economic meaning."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array
+from numpyro.distributions import constraints
+
+from bridgejax.core.errors import ModelError, distinct_names, listing, unknown
+from bridgejax.models.family import Origin
+from bridgejax.models.linear import History, LinearModel
+from bridgejax.models.prior import Params
+from bridgejax.models.recipes import built_in
+from bridgejax.statespace.system import Solved, System
+
+
+class Restriction(dict[str, Any]):
+    """One identifying restriction, in plain data. Make it with a function of `bridgejax.restrictions`."""
+
+    def __repr__(self) -> str:
+        words = [repr(self[name]) for name in ("shock", "variable") if name in self]
+        words += [repr("+" if self["sign"] > 0 else "-")] if self.get("sign") else []
+        if "horizons" in self:
+            words += [f"horizons [{listing(self['horizons'], 5)}]"] + ["cumulative"] * self["cumulative"]
+        else:
+            words.append(" to ".join(dict.fromkeys(map(str, (self["start"], self["end"])))))
+        return f"{self['kind']}({', '.join(words)})"
+
+
+class Identification(NamedTuple):
+    """How a reduced form is identified: by restrictions, or else by a recursive `order` of its variables."""
+
+    reduced: LinearModel
+    restrictions: tuple[Restriction, ...]
+    order: tuple[int, ...]
+    names: tuple[str, ...]  # of the rotated shocks
+
+
+def rotate(system: System, columns: Sequence[int], rotation: Array) -> System:
+    """The system in which the shocks in `columns` equal `rotation` times the new ones."""
+    whole = jnp.eye(system.motion.impact.shape[1]).at[np.ix_(columns, columns)].set(rotation)
+    return System(*(block._replace(impact=block.impact @ whole) for block in system[:3]), system.obs_cov)  # type: ignore[call-arg]
+
+
+class Identified(LinearModel):
+    """A reduced form with one more parameter, the orthogonal matrix `rotation`."""
+
+    def __init__(self, identification: Identification) -> None:
+        self.identification, self._reduced = identification, identification.reduced
+        self._columns = [column for column, _ in self._reduced.rotatable]
+        renamed = dict(zip(self._columns, identification.names, strict=True))
+        shocks = [renamed.get(i, name) for i, name in enumerate(self._reduced.shocks)]
+        prior = {**self._reduced.prior, "rotation": dist.ImproperUniform(constraints.real, (), (len(renamed),) * 2)}
+        super().__init__(prior, self._reduced.observables, shocks, self._reduced.states, self._reduced.presample)
+        self.diffuse_entries = self._reduced.diffuse_entries
+
+    @property
+    def name(self) -> str:
+        """The reduced form's name, marked as identified."""
+        return f"identified {self._reduced.name}"
+
+    def with_prior(self, **priors: Any) -> Self:
+        """Not available: the prior belongs to the reduced form."""
+        raise ModelError("Change the prior of the reduced form, then identify it again.")
+
+    def table(self, data: Any) -> pd.DataFrame:
+        """As in the reduced form."""
+        return self._reduced.table(data)
+
+    def history(self, table: pd.DataFrame) -> History:
+        """As in the reduced form."""
+        return self._reduced.history(table)
+
+    def prepare(self, table: pd.DataFrame) -> Any:
+        """As in the reduced form."""
+        return self._reduced.prepare(table)
+
+    def solve(self, params: Params) -> Solved:
+        """The reduced form's system, rotated."""
+        solved = self._reduced.solve(params)
+        return solved._replace(system=rotate(solved.system, self._columns, params["rotation"]))
+
+    def origin(self, params: Params, sample: Any) -> Origin:
+        """The likelihood does not depend on the rotation."""
+        origin = self._reduced.origin(params, sample)
+        assert origin.system is not None
+        return origin._replace(system=rotate(origin.system, self._columns, params["rotation"]))
+
+    def draw_past(self, key: Array, params: Params, history: History) -> Array:
+        """The reduced form's draw, with its shocks rotated."""
+        past = self._reduced.draw_past(key, params, history)
+        columns = len(self.observables) + len(self.states) + np.array(self._columns)
+        return past.at[:, columns].set(past[:, columns] @ params["rotation"])
+
+
+@built_in
+def identified(
+    reduced: LinearModel,
+    restrictions: Sequence[Mapping[str, Any]],
+    shocks: Sequence[str] | None,
+    order: Sequence[str] | None,
+) -> Identified:
+    """Check the arguments of `bridgejax.identify` and make the model."""
+    variables = [reduced.shocks[column] for column, _ in reduced.rotatable]
+    given = tuple(Restriction(restriction) for restriction in restrictions)
+    if given and order is not None:
+        raise ModelError("Give either restrictions or a recursive order, not both.")
+    ordered = variables if order is None else list(distinct_names("order", order))
+    if sorted(ordered) != sorted(variables):
+        raise ModelError(f"order must list each of {listing(variables)} once.")
+    mentioned = list(dict.fromkeys(restriction["shock"] for restriction in given))
+    names = distinct_names("shocks", (mentioned or ordered) if shocks is None else shocks)
+    if len(names) > len(variables):
+        raise ModelError(f"There are {len(names)} named shocks, but the VAR has only {len(variables)} variables.")
+    for restriction in given:
+        if restriction["shock"] not in names:
+            raise ModelError(unknown("shock", restriction["shock"], names))
+        if restriction.get("variable", reduced.observables[0]) not in reduced.observables + reduced.states:
+            raise ModelError(unknown("variable", restriction["variable"], reduced.observables + reduced.states))
+    names += tuple(f"other_{i + 1}" for i in range(len(variables) - len(names)))
+    return Identified(Identification(reduced, given, tuple(map(variables.index, ordered)), names))

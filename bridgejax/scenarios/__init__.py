@@ -1,0 +1,1 @@
+"""Conditions on the future, and the samplers that meet them."""

@@ -1,0 +1,107 @@
+"""Weights and draws for a linear Gaussian scenario, in which the path is integrated out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bridgejax.models.family import Origin
+from bridgejax.scenarios import recursive
+from bridgejax.scenarios.conditioning import (
+    Bridge,
+    Noise,
+    draw_noise,
+    law_of,
+    movable,
+    noise_shapes,
+    path_of,
+    split,
+    targets_of,
+)
+from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.truncated import Box
+
+
+class Draw(NamedTuple):
+    """One path and its diagnostics."""
+
+    outputs: Array
+    miss: Array  # the largest relative gap between a hard condition and the path
+    log_probability: Array  # of the scenario given the parameters; unbiased in levels
+    tries: Array  # the effective number behind the intervals' values
+
+
+def box_of(origin: Origin, problem: Problem) -> tuple[Array, Box]:
+    """The log density of the points, and the law of the intervals given them, when all noise may move."""
+    bridge = Bridge.of(law_of(origin, problem), problem.points + problem.intervals)
+    return bridge.given_points(problem, problem.values)
+
+
+def _quiet(origin: Origin, problem: Problem) -> Noise:
+    return Noise(*map(jnp.zeros, noise_shapes(origin, problem, problem.span)))
+
+
+def weigh(origin: Origin, problem: Problem, noise: Array) -> tuple[Array, Array]:
+    """The tilt and the violation of a particle: parameters, and the noise that places the intervals' values."""
+    if problem.slots is not None:
+        return recursive.log_density(origin, problem, _quiet(origin, problem)), jnp.zeros(())
+    log_density, box = box_of(origin, problem)
+    _, log_weight, violation = box.draw(noise)
+    return log_density + log_weight, violation
+
+
+def _drawn_values(key: Array, origin: Origin, problem: Problem) -> Array:
+    """The points' values, of which those given by `distributed` are random."""
+    if problem.value_root is None:
+        return problem.values
+    keys = jax.random.split(key)
+    values = problem.values + problem.value_root @ jax.random.normal(keys[0], (problem.points,))
+    if problem.unconditional is None:
+        return values
+    noisy, quiet = draw_noise(keys[1], origin, problem, problem.span), _quiet(origin, problem)
+    spread = problem.measure(path_of(origin, problem, noisy) - path_of(origin, problem, quiet))
+    return values + problem.unconditional * spread[: problem.points]
+
+
+def draw(key: Array, origin: Origin, problem: Problem, placed: Array | None = None, *, exactly: bool = False) -> Draw:
+    """A path given the parameters. `placed` is noise for the intervals that already has the right law.
+
+    With `exactly`, the intervals take the values that `placed` gives them.
+    """
+    keys, span = jax.random.split(key, 5), problem.span
+    whole = draw_noise(keys[0], origin, problem, problem.horizon)
+    noise = whole._replace(shocks=whole.shocks[:span], errors=whole.errors[:span])
+    values, tries = _drawn_values(keys[1], origin, problem), jnp.full((), jnp.inf)
+    if problem.slots is not None:
+        noise = recursive.meet(origin, problem, noise, values)
+        log_probability = weigh(origin, problem, jnp.zeros(0))[0]
+    else:
+        law, mask, z = law_of(origin, problem), movable(origin, problem), noise.flat()
+        count = problem.points + problem.intervals
+        bridge = Bridge.of(law, count)
+        log_probability, box = bridge.given_points(problem, values)
+        if placed is None:
+            placed, log_mass, tries = box.search(keys[2])
+            log_probability += log_mass
+        if problem.least_squares:
+            z += jnp.linalg.pinv(law.loading * mask[None]) @ (values - law.mean - law.loading @ z)
+        else:
+            if problem.drivers is not None:
+                bridge = Bridge.of(law, count, mask)
+                _, box = bridge.given_points(problem, values, law.loading @ (z * (1 - mask)))
+                placed, _, tries = box.search(keys[3])
+            placed = placed if exactly else box.polish(keys[4], placed)
+            t, _, violation = box.draw(placed)
+            z, tries = bridge.meet(z, targets_of(values, box, t)), jnp.where(violation > 0, 0.0, tries)
+        noise = Noise(*split(z, noise_shapes(origin, problem, span)))
+    shocks, errors = whole.shocks.at[:span].set(noise.shocks), whole.errors.at[:span].set(noise.errors)
+    outputs = path_of(origin, problem, noise._replace(shocks=shocks, errors=errors))
+    return Draw(outputs, miss_of(problem, outputs, values), log_probability, tries)
+
+
+def miss_of(problem: Problem, outputs: Array, values: Array) -> Array:
+    """The largest gap between a noiseless point and the path, relative to one or to the value if that is larger."""
+    gaps = jnp.abs(problem.measure(outputs)[: problem.points] - values)
+    gaps = gaps if problem.least_squares else gaps / jnp.maximum(jnp.abs(values), 1.0)
+    return jnp.max(jnp.where(problem.sd > 0, 0.0, gaps), initial=0.0)

@@ -1,0 +1,193 @@
+"""The moves of the default bridge sampler: on a particle's noise, and on its parameters."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bridgejax.core.linalg import inverse
+from bridgejax.core.parallel import compiled, map_particles
+from bridgejax.models.family import Origin
+from bridgejax.models.prior import Params
+from bridgejax.scenarios import gaussian, pathwise
+from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.sampled import Source
+from bridgejax.smc.kernels import LADDER, CrankNicolson, Ladder, climb, fold_mixing, summarise, tally
+from bridgejax.smc.particles import Kernel, Mixing, Particles, metropolis
+
+
+class Held(NamedTuple):
+    """The cache of a scenario's particle. Its position is the parameters in free space, if they move there."""
+
+    params: Params
+    origin: Origin
+    noise: Array
+
+
+def _weigh(item: tuple[Origin, Array], problem: Problem) -> tuple[Array, Array]:
+    tilt, violation = (gaussian if problem.gaussian else pathwise).weigh(item[0], problem, item[1])
+    return jnp.where((item[0].status == 0) & ~jnp.isnan(tilt), tilt, -jnp.inf), violation
+
+
+def particles_of(held: Held, problem: Problem, free: Any = None, log_posterior: Any = None) -> Particles:
+    """Weigh parameters and noise. The noise's own density is left out, because its moves preserve it."""
+    tilt, violation = map_particles(_weigh, (held.origin, held.noise), problem)
+    return Particles(free, np.zeros(len(tilt), tilt.dtype) if log_posterior is None else log_posterior, tilt, violation, held)
+
+
+@compiled
+def _propose_noise(key: Array, noise: Array, log_weights: Array, odds: Array) -> tuple[Array, Array]:
+    """Crank-Nicolson steps that are shorter along the direction in which the scenario has shifted the cloud."""
+    keys, (count, size) = jax.random.split(key, 4), noise.shape
+    rungs, across = climb(keys[0], odds, count)
+    along = across * jnp.asarray(LADDER)[jax.random.randint(keys[1], (count,), 0, len(LADDER))] if size > 1 else across
+    axis = jax.nn.softmax(log_weights) @ noise
+    axis /= jnp.linalg.norm(axis)
+    fresh = jax.random.normal(keys[2], noise.shape)
+
+    def blend(length: Array, old: Array, new: Array) -> Array:
+        return jnp.sqrt(1 - length**2) * old + length * new
+
+    moved = blend(across[:, None], noise, fresh)
+    moved += jnp.outer(blend(along, noise @ axis, fresh @ axis) - moved @ axis, axis)
+    # Half of the long steps redraw a few coordinates outright instead, which lets a large shock change its place.
+    chance = jax.random.uniform(keys[3], (count, size + 1))
+    sparse = jnp.where(chance[:, 1:] < across[:, None] ** 2, fresh, noise)
+    return jnp.where(((chance[:, 0] < 0.5) & (across**2 * size >= 2))[:, None], sparse, moved), rungs
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseMove:
+    """Moves on the standard normal noise, with the parameters held."""
+
+    problem: Problem
+
+    def init(self, particles: Particles) -> Ladder:
+        """An even ladder."""
+        return Ladder.even()
+
+    def __call__(
+        self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
+    ) -> tuple[Particles, Any, Mixing]:
+        """Move the noise."""
+        held, share = particles.cache, 0.0
+        before = light = Particles(held.noise, particles.base, particles.tilt, particles.violation)
+        for move in range(moves):
+            keys = jax.random.split(jax.random.fold_in(key, move))
+            noise, rungs = _propose_noise(keys[0], light.position, log_weights, tuning.odds)
+            proposed = particles_of(held._replace(noise=noise), self.problem, noise, light.base)._replace(cache=None)
+            light, accepted = metropolis(keys[1], light, proposed, phi, 0.0)
+            tuning, share = Ladder(*tally(tuning.counts, rungs, accepted)), share + accepted / moves
+        moved = light._replace(position=particles.position, cache=held._replace(noise=light.position))
+        return moved, tuning, summarise(before, light, log_weights, share)
+
+
+@dataclasses.dataclass(frozen=True)
+class DensityMove:
+    """The estimation kernel on the parameters, under the posterior density times the scenario's weight."""
+
+    problem: Problem
+    source: Source
+
+    def _kernel(self, held: Held) -> CrankNicolson:
+        def evaluate(free: Array) -> Particles:
+            params, origins, log_posterior = self.source.at(free)
+            return particles_of(Held(params, origins, held.noise), self.problem, free, log_posterior)
+
+        return CrankNicolson(evaluate)
+
+    def init(self, particles: Particles) -> Any:
+        """The estimation kernel's tuning."""
+        return self._kernel(particles.cache).init(particles)
+
+    def __call__(
+        self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
+    ) -> tuple[Particles, Any, Mixing]:
+        """Move the parameters."""
+        return self._kernel(particles.cache)(key, particles, log_weights, phi, tuning, moves)
+
+
+def _augment(item: tuple[Array, Held], key: Array, problem: Problem, exact: Any) -> tuple[Params, Array]:
+    """Draw a path, then parameters given the data and that path. Also returns the intervals' values."""
+    (number, held), count = item, len(problem.model.observables)
+    keys = jax.random.split(jax.random.fold_in(key, number))
+    short = dataclasses.replace(problem, horizon=problem.span)
+    outputs = gaussian.draw(keys[0], held.origin, short, held.noise, exactly=True).outputs
+    return exact.redraw(keys[1], held.params, outputs[:, :count]), problem.measure(outputs)[problem.points :]
+
+
+def _relocate(item: tuple[Origin, Array], problem: Problem) -> Array:
+    """The noise that gives the intervals the same values under other parameters."""
+    box, count = gaussian.box_of(item[0], problem)[1], problem.intervals
+    return box.noise_for(inverse(box.root[:count])[0] @ (item[1] - box.mean)[:count])[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class RedrawMove:
+    """Independent proposals from the posterior, whose density then cancels (Duan and Zhu 2020, A.3).
+
+    A conjugate VAR adds the move of Waggoner and Zha (1999), which stays effective with hundreds of
+    coefficients. That move is reversible at temperature one, which gives its acceptance ratio below it.
+    """
+
+    problem: Problem
+    source: Source
+
+    def init(self, particles: Particles) -> None:
+        """Nothing to tune."""
+        return None
+
+    def _propose_by_augmentation(self, key: Array, held: Held) -> Particles:
+        numbers = np.arange(len(held.noise))
+        params, values = map_particles(_augment, (numbers, held), key, self.problem, self.source.exact)
+        origins = self.source.assess(params)[0]
+        noise = map_particles(_relocate, (origins, values), self.problem) if self.problem.intervals else held.noise
+        return particles_of(Held(params, origins, noise), self.problem)
+
+    def __call__(
+        self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
+    ) -> tuple[Particles, Any, Mixing]:
+        """Move the parameters."""
+        before, accepted, problem, exact = particles, [], self.problem, self.source.exact
+        on_observables = max(problem.columns, default=0) < len(problem.model.observables)
+        augment = exact is not None and exact.conjugate and problem.gaussian and on_observables
+        for move in range(moves):
+            keys = jax.random.split(jax.random.fold_in(key, move), 4)
+            held = Held(*self.source.draws(keys[0], len(log_weights)), particles.cache.noise)
+            particles, taken = metropolis(keys[1], particles, particles_of(held, problem), phi, 0.0)
+            accepted.append(taken)
+            if augment:
+                proposed = self._propose_by_augmentation(keys[2], particles.cache)
+                particles, taken = metropolis(keys[3], particles, proposed, phi, particles.tilt - proposed.tilt)
+                accepted.append(taken)
+        statistics = (cloud.cache.origin.log_likelihood for cloud in (before, particles))
+        return particles, None, fold_mixing(*statistics, log_weights, accepted)
+
+
+@dataclasses.dataclass(frozen=True)
+class InTurn:
+    """Several kernels, one after another. Costly ones make only a `share` of the moves."""
+
+    kernels: Sequence[Kernel]
+    shares: Sequence[float]
+
+    def init(self, particles: Particles) -> list[Any]:
+        """Each kernel's tuning."""
+        return [kernel.init(particles) for kernel in self.kernels]
+
+    def __call__(
+        self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
+    ) -> tuple[Particles, Any, Mixing]:
+        """Run each kernel. The last one's memory decides how many moves the next stage makes."""
+        tunings, mixings = [], []
+        for number, (kernel, share, own) in enumerate(zip(self.kernels, self.shares, tuning, strict=True)):
+            own_key, own_moves = jax.random.fold_in(key, number), max(round(share * moves), 1)
+            particles, own, mixing = kernel(own_key, particles, log_weights, phi, own, own_moves)
+            tunings.append(own)
+            mixings.append(mixing)
+        moved = jnp.stack([mixing.moved for mixing in mixings]).any(axis=0)
+        return particles, tunings, mixings[-1]._replace(moved=moved)

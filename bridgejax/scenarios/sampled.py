@@ -1,0 +1,134 @@
+"""What the samplers share: the parameter draws they start from, and the form of their answer."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bridgejax.core.parallel import each, in_blocks, map_particles
+from bridgejax.core.runtime import take
+from bridgejax.inference.exact import exact_draws
+from bridgejax.inference.posterior import Posterior
+from bridgejax.inference.target import Target, pack, unpack
+from bridgejax.models.family import Origin, assess
+from bridgejax.models.prior import Params
+from bridgejax.scenarios import gaussian, pathwise
+from bridgejax.scenarios.problem import Problem
+
+
+class Sampled(NamedTuple):
+    """A sampler's answer."""
+
+    params: Params
+    outputs: np.ndarray  # (draws, horizon, outputs)
+    miss: np.ndarray
+    log_probability: float
+    error: float
+    diagnostics: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A posterior, with the origin of each of its draws."""
+
+    posterior: Posterior
+
+    @functools.cached_property
+    def sample(self) -> Any:
+        """The prepared data."""
+        return jax.device_put(self.posterior.model.prepare(self.posterior.data))
+
+    @functools.cached_property
+    def assessed(self) -> tuple[Origin, Array]:
+        """The origin and the log system prior of each draw."""
+        return self.assess(self.posterior.params)
+
+    @property
+    def origins(self) -> Origin:
+        """The origin of each draw."""
+        return self.assessed[0]
+
+    @functools.cached_property
+    def exact(self) -> Any:
+        """The closed form, if the draws came from one."""
+        estimated = self.posterior.diagnostics["method"].startswith("exact")
+        return self.posterior.model.exact(self.posterior.data) if estimated else None
+
+    @property
+    def renewable(self) -> bool:
+        """Whether new independent draws can be made at will."""
+        return self.exact is not None and not self.exact.has_gaps
+
+    @property
+    def tempered(self) -> bool:
+        """Whether the draws follow the density prior times likelihood, so that they can be moved under it."""
+        return self.posterior.diagnostics["method"] in ("smc", "update", "importance")
+
+    @property
+    def target(self) -> Target:
+        """The posterior density."""
+        return Target(self.posterior.model, self.sample, self.exact)
+
+    def assess(self, params: Params) -> tuple[Origin, Array]:
+        """The origin and the log system prior of other draws."""
+        return map_particles(assess, params, self.posterior.model, self.sample)
+
+    def spread(self, count: int) -> np.ndarray:
+        """`count` positions spread evenly over the draws, with repeats next to each other."""
+        return np.arange(count) * len(self.posterior) // count
+
+    def draws(self, key: Array, count: int, *, evenly: bool = False) -> tuple[Params, Origin]:
+        """Parameters and their origins: new ones if possible, else the posterior's, at random or `evenly`."""
+        if self.renewable:
+            params = exact_draws(key, self.exact, count)
+            return params, self.assess(params)[0]
+        index = self.spread(count) if evenly else jax.random.randint(key, (count,), 0, len(self.posterior))
+        return take((self.posterior.params, self.origins), np.asarray(index))
+
+    def at(self, free: Array) -> tuple[Params, Origin, Array]:
+        """The parameters, origin and unnormalised log posterior at points of free space."""
+        params, log_prior, log_jacobian = unpack(free, self.posterior.model.prior, self.exact)
+        origins, factor = self.assess(params)
+        return params, origins, log_prior + log_jacobian + origins.log_likelihood + factor
+
+    def located(self) -> tuple[Array, Array]:
+        """The draws as points of free space, and their unnormalised log posterior."""
+        free = pack(self.posterior.params, self.posterior.model.prior)
+        _, log_prior, log_jacobian = unpack(free, self.posterior.model.prior, self.exact)
+        return free, log_prior + log_jacobian + self.origins.log_likelihood + self.assessed[1]
+
+
+def draw_one(item: tuple[Array, Origin, Any], key: Array, problem: Problem) -> gaussian.Draw:
+    """The path of one (number, origin, particle noise or None)."""
+    number, origin, noise = item
+    return (gaussian if problem.gaussian else pathwise).draw(jax.random.fold_in(key, number), origin, problem, noise)
+
+
+def draw_paths(
+    key: Array, problem: Problem, origins: Origin, index: Any, noise: Any = None, then: Callable[..., Any] | None = None
+) -> Any:
+    """One path for each position in `index`, gathering the origins a block at a time to save memory."""
+    key, problem = jax.device_put((key, problem))
+    held = jax.tree.map(np.asarray, (origins, noise)) if jax.default_backend() == "cpu" else (origins, noise)
+
+    def block(item: tuple[Any, Any]) -> Any:
+        drawn = each(draw_one, (item[0], *take(held, item[1])), key, problem)
+        return drawn if then is None else then(drawn, item[0])
+
+    return in_blocks(block, (np.arange(len(index)), index))
+
+
+def log_mean(log_values: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
+    """The log of a mean and its standard error, when values in one cluster are dependent."""
+    top = log_values.max()
+    if not np.isfinite(top):
+        return float(top), math.nan
+    values = np.exp(np.asarray(log_values, float) - top)
+    clusters = clusters if clusters.max() > clusters.min() else np.arange(len(values))
+    deviations = np.bincount(clusters, values - values.mean())
+    return float(top + np.log(values.mean())), float(np.sqrt(np.sum(deviations**2)) / values.sum())

@@ -1,0 +1,62 @@
+"""The default bridge sampler: temper from the model's own bridge to the scenario."""
+
+import math
+
+import jax
+import numpy as np
+from jax import Array
+
+from bridgejax.core.runtime import host_generator, take, to_numpy
+from bridgejax.inference.sampler import stage_table
+from bridgejax.scenarios.conditioning import total_size
+from bridgejax.scenarios.moves import DensityMove, Held, InTurn, NoiseMove, RedrawMove, particles_of
+from bridgejax.scenarios.pathwise import particle_shapes
+from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.sampled import Sampled, Source, draw_paths
+from bridgejax.smc import driver
+from bridgejax.smc.particles import Kernel
+
+_FEWEST, _MOST = 2048, 16384  # particles, when paths are drawn afresh for each of them
+_GROUP = 200  # particles for each parameter draw, when the parameters must keep their law
+ADVICE = "The conditions may be impossible together, or an event may be flat outside its bounds."
+
+
+def _particle_count(source: Source, problem: Problem, draws: int) -> int:
+    if not problem.gaussian:
+        return max(draws, _FEWEST)
+    return max(len(source.posterior), _FEWEST) if source.tempered else min(max(draws, _FEWEST), _MOST)
+
+
+def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: bool, progress: bool) -> Sampled:
+    """Without `feedback`, each parameter draw tempers its own group of particles, so that none gains weight."""
+    keys, count, groups = jax.random.split(key, 5), _particle_count(source, problem, draws), 1
+    kernels: list[Kernel] = []
+    free = log_posterior = None
+    if feedback and not source.tempered:
+        params, origins = source.draws(keys[0], count, evenly=True)
+        kernels.append(RedrawMove(problem, source))
+    else:
+        if not feedback:
+            groups = min(len(source.posterior), math.ceil(count / _GROUP))
+            count = groups * math.ceil(count / groups)
+        index = source.spread(count) if feedback else np.repeat(source.spread(groups), count // groups)
+        params, origins = take((source.posterior.params, source.origins), index)
+        if feedback:
+            free, log_posterior = take(to_numpy(source.located()), index)
+            kernels.append(DensityMove(problem, source))
+    size = problem.intervals if problem.gaussian else total_size(particle_shapes(origins, problem))
+    shares = [1.0] * len(kernels)
+    if not problem.gaussian or len(problem.weights) > problem.points + 1:
+        kernels, shares = [*kernels, NoiseMove(problem)], [0.4] * len(kernels) + [1.0]
+
+    held = Held(params, origins, jax.random.normal(keys[1], (count, size)))
+    settings = driver.Settings(0.6, memory=0.6, final_memory=0.4, most_moves=8, most_stages=200, groups=groups)
+    kernel, label = InTurn(kernels, shares), "scenario" if progress else None
+    state = driver.init(particles_of(held, problem, free, log_posterior), kernel, settings)
+    state, history = driver.temper(keys[2], state, kernel, settings, progress=label, advice=ADVICE)
+
+    held = to_numpy(state.particles.cache)
+    chosen = host_generator(keys[3]).permutation(np.arange(draws) * count // draws)
+    drawn = to_numpy(draw_paths(keys[4], problem, held.origin, chosen, held.noise))
+    diagnostics = {"method": "tempered", "stages": stage_table(history), "memory": driver.final_memory(history)}
+    return Sampled(take(held.params, chosen), drawn.outputs, drawn.miss, *driver.evidence(state), diagnostics)

@@ -1,0 +1,129 @@
+"""A mixture of Student-t laws fitted to a weighted cloud: the reference for moves and for the evidence."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln, logsumexp
+
+from bridgejax.core.linalg import epsilon, transposed, whitener
+
+_FEWEST_DOF, _MOST_DOF = 5, 50
+
+
+class Mixture(NamedTuple):
+    """Components share a whole number of degrees of freedom."""
+
+    log_weights: Array
+    means: Array
+    roots: Array  # factors of the scale matrices
+    whiten: Array  # their inverses
+    log_dets: Array
+    dof: Array
+
+    @property
+    def size(self) -> int:
+        """The dimension."""
+        return self.means.shape[-1]
+
+    def distances(self, points: Array) -> Array:
+        """Squared Mahalanobis distances, as (components, points)."""
+        return jnp.sum(((points[None] - self.means[:, None]) @ jax.vmap(transposed)(self.whiten)) ** 2, axis=2)
+
+    def log_joint(self, distances: Array) -> Array:
+        """The log density of each component and point together."""
+        half = (self.dof + self.size) / 2
+        norm = gammaln(half) - gammaln(self.dof / 2) - self.size / 2 * jnp.log(self.dof * jnp.pi) - self.log_dets / 2
+        return (self.log_weights + norm)[:, None] - half * jnp.log1p(distances / self.dof)
+
+    def log_prob(self, points: Array) -> Array:
+        """The log density of each point."""
+        return logsumexp(self.log_joint(self.distances(points)), axis=0)
+
+    def step(self, key: Array, points: Array, lengths: Array, fresh: Array) -> Array:
+        """A move that is reversible for the mixture; where `fresh`, an independent draw from it.
+
+        Each point picks a component by its responsibility and takes a preconditioned Crank-Nicolson step
+        of the given length, between zero and one, with that component's scale drawn given the point.
+        """
+        keys, count = jax.random.split(key, 2), len(points)
+        distances = self.distances(points)
+        odds = jnp.where(fresh[None], self.log_weights[:, None], self.log_joint(distances))
+        component = jax.random.categorical(keys[0], odds, axis=0)
+        noise = jax.random.normal(keys[1], (count, 2 * self.size + _MOST_DOF))
+        used = jnp.arange(self.size + _MOST_DOF)[None] < (self.dof + jnp.where(fresh, 0, self.size))[:, None]
+        chi_square = jnp.sum(jnp.where(used, noise[:, self.size :] ** 2, 0.0), axis=1)
+        scale = jnp.sqrt((self.dof + jnp.where(fresh, 0.0, distances[component, jnp.arange(count)])) / chi_square)
+        shocks = (noise[None, :, : self.size] @ jax.vmap(transposed)(self.roots))[component, jnp.arange(count)]
+        lengths, centre = jnp.where(fresh, 1.0, lengths)[:, None], self.means[component]
+        return centre + jnp.sqrt(1 - lengths**2) * (points - centre) + lengths * scale[:, None] * shocks
+
+    def sample(self, key: Array, count: int) -> Array:
+        """Independent draws."""
+        return self.step(key, jnp.zeros((count, self.size)), jnp.ones(count), jnp.ones(count, bool))
+
+
+def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and covariance under normalised weights."""
+    mean = weights @ points
+    centred = points - mean[None]
+    return mean, transposed(centred * weights[:, None]) @ centred
+
+
+def regularised(cov: Array, share: Array | float = 0.0) -> Array:
+    """A proposal covariance that stays invertible, with `share` of its correlations removed."""
+    variances = jnp.diagonal(cov)
+    return (1 - share) * cov + jnp.diag((share + 100 * epsilon(cov)) * variances + epsilon(cov) ** 2)
+
+
+def _maximise(points: Array, shares: Array, count: Array, dof: Array) -> Mixture:
+    """Components from weighted responsibilities, each shrunk towards the pooled covariance."""
+    size, totals = points.shape[1], shares.sum(axis=1) + epsilon(points)
+    means, covs = jax.vmap(moments, (None, 0))(points, shares / totals[:, None])
+    pooled = regularised(jnp.tensordot(totals, covs, 1), size / (size + 4 * count))
+    trust = (count * totals / (count * totals + 4 * size))[:, None, None]
+    scales = (trust * covs + (1 - trust) * pooled[None]) * (dof - 2) / dof
+    whiten, log_dets = jax.vmap(whitener)(scales)
+    return Mixture(jnp.log(totals / totals.sum()), means, scales @ whiten.mT, whiten, log_dets, dof)
+
+
+def _split_heaviest(points: Array, shares: Array, into: Array) -> Array:
+    """Give component `into` one half of the heaviest component, cut across its longest axis."""
+    heaviest = jnp.argmax(shares.sum(axis=1))
+    own = shares[heaviest] + jnp.where(into == heaviest, 0.0, shares[into])
+    mean, cov = moments(points, shares[heaviest] / shares[heaviest].sum())
+    sd = jnp.sqrt(jnp.diagonal(regularised(cov)))
+    correlation = cov / jnp.outer(sd, sd)
+    # Separated modes correlate the coordinates in which they differ; with one such coordinate, it is the widest.
+    axis = lax.fori_loop(0, 6, lambda _, v: correlation @ v / jnp.linalg.norm(v), (sd / sd.max()) ** 4)
+    side = (points - mean[None]) @ (axis / sd) > 0
+    return shares.at[heaviest].set(jnp.where(side, own, 0.0)).at[into].set(jnp.where(side, 0.0, own))
+
+
+def blank(components: int, size: int) -> Mixture:
+    """A mixture from which `fit` starts afresh."""
+    eye = jnp.broadcast_to(jnp.eye(size), (components, size, size))
+    log_weights = jnp.where(jnp.arange(components) == 0, 0.0, -jnp.inf)
+    return Mixture(log_weights, jnp.zeros((components, size)), eye, eye, jnp.zeros(components), jnp.full((), 10.0, float))
+
+
+def fit(points: Array, log_weights: Array, start: Mixture, iterations: Array | int) -> Mixture:
+    """Improve `start` by expectation-maximisation. A component that has emptied is used to split the heaviest."""
+    weights, size = jax.nn.softmax(log_weights), start.size
+    points = jnp.where(weights[:, None] > 0, points, 0.0)
+    count = 1 / jnp.sum(weights**2)
+
+    def improve(_: int, mixture: Mixture) -> Mixture:
+        distances = mixture.distances(points)
+        shares = jax.nn.softmax(mixture.log_joint(distances), axis=0) * weights[None]
+        totals = shares.sum(axis=1)
+        # Mardia's kurtosis of a Student-t law is (dof - 2) / (dof - 4) times that of a normal one.
+        spread = jnp.sum(shares * distances, axis=1) / (totals + epsilon(points)) + epsilon(points)
+        kurtosis = jnp.sum(shares * (distances / spread[:, None]) ** 2) * size / (size + 2)
+        dof = jnp.clip(jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, _MOST_DOF)
+        empty = totals.min() * count < 2 + size / 4
+        shares = jnp.where(empty & (len(totals) > 1), _split_heaviest(points, shares, jnp.argmin(totals)), shares)
+        return _maximise(points, shares, count, dof)
+
+    return lax.fori_loop(0, iterations, improve, start)
