@@ -1,16 +1,31 @@
 """Bayesian macroeconomic scenario analysis in JAX: estimate a model, update it, and ask what if."""
 
-from bridgejax import datasets, models, priors, restrictions
+from bridgejax import (
+    analysis,
+    datasets,
+    evaluation,
+    models,
+    priors,
+    restrictions,
+    switching,
+    system_priors,
+    transforms,
+    trends,
+)
 from bridgejax.core.errors import BridgeError, BridgeWarning, DataError, ModelError, SamplerError, ScenarioError
+from bridgejax.core.runtime import enable_compilation_cache
 from bridgejax.core.status import Status
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.identification import identify
 from bridgejax.inference.likelihood import batch_log_likelihood, log_likelihood
+from bridgejax.inference.mode import mode
 from bridgejax.inference.posterior import Posterior
+from bridgejax.inference.prior_draws import sample_prior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.smoothing import smooth
 from bridgejax.inference.updating import update
 from bridgejax.io.saved import load
+from bridgejax.io.tables import read_table
 from bridgejax.models.linear import Model
 from bridgejax.scenarios.forecasting import forecast
 from bridgejax.scenarios.language import Scenario, event, path, shocks
@@ -34,20 +49,30 @@ __all__ = [
     "ScenarioError",
     "StateSpace",
     "Status",
+    "analysis",
     "batch_log_likelihood",
     "datasets",
+    "enable_compilation_cache",
     "estimate",
+    "evaluation",
     "event",
     "forecast",
     "identify",
     "load",
     "log_likelihood",
+    "mode",
     "models",
     "path",
     "path_sampler",
     "priors",
+    "read_table",
     "restrictions",
+    "sample_prior",
     "shocks",
     "smooth",
+    "switching",
+    "system_priors",
+    "transforms",
+    "trends",
     "update",
 ]

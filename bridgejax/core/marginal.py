@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import PowerTransform, Transform, biject_to
 
+from bridgejax.core.constants import constant
 from bridgejax.core.errors import ModelError
 from bridgejax.core.parallel import compiled
 from bridgejax.core.runtime import host_generator
@@ -65,11 +66,11 @@ class Marginal:
         return {"family": self.family, "arguments": numbers[:-2], "lower": numbers[-2], "upper": numbers[-1]}
 
     def _distribution(self) -> dist.Distribution:
-        return _FAMILIES[self.family][0](*map(jnp.asarray, self.arguments), validate_args=False)
+        return _FAMILIES[self.family][0](*map(constant, self.arguments), validate_args=False)
 
     def bijection(self) -> Transform:
         """The map from free space onto the support."""
-        lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
+        lower, upper = constant(self.lower), constant(self.upper)
         if np.isfinite(self.lower).all():
             both = np.isfinite(self.upper).all()
             return biject_to(constraints.interval(lower, upper) if both else constraints.greater_than(lower))
@@ -77,7 +78,7 @@ class Marginal:
 
     def log_prob(self, value: Array) -> Array:
         """The log density, summed over entries and not renormalised for the bounds."""
-        inside = (value >= self.lower) & (value <= self.upper) & (value > self._least) & (value < self._most)
+        inside = (value >= constant(self.lower)) & (value <= constant(self.upper)) & (value > self._least) & (value < self._most)
         middle = self.bijection()(jnp.zeros(self.shape))
         return jnp.sum(jnp.where(inside, self._distribution().log_prob(jnp.where(inside, value, middle)), -jnp.inf))
 
@@ -112,7 +113,7 @@ def _cdf(family: str, arguments: tuple[Array, ...], value: Array) -> Array:
 
 def in_current_precision(law: dist.Distribution) -> dist.Distribution:
     """A copy whose parameters have the current floating type, and which does not check its arguments."""
-    law = copy.copy(jax.tree.map(lambda x: jnp.asarray(x, float) if jnp.result_type(x).kind == "f" else x, law))
+    law = copy.copy(jax.tree.map(lambda x: jnp.asarray(constant(x), float) if jnp.result_type(x).kind == "f" else x, law))
     law._validate_args = False
     return law
 

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bridgejax.core.runtime import active_mesh, leading_size, take
@@ -27,6 +27,7 @@ _LAPACK = {"cholesky", "lu", "triangular_solve", "geqrf", "geqp3", "qr", "househ
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time and run as fast
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # its small reductions are slow
+    "xla_backend_optimization_level": 1,  # the kernels are short loops, which LLVM's later passes do not improve
 }
 
 
@@ -54,12 +55,12 @@ def _compiler_options() -> dict[str, Any]:
 
 def is_traced(tree: Any) -> bool:
     """Whether a JAX transformation is tracing this call or any leaf of `tree`."""
-    tracing = jax.core.get_opaque_trace_state() != _TOP_LEVEL
+    tracing = get_opaque_trace_state() != _TOP_LEVEL
     return tracing or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 with jax.core.eval_context():
-    _TOP_LEVEL = jax.core.get_opaque_trace_state()
+    _TOP_LEVEL = get_opaque_trace_state()
 
 
 def compiled(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -85,13 +86,13 @@ def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
 
 
 def _chunk_size(jaxpr: Jaxpr, count: int) -> int:
-    """How many particles to vectorise at a time: a power of two, at most `count`."""
+    """How many particles to vectorise at a time: all `count` of them, or a power of two."""
     equations = list(_equations(jaxpr))
     if _backend() == "cpu" and any(equation.primitive.name in _LAPACK for equation in equations):
         return 1  # jaxlib spreads a batch of LAPACK calls over its thread pool and waits, which can deadlock
     sizes = [math.prod(getattr(var.aval, "shape", ())) for equation in equations for var in equation.outvars]
     room = min(_CHUNK_ENTRIES[_backend()] // max([1, *sizes]), count)
-    return 2 ** max(room.bit_length() - 1, 0)
+    return count if room == count else 2 ** max(room.bit_length() - 1, 0)
 
 
 def _loop(function: Callable[..., Any], batched: Any, shared: tuple[Any, ...]) -> Any:
@@ -101,8 +102,11 @@ def _loop(function: Callable[..., Any], batched: Any, shared: tuple[Any, ...]) -
         chunk = _chunk_size(one.trace(take(batched, 0)).jaxpr.jaxpr, count)
         # Padding, not a remainder, so that the function is compiled once.
         padded = take(batched, jnp.minimum(jnp.arange(count + -count % chunk), count - 1)) if count % chunk else batched
-        result = jax.lax.map(one, padded, batch_size=chunk if chunk > 1 else None)
-    return take(result, slice(count))
+        if chunk == 1:
+            return jax.lax.map(one, batched)
+        chunks = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // chunk, chunk, *leaf.shape[1:]), padded)
+        result = jax.lax.map(jax.vmap(one), chunks)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], result)
 
 
 def _sharded_loop(function: Callable[..., Any], mesh: Mesh, batched: Any, shared: tuple[Any, ...]) -> Any:
@@ -115,6 +119,11 @@ def _sharded_loop(function: Callable[..., Any], mesh: Mesh, batched: Any, shared
 
 _compiled_loop = compiled(_loop, static=("function",))
 _compiled_sharded_loop = compiled(_sharded_loop, static=("function", "mesh"))
+
+
+def vectorised(function: Callable[..., Any], batched: Any, *shared: Any) -> Any:
+    """A cheap `function(item, *shared)` for every item, in one call on one device."""
+    return _compiled_loop(function, batched, shared)
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:

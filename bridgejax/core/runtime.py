@@ -2,7 +2,9 @@
 
 import contextlib
 import contextvars
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -63,3 +65,14 @@ def leading_size(tree: Any) -> int:
 def concatenate(trees: list[Any]) -> Any:
     """Join trees along their leading axis, on the host."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled code on disk, so that later processes skip most of the compilation.
+
+    This changes a global JAX setting; call it before any computation. The default folder is JAX's
+    `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `bridgejax` in the user's cache folder.
+    """
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bridgejax"
+    jax.config.update("jax_compilation_cache_dir", str(folder or jax.config.jax_compilation_cache_dir or default))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

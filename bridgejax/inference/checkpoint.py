@@ -55,7 +55,8 @@ class Checkpoint:
         def save(state: driver.State, history: list[driver.Stage]) -> None:
             if self.path is not None and jax.process_index() == 0:
                 content = {"run": self.run, "model": recipes.describe(self.model), "notes": notes, "history": history}
-                archive.write(self.path, "checkpoint", content | {"state": jax.tree.leaves(state)})
+                parts = {name: jax.tree.leaves(part) for name, part in state._asdict().items()}
+                archive.write(self.path, "checkpoint", content | {"state": parts})
 
         save(state, history)
         return *driver.temper(key, state, kernel, settings, history=history, after_stage=save, **options), notes
@@ -71,10 +72,12 @@ class Checkpoint:
                 if content["run"].get(name) != value:
                     raise DataError(f"The checkpoint {path} belongs to a run with a different {name}. {advice}")
             recipes.check_match(content["model"], self.model, f"The checkpoint {path}")
-            leaves, history, notes = content["state"], [driver.Stage(*row) for row in content["history"]], content["notes"]
-        fresh = evaluate(leaves[0])
-        template = driver.init(fresh, kernel, settings)
-        state = jax.tree.unflatten(jax.tree.structure(template), leaves)
+            parts, history, notes = content["state"], [driver.Stage(*row) for row in content["history"]], content["notes"]
+            fresh = evaluate(parts["particles"][0])
+            blank = driver.init(fresh, kernel, settings)._asdict()
+            if [leaf.shape for leaf in parts["tuning"]] != [leaf.shape for leaf in jax.tree.leaves(blank["tuning"])]:
+                parts["tuning"] = jax.tree.leaves(blank["tuning"])  # another version's tuning can be learnt again
+            state = driver.State(**{name: jax.tree.unflatten(jax.tree.structure(blank[name]), parts[name]) for name in blank})
         saved, now = (take(particles.tilt, np.isfinite(state.particles.tilt)) for particles in (state.particles, fresh))
         if not np.allclose(saved, now, rtol=1e-3, atol=1e-3):
             raise ModelError(f"The checkpoint {path} was written with other model equations. {advice}")

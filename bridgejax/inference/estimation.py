@@ -73,9 +73,9 @@ def estimate(
 
 
 def _particle_count(model: Family, particles: int | None) -> int:
-    size = jax.eval_shape(model.prior.unconstrain, model.prior.placeholders()).shape[0]
+    size = model.prior.size
     if particles is None:
-        return 1024 * max(2, round(size / 12))
+        return 1024 * max(2, round(size / 18))
     if whole_number("particles", particles) < max(32, 4 * size):
         raise ModelError(f"{size} free parameters need at least {max(32, 4 * size)} particles, not {particles}.")
     return particles

@@ -1,6 +1,5 @@
 """The evidence of a tempered run, refined independently and normalised for the truncated prior."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -10,8 +9,10 @@ from jax import Array
 from bridgejax.core.errors import warn
 from bridgejax.inference.sampler import SMC, engine
 from bridgejax.inference.target import Target
+from bridgejax.models.family import Family
 from bridgejax.smc import driver
 from bridgejax.smc.evidence import normalising_constant
+from bridgejax.statespace.likelihood import Sample
 
 _DISAGREEMENT = 1.5  # in log points, beyond three standard errors: a finite cloud leaves (10) slightly low
 
@@ -21,12 +22,17 @@ def _integral(key: Array, target: Target, state: driver.State) -> tuple[float, f
     return normalising_constant(key, cloud.position, cloud.base + cloud.tilt, target.log_density, fit)
 
 
-def composite_prior(key: Array, target: Target, count: int, progress: bool = False) -> driver.State:
-    """Draws from the prior times the system priors."""
-    keys, target = jax.random.split(key), dataclasses.replace(target, with_data=False)
+def without_data(model: Family) -> Target:
+    """A state-space model's prior, times its system priors, where the model is valid."""
+    return Target(model, Sample(None, ()))
+
+
+def composite_prior(key: Array, target: Target, count: int) -> driver.State:
+    """Draws from a target made by `without_data`."""
+    keys = jax.random.split(key)
     kernel, settings = engine(SMC(), target.evaluate, target)
     state = driver.init(target.from_prior(keys[0], count)[0], kernel, settings)
-    return driver.temper(keys[1], state, kernel, settings, progress="prior" if progress else None)[0]
+    return driver.temper(keys[1], state, kernel, settings)[0]
 
 
 def prior_normaliser(key: Array, target: Target, count: int, share: float, drawn: int) -> dict[str, float]:
@@ -35,9 +41,8 @@ def prior_normaliser(key: Array, target: Target, count: int, share: float, drawn
     error = math.sqrt((1 - share) / (share * drawn))
     plain = value
     if target.model.has_system_priors:
-        keys = jax.random.split(key)
-        state = composite_prior(keys[0], target, count)
-        value, error, _ = _integral(keys[1], dataclasses.replace(target, with_data=False), state)
+        keys, prior = jax.random.split(key), without_data(target.model)
+        value, error, _ = _integral(keys[1], prior, composite_prior(keys[0], prior, count))
     return {"valid_share": share, "log_valid_mass": plain, "log_prior_mass": value, "log_prior_mass_error": error}
 
 

@@ -54,7 +54,6 @@ class Posterior(Result):
         """A posterior from equally weighted draws made elsewhere, along a leading axis."""
         table, draws = as_model(model).table(data), model.prior.complete_batch(params)
         model.check_data(table)
-        draws = {name: np.array(value) for name, value in draws.items()}
         return cls(model, table, draws, checked_likelihood(model, draws, table), math.nan, math.nan, {"method": "draws"})
 
     def __len__(self) -> int:

@@ -120,8 +120,10 @@ class Rotator:
         def restricted(change: Array) -> Array:
             on_current, on_lags = change[:, : len(rows)], change[:, len(rows) :]
             lagged, impact = on_lags - on_current @ current.lagged, -on_current @ current.impact
-            blocks = (Block(b.intercept, b.lagged + b.impact[:, columns] @ lagged, b.impact + b.impact[:, columns] @ impact) for b in system[:3])
-            responses = self._responses(System(*blocks, None), [zero for name in zeros for zero in zeros[name]])  # type: ignore[call-arg]
+            changed = system.with_blocks(
+                lambda b: Block(b.intercept, b.lagged + b.impact[:, columns] @ lagged, b.impact + b.impact[:, columns] @ impact)
+            )
+            responses = self._responses(changed, [zero for name in zeros for zero in zeros[name]])
             return responses[np.arange(len(shocks)), shocks]
 
         gradient = jax.jacrev(restricted)(jnp.zeros((len(rows), len(rows) + system.size))).reshape(len(shocks), -1)

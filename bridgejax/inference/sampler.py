@@ -1,7 +1,6 @@
 """The settings of the SMC sampler that users can change."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,14 +49,16 @@ class SMC:
         return sum(stage.moves * each_move + (self.kernel in ("mala", "hmc")) for stage in history)
 
 
-def engine(sampler: SMC | None, evaluate: Evaluate, target: Callable[..., Any]) -> tuple[Kernel, driver.Settings]:
+def engine(sampler: SMC | None, evaluate: Evaluate, target: Any) -> tuple[Kernel, driver.Settings]:
     """The kernel and the driver's settings."""
     sampler = SMC() if sampler is None else sampler
     if not isinstance(sampler, SMC):
         raise ModelError(f"sampler must be made by bridgejax.SMC(...), not {sampler!r}.")
     schedule = None if sampler.stages is None else power_schedule(sampler.stages, sampler.exponent)
     most_stages = max(sampler.stages or 0, round(600 / (1 - sampler.ess_ratio)))
-    settings = driver.Settings(sampler.ess_ratio, schedule, moves=sampler.moves, most_stages=most_stages)
+    # Small models can afford to forget more in each stage; the last stages are thorough for all.
+    memory = 0.4 if target.size <= 20 else 0.6
+    settings = driver.Settings(sampler.ess_ratio, schedule, moves=sampler.moves, memory=memory, most_stages=most_stages)
     if sampler.kernel == "random_walk":
         return RandomWalk(evaluate, sampler.blocks), dataclasses.replace(settings, resample_below=0.5)
     if sampler.kernel == "crank_nicolson":

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from bridgejax.core.errors import SamplerError
-from bridgejax.core.parallel import compiled
+from bridgejax.core.parallel import compiled, vectorised
 from bridgejax.core.runtime import concatenate, take, to_numpy
 from bridgejax.models.family import Family, describe_failures, score, scores
 from bridgejax.models.prior import Params, Prior
@@ -24,23 +24,24 @@ def _unpack(free: Array, prior: Prior, exact: Any) -> tuple[Params, Array, Array
     return params, prior.log_prob(params) if exact is None else exact.log_prior(params), log_jacobian
 
 
-@compiled
 def unpack(free: Array, prior: Prior, exact: Any = None) -> tuple[Params, Array, Array]:
     """For each point of free space: the parameters, their log prior and the log Jacobian."""
-    return jax.vmap(lambda point: _unpack(point, prior, exact))(free)
+    return vectorised(_unpack, free, prior, exact)
 
 
-@compiled
-def pack(params: Params, prior: Prior) -> Array:
-    """The points of free space for a batch of parameters. A value that rounded onto a bound is moved just inside."""
-    free = jax.vmap(prior.unconstrain)(params)
+def _pack(params: Params, prior: Prior) -> Array:
+    free = prior.unconstrain(params)
     return jnp.where(jnp.isinf(free), jnp.sign(free) * -jnp.log(jnp.finfo(free.dtype).eps), free)
 
 
+def pack(params: Params, prior: Prior) -> Array:
+    """The points of free space for a batch of parameters. A value that rounded onto a bound is moved just inside."""
+    return vectorised(_pack, params, prior)
+
+
 @compiled
-def _assemble(free: Array, prior: list[Array], log_likelihood: Array, factor: Array, with_data: Any) -> Particles:
-    tilt = jnp.where(with_data | jnp.isinf(log_likelihood), log_likelihood, 0.0) + factor
-    return Particles(free, prior[0] + prior[1], tilt, jnp.zeros_like(factor), log_likelihood)
+def _assemble(free: Array, prior: list[Array], log_likelihood: Array, factor: Array) -> Particles:
+    return Particles(free, prior[0] + prior[1], log_likelihood + factor, jnp.zeros_like(factor), log_likelihood)
 
 
 @jax.tree_util.register_dataclass
@@ -51,23 +52,27 @@ class Target:
     model: Family
     sample: Any
     exact: Any = None  # supplies a prior that depends on the data
-    with_data: Any = True  # False leaves the composite prior, on the draws at which the model is valid
 
     @classmethod
     def of(cls, model: Family, table: pd.DataFrame) -> "Target":
         """The posterior given `table`."""
         return cls(model, jax.device_put(model.prepare(table)), model.exact(table))
 
+    @property
+    def size(self) -> int:
+        """The dimension of free space."""
+        return self.model.prior.size
+
     def __call__(self, free: Array) -> Particles:
         """One particle, differentiably."""
         params, *prior = _unpack(free, self.model.prior, self.exact)
-        return _assemble(free, prior, *score(params, self.model, self.sample)[:2], self.with_data)
+        return _assemble(free, prior, *score(params, self.model, self.sample)[:2])
 
     def evaluate_with_status(self, free: Array) -> tuple[Particles, Array]:
         """All particles on the tuned path, and their status codes."""
         params, *prior = unpack(free, self.model.prior, self.exact)
         log_likelihood, factor, status = scores(params, self.model, self.sample)
-        return _assemble(free, prior, log_likelihood, factor, self.with_data), status
+        return _assemble(free, prior, log_likelihood, factor), status
 
     def evaluate(self, free: Array) -> Particles:
         """All particles on the tuned path."""

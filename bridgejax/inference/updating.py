@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from bridgejax.core.archive import PathLike
 from bridgejax.core.errors import ModelError, SamplerError, listing
-from bridgejax.core.parallel import compiled
+from bridgejax.core.parallel import compiled, vectorised
 from bridgejax.core.runtime import as_key, computing
 from bridgejax.inference.checkpoint import Checkpoint, fingerprint
 from bridgejax.inference.estimation import ADVICE, estimate
@@ -31,9 +31,8 @@ from bridgejax.smc.particles import Particles
 _FEW_STAGES = 3  # up to here (18) is as good as an independent estimate, which would cost more than the update
 
 
-@compiled
 def _log_prior(params: dict[str, Array], prior: Prior) -> Array:
-    return jax.vmap(prior.log_prob)(params)
+    return prior.log_prob(params)
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +43,10 @@ class _Bridge:
     old: Target
     new: Target
 
+    @property
+    def size(self) -> int:
+        return self.new.size
+
     def __call__(self, free: Array) -> Particles:
         params, log_jacobian = self.new.model.prior.constrain(free)
         terms = score(params, self.old.model, self.old.sample)
@@ -52,7 +55,7 @@ class _Bridge:
     def evaluate(self, free: Array, old_log_likelihood: Any = None) -> Particles:
         params, log_prior, log_jacobian = unpack(free, self.new.model.prior, None)
         if self.old.model.prior is not self.new.model.prior:
-            log_prior = _log_prior(params, self.old.model.prior)
+            log_prior = vectorised(_log_prior, params, self.old.model.prior)
         if old_log_likelihood is None:
             old_log_likelihood = sum(scores(params, self.old.model, self.old.sample)[:2])
         return _between(self.new.evaluate(free), log_prior + log_jacobian + old_log_likelihood)
@@ -118,7 +121,7 @@ def _temper_between(
 
     def start() -> tuple[Particles, Any, dict[str, Any]]:
         params = new.model.prior.complete_batch({name: old.params[name] for name in new.model.prior.free})
-        inside = np.isfinite(_log_prior(params, new.model.prior))
+        inside = np.isfinite(vectorised(_log_prior, params, new.model.prior))
         if inside.sum() < max(32, count / 20):
             raise SamplerError(f"Only {inside.sum()} of {count} draws lie within the new prior, too few to move. Use estimate.")
         # A draw outside the new prior has no place in its free space: a weightless copy of another stands in.
@@ -137,6 +140,8 @@ def _temper_between(
     # At temperature one the old likelihood has dropped out, so that the remaining moves cost half.
     base, tilt, log_likelihood = state.particles.cache
     state = state._replace(particles=state.particles._replace(base=base, tilt=tilt, cache=log_likelihood))
+    # Another model may be valid where the old one was not, and only these moves can get there.
+    settings = settings if same_model else dataclasses.replace(settings, final_memory=0.01)
     state, history = driver.temper(keys[1], state, engine(sampler, new.evaluate, new)[0], settings, history=history)
     spent += count * (sampler or SMC()).evaluations(history[stages:])
 

@@ -42,6 +42,8 @@ class Family(abc.ABC):
     gaussian = True
     #: False for a model that can only be simulated.
     has_likelihood = True
+    #: Whether the prior is proper, so that the evidence can be compared with other models'.
+    proper = True
     #: The number of regimes; zero for a model without them.
     regime_count = 0
     #: For some observables, the range in which the sample mean should lie and the unit expected.
@@ -83,6 +85,7 @@ class Family(abc.ABC):
             if name not in self.prior:
                 raise ModelError(unknown("parameter", name, self.prior))
         model = copy.copy(self)
+        vars(model).pop("_pilot", None)
         model.prior = Prior({**self.prior, **priors})
         for name, shape in model.prior.shapes.items():
             if shape != self.prior.shapes[name]:
@@ -95,6 +98,10 @@ class Family(abc.ABC):
         if len(table) <= self.presample:
             raise DataError(f"The data have {len(table)} rows, and the presample takes {self.presample}. Add rows.")
         return table
+
+    def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows whose density is the likelihood."""
+        return table.iloc[self.presample :]
 
     def check_data(self, table: pd.DataFrame) -> None:
         """Warn about data that are far from the scale the model expects."""
@@ -154,7 +161,7 @@ def scores(params: Params, model: Family, sample: Any) -> tuple[Array, Array, Ar
     return in_blocks(lambda block: _numbers(*each(assess, block, model, sample)), params)
 
 
-def origins(params: Params, model: Family, table: pd.DataFrame) -> Origin:
+def origins_of(params: Params, model: Family, table: pd.DataFrame) -> Origin:
     """The origin of each draw."""
     return map_particles(assess, params, model, model.prepare(table))[0]
 

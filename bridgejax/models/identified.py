@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from bridgejax.core.errors import ModelError, distinct_names, listing, unknown
+from bridgejax.models.derived import Derived
 from bridgejax.models.family import Origin
 from bridgejax.models.linear import History, LinearModel
 from bridgejax.models.prior import Params
@@ -43,56 +44,55 @@ class Identification(NamedTuple):
 def rotate(system: System, columns: Sequence[int], rotation: Array) -> System:
     """The system in which the shocks in `columns` equal `rotation` times the new ones."""
     whole = jnp.eye(system.motion.impact.shape[1]).at[np.ix_(columns, columns)].set(rotation)
-    return System(*(block._replace(impact=block.impact @ whole) for block in system[:3]), system.obs_cov)  # type: ignore[call-arg]
+    return system.with_blocks(lambda block: block._replace(impact=block.impact @ whole))
 
 
-class Identified(LinearModel):
+class Identified(Derived):
     """A reduced form with one more parameter, the orthogonal matrix `rotation`."""
 
     def __init__(self, identification: Identification) -> None:
-        self.identification, self._reduced = identification, identification.reduced
-        self._columns = [column for column, _ in self._reduced.rotatable]
+        reduced = identification.reduced
+        self._columns = [column for column, _ in reduced.rotatable]
         renamed = dict(zip(self._columns, identification.names, strict=True))
-        shocks = [renamed.get(i, name) for i, name in enumerate(self._reduced.shocks)]
-        prior = {**self._reduced.prior, "rotation": dist.ImproperUniform(constraints.real, (), (len(renamed),) * 2)}
-        super().__init__(prior, self._reduced.observables, shocks, self._reduced.states, self._reduced.presample)
-        self.diffuse_entries = self._reduced.diffuse_entries
+        super().__init__(reduced, {**reduced.prior, "rotation": dist.ImproperUniform(constraints.real, (), (len(renamed),) * 2)})
+        self.shocks = distinct_names("shocks", [renamed.get(i, name) for i, name in enumerate(reduced.shocks)])
+        self.identification, self.structural, self.rotatable = identification, True, ()
 
     @property
     def name(self) -> str:
         """The reduced form's name, marked as identified."""
-        return f"identified {self._reduced.name}"
+        return f"identified {self.base.name}"
 
     def with_prior(self, **priors: Any) -> Self:
         """Not available: the prior belongs to the reduced form."""
         raise ModelError("Change the prior of the reduced form, then identify it again.")
 
-    def table(self, data: Any) -> pd.DataFrame:
+    def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """As in the reduced form."""
-        return self._reduced.table(data)
+        return self.base.counted_rows(table)
 
     def history(self, table: pd.DataFrame) -> History:
         """As in the reduced form."""
-        return self._reduced.history(table)
+        return self.base.history(table)
 
     def prepare(self, table: pd.DataFrame) -> Any:
         """As in the reduced form."""
-        return self._reduced.prepare(table)
+        return self.base.prepare(table)
 
     def solve(self, params: Params) -> Solved:
         """The reduced form's system, rotated."""
-        solved = self._reduced.solve(params)
+        solved = self.base.solve(params)
         return solved._replace(system=rotate(solved.system, self._columns, params["rotation"]))
 
     def origin(self, params: Params, sample: Any) -> Origin:
         """The likelihood does not depend on the rotation."""
-        origin = self._reduced.origin(params, sample)
+        origin = self.base.origin(params, sample)
         assert origin.system is not None
         return origin._replace(system=rotate(origin.system, self._columns, params["rotation"]))
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """The reduced form's draw, with its shocks rotated."""
-        past = self._reduced.draw_past(key, params, history)
+        past = self.base.draw_past(key, params, history)
         columns = len(self.observables) + len(self.states) + np.array(self._columns)
         return past.at[:, columns].set(past[:, columns] @ params["rotation"])
 
@@ -105,7 +105,7 @@ def identified(
     order: Sequence[str] | None,
 ) -> Identified:
     """Check the arguments of `bridgejax.identify` and make the model."""
-    variables = [reduced.shocks[column] for column, _ in reduced.rotatable]
+    variables = [reduced.shocks[column].removesuffix("_cycle") for column, _ in reduced.rotatable]
     given = tuple(Restriction(restriction) for restriction in restrictions)
     if given and order is not None:
         raise ModelError("Give either restrictions or a recursive order, not both.")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bridgejax.core.constants import isolated
 from bridgejax.core.errors import DataError, ModelError, distinct_names, listing, unknown
 from bridgejax.core.parallel import compiled
 from bridgejax.core.runtime import computing, take, to_numpy
@@ -186,4 +187,4 @@ class Model(LinearModel):
 
     def solve(self, params: Params) -> Solved:
         """Build the matrices and reduce them."""
-        return reduce(_as_arrays(self.build(params)), self.diffuse_entries)
+        return reduce(isolated(lambda: _as_arrays(self.build(params))), self.diffuse_entries)

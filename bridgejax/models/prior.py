@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from bridgejax.core.constants import constant
 from bridgejax.core.errors import ModelError, listing, unknown
 from bridgejax.core.marginal import Marginal, NumpyroMarginal
 
@@ -61,6 +62,11 @@ class Prior(Mapping[str, Any]):
         return {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in self.shapes.items()}
 
     @functools.cached_property
+    def size(self) -> int:
+        """The dimension of free space."""
+        return jax.eval_shape(self.unconstrain, self.placeholders()).shape[0]
+
+    @functools.cached_property
     def log_mass(self) -> float:
         """The log probability of all bounds under the untruncated priors."""
         return sum(prior.log_mass() for prior in self.free.values())
@@ -77,7 +83,7 @@ class Prior(Mapping[str, Any]):
 
     def constrain(self, free: Array) -> tuple[Params, Array]:
         """The parameters at a point of free space, and the log Jacobian of that map."""
-        params: Params = {name: jnp.asarray(value) for name, value in self.fixed.items()}
+        params: Params = {name: constant(value) for name, value in self.fixed.items()}
         log_jacobian, start = jnp.zeros(()), 0
         for name, prior in self.free.items():
             bijection = prior.bijection()
@@ -108,7 +114,7 @@ class Prior(Mapping[str, Any]):
             value = params[name] if name in params else np.broadcast_to(self.fixed[name], lead + shape)
             traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
             try:
-                value = jnp.asarray(value, float) if traced else np.asarray(value, float)
+                value = jnp.asarray(value, float) if traced else np.array(value, float)
             except (TypeError, ValueError):
                 raise ModelError(f"The parameter {name!r} must be a number or an array, not {value!r}.") from None
             if value.shape != lead + shape:

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from numpyro.distributions import constraints
 
+from bridgejax.core.constants import isolated
 from bridgejax.core.errors import ModelError, distinct_names, listing
 from bridgejax.models.family import Family, Origin
 from bridgejax.models.prior import Params
@@ -35,8 +36,12 @@ class Nonlinear(Family):
 
     def advance(self, origin: Origin, state: Array, shock: Array) -> tuple[Array, Array]:
         """Apply the user's functions."""
-        state = jnp.ravel(jnp.asarray(self.transition(state, shock, origin.extra), float))
-        return state, jnp.concatenate([jnp.ravel(jnp.asarray(self.measurement(state, shock, origin.extra), float)), state])
+
+        def apply(function: _Function, state: Array) -> Array:
+            return isolated(lambda: jnp.ravel(jnp.asarray(function(state, shock, origin.extra), float)))
+
+        state = apply(self.transition, state)
+        return state, jnp.concatenate([apply(self.measurement, state), state])
 
 
 def nonlinear(

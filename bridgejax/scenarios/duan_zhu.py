@@ -25,7 +25,7 @@ from bridgejax.scenarios.sampled import Sampled, Source
 from bridgejax.scenarios.tempered import ADVICE
 from bridgejax.smc import driver
 from bridgejax.smc.evidence import normalising_constant
-from bridgejax.smc.kernels import cloud_moments, fold_mixing
+from bridgejax.smc.kernels import cloud_moments, fold_mixing, summarise
 from bridgejax.smc.mixture import regularised
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
@@ -149,7 +149,10 @@ class _Boost:
             proposed, made = self.propose(keys[1], eta, held, free, len(self.generator.projectors))
             particles, taken = metropolis(keys[2], particles, proposed, phi, correction + made.new_weight - made.old_weight)
             accepted.append(taken)
-        return particles, None, fold_mixing(before.tilt, particles.tilt, log_weights, accepted)
+        mixing = fold_mixing(before.tilt, particles.tilt, log_weights, accepted)
+        # A move that leaves the intervals' values alone does little for them, so their memory counts too.
+        ends = (Particles(cloud.position[0] @ self.generator.loading.T, None, cloud.tilt, None) for cloud in (before, particles))
+        return particles, None, mixing._replace(memory=jnp.maximum(mixing.memory, summarise(*ends, log_weights, mixing.moved).memory))
 
 
 def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: bool, density: bool, progress: bool) -> Sampled:

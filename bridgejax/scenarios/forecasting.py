@@ -128,10 +128,8 @@ def _diagnose(sampled: Sampled, problem: Problem, posterior: Posterior, feedback
         warn(f"The scenario rests on only {parameters} distinct parameter draws. Use a posterior with more draws.")
     elif sampled.diagnostics.get("memory", 0.0) > 0.85:
         warn("The sampler mixed poorly, so that many paths are near copies of one another. Use more draws.")
-    elif sampled.diagnostics["method"] != "exact" and sampled.error > 0.5:
+    elif sampled.error > 0.5 and (feedback or len(posterior) == 1):
         warn(f"The scenario's log probability has a standard error of {sampled.error:.2f}. Use more draws.")
-    elif sampled.error > 0.5:
-        sampled.diagnostics["note"] = "log_probability rests on few parameter draws; update_parameters=True tempers it"
     form = {"form": "direct" if problem.slots is None else "recursive"} if problem.gaussian else {}
     counts = {"distinct_paths": paths, "distinct_parameters": parameters, "largest_miss": float(miss.max())}
     return sampled.diagnostics | form | counts | {"parameters_updated": feedback}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.core.constants import constant
 from bridgejax.core.linalg import inverse
 from bridgejax.core.parallel import compiled, map_particles
 from bridgejax.models.family import Origin
@@ -44,7 +45,7 @@ def _propose_noise(key: Array, noise: Array, log_weights: Array, odds: Array) ->
     """Crank-Nicolson steps that are shorter along the direction in which the scenario has shifted the cloud."""
     keys, (count, size) = jax.random.split(key, 4), noise.shape
     rungs, across = climb(keys[0], odds, count)
-    along = across * jnp.asarray(LADDER)[jax.random.randint(keys[1], (count,), 0, len(LADDER))] if size > 1 else across
+    along = across * constant(LADDER)[jax.random.randint(keys[1], (count,), 0, len(LADDER))] if size > 1 else across
     axis = jax.nn.softmax(log_weights) @ noise
     axis /= jnp.linalg.norm(axis)
     fresh = jax.random.normal(keys[2], noise.shape)
@@ -83,7 +84,7 @@ class NoiseMove:
             light, accepted = metropolis(keys[1], light, proposed, phi, 0.0)
             tuning, share = Ladder(*tally(tuning.counts, rungs, accepted)), share + accepted / moves
         moved = light._replace(position=particles.position, cache=held._replace(noise=light.position))
-        return moved, tuning, summarise(before, light, log_weights, share)
+        return moved, tuning, summarise(before._replace(tilt=None), light, log_weights, share)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,12 +183,12 @@ class InTurn:
     def __call__(
         self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
     ) -> tuple[Particles, Any, Mixing]:
-        """Run each kernel. The last one's memory decides how many moves the next stage makes."""
+        """Run each kernel. The memory is the worst one's, had it made all the moves."""
         tunings, mixings = [], []
         for number, (kernel, share, own) in enumerate(zip(self.kernels, self.shares, tuning, strict=True)):
             own_key, own_moves = jax.random.fold_in(key, number), max(round(share * moves), 1)
             particles, own, mixing = kernel(own_key, particles, log_weights, phi, own, own_moves)
             tunings.append(own)
-            mixings.append(mixing)
+            mixings.append(mixing._replace(memory=jnp.maximum(mixing.memory, 0.0) ** (moves / own_moves)))
         moved = jnp.stack([mixing.moved for mixing in mixings]).any(axis=0)
-        return particles, tunings, mixings[-1]._replace(moved=moved)
+        return particles, tunings, Mixing(mixings[-1].acceptance, moved, jnp.stack([m.memory for m in mixings]).max())

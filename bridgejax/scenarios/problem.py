@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.core.constants import isolated
 from bridgejax.core.named import Named
 from bridgejax.models.family import Family
 
-
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
+_STATIC = {"static": True}
 
 
 class Bounds(NamedTuple):
@@ -38,9 +37,9 @@ class Problem:
     The first two kinds are linearly independent. `weights` is (rows, dates up to the last condition, `columns`).
     """
 
-    model: Family = _static()
-    horizon: int = _static()
-    columns: tuple[int, ...] = _static()
+    model: Family = dataclasses.field(metadata=_STATIC)
+    horizon: int = dataclasses.field(metadata=_STATIC)
+    columns: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     weights: Any
     values: Any  # of the points
     sd: Any  # of the noise in each point
@@ -52,11 +51,11 @@ class Problem:
     drivers: Any = None  # with `driven_by`: (dates, shocks), one where a shock may move
     allowed: Any = None  # with regimes: (dates, regimes)
     shock_law: Any = None
-    events: tuple[Callable[[Any], Any], ...] = _static(())
+    events: tuple[Callable[[Any], Any], ...] = dataclasses.field(default=(), metadata=_STATIC)
     event_bounds: Any = None
     basis: Any = None  # for a nonlinear model: the directions in which shocks move to meet the points
     slots: Any = None  # for the recursive form: (dates, most rows on a date), each a row or -1
-    least_squares: bool = _static(False)
+    least_squares: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def span(self) -> int:
@@ -91,7 +90,7 @@ class Problem:
         """The value of every event on a path of all outputs."""
         names = list(enumerate(self.model.observables + self.model.states))
         path = Named("variable", {name: outputs[:, column] for column, name in reversed(names)})
-        return [jnp.ravel(jnp.asarray(function(path), float)) for function in self.events]
+        return isolated(lambda: [jnp.ravel(jnp.asarray(function(path), float)) for function in self.events])
 
     def violation(self, outputs: Array) -> Array:
         """The distance of a path from the checked intervals and the events."""

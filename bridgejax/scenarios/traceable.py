@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bridgejax.core.constants import constant
 from bridgejax.core.errors import ScenarioError, whole_number
 from bridgejax.core.runtime import computing
 from bridgejax.inference.posterior import Posterior, as_posterior
@@ -36,8 +37,8 @@ def path_sampler(
     data = model.prepare(table)
 
     def sample(key: Array, params: Mapping[str, Any]) -> tuple[Array, Array]:
-        origin = model.origin(jax.tree.map(jnp.asarray, model.prior.complete(params)), jax.tree.map(jnp.asarray, data))
-        drawn, valid = gaussian.draw(key, origin, jax.tree.map(jnp.asarray, problem)), origin.status == 0
+        origin = model.origin(jax.tree.map(constant, model.prior.complete(params)), jax.tree.map(constant, data))
+        drawn, valid = gaussian.draw(key, origin, jax.tree.map(constant, problem)), origin.status == 0
         path = jnp.where(valid, drawn.outputs[:, : len(model.observables)], 0.0)
         return path, jnp.where(valid, drawn.log_probability, -jnp.inf)
 

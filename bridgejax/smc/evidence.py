@@ -13,6 +13,7 @@ from jax import Array
 from bridgejax.core.parallel import compiled
 from bridgejax.smc.kernels import Fit, blank_fit, pair_log_prob, refit
 from bridgejax.smc.mixture import Mixture
+from bridgejax.smc.particles import Particles
 
 _GOOD_ERROR = 0.03
 _MOST_ROUNDS = 16
@@ -61,7 +62,8 @@ def normalising_constant(
     """
     count, size = positions.shape
     zeros, one = jnp.asarray(np.zeros(count)), jnp.asarray(np.ones(()))
-    pair = refit(blank_fit(count, size) if fit is None else fit, positions, zeros, zeros, zeros, one).pair
+    cloud = Particles(positions, log_densities, zeros, zeros)
+    pair = refit(blank_fit(count, size) if fit is None else fit, cloud, zeros, one, fit is None).pair
     at_target = np.asarray(log_densities, float) - np.asarray(_log_prob(pair, positions), float)
     at_proposal = np.zeros(0)
     for turn in range(_MOST_ROUNDS):

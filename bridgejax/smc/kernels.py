@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from bridgejax.core.constants import constant
 from bridgejax.core.linalg import whitener
 from bridgejax.core.parallel import compiled
 from bridgejax.smc import mixture
 from bridgejax.smc.mixture import Mixture
-from bridgejax.smc.particles import Mixing, Particles, correlations, log_potential, metropolis
+from bridgejax.smc.particles import Mixing, Particles, compare, log_density, log_potential, metropolis
 
 Evaluate = Callable[[Any], Particles]  # from all positions to all particles
 
@@ -28,7 +29,7 @@ _SNAPSHOTS, _MOVES_PER_SNAPSHOT = 6, 3
 def climb(key: Array, odds: Array, count: int) -> tuple[Array, Array]:
     """A rung of the ladder for each particle, and its step length."""
     rungs = jax.random.categorical(key, jnp.log(odds), shape=(count,))
-    return rungs, jnp.asarray(LADDER)[rungs]
+    return rungs, constant(LADDER)[rungs]
 
 
 @compiled
@@ -37,8 +38,8 @@ def tally(counts: Array, rungs: Array, accepted: Array) -> tuple[Array, Array]:
     tries = jax.nn.one_hot(rungs, len(LADDER), dtype=counts.dtype)
     counts = 0.7 * counts + jnp.stack([tries.sum(axis=0), accepted.astype(counts.dtype) @ tries])
     # Rejections come in runs, because they fall on the same particles: a low rate counts more than once.
-    progress = ((counts[1] / (counts[0] + 1)) ** 2.5 * (1 - jnp.sqrt(1 - LADDER**2)) + 1e-12) ** 3
-    return counts, _ALWAYS + (1 - _ALWAYS.sum()) * progress / progress.sum()
+    progress = ((counts[1] / (counts[0] + 1)) ** 2.5 * (1 - np.sqrt(1 - LADDER**2)) + 1e-12) ** 3
+    return counts, constant(_ALWAYS) + (1 - _ALWAYS.sum()) * progress / progress.sum()
 
 
 class Ladder(NamedTuple):
@@ -55,15 +56,24 @@ class Ladder(NamedTuple):
 
 @compiled
 def summarise(before: Particles, after: Particles, log_weights: Array, accepted: Any) -> Mixing:
-    """Memory is the larger of the mean correlation of the coordinates and the correlation of the tilt."""
-    kept = correlations(before.position, after.position, log_weights).mean()
-    kept = jnp.maximum(kept, correlations(before.tilt[:, None], after.tilt[:, None], log_weights)[0])
-    return Mixing(accepted.mean(), accepted > 0, kept)
+    """Memory is the largest of the coordinates' mean correlation, the tilt's correlation, and a sign of drift.
+
+    Invariant moves do not shift the cloud's means or spreads. If they do, the cloud lags behind its target.
+    """
+    count, kept = len(log_weights), jnp.zeros(())
+    columns = [cloud.position if before.tilt is None else jnp.c_[cloud.position, cloud.tilt] for cloud in (before, after)]
+    correlation, drift = compare(*columns, log_weights)
+    if before.position.shape[1]:
+        kept = correlation[: before.position.shape[1]].mean()
+    if before.tilt is not None:
+        kept = jnp.maximum(kept, correlation[-1])
+    kept = jnp.maximum(kept, jnp.minimum(6 * (drift.max() - 6 / count**0.5), 0.8))
+    return Mixing(jnp.mean(accepted, dtype=kept.dtype), accepted > 0, kept)
 
 
 @compiled
 def _mixing(before: Array, after: Array, log_weights: Array, accepted: Array) -> Mixing:
-    kept = correlations(before[:, None], after[:, None], log_weights)[0]
+    kept = compare(before[:, None], after[:, None], log_weights)[0][0]
     return Mixing(accepted.mean(), accepted > 0, jnp.maximum(kept, jnp.mean(accepted == 0)))
 
 
@@ -87,7 +97,7 @@ class Fit(NamedTuple):
     """
 
     pair: Mixture
-    snapshots: Particles  # without base or cache
+    snapshots: Particles  # without cache
     log_weights: Array
     phis: Array
 
@@ -97,20 +107,22 @@ def blank_fit(count: int, size: int) -> Fit:
     """No snapshots yet, and as many components as half of `count` particles can support."""
     pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), mixture.blank(min(max(count // (12 * size), 1), 6), size))
     zeros = jnp.zeros((_SNAPSHOTS, count))
-    return Fit(pair, Particles(jnp.zeros((*zeros.shape, size)), None, zeros, zeros), zeros - jnp.inf, zeros[:, 0])
+    return Fit(pair, Particles(jnp.zeros((*zeros.shape, size)), zeros, zeros, zeros), zeros - jnp.inf, zeros[:, 0])
 
 
 @compiled
-def refit(fit: Fit, position: Array, tilt: Array, violation: Array, log_weights: Array, phi: Array) -> Fit:
+def refit(fit: Fit, particles: Particles, log_weights: Array, phi: Array, explore: Any) -> Fit:
     """Add a snapshot, reweight the older ones to temperature `phi`, and improve the mixtures."""
-    newest = (Particles(position, None, tilt, violation), log_weights, phi)
+    newest = (particles, log_weights, phi)
     snapshots, saved, phis = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), newest, fit[1:])
     shift = jax.vmap(log_potential, (0, 0, 0, None))(snapshots.tilt, snapshots.violation, phis, phi)
     shares = jax.nn.softmax(jax.vmap(_halves, out_axes=1)(saved + jnp.where(phis[:, None] < phi, shift, 0.0)), axis=2)
     shares = jnp.nan_to_num(shares / jnp.sum(shares**2, axis=2, keepdims=True))  # each counts by its effective size
-    points = jax.vmap(_halves, out_axes=1)(snapshots.position).reshape(2, -1, position.shape[1])
-    iterations = jnp.where(jnp.isinf(fit.pair.log_weights).any(), 12, 2)
-    pair = jax.vmap(mixture.fit, (0, 0, 0, None))(points[::-1], jnp.log(shares.reshape(2, -1))[::-1], fit.pair, iterations)
+    columns = jnp.concatenate([snapshots.position, log_density(snapshots, phi)[..., None]], axis=2)
+    columns = jax.vmap(_halves, out_axes=1)(columns).reshape(2, -1, columns.shape[2])[::-1]
+    iterations = jnp.where(jnp.isinf(fit.pair.log_weights).any(), 12, 1 + explore)
+    halves = (columns[..., :-1], jnp.log(shares.reshape(2, -1))[::-1], fit.pair, columns[..., -1])
+    pair = jax.lax.map(lambda half: mixture.fit(*half[:3], iterations, half[3], explore), halves)
     return Fit(pair, snapshots, saved, phis)
 
 
@@ -148,7 +160,7 @@ class CrankNicolson:
         before, (fit, ladder), share = particles, tuning, 0.0
         for move in range(moves):
             if move % _MOVES_PER_SNAPSHOT == 0:
-                fit = refit(fit, particles.position, particles.tilt, particles.violation, log_weights, phi)
+                fit = refit(fit, particles._replace(cache=None), log_weights, phi, move == 0)
             propose_key, accept_key = jax.random.split(jax.random.fold_in(key, move))
             positions, correction, rungs = _propose_from_pair(propose_key, fit.pair, particles.position, ladder.odds)
             particles, accepted = metropolis(accept_key, particles, self.evaluate(positions), phi, correction)

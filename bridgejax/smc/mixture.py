@@ -1,6 +1,6 @@
 """A mixture of Student-t laws fitted to a weighted cloud: the reference for moves and for the evidence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln, logsumexp
 from bridgejax.core.linalg import epsilon, transposed, whitener
 
 _FEWEST_DOF, _MOST_DOF = 5, 50
+_SEED_SHARE = 0.005  # of the weight, for a component that is tried out
 
 
 class Mixture(NamedTuple):
@@ -51,8 +52,9 @@ class Mixture(NamedTuple):
         distances = self.distances(points)
         odds = jnp.where(fresh[None], self.log_weights[:, None], self.log_joint(distances))
         component = jax.random.categorical(keys[0], odds, axis=0)
-        noise = jax.random.normal(keys[1], (count, 2 * self.size + _MOST_DOF))
-        used = jnp.arange(self.size + _MOST_DOF)[None] < (self.dof + jnp.where(fresh, 0, self.size))[:, None]
+        most = self.size + min(_FEWEST_DOF + self.size, _MOST_DOF)
+        noise = jax.random.normal(keys[1], (count, self.size + most))
+        used = jnp.arange(most)[None] < (self.dof + jnp.where(fresh, 0, self.size))[:, None]
         chi_square = jnp.sum(jnp.where(used, noise[:, self.size :] ** 2, 0.0), axis=1)
         scale = jnp.sqrt((self.dof + jnp.where(fresh, 0.0, distances[component, jnp.arange(count)])) / chi_square)
         shocks = (noise[None, :, : self.size] @ jax.vmap(transposed)(self.roots))[component, jnp.arange(count)]
@@ -105,25 +107,56 @@ def blank(components: int, size: int) -> Mixture:
     """A mixture from which `fit` starts afresh."""
     eye = jnp.broadcast_to(jnp.eye(size), (components, size, size))
     log_weights = jnp.where(jnp.arange(components) == 0, 0.0, -jnp.inf)
-    return Mixture(log_weights, jnp.zeros((components, size)), eye, eye, jnp.zeros(components), jnp.full((), 10.0, float))
+    return Mixture(log_weights, jnp.zeros((components, size)), eye, eye, jnp.zeros(components), jnp.full((), _FEWEST_DOF, float))
 
 
-def fit(points: Array, log_weights: Array, start: Mixture, iterations: Array | int) -> Mixture:
-    """Improve `start` by expectation-maximisation. A component that has emptied is used to split the heaviest."""
-    weights, size = jax.nn.softmax(log_weights), start.size
+def _reseed(points: Array, shares: Array, mixture: Mixture, shortfall: Array) -> Array:
+    """Give the least useful component the neighbourhood of the point that the mixture covers worst."""
+    weights = shares.sum(axis=0)
+    own = jnp.minimum(shares / jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)[None], 1 - 1e-6)
+    spare = jnp.argmax(jnp.log1p(-own) @ weights - jnp.log1p(-own @ weights))
+    seed = points[jnp.argmax(jnp.where(weights > 0, shortfall, -jnp.inf))]
+    whiten = mixture.whiten[jnp.argmax(mixture.log_weights)]
+    distances = jnp.sum(((points - seed[None]) @ transposed(whiten)) ** 2, axis=1)
+    radii = distances.mean() * 0.8 ** jnp.arange(64)
+    near = distances < radii[jnp.maximum(jnp.sum((distances[None] < radii[:, None]) @ weights > _SEED_SHARE) - 1, 0)]
+    others = shares.at[spare].set(0.0) + jnp.finfo(weights.dtype).tiny
+    return jnp.where(near[None], 0.0, others / others.sum(axis=0)[None] * weights[None]).at[spare].set(near * weights)
+
+
+def fit(
+    points: Array, log_weights: Array, start: Mixture, iterations: Any, log_target: Array | None = None, explore: Any = False
+) -> Mixture:
+    """Improve `start` by expectation-maximisation. A component that has emptied is used to split the heaviest.
+
+    With `explore`, it then tries a component where `log_target` most exceeds the mixture, and keeps it if the
+    fit is better. A small mode that no component covers would not be explored, and would die out.
+    """
+    weights, size, several = jax.nn.softmax(log_weights), start.size, len(start.means) > 1
     points = jnp.where(weights[:, None] > 0, points, 0.0)
     count = 1 / jnp.sum(weights**2)
 
-    def improve(_: int, mixture: Mixture) -> Mixture:
+    def improve(turn: Array, state: tuple[Mixture, Mixture, Array]) -> tuple[Mixture, Mixture, Array]:
+        mixture, best, best_score = state
         distances = mixture.distances(points)
-        shares = jax.nn.softmax(mixture.log_joint(distances), axis=0) * weights[None]
+        log_joint = mixture.log_joint(distances)
+        log_fit = logsumexp(log_joint, axis=0)
+        shares, score = jnp.exp(log_joint - log_fit[None]) * weights[None], weights @ log_fit
+        keep = (turn <= iterations) | (score > best_score + 0.01)
+        best, best_score = jax.tree.map(lambda new, old: jnp.where(keep, new, old), (mixture, score), (best, best_score))
         totals = shares.sum(axis=1)
-        # Mardia's kurtosis of a Student-t law is (dof - 2) / (dof - 4) times that of a normal one.
+        # Mardia's kurtosis of a Student-t law is (dof - 2) / (dof - 4) times that of a normal one. In few
+        # dimensions heavy tails cost little, and they let a cloud that is too narrow spread out.
         spread = jnp.sum(shares * distances, axis=1) / (totals + epsilon(points)) + epsilon(points)
         kurtosis = jnp.sum(shares * (distances / spread[:, None]) ** 2) * size / (size + 2)
-        dof = jnp.clip(jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, _MOST_DOF)
-        empty = totals.min() * count < 2 + size / 4
-        shares = jnp.where(empty & (len(totals) > 1), _split_heaviest(points, shares, jnp.argmin(totals)), shares)
-        return _maximise(points, shares, count, dof)
+        dof = jnp.clip(jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, min(_FEWEST_DOF + size, _MOST_DOF))
+        if several:
+            empty = totals.min() * count < 2 + size / 4
+            shares = lax.cond(empty, lambda: _split_heaviest(points, shares, jnp.argmin(totals)), lambda: shares)
+        if several and log_target is not None:
+            shares = lax.cond(turn == iterations, lambda: _reseed(points, shares, mixture, log_target - log_fit), lambda: shares)
+        return _maximise(points, shares, count, dof), best, best_score
 
-    return lax.fori_loop(0, iterations, improve, start)
+    explore = several & jnp.asarray(explore)
+    last, best, _ = lax.fori_loop(0, iterations + 3 * explore, improve, (start, start, jnp.full((), -jnp.inf, float)))
+    return jax.tree.map(lambda tried, plain: jnp.where(explore, tried, plain), best, last)

@@ -84,11 +84,16 @@ def select(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
 
 
-def correlations(before: Array, after: Array, log_weights: Array) -> Array:
-    """The weighted correlation of each column before and after some moves; zero for a constant column."""
+def compare(before: Array, after: Array, log_weights: Array) -> tuple[Array, Array]:
+    """For each column: its correlation before and after some moves, and how far its mean or log sd has shifted.
+
+    The mean is measured in sds. Both results are zero for a constant column.
+    """
     weights = jax.nn.softmax(log_weights)
-    before, after = (jnp.where(weights[:, None] > 0, x, 0.0) for x in (before, after))
-    size = weights @ before**2
-    before, after = before - (weights @ before)[None], after - (weights @ after)[None]
-    spread = jnp.sqrt((weights @ before**2) * (weights @ after**2))
-    return jnp.where(spread > (100 * jnp.finfo(spread.dtype).eps) ** 2 * size, weights @ (before * after) / spread, 0.0)
+    both = jnp.where(weights[None, :, None] > 0, jnp.stack([before, after]), 0.0)
+    means = weights @ both
+    both = both - means[:, None]
+    sds, sizes = jnp.sqrt(weights @ both**2), weights @ jnp.abs(both)
+    varies = sds.min(axis=0) > 100 * jnp.finfo(sds.dtype).eps * jnp.abs(means[0])
+    drift = jnp.maximum(jnp.abs(means[1] - means[0]) / sds.max(axis=0), jnp.abs(jnp.log(sizes[1] / sizes[0])))
+    return jnp.where(varies, weights @ (both[0] * both[1]) / sds.prod(axis=0), 0.0), jnp.where(varies, drift, 0.0)

@@ -1,5 +1,6 @@
 """Split a sample into stretches for the ordinary filter and runs for the doubling filter, and filter it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ def arrange(data: np.ndarray, presample: int = 0, diffuse_rows: int = 0, *, fast
     changes = [0, *(np.flatnonzero((observed[1:] != observed[:-1]).any(axis=1)) + 1), len(data)]
     segments: list[Steps | Run] = []
     done = diffuse_rows
-    for first, stop in zip(changes[:-1], changes[1:], strict=True) if fast else ():
+    for first, stop in itertools.pairwise(changes) if fast else ():
         start = max(max(first, diffuse_rows) + _WARM_UP, presample)
         if stop - start >= _SHORTEST_RUN and observed[start].any():
             run = Run(_padded(values[start:stop], _RUN_ROUNDING), observed[start], np.int32(stop - start))

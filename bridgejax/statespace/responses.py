@@ -35,9 +35,3 @@ def loadings(system: System, variables: Block, horizon: int) -> tuple[Array, Arr
 def responses(system: System, columns: Sequence[int], horizon: int) -> Array:
     """Responses of some `outputs` to one standard deviation, as (period, output, shock); period 0 is the impact."""
     return loadings(system, outputs(system).rows(np.asarray(columns, int)), horizon)[1]
-
-
-def long_run_responses(system: System, variables: Block) -> Array:
-    """The responses of `variables` summed over all periods, for a system with no unit root."""
-    motion = system.dense().motion
-    return variables.impact + variables.lagged @ jnp.linalg.solve(jnp.eye(system.size) - motion.lagged, motion.impact)

@@ -77,11 +77,6 @@ def draw_history(
     paths = simulate(system, draw_state(keys[1], start), shocks)
     if system.obs_cov is not None:
         paths = paths.at[:, :n].add(jax.random.normal(keys[2], (dates, n)) @ square_root(system.obs_cov).T)
-
-    def centred(block: Block) -> Block:
-        return block._replace(intercept=jnp.zeros_like(block.intercept))
-
-    plain = System(*map(centred, system[:3]), system.obs_cov)
-    origin = Gaussian(jnp.zeros_like(start.mean), start.cov)
+    plain, origin = system.centred(), Gaussian(jnp.zeros_like(start.mean), start.cov)
     paths += smooth(plain, origin, diffuse, outputs(plain), values - paths[:, :n], observed)[0]
     return paths.at[:, :n].set(jnp.where(observed > 0, values, paths[:, :n]))

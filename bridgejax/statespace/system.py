@@ -1,7 +1,7 @@
 """The state-space form that users write, and the smaller one that the library computes with."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -93,6 +93,14 @@ class System(NamedTuple):
         """`rows @ transition`: loadings on x_t turned into loadings on x_{t-1}."""
         count = len(self.motion.lagged)
         return rows[:, :count] @ self.motion.lagged + jnp.pad(rows[:, count:], ((0, 0), (0, count)))
+
+    def with_blocks(self, change: Callable[[Block], Block]) -> "System":
+        """The system with `change` applied to each of its three blocks."""
+        return System(change(self.motion), change(self.observed), change(self.named), self.obs_cov)
+
+    def centred(self) -> "System":
+        """The system without its intercepts."""
+        return self.with_blocks(lambda block: block._replace(intercept=jnp.zeros_like(block.intercept)))
 
     def dense(self) -> "System":
         """The same system with every row of `motion` written out."""

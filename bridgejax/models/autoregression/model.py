@@ -136,7 +136,7 @@ class VAR(LinearModel):
         }
         super().__init__(prior, names, names, (), presample)
         self.rotatable = tuple((i, i) for i in range(n))
-        self.minnesota, self.asymptotic = minnesota, asymptotic
+        self.minnesota, self.asymptotic, self.proper = minnesota, asymptotic, minnesota is not None
         if not isinstance(outliers, Mapping | None) or not all(scale >= 1 for scale in (outliers or {}).values()):
             raise ModelError('outliers must map dates to factors of at least 1, as in {"2020Q2": 10}; inf drops a row.')
         self.outliers = dict(outliers or {})
@@ -167,6 +167,10 @@ class VAR(LinearModel):
         if table.iloc[max(self.presample - self.lags, 0) : first - self.lags].notna().any(axis=None):
             warn(f"The VAR starts from the first {self.lags} complete rows: data before {table.index[first - self.lags]} are unused.")
 
+    def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows after the first lags and the presample."""
+        return table.iloc[self._first_row(table) :]
+
     def history(self, table: pd.DataFrame) -> History:
         """The counted rows, and the lags that precede them."""
         first = self._first_row(table)
@@ -181,7 +185,7 @@ class VAR(LinearModel):
 
     def _split(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, int]:
         """The rows [x y], each one's outlier factor, and the position of the first gap."""
-        counted, state = table.iloc[self._first_row(table) :], self.history(table).state
+        counted, state = self.counted_rows(table), self.history(table).state
         rows = np.hstack([_regressors(state, counted.to_numpy(), np), counted.to_numpy()])
         gap = int(np.r_[np.isnan(rows).any(axis=1), True].argmax())
         factors = np.ones(len(rows))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.core.constants import isolated
 from bridgejax.core.errors import ModelError
 from bridgejax.core.named import Named
 from bridgejax.models.equilibrium.solver import Linearised
@@ -57,7 +58,8 @@ class Equations:
             gap = iter(gaps)
             places = [Named("variable", {self.variables[i]: steady[i] + next(gap) for i in g}) for g in groups]
             places.append(Named("shock", dict(zip(self.shocks, gap, strict=True))))
-            return [jnp.asarray(value, float) for value in self.function(*places, Named("parameter", params)).values()]
+            arguments = (*places, Named("parameter", params))
+            return isolated(lambda: [jnp.asarray(value, float) for value in self.function(*arguments).values()])
 
         count = ends[-1] + len(self.shocks)
         values, slope = jax.linearize(evaluate, [jnp.zeros(())] * count)

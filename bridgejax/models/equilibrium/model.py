@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bridgejax.core.constants import isolated
 from bridgejax.core.errors import ModelError, distinct_names, listing, unknown, whole_number
 from bridgejax.core.linalg import all_finite, epsilon, largest
 from bridgejax.core.named import Named
@@ -55,7 +56,7 @@ class DSGE(LinearModel):
 
     def solve(self, params: Params) -> Solved:
         """Linearise around the steady state and find the stable solution."""
-        steady = self._steady(params)
+        steady = isolated(lambda: self._steady(params))
         residuals, jacobians = self._equations.linearise(params, steady, self._led, self._lagged)
         lagged, impact, status = solve(jacobians, self._led, self._lagged)
         gaps = Block(jnp.zeros_like(steady), lagged, impact)
