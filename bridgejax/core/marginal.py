@@ -118,6 +118,7 @@ def in_current_precision(law: dist.Distribution) -> dist.Distribution:
     return law
 
 
+@jax.numpy_rank_promotion("allow")
 def log_prob_on_support(law: dist.Distribution, value: Array) -> Array:
     """A numpyro log density that is -inf, never NaN, off the support."""
     density = law.log_prob(value)
@@ -153,5 +154,6 @@ class NumpyroMarginal:
 
 
 @functools.partial(compiled, static=("count",))
+@jax.numpy_rank_promotion("allow")
 def _sample(key: Array, law: dist.Distribution, count: int) -> Array:
     return law.sample(key, (count,))

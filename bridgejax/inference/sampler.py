@@ -56,9 +56,9 @@ def engine(sampler: SMC | None, evaluate: Evaluate, target: Any) -> tuple[Kernel
         raise ModelError(f"sampler must be made by bridgejax.SMC(...), not {sampler!r}.")
     schedule = None if sampler.stages is None else power_schedule(sampler.stages, sampler.exponent)
     most_stages = max(sampler.stages or 0, round(600 / (1 - sampler.ess_ratio)))
-    # Small models can afford to forget more in each stage; the last stages are thorough for all.
-    memory = 0.4 if target.size <= 20 else 0.6
-    settings = driver.Settings(sampler.ess_ratio, schedule, moves=sampler.moves, memory=memory, most_stages=most_stages)
+    settings = driver.Settings(sampler.ess_ratio, schedule, moves=sampler.moves, memory=0.4, most_stages=most_stages)
+    if target.size > 20 and sampler.kernel == "crank_nicolson":  # a large model spends less on the way up
+        settings = dataclasses.replace(settings, memory=0.6, most_moves=8)
     if sampler.kernel == "random_walk":
         return RandomWalk(evaluate, sampler.blocks), dataclasses.replace(settings, resample_below=0.5)
     if sampler.kernel == "crank_nicolson":

@@ -28,6 +28,7 @@ from bridgejax.models.prior import Prior
 from bridgejax.smc import driver
 from bridgejax.smc.particles import Particles
 
+_NEW_GROUND = 0.002  # the share of the new prior that may lie where the old model rules everything out
 _FEW_STAGES = 3  # up to here (18) is as good as an independent estimate, which would cost more than the update
 
 
@@ -89,7 +90,8 @@ def update(
 ) -> Posterior:
     """Move a posterior to new or revised data, or to another model or prior with the same parameters.
 
-    `data` is the whole new sample, not only its new rows. The other arguments are those of `estimate`.
+    `data` is the whole new sample, not only its new rows. A model that allows parameters which the old one
+    ruled out is estimated afresh. The other arguments are those of `estimate`.
     """
     key, old = as_key(key), as_posterior(posterior)
     model = with_likelihood(old.model if model is None else model)
@@ -108,12 +110,17 @@ def update(
             return estimate(key, model, table, particles=len(old), dtype=dtype, **options)
         _check_same_parameters(old.model.prior, model.prior)
         model.check_data(table)
-        result = _temper_between(key, old, _Bridge(Target.of(old.model, old.data), new), table, **options)
+        bridge, keys = _Bridge(Target.of(old.model, old.data), new), jax.random.split(key)
+        drawn = None if model is old.model and "valid_share" in old.diagnostics else new.from_prior(keys[0], len(old))
+        if drawn is not None and model is not old.model and np.isinf(bridge.evaluate(drawn[0].position).base).mean() > _NEW_GROUND:
+            # Tempering keeps to where both posteriors are positive, and could not reach the rest.
+            return estimate(key, model, table, particles=len(old), dtype=dtype, **options)
+        result = _temper_between(keys[1], old, bridge, table, drawn, **options)
     return check_precision(result, dtype)
 
 
 def _temper_between(
-    key: Array, old: Posterior, bridge: _Bridge, table: pd.DataFrame, sampler: SMC | None, progress: bool, checkpoint: Any
+    key: Array, old: Posterior, bridge: _Bridge, table: pd.DataFrame, drawn: Any, sampler: SMC | None, progress: bool, checkpoint: Any
 ) -> Posterior:
     keys, new, count = jax.random.split(key, 5), bridge.new, len(old)
     same_model, label = new.model is old.model, "update" if progress else None
@@ -140,17 +147,14 @@ def _temper_between(
     # At temperature one the old likelihood has dropped out, so that the remaining moves cost half.
     base, tilt, log_likelihood = state.particles.cache
     state = state._replace(particles=state.particles._replace(base=base, tilt=tilt, cache=log_likelihood))
-    # Another model may be valid where the old one was not, and only these moves can get there.
-    settings = settings if same_model else dataclasses.replace(settings, final_memory=0.01)
     state, history = driver.temper(keys[1], state, engine(sampler, new.evaluate, new)[0], settings, history=history)
     spent += count * (sampler or SMC()).evaluations(history[stages:])
 
     names = ("valid_share", "log_valid_mass", "log_prior_mass", "log_prior_mass_error")
     notes = {name: old.diagnostics[name] for name in names if name in old.diagnostics}
-    if not same_model or not notes:
-        _, share, drawn = new.from_prior(keys[2], count)
-        previous, notes = notes, prior_normaliser(keys[3], new, count, share, drawn)
-        spent += drawn
+    if drawn is not None:
+        previous, notes = notes, prior_normaliser(keys[3], new, count, *drawn[1:])
+        spent += drawn[2]
         gain += previous.get("log_prior_mass", math.nan if not same_model else notes["log_prior_mass"]) - notes["log_prior_mass"]
     evidence, error = old.log_evidence + gain, math.hypot(old.log_evidence_error, gain_error)
     notes |= {"method": "update", "stages": stage_table(history), "distinct": check_cloud(state, history, settings)}

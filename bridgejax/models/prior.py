@@ -81,6 +81,7 @@ class Prior(Mapping[str, Any]):
         draws = {name: prior.sample(keys[i], count) for i, (name, prior) in enumerate(self.free.items())}
         return self.complete(draws, count)
 
+    @jax.numpy_rank_promotion("allow")  # numpyro's bijections rely on it
     def constrain(self, free: Array) -> tuple[Params, Array]:
         """The parameters at a point of free space, and the log Jacobian of that map."""
         params: Params = {name: constant(value) for name, value in self.fixed.items()}
@@ -94,6 +95,7 @@ class Prior(Mapping[str, Any]):
             start += part.size
         return params, log_jacobian
 
+    @jax.numpy_rank_promotion("allow")
     def unconstrain(self, params: Mapping[str, Any]) -> Array:
         """The point of free space for `params`."""
         parts = [jnp.ravel(prior.bijection().inv(jnp.asarray(params[name]))) for name, prior in self.free.items()]

@@ -33,8 +33,9 @@ class Settings:
     resample_below: float = 1.01  # a share of the particles
     moves: int | None = None  # None: as many as bring the cloud's memory down to `memory`
     memory: float = 0.6
-    final_memory: float = 0.2
-    most_moves: int = 24
+    final_memory: float = 0.15
+    most_moves: int = 24  # in one stage
+    most_final_moves: int = 72  # in all stages at temperature one
     most_stages: int = 2000
     count_duplicates_once: bool = False
     groups: int = 1  # equal, contiguous groups that never exchange weight
@@ -148,7 +149,7 @@ def _next_moves(history: list[Stage], settings: Settings) -> int:
     if not history:
         return 1
     wanted = settings.final_memory / max(final_memory(history), 1e-9) if finished else settings.memory
-    if wanted >= 1 or finished >= 3 * settings.most_moves:
+    if wanted >= 1 or finished >= settings.most_final_moves:
         return 0
     recent = history[-2:]
     rate = sum(math.log(min(max(stage.memory, 0.02), 0.999)) for stage in recent) / sum(stage.moves for stage in recent)

@@ -22,7 +22,7 @@ Evaluate = Callable[[Any], Particles]  # from all positions to all particles
 
 #: Step lengths on offer. The first rung is an independent draw.
 LADDER = np.array([1.0, 0.85, 0.65, 0.45, 0.3, 0.18, 0.08, 0.02])
-_ALWAYS = np.array([0.12, 0.01, 0.01, 0.01, 0.02, 0.01, 0.01, 0.01])  # the least share of each rung
+_ALWAYS = np.array([0.3, 0.01, 0.02, 0.08, 0.04, 0.01, 0.01, 0.01])  # the least share of each rung
 _SNAPSHOTS, _MOVES_PER_SNAPSHOT = 6, 3
 
 
@@ -38,7 +38,7 @@ def tally(counts: Array, rungs: Array, accepted: Array) -> tuple[Array, Array]:
     tries = jax.nn.one_hot(rungs, len(LADDER), dtype=counts.dtype)
     counts = 0.7 * counts + jnp.stack([tries.sum(axis=0), accepted.astype(counts.dtype) @ tries])
     # Rejections come in runs, because they fall on the same particles: a low rate counts more than once.
-    progress = ((counts[1] / (counts[0] + 1)) ** 2.5 * (1 - np.sqrt(1 - LADDER**2)) + 1e-12) ** 3
+    progress = ((counts[1] / (counts[0] + 1)) ** 1.5 * (1 - np.sqrt(1 - LADDER**2)) + 1e-12) ** 3
     return counts, constant(_ALWAYS) + (1 - _ALWAYS.sum()) * progress / progress.sum()
 
 

@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln, logsumexp
 from bridgejax.core.linalg import epsilon, transposed, whitener
 
 _FEWEST_DOF, _MOST_DOF = 5, 50
+_EVEN = 0.15  # of the weight is spread evenly, so that a small mode keeps receiving proposals
 _SEED_SHARE = 0.005  # of the weight, for a component that is tried out
 
 
@@ -84,10 +85,13 @@ def _maximise(points: Array, shares: Array, count: Array, dof: Array) -> Mixture
     size, totals = points.shape[1], shares.sum(axis=1) + epsilon(points)
     means, covs = jax.vmap(moments, (None, 0))(points, shares / totals[:, None])
     pooled = regularised(jnp.tensordot(totals, covs, 1), size / (size + 4 * count))
-    trust = (count * totals / (count * totals + 4 * size))[:, None, None]
-    scales = (trust * covs + (1 - trust) * pooled[None]) * (dof - 2) / dof
+    # A component's size takes far fewer points to learn than its shape.
+    points_in, undo = count * totals, whitener(pooled)[0]
+    sizes = (points_in * jnp.sum(covs * (transposed(undo) @ undo)[None], axis=(1, 2)) / size + 4) / (points_in + 4)
+    trust = (points_in / (points_in + 4 * size))[:, None, None]
+    scales = (trust * covs + (1 - trust) * sizes[:, None, None] * pooled[None]) * (dof - 2) / dof
     whiten, log_dets = jax.vmap(whitener)(scales)
-    return Mixture(jnp.log(totals / totals.sum()), means, scales @ whiten.mT, whiten, log_dets, dof)
+    return Mixture(jnp.log((1 - _EVEN) * totals / totals.sum() + _EVEN / len(totals)), means, scales @ whiten.mT, whiten, log_dets, dof)
 
 
 def _split_heaviest(points: Array, shares: Array, into: Array) -> Array:
@@ -114,7 +118,7 @@ def _reseed(points: Array, shares: Array, mixture: Mixture, shortfall: Array) ->
     """Give the least useful component the neighbourhood of the point that the mixture covers worst."""
     weights = shares.sum(axis=0)
     own = jnp.minimum(shares / jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)[None], 1 - 1e-6)
-    spare = jnp.argmax(jnp.log1p(-own) @ weights - jnp.log1p(-own @ weights))
+    spare = jnp.argmax(jnp.log1p(-own) @ weights - jnp.log1p(-jnp.exp(mixture.log_weights)))
     seed = points[jnp.argmax(jnp.where(weights > 0, shortfall, -jnp.inf))]
     whiten = mixture.whiten[jnp.argmax(mixture.log_weights)]
     distances = jnp.sum(((points - seed[None]) @ transposed(whiten)) ** 2, axis=1)

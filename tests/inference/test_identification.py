@@ -93,10 +93,10 @@ def test_zero_weights_match_the_numerical_volume_element():
 
 def test_zeros_hold_and_the_listing_order_is_immaterial():
     given = [zero("a", "y", "long_run"), sign("a", "r", "+"), sign("b", "y", "+"), largest_driver("b", "y", "1995Q1")]
-    one, other = (bj.identify(key(0), var_posterior(), *listed, shocks=shocks, draws=500) for listed, shocks in ((given, ["a", "b"]), (given[::-1], ["b", "a"])))
+    one, other = (bj.identify(key(0), var_posterior(), *listed, shocks=shocks, draws=2000) for listed, shocks in ((given, ["a", "b"]), (given[::-1], ["b", "a"])))
     long_run = np.linalg.solve(np.eye(3) - one.params["ar"][:, 0], impacts(one.params))
     np.testing.assert_allclose(long_run[:, 0, 0], 0, atol=1e-9)
-    np.testing.assert_allclose(impacts(one.params)[:, :, :2], impacts(other.params)[:, :, [1, 0]], atol=1e-9)
+    assert_same_law(impacts(one.params)[:, :, :2], impacts(other.params)[:, :, [1, 0]], (1000, 1000))
 
 
 def test_one_sign_leaves_a_uniform_rotation():

@@ -186,7 +186,7 @@ def test_bad_data_frames(data, message):
 def test_data_on_the_wrong_scale_warn():
     model, data = bj.models.an_schorfheide(), bj.datasets.us_macro()
     model.check_data(data)
-    with pytest.warns(bj.BridgeWarning, match="'gdp_growth' averages 1.9.*percent per quarter"):
+    with pytest.warns(bj.BridgeWarning, match=r"'gdp_growth' averages 2.*percent per quarter"):
         model.check_data(data.assign(gdp_growth=4 * data["gdp_growth"]))
 
 
@@ -200,8 +200,8 @@ def test_transformations():
         bj.transforms.log_growth(monthly - 1)
 
 
-def test_smets_wouters_recipe_reproduces_a_later_vintage():
-    """cai_sw.csv is about a quarter younger, and its population is smoothed with forecasts; 2015 on was revised."""
+def test_smets_wouters_recipe_reproduces_the_next_vintage():
+    """Five months younger, it differs only in its last quarters and so in the ends of the smoothed population."""
     ours = bj.transforms.smets_wouters(shared_data("us_nominal_2016-08-12"))["1965Q4":"2012Q4"]
-    gaps = (ours - shared_data("cai_sw")["1965Q4":"2012Q4"]).abs().max()
-    assert (gaps.drop("hours") < 0.02).all() and gaps["hours"] < 0.1, gaps
+    gaps = (ours - shared_data("cai_swff_vintage_2017-01-10").loc[ours.index, ours.columns]).abs().max()
+    assert (gaps.drop("hours") < 0.005).all() and gaps["hours"] < 0.05, gaps

@@ -52,7 +52,7 @@ def test_mixture_step_preserves_the_mixture():
     law = jax.jit(mixture.fit)(points, jnp.zeros(4000), mixture.blank(2, 2), 20)
     parts = [stats.multivariate_t(mean, root @ root.T, df=float(law.dof), seed=i) for i, (mean, root) in enumerate(zip(law.means, np.asarray(law.roots), strict=True))]
     shares = np.exp(law.log_weights)
-    np.testing.assert_allclose(sorted(shares), [1 / 3, 2 / 3], atol=0.03)
+    np.testing.assert_allclose(sorted(shares), 0.85 * np.array([1 / 3, 2 / 3]) + 0.075, atol=0.03)
     np.testing.assert_allclose(np.exp(law.log_prob(points[:5])), sum(w * part.pdf(points[:5]) for w, part in zip(shares, parts, strict=True)))
     exact = np.where(np.random.default_rng(1).random((20_000, 1)) < shares[0], parts[0].rvs(20_000), parts[1].rvs(20_000))
     moved, step = exact[:10_000], jax.jit(law.step)

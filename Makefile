@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test bench replications notebooks
+
+demo: .venv/installed
+	$(BIN)/python -m bridgejax
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# Speed beside the peers; rewrites the table in docs/benchmarks.md. On a GPU: make bench EXTRAS=bench,cuda
+EXTRAS ?= bench
+bench: .venv/installed
+	$(BIN)/pip install --quiet -e ".[$(EXTRAS)]"
+	sh benchmarks/install_dynare.sh
+	$(BIN)/python -m benchmarks.speed
+
+replications: .venv/installed-dev
+	$(BIN)/python -m benchmarks.replications
+
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/execute.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@ .venv/installed

@@ -1,0 +1,35 @@
+"""`make bench`: run the named groups, by default all, and rewrite their rows in docs/benchmarks.md."""
+
+import sys
+
+import jax
+import pandas as pd
+
+from benchmarks import estimation_speed, likelihood_speed, scaling, scenario_speed, table_c1
+from benchmarks.common import markdown, section
+
+GROUPS = {
+    "likelihood": likelihood_speed.smets_wouters,
+    "switching": likelihood_speed.switching,
+    "estimation": estimation_speed.from_the_prior,
+    "blackjax": estimation_speed.beside_blackjax,
+    "scenarios": scenario_speed.rows,
+    "grid": table_c1.rows,
+    "scaling": scaling.rows,
+    "float32": scaling.single_precision,
+}
+
+
+def main(names: list[str]) -> None:
+    """Run nothing else on the machine meanwhile."""
+    jax.config.update("jax_enable_x64", True)
+    for name in names or GROUPS:
+        new = [{"group": name, **line} for line in GROUPS[name]()]
+        lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in section("benchmarks.md", "speed").splitlines()]
+        old = [dict(zip(lines[0], cells, strict=True)) for cells in lines[2:] if cells[0] != name]
+        ordered = sorted(old + new, key=lambda line: list(GROUPS).index(line["group"]))
+        section("benchmarks.md", "speed", markdown(pd.DataFrame(ordered)))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
