@@ -12,24 +12,51 @@ from benchmarks.common import SAVED, kept, key, markdown, section, table
 
 REPETITIONS = int(os.environ.get("BRIDGEJAX_REPETITIONS", "2"))
 # The mean and sd of the log evidence, and the number of stages, over the paper's 400 runs.
-TABLE_2 = {None: (-1032.60, 0.76, 200), 0.9: (-1034.21, 1.48, 112), 0.95: (-1032.48, 0.61, 219), 0.97: (-1032.07, 0.32, 350), 0.98: (-1031.92, 0.22, 505)}
-TABLE_4 = {0.9: (-1033.95, 1.37, 24), 0.95: (-1032.54, 0.61, 47), 0.97: (-1032.06, 0.32, 76), 0.98: (-1031.93, 0.24, 107)}
+TABLE_2 = {
+    None: (-1032.60, 0.76, 200),
+    0.9: (-1034.21, 1.48, 112),
+    0.95: (-1032.48, 0.61, 219),
+    0.97: (-1032.07, 0.32, 350),
+    0.98: (-1031.92, 0.22, 505),
+}
+TABLE_4 = {
+    0.9: (-1033.95, 1.37, 24),
+    0.95: (-1032.54, 0.61, 47),
+    0.97: (-1032.06, 0.32, 76),
+    0.98: (-1031.93, 0.24, 107),
+}
 
 
 def _run(seed: int, kind: str, setting: float | None) -> list[float]:
     """The evidence along the tempering path and refined, the stages and the likelihoods. Runs are kept on disk."""
     path = SAVED / f"tempering-{kind}-{setting}-{seed}.json"
     if not path.exists():
-        model, data, particles = bj.models.an_schorfheide(), table("cai_as"), int(setting or 0) if kind == "default" else 3000
+        model, data, particles = (
+            bj.models.an_schorfheide(),
+            table("cai_as"),
+            int(setting or 0) if kind == "default" else 3000,
+        )
         schedule = {"stages": 200} if setting is None else {"ess_ratio": setting}
-        options = {"sampler": None if kind == "default" else bj.SMC(kernel="random_walk", moves=1, **schedule), "progress": False}
-        with warnings.catch_warnings(action="ignore", category=bj.BridgeWarning):  # the two estimates' gap is the point here
-            posterior = bj.estimate(key(seed), model, data[:"2007Q1"] if kind == "table 4" else data, particles=particles, **options)
+        options = {
+            "sampler": None if kind == "default" else bj.SMC(kernel="random_walk", moves=1, **schedule),
+            "progress": False,
+        }
+        with warnings.catch_warnings(
+            action="ignore", category=bj.BridgeWarning
+        ):  # the two estimates' gap is the point here
+            posterior = bj.estimate(
+                key(seed), model, data[:"2007Q1"] if kind == "table 4" else data, particles=particles, **options
+            )
             rough = posterior.diagnostics["smc_log_evidence"]
             if kind == "table 4":
                 posterior = bj.update(key(seed + 1000), posterior, data, **options)
                 rough += posterior.diagnostics["conditional_log_evidence"]
-        numbers = [rough, posterior.log_evidence, len(posterior.diagnostics["stages"]), posterior.diagnostics["likelihood_evaluations"]]
+        numbers = [
+            rough,
+            posterior.log_evidence,
+            len(posterior.diagnostics["stages"]),
+            posterior.diagnostics["likelihood_evaluations"],
+        ]
         SAVED.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(numbers))
     return json.loads(path.read_text())
@@ -38,11 +65,15 @@ def _run(seed: int, kind: str, setting: float | None) -> list[float]:
 def tempering() -> None:
     """The paper's kernel with 3,000 particles and one move a stage, beside the default kernel."""
     settings = [("table 2", alpha, printed) for alpha, printed in TABLE_2.items()]
-    settings += [("table 4", alpha, printed) for alpha, printed in TABLE_4.items()] + [("default", n, None) for n in (512, 2048)]
+    settings += [("table 4", alpha, printed) for alpha, printed in TABLE_4.items()] + [
+        ("default", n, None) for n in (512, 2048)
+    ]
     runs = np.array([[_run(seed, kind, setting) for kind, setting, _ in settings] for seed in range(REPETITIONS)])
     lines = [
         {
-            "run": f"default kernel, {setting} particles" if printed is None else f"{kind.title()}, {'fixed' if setting is None else f'alpha {setting}'}",
+            "run": f"default kernel, {setting} particles"
+            if printed is None
+            else f"{kind.title()}, {'fixed' if setting is None else f'alpha {setting}'}",
             "runs": len(own),
             "evidence (10)": f"{own[:, 0].mean():.2f} ({own[:, 0].std(ddof=1):.2f})",
             "paper": "" if printed is None else f"{printed[0]:.2f} ({printed[1]:.2f})",
@@ -67,7 +98,11 @@ def vintages() -> None:
             "SWFF, 2017 vintage": name,
             "log evidence (se)": f"{posterior.log_evidence:.2f} ({posterior.log_evidence_error:.2f})",
             "likelihoods": f"{posterior.diagnostics['likelihood_evaluations']:,}",
-            "largest gap in a mean, in sds": ((posterior.summary()["mean"] - fresh.summary()["mean"]) / fresh.summary()["sd"]).abs().max(),
+            "largest gap in a mean, in sds": (
+                (posterior.summary()["mean"] - fresh.summary()["mean"]) / fresh.summary()["sd"]
+            )
+            .abs()
+            .max(),
         }
         for name, posterior in (("updated from 2016", updated), ("estimated afresh", fresh))
     ]

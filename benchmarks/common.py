@@ -90,7 +90,9 @@ def versus(measure: str, ours: float, peer: float, target: float | None, **more:
 
 def within(measure: str, seconds: float, limit: float, **more: str) -> dict[str, str]:
     """A line for a time limit."""
-    return row(measure, duration(seconds), f"under {duration(limit)}" + (", **missed**" if seconds > limit else ""), **more)
+    return row(
+        measure, duration(seconds), f"under {duration(limit)}" + (", **missed**" if seconds > limit else ""), **more
+    )
 
 
 def duration(seconds: float) -> str:
@@ -103,7 +105,9 @@ def in_subprocess(call: str, one_core: bool = False) -> Any:
     """The JSON value of `call`, such as "module.function()", in a fresh process; and its peak memory in GB."""
     pin = "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))}); " * one_core
     peak = "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1e6"
-    code = f"import json, os, re; {pin}import {call.split('(')[0].rpartition('.')[0]}; print(json.dumps([{call}, {peak}]))"
+    code = (
+        f"import json, os, re; {pin}import {call.split('(')[0].rpartition('.')[0]}; print(json.dumps([{call}, {peak}]))"
+    )
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])

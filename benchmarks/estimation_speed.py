@@ -13,7 +13,9 @@ import bridgejax as bj
 from benchmarks.common import SAVED, andrle_bruha_data, duration, key, table, timed, versus, within
 from bridgejax.inference.target import Target
 
-REFERENCE = -1032.05  # An-Schorfheide's log evidence: the mean of our long runs; importance sampling gives -1031.99 (0.07)
+REFERENCE = (
+    -1032.05
+)  # An-Schorfheide's log evidence: the mean of our long runs; importance sampling gives -1031.99 (0.07)
 
 
 def _evidence(posterior: bj.Posterior) -> str:
@@ -53,16 +55,24 @@ def _stock_sampler(target: Target, moves: int) -> Any:
     def stage(key: Any, state: Any) -> Any:
         root = jnp.linalg.cholesky(jnp.cov(state.particles.T, aweights=state.weights)) * 2.38 / target.size**0.5
         arguments = (move, blackjax.additive_step_random_walk.init, {"root": root[None]}, resampling.systematic, 0.7)
-        return blackjax.adaptive_tempered_smc(log_prior, lambda free: target(free).tilt, *arguments, num_mcmc_steps=moves).step(key, state)
+        return blackjax.adaptive_tempered_smc(
+            log_prior, lambda free: target(free).tilt, *arguments, num_mcmc_steps=moves
+        ).step(key, state)
 
     def run(seed: int, count: int = 1024) -> float:
-        state, total, number = blackjax.smc.tempered.init(jnp.asarray(target.from_prior(key(seed), count)[0].position)), 0.0, 0
+        state, total, number = (
+            blackjax.smc.tempered.init(jnp.asarray(target.from_prior(key(seed), count)[0].position)),
+            0.0,
+            0,
+        )
         while state.tempering_param < 1:
             state, info = stage(jax.random.fold_in(key(seed), number), state)
             total, number = total + float(info.log_likelihood_increment), number + 1
         return total
 
-    return run, lambda: stage(key(0), blackjax.smc.tempered.init(jnp.asarray(target.from_prior(key(0), 1024)[0].position)))
+    return run, lambda: stage(
+        key(0), blackjax.smc.tempered.init(jnp.asarray(target.from_prior(key(0), 1024)[0].position))
+    )
 
 
 def beside_blackjax() -> Iterator[dict[str, str]]:
@@ -81,4 +91,11 @@ def beside_blackjax() -> Iterator[dict[str, str]]:
     jax.block_until_ready(warm_up())
     peer_error, peer_seconds = trial(run)
     check = f"evidence error {error:.2f} with 512 particles; the peer's {peer_error:.2f} with 1,024 and 15 moves"
-    yield versus("Estimate an_schorfheide / blackjax's driver", seconds, peer_seconds, 5, compile=duration(compiling - seconds), check=check)
+    yield versus(
+        "Estimate an_schorfheide / blackjax's driver",
+        seconds,
+        peer_seconds,
+        5,
+        compile=duration(compiling - seconds),
+        check=check,
+    )

@@ -58,7 +58,14 @@ def smets_wouters() -> Iterator[dict[str, str]]:
         value, seconds, _ = measured(peer.loglike, 2)
         theirs, best = [*theirs, value], [*best, seconds]
     label = "Smets-Wouters likelihood"
-    yield versus(f"{label} / statsmodels' filter", each, np.median(best), 10, compile=duration(compiling), check=_gap(ours, theirs, 1e-5))
+    yield versus(
+        f"{label} / statsmodels' filter",
+        each,
+        np.median(best),
+        10,
+        compile=duration(compiling),
+        check=_gap(ours, theirs, 1e-5),
+    )
 
     def with_dynamax(T: Any, R: Any, Z: Any, d: Any, cov: Any) -> Any:
         system = make_lgssm_params(jnp.zeros(len(T)), cov, T, R @ R.T, Z, jnp.zeros((7, 7)), emissions_bias=d)
@@ -76,14 +83,27 @@ def smets_wouters() -> Iterator[dict[str, str]]:
         yield row(f"{label} / Dynare", "", check="skipped: Dynare is not installed")
     else:
         yield versus(f"{label} / Dynare", each, dynare[1], 100, check=_gap(ours, dynare[0], 1e-3))
-    yield versus(f"{label}, all cores / one", each, in_subprocess("benchmarks.likelihood_speed.seconds_each()", True)[0], 1.6)
+    yield versus(
+        f"{label}, all cores / one", each, in_subprocess("benchmarks.likelihood_speed.seconds_each()", True)[0], 1.6
+    )
 
     (value, _), seconds, compiling = measured(lambda: map_particles(_gradient, params, model, model.prepare(data)), 2)
     ratio = seconds / PARTICLES / each
     goal = "at most 5 likelihoods" + ", **missed**" * (ratio > 5)
-    yield row(f"{label} with its gradient", duration(seconds / PARTICLES), goal, ratio=f"{ratio:.1f} likelihoods", compile=duration(compiling), check=_gap(ours, value, 1e-6))
+    yield row(
+        f"{label} with its gradient",
+        duration(seconds / PARTICLES),
+        goal,
+        ratio=f"{ratio:.1f} likelihoods",
+        compile=duration(compiling),
+        check=_gap(ours, value, 1e-6),
+    )
     cost = jax.jit(lambda p: bj.log_likelihood(model, p, data)).lower(take(params, 0)).cost_analysis()
-    yield row(f"{label}, XLA's cost analysis", f"{cost['flops'] / 1e6:.2f} Mflop, {cost['bytes accessed'] / 1e6:.2f} MB", check="each loop's body counted once")
+    yield row(
+        f"{label}, XLA's cost analysis",
+        f"{cost['flops'] / 1e6:.2f} Mflop, {cost['bytes accessed'] / 1e6:.2f} MB",
+        check="each loop's body counted once",
+    )
 
 
 def switching() -> Iterator[dict[str, str]]:
@@ -94,6 +114,16 @@ def switching() -> Iterator[dict[str, str]]:
     ours, seconds, compiling = measured(lambda: bj.batch_log_likelihood(model, params, data), 5)
     lags = np.column_stack([y[5 - j : -j] for j in range(1, 6)])
     peer = MarkovRegression(y[5:], 3, exog=lags, switching_exog=False, switching_variance=True)
-    vectors = [np.r_[p["transition"].T[:2].ravel(), p["intercept"], p["ar"], p["variance"]] for p in (take(params, i) for i in range(128))]
+    vectors = [
+        np.r_[p["transition"].T[:2].ravel(), p["intercept"], p["ar"], p["variance"]]
+        for p in (take(params, i) for i in range(128))
+    ]
     theirs, peer_seconds, _ = measured(lambda: [peer.loglike(vector) for vector in vectors])
-    yield versus("Switching likelihood / statsmodels", seconds / 8192, peer_seconds / 128, 20, compile=duration(compiling), check=_gap(ours, theirs, 1e-8))
+    yield versus(
+        "Switching likelihood / statsmodels",
+        seconds / 8192,
+        peer_seconds / 128,
+        20,
+        compile=duration(compiling),
+        check=_gap(ours, theirs, 1e-8),
+    )

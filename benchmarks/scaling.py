@@ -30,14 +30,29 @@ def rows() -> Iterator[dict[str, str]]:
     jobs: dict[str, Callable[[int], Any]] = {
         "particles (2,048)": lambda n: bj.batch_log_likelihood(model, take(draws, slice(2048 * n)), data),
         "dates (202)": lambda n: bj.batch_log_likelihood(model, few, pd.concat([data] * n, ignore_index=True)),
-        "horizon (20, all conditioned)": lambda n: bj.forecast(key(0), posterior, bj.path("ffr", 1, 20 * n).equals(1.0), horizon=20 * n, draws=1000, update_parameters=False).paths,
+        "horizon (20, all conditioned)": lambda n: (
+            bj.forecast(
+                key(0),
+                posterior,
+                bj.path("ffr", 1, 20 * n).equals(1.0),
+                horizon=20 * n,
+                draws=1000,
+                update_parameters=False,
+            ).paths
+        ),
     }
     for name, job in jobs.items():
         small, large = (measured(lambda job=job, n=n: job(n), 2)[1] for n in (1, 10))
         goal = "at most 12x" + ", **missed**" * (large > 12 * small)
-        yield row(f"Ten times the {name}", duration(large), goal, peer=duration(small), ratio=f"{large / small:.1f}x the time")
+        yield row(
+            f"Ten times the {name}", duration(large), goal, peer=duration(small), ratio=f"{large / small:.1f}x the time"
+        )
     seconds, peak = in_subprocess("benchmarks.scaling.million()")
-    yield row("A million BVAR(4) paths with feedback, 20 quarters", f"{peak:.1f} GB, {duration(seconds)}", "under 6 GB" + ", **missed**" * (peak > 6))
+    yield row(
+        "A million BVAR(4) paths with feedback, 20 quarters",
+        f"{peak:.1f} GB, {duration(seconds)}",
+        "under 6 GB" + ", **missed**" * (peak > 6),
+    )
 
 
 def single_precision() -> Iterator[dict[str, str]]:
@@ -45,10 +60,18 @@ def single_precision() -> Iterator[dict[str, str]]:
     data, growth = duan_zhu_data(), 4 * bj.datasets.us_macro()[["gdp_growth"]]
     posteriors = {name: bj.load(SAVED / name) for name in ("an_schorfheide", "cai2020", "andrle_bruha")}
     posteriors |= {"var": bj.estimate(key(0), bj.models.var(SEVEN, 1), data), "bvar": _bvar()}
-    posteriors["switching_ar"] = bj.estimate(key(0), bj.models.switching_ar("gdp_growth", 2, 1), growth, particles=512, progress=False)
+    posteriors["switching_ar"] = bj.estimate(
+        key(0), bj.models.switching_ar("gdp_growth", 2, 1), growth, particles=512, progress=False
+    )
     for name, posterior in posteriors.items():
         with jax.enable_x64(False):
-            rough = np.asarray(bj.batch_log_likelihood(posterior.model, take(posterior.params, slice(256)), posterior.data))
+            rough = np.asarray(
+                bj.batch_log_likelihood(posterior.model, take(posterior.params, slice(256)), posterior.data)
+            )
         errors = np.abs(rough - posterior.log_likelihood[:256])
         failed = f"{np.isinf(errors).sum()} of 256 draws fail" * bool(np.isinf(errors).any())
-        yield row(f"float32 error of the log-likelihood, {name}", f"median {np.median(errors):.0e}, largest {errors[np.isfinite(errors)].max(initial=0):.0e}", check=failed)
+        yield row(
+            f"float32 error of the log-likelihood, {name}",
+            f"median {np.median(errors):.0e}, largest {errors[np.isfinite(errors)].max(initial=0):.0e}",
+            check=failed,
+        )

@@ -38,9 +38,13 @@ def rows() -> Iterator[dict[str, str]]:
     """On Duan and Zhu's sample, and for Smets-Wouters on Cai et al.'s."""
     data = duan_zhu_data()
     bvar = bj.estimate(key(0), bj.models.bvar(SEVEN, 4), data)
-    dsge = kept("cai2020", lambda: bj.estimate(key(0), bj.models.smets_wouters("cai2020"), table("cai_sw"), progress=False))
+    dsge = kept(
+        "cai2020", lambda: bj.estimate(key(0), bj.models.smets_wouters("cai2020"), table("cai_sw"), progress=False)
+    )
     for name, posterior, limit in (("BVAR(4)", bvar, 5), ("Smets-Wouters", dsge, 30)):
-        result, seconds, compiling = measured(lambda p=posterior: bj.forecast(key(1), p, TARGET, horizon=20, progress=False), 1)
+        result, seconds, compiling = measured(
+            lambda p=posterior: bj.forecast(key(1), p, TARGET, horizon=20, progress=False), 1
+        )
         check = f"{result.diagnostics['distinct_parameters']:,} distinct parameter draws"
         yield within(f"10,000 paths with feedback, {name}", seconds, limit, compile=duration(compiling), check=check)
 
@@ -48,11 +52,25 @@ def rows() -> Iterator[dict[str, str]]:
     given[:8, 6] = rates
     options: dict[str, Any] = {"horizon": 20, "draws": 4000, "update_parameters": False}
     result, seconds, _ = measured(lambda: bj.forecast(key(1), bvar, bj.path("ffr", 1, 8).equals(rates), **options))
-    theirs, peer_seconds, _ = measured(lambda: conditional_paths(take(bvar.params, slice(300)), data.to_numpy()[:-5:-1].ravel(), given), 1)
-    yield versus("Hard-conditioned BVAR(4) path / statsmodels", seconds / 4000, peer_seconds / 300, 10, check=agreement(result.paths, theirs))
+    theirs, peer_seconds, _ = measured(
+        lambda: conditional_paths(take(bvar.params, slice(300)), data.to_numpy()[:-5:-1].ravel(), given), 1
+    )
+    yield versus(
+        "Hard-conditioned BVAR(4) path / statsmodels",
+        seconds / 4000,
+        peer_seconds / 300,
+        10,
+        check=agreement(result.paths, theirs),
+    )
 
     known = bj.Posterior.at(bvar.model, {name: draws.mean(axis=0) for name, draws in bvar.params.items()}, data)
     ours, paths = _per_effective_path(known, "auto", 10_000, 6)
     for name, method, draws in (("rejection", "rejection", 200), ("Duan and Zhu's sampler", "duan_zhu", 2000)):
         theirs, their_paths = _per_effective_path(known, method, draws, 6)
-        yield versus(f"Effective path, inflation in 5 to 5.5% / {name}", ours, theirs, None, check=agreement(paths, their_paths[:200]))
+        yield versus(
+            f"Effective path, inflation in 5 to 5.5% / {name}",
+            ours,
+            theirs,
+            None,
+            check=agreement(paths, their_paths[:200]),
+        )

@@ -25,7 +25,9 @@ def main(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     for name in names or GROUPS:
         new = [{"group": name, **line} for line in GROUPS[name]()]
-        lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in section("benchmarks.md", "speed").splitlines()]
+        lines = [
+            [cell.strip() for cell in line.split("|")[1:-1]] for line in section("benchmarks.md", "speed").splitlines()
+        ]
         old = [dict(zip(lines[0], cells, strict=True)) for cells in lines[2:] if cells[0] != name]
         ordered = sorted(old + new, key=lambda line: list(GROUPS).index(line["group"]))
         section("benchmarks.md", "speed", markdown(pd.DataFrame(ordered)))

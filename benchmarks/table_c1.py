@@ -32,12 +32,16 @@ def posterior_of(size: int, lags: int) -> bj.Posterior:
         "ar": rng.normal(size=(DRAWS, lags, size, size)) * 0.4 / (lags * size**0.5),
         "cov": loadings @ loadings.mT / size,
     }
-    return bj.Posterior.from_draws(bj.models.var(names, lags), params, pd.DataFrame(rng.normal(size=(lags + 4, size)), columns=names))
+    return bj.Posterior.from_draws(
+        bj.models.var(names, lags), params, pd.DataFrame(rng.normal(size=(lags + 4, size)), columns=names)
+    )
 
 
 def paths_of(posterior: bj.Posterior, horizon: int) -> np.ndarray:
     """The whole call, with the first series held at one over the horizon."""
-    return bj.forecast(key(0), posterior, bj.path("y0", 1, horizon).equals(1.0), horizon=horizon, draws=DRAWS, update_parameters=False).paths
+    return bj.forecast(
+        key(0), posterior, bj.path("y0", 1, horizon).equals(1.0), horizon=horizon, draws=DRAWS, update_parameters=False
+    ).paths
 
 
 def largest() -> int:
@@ -53,7 +57,9 @@ def rows() -> Iterator[dict[str, str]]:
         posterior = posterior_of(size, lags)
         state = posterior.data.to_numpy()[: -lags - 1 : -1].ravel()
         for j, horizon in enumerate(HORIZONS):
-            ours, seconds, _ = measured(lambda p=posterior, h=horizon: paths_of(p, h), 1 if size * lags * horizon > 2000 else 3)
+            ours, seconds, _ = measured(
+                lambda p=posterior, h=horizon: paths_of(p, h), 1 if size * lags * horizon > 2000 else 3
+            )
             given = np.where(np.arange(size) == 0, 1.0, np.full((horizon, size), np.nan))
             few = take(posterior.params, slice(int(np.clip(4e8 / (horizon * ((size * lags) ** 3 + 1e5)), 1, 200))))
             theirs, peer_seconds = timed(lambda few=few, given=given, state=state: conditional_paths(few, state, given))
@@ -65,6 +71,14 @@ def rows() -> Iterator[dict[str, str]]:
     section("benchmarks.md", "grid", markdown(pd.DataFrame(list(cells.values()))))
     short = sum(ratio < 10 for ratio in ratios.values())
     spread = f"{min(ratios.values()):.1f}x to {max(ratios.values()):.0f}x"
-    yield row("Table C.1, 80 cells / statsmodels", "see below", "10x in each" + f", **missed** in {short}" * bool(short), ratio=spread, check="means within 6 se")
+    yield row(
+        "Table C.1, 80 cells / statsmodels",
+        "see below",
+        "10x in each" + f", **missed** in {short}" * bool(short),
+        ratio=spread,
+        check="means within 6 se",
+    )
     peak = in_subprocess("benchmarks.table_c1.largest()")[1]
-    yield row("Peak memory, 27 series, 24 lags, horizon 60", f"{peak:.1f} GB", "under 4 GB" + ", **missed**" * (peak > 4))
+    yield row(
+        "Peak memory, 27 series, 24 lags, horizon 60", f"{peak:.1f} GB", "under 4 GB" + ", **missed**" * (peak > 4)
+    )

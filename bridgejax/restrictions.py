@@ -29,7 +29,9 @@ def _response(kind: str, shock: str, variable: str, sign: int, horizons: Horizon
     return Restriction(kind=kind, shock=shock, variable=variable, sign=sign, horizons=at, cumulative=bool(cumulative))
 
 
-def sign(shock: str, variable: str, sign: int | str, horizons: Horizons = 0, *, cumulative: bool = False) -> Restriction:
+def sign(
+    shock: str, variable: str, sign: int | str, horizons: Horizons = 0, *, cumulative: bool = False
+) -> Restriction:
     """The response of `variable` to `shock` has the sign "+" or "-" at each of `horizons`, such as `range(4)`.
 
     The horizon "long_run" stands for the sum of the responses over all periods.

@@ -48,7 +48,9 @@ def scenario_view(
         raise ModelError("Give at least one window, each with at least one value and none missing.")
     persistence = np.sum(ar_mean) * (whole_number("lags", lags, 0) if np.ndim(ar_mean) == 0 else 1)
     if persistence >= 1:
-        raise ModelError(f"The prior means of the lags sum to {persistence:g}. A regime has a mean only if that is below 1.")
+        raise ModelError(
+            f"The prior means of the lags sum to {persistence:g}. A regime has a mean only if that is below 1."
+        )
     options |= {"intercept_mean": np.sort(means) * (1 - persistence), "intercept_sd": intercept_sd}
     return switching_ar(observable, len(means), lags, ar_mean=ar_mean, ar_sd=ar_sd, **options)
 
@@ -65,6 +67,8 @@ def regime_probabilities(posterior: Posterior, *, draws: int = 1000) -> Bands:
     """The `filtered` and `smoothed` probability of each regime. `.mean("smoothed")` is a table of dates by regimes."""
     model = require_switching(as_posterior(posterior).model, "regime_probabilities")
     dates: pd.Index = posterior.data.index[model.lags :]
-    values = np.asarray(map_particles(_probabilities, thinned(posterior.params, draws), model, model.prepare(posterior.data)))
+    values = np.asarray(
+        map_particles(_probabilities, thinned(posterior.params, draws), model, model.prepare(posterior.data))
+    )
     regimes = tuple(f"regime {k}" for k in range(model.regime_count))
     return Bands("regime probabilities", values[:, : len(dates)], dates, ("filtered", "smoothed"), regimes, "shares")

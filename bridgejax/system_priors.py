@@ -57,6 +57,10 @@ def cutoff(state: str, observable: str, prior: Any) -> SystemPrior:
     return _ready("cutoff", prior, state, observable)
 
 
-def variance_ratio(numerator: str, denominator: str, prior: Any, *, differences: tuple[int, int] = (0, 0)) -> SystemPrior:
+def variance_ratio(
+    numerator: str, denominator: str, prior: Any, *, differences: tuple[int, int] = (0, 0)
+) -> SystemPrior:
     """The ratio of two variances, each after so many `differences`; (0, 2) gives Hodrick and Prescott's lambda."""
-    return _ready("variance_ratio", prior, numerator, denominator, [whole_number("differences", d, 0) for d in differences])
+    return _ready(
+        "variance_ratio", prior, numerator, denominator, [whole_number("differences", d, 0) for d in differences]
+    )

@@ -33,7 +33,9 @@ def _per_year(table: pd.DataFrame) -> int:
 
 def _log(table: pd.DataFrame) -> pd.DataFrame:
     for name in table.columns[(table <= 0).any()]:
-        raise DataError(f"Column {name!r} is not positive at {(table[name] <= 0).idxmax()}, so that it has no logarithm.")
+        raise DataError(
+            f"Column {name!r} is not positive at {(table[name] <= 0).idxmax()}, so that it has no logarithm."
+        )
     return 100 * np.log(table)
 
 
@@ -55,7 +57,9 @@ def to_quarterly(data: Any, how: str = "mean") -> Any:
         raise DataError("to_quarterly takes monthly data.")
     quarters = table.index.asfreq("Q")
     if choice("how", how, ("mean", "sum", "last"), DataError) == "last":
-        return _like(data, table.where(pd.Series(table.index.month % 3 == 0, table.index), axis=0).groupby(quarters).last())
+        return _like(
+            data, table.where(pd.Series(table.index.month % 3 == 0, table.index), axis=0).groupby(quarters).last()
+        )
     return _like(data, table.groupby(quarters).sum(min_count=3) / (3 if how == "mean" else 1))
 
 

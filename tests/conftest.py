@@ -13,9 +13,13 @@ matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Workers and repeated runs share their executables.
-jax.config.update("jax_compilation_cache_dir", os.environ.get("BRIDGEJAX_TEST_CACHE", str(Path(__file__).parents[1] / ".cache")))
+jax.config.update(
+    "jax_compilation_cache_dir", os.environ.get("BRIDGEJAX_TEST_CACHE", str(Path(__file__).parents[1] / ".cache"))
+)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "quick", deadline=None, derandomize=True, max_examples=25, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("quick")
 
 

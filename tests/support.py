@@ -37,7 +37,14 @@ def quarterly(values, columns, start="1990Q1"):
 
 
 def run_python(code, *arguments, env=None, timeout=240, cwd=ROOT):
-    done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, env=env, timeout=timeout, cwd=cwd)
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=env,
+        timeout=timeout,
+        cwd=cwd,
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
 
@@ -47,7 +54,10 @@ def assert_moments(draws, mean, cov=None, effective=None):
     draws = np.asarray(draws).reshape(len(draws), -1)
     root = np.sqrt(effective or len(draws))
     centred = draws - draws.mean(axis=0)
-    assert (np.abs(draws.mean(axis=0) - np.ravel(mean)) <= SIGMAS * draws.std(axis=0) / root + 1e-7).all(), (draws.mean(axis=0), mean)
+    assert (np.abs(draws.mean(axis=0) - np.ravel(mean)) <= SIGMAS * draws.std(axis=0) / root + 1e-7).all(), (
+        draws.mean(axis=0),
+        mean,
+    )
     if cov is not None:
         estimate = centred.T @ centred / len(draws)
         error = np.sqrt(np.maximum((centred**2).T @ centred**2 / len(draws) - estimate**2, 0)) / root
@@ -149,7 +159,9 @@ def noise_space(p):
     return bj.StateSpace([[0.0]], [[p["sd"]]], [[1.0]], obs_intercept=[p["mean"]])
 
 
-NOISE = bj.Model(noise_space, {"mean": bj.priors.normal(0.0, 2.0), "sd": bj.priors.root_inverse_gamma(1.0, 6)}, observables=["y"])
+NOISE = bj.Model(
+    noise_space, {"mean": bj.priors.normal(0.0, 2.0), "sd": bj.priors.root_inverse_gamma(1.0, 6)}, observables=["y"]
+)
 NOISE_DATA = quarterly(np.random.default_rng(2).normal(0.5, 1.2, size=10), ["y"])
 
 
@@ -158,7 +170,9 @@ def noise_grid(data=NOISE_DATA, prior_mean=0.0):
     mean, log_sd = np.meshgrid(np.linspace(-8, 8, 801), np.linspace(-2.5, 3.5, 601), indexing="ij")
     sd, y = np.exp(log_sd), data["y"].dropna().to_numpy()
     log_prior = stats.norm.logpdf(mean, prior_mean, 2) + stats.invgamma.logpdf(sd**2, 3, scale=3) + np.log(2 * sd**2)
-    log_joint = log_prior - len(y) * np.log(2 * np.pi * sd**2) / 2 - len(y) * (y.var() + (y.mean() - mean) ** 2) / (2 * sd**2)
+    log_joint = (
+        log_prior - len(y) * np.log(2 * np.pi * sd**2) / 2 - len(y) * (y.var() + (y.mean() - mean) ** 2) / (2 * sd**2)
+    )
     weights = np.exp(log_joint - log_joint.max())
     return mean, sd, weights / weights.sum(), log_joint.max() + np.log(weights.sum() * 0.02 * 0.01)
 

@@ -17,9 +17,15 @@ def test_demo(tmp_path, monkeypatch, capsys):
 
 
 def test_stress_on_the_federal_reserve_files(tmp_path, capsys):
-    files = [str(shared(f"data/downloads/2022-table_{name}_domestic.csv")) for name in ("1a_historic", "3a_supervisory_severely_adverse")]
+    files = [
+        str(shared(f"data/downloads/2022-table_{name}_domestic.csv"))
+        for name in ("1a_historic", "3a_supervisory_severely_adverse")
+    ]
     variables = ["real gdp growth", "Unemployment rate", "CPI inflation rate", "BBB corporate yield"]
-    assert main(["--no-cache", "stress", *files, "--variables", *variables, "--draws", "500", "--output", str(tmp_path)]) == 0
+    assert (
+        main(["--no-cache", "stress", *files, "--variables", *variables, "--draws", "500", "--output", str(tmp_path)])
+        == 0
+    )
     table = pd.read_csv(tmp_path / "quantiles.csv", index_col=[0, 1])
     np.testing.assert_allclose(table.loc["Unemployment rate", "50%"], pd.read_csv(files[1])["Unemployment rate"])
     assert table.loc["CPI inflation rate", "sd"].between(1, 4).all() and (tmp_path / "fan-chart.png").exists()
@@ -30,8 +36,21 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
     data = VAR_DATA.rename(columns={"y": "=cmd()"})
     data[:-2].to_csv(tmp_path / "history.csv")
     data[-2:][["r"]].to_csv(tmp_path / "scenario.csv")
-    command = ["--no-cache", "stress", str(tmp_path / "history.csv"), str(tmp_path / "scenario.csv"), "--lags", "1", "--output", str(tmp_path)]
-    for more, message in ((["--variables", "gdp"], "Unknown column 'gdp'"), (["--lags", "0"], "lags must be"), (["--output", command[2]], "File exists")):
+    command = [
+        "--no-cache",
+        "stress",
+        str(tmp_path / "history.csv"),
+        str(tmp_path / "scenario.csv"),
+        "--lags",
+        "1",
+        "--output",
+        str(tmp_path),
+    ]
+    for more, message in (
+        (["--variables", "gdp"], "Unknown column 'gdp'"),
+        (["--lags", "0"], "lags must be"),
+        (["--output", command[2]], "File exists"),
+    ):
         assert main(command + more) == 1
         error = capsys.readouterr().err
         assert message in error and error.count("\n") == 1

@@ -48,7 +48,9 @@ def log_likelihood(params: dict[str, Array], model: Any, data: Array) -> Array:
         error, factor = y - d - Z @ mean, cho_factor(Z @ cov @ Z.T)
         gain = cho_solve(factor, Z @ cov).T
         cov -= gain @ Z @ cov
-        term = -(7 * jnp.log(2 * jnp.pi) + error @ cho_solve(factor, error)) / 2 - jnp.log(jnp.diagonal(factor[0])).sum()
+        term = (
+            -(7 * jnp.log(2 * jnp.pi) + error @ cho_solve(factor, error)) / 2 - jnp.log(jnp.diagonal(factor[0])).sum()
+        )
         return (mean + gain @ error, (cov + cov.T) / 2), term
 
     return jax.lax.scan(step, (jnp.zeros(STATES), cov), data)[1].sum()

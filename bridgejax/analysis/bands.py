@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def positions_of(kind: str, wanted: Sequence[str] | None, known: Sequence[str], default: Sequence[str] = ()) -> list[int]:
+def positions_of(
+    kind: str, wanted: Sequence[str] | None, known: Sequence[str], default: Sequence[str] = ()
+) -> list[int]:
     """Where the `wanted` names stand among the `known` ones."""
     names = (default or known) if wanted is None else distinct_names(f"{kind}s", wanted)
     for name in names:
@@ -53,11 +55,18 @@ class Bands(Result):
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """The mean, sd and quantiles by variable, part and date."""
-        index = pd.MultiIndex.from_product([self.variables, self.parts, self.index], names=["variable", "part", self.index.name])
+        index = pd.MultiIndex.from_product(
+            [self.variables, self.parts, self.index], names=["variable", "part", self.index.name]
+        )
         return describe_draws(self.draws.transpose(0, 2, 3, 1), index, quantiles)
 
     def plot(
-        self, variables: Sequence[str] | None = None, parts: Sequence[str] | None = None, *, bands: bool = False, ax: Any = None
+        self,
+        variables: Sequence[str] | None = None,
+        parts: Sequence[str] | None = None,
+        *,
+        bands: bool = False,
+        ax: Any = None,
     ) -> Any:
         """Responses and states as fans, decompositions as stacked means. With `bands`, always a fan for each part."""
         default = [part for part in self.parts if part != "other" or self.kind != "historical decomposition"]
@@ -65,14 +74,19 @@ class Bands(Result):
         columns = positions_of("part", parts, self.parts, default)
         names = [self.variables[i] for i in rows]
         if self._style == "densities" and not bands:
-            tables = {str(date): pd.DataFrame(self.draws[:, t, rows, 0], columns=names) for t, date in enumerate(self.index)}
+            tables = {
+                str(date): pd.DataFrame(self.draws[:, t, rows, 0], columns=names) for t, date in enumerate(self.index)
+            }
             return plots.densities(tables, standard_normal=True, ax=ax)
         if self._style in ("stacked", "shares") and not bands:
             means = {name: self.mean(name).iloc[:, columns] for name in names}
             label = "" if self.index.name == "date" else str(self.index.name)
             return plots.stacked(means, shares=self._style == "shares", x_label=label, ax=ax)
         if self._style == "overlay":
-            fans = [plots.Fan(self.parts[j], self.index, {self.variables[i]: self.draws[:, :, i, j] for i in rows}) for j in columns]
+            fans = [
+                plots.Fan(self.parts[j], self.index, {self.variables[i]: self.draws[:, :, i, j] for i in rows})
+                for j in columns
+            ]
             return plots.fans(fans, ax=ax)
         panels: Mapping[str, np.ndarray] = {
             f"{self.variables[i]}: {self.parts[j]}": self.draws[:, :, i, j] for j in columns for i in rows
@@ -82,4 +96,6 @@ class Bands(Result):
     def to_datatree(self) -> "xr.DataTree":
         """The draws of each variable, in the group `posterior`."""
         arrays = {name: self.draws[:, :, i] for i, name in enumerate(self.variables)}
-        return datatree({"kind": self.kind}, posterior=dataset(arrays, {str(self.index.name): self.index, "part": self.parts}))
+        return datatree(
+            {"kind": self.kind}, posterior=dataset(arrays, {str(self.index.name): self.index, "part": self.parts})
+        )

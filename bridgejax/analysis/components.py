@@ -18,7 +18,9 @@ from bridgejax.statespace import smoother
 from bridgejax.statespace.responses import outputs
 
 
-def _setting(posterior: Posterior, variables: Sequence[str] | None, what: str) -> tuple[LinearModel, np.ndarray, tuple[str, ...]]:
+def _setting(
+    posterior: Posterior, variables: Sequence[str] | None, what: str
+) -> tuple[LinearModel, np.ndarray, tuple[str, ...]]:
     model = require_linear(as_posterior(posterior).model, what)
     known = model.observables + model.states
     columns = positions_of("variable", variables, known, model.states)
@@ -53,6 +55,15 @@ def real_time(posterior: Posterior, *, variables: Sequence[str] | None = None, d
     are pinned down are left out.
     """
     model, columns, names = _setting(posterior, variables, "real_time")
-    values = np.asarray(map_particles(_estimates, thinned(posterior.params, draws), model, model.history(posterior.data), columns))
+    values = np.asarray(
+        map_particles(_estimates, thinned(posterior.params, draws), model, model.history(posterior.data), columns)
+    )
     values = values[:, np.flatnonzero(np.isnan(values).any(axis=(0, 2, 3))).max(initial=-1) + 1 :]
-    return Bands("real-time estimates", values, posterior.data.index[-values.shape[1] :], names, ("final", "real time"), "overlay")
+    return Bands(
+        "real-time estimates",
+        values,
+        posterior.data.index[-values.shape[1] :],
+        names,
+        ("final", "real time"),
+        "overlay",
+    )

@@ -21,11 +21,15 @@ from bridgejax.statespace.responses import loadings, outputs, simulate
 from bridgejax.statespace.system import System
 
 
-def _setting(posterior: Posterior, variables: Sequence[str] | None, what: str) -> tuple[LinearModel, np.ndarray, tuple[str, ...]]:
+def _setting(
+    posterior: Posterior, variables: Sequence[str] | None, what: str
+) -> tuple[LinearModel, np.ndarray, tuple[str, ...]]:
     """The model, and the positions and names of the variables."""
     model = require_linear(as_posterior(posterior).model, what)
     if not model.structural:
-        warn("These shocks are only those of a recursive ordering of the observables. Name them with bridgejax.identify.")
+        warn(
+            "These shocks are only those of a recursive ordering of the observables. Name them with bridgejax.identify."
+        )
     known = model.observables + model.states
     columns = positions_of("variable", variables, known, model.observables)
     return model, np.array(columns), tuple(known[i] for i in columns)
@@ -40,7 +44,11 @@ def as_forecast(forecast: Forecast) -> Forecast:
 
 def _responses(params: Params, model: LinearModel, columns: Array, periods: Array) -> tuple[Array, Array]:
     system = model.solve(params).system
-    errors = jnp.zeros(0) if system.obs_cov is None else jnp.pad(jnp.diagonal(system.obs_cov), (0, len(model.states)))[columns]
+    errors = (
+        jnp.zeros(0)
+        if system.obs_cov is None
+        else jnp.pad(jnp.diagonal(system.obs_cov), (0, len(model.states)))[columns]
+    )
     return loadings(system, outputs(system).rows(columns), len(periods))[1], errors
 
 
@@ -82,7 +90,9 @@ def variance_decomposition(
     """Each shock's share of the forecast error variance 1 to `horizon` steps ahead, given the state."""
     model, columns, names = _setting(posterior, variables, "variance_decomposition")
     steps = np.arange(1, whole_number("horizon", horizon) + 1)
-    responses, errors = map(np.asarray, map_particles(_responses, thinned(posterior.params, draws), model, columns, steps))
+    responses, errors = map(
+        np.asarray, map_particles(_responses, thinned(posterior.params, draws), model, columns, steps)
+    )
     variances, parts = np.cumsum(responses**2, axis=1), model.shocks
     if errors.any():
         noise = np.broadcast_to(errors[:, None, :, None], (*variances.shape[:3], 1))
@@ -119,7 +129,14 @@ def historical_decomposition(
     params = thinned(posterior.params, draws)
     items = (np.arange(leading_size(params)), params)
     parts = np.asarray(map_particles(_past_parts, items, as_key(key), model, model.history(posterior.data), columns))
-    return Bands("historical decomposition", parts, posterior.data.index[-parts.shape[1] :], names, (*model.shocks, "other"), "stacked")
+    return Bands(
+        "historical decomposition",
+        parts,
+        posterior.data.index[-parts.shape[1] :],
+        names,
+        (*model.shocks, "other"),
+        "stacked",
+    )
 
 
 def _future_parts(item: tuple[Origin, Array], columns: Array) -> tuple[Array, Array]:
@@ -138,7 +155,9 @@ def scenario_decomposition(forecast: Forecast, *, variables: Sequence[str] | Non
     """
     posterior = as_forecast(forecast).posterior
     model, columns, names = _setting(posterior, variables, "scenario_decomposition")
-    params, shocks, paths = thinned((forecast.params, forecast.shocks, np.stack([forecast[name] for name in names], 2)), draws)
+    params, shocks, paths = thinned(
+        (forecast.params, forecast.shocks, np.stack([forecast[name] for name in names], 2)), draws
+    )
     own = origins_of(params, model, posterior.data)
     parts, baseline = map(np.asarray, map_particles(_future_parts, (own, shocks), columns))
     more = {}

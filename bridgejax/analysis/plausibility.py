@@ -48,18 +48,25 @@ def _divergence(bridge: Bridge, mask: Array, problem: Problem) -> Array:
     shift = whiten @ gain @ (problem.values - bridge.law.mean)
     spread = jnp.trace(whiten @ (own + gain @ (total - own) @ gain.T) @ whiten.T)
     log_det -= 2 * jnp.log(jnp.diagonal(gram_schmidt(driving, count)[1])).sum()
-    return jnp.where(jnp.isnan(whitener(given)[1]), jnp.inf, jnp.maximum(spread + shift @ shift - count + log_det, 0.0) / 2)
+    return jnp.where(
+        jnp.isnan(whitener(given)[1]), jnp.inf, jnp.maximum(spread + shift @ shift - count + log_det, 0.0) / 2
+    )
 
 
 def _measure(origin: Origin, problem: Problem) -> tuple[Array, Array]:
     """The divergence, and the length of the mean shock."""
     law, mask = law_of(origin, problem), movable(origin, problem)
     if problem.least_squares:
-        mean, divergence = jnp.linalg.pinv(law.loading * mask[None]) @ (problem.values - law.mean), jnp.full((), jnp.inf)
+        mean, divergence = (
+            jnp.linalg.pinv(law.loading * mask[None]) @ (problem.values - law.mean),
+            jnp.full((), jnp.inf),
+        )
     else:
         bridge = Bridge.of(law, problem.points + problem.intervals, mask)
         box = bridge.given_points(problem, problem.values)[1]
-        t, log_weights, violation = jax.vmap(box.draw)(jax.random.normal(jax.random.key(0), (_TRIES, problem.intervals)))
+        t, log_weights, violation = jax.vmap(box.draw)(
+            jax.random.normal(jax.random.key(0), (_TRIES, problem.intervals))
+        )
         t = jax.nn.softmax(jnp.where(violation > 0, -jnp.inf, log_weights)) @ t
         mean = bridge.meet(jnp.zeros_like(mask), targets_of(problem.values, box, t))
         divergence = jnp.full((), jnp.inf) if len(law.mean) > problem.points else _divergence(bridge, mask, problem)
@@ -99,7 +106,10 @@ class Plausibility(Result):
     def to_datatree(self) -> "xr.DataTree":
         """The three measures by draw and scenario, in the group `posterior`."""
         count = min(map(len, self.draws.values()))
-        arrays = {name: np.stack([table[name][:count] for table in self.draws.values()], 1) for name in ("kl", "q", "shock_size")}
+        arrays = {
+            name: np.stack([table[name][:count] for table in self.draws.values()], 1)
+            for name in ("kl", "q", "shock_size")
+        }
         return datatree(posterior=dataset(arrays, {"scenario": list(self.draws)}))
 
 
@@ -113,7 +123,9 @@ def plausibility(*forecasts: Forecast | Mapping[str, Forecast], draws: int = 100
     """
     named: dict[str, Forecast] = {}
     for given in forecasts:
-        for label, forecast in given.items() if isinstance(given, Mapping) else [(as_forecast(given).scenario.label, given)]:
+        for label, forecast in (
+            given.items() if isinstance(given, Mapping) else [(as_forecast(given).scenario.label, given)]
+        ):
             named[f"{label} ({len(named) + 1})" if label in named else label] = as_forecast(forecast)
     if not named:
         raise ScenarioError("plausibility needs at least one forecast.")
@@ -123,7 +135,9 @@ def plausibility(*forecasts: Forecast | Mapping[str, Forecast], draws: int = 100
         own = origins_of(thinned(forecast.params, draws), model, table)
         problem, _ = compile_scenario(forecast.scenario, Future(model, table.index, horizon), own, "direct")
         if not problem.gaussian:
-            raise ScenarioError(f"plausibility needs a linear Gaussian scenario. For {label!r}, see its log_probability.")
+            raise ScenarioError(
+                f"plausibility needs a linear Gaussian scenario. For {label!r}, see its log_probability."
+            )
         kl, size = map(np.asarray, map_particles(_measure, own, problem))
         q = (1 + np.sqrt(-np.expm1(-2 * kl / (len(model.shocks) * horizon)))) / 2
         tables[label] = pd.DataFrame({"kl": kl, "q": q, "shock_size": size})

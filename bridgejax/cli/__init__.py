@@ -33,7 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     matplotlib.use("Agg")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"bridgejax: warning: {_one_line(message)}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"bridgejax: warning: {_one_line(message)}", file=sys.stderr
+        )
         try:
             options.run(options)
         except (BridgeError, OSError) as error:

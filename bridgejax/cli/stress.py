@@ -30,9 +30,19 @@ def add_command(commands: Any) -> None:
     parser.add_argument("history", metavar="HISTORY", help="a CSV or Excel file of past data")
     parser.add_argument("scenario", metavar="SCENARIO", help="a file of future paths; empty cells are left free")
     parser.add_argument("--variables", nargs="+", metavar="NAME", help="the VAR's series (default: all in the history)")
-    parser.add_argument("--condition-on", nargs="+", metavar="NAME", help=f"the paths to impose (default: {listing(_USUAL_CONDITIONS)} if the scenario has them, else all that it has)")
+    parser.add_argument(
+        "--condition-on",
+        nargs="+",
+        metavar="NAME",
+        help=f"the paths to impose (default: {listing(_USUAL_CONDITIONS)} if the scenario has them, else all that it has)",
+    )
     parser.add_argument("--lags", type=int, default=4, help="default: 4")
-    parser.add_argument("--pandemic", choices=_FACTORS, default="drop", help="what to do with March to September 2020 and the periods that have them as lags (default: drop)")
+    parser.add_argument(
+        "--pandemic",
+        choices=_FACTORS,
+        default="drop",
+        help="what to do with March to September 2020 and the periods that have them as lags (default: drop)",
+    )
     parser.add_argument("--draws", type=int, default=4000, help="the number of paths (default: 4000)")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--output", type=Path, default=Path("stress"), metavar="FOLDER", help="default: stress")
@@ -63,13 +73,19 @@ def _inputs(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     imposed = _matched(history, wanted)
     history = history[history.index < paths.index[0]]
     if history.empty:
-        raise DataError(f"The history has no date before the scenario, which starts at {paths.index[0]}. Are the files swapped?")
+        raise DataError(
+            f"The history has no date before the scenario, which starts at {paths.index[0]}. Are the files swapped?"
+        )
     history = observations(history, list(dict.fromkeys(variables + imposed)))
     if history.index[-1] + 1 < paths.index[0]:
-        warn(f"The history ends at {history.index[-1]} and the scenario starts at {paths.index[0]}; the dates between are left free.")
+        warn(
+            f"The history ends at {history.index[-1]} and the scenario starts at {paths.index[0]}; the dates between are left free."
+        )
     if not history.notna().all(axis=1).any():
         raise DataError("No date of the history has all the series. Choose fewer with --variables.")
-    paths = paths[_matched(paths, imposed)].set_axis(imposed, axis=1).rename_axis(paths.attrs.get("Scenario Name"), axis=1)
+    paths = (
+        paths[_matched(paths, imposed)].set_axis(imposed, axis=1).rename_axis(paths.attrs.get("Scenario Name"), axis=1)
+    )
     return history.loc[history.notna().all(axis=1).idxmax() :], paths
 
 
@@ -92,7 +108,11 @@ def run(options: argparse.Namespace) -> None:
     posterior = estimate(keys[0], model, history, particles=options.draws, progress=progress)
     print(posterior, flush=True)
     scenario = Scenario.from_table(paths, name=paths.columns.name or "scenario")
-    shared: dict[str, Any] = {"horizon": (paths.index[-1] - history.index[-1]).n, "draws": options.draws, "progress": progress}
+    shared: dict[str, Any] = {
+        "horizon": (paths.index[-1] - history.index[-1]).n,
+        "draws": options.draws,
+        "progress": progress,
+    }
     # A stress scenario is a hypothesis, not news: it should not teach the model that such shocks are usual.
     stressed = forecast(keys[1], posterior, scenario, update_parameters=False, **shared)
     baseline = forecast(keys[2], posterior, **shared)
@@ -102,5 +122,7 @@ def run(options: argparse.Namespace) -> None:
     stressed.plot(compare=baseline).savefig(options.output / "fan-chart.png", dpi=110)
     size = plausibility["shock_size"].iloc[0]
     print(f"Imposed {len(scenario.conditions)} values of {listing(paths.columns)}.")
-    print(f"They need shocks of total size {size:.1f}; a typical path would need about {len(scenario.conditions) ** 0.5:.1f}.")
+    print(
+        f"They need shocks of total size {size:.1f}; a typical path would need about {len(scenario.conditions) ** 0.5:.1f}."
+    )
     print(f"Wrote quantiles.csv, plausibility.csv and fan-chart.png in {options.output}")

@@ -73,7 +73,9 @@ def reading(path: PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
             return array
         if "__index__" in value:
             frequency, labels, name = (value["__index__"][field] for field in ("frequency", "labels", "name"))
-            return (pd.PeriodIndex.from_ordinals(labels, freq=frequency) if frequency else pd.Index(labels)).rename(name)
+            return (pd.PeriodIndex.from_ordinals(labels, freq=frequency) if frequency else pd.Index(labels)).rename(
+                name
+            )
         if "__table__" in value:
             return pd.DataFrame(value["__table__"]["columns"], value["__table__"]["index"])
         return value
@@ -85,7 +87,9 @@ def reading(path: PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise DataError(f"{path} is a ZIP archive, but not one that bridgejax saved.")
             if header["version"] > VERSION:
-                raise DataError(f"{path} has format version {header['version']}, newer than {VERSION}. Upgrade bridgejax.")
+                raise DataError(
+                    f"{path} has format version {header['version']}, newer than {VERSION}. Upgrade bridgejax."
+                )
             manifest = json.loads(text, object_hook=decode)
         yield manifest["kind"], manifest["content"]
     except BridgeError:

@@ -16,7 +16,9 @@ _MONTH = re.compile(r"(\d{4})[\s:._/-]*M(\d{1,2})", re.I)
 _NUMBERED = re.compile(r"(\d{4}):(\d{1,2})")
 _YEAR = re.compile(r"[12]\d{3}")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?:[ T].*)?")
-_CALENDAR = re.compile(r"\d{4}[./-]\d{1,2}([./-]\d{1,2}([ T].*)?)?|(19|20)\d{6}|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}")
+_CALENDAR = re.compile(
+    r"\d{4}[./-]\d{1,2}([./-]\d{1,2}([ T].*)?)?|(19|20)\d{6}|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}"
+)
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 
 

@@ -9,7 +9,24 @@ import pandas as pd
 from bridgejax.core.dates import looks_like_date, to_periods
 from bridgejax.core.errors import DataError, listing, unknown
 
-MISSING_MARKS = {"", ".", "..", "...", ":", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "none", "nd"}
+MISSING_MARKS = {
+    "",
+    ".",
+    "..",
+    "...",
+    ":",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nd",
+}
 MISSING_MARKS |= {"#n/a", "#na", "<na>"}
 DATE_COLUMNS = ("date", "observation_date", "time_period", "time period", "period", "quarter", "sasdate", "time")
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -47,12 +48,14 @@ class Marginal:
         self.family = family
         _, self._least, self._most, self._draw = _FAMILIES[family]
         bounds = np.maximum(np.asarray(lower, float), self._least), np.minimum(np.asarray(upper, float), self._most)
-        *self.arguments, self.lower, self.upper = np.broadcast_arrays(*(np.asarray(a, float) for a in arguments), *bounds)
+        *self.arguments, self.lower, self.upper = np.broadcast_arrays(
+            *(np.asarray(a, float) for a in arguments), *bounds
+        )
         self.shape = self.lower.shape
         if not np.isfinite(self.arguments).all():
             raise ModelError(f"The arguments of a {family} prior must be finite.")
         if not (self.lower < self.upper).all():
-            raise ModelError(f"A {family} prior needs lower < upper within its support, not {lower} and {upper}.")
+            raise ModelError(f"A {family} prior needs lower < upper within its support, not {lower!s} and {upper!s}.")
         if any(np.isfinite(bound).any() != np.isfinite(bound).all() for bound in (self.lower, self.upper)):
             raise ModelError("In the prior of an array, a bound must be finite for all entries or for none.")
 
@@ -78,7 +81,12 @@ class Marginal:
 
     def log_prob(self, value: Array) -> Array:
         """The log density, summed over entries and not renormalised for the bounds."""
-        inside = (value >= constant(self.lower)) & (value <= constant(self.upper)) & (value > self._least) & (value < self._most)
+        inside = (
+            (value >= constant(self.lower))
+            & (value <= constant(self.upper))
+            & (value > self._least)
+            & (value < self._most)
+        )
         middle = self.bijection()(jnp.zeros(self.shape))
         return jnp.sum(jnp.where(inside, self._distribution().log_prob(jnp.where(inside, value, middle)), -jnp.inf))
 
@@ -113,7 +121,9 @@ def _cdf(family: str, arguments: tuple[Array, ...], value: Array) -> Array:
 
 def in_current_precision(law: dist.Distribution) -> dist.Distribution:
     """A copy whose parameters have the current floating type, and which does not check its arguments."""
-    law = copy.copy(jax.tree.map(lambda x: jnp.asarray(constant(x), float) if jnp.result_type(x).kind == "f" else x, law))
+    law = copy.copy(
+        jax.tree.map(lambda x: jnp.asarray(constant(x), float) if jnp.result_type(x).kind == "f" else x, law)
+    )
     law._validate_args = False
     return law
 
@@ -134,7 +144,7 @@ class NumpyroMarginal:
     def describe(self) -> dict[str, Any]:
         """The class and its parameters, to tell whether two priors are the same."""
         leaves = [np.asarray(leaf, np.float32).tolist() for leaf in jax.tree.leaves(self.law)]
-        return {"numpyro": type(self.law).__name__, "arguments": leaves}
+        return {"numpyro": re.findall(r"CustomNode\((\w+)", str(jax.tree.structure(self.law))), "arguments": leaves}
 
     def bijection(self) -> Transform:
         """The map from free space onto the support."""

@@ -66,7 +66,9 @@ def _coordinate(labels: Any) -> np.ndarray:
     return labels.to_timestamp().to_numpy() if isinstance(labels, pd.PeriodIndex) else np.asarray(labels)
 
 
-def dataset(arrays: Mapping[str, np.ndarray], axes: Mapping[str, Any] | None = None, *, draws: bool = True) -> "xr.Dataset":
+def dataset(
+    arrays: Mapping[str, np.ndarray], axes: Mapping[str, Any] | None = None, *, draws: bool = True
+) -> "xr.Dataset":
     """Arrays on ArviZ's `chain` and `draw` axes and on the labelled `axes`; any others are numbered."""
     import xarray as xr  # here, because it slows the import of the package
 

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from bridgejax.analysis.bands import positions_of, thinned
 from bridgejax.core.dates import following, offset
-from bridgejax.core.errors import DataError, ModelError, whole_number
+from bridgejax.core.errors import DataError, ModelError, warn, whole_number
 from bridgejax.core.runtime import as_key, computing
 from bridgejax.evaluation.prediction import mixture_at
 from bridgejax.evaluation.records import JOINT, Backtest
@@ -62,12 +62,16 @@ class _Design:
                     continue
                 scenario = Scenario(*(path(*cell).equals(value) for cell, value in given.items()))
                 density = mixture_at(own, future, [quantity for quantity, _ in targets], scenario, conditional)
-                rows = density.scores(values).set_axis(names).assign(outcome=values, mean=density.mean)[~np.isnan(values)]
-                if len(names) > 1 and not np.isnan(values).any():
+                rows = (
+                    density.scores(values).set_axis(names).assign(outcome=values, mean=density.mean)[~np.isnan(values)]
+                )
+                usual = [not name.endswith("_judgement") for name in names]
+                if len(names) > 1 and not np.isnan(values[usual]).any():
                     rows.loc[JOINT, "log_score"] = _joint_score(density, values)
                 first = self.condition_on[:1]
                 move = abs(outcomes[first[0]].iloc[horizon - 1] - table[first[0]].iloc[-1]) if first else math.nan
                 labels = {"origin": table.index[-1], "horizon": horizon, "conditional": conditional, "move": move}
+                rows["last_seen"] = [table[name].last_valid_index() if name in table else None for name in rows.index]
                 yield rows.rename_axis("variable").reset_index().assign(**labels)
 
 
@@ -78,7 +82,9 @@ def _joint_score(density: Any, values: np.ndarray) -> float:
         return math.nan
 
 
-def _samples(model: Family, final: pd.DataFrame, origins: Sequence[Any] | None, vintages: Sequence[Any] | None) -> list[pd.DataFrame]:
+def _samples(
+    model: Family, final: pd.DataFrame, origins: Sequence[Any] | None, vintages: Sequence[Any] | None
+) -> list[pd.DataFrame]:
     if (origins is None) == (vintages is None) or isinstance(vintages, pd.DataFrame):
         raise ModelError("Give either origins=(first, last) or vintages=[one table for each origin].")
     if vintages is not None:
@@ -91,7 +97,7 @@ def _samples(model: Family, final: pd.DataFrame, origins: Sequence[Any] | None, 
     first, last = (offset(date, final.index) for date in origins)
     if not 0 <= first <= last < len(final):
         raise DataError(f"The origins {origins} must lie, in order, between {final.index[0]} and {final.index[-1]}.")
-    return [model.table(final.iloc[: row + 1]) for row in range(first, last + 1)]
+    return [model.table(final.iloc[: row + 1]) for row in range(first, last + 1) if final.iloc[row].notna().any()]
 
 
 @computing()
@@ -128,7 +134,7 @@ def backtest(
         levels, averages: growth rates to score as their sum, or their mean, over steps 1 to the horizon.
         condition_on: also forecast given these variables' outcomes at the horizon, or with `whole_path` up to it.
         nowcast: variables whose first step is known. As in Cai et al. (2020), it does not move the parameters.
-        reestimate_every: `update` at every so many origins; None keeps the first parameters throughout.
+        reestimate_every: `update` at every so many origins; None keeps the given or first parameters.
         particles, sampler: as in `estimate`.
         draws: the most parameter draws behind each density.
         progress: whether to show a progress bar.
@@ -141,15 +147,24 @@ def backtest(
         return [names[i] for i in positions_of("observable", chosen, names)]
 
     steps = sorted({whole_number("A horizon", horizon) for horizon in np.atleast_1d(horizons).tolist()})
-    design = _Design(among(variables), steps, among(levels), among(averages), among(condition_on), whole_path, among(nowcast))
+    design = _Design(
+        among(variables), steps, among(levels), among(averages), among(condition_on), whole_path, among(nowcast)
+    )
     every = None if reestimate_every is None else whole_number("reestimate_every", reestimate_every)
-    records, evidence, options = [], {}, {"sampler": sampler, "progress": False}
-    for number, table in enumerate(tqdm(_samples(family, final, origins, vintages), "backtest", disable=not progress, leave=False)):
+    records: list[pd.DataFrame] = []
+    evidence, options = {}, {"sampler": sampler, "progress": False}
+    for number, table in enumerate(
+        tqdm(_samples(family, final, origins, vintages), "backtest", disable=not progress, leave=False)
+    ):
         own_key = jax.random.fold_in(key, number)
         if posterior is None:
             posterior = estimate(own_key, family, table, particles=particles, **options)  # type: ignore[arg-type]
         elif every is not None and number % every == 0:
             posterior = update(own_key, posterior, table, **options)  # type: ignore[arg-type]
+        elif number == 0 and len(posterior) > 1 and posterior.data.index[-1] > table.index[-1]:
+            warn(
+                f"The parameters have seen the data up to {posterior.data.index[-1]}: earlier forecasts are in-sample."
+            )
         params, before = thinned((posterior.params, posterior.log_likelihood), draws)
         own = origins_of(params, family, table)
         gain = np.logaddexp.reduce(np.asarray(own.log_likelihood) - before) - math.log(len(before))
@@ -157,4 +172,6 @@ def backtest(
         records += design.records(own, family, table, final)
     if not records or posterior is None:
         raise DataError(f"No forecast has an outcome to be scored against: the data end at {final.index[-1]}.")
-    return Backtest(pd.concat(records, ignore_index=True), pd.Series(evidence, name="log_evidence").rename_axis("origin"), posterior)
+    return Backtest(
+        pd.concat(records, ignore_index=True), pd.Series(evidence, name="log_evidence").rename_axis("origin"), posterior
+    )

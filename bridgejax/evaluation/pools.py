@@ -44,20 +44,27 @@ def _shares(weights: Any, names: Sequence[Any]) -> np.ndarray:
     return values / values.sum()
 
 
-def model_probabilities(posteriors: Sequence[Posterior] | Mapping[str, Posterior], prior: ArrayLike | None = None) -> pd.Series:
+def model_probabilities(
+    posteriors: Sequence[Posterior] | Mapping[str, Posterior], prior: ArrayLike | None = None
+) -> pd.Series:
     """The posterior probability (10) of each model, from its evidence. By default the prior is uniform."""
     named = {name: as_posterior(posterior) for name, posterior in _named(posteriors).items()}
     first_name, first = next(iter(named.items()))
     scored = first.model.counted_rows(first.data)
     for name, posterior in named.items():
         if np.isnan(posterior.log_evidence) or not posterior.model.proper:
-            raise ModelError(f"Model {name!r} has no evidence that can be compared: it needs a proper prior and estimate.")
+            raise ModelError(
+                f"Model {name!r} has no evidence that can be compared: it needs a proper prior and estimate."
+            )
         own = posterior.model.counted_rows(posterior.data)
         if not (own.index.equals(scored.index) and own.sort_index(axis=1).equals(scored.sort_index(axis=1))):
             raise ModelError(
-                f"Models {first_name!r} and {name!r} explain different data: from {scored.index[0]} and {own.index[0]}. "
-                "Give them the same series and dates, and set presample= so that they count the same rows."
+                f"Models {first_name!r} and {name!r} explain different data (from {scored.index[0]} and "
+                f"{own.index[0]}). Give them the same series, and set presample= so that they count the same rows."
             )
+    flat = {(p.model.states, getattr(p.model, "diffuse_entries", ())) for p in named.values()}
+    if len(flat) > 1 and any(getattr(p.model, "diffuse_entries", ()) and not p.model.presample for p in named.values()):
+        raise ModelError("A diffuse start leaves an arbitrary constant in the evidence. Give the models a presample.")
     evidence = np.array([posterior.log_evidence for posterior in named.values()])
     with np.errstate(divide="ignore"):
         logs = evidence + np.log(_shares(prior, list(named)))
@@ -70,8 +77,12 @@ def mix(densities: Sequence[Predictive] | Mapping[str, Predictive], weights: Arr
     parts = list(named.values())
     if not all(isinstance(part, Predictive) and part.labels == parts[0].labels for part in parts):
         raise ModelError("mix takes results of predictive, all for the same quantities.")
-    shares = np.concatenate([share * part.weights for share, part in zip(_shares(weights, list(named)), parts, strict=True)])
-    return Predictive(parts[0].labels, shares, *(np.concatenate([getattr(p, name) for p in parts]) for name in ("means", "covs")))
+    shares = np.concatenate(
+        [share * part.weights for share, part in zip(_shares(weights, list(named)), parts, strict=True)]
+    )
+    return Predictive(
+        parts[0].labels, shares, *(np.concatenate([getattr(p, name) for p in parts]) for name in ("means", "covs"))
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -89,7 +100,8 @@ class Pool(Result):
     scores: pd.DataFrame
 
     def _headline(self) -> str:
-        return f"{self.weights.shape[1]} models, {len(self.weights)} origins, mean log score {self.scores['log_score'].mean():.3f}"
+        origins, models = self.weights.shape
+        return f"{models} models, {origins} origins, mean log score {self.scores['log_score'].mean():.3f}"
 
     def summary(self) -> pd.DataFrame:
         """Each model's mean and last weight."""
@@ -101,7 +113,11 @@ class Pool(Result):
 
     def plot(self, *, pits: bool = False, ax: Any = None) -> Any:
         """The weights over time, or with `pits` the PIT histogram."""
-        return plots.histogram(self.scores[["pit"]], ax=ax) if pits else plots.stacked({"weights": self.weights}, shares=True, ax=ax)
+        return (
+            plots.histogram(self.scores[["pit"]], ax=ax)
+            if pits
+            else plots.stacked({"weights": self.weights}, shares=True, ax=ax)
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         """One group for each table."""
@@ -144,7 +160,9 @@ def pool(
     horizon: int = 1,
     training: int = 8,
 ) -> Pool:
-    """Combine back-tested models, choosing at each origin from the outcomes known by then.
+    """Combine back-tested models, choosing at each origin from the outcomes published by then.
+
+    Those outcomes have the values of the back-tests' `data`, even where a vintage had others.
 
     Args:
         backtests: one for each model, over the same origins and outcomes.
@@ -160,21 +178,36 @@ def pool(
     for name, test in named.items():
         records = test.records[~test.records["conditional"] & (test.records["horizon"] == horizon)]
         options = [option for option in records["variable"].unique() if option != JOINT]
-        chosen = choice(f"variable at horizon {horizon}", options[0] if variable is None and len(options) == 1 else variable, options)
+        chosen = choice(
+            f"variable at horizon {horizon}",
+            options[0] if variable is None and len(options) == 1 else variable,
+            options,
+        )
         tables[name] = records[records["variable"] == chosen].set_index("origin").join(test.log_evidence)
     first = next(iter(tables.values()))
-    if not all(table.index.equals(first.index) and np.allclose(table["outcome"], first["outcome"]) for table in tables.values()):
+    if not all(
+        table.index.equals(first.index) and np.allclose(table["outcome"], first["outcome"]) for table in tables.values()
+    ):
         raise ModelError("The back-tests must have the same origins and outcomes.")
-    log_scores, pits, evidence = (np.column_stack([t[column] for t in tables.values()]) for column in ("log_score", "pit", "log_evidence"))
+    log_scores, pits, evidence = (
+        np.column_stack([t[column] for t in tables.values()]) for column in ("log_score", "pit", "log_evidence")
+    )
     if optimise == "prior":
-        model_probabilities({name: test.posterior for name, test in named.items()})  # refuses evidence that is not comparable
+        model_probabilities(
+            {name: test.posterior for name, test in named.items()}
+        )  # refuses evidence that is not comparable
     evidence = evidence - evidence.max(axis=1, keepdims=True) if optimise == "prior" else np.zeros_like(pits)
-    known = np.array([first.index + horizon <= origin for origin in first.index], float)
+    known = np.array([first.index + horizon <= seen for seen in first["last_seen"]], float)
     known *= known.sum(axis=1, keepdims=True) >= whole_number("training", training)
     logits = np.zeros_like(pits)
     if objective is not None:
-        logits = np.asarray(_optimise(known, evidence, log_scores, pits, choice("objective", objective, ("log_score", "pit"))))
+        logits = np.asarray(
+            _optimise(known, evidence, log_scores, pits, choice("objective", objective, ("log_score", "pit")))
+        )
     log_prior, log_weights = (x - np.logaddexp.reduce(x, axis=1, keepdims=True) for x in (logits, logits + evidence))
-    scores = {"log_score": np.logaddexp.reduce(log_weights + log_scores, axis=1), "pit": np.sum(np.exp(log_weights) * pits, axis=1)}
+    scores = {
+        "log_score": np.logaddexp.reduce(log_weights + log_scores, axis=1),
+        "pit": np.sum(np.exp(log_weights) * pits, axis=1),
+    }
     weights, prior = (pd.DataFrame(np.exp(x), first.index, list(named)) for x in (log_weights, log_prior))
     return Pool(weights, prior, pd.DataFrame(scores, first.index))

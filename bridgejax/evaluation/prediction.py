@@ -18,7 +18,7 @@ from bridgejax.analysis.bands import thinned
 from bridgejax.core.errors import ModelError, ScenarioError, warn
 from bridgejax.core.parallel import compiled, map_particles
 from bridgejax.core.results import QUANTILES, Result, dataset, datatree, describe_draws
-from bridgejax.core.runtime import as_key, computing, host_generator, leading_size
+from bridgejax.core.runtime import as_key, computing, host_generator, leading_size, take
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.models.family import Origin, origins_of
 from bridgejax.scenarios.compiler import assemble, compile_scenario
@@ -32,7 +32,8 @@ from bridgejax.scenarios.screening import Sorted
 if TYPE_CHECKING:
     import xarray as xr
 
-_PARTNERS = 8  # other components with which each is paired in the CRPS
+_FEW, _PARTNERS = 512, 8  # in the CRPS, beyond so many components each is paired with so many others
+_REGIME_PATHS = 4096  # simulated for the steps after the first
 
 
 @compiled
@@ -87,17 +88,26 @@ class Predictive(Result):
             roots = np.linalg.cholesky(self.covs[:, seen][:, :, seen])
         except np.linalg.LinAlgError:
             raise ModelError("These entries have no joint density: one follows from the others or is given.") from None
-        squares = np.linalg.solve(roots, gaps[:, seen, None])[..., 0] ** 2 + np.log(2 * np.pi * roots.diagonal(0, 1, 2) ** 2)
+        squares = np.linalg.solve(roots, gaps[:, seen, None])[..., 0] ** 2 + np.log(
+            2 * np.pi * roots.diagonal(0, 1, 2) ** 2
+        )
         return float(self._log_mean(-squares.sum(axis=1) / 2)) if seen.any() else math.nan
 
     def scores(self, outcome: ArrayLike) -> pd.DataFrame:
         """For each entry by itself: the error of the mean, the log score, the PIT and the CRPS (lower is better)."""
         gaps, sds, count = self._gaps(outcome), self._sds, len(self.weights)
-        # E|X - X'| over all pairs is quadratic in the components, so each meets a few partners drawn by weight.
-        grid = (np.arange(count * _PARTNERS) + 0.5) / (count * _PARTNERS)
-        partners = np.minimum(np.searchsorted(np.cumsum(self.weights), grid), count - 1)
-        partners = np.random.default_rng(0).permutation(partners).reshape(_PARTNERS, count)
-        spread = _mean_distance(self.means - self.means[partners], np.hypot(sds, sds[partners])).mean(axis=0)
+        if count <= _FEW:
+            partners, shares = np.arange(count)[:, None], self.weights
+        else:  # E|X - X'| over all pairs is quadratic in the components, so each meets a few, drawn by weight
+            grid = (np.arange(count * _PARTNERS) + 0.5) / (count * _PARTNERS)
+            partners = np.minimum(np.searchsorted(np.cumsum(self.weights), grid), count - 1)
+            partners, shares = (
+                np.random.default_rng(0).permutation(partners).reshape(_PARTNERS, count),
+                np.full(_PARTNERS, 1 / _PARTNERS),
+            )
+        spread = np.tensordot(
+            shares, _mean_distance(self.means - self.means[partners], np.hypot(sds, sds[partners])), 1
+        )
         columns = {
             "error": self.weights @ gaps,
             "log_score": self._log_mean(-((gaps / sds) ** 2 + np.log(2 * np.pi * sds**2)) / 2),
@@ -124,7 +134,9 @@ class Predictive(Result):
 
     def plot(self, *, ax: Any = None) -> Any:
         """The density of each entry."""
-        return plots.densities({"predictive": pd.DataFrame(self.sample(jax.random.key(0), 100_000), columns=self.labels)}, ax=ax)
+        return plots.densities(
+            {"predictive": pd.DataFrame(self.sample(jax.random.key(0), 100_000), columns=self.labels)}, ax=ax
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         """4,000 draws, in the group `predictions`."""
@@ -151,36 +163,49 @@ def _components(item: tuple[Array, Origin], problem: Problem) -> tuple[Array, Ar
     return jax.tree.map(lambda leaf: leaf[None], component(jnp.zeros(())))
 
 
-def mixture_at(own: Origin, future: Future, quantities: Sequence[Quantity], given: Scenario, reweigh: bool) -> Predictive:
+def mixture_at(
+    own: Origin, future: Future, quantities: Sequence[Quantity], given: Scenario, reweigh: bool
+) -> Predictive:
     """The predictive density from the origins of some parameter draws."""
     if own.system is None or given.shock_law is not None or given.driven_by is not None:
-        raise ScenarioError("A predictive density needs a linear or switching model with Gaussian shocks. Use forecast.")
+        raise ScenarioError(
+            "A predictive density needs a linear or switching model with Gaussian shocks. Use forecast."
+        )
     known, _ = compile_scenario(given, future, own, "direct")
     if len(known.weights) > known.points or known.events or known.intervenes:
         raise ScenarioError("A predictive density can be given only equals and observed conditions. Use forecast.")
     points = np.zeros((known.points, *future.shape))
     points[:, : known.span, list(known.columns)] = known.weights
-    rows = [Row("equals", "", weights, value, value, sd) for weights, value, sd in zip(points, known.values, known.sd, strict=True)]
+    rows = [
+        Row("equals", "", weights, value, value, sd)
+        for weights, value, sd in zip(points, known.values, known.sd, strict=True)
+    ]
     targets = [future.linear(quantity) for quantity in quantities]
     rows += [Row("between", "", weights, -np.inf, np.inf) for target in targets for weights in target.weights]
     problem = assemble(future, rows, Sorted(list(range(known.points)), [], list(range(known.points, len(rows)))))
     if known.allowed is not None:
         problem.allowed[: known.span] = known.allowed[: problem.span]
-    log_prior, log_density, means, covs = map(np.asarray, map_particles(_components, (np.arange(leading_size(own)), own), problem))
-    log_weights = np.where(np.isfinite(log_prior), log_prior + log_density, -np.inf)
+    repeats = -(-_REGIME_PATHS // leading_size(own)) if problem.allowed is not None and problem.span > 1 else 1
+    draws, own = leading_size(own), take(own, np.arange(leading_size(own)).repeat(repeats))
+    log_prior, log_density, means, covs = map(
+        np.asarray, map_particles(_components, (np.arange(leading_size(own)), own), problem)
+    )
+    log_weights = np.where(np.isfinite(log_prior), log_prior + log_density, -np.inf).reshape(draws, -1)
     with np.errstate(invalid="ignore"):
         log_weights -= log_weights.max() if reweigh else np.logaddexp.reduce(log_weights, axis=1, keepdims=True)
     weights = np.nan_to_num(np.exp(log_weights))
     effective = weights.sum() ** 2 / np.sum(weights.sum(axis=1) ** 2)
     if not effective >= min(20, len(weights) / 4):
-        warn(f"The given values leave {effective:.0f} effective parameter draws. Use more draws, or forecast, which tempers.")
+        warn(f"The given values leave {effective:.0f} effective parameter draws. Use more draws, or forecast.")
     labels = [
         quantity.label + (f" ({i + 1})" if len(target.constant) > 1 else "")
         for quantity, target in zip(quantities, targets, strict=True)
         for i in range(len(target.constant))
     ]
-    used = (weights > 0)[..., None]
-    means = np.where(used, means + np.concatenate([target.constant for target in targets]), 0.0).reshape(weights.size, -1)
+    used = (weights > 0).reshape(log_prior.shape)[..., None]
+    means = np.where(used, means + np.concatenate([target.constant for target in targets]), 0.0).reshape(
+        weights.size, -1
+    )
     covs = np.where(used[..., None], covs, np.eye(len(labels))).reshape(weights.size, len(labels), -1)
     return Predictive(tuple(labels), weights.ravel() / weights.sum(), means, covs)
 

@@ -48,7 +48,8 @@ class Backtest(Result):
 
     Attributes:
         records: a row for each origin, horizon, variable and `conditional`, with `outcome`, `mean`, `error`,
-            `log_score`, `pit`, `crps`, and `move`, the change in the first conditioning variable.
+            `log_score`, `pit`, `crps`, `last_seen` (the variable's last date in the sample) and `move` (the
+            change in the first conditioning variable).
             The variable "(joint)" holds the log score of all the others together.
         log_evidence: that of the sample at each origin.
         posterior: the last one estimated.
@@ -92,7 +93,9 @@ class Backtest(Result):
         moves = records.groupby(["horizon", "origin"])["move"].first()
         group = np.ceil(moves.groupby("horizon").rank(method="first", pct=True) * whole_number("groups", groups))
         records = records.join(group.rename("group"), on=["horizon", "origin"])
-        return pd.concat({int(number): _error_table(part) for number, part in records.groupby("group")}, names=["group"])
+        return pd.concat(
+            {int(number): _error_table(part) for number, part in records.groupby("group")}, names=["group"]
+        )
 
     def summary(self, *, conditional: bool = False) -> pd.DataFrame:
         """The RMSE, mean log score (A-6) and mean CRPS by variable and horizon."""
@@ -101,7 +104,7 @@ class Backtest(Result):
         return table.assign(square=np.sqrt(table["square"])).rename(columns={"square": "rmse"})
 
     def calibration(self, *, conditional: bool = False) -> pd.DataFrame:
-        """A test of uniform PITs by variable and horizon. Beyond one step, errors overlap and its p-value is too low."""
+        """A test of uniform PITs by variable and horizon. Beyond one step, its p-value is too low."""
         grouped = self._chosen(conditional).dropna(subset="pit").groupby(["variable", "horizon"])["pit"]
         return grouped.apply(lambda pits: pd.Series(uniformity(pits))).unstack()
 
@@ -114,10 +117,14 @@ class Backtest(Result):
         tables = {"unconditional": self.rmse()}
         tables |= {"conditional": self.rmse(conditional=True)} if self.records["conditional"].any() else {}
         names = tables["unconditional"].columns[:-2]
-        panels = {f"{name}, RMSE": pd.DataFrame({kind: t[name] for kind, t in tables.items() if name in t}) for name in names}
+        panels = {
+            f"{name}, RMSE": pd.DataFrame({kind: t[name] for kind, t in tables.items() if name in t}) for name in names
+        }
         return plots.lines(panels, x_label="horizon", ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
         """The columns of `records`, in the group `records`."""
-        table = self.records.astype({"origin": str})
-        return datatree(records=dataset({name: table[name].to_numpy() for name in table}, {"record": table.index}, draws=False))
+        table = self.records.astype({"origin": str, "last_seen": str})
+        return datatree(
+            records=dataset({name: table[name].to_numpy() for name in table}, {"record": table.index}, draws=False)
+        )

@@ -27,7 +27,9 @@ def fingerprint(*arrays: Any) -> str:
 class Checkpoint:
     """The file of one run. Each stage's key depends only on its number, so a resumed run is the same run."""
 
-    def __init__(self, path: archive.PathLike | None, key: Array, model: Family, table: pd.DataFrame, **run: Any) -> None:
+    def __init__(
+        self, path: archive.PathLike | None, key: Array, model: Family, table: pd.DataFrame, **run: Any
+    ) -> None:
         self.path, self.model = None if path is None else Path(path), model
         self.run = {
             "key": fingerprint(jax.random.key_data(key)),
@@ -72,12 +74,18 @@ class Checkpoint:
                 if content["run"].get(name) != value:
                     raise DataError(f"The checkpoint {path} belongs to a run with a different {name}. {advice}")
             recipes.check_match(content["model"], self.model, f"The checkpoint {path}")
-            parts, history, notes = content["state"], [driver.Stage(*row) for row in content["history"]], content["notes"]
+            parts, history, notes = (
+                content["state"],
+                [driver.Stage(*row) for row in content["history"]],
+                content["notes"],
+            )
             fresh = evaluate(parts["particles"][0])
             blank = driver.init(fresh, kernel, settings)._asdict()
             if [leaf.shape for leaf in parts["tuning"]] != [leaf.shape for leaf in jax.tree.leaves(blank["tuning"])]:
                 parts["tuning"] = jax.tree.leaves(blank["tuning"])  # another version's tuning can be learnt again
-            state = driver.State(**{name: jax.tree.unflatten(jax.tree.structure(blank[name]), parts[name]) for name in blank})
+            state = driver.State(
+                **{name: jax.tree.unflatten(jax.tree.structure(blank[name]), parts[name]) for name in blank}
+            )
         saved, now = (take(particles.tilt, np.isfinite(state.particles.tilt)) for particles in (state.particles, fresh))
         if not np.allclose(saved, now, rtol=1e-3, atol=1e-3):
             raise ModelError(f"The checkpoint {path} was written with other model equations. {advice}")

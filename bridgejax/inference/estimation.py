@@ -1,6 +1,5 @@
 """From the prior to the posterior."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -60,8 +59,7 @@ def estimate(
         return identify_like(keys[1], reduced, model)
     model.check_data(table)
     if not model.prior.free:
-        known = Posterior.at(model, {}, table)
-        return dataclasses.replace(known, log_evidence=float(known.log_likelihood[0]), log_evidence_error=0.0)
+        return Posterior.at(model, {}, table)
     with computing(dtype, mesh):
         target = Target.of(model, table)
         if target.exact is not None:
@@ -105,4 +103,6 @@ def _temper_from_prior(
     evidence, error, spent = refine(keys[3], target, state, notes)
     notes["likelihood_evaluations"] += spent + count * (sampler or SMC()).evaluations(history)
     cloud = state.particles
-    return Posterior(target.model, table, target.params(cloud.position), np.asarray(cloud.cache), evidence, error, notes)
+    return Posterior(
+        target.model, table, target.params(cloud.position), np.asarray(cloud.cache), evidence, error, notes
+    )

@@ -40,7 +40,7 @@ def prior_normaliser(key: Array, target: Target, count: int, share: float, drawn
     value = target.model.prior.log_mass + math.log(share)
     error = math.sqrt((1 - share) / (share * drawn))
     plain = value
-    if target.model.has_system_priors:
+    if target.model.system_prior_names:
         keys, prior = jax.random.split(key), without_data(target.model)
         value, error, _ = _integral(keys[1], prior, composite_prior(keys[0], prior, count))
     return {"valid_share": share, "log_valid_mass": plain, "log_prior_mass": value, "log_prior_mass_error": error}

@@ -65,7 +65,9 @@ class _GapKernel:
         return particles, None, fold_mixing(before.tilt, particles.tilt, log_weights, accepted)
 
 
-def estimate_exactly(key: Array, model: Family, table: pd.DataFrame, exact: Any, count: int, progress: bool) -> Posterior:
+def estimate_exactly(
+    key: Array, model: Family, table: pd.DataFrame, exact: Any, count: int, progress: bool
+) -> Posterior:
     """Draws from the closed form, moved to the full posterior if the data have gaps."""
     draw_key, temper_key = jax.random.split(key)
     params, evidence, error = exact_draws(draw_key, exact, count), exact.log_evidence, 0.0

@@ -48,7 +48,9 @@ def identify(
         raise ModelError(f"identify needs the posterior of a VAR or a trend-cycle model, not of {reduced.name}.")
     for restriction in restrictions:
         if not isinstance(restriction, Restriction):
-            raise ModelError(f"Expected restrictions from bridgejax.restrictions, one for each argument, not {restriction!r}.")
+            raise ModelError(
+                f"Expected restrictions from bridgejax.restrictions, one for each argument, not {restriction!r}."
+            )
     model = identified(reduced, restrictions, shocks, order)
     count = None if draws is None else whole_number("draws", draws)
     return identify_like(as_key(key), posterior, model, count, whole_number("max_rotations", max_rotations))
@@ -97,7 +99,10 @@ def _search(key: Array, posterior: Posterior, rotator: Rotator, count: int, most
         kept.append(take(params | {"rotation": found.rotation}, passed))
         log_weights = np.concatenate([log_weights, found.log_weight[passed]])
     effective = _effective(log_weights)
-    shares = {repr(restriction): float(share) for restriction, share in zip(rotator.tested, np.atleast_1d(failures) / tried, strict=True)}
+    shares = {
+        repr(restriction): float(share)
+        for restriction, share in zip(rotator.tested, np.atleast_1d(failures) / tried, strict=True)
+    }
     if effective < count / 2:
         worst = max(shares, key=shares.__getitem__, default=None)
         blame = f" The restriction that fails most is {worst}, in {shares[worst]:.2%} of them." if worst else ""

@@ -70,7 +70,9 @@ def _minimise(free: np.ndarray, *setting: Any) -> tuple[np.ndarray, float]:
 def _curvature(free: np.ndarray, *setting: Any) -> tuple[np.ndarray, np.ndarray]:
     """The gradient, and the Hessian by central differences of exact gradients."""
     steps = _STEP * np.eye(len(free))
-    rows = np.array([np.subtract(*(_loss_and_gradient(free + s * step, *setting)[1] for s in (1, -1))) for step in steps])
+    rows = np.array(
+        [np.subtract(*(_loss_and_gradient(free + s * step, *setting)[1] for s in (1, -1))) for step in steps]
+    )
     return np.asarray(_loss_and_gradient(free, *setting)[1]), (rows + rows.T) / (4 * _STEP)
 
 
@@ -97,7 +99,9 @@ class Mode(Result):
     @property
     def hessian(self) -> pd.DataFrame:
         """The Hessian of the log posterior; a generalised inverse where entries are tied, as in a covariance matrix."""
-        return pd.DataFrame(-np.linalg.pinv(self.covariance, 1e-12, hermitian=True), self.covariance.index, self.covariance.columns)
+        return pd.DataFrame(
+            -np.linalg.pinv(self.covariance, 1e-12, hermitian=True), self.covariance.index, self.covariance.columns
+        )
 
     def summary(self) -> pd.DataFrame:
         """The mode, and the standard deviations of the normal approximation."""
@@ -107,14 +111,23 @@ class Mode(Result):
     def plot(self, *, ax: Any = None) -> Any:
         """The normal approximation of each marginal."""
         table, grid = self.summary(), np.sort(np.random.default_rng(0).normal(size=50_000))[:, None]
-        return plots.densities({"normal approximation": pd.DataFrame(table["mode"].to_numpy() + grid * table["sd"].to_numpy(), columns=table.index)}, ax=ax)
+        return plots.densities(
+            {
+                "normal approximation": pd.DataFrame(
+                    table["mode"].to_numpy() + grid * table["sd"].to_numpy(), columns=table.index
+                )
+            },
+            ax=ax,
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         """The point as one draw, in the group `posterior`."""
         return datatree({"log_posterior": self.log_posterior}, posterior=dataset(take(self.params, None)))
 
     @computing()
-    def importance_sample(self, key: Array, *, draws: int = 4000, proposals: int = 40_000, dof: float = 5.0, scale: float = 1.0) -> Posterior:
+    def importance_sample(
+        self, key: Array, *, draws: int = 4000, proposals: int = 40_000, dof: float = 5.0, scale: float = 1.0
+    ) -> Posterior:
         """Resample weighted Student-t proposals. `diagnostics` has their `ess`, `perplexity` and `largest_weight`.
 
         The proposal is centred on the mode in free space, with `scale` times the inverse Hessian there.
@@ -128,15 +141,28 @@ class Mode(Result):
         if curvatures.min() <= 0:
             raise SamplerError("The posterior is not curved downward in every direction at its mode. Use estimate.")
         noise = rng.normal(size=(count, size)) / np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
-        log_proposal = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) + (np.log(curvatures).sum() - size * math.log(dof * math.pi)) / 2
+        log_proposal = (
+            math.lgamma((dof + size) / 2)
+            - math.lgamma(dof / 2)
+            + (np.log(curvatures).sum() - size * math.log(dof * math.pi)) / 2
+        )
         cloud = jax.tree.map(np.asarray, target.evaluate(centre + (noise / np.sqrt(curvatures)) @ axes.T))
-        log_weights = cloud.base + cloud.tilt - log_proposal + (dof + size) / 2 * np.log1p(np.sum(noise**2, axis=1) / dof)
+        log_weights = (
+            cloud.base + cloud.tilt - log_proposal + (dof + size) / 2 * np.log1p(np.sum(noise**2, axis=1) / dof)
+        )
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
         total = np.logaddexp.reduce(log_weights)
         weights = np.exp(log_weights - total)
-        notes: dict[str, Any] = prior_normaliser(keys[1], target, _PILOT_DRAWS * 2, *target.from_prior(keys[2], _PILOT_DRAWS * 2)[1:])
+        notes: dict[str, Any] = prior_normaliser(
+            keys[1], target, _PILOT_DRAWS * 2, *target.from_prior(keys[2], _PILOT_DRAWS * 2)[1:]
+        )
         entropy = -np.sum(weights[weights > 0] * np.log(weights[weights > 0]))
-        notes |= {"method": "importance", "ess": 1 / np.sum(weights**2), "perplexity": np.exp(entropy) / count, "largest_weight": weights.max()}
+        notes |= {
+            "method": "importance",
+            "ess": 1 / np.sum(weights**2),
+            "perplexity": np.exp(entropy) / count,
+            "largest_weight": weights.max(),
+        }
         if notes["ess"] < min(draws, 1000) / 2:
             warn(f"The importance weights are worth only {notes['ess']:.0f} draws. Use more proposals, or estimate.")
         chosen = take(cloud, rng.choice(count, whole_number("draws", draws), p=weights))
@@ -166,7 +192,13 @@ def mode(key: Array, model: Family, data: Any, *, homotopy: int = 1, starts: int
     curvatures = np.linalg.eigvalsh(hessian)
     if curvatures.min() <= 1e-6 or gradient @ np.linalg.solve(hessian, gradient) > 1e-3:
         warn("The mode lies on a bound, or the search did not converge, so that its covariance is unreliable.")
-    nearby = scalar_draws(model.for_display(target.params(free + _STEP * np.vstack([np.eye(len(free)), -np.eye(len(free))]))))
+    nearby = scalar_draws(
+        model.for_display(target.params(free + _STEP * np.vstack([np.eye(len(free)), -np.eye(len(free))])))
+    )
     slopes = np.subtract(*np.split(nearby.to_numpy(), 2)) / (2 * _STEP)
-    covariance = pd.DataFrame(slopes.T @ np.linalg.pinv(hessian, hermitian=True) @ slopes, nearby.columns, nearby.columns)
-    return Mode(model, table, {name: draws[0] for name, draws in target.params(free[None]).items()}, -value, covariance, free)
+    covariance = pd.DataFrame(
+        slopes.T @ np.linalg.pinv(hessian, hermitian=True) @ slopes, nearby.columns, nearby.columns
+    )
+    return Mode(
+        model, table, {name: draws[0] for name, draws in target.params(free[None]).items()}, -value, covariance, free
+    )

@@ -47,6 +47,10 @@ class Posterior(Result):
         """A posterior with all its mass on `params`."""
         known = as_model(model).prior.complete(params)
         posterior = cls.from_draws(model, {name: value[None] for name, value in known.items()}, data)
+        if not model.prior.free:  # with nothing to integrate over, the likelihood is the evidence
+            posterior = dataclasses.replace(
+                posterior, log_evidence=float(posterior.log_likelihood[0]), log_evidence_error=0.0
+            )
         return dataclasses.replace(posterior, diagnostics={"method": "known"})
 
     @classmethod
@@ -54,7 +58,9 @@ class Posterior(Result):
         """A posterior from equally weighted draws made elsewhere, along a leading axis."""
         table, draws = as_model(model).table(data), model.prior.complete_batch(params)
         model.check_data(table)
-        return cls(model, table, draws, checked_likelihood(model, draws, table), math.nan, math.nan, {"method": "draws"})
+        return cls(
+            model, table, draws, checked_likelihood(model, draws, table), math.nan, math.nan, {"method": "draws"}
+        )
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
@@ -105,7 +111,9 @@ def checked_likelihood(model: Family, params: Mapping[str, np.ndarray], table: p
     if status.any():
         if len(status) == 1:
             raise ModelError(f"At these parameters {Status(int(status[0])).message}.")
-        raise ModelError(f"Some draws are invalid, first number {int(np.argmax(status != 0))}: {describe_failures(status)}.")
+        raise ModelError(
+            f"Some draws are invalid, first number {int(np.argmax(status != 0))}: {describe_failures(status)}."
+        )
     return log_likelihood
 
 
@@ -120,7 +128,10 @@ def restore_posterior(content: Mapping[str, Any], model: Family | None) -> Poste
         return Posterior(**{**content, "model": recipes.rebuild(content["model"])})
     recipes.check_match(content["model"], as_model(model), "The saved result")
     posterior = Posterior(**{**content, "model": model})
-    saved, now = posterior.log_likelihood[:8], checked_likelihood(model, take(posterior.params, slice(8)), posterior.data)
+    saved, now = (
+        posterior.log_likelihood[:8],
+        checked_likelihood(model, take(posterior.params, slice(8)), posterior.data),
+    )
     if not np.allclose(saved, now, rtol=1e-6 if saved.dtype == np.float64 else 1e-2):
         raise ModelError(
             f"This model has the saved one's names but other equations: it gives the first draw a log-likelihood "

@@ -30,12 +30,18 @@ def sample_prior(key: Array, model: Family, draws: int = 2048) -> tuple[dict[str
     """
     target, count = without_data(extendable(model, "sample_prior")), max(whole_number("draws", draws), 1024)
     keys = jax.random.split(as_key(key))
-    cloud = composite_prior(keys[0], target, count).particles if model.has_system_priors else target.from_prior(keys[0], count)[0]
+    cloud = (
+        composite_prior(keys[0], target, count).particles
+        if model.system_prior_names
+        else target.from_prior(keys[0], count)[0]
+    )
     params, properties = target.params(np.asarray(cloud.position)[np.arange(draws) * count // draws]), {}
     layer: Any = model
     while layer is not None:
         if isinstance(layer, Composite):
-            for entry, values in zip(layer.system_priors, to_numpy(map_particles(_statistics, params, layer)), strict=True):
+            for entry, values in zip(
+                layer.system_priors, to_numpy(map_particles(_statistics, params, layer)), strict=True
+            ):
                 properties[f"{len(properties) + 1}. {entry['kind']}"] = values
         layer = getattr(layer, "base", None)
     return params, scalar_draws(properties)

@@ -40,7 +40,9 @@ def _sweep(key: Array, params: Params, model: Switching, sample: SwitchingSample
         return norm.logpdf(intercept, levels.means, levels.sds).sum()
 
     order = jax.random.permutation(keys[0], count)
-    swap = -jax.random.exponential(keys[1]) < log_level_prior(params["intercept"][order]) - log_level_prior(params["intercept"])
+    swap = -jax.random.exponential(keys[1]) < log_level_prior(params["intercept"][order]) - log_level_prior(
+        params["intercept"]
+    )
     params = _relabelled(params, jnp.where(swap, order, jnp.arange(count)))
 
     # Forward filtering, backward sampling.
@@ -57,24 +59,40 @@ def _sweep(key: Array, params: Params, model: Switching, sample: SwitchingSample
 
     # One call draws every gamma variable. The Dirichlet proposal ignores the first regime's ergodic probability.
     weights = prior["transition"].concentration if count > 1 else jnp.ones((1, 1))
-    shapes = [(weights + member[:-1].T @ member[1:]).ravel(), variances.c0 + member.sum(axis=0) / 2, jnp.array([variances.g0 + count * variances.c0])]
+    shapes = [
+        (weights + member[:-1].T @ member[1:]).ravel(),
+        variances.c0 + member.sum(axis=0) / 2,
+        jnp.array([variances.g0 + count * variances.c0]),
+    ]
     gammas = jax.random.gamma(keys[3], jnp.concatenate(shapes))
     proposed = gammas[: count**2].reshape(count, count)
     proposed /= proposed.sum(axis=1, keepdims=True)
     accept = jax.random.uniform(keys[4]) * ergodic(transition)[path[0]] < ergodic(proposed)[path[0]]
 
-    means, sds = (np.concatenate([ours, prior["ar"].arguments[i] if model.lags else []]) for i, ours in enumerate((levels.means, levels.sds)))
+    means, sds = (
+        np.concatenate([ours, prior["ar"].arguments[i] if model.lags else []])
+        for i, ours in enumerate((levels.means, levels.sds))
+    )
     x, scale = jnp.concatenate([member, sample.lags], axis=1), 1 / params["variance"][path]
     whiten = whitener(x.T @ (x * scale[:, None]) + np.diag(sds**-2))[0]
-    drawn = (whiten @ (x.T @ (scale * sample.values) + means / sds**2) + jax.random.normal(keys[5], means.shape)) @ whiten
+    drawn = (
+        whiten @ (x.T @ (scale * sample.values) + means / sds**2) + jax.random.normal(keys[5], means.shape)
+    ) @ whiten
     common = gammas[-1] / (variances.G0 + jnp.sum(1 / params["variance"]))
     variance = (common + (sample.values - x @ drawn) ** 2 @ member / 2) / gammas[count**2 : -1]
-    return {"intercept": drawn[:count], "variance": variance, "ar": drawn[count:], "transition": jnp.where(accept, proposed, transition)}
+    return {
+        "intercept": drawn[:count],
+        "variance": variance,
+        "ar": drawn[count:],
+        "transition": jnp.where(accept, proposed, transition),
+    }
 
 
 def _chain(item: tuple[Array, Params], key: Array, model: Switching, sample: SwitchingSample, sweeps: Array) -> Params:
     key = jax.random.fold_in(key, item[0])
-    params = lax.fori_loop(0, sweeps, lambda i, params: _sweep(jax.random.fold_in(key, i), params, model, sample), item[1])
+    params = lax.fori_loop(
+        0, sweeps, lambda i, params: _sweep(jax.random.fold_in(key, i), params, model, sample), item[1]
+    )
     return _relabelled(params, jnp.argsort(params["intercept"]))
 
 
@@ -93,4 +111,6 @@ def gibbs(key: Array, model: Family, data: Any, *, chains: int = 1024, sweeps: i
     sample = switching.prepare(table)
     sample = SwitchingSample(*(part[sample.present] for part in sample[:4]), sample.last)  # type: ignore[call-arg]
     starts = (np.arange(whole_number("chains", chains)), model.prior.sample(keys[0], chains))
-    return Posterior.from_draws(model, map_particles(_chain, starts, keys[1], model, sample, whole_number("sweeps", sweeps)), table)
+    return Posterior.from_draws(
+        model, map_particles(_chain, starts, keys[1], model, sample, whole_number("sweeps", sweeps)), table
+    )

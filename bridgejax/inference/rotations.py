@@ -100,7 +100,9 @@ class Rotator:
         noise = jax.random.normal(key, (len(names), len(names)))
         columns, log_volume = noise[:0], jnp.zeros(())
         for place, rows in enumerate(zeros):
-            basis, lengths, _ = gram_schmidt(jnp.concatenate([columns, rows, noise[place, None]]), place + len(rows) + 1)
+            basis, lengths, _ = gram_schmidt(
+                jnp.concatenate([columns, rows, noise[place, None]]), place + len(rows) + 1
+            )
             log_volume += jnp.log(jnp.diagonal(lengths)[place:-1]).sum()
             columns = jnp.concatenate([columns, basis[-1:]])
         columns = gram_schmidt(jnp.concatenate([columns, noise[len(zeros) :]]), len(names))[0]
@@ -121,7 +123,9 @@ class Rotator:
             on_current, on_lags = change[:, : len(rows)], change[:, len(rows) :]
             lagged, impact = on_lags - on_current @ current.lagged, -on_current @ current.impact
             changed = system.with_blocks(
-                lambda b: Block(b.intercept, b.lagged + b.impact[:, columns] @ lagged, b.impact + b.impact[:, columns] @ impact)
+                lambda b: Block(
+                    b.intercept, b.lagged + b.impact[:, columns] @ lagged, b.impact + b.impact[:, columns] @ impact
+                )
             )
             responses = self._responses(changed, [zero for name in zeros for zero in zeros[name]])
             return responses[np.arange(len(shocks)), shocks]
@@ -134,7 +138,10 @@ class Rotator:
         dates = sorted({date for first, last in self.windows for date in range(first, last + 1)})
         margins = []
         for restriction, effect, (first, last) in zip(self.tested[-len(effects) :], effects, self.windows, strict=True):
-            column, during = self._spec.names.index(restriction["shock"]), shocks[dates.index(first) : dates.index(last) + 1]
+            column, during = (
+                self._spec.names.index(restriction["shock"]),
+                shocks[dates.index(first) : dates.index(last) + 1],
+            )
             parts = jnp.abs(jnp.sum(effect[::-1] * during, axis=0))
             rest = (jnp.max if restriction["kind"] == "largest_driver" else jnp.sum)(parts.at[column].set(0.0))
             margins.append(restriction["sign"] * during[0, column] if "sign" in restriction else parts[column] - rest)
@@ -162,7 +169,9 @@ class Rotator:
             rotation, log_volume = self._propose(key, zeros)
             places = [spec.names.index(restriction["shock"]) for restriction in self.tested]
             margins = [rows @ rotation[:, place] for rows, place in zip(signed, places, strict=False)]
-            margins += [m[None] for m in self._narratives([e @ rotation for e in effects], past @ rotation)] if effects else []
+            margins += (
+                [m[None] for m in self._narratives([e @ rotation for e in effects], past @ rotation)] if effects else []
+            )
             # A column and its negative are equally likely: take the one that meets the shock's first sign.
             flips = [jnp.ones(())] * size
             for restriction, place, margin in reversed(list(zip(self.tested, places, margins, strict=True))):
@@ -179,7 +188,10 @@ class Rotator:
             rotations, log_volumes, failed = jax.vmap(test)(batch_keys[1:])
             odds = jnp.append(jnp.asarray(~failed.any(axis=1), float), passed)
             chosen = jax.random.categorical(batch_keys[0], jnp.log(odds))
-            kept, log_volume = jnp.concatenate([rotations, kept[None]])[chosen], jnp.append(log_volumes, log_volume)[chosen]
+            kept, log_volume = (
+                jnp.concatenate([rotations, kept[None]])[chosen],
+                jnp.append(log_volumes, log_volume)[chosen],
+            )
             return kept, log_volume, odds.sum(), failures + failed.sum(axis=0)
 
         start = (jnp.eye(size), jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(self.tested)))
@@ -191,7 +203,9 @@ class Rotator:
             # The chance that random shocks tell the same story (Antolin-Diaz and Rubio-Ramirez 2018). Counting
             # the actual shocks as one more success makes its inverse very nearly unbiased.
             random = jax.random.normal(keys[2], (_NARRATIVE_DRAWS, *past.shape))
-            margins = jax.vmap(lambda shocks: jnp.stack(self._narratives([e @ rotation for e in effects], shocks)))(random)
+            margins = jax.vmap(lambda shocks: jnp.stack(self._narratives([e @ rotation for e in effects], shocks)))(
+                random
+            )
             log_weight -= jnp.log((1.0 + jnp.sum((margins > 0).all(axis=1))) / (1 + _NARRATIVE_DRAWS))
         return Candidate(rotation, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight), failures)
 

@@ -69,7 +69,9 @@ def engine(sampler: SMC | None, evaluate: Evaluate, target: Any) -> tuple[Kernel
 def check_cloud(state: driver.State, history: list[driver.Stage], settings: driver.Settings) -> int:
     """The number of distinct particles. Complain if it is low, or if the moves did not mix."""
     count, distinct = len(state.labels), len(np.unique(state.labels))
-    advice = "Use more particles or moves, and check that the parameters are identified and the data on the model's scale."
+    advice = (
+        "Use more particles or moves, and check that the parameters are identified and the data on the model's scale."
+    )
     if distinct < 0.02 * count or distinct < 4:
         raise SamplerError(f"The cloud collapsed: {distinct} of {count} particles are distinct. {advice}")
     if min(stage.ess for stage in history) * count < 10:

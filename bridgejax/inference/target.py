@@ -92,7 +92,9 @@ class Target:
         """Prior draws, repeated until `count` are valid: the particles, the valid share and the number drawn."""
         prior, kept, statuses, found = self.model.prior, [], [], 0
         for turn in range(_MOST_ROUNDS):
-            particles, status = self.evaluate_with_status(pack(prior.sample(jax.random.fold_in(key, turn), count), prior))
+            particles, status = self.evaluate_with_status(
+                pack(prior.sample(jax.random.fold_in(key, turn), count), prior)
+            )
             particles = to_numpy(particles)
             kept.append(take(particles, np.isfinite(particles.base + particles.tilt)))
             statuses.append(status)

@@ -12,14 +12,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from bridgejax.core.archive import PathLike
+from bridgejax.core.constants import constant
 from bridgejax.core.errors import ModelError, SamplerError, listing
+from bridgejax.core.marginal import Marginal
 from bridgejax.core.parallel import compiled, vectorised
 from bridgejax.core.runtime import as_key, computing
 from bridgejax.inference.checkpoint import Checkpoint, fingerprint
 from bridgejax.inference.estimation import ADVICE, estimate
 from bridgejax.inference.evidence import prior_normaliser, refine
 from bridgejax.inference.likelihood import with_likelihood
-from bridgejax.inference.posterior import Posterior, as_posterior, checked_likelihood
+from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.precision import check_precision
 from bridgejax.inference.sampler import SMC, check_cloud, engine, stage_table
 from bridgejax.inference.target import Target, pack, unpack
@@ -48,9 +50,15 @@ class _Bridge:
     def size(self) -> int:
         return self.new.size
 
+    def _as_old(self, params: dict[str, Array], count: int | None = None) -> dict[str, Array]:
+        """The same estimated parameters, with the old model's fixed ones."""
+        prior, lead = self.old.model.prior, () if count is None else (count,)
+        fixed = {name: jnp.broadcast_to(constant(value), lead + value.shape) for name, value in prior.fixed.items()}
+        return {name: params[name] for name in prior.free} | fixed
+
     def __call__(self, free: Array) -> Particles:
         params, log_jacobian = self.new.model.prior.constrain(free)
-        terms = score(params, self.old.model, self.old.sample)
+        terms = score(self._as_old(params), self.old.model, self.old.sample)
         return _between(self.new(free), self.old.model.prior.log_prob(params) + log_jacobian + terms[0] + terms[1])
 
     def evaluate(self, free: Array, old_log_likelihood: Any = None) -> Particles:
@@ -58,7 +66,7 @@ class _Bridge:
         if self.old.model.prior is not self.new.model.prior:
             log_prior = vectorised(_log_prior, params, self.old.model.prior)
         if old_log_likelihood is None:
-            old_log_likelihood = sum(scores(params, self.old.model, self.old.sample)[:2])
+            old_log_likelihood = sum(scores(self._as_old(params, len(free)), self.old.model, self.old.sample)[:2])
         return _between(self.new.evaluate(free), log_prior + log_jacobian + old_log_likelihood)
 
 
@@ -74,6 +82,23 @@ def _check_same_parameters(old: Prior, new: Prior) -> None:
     different = [n for n in different if n in old.free or n in new.free]
     if different:
         raise ModelError(f"update needs the same estimated parameters, but {listing(different)} differ. Use estimate.")
+
+
+def _bounds_widen(old: Prior, new: Prior) -> bool:
+    pairs = [(old.free[name], prior) for name, prior in new.free.items()]
+    return any(
+        np.any(getattr(after, "lower", -np.inf) < before.lower)
+        or np.any(getattr(after, "upper", np.inf) > before.upper)
+        for before, after in pairs
+        if isinstance(before, Marginal)
+    )
+
+
+def _breaks_new_ground(bridge: _Bridge, from_prior: Particles) -> bool:
+    """Whether the new model allows what the old one ruled out. Tempering keeps to where both are positive."""
+    if _bounds_widen(bridge.old.model.prior, bridge.new.model.prior):
+        return True
+    return bool(np.isinf(bridge.evaluate(from_prior.position).base).mean() > _NEW_GROUND)
 
 
 def update(
@@ -99,11 +124,17 @@ def update(
     if model is old.model and table.index.equals(old.data.index) and table.equals(old.data):
         return old
     if len(table) < len(old.data) / 2 and table.index[0] > old.data.index[-1]:
-        raise ModelError(f"The data start at {table.index[0]}, after the old ones end. Pass the old and new rows together.")
+        raise ModelError(
+            f"The data start at {table.index[0]}, after the old ones end. Pass the old and new rows together."
+        )
     options: dict[str, Any] = {"sampler": sampler, "progress": progress, "checkpoint": checkpoint}
     if old.diagnostics["method"] == "known":
-        params = model.prior.complete_batch({name: old.params[name] for name in old.params})
-        return Posterior(model, table, params, checked_likelihood(model, params, table), math.nan, math.nan, old.diagnostics)
+        kept = {
+            name: old.params[name][0]
+            for name in (old.params if model is old.model else model.prior.free)
+            if name in old.params
+        }
+        return Posterior.at(model, kept, table)
     with computing(dtype, mesh):
         new = Target.of(model, table)
         if new.exact is not None or model.identification is not None:  # drawing afresh is cheaper than tempering
@@ -112,15 +143,21 @@ def update(
         model.check_data(table)
         bridge, keys = _Bridge(Target.of(old.model, old.data), new), jax.random.split(key)
         drawn = None if model is old.model and "valid_share" in old.diagnostics else new.from_prior(keys[0], len(old))
-        if drawn is not None and model is not old.model and np.isinf(bridge.evaluate(drawn[0].position).base).mean() > _NEW_GROUND:
-            # Tempering keeps to where both posteriors are positive, and could not reach the rest.
+        if drawn is not None and model is not old.model and _breaks_new_ground(bridge, drawn[0]):
             return estimate(key, model, table, particles=len(old), dtype=dtype, **options)
         result = _temper_between(keys[1], old, bridge, table, drawn, **options)
     return check_precision(result, dtype)
 
 
 def _temper_between(
-    key: Array, old: Posterior, bridge: _Bridge, table: pd.DataFrame, drawn: Any, sampler: SMC | None, progress: bool, checkpoint: Any
+    key: Array,
+    old: Posterior,
+    bridge: _Bridge,
+    table: pd.DataFrame,
+    drawn: Any,
+    sampler: SMC | None,
+    progress: bool,
+    checkpoint: Any,
 ) -> Posterior:
     keys, new, count = jax.random.split(key, 5), bridge.new, len(old)
     same_model, label = new.model is old.model, "update" if progress else None
@@ -130,10 +167,12 @@ def _temper_between(
         params = new.model.prior.complete_batch({name: old.params[name] for name in new.model.prior.free})
         inside = np.isfinite(vectorised(_log_prior, params, new.model.prior))
         if inside.sum() < max(32, count / 20):
-            raise SamplerError(f"Only {inside.sum()} of {count} draws lie within the new prior, too few to move. Use estimate.")
+            raise SamplerError(
+                f"Only {inside.sum()} of {count} draws lie within the new prior, too few to move. Use estimate."
+            )
         # A draw outside the new prior has no place in its free space: a weightless copy of another stands in.
         stand_in = np.where(inside, np.arange(count), inside.argmax())
-        known = None if old.model.has_system_priors else old.log_likelihood[stand_in].astype(jnp.result_type(float))
+        known = None if old.model.system_prior_names else old.log_likelihood[stand_in].astype(jnp.result_type(float))
         cloud = bridge.evaluate(pack(params, new.model.prior)[stand_in], known)
         return cloud, np.where(inside, 0.0, -np.inf), {}
 
@@ -155,7 +194,10 @@ def _temper_between(
     if drawn is not None:
         previous, notes = notes, prior_normaliser(keys[3], new, count, *drawn[1:])
         spent += drawn[2]
-        gain += previous.get("log_prior_mass", math.nan if not same_model else notes["log_prior_mass"]) - notes["log_prior_mass"]
+        gain += (
+            previous.get("log_prior_mass", math.nan if not same_model else notes["log_prior_mass"])
+            - notes["log_prior_mass"]
+        )
     evidence, error = old.log_evidence + gain, math.hypot(old.log_evidence_error, gain_error)
     notes |= {"method": "update", "stages": stage_table(history), "distinct": check_cloud(state, history, settings)}
     notes |= {"conditional_log_evidence": gain, "smc_log_evidence": evidence, "smc_log_evidence_error": error}

@@ -21,7 +21,9 @@ _SAMPLE_LINES = 200
 
 def _check_size(path: Path, size: int) -> None:
     if size > MOST_BYTES:
-        raise DataError(f"{path} holds {size / 2**20:.0f} MB, over the limit of {MOST_BYTES // 2**20}. Read it with pandas.")
+        raise DataError(
+            f"{path} holds {size / 2**20:.0f} MB, over the limit of {MOST_BYTES // 2**20}. Read it with pandas."
+        )
 
 
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
@@ -55,7 +57,9 @@ def _split(text: str, path: Path) -> Grid:
 
     def merit(delimiter: str) -> tuple[int, int]:
         dated = [row for row in rows(sample, delimiter) if len(row) > 1 and any(map(looks_like_date, row))]
-        return sum(delimiter not in ",." or not any(";" in cell or "\t" in cell for cell in row) for row in dated), delimiter != ","
+        return sum(
+            delimiter not in ",." or not any(";" in cell or "\t" in cell for cell in row) for row in dated
+        ), delimiter != ","
 
     return rows(text, max("\t;|,", key=merit))
 
@@ -72,7 +76,9 @@ def _workbook(path: Path, sheet: str | int | None) -> Grid:
         raise DataError(f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or .csv.") from None
     names = list(sheets)
     if sheet is None:
-        dated = [name for name, table in sheets.items() if table.iloc[:_SAMPLE_LINES].map(looks_like_date).sum(axis=None) > 2]
+        dated = [
+            name for name, table in sheets.items() if table.iloc[:_SAMPLE_LINES].map(looks_like_date).sum(axis=None) > 2
+        ]
         if len(dated) > 1:
             raise DataError(f"{path} has dates on several sheets: {listing(dated)}. Choose one with sheet=.")
         sheet = (dated or names)[0]

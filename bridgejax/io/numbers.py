@@ -8,7 +8,9 @@ from bridgejax.core.errors import DataError
 
 _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
 _FORMS = {
-    point: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}(({re.escape(group)}|{_SPACES})\d{{3}})+)({re.escape(point)}\d*)?([eE][+-]?\d+)?")
+    point: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}(({re.escape(group)}|{_SPACES})\d{{3}})+)({re.escape(point)}\d*)?([eE][+-]?\d+)?"
+    )
     for point, group in ((".", ","), (",", "."))
 }
 
@@ -23,7 +25,9 @@ def readings(cell: Any) -> set[str]:
     if not isinstance(cell, str):
         return set(_FORMS) if isinstance(cell, int | float) else set()
     bare = _bare(cell)
-    return {point for point, form in _FORMS.items() if form.fullmatch(bare)} if re.match(r"[+-]?[.,]?\d", bare) else set()
+    return (
+        {point for point, form in _FORMS.items() if form.fullmatch(bare)} if re.match(r"[+-]?[.,]?\d", bare) else set()
+    )
 
 
 def decimal_mark(cells: Iterable[Any]) -> str:
@@ -36,7 +40,9 @@ def decimal_mark(cells: Iterable[Any]) -> str:
     if point and comma:
         raise DataError(f"The numbers {point!r} and {comma!r} have different decimal marks. Use one throughout.")
     if either and not (point or comma):
-        raise DataError(f"{either!r} may have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','.")
+        raise DataError(
+            f"{either!r} may have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
+        )
     return "," if comma else "."
 
 

@@ -13,5 +13,7 @@ def load(path: archive.PathLike, model: Family | None = None) -> Any:
     """A saved `Posterior` or `Forecast`. `model` is needed only for a model that holds your own code."""
     with archive.reading(path) as (kind, content):
         if kind == "checkpoint":
-            raise DataError(f"{path} is a checkpoint. Repeat the call that wrote it, with the same checkpoint=, to resume.")
+            raise DataError(
+                f"{path} is a checkpoint. Repeat the call that wrote it, with the same checkpoint=, to resume."
+            )
         return {"posterior": restore_posterior, "forecast": restore_forecast}[kind](content, model)

@@ -24,7 +24,9 @@ def _date_merit(cells: list[Any]) -> float:
     """How well some cells serve as dates. A bare number counts only as a year next to the year before."""
     dates = [str(cell) for cell in cells if looks_like_date(cell)]
     years = {int(text) for text in dates if text.isdigit() and len(text) == 4}
-    return sum(not (text.isdigit() and len(text) == 4) or 0.9 * bool({int(text) - 1, int(text) + 1} & years) for text in dates)
+    return sum(
+        not (text.isdigit() and len(text) == 4) or 0.9 * bool({int(text) - 1, int(text) + 1} & years) for text in dates
+    )
 
 
 def _with_year_and_part(grid: Grid) -> Grid:
@@ -35,7 +37,10 @@ def _with_year_and_part(grid: Grid) -> Grid:
         if part is not None and "year" in names:
             year, within = names.index("year"), names.index(part)
             for later in grid[number + 1 :]:
-                later[year], later[within] = f"{later[year]}{part[0]}{str(later[within]).lstrip('QqMm')}" if later[year] else "", ""
+                later[year], later[within] = (
+                    f"{later[year]}{part[0]}{str(later[within]).lstrip('QqMm')}" if later[year] else "",
+                    "",
+                )
             row[within] = ""
             break
     return grid
@@ -44,13 +49,18 @@ def _with_year_and_part(grid: Grid) -> Grid:
 def _layout(grid: Grid) -> tuple[Grid, int, int, int]:
     """The grid with dates down a column, that column, the header row and the first dated row."""
     sample = grid[:_SAMPLE_ROWS]
-    down, across = [_date_merit(list(column)) for column in zip(*sample, strict=True)], [_date_merit(row) for row in sample[:20]]
+    down, across = (
+        [_date_merit(list(column)) for column in zip(*sample, strict=True)],
+        [_date_merit(row) for row in sample[:20]],
+    )
     if max(across, default=0) > max([2, *down]):
         return _layout([list(column) for column in zip(*grid, strict=True)])
     if max(down, default=0) == 0:
         raise DataError("No column holds dates. Write them like 2020Q1, 2020-03 or 2020-03-31.")
     best = [i for i, merit in enumerate(down) if merit == max(down)]
-    column = next((i for i in best if any("Q" in str(row[i]).upper() and looks_like_date(row[i]) for row in sample)), best[0])
+    column = next(
+        (i for i in best if any("Q" in str(row[i]).upper() and looks_like_date(row[i]) for row in sample)), best[0]
+    )
 
     def holds_data(row: list[Any]) -> bool:
         return looks_like_date(row[column]) and any(readings(cell) for i, cell in enumerate(row) if i != column)
@@ -89,7 +99,9 @@ def _widen(table: pd.DataFrame, value: str) -> pd.DataFrame:
         if adds and not name.casefold().startswith(_NOTES) and table[name].map(_is_text).any():
             keys.append(name)
     names = table[keys].astype(str).agg(".".join, axis=1) if keys else pd.Series(value, table.index)
-    return pd.concat({name: dated(part[[value]])[value] for name, part in table.groupby(names.to_numpy(), sort=False)}, axis=1)
+    return pd.concat(
+        {name: dated(part[[value]])[value] for name, part in table.groupby(names.to_numpy(), sort=False)}, axis=1
+    )
 
 
 def read_table(
@@ -130,7 +142,9 @@ def _table(grid: Grid, decimal: str | None, dayfirst: bool | None, frequency: st
     index = to_periods([row[column] for row in rows], frequency, dayfirst)
     for i, cells in enumerate(zip(*rows, strict=True)):
         name = " ".join(str(grid[header][i]).split())
-        if i == column or (name.casefold() in DATE_COLUMNS and all(cell == "" or looks_like_date(cell) for cell in cells)):
+        if i == column or (
+            name.casefold() in DATE_COLUMNS and all(cell == "" or looks_like_date(cell) for cell in cells)
+        ):
             continue
         if name in columns:
             raise DataError(f"Two columns are named {name!r}. Rename one.")
@@ -139,7 +153,11 @@ def _table(grid: Grid, decimal: str | None, dayfirst: bool | None, frequency: st
         elif i > column and any(map(readings, cells)):
             raise DataError(f"Column {i + 1} has numbers but no name. Is the delimiter also used as a decimal mark?")
     long = next((name for name in columns if name.casefold() == "obs_value"), None)
-    numeric = [long] if long else [name for name, cells in columns.items() if any(map(readings, cells)) or not any(map(_is_text, cells))]
+    numeric = (
+        [long]
+        if long
+        else [name for name, cells in columns.items() if any(map(readings, cells)) or not any(map(_is_text, cells))]
+    )
     mark = decimal or decimal_mark(cell for name in numeric for cell in columns[name])
     table = pd.DataFrame(columns, index, dtype=object)
     for name in numeric:

@@ -50,7 +50,9 @@ class Properties:
 
     def spectrum(self, variable: str, frequencies: Any) -> Array:
         """The spectral density at frequencies in radians."""
-        return jax.vmap(lambda at: spectra.spectrum(self._system, self._block(variable), at)[0])(jnp.atleast_1d(frequencies))
+        return jax.vmap(lambda at: spectra.spectrum(self._system, self._block(variable), at)[0])(
+            jnp.atleast_1d(frequencies)
+        )
 
     def gain(self, state: str, observable: str, period: Any) -> Array:
         """The share of a wave of this period in `observable` that the smoother passes on to `state`."""
@@ -78,17 +80,26 @@ def _settling(solved: Properties, variables: Sequence[str], periods: int, total:
 
 def _band_share(solved: Properties, variable: str, shortest: float, longest: float) -> Array:
     low, high = 2 * np.pi / longest, 2 * np.pi / shortest
-    return (high - low) * _NODE_WEIGHTS @ solved.spectrum(variable, (high + low + (high - low) * _NODES) / 2) / solved.variance(variable)
+    return (
+        (high - low)
+        * _NODE_WEIGHTS
+        @ solved.spectrum(variable, (high + low + (high - low) * _NODES) / 2)
+        / solved.variance(variable)
+    )
 
 
 def _cutoff(solved: Properties, state: str, observable: str) -> Array:
     """Where the gain first crosses one half, interpolated on a logit scale; NaN if it never does."""
-    gains = jnp.clip(jax.vmap(lambda period: solved.gain(state, observable, period))(constant(_CUTOFF_PERIODS)), 1e-9, 1 - 1e-6)
+    gains = jnp.clip(
+        jax.vmap(lambda period: solved.gain(state, observable, period))(constant(_CUTOFF_PERIODS)), 1e-9, 1 - 1e-6
+    )
     logits = jnp.log(gains / (1 - gains))
     crosses = logits[1:] * logits[:-1] <= 0
     at = jnp.argmax(crosses)
     share = logits[at] / (logits[at] - logits[at + 1])
-    return jnp.where(crosses.any(), _CUTOFF_PERIODS[0] * (_CUTOFF_PERIODS[1] / _CUTOFF_PERIODS[0]) ** (at + share), jnp.nan)
+    return jnp.where(
+        crosses.any(), _CUTOFF_PERIODS[0] * (_CUTOFF_PERIODS[1] / _CUTOFF_PERIODS[0]) ** (at + share), jnp.nan
+    )
 
 
 _STATISTICS: dict[str, Callable[..., Array]] = {
@@ -106,17 +117,23 @@ class Composite(Derived):
 
     def __init__(self, base: LinearModel, system_priors: Sequence[Mapping[str, Any]]) -> None:
         super().__init__(base)
-        self.has_system_priors, self.system_priors = True, tuple(system_priors)
+        self.system_priors = tuple(system_priors)
+        self.system_prior_names += tuple(
+            f"{entry['kind']}{list(entry.get('arguments', ()))}" for entry in system_priors
+        )
         self._laws = [Prior({"a system prior": entry["prior"]}).free.get("a system prior") for entry in system_priors]
         if None in self._laws:
             raise ModelError("A system prior must be a distribution, from bridgejax.priors or numpyro, not a number.")
+        self.system_prior_names += tuple(str(law.describe()) for law in self._laws if law is not None)
         jax.eval_shape(lambda params: self.statistics(params, base.solve(params).system), base.prior.placeholders())
 
     def statistics(self, params: Params, system: System) -> list[Array]:
         """The value of each property that has a prior."""
         solved = Properties(self.base, system, self.diffuse_entries)
         return [
-            isolated(functools.partial(entry["function"], params, solved)) if "function" in entry else _STATISTICS[entry["kind"]](solved, *entry["arguments"])
+            isolated(functools.partial(entry["function"], params, solved))
+            if "function" in entry
+            else _STATISTICS[entry["kind"]](solved, *entry["arguments"])
             for entry in self.system_priors
         ]
 
@@ -135,4 +152,9 @@ def with_system_priors(model: Family, *system_priors: Mapping[str, Any]) -> Line
     """`model` with further priors from `bridgejax.system_priors`. The evidence is normalised for them."""
     if not system_priors or not all(isinstance(entry, Mapping) and "prior" in entry for entry in system_priors):
         raise ModelError("Give one or more priors from bridgejax.system_priors, one for each argument.")
-    return Composite(extendable(model, "with_system_priors"), system_priors)
+    base = extendable(model, "with_system_priors")
+    if base.remeasured and any(entry["kind"] in ("gain", "cutoff") for entry in system_priors):
+        raise ModelError(
+            "A gain assumes that every series is seen at every date. Add such priors before judgements and frequencies."
+        )
+    return Composite(base, system_priors)

@@ -32,9 +32,12 @@ class Errors(NamedTuple):
 class Criterion(Derived):
     """A model scored by a function of its forecast errors."""
 
-    def __init__(self, base: LinearModel, function: Callable[[Params, Errors], Any], steps: int) -> None:
+    def __init__(
+        self, base: LinearModel, function: Callable[[Params, Errors], Any], steps: int, first: float = 0.0
+    ) -> None:
         super().__init__(base)
         self._function, self._steps, self.proper = function, steps, False
+        self._first = first  # the weight on the likelihood of the rows that pin down diffuse states
 
     def prepare(self, table: pd.DataFrame) -> Any:
         """Every date is filtered in turn."""
@@ -45,9 +48,9 @@ class Criterion(Derived):
         """Keep the forecasts made 1 to `steps` periods ago, and score each against the date's values."""
         system, start, status = self.solve(params)
         system, start = harmless_unless(status == 0, system, start)
-        state, _ = filter_sample(system, start, Sample(sample.head, ()), self.diffuse_entries)
+        state, head = filter_sample(system, start, Sample(sample.head, ()), self.diffuse_entries)
         if not sample.segments:
-            return Origin.checked(jnp.zeros(()), status, system, state)
+            return Origin.checked(self._first * head, status, system, state)
         joint, rows, n = kalman.join(system), sample.segments[0], len(self.observables)
 
         def advance(past: Gaussian, row: tuple[Array, ...]) -> tuple[Gaussian, Errors]:
@@ -63,7 +66,12 @@ class Criterion(Derived):
 
         past = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self._steps, *leaf.shape)), state)
         past, errors = lax.scan(advance, past, (jnp.arange(len(rows.values)), *rows[:3]))
-        return Origin.checked(isolated(lambda: jnp.asarray(self._function(params, errors), float)), status, system, jax.tree.map(lambda leaf: leaf[0], past))
+        return Origin.checked(
+            self._first * head + isolated(lambda: jnp.asarray(self._function(params, errors), float)),
+            status,
+            system,
+            jax.tree.map(lambda leaf: leaf[0], past),
+        )
 
 
 @built_in
@@ -76,7 +84,8 @@ def with_criterion(
         model: a state-space model.
         criterion: weights on the log densities of the forecasts 1, 2, ... steps ahead, where [1] is the likelihood.
             Or a JAX function `f(params, errors)`, higher for a better fit, of `errors.values`, `errors.present`
-            (dates, steps, observables) and `errors.log_densities` (dates, steps).
+            (dates, steps, observables) and `errors.log_densities` (dates, steps). They start once
+            the diffuse states are pinned down.
         steps: how many steps ahead a function needs.
     """
     base = extendable(model, "with_criterion")
@@ -84,5 +93,9 @@ def with_criterion(
         return Criterion(base, criterion, whole_number("steps", steps))
     weights = np.asarray(criterion, float)
     if weights.ndim != 1 or not (weights >= 0).all() or not weights.sum() > 0:
-        raise ModelError(f"criterion must be a function, or non-negative weights for steps 1, 2, ..., not {criterion!r}.")
-    return Criterion(base, lambda params, errors: errors.log_densities.sum(axis=0) @ weights, len(weights))
+        raise ModelError(
+            f"criterion must be a function, or non-negative weights for steps 1, 2, ..., not {criterion!r}."
+        )
+    return Criterion(
+        base, lambda params, errors: errors.log_densities.sum(axis=0) @ weights, len(weights), float(weights[0])
+    )

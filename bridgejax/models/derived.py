@@ -17,9 +17,19 @@ class Derived(LinearModel):
     """Everything is as in `base` until a subclass says otherwise."""
 
     def __init__(self, base: LinearModel, prior: Mapping[str, Any] | None = None) -> None:
-        super().__init__(base.prior if prior is None else prior, base.observables, base.shocks, base.states, base.presample)
+        super().__init__(
+            base.prior if prior is None else prior, base.observables, base.shocks, base.states, base.presample
+        )
         self.base = base
-        for name in ("diffuse_entries", "rotatable", "structural", "proper", "units", "has_system_priors"):
+        for name in (
+            "diffuse_entries",
+            "rotatable",
+            "structural",
+            "proper",
+            "units",
+            "system_prior_names",
+            "remeasured",
+        ):
             setattr(self, name, getattr(base, name))
 
     @property

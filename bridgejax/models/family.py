@@ -54,8 +54,8 @@ class Family(abc.ABC):
     structural = True
     #: For a model made by `identify`, its restrictions and the reduced form.
     identification: Any = None
-    #: Whether `log_system_prior` is more than a constant.
-    has_system_priors = False
+    #: The factors of `log_system_prior` in words; empty if there are none.
+    system_prior_names: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)

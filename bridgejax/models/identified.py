@@ -54,7 +54,9 @@ class Identified(Derived):
         reduced = identification.reduced
         self._columns = [column for column, _ in reduced.rotatable]
         renamed = dict(zip(self._columns, identification.names, strict=True))
-        super().__init__(reduced, {**reduced.prior, "rotation": dist.ImproperUniform(constraints.real, (), (len(renamed),) * 2)})
+        super().__init__(
+            reduced, {**reduced.prior, "rotation": dist.ImproperUniform(constraints.real, (), (len(renamed),) * 2)}
+        )
         self.shocks = distinct_names("shocks", [renamed.get(i, name) for i, name in enumerate(reduced.shocks)])
         self.identification, self.structural, self.rotatable = identification, True, ()
 

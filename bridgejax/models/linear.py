@@ -36,7 +36,9 @@ class History:
     @classmethod
     def of(cls, table: pd.DataFrame, state: Any = None) -> "History":
         """From rows with NaN for missing values."""
-        return cls(table.fillna(0.0).to_numpy(), table.notna().to_numpy(float), state, bool(table.isna().any(axis=None)))
+        return cls(
+            table.fillna(0.0).to_numpy(), table.notna().to_numpy(float), state, bool(table.isna().any(axis=None))
+        )
 
 
 class LinearModel(Family):
@@ -44,6 +46,8 @@ class LinearModel(Family):
 
     #: The entries of the carried state that have a flat start.
     diffuse_entries: tuple[int, ...] = ()
+    #: Whether some observables are by design seen only now and then.
+    remeasured = False
     #: The shocks that `identify` may rotate, each with the row of `System.motion` of the VAR equation that it hits.
     rotatable: tuple[tuple[int, int], ...] = ()
 

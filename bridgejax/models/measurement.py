@@ -30,7 +30,7 @@ class MixedFrequency(_Remeasured):
 
     def __init__(self, base: LinearModel, weights: Mapping[str, np.ndarray]) -> None:
         super().__init__(base)
-        self._weights, self.units = weights, {}
+        self._weights, self.units, self.remeasured = weights, {}, True
 
     def table(self, data: Any) -> pd.DataFrame:
         """A list of tables is joined at the highest frequency, each value in the last period that it covers."""
@@ -46,14 +46,18 @@ class MixedFrequency(_Remeasured):
         for name, weights in self._weights.items():
             early = table[name].iloc[: len(weights) - 1].first_valid_index()
             if early is not None:
-                raise DataError(f"{name!r} at {early} covers periods before the data start. Add empty rows before it, or drop it.")
+                raise DataError(
+                    f"{name!r} at {early} covers periods before the data start. Add empty rows before it, or drop it."
+                )
         return table
 
     def solve(self, params: Params) -> Solved:
         """Carry each aggregated series' recent values as further states."""
         system, start, status = self.base.solve(params)
         size, extra = system.size, sum(len(weights) - 1 for weights in self._weights.values())
-        motion, observed, named, obs_cov = system.dense().with_blocks(lambda b: b._replace(lagged=jnp.pad(b.lagged, ((0, 0), (0, extra)))))
+        motion, observed, named, obs_cov = system.dense().with_blocks(
+            lambda b: b._replace(lagged=jnp.pad(b.lagged, ((0, 0), (0, extra))))
+        )
         stored = Block(jnp.zeros(extra), jnp.eye(extra, size + extra, size), jnp.zeros((extra, len(self.shocks))))
         mixing, rows, first = np.eye(len(self.observables), len(self.observables) + extra), [], len(self.observables)
         for name, weights in self._weights.items():
@@ -63,7 +67,11 @@ class MixedFrequency(_Remeasured):
         recent = stack(observed, stored)
         assert start.cov is not None
         start = Gaussian(jnp.pad(start.mean, (0, extra)), jnp.pad(start.cov, (0, extra)))
-        return Solved(System(stack(motion, recent.rows(np.array(rows, int))), recent.mapped(mixing), named, obs_cov), start, status)
+        return Solved(
+            System(stack(motion, recent.rows(np.array(rows, int))), recent.mapped(mixing), named, obs_cov),
+            start,
+            status,
+        )
 
 
 @built_in
@@ -73,7 +81,7 @@ def with_frequencies(model: Family, aggregation: Mapping[str, Sequence[Any]]) ->
     `{"gdp": ("average", 3)}` says that a quarterly value is the average of three months. The kinds are "stock" (the
     last period's value), "sum", "average" and "growth" (the growth of an average, where the model has growth rates).
     Put each value in the last period that it covers, or pass the data as a list of tables, one for each frequency.
-    Forecasts of these observables are the rolling aggregates.
+    Forecasts of these observables are the rolling aggregates; smoothed, the first ones are only partial sums.
     """
     base, weights = extendable(model, "with_frequencies"), {}
     for name, spec in aggregation.items():
@@ -82,7 +90,12 @@ def with_frequencies(model: Family, aggregation: Mapping[str, Sequence[Any]]) ->
         if isinstance(spec, str) or len(spec) != 2:
             raise ModelError(f'The aggregation of {name!r} must be a kind and a number of periods, such as ("sum", 4).')
         ones = np.ones(whole_number(f"The periods of {name!r}", spec[1]))
-        kinds = {"stock": ones[:1], "sum": ones, "average": ones / len(ones), "growth": np.convolve(ones, ones) / len(ones)}
+        kinds = {
+            "stock": ones[:1],
+            "sum": ones,
+            "average": ones / len(ones),
+            "growth": np.convolve(ones, ones) / len(ones),
+        }
         weights[name] = kinds[choice("kind of aggregation", spec[0], kinds)]
     return MixedFrequency(base, weights)
 
@@ -94,6 +107,7 @@ class Judged(_Remeasured):
         super().__init__(base)
         self._state, self._values, self._sd = base.states.index(state), values, sd
         self.observables += (f"{state}_judgement",)
+        self.remeasured = True
 
     def table(self, data: Any) -> pd.DataFrame:
         """The data with the judgements as a further column. One after the last date waits for the data to reach it."""
@@ -110,7 +124,9 @@ class Judged(_Remeasured):
         """Observe the state."""
         solved, n = self.base.solve(params), len(self.base.observables)
         system = solved.system
-        noise = jnp.pad(jnp.zeros((n, n)) if system.obs_cov is None else system.obs_cov, (0, 1)).at[n, n].set(self._sd**2)
+        noise = (
+            jnp.pad(jnp.zeros((n, n)) if system.obs_cov is None else system.obs_cov, (0, 1)).at[n, n].set(self._sd**2)
+        )
         observed = stack(system.observed, system.named.rows(np.array([self._state])))
         return solved._replace(system=system._replace(observed=observed, obs_cov=noise))
 

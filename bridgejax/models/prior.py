@@ -73,7 +73,9 @@ class Prior(Mapping[str, Any]):
 
     def log_prob(self, params: Mapping[str, Any]) -> Array:
         """The log density at `params`: -inf outside the bounds, and not renormalised for them."""
-        return sum((prior.log_prob(jnp.asarray(params[name], float)) for name, prior in self.free.items()), jnp.zeros(()))
+        return sum(
+            (prior.log_prob(jnp.asarray(params[name], float)) for name, prior in self.free.items()), jnp.zeros(())
+        )
 
     def sample(self, key: Array, count: int) -> Params:
         """`count` draws of every parameter."""

@@ -67,7 +67,9 @@ def _revive(value: Any) -> Any:
         return value
     if "__prior__" in value:
         return Marginal(**value["__prior__"])
-    return rebuild(value["__model__"]) if "__model__" in value else {name: _revive(item) for name, item in value.items()}
+    return (
+        rebuild(value["__model__"]) if "__model__" in value else {name: _revive(item) for name, item in value.items()}
+    )
 
 
 def describe(model: Family) -> dict[str, Any]:
@@ -78,6 +80,7 @@ def describe(model: Family) -> dict[str, Any]:
         "shocks": list(model.shocks),
         "states": list(model.states),
         "presample": model.presample,
+        "system priors": list(model.system_prior_names),
         "parameters": {name: list(shape) for name, shape in model.prior.shapes.items()},
         "prior": model.prior.describe(),
     }
@@ -87,10 +90,10 @@ def _can_rebuild(description: Mapping[str, Any]) -> bool:
     return description["recipe"] is not None and description["recipe"]["arguments"] is not None
 
 
-def _same_prior(one: Any, other: Any) -> bool:
+def _alike(one: Any, other: Any) -> bool:
     (ours, shape), (theirs, other_shape) = jax.tree.flatten(one), jax.tree.flatten(other)
     return shape == other_shape and all(
-        a == b or not (isinstance(a, str) or isinstance(b, str) or not np.isclose(a, b, rtol=1e-6))
+        a == b or (isinstance(a, float) and isinstance(b, float) and np.isclose(a, b, rtol=1e-6))
         for a, b in zip(ours, theirs, strict=True)
     )
 
@@ -106,7 +109,7 @@ def rebuild(description: Mapping[str, Any]) -> Family:
     model = _BUILT_INS[recipe["name"]](**_revive(recipe["arguments"]))
     usual, changed = model.prior.describe(), {}
     for name, prior in description["prior"].items():
-        if not _same_prior(prior, usual.get(name)):
+        if not _alike(prior, usual.get(name)):
             if isinstance(prior, dict) and "numpyro" in prior:
                 raise ModelError(f"The prior of {name!r} was a numpyro distribution, which is not saved. {ask}")
             changed[name] = Marginal(**prior) if isinstance(prior, dict) else prior
@@ -116,13 +119,17 @@ def rebuild(description: Mapping[str, Any]) -> Family:
 def check_match(description: Mapping[str, Any], model: Family, what: str) -> None:
     """Refuse a model that differs from the one described, naming the difference."""
     given = describe(model)
-    for field in ("observables", "shocks", "states", "presample"):
+    for field in ("observables", "shocks", "states", "presample", "system priors"):
         if given[field] != description[field]:
             raise ModelError(f"{what} has {field} {description[field]}, but this model has {given[field]}.")
+    if _can_rebuild(given) and _can_rebuild(description) and not _alike(given["recipe"], description["recipe"]):
+        raise ModelError(
+            f"{what} was made by {description['recipe']!s:.300}, but this model by {given['recipe']!s:.300}."
+        )
     names = given["parameters"] | description["parameters"]
     different = [name for name in names if given["parameters"].get(name) != description["parameters"].get(name)]
     if different:
         raise ModelError(f"{what} and this model differ in the parameters {listing(different)}.")
-    different = [name for name in names if not _same_prior(given["prior"][name], description["prior"][name])]
+    different = [name for name in names if not _alike(given["prior"][name], description["prior"][name])]
     if different:
         raise ModelError(f"{what} and this model differ in the prior of {listing(different)}.")

@@ -62,7 +62,11 @@ def nonlinear(
         observables, shocks, states: their names.
         parameters: the names of scalar parameters, or a dict from names to shapes.
     """
-    shapes = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(distinct_names("parameters", parameters), ())
+    shapes = (
+        dict(parameters)
+        if isinstance(parameters, Mapping)
+        else dict.fromkeys(distinct_names("parameters", parameters), ())
+    )
     shapes["state"] = (len(distinct_names("states", states)),)
     prior = {name: dist.ImproperUniform(constraints.real, (), tuple(shape)) for name, shape in shapes.items()}
     model = Nonlinear(prior, observables, shocks, states, 0)
@@ -72,7 +76,9 @@ def nonlinear(
             arguments = (jnp.zeros(len(model.states)), jnp.zeros(len(model.shocks)), model.prior.placeholders())
             size = jax.eval_shape(lambda *given, function=function: jnp.asarray(function(*given)), *arguments).size
         except KeyError as error:
-            raise ModelError(f"The model reads the parameter {error}, but parameters= lists {listing(shapes)}.") from error
+            raise ModelError(
+                f"The model reads the parameter {error}, but parameters= lists {listing(shapes)}."
+            ) from error
         if size != len(getattr(model, kind)):
             raise ModelError(f"A function returns {size} values, but there are {len(getattr(model, kind))} {kind}.")
     return model

@@ -22,7 +22,11 @@ def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def densities(
-    groups: Mapping[str, pd.DataFrame], names: Sequence[str] | None = None, *, standard_normal: bool = False, ax: Any = None
+    groups: Mapping[str, pd.DataFrame],
+    names: Sequence[str] | None = None,
+    *,
+    standard_normal: bool = False,
+    ax: Any = None,
 ) -> Any:
     """One panel for each column, with a density for each group of draws."""
     first = next(iter(groups.values()))
@@ -39,7 +43,11 @@ def densities(
             draws = table[name].to_numpy()
             shade = 1.0 if len(groups) <= 4 else 0.25 + 0.75 * (number + 1) / len(groups)
             named = len(groups) <= 4 or number in (0, len(groups) - 1)
-            style = {"color": colour(number if len(groups) <= 4 else 0), "alpha": shade, "label": label if named else "_"}
+            style = {
+                "color": colour(number if len(groups) <= 4 else 0),
+                "alpha": shade,
+                "label": label if named else "_",
+            }
             if np.ptp(np.quantile(draws, [0.001, 0.999])) <= 1e-9 * (1 + np.abs(draws).max()):
                 axis.axvline(np.median(draws), linewidth=1.5, **style)
             else:

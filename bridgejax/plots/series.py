@@ -32,7 +32,9 @@ def _fan(axis: Any, fan: Fan, name: str, number: int, past: pd.Series | None, co
     if past is not None and len(past) and past.index[-1] + 1 == dates[0] and not np.isnan(past.iloc[-1]):
         quantiles, dates = np.c_[np.full(5, past.iloc[-1]), quantiles], past.index[-1:].append(dates)
     x, tint = positions(dates), colour(number)
-    axis.plot(x, quantiles[2], color=tint, linewidth=1.8, label=fan.label, zorder=4 - (number > 0), marker="o" * (len(x) == 1))
+    axis.plot(
+        x, quantiles[2], color=tint, linewidth=1.8, label=fan.label, zorder=4 - (number > 0), marker="o" * (len(x) == 1)
+    )
     if number == 0 and len(fan.draws[name]) > 1:
         axis.fill_between(x, quantiles[1], quantiles[3], color=tint, alpha=0.26, linewidth=0, label="68% band")
         axis.fill_between(x, quantiles[0], quantiles[4], color=tint, alpha=0.13, linewidth=0, label="90% band")
@@ -62,7 +64,9 @@ def fans(
 ) -> Any:
     """The first series as a median with bands, and the others as lines."""
     names = list(series[0].draws)
-    figure, axes = panels([(titles or {}).get(name, name) for name in names], ax, columns, 0.8 if len(names) > 9 else 1.0)
+    figure, axes = panels(
+        [(titles or {}).get(name, name) for name in names], ax, columns, 0.8 if len(names) > 9 else 1.0
+    )
     for axis, name in zip(axes, names, strict=True):
         past = history[name] if history is not None and name in history else None
         if past is not None and len(past):
@@ -85,7 +89,14 @@ def lines(tables: Mapping[str, pd.DataFrame], *, x_label: str = "", ax: Any = No
     for axis, table in zip(axes, tables.values(), strict=True):
         for number, name in enumerate(table):
             marker = "o" * (len(table) <= 12)
-            axis.plot(positions(table.index), table[name].to_numpy(), color=colour(number), label=str(name), marker=marker, markersize=3.5)
+            axis.plot(
+                positions(table.index),
+                table[name].to_numpy(),
+                color=colour(number),
+                label=str(name),
+                marker=marker,
+                markersize=3.5,
+            )
         axis.set_xlabel(x_label, color=MUTED, fontsize=8.5)
         label_dates(axis, table.index)
     return finish(figure, axes, ax is None)
@@ -103,7 +114,15 @@ def stacked(tables: Mapping[str, pd.DataFrame], *, shares: bool = False, x_label
                 axis.fill_between(x, above, above + values, color=colour(number), linewidth=0, label=str(name))
             else:
                 bottom = np.where(values >= 0, above, below)
-                axis.bar(x, values, gap * (1.0 if len(x) > 60 else 0.85), bottom, color=colour(number), linewidth=0, label=str(name))
+                axis.bar(
+                    x,
+                    values,
+                    gap * (1.0 if len(x) > 60 else 0.85),
+                    bottom,
+                    color=colour(number),
+                    linewidth=0,
+                    label=str(name),
+                )
             above, below = above + np.maximum(values, 0), below + np.minimum(values, 0)
         if shares:
             axis.set_ylim(0, 1)

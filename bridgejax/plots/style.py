@@ -10,7 +10,18 @@ import pandas as pd
 from bridgejax.core.errors import ModelError
 
 INK, MUTED, RULE, MARK = "#222222", "#666666", "#e4e4e4", "#c0262d"
-_COLOURS = ("#0b5fa5", "#d97b00", "#00875f", "#a0459b", "#56b4e9", "#8c6d31", "#d1495b", "#b5bd22", "#3d348b", "#7f7f7f")
+_COLOURS = (
+    "#0b5fa5",
+    "#d97b00",
+    "#00875f",
+    "#a0459b",
+    "#56b4e9",
+    "#8c6d31",
+    "#d1495b",
+    "#b5bd22",
+    "#3d348b",
+    "#7f7f7f",
+)
 _COLOURS += ("#f2b5d4", "#9ad9c0", "#ffd27f", "#003f4f")
 
 
@@ -19,7 +30,9 @@ def colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
-def panels(titles: Sequence[str], ax: Any = None, columns: int | None = None, size: float = 1.0) -> tuple[Any, list[Any]]:
+def panels(
+    titles: Sequence[str], ax: Any = None, columns: int | None = None, size: float = 1.0
+) -> tuple[Any, list[Any]]:
     """A figure and one styled axis for each title: the caller's, or a new grid."""
     count = len(titles)
     if count == 0:
@@ -27,9 +40,13 @@ def panels(titles: Sequence[str], ax: Any = None, columns: int | None = None, si
     if ax is None:
         import matplotlib.pyplot as plt  # here, because it slows the import of the package
 
-        columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4 if count <= 16 else 6)
+        columns = columns or (
+            count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4 if count <= 16 else 6
+        )
         rows, size = math.ceil(count / columns), 1.6 if count == 1 else size
-        _, grid = plt.subplots(rows, columns, figsize=(3.9 * size * columns, 2.6 * size * rows + 0.6), layout="constrained")
+        _, grid = plt.subplots(
+            rows, columns, figsize=(3.9 * size * columns, 2.6 * size * rows + 0.6), layout="constrained"
+        )
         for spare in np.ravel(grid)[count:]:
             spare.remove()
         ax = np.ravel(grid)[:count]
@@ -62,11 +79,15 @@ def label_dates(axis: Any, dates: pd.Index) -> None:
         return
     first, last = (calendar.num2date(end).year for end in axis.get_xlim())
     if last - first >= 3 or dates.freqstr[0] == "Y":
-        axis.xaxis.set_major_locator(calendar.YearLocator(next((n for n in (1, 2, 5, 10, 20) if last - first <= 6 * n), 50)))
+        axis.xaxis.set_major_locator(
+            calendar.YearLocator(next((n for n in (1, 2, 5, 10, 20) if last - first <= 6 * n), 50))
+        )
         axis.xaxis.set_major_formatter(calendar.DateFormatter("%Y"))
     elif dates.freqstr[0] in "QM":
         axis.xaxis.set_major_locator(calendar.MonthLocator((1, 7) if last - first >= 2 else (1, 4, 7, 10)))
-        axis.xaxis.set_major_formatter(FuncFormatter(lambda x, _: str(pd.Period(calendar.num2date(x).date(), dates.freq))))
+        axis.xaxis.set_major_formatter(
+            FuncFormatter(lambda x, _: str(pd.Period(calendar.num2date(x).date(), dates.freq)))
+        )
 
 
 def finish(figure: Any, axes: Sequence[Any], own: bool) -> Any:

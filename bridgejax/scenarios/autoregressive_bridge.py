@@ -25,7 +25,9 @@ def _autoregression(series: pd.Series, span: int) -> tuple[np.ndarray, np.ndarra
     """The mean and the factor of the next `span` values under (10)."""
     pairs = pd.DataFrame({"now": series, "one": 1.0, "lag": series.shift()}).dropna().to_numpy()
     if len(pairs) < 5 or np.ptp(pairs[:, 0]) == 0:
-        raise DataError(f"The generator of Duan and Zhu needs at least 6 consecutive, varying values of {series.name!r}.")
+        raise DataError(
+            f"The generator of Duan and Zhu needs at least 6 consecutive, varying values of {series.name!r}."
+        )
     (intercept, rho), *_ = np.linalg.lstsq(pairs[:, 1:], pairs[:, 0])
     powers = rho ** np.arange(span + 1)
     lags = np.subtract.outer(np.arange(span), np.arange(span))

@@ -47,7 +47,9 @@ def assemble(future: Future, rows: list[Row], order: Sorted, span: int | None = 
     arrays = (field(points, "lower"), field(points, "sd"), field(intervals, "lower"), field(intervals, "upper"))
     if future.model.regime_count:
         more.setdefault("allowed", np.ones((span, future.model.regime_count)))
-    return Problem(future.model, future.horizon, tuple(columns.tolist()), weights[:, :span, columns], *arrays, bounds, **more)
+    return Problem(
+        future.model, future.horizon, tuple(columns.tolist()), weights[:, :span, columns], *arrays, bounds, **more
+    )
 
 
 def unconditional(problem: Problem) -> Problem:
@@ -130,7 +132,9 @@ def _slots(problem: Problem, size: int, form: str) -> np.ndarray | None:
     dates = problem.weights.any(axis=2)
     if not problem.gaussian or len(dates) != problem.points or (dates.sum(axis=1) != 1).any() or problem.least_squares:
         if form == "recursive":
-            raise ScenarioError("The recursive form takes only point conditions that each concern one date of a linear model.")
+            raise ScenarioError(
+                "The recursive form takes only point conditions that each concern one date of a linear model."
+            )
         return None
     rows, shocks, most = problem.points, len(problem.model.shocks), int(dates.sum(axis=0).max(initial=0))
     # Work for each date, in multiplications; the direct form's elimination runs about four times as slowly.
@@ -188,7 +192,9 @@ def _check_roots(roots: pathwise.Root, labels: list[str]) -> None:
         "no value of the shocks was found that meets it": not roots.converged[:, 0].all(),
     }
     for reason in (reason for reason, holds in reasons.items() if holds):
-        raise ScenarioError(f"This nonlinear model cannot meet {listing(labels, 4)} exactly: {reason}. Use between instead.")
+        raise ScenarioError(
+            f"This nonlinear model cannot meet {listing(labels, 4)} exactly: {reason}. Use between instead."
+        )
 
 
 def _check_supported(scenario: Scenario, future: Future, rows: list[Row], events: list[Condition]) -> None:
@@ -198,20 +204,29 @@ def _check_supported(scenario: Scenario, future: Future, rows: list[Row], events
         raise ScenarioError("driven_by and distributed need a linear Gaussian model, with no shock_law and no event.")
     on_shocks = [row.label for row in rows if row.weights[:, len(future.variables) :].any()]
     if on_shocks and model.regime_count:
-        raise ScenarioError(f"{on_shocks[0]}: a switching model takes conditions on its path and regime, not on shocks.")
+        raise ScenarioError(
+            f"{on_shocks[0]}: a switching model takes conditions on its path and regime, not on shocks."
+        )
     if (on_shocks or scenario.driven_by is not None) and not model.structural:
-        warn("These shocks are only those of a recursive ordering of the observables. Name them with bridgejax.identify.")
+        warn(
+            "These shocks are only those of a recursive ordering of the observables. Name them with bridgejax.identify."
+        )
     for condition in events:
         if isinstance(condition.subject, Event) and condition.subject.function is None:
             raise ScenarioError(f"The event {condition.subject} of a loaded scenario was not saved. Write it again.")
 
 
-def compile_scenario(scenario: Scenario, future: Future, origins: Origin, form: str = "auto") -> tuple[Problem, list[Row]]:
+def compile_scenario(
+    scenario: Scenario, future: Future, origins: Origin, form: str = "auto"
+) -> tuple[Problem, list[Row]]:
     """The problem, and the scenario's rows as they were written. `form` may force "direct" or "recursive"."""
     model = future.model
     events = [condition for condition in scenario.conditions if isinstance(condition.subject, Event)]
     written = [
-        row for i, condition in enumerate(scenario.conditions) if condition not in events for row in rows_of(condition, i, future)
+        row
+        for i, condition in enumerate(scenario.conditions)
+        if condition not in events
+        for row in rows_of(condition, i, future)
     ]
     _check_supported(scenario, future, written, events)
     rows, counted, allowed = _regime_rows(written, future)
@@ -234,7 +249,9 @@ def compile_scenario(scenario: Scenario, future: Future, origins: Origin, form: 
         order = screen(rows, mean, loading, linear=origins.system is not None)
         units = np.linalg.norm(loading[0, order.checked], axis=1) + 1e-12
         if scenario.driven_by is not None and not scenario.least_squares:
-            check_reach(rows, order, loading, np.asarray(movable(pilots, everything)), listing(scenario.driven_by) or "none")
+            check_reach(
+                rows, order, loading, np.asarray(movable(pilots, everything)), listing(scenario.driven_by) or "none"
+            )
         if origins.system is None and order.points:
             size = loading.shape[2] - len(rows)
             slope = loading[0][np.ix_(order.points, np.r_[:size, size + np.array(order.points)])]

@@ -19,7 +19,9 @@ def check_tries(tries: np.ndarray) -> None:
             "one another; if they are only rare, update_parameters=True reaches them by tempering."
         )
     if np.mean(tries < 5) > 0.05:
-        warn(f"For {np.mean(tries < 5):.0%} of the draws the intervals were hard to meet jointly, so the paths may be biased.")
+        warn(
+            f"For {np.mean(tries < 5):.0%} of the draws the intervals were hard to meet jointly, so the paths may be biased."
+        )
 
 
 def sample(key: Array, source: Source, problem: Problem, draws: int) -> Sampled:

@@ -49,7 +49,11 @@ def _companion(key: Array, origin: Origin, problem: Problem, series: Array) -> t
         surprise = whiten @ (value - block.intercept - block.lagged @ state)
         pull = (surprise - whiten @ (block.impact @ shock + on_errors @ error)) @ whiten
         shock, error = shock + pull @ block.impact, error + pull @ on_errors
-        return system.advance(state, shock), (shock, error, -(len(value) * LOG_TWO_PI + log_det + surprise @ surprise) / 2)
+        return system.advance(state, shock), (
+            shock,
+            error,
+            -(len(value) * LOG_TWO_PI + log_det + surprise @ surprise) / 2,
+        )
 
     start = origin.state.mean + state_root(origin) @ noise.state
     _, (shocks, errors, log_densities) = lax.scan(step, start, (series, noise.shocks, noise.errors))
@@ -65,7 +69,9 @@ class _Proposal(NamedTuple):
     old_weight: Array
 
 
-def _propose(item: tuple[Array, Origin, Array], key: Array, problem: Problem, generator: Generator, choices: Array) -> _Proposal:
+def _propose(
+    item: tuple[Array, Origin, Array], key: Array, problem: Problem, generator: Generator, choices: Array
+) -> _Proposal:
     number, origin, eta = item
     keys = jax.random.split(jax.random.fold_in(key, number), 3)
     eta, *weights = generator.redraw(keys[0], problem, eta, jax.random.randint(keys[1], (), 0, choices))
@@ -78,7 +84,9 @@ def _propose(item: tuple[Array, Origin, Array], key: Array, problem: Problem, ge
     if problem.shock_law is not None:
         log_density, distance = problem.shock_law.log_density(noise.shocks)
         tilt, violation = tilt + log_density - norm.logpdf(noise.shocks).sum(), violation + distance
-    return _Proposal(eta, noise, jnp.where((origin.status == 0) & ~jnp.isnan(tilt), tilt, -jnp.inf), violation, *weights)
+    return _Proposal(
+        eta, noise, jnp.where((origin.status == 0) & ~jnp.isnan(tilt), tilt, -jnp.inf), violation, *weights
+    )
 
 
 def _finish(item: tuple[Array, Origin, Noise], key: Array, problem: Problem) -> tuple[Array, Array]:
@@ -87,7 +95,9 @@ def _finish(item: tuple[Array, Origin, Noise], key: Array, problem: Problem) -> 
     keys, rest = jax.random.split(jax.random.fold_in(key, number)), problem.horizon - problem.span
     tail = draw_noise(keys[0], origin, problem, rest)
     shocks = tail.shocks if problem.shock_law is None else problem.shock_law.sample(keys[1], rest)
-    noise = noise._replace(shocks=jnp.concatenate([noise.shocks, shocks]), errors=jnp.concatenate([noise.errors, tail.errors]))
+    noise = noise._replace(
+        shocks=jnp.concatenate([noise.shocks, shocks]), errors=jnp.concatenate([noise.errors, tail.errors])
+    )
     outputs = path_of(origin, problem, noise)
     return outputs, miss_of(problem, outputs, problem.values)
 
@@ -104,7 +114,9 @@ def _mixed_proposal(key: Array, free: Array, mean: Array, cov: Array, walk_share
     step = jax.random.normal(keys[0], free.shape) @ whitener(cov)[0] @ cov
     moved = jnp.where(jax.random.uniform(keys[1], (len(free), 1)) < walk_share, free + _WALK * step, mean[None] + step)
     walk = _log_normal(moved, free, _WALK**2 * cov)
-    return moved, jnp.logaddexp(walk, _log_normal(free, mean[None], cov)) - jnp.logaddexp(walk, _log_normal(moved, mean[None], cov))
+    return moved, jnp.logaddexp(walk, _log_normal(free, mean[None], cov)) - jnp.logaddexp(
+        walk, _log_normal(moved, mean[None], cov)
+    )
 
 
 _compiled_log_normal = compiled(_log_normal)
@@ -123,7 +135,9 @@ class _Boost:
     def init(self, particles: Particles) -> None:
         return None
 
-    def propose(self, key: Array, eta: Array, held: tuple[Any, Origin], free: Any, choices: int) -> tuple[Particles, _Proposal]:
+    def propose(
+        self, key: Array, eta: Array, held: tuple[Any, Origin], free: Any, choices: int
+    ) -> tuple[Particles, _Proposal]:
         """Particles with a redrawn segment, at the parameters `held` or `free`."""
         base = gap = np.zeros(len(eta), eta.dtype)
         if self.initial is not None:
@@ -147,21 +161,41 @@ class _Boost:
             elif self.feedback:
                 held = self.source.draws(keys[0], len(eta))
             proposed, made = self.propose(keys[1], eta, held, free, len(self.generator.projectors))
-            particles, taken = metropolis(keys[2], particles, proposed, phi, correction + made.new_weight - made.old_weight)
+            particles, taken = metropolis(
+                keys[2], particles, proposed, phi, correction + made.new_weight - made.old_weight
+            )
             accepted.append(taken)
         mixing = fold_mixing(before.tilt, particles.tilt, log_weights, accepted)
         # A move that leaves the intervals' values alone does little for them, so their memory counts too.
-        ends = (Particles(cloud.position[0] @ self.generator.loading.T, None, cloud.tilt, None) for cloud in (before, particles))
-        return particles, None, mixing._replace(memory=jnp.maximum(mixing.memory, summarise(*ends, log_weights, mixing.moved).memory))
+        ends = (
+            Particles(cloud.position[0] @ self.generator.loading.T, None, cloud.tilt, None)
+            for cloud in (before, particles)
+        )
+        return (
+            particles,
+            None,
+            mixing._replace(memory=jnp.maximum(mixing.memory, summarise(*ends, log_weights, mixing.moved).memory)),
+        )
 
 
-def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: bool, density: bool, progress: bool) -> Sampled:
+def sample(
+    key: Array, source: Source, problem: Problem, draws: int, feedback: bool, density: bool, progress: bool
+) -> Sampled:
     """`density` evaluates the posterior at new parameters; otherwise they are proposed from it, and it cancels."""
     model, keys = problem.model, jax.random.split(key, 7)
-    if not model.gaussian or problem.intervenes or not problem.columns or max(problem.columns) >= len(model.observables):
-        raise ScenarioError("The sampler of Duan and Zhu takes a linear model and conditions on observables that are not interventions.")
+    if (
+        not model.gaussian
+        or problem.intervenes
+        or not problem.columns
+        or max(problem.columns) >= len(model.observables)
+    ):
+        raise ScenarioError(
+            "The sampler of Duan and Zhu takes a linear model and conditions on observables that are not interventions."
+        )
     if density and not (feedback and (source.tempered or source.exact is not None)):
-        raise ScenarioError('method="duan_zhu_density" updates the parameters, and needs a posterior from estimate or update.')
+        raise ScenarioError(
+            'method="duan_zhu_density" updates the parameters, and needs a posterior from estimate or update.'
+        )
     count = max(draws, 1024)
     groups = 1 if feedback else min(len(source.posterior), math.ceil(count / 200))
     count = groups * math.ceil(count / groups)
@@ -170,19 +204,34 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
     if density:
         located, log_posterior = source.located()
         initial = cloud_moments(located, jnp.zeros(len(located)))
-        free, held = _mixed_proposal(keys[1], jnp.zeros((count, located.shape[1])), *initial, 0.0)[0], (None, source.origins)
-        normaliser, normaliser_error, _ = normalising_constant(keys[2], located, log_posterior, source.target.log_density)
+        free, held = (
+            _mixed_proposal(keys[1], jnp.zeros((count, located.shape[1])), *initial, 0.0)[0],
+            (None, source.origins),
+        )
+        normaliser, normaliser_error, _ = normalising_constant(
+            keys[2], located, log_posterior, source.target.log_density
+        )
     elif feedback:
         held = source.draws(keys[1], count, evenly=True)
     else:
         held = take((source.posterior.params, source.origins), np.repeat(source.spread(groups), count // groups))
     kernel = _Boost(source, problem, generator, feedback, initial)
     particles, made = kernel.propose(keys[3], jnp.tile(generator.start, (count, 1)), held, free, 1)
-    settings = driver.Settings(0.5, memory=0.3, final_memory=0.3, most_stages=300, count_duplicates_once=True, groups=groups)
+    settings = driver.Settings(
+        0.5, memory=0.3, final_memory=0.3, most_stages=300, count_duplicates_once=True, groups=groups
+    )
     state = driver.init(particles, kernel, settings, made.new_weight + generator.log_hard)
-    state, history = driver.temper(keys[4], state, kernel, settings, progress="scenario" if progress else None, advice=ADVICE)
-    params, origins, noise = take(to_numpy(state.particles.cache), host_generator(keys[5]).permutation(np.arange(draws) * count // draws))
+    state, history = driver.temper(
+        keys[4], state, kernel, settings, progress="scenario" if progress else None, advice=ADVICE
+    )
+    params, origins, noise = take(
+        to_numpy(state.particles.cache), host_generator(keys[5]).permutation(np.arange(draws) * count // draws)
+    )
     outputs, miss = to_numpy(map_particles(_finish, (np.arange(draws), origins, noise), keys[6], problem))
     evidence, error = driver.evidence(state)
-    diagnostics = {"method": "duan_zhu" + "_density" * density, "stages": stage_table(history), "memory": driver.final_memory(history)}
+    diagnostics = {
+        "method": "duan_zhu" + "_density" * density,
+        "stages": stage_table(history),
+        "memory": driver.final_memory(history),
+    }
     return Sampled(params, outputs, miss, evidence - normaliser, math.hypot(error, normaliser_error), diagnostics)

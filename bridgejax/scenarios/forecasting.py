@@ -80,10 +80,14 @@ def forecast(
     first, second = len(future.model.observables), len(future.variables)
     paths, states, shocks = np.split(sampled.outputs, [first, second], axis=2)
     params = {name: sampled.params[name] for name in posterior.params}
-    return Forecast(posterior, scenario, paths, states, shocks, params, sampled.log_probability, sampled.error, diagnostics)
+    return Forecast(
+        posterior, scenario, paths, states, shocks, params, sampled.log_probability, sampled.error, diagnostics
+    )
 
 
-def _run(key: Array, source: Source, problem: Problem, draws: int, method: str, feedback: bool, progress: bool) -> Sampled:
+def _run(
+    key: Array, source: Source, problem: Problem, draws: int, method: str, feedback: bool, progress: bool
+) -> Sampled:
     if method == "rejection":
         return rejection.sample(key, source, problem, draws, feedback)
     if problem.span == 0:
@@ -93,7 +97,11 @@ def _run(key: Array, source: Source, problem: Problem, draws: int, method: str, 
     if feedback and (method == "gibbs" or problem.intervenes):
         return gibbs.sample(key, source, problem, draws, progress)
     several_intervals = len(problem.weights) > problem.points + 1
-    if feedback or not problem.gaussian or (several_intervals and len(source.posterior) == 1 and not problem.intervenes):
+    if (
+        feedback
+        or not problem.gaussian
+        or (several_intervals and len(source.posterior) == 1 and not problem.intervenes)
+    ):
         return tempered.sample(key, source, problem, draws, feedback, progress)
     return direct.sample(key, source, problem, draws)
 
@@ -102,7 +110,9 @@ def _distinct(arrays: Mapping[str, np.ndarray]) -> int:
     """The number of distinct draws, judged by a generic combination of their numbers."""
     rng = np.random.default_rng(0)
     axes = "abcdefgh"
-    sums = (np.einsum(f"z{axes[: x.ndim - 1]},{axes[: x.ndim - 1]}->z", x, rng.random(x.shape[1:])) for x in arrays.values())
+    sums = (
+        np.einsum(f"z{axes[: x.ndim - 1]},{axes[: x.ndim - 1]}->z", x, rng.random(x.shape[1:])) for x in arrays.values()
+    )
     return len(np.unique(np.asarray(sum(sums)).round(10)))
 
 

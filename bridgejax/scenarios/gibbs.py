@@ -53,7 +53,10 @@ def _parameter_step(source: Source) -> _Update:
     """
     posterior, exact, rotator = source.posterior, source.exact, None
     if posterior.diagnostics.get("reduced_form", "").startswith("exact"):
-        exact, rotator = posterior.model.identification.reduced.exact(posterior.data), Rotator.of(posterior.model, posterior.data)
+        exact, rotator = (
+            posterior.model.identification.reduced.exact(posterior.data),
+            Rotator.of(posterior.model, posterior.data),
+        )
 
     def conjugate(key: Array, params: Params, origins: Origin, paths: np.ndarray, log_weights: np.ndarray) -> Any:
         keys, numbers = jax.random.split(key, 3), np.arange(len(paths))
@@ -86,7 +89,9 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, progress: b
     """Burn in until the chains stop drifting, then keep every sweep."""
     count = len(problem.model.observables)
     if not problem.gaussian or any(count <= column < count + len(problem.model.states) for column in problem.columns):
-        raise ScenarioError("The Gibbs sampler takes a linear Gaussian model, and conditions on observables and shocks.")
+        raise ScenarioError(
+            "The Gibbs sampler takes a linear Gaussian model, and conditions on observables and shocks."
+        )
     update, numbers, keys = _parameter_step(source), np.arange(_CHAINS), jax.random.split(key)
     params, origins = take((source.posterior.params, to_numpy(source.origins)), source.spread(_CHAINS))
     log_weights, kept, earlier, burn_in, sweep = np.full(_CHAINS, -np.inf), [], None, None, 0  # type: ignore[var-annotated]
@@ -113,6 +118,10 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, progress: b
             sweep += 1
             bar.update()
     params, outputs, miss = take(concatenate(kept), slice(draws))
-    first = direct.sample(keys[1], source, problem, max(len(source.posterior), 1024)) if problem.value_root is None else None
+    first = (
+        direct.sample(keys[1], source, problem, max(len(source.posterior), 1024))
+        if problem.value_root is None
+        else None
+    )
     probability = (math.nan, math.nan) if first is None else (first.log_probability, first.error)
     return Sampled(params, outputs, miss, *probability, {"method": "gibbs", "chains": _CHAINS, "burn_in": burn_in})

@@ -230,7 +230,9 @@ class Scenario:
             if not isinstance(condition, Condition):
                 hint = "Finish it with .equals(...) or .between(...)." if isinstance(condition, _Bounded) else ""
                 raise ScenarioError(f"Scenario takes conditions, one for each argument, not {condition!r}. {hint}")
-        drivers = None if driven_by is None else [driven_by] if isinstance(driven_by, str | Quantity) else list(driven_by)
+        drivers = (
+            None if driven_by is None else [driven_by] if isinstance(driven_by, str | Quantity) else list(driven_by)
+        )
         for driver in drivers or ():
             if not isinstance(driver, str) and not (isinstance(driver, Quantity) and driver.expression[0] == "shocks"):
                 raise ScenarioError(f"driven_by takes names of shocks, or shocks(name, start, end), not {driver!r}.")
@@ -284,7 +286,9 @@ def restore_scenario(content: Mapping[str, Any]) -> Scenario:
     def subject(plain: Any) -> Any:
         return plain if isinstance(plain, str) else Event(*plain) if plain[1] is None else Quantity(*plain)
 
-    conditions = [Condition(kind, subject(plain), first, second) for kind, plain, first, second in content["conditions"]]
+    conditions = [
+        Condition(kind, subject(plain), first, second) for kind, plain, first, second in content["conditions"]
+    ]
     drivers = None if content["driven_by"] is None else [subject(plain) for plain in content["driven_by"]]
     scenario = Scenario(*conditions, driven_by=drivers, least_squares=content["least_squares"], name=content["name"])
     scenario.shock_law = content["shock_law"]

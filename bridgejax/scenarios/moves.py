@@ -37,7 +37,9 @@ def _weigh(item: tuple[Origin, Array], problem: Problem) -> tuple[Array, Array]:
 def particles_of(held: Held, problem: Problem, free: Any = None, log_posterior: Any = None) -> Particles:
     """Weigh parameters and noise. The noise's own density is left out, because its moves preserve it."""
     tilt, violation = map_particles(_weigh, (held.origin, held.noise), problem)
-    return Particles(free, np.zeros(len(tilt), tilt.dtype) if log_posterior is None else log_posterior, tilt, violation, held)
+    return Particles(
+        free, np.zeros(len(tilt), tilt.dtype) if log_posterior is None else log_posterior, tilt, violation, held
+    )
 
 
 @compiled

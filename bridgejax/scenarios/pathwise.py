@@ -45,7 +45,9 @@ class Root(NamedTuple):
     log_jacobian: Array  # of the conditions in the directions of `problem.basis`
 
 
-def solve_points(origin: Origin, problem: Problem, noise: Noise, shift: Array, scale: Array, start: Array) -> tuple[Noise, Root]:
+def solve_points(
+    origin: Origin, problem: Problem, noise: Noise, shift: Array, scale: Array, start: Array
+) -> tuple[Noise, Root]:
     """Replace the part of the noise along `problem.basis` so that a nonlinear model meets its points."""
     shapes, (basis, usual) = noise_shapes(origin, problem, problem.span), problem.basis
     fixed = noise.flat() - (basis @ noise.flat()) @ basis
@@ -65,14 +67,21 @@ def solve_points(origin: Origin, problem: Problem, noise: Noise, shift: Array, s
         # Where the model is flat, as under a floor, the usual slope points the way out.
         step = jnp.where(jnp.isfinite(undo).all(), undo @ value, (1 + count) * usual @ value)
         done = largest(value) <= tolerance
-        return jnp.where(done, position, position - step / jnp.maximum(1.0, largest(step) / (2.0 + count))), done, log_det, count + 1
+        return (
+            jnp.where(done, position, position - step / jnp.maximum(1.0, largest(step) / (2.0 + count))),
+            done,
+            log_det,
+            count + 1,
+        )
 
     state = (start, jnp.asarray(False), jnp.zeros(()), jnp.zeros(()))
     position, done, log_det, _ = lax.while_loop(lambda s: ~s[1] & (s[3] < _NEWTON_STEPS), improve, state)
     return Noise(*split(fixed + position @ basis, shapes)), Root(position, done, log_det)
 
 
-def realise(origin: Origin, problem: Problem, particle: Array, tail_key: Array | None = None) -> tuple[Array, Array, Array]:
+def realise(
+    origin: Origin, problem: Problem, particle: Array, tail_key: Array | None = None
+) -> tuple[Array, Array, Array]:
     """A particle's path, tilt and violation. With `tail_key` the path runs on, unconditioned, to the horizon."""
     model, law, span = problem.model, problem.shock_law, problem.span
     *parts, placed, mixing, switching = split(particle, particle_shapes(origin, problem))

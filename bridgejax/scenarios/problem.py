@@ -95,4 +95,6 @@ class Problem:
     def violation(self, outputs: Array) -> Array:
         """The distance of a path from the checked intervals and the events."""
         total = self.checked.violation(self.measure(outputs)[self.points + self.intervals :])
-        return total + self.event_bounds.violation(jnp.concatenate(self.event_values(outputs))) if self.events else total
+        return (
+            total + self.event_bounds.violation(jnp.concatenate(self.event_values(outputs))) if self.events else total
+        )

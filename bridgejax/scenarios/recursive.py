@@ -51,7 +51,9 @@ def _filter(origin: Origin, problem: Problem, gaps: Array, driven: bool) -> _Dat
         rows, on_errors = variables.mapped(weights), weights @ errors
         motion, rows = (block._replace(impact=block.impact * drivers[None]) for block in (system.motion, rows))
         noise = on_errors @ on_errors.T + jnp.diag(problem.sd[slots] ** 2)
-        update = gain(join(system._replace(motion=motion, observed=rows, obs_cov=noise)), cov, (slots >= 0).astype(cov.dtype))
+        update = gain(
+            join(system._replace(motion=motion, observed=rows, obs_cov=noise)), cov, (slots >= 0).astype(cov.dtype)
+        )
         error = update.whiten @ (gaps[slots] - rows.lagged @ mean)
         date = _Date(rows.lagged, rows.impact, on_errors, drivers, update.whiten, update.gain, error, update.log_norm)
         return (motion.lagged @ mean + update.gain @ error, update.cov), date
@@ -76,7 +78,11 @@ def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> Noise
 
     def back(r: Array, date: _Date) -> tuple[Array, tuple[Array, Array, Array]]:
         u = (date.error - r @ date.gain) @ date.whiten
-        return u @ date.lagged + r @ motion.lagged, (u @ date.impact + date.drivers * (r @ motion.impact), u @ date.on_errors, u)
+        return u @ date.lagged + r @ motion.lagged, (
+            u @ date.impact + date.drivers * (r @ motion.impact),
+            u @ date.on_errors,
+            u,
+        )
 
     r, (shocks, errors, news) = lax.scan(back, jnp.zeros(len(motion.lagged)), dates, reverse=True)
     state = noise.state if driven else noise.state + r @ state_root(origin)

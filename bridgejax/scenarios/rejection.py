@@ -32,7 +32,9 @@ def _accepts(item: tuple[Array, Array], key: Array, problem: Problem) -> Array:
 def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: bool) -> Sampled:
     """With `feedback` any parameter draw may supply a path; without, each path waits for its own draw."""
     if (np.asarray(problem.sd) == 0).any() or problem.intervenes:
-        raise ScenarioError("Rejection sampling takes only intervals, events and observed: no equals, distributed or driven_by.")
+        raise ScenarioError(
+            "Rejection sampling takes only intervals, events and observed: no equals, distributed or driven_by."
+        )
     rng, free, placed = host_generator(key), unconditional(problem), jax.device_put(problem)
     owners, waiting = source.spread(draws), np.arange(draws)
     outputs, tried, hits, fair = np.zeros(0), 0, 0, 0
@@ -61,7 +63,9 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
         if len(waiting) == 0 or (turn >= 15 and (draws - len(waiting) + 3) * _MOST_TRIES < draws * tried):
             break
     if len(waiting):
-        raise SamplerError(f"Rejection sampling found {draws - len(waiting)} paths in {tried:,} tries. Use the default method.")
+        raise SamplerError(
+            f"Rejection sampling found {draws - len(waiting)} paths in {tried:,} tries. Use the default method."
+        )
     scale = -float(np.sum(np.log(problem.sd) + LOG_TWO_PI / 2))
     probability = (math.log(hits / fair) + scale, math.sqrt((1 - hits / fair) / hits)) if hits else (math.nan, math.nan)
     diagnostics = {"method": "rejection", "tries": tried}

@@ -77,7 +77,11 @@ class Forecast(Result):
         return text
 
     def _views(self, variables: Sequence[str] | None, cumulative: Sequence[str]) -> dict[str, np.ndarray]:
-        names = self.posterior.model.observables if variables is None else distinct_names("variables", variables, ScenarioError)
+        names = (
+            self.posterior.model.observables
+            if variables is None
+            else distinct_names("variables", variables, ScenarioError)
+        )
         cumulative = distinct_names("cumulative", cumulative, ScenarioError)
         for name in cumulative:
             if name not in names:
@@ -85,16 +89,25 @@ class Forecast(Result):
         return {name: self[name].cumsum(axis=1) if name in cumulative else self[name] for name in names}
 
     def summary(
-        self, variables: Sequence[str] | None = None, *, cumulative: Sequence[str] = (), quantiles: Sequence[float] = QUANTILES
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        cumulative: Sequence[str] = (),
+        quantiles: Sequence[float] = QUANTILES,
     ) -> pd.DataFrame:
         """The mean, sd and quantiles by variable and date. Growth rates in `cumulative` are summed into levels."""
-        tables = {name: describe_draws(draws, self.dates, quantiles) for name, draws in self._views(variables, cumulative).items()}
+        tables = {
+            name: describe_draws(draws, self.dates, quantiles)
+            for name, draws in self._views(variables, cumulative).items()
+        }
         return pd.concat(tables, names=["variable"])
 
     def parameter_shift(self) -> pd.DataFrame:
         """Each parameter's mean and sd before and under the scenario, and the shift in posterior sds."""
         before, after = self.posterior.to_frame(), scalar_draws(self.posterior.model.for_display(self.params))
-        table = pd.DataFrame({"mean": before.mean(), "sd": before.std(), "scenario mean": after.mean(), "scenario sd": after.std()})
+        table = pd.DataFrame(
+            {"mean": before.mean(), "sd": before.std(), "scenario mean": after.mean(), "scenario sd": after.std()}
+        )
         return table.assign(shift=(after.mean() - before.mean()) / before.std()).rename_axis("parameter")
 
     def regime_probabilities(self) -> pd.DataFrame:
@@ -113,7 +126,10 @@ class Forecast(Result):
                 dates, columns = np.nonzero(row.weights)
                 weights = row.weights[dates, columns]
                 if len(set(columns)) == 1 and columns[0] < len(future.variables) and np.ptp(weights) == 0:
-                    name, (lower, upper) = future.variables[columns[0]], sorted((row.lower / weights.sum(), row.upper / weights.sum()))
+                    name, (lower, upper) = (
+                        future.variables[columns[0]],
+                        sorted((row.lower / weights.sum(), row.upper / weights.sum())),
+                    )
                     if name not in cumulative and len(dates) == dates[-1] - dates[0] + 1:
                         marks.append(plots.Mark(name, self.dates[dates[0]], self.dates[dates[-1]], lower, upper))
         return marks
@@ -139,7 +155,11 @@ class Forecast(Result):
             ax: one matplotlib axis for each variable.
         """
         views, cumulative = self._views(variables, cumulative), distinct_names("cumulative", cumulative)
-        others = [compare] if isinstance(compare, Forecast) else list(compare.values() if isinstance(compare, Mapping) else compare)
+        others = (
+            [compare]
+            if isinstance(compare, Forecast)
+            else list(compare.values() if isinstance(compare, Mapping) else compare)
+        )
         labels = [forecast.scenario.label for forecast in (self, *others)]
         if len(set(labels)) < len(labels):
             labels = [f"{i + 1}. {forecast.posterior.model.name}" for i, forecast in enumerate((self, *others))]
@@ -147,7 +167,9 @@ class Forecast(Result):
         fans = [plots.Fan(labels[0], self.dates, views)]
         for text, other in zip(labels[1:], others, strict=True):
             shared = [name for name in views if name in other._future.variables]
-            fans.append(plots.Fan(text, other.dates, other._views(shared, [name for name in cumulative if name in shared])))
+            fans.append(
+                plots.Fan(text, other.dates, other._views(shared, [name for name in cumulative if name in shared]))
+            )
         past = self.posterior.data.iloc[max(len(self.posterior.data) - history, 0) :].copy()
         for name in (name for name in cumulative if name in past):
             past[name] = past[name] - past[name][::-1].cumsum(skipna=False)[::-1]
@@ -164,7 +186,9 @@ class Forecast(Result):
         groups = {"predictions": group(self.paths, model.observables), "shocks": group(self.shocks, model.shocks)}
         groups |= {"states": group(self.states, model.states)} if model.states else {}
         attributes = {"scenario": self.scenario.label, "log_probability": self.log_probability}
-        return datatree(attributes, posterior=dataset(self.params), observed_data=table_dataset(self.posterior.data), **groups)
+        return datatree(
+            attributes, posterior=dataset(self.params), observed_data=table_dataset(self.posterior.data), **groups
+        )
 
     def save(self, path: archive.PathLike) -> None:
         """Write one file, with the posterior, atomically. `bridgejax.load` reads it."""
@@ -174,5 +198,8 @@ class Forecast(Result):
 
 def restore_forecast(content: Mapping[str, Any], model: Family | None) -> Forecast:
     """Undo `Forecast.save`."""
-    parts = {"posterior": restore_posterior(content["posterior"], model), "scenario": restore_scenario(content["scenario"])}
+    parts = {
+        "posterior": restore_posterior(content["posterior"], model),
+        "scenario": restore_scenario(content["scenario"]),
+    }
     return Forecast(**{**content, **parts})

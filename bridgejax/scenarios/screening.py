@@ -122,7 +122,9 @@ def screen(rows: list[Row], mean: np.ndarray, loading: np.ndarray, *, linear: bo
         sd = np.maximum(elimination.sd()[0], 1e-300)
         best = min(free, key=lambda i: _restrictiveness(rows[i], elimination.mean[0, i], sd[i]))
         margin = min(sd[best], rows[best].upper - rows[best].lower) / 2
-        elimination.condition(best, np.clip(elimination.mean[:, best], rows[best].lower + margin, rows[best].upper - margin))
+        elimination.condition(
+            best, np.clip(elimination.mean[:, best], rows[best].lower + margin, rows[best].upper - margin)
+        )
         result.intervals.append(best)
         waiting.remove(best)
     result.checked.extend(waiting)

@@ -37,7 +37,9 @@ class ShockLaw:
             raise ScenarioError(f"The shock law ({law}) of a loaded scenario was not saved. Write the scenario again.")
         law = in_current_precision(law)
         if law.event_shape != () or law.batch_shape not in ((), (1,), (count,)):
-            raise ScenarioError(f"shock_law must be univariate, for all shocks or for each of the {count}; not {law.shape()}.")
+            raise ScenarioError(
+                f"shock_law must be univariate, for all shocks or for each of the {count}; not {law.shape()}."
+            )
         law = law.expand((count,))
         low, centre, high = np.quantile(NumpyroMarginal(law).sample(jax.random.key(0), 8192), [0.1, 0.5, 0.9], axis=0)
         far = centre + (high - low) * np.array([-1e3, 1e3, -1e4, 1e4])[:, None]
@@ -45,9 +47,17 @@ class ShockLaw:
         with np.errstate(invalid="ignore"):
             index = np.nan_to_num((tails[:2] - tails[2:]) / math.log(10) - 1, nan=np.inf).min()
         dof = 4 if index > 3.9 else 2 if index > 1.9 else 1
-        ends = (getattr(law.support, name, default) for name, default in (("lower_bound", -np.inf), ("upper_bound", np.inf)))
+        ends = (
+            getattr(law.support, name, default) for name, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+        )
         spread = (high - low) / (2 * _NINTH_DECILE[dof])
-        return cls(law, centre, spread, Bounds(*(np.broadcast_to(np.asarray(end, float), (count,)) for end in ends), spread), dof)
+        return cls(
+            law,
+            centre,
+            spread,
+            Bounds(*(np.broadcast_to(np.asarray(end, float), (count,)) for end in ends), spread),
+            dof,
+        )
 
     @property
     def depth(self) -> int:

@@ -50,7 +50,9 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
         kernels, shares = [*kernels, NoiseMove(problem)], [0.4] * len(kernels) + [1.0]
 
     held = Held(params, origins, jax.random.normal(keys[1], (count, size)))
-    settings = driver.Settings(0.6, memory=0.6, final_memory=0.4, most_moves=8, most_final_moves=24, most_stages=200, groups=groups)
+    settings = driver.Settings(
+        0.6, memory=0.6, final_memory=0.4, most_moves=8, most_final_moves=24, most_stages=200, groups=groups
+    )
     kernel, label = InTurn(kernels, shares), "scenario" if progress else None
     state = driver.init(particles_of(held, problem, free, log_posterior), kernel, settings)
     state, history = driver.temper(keys[2], state, kernel, settings, progress=label, advice=ADVICE)

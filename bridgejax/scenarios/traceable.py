@@ -33,7 +33,9 @@ def path_sampler(
     with computing():
         problem, _ = compile_scenario(as_scenario(scenario), future, Source(posterior).origins)
     if not problem.gaussian or len(problem.weights) > problem.points + 1:
-        raise ScenarioError("path_sampler takes a linear Gaussian model, with at most one interval and no event. Use forecast.")
+        raise ScenarioError(
+            "path_sampler takes a linear Gaussian model, with at most one interval and no event. Use forecast."
+        )
     data = model.prepare(table)
 
     def sample(key: Array, params: Mapping[str, Any]) -> tuple[Array, Array]:

@@ -80,7 +80,9 @@ def init(particles: Particles, kernel: Kernel, settings: Settings, log_weights: 
 
 
 @functools.partial(compiled, static=("settings",))
-def _correct_and_select(key: Array, state: State, given: Array, settings: Settings) -> tuple[State, Array, Array, Array]:
+def _correct_and_select(
+    key: Array, state: State, given: Array, settings: Settings
+) -> tuple[State, Array, Array, Array]:
     """Steps 2(a) and 2(b). Only the density terms of `state` are read; the chosen indices are returned."""
     _, _, tilt, violation, _ = state.particles
     groups, size = state.log_weights.shape
@@ -124,7 +126,9 @@ def _relabel(labels: Array, moved: Array) -> Array:
     return jnp.where(moved, index, first[labels])
 
 
-def step(key: Array, state: State, kernel: Kernel, settings: Settings, moves: int, given: Any = 1.0) -> tuple[State, Stage]:
+def step(
+    key: Array, state: State, kernel: Kernel, settings: Settings, moves: int, given: Any = 1.0
+) -> tuple[State, Stage]:
     """One stage. It is traceable if the kernel is, and reads nothing back to the host."""
     select_key, move_key = jax.random.split(key)
     light = state._replace(particles=state.particles._replace(position=None, cache=None), tuning=None)
@@ -184,7 +188,9 @@ def temper(
     layout = "{desc}: stage {n} [{elapsed}{postfix}]"
     with tqdm(desc=progress, initial=len(history), disable=progress is None, bar_format=layout, leave=False) as bar:
         while moves := _next_moves(history, settings):
-            given = 1.0 if settings.schedule is None else settings.schedule[min(len(history), len(settings.schedule) - 1)]
+            given = (
+                1.0 if settings.schedule is None else settings.schedule[min(len(history), len(settings.schedule) - 1)]
+            )
             state, stage = step(jax.random.fold_in(key, len(history)), state, kernel, settings, moves, given)
             history.append(Stage(*(np.asarray(value).item() for value in stage)))
             _check(history, settings, advice)
@@ -207,6 +213,8 @@ def evidence(state: State) -> tuple[float, float]:
         return mean, float(np.exp(totals - mean).std(ddof=1) / math.sqrt(len(totals)))
     count = len(state.ancestors)
     blocks = min(_LINEAGES, count)
-    start, end = (np.bincount(np.asarray(x, int) * blocks // count, minlength=blocks) for x in (range(count), state.ancestors))
+    start, end = (
+        np.bincount(np.asarray(x, int) * blocks // count, minlength=blocks) for x in (range(count), state.ancestors)
+    )
     lineage = np.sum(((end - start) / count) ** 2) * blocks / max(blocks - 1, 1)
     return mean, math.sqrt(max(float(state.variance), lineage))

@@ -19,7 +19,9 @@ from bridgejax.smc.particles import Mixing, Particles, log_density, select
 LEAPFROG_STEPS = 4
 
 
-def _move(item: tuple[Array, Array], kernel: "_Static", target: Any, key: Array, phi: Array, root: Array, size: Array) -> Any:
+def _move(
+    item: tuple[Array, Array], kernel: "_Static", target: Any, key: Array, phi: Array, root: Array, size: Array
+) -> Any:
     """One step from `start`, in coordinates in which the cloud is round."""
     index, start = item
     size_key, key = jax.random.split(jax.random.fold_in(key, index))

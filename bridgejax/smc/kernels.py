@@ -61,7 +61,9 @@ def summarise(before: Particles, after: Particles, log_weights: Array, accepted:
     Invariant moves do not shift the cloud's means or spreads. If they do, the cloud lags behind its target.
     """
     count, kept = len(log_weights), jnp.zeros(())
-    columns = [cloud.position if before.tilt is None else jnp.c_[cloud.position, cloud.tilt] for cloud in (before, after)]
+    columns = [
+        cloud.position if before.tilt is None else jnp.c_[cloud.position, cloud.tilt] for cloud in (before, after)
+    ]
     correlation, drift = compare(*columns, log_weights)
     if before.position.shape[1]:
         kept = correlation[: before.position.shape[1]].mean()

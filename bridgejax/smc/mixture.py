@@ -91,7 +91,14 @@ def _maximise(points: Array, shares: Array, count: Array, dof: Array) -> Mixture
     trust = (points_in / (points_in + 4 * size))[:, None, None]
     scales = (trust * covs + (1 - trust) * sizes[:, None, None] * pooled[None]) * (dof - 2) / dof
     whiten, log_dets = jax.vmap(whitener)(scales)
-    return Mixture(jnp.log((1 - _EVEN) * totals / totals.sum() + _EVEN / len(totals)), means, scales @ whiten.mT, whiten, log_dets, dof)
+    return Mixture(
+        jnp.log((1 - _EVEN) * totals / totals.sum() + _EVEN / len(totals)),
+        means,
+        scales @ whiten.mT,
+        whiten,
+        log_dets,
+        dof,
+    )
 
 
 def _split_heaviest(points: Array, shares: Array, into: Array) -> Array:
@@ -111,7 +118,9 @@ def blank(components: int, size: int) -> Mixture:
     """A mixture from which `fit` starts afresh."""
     eye = jnp.broadcast_to(jnp.eye(size), (components, size, size))
     log_weights = jnp.where(jnp.arange(components) == 0, 0.0, -jnp.inf)
-    return Mixture(log_weights, jnp.zeros((components, size)), eye, eye, jnp.zeros(components), jnp.full((), _FEWEST_DOF, float))
+    return Mixture(
+        log_weights, jnp.zeros((components, size)), eye, eye, jnp.zeros(components), jnp.full((), _FEWEST_DOF, float)
+    )
 
 
 def _reseed(points: Array, shares: Array, mixture: Mixture, shortfall: Array) -> Array:
@@ -129,7 +138,12 @@ def _reseed(points: Array, shares: Array, mixture: Mixture, shortfall: Array) ->
 
 
 def fit(
-    points: Array, log_weights: Array, start: Mixture, iterations: Any, log_target: Array | None = None, explore: Any = False
+    points: Array,
+    log_weights: Array,
+    start: Mixture,
+    iterations: Any,
+    log_target: Array | None = None,
+    explore: Any = False,
 ) -> Mixture:
     """Improve `start` by expectation-maximisation. A component that has emptied is used to split the heaviest.
 
@@ -147,18 +161,24 @@ def fit(
         log_fit = logsumexp(log_joint, axis=0)
         shares, score = jnp.exp(log_joint - log_fit[None]) * weights[None], weights @ log_fit
         keep = (turn <= iterations) | (score > best_score + 0.01)
-        best, best_score = jax.tree.map(lambda new, old: jnp.where(keep, new, old), (mixture, score), (best, best_score))
+        best, best_score = jax.tree.map(
+            lambda new, old: jnp.where(keep, new, old), (mixture, score), (best, best_score)
+        )
         totals = shares.sum(axis=1)
         # Mardia's kurtosis of a Student-t law is (dof - 2) / (dof - 4) times that of a normal one. In few
         # dimensions heavy tails cost little, and they let a cloud that is too narrow spread out.
         spread = jnp.sum(shares * distances, axis=1) / (totals + epsilon(points)) + epsilon(points)
         kurtosis = jnp.sum(shares * (distances / spread[:, None]) ** 2) * size / (size + 2)
-        dof = jnp.clip(jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, min(_FEWEST_DOF + size, _MOST_DOF))
+        dof = jnp.clip(
+            jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, min(_FEWEST_DOF + size, _MOST_DOF)
+        )
         if several:
             empty = totals.min() * count < 2 + size / 4
             shares = lax.cond(empty, lambda: _split_heaviest(points, shares, jnp.argmin(totals)), lambda: shares)
         if several and log_target is not None:
-            shares = lax.cond(turn == iterations, lambda: _reseed(points, shares, mixture, log_target - log_fit), lambda: shares)
+            shares = lax.cond(
+                turn == iterations, lambda: _reseed(points, shares, mixture, log_target - log_fit), lambda: shares
+            )
         return _maximise(points, shares, count, dof), best, best_score
 
     explore = several & jnp.asarray(explore)

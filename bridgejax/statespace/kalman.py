@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bridgejax.core.linalg import LOG_TWO_PI, symmetric, whitener
+from bridgejax.core.linalg import LOG_TWO_PI, inverse, symmetric, whitener
 from bridgejax.statespace.system import Gaussian, System
 
 
@@ -45,7 +45,9 @@ def join(system: System) -> Joint:
     if system.obs_cov is not None:
         noise += jnp.pad(system.obs_cov, (0, system.size))
     return Joint(
-        jnp.concatenate([observed.intercept, motion.intercept]), jnp.concatenate([observed.lagged, motion.lagged]), noise
+        jnp.concatenate([observed.intercept, motion.intercept]),
+        jnp.concatenate([observed.lagged, motion.lagged]),
+        noise,
     )
 
 
@@ -128,10 +130,11 @@ def diffuse_posterior(errors: Array) -> tuple[Array, Array, Array]:
 def filter_diffuse(joint: Joint, start: Gaussian, diffuse: Sequence[int], steps: Steps) -> tuple[Gaussian, Array]:
     """Filter the first dates, which pin down the diffuse states, and return a proper law of the state.
 
-    The likelihood is the limit of log L + q/2 log k for q diffuse states of variance k.
+    The likelihood is the limit of log L + q/2 log k for q diffuse states of variance k at the first date.
     """
     mean, cov, dates = filter_augmented(joint, start, diffuse, steps.values, steps.observed)
     weights, root, log_integral = diffuse_posterior(dates.error)
     spread = mean @ root
-    total = dates.update.log_norm.sum() + log_integral
+    among = joint.lagged[steps.values.shape[1] :][np.ix_(diffuse, diffuse)]
+    total = dates.update.log_norm.sum() + log_integral + inverse(among)[1]
     return Gaussian(mean @ weights, cov + spread @ spread.T), total * steps.counted[-1]

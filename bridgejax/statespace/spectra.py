@@ -44,7 +44,10 @@ def filter_gains(system: System, variables: Block, frequency: Array) -> Array:
     n = len(system.observed.intercept)
     real, imaginary = transfer(system, stack(system.observed, variables), frequency)
     # A complex matrix as a real one of twice the size.
-    seen, wanted = (jnp.block([[real[rows], -imaginary[rows]], [imaginary[rows], real[rows]]]) for rows in (slice(n), slice(n, None)))
+    seen, wanted = (
+        jnp.block([[real[rows], -imaginary[rows]], [imaginary[rows], real[rows]]])
+        for rows in (slice(n), slice(n, None))
+    )
     noise = 0.0 if system.obs_cov is None else jnp.kron(jnp.eye(2), system.obs_cov)
     response = wanted[: len(wanted) // 2] @ seen.T @ inverse(seen @ seen.T + noise)[0]
     return jnp.sqrt(response[:, :n] ** 2 + response[:, n:] ** 2 + jnp.finfo(response.dtype).tiny)

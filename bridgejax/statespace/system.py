@@ -148,7 +148,7 @@ def stationary_start(
         exists &= all_finite(cov)
         if diffuse:
             cov = place @ cov @ place.T
-            exists &= largest(lagged[:, np.asarray(diffuse)]) == 0
+            exists &= largest(lagged[:, np.asarray(diffuse)]) <= epsilon(lagged) ** 0.75
     if mean is None:
         # Without an intercept the mean is zero, even under a unit root.
         gap = jnp.eye(len(keep)) - jnp.where(largest(intercept) == 0, 0.0, transition)

@@ -32,7 +32,9 @@ def test_density_given_a_nowcast_and_a_partly_observed_quarter():
     rows = np.array([np.eye(28)[0:28:7].mean(axis=0), np.eye(28)[15]])
     law = stats.multivariate_normal(rows @ mean, rows @ cov @ rows.T)
     known = bj.Posterior.at(SMALL, SMALL_PARAMS, data)
-    density = bj.evaluation.predictive(known, bj.path("output", 1, 4).mean(), bj.path("rate", 3), given=bj.path("rate", 1).equals(3.0))
+    density = bj.evaluation.predictive(
+        known, bj.path("output", 1, 4).mean(), bj.path("rate", 3), given=bj.path("rate", 1).equals(3.0)
+    )
     assert density.log_score([0.5, 2.0]) == pytest.approx(law.logpdf([0.5, 2.0]))
     assert density.log_score([0.5, np.nan]) == pytest.approx(stats.norm.logpdf(0.5, law.mean[0], law.cov[0, 0] ** 0.5))
 
@@ -44,7 +46,9 @@ def test_scores_of_a_mixture_match_integration():
     grid = np.arange(-12, 12, 0.02) + 0.01
     cdf = stats.norm.cdf(grid[:, None], means, sds) @ weights
     assert row["crps"] == pytest.approx(0.02 * np.sum((cdf - (grid > 1)) ** 2), abs=4.5 * 0.3 / np.sqrt(32_000))
-    assert (row["pit"], row["log_score"]) == pytest.approx((stats.norm.cdf(1, means, sds) @ weights, np.log(stats.norm.pdf(1, means, sds) @ weights)))
+    assert (row["pit"], row["log_score"]) == pytest.approx(
+        (stats.norm.cdf(1, means, sds) @ weights, np.log(stats.norm.pdf(1, means, sds) @ weights))
+    )
 
 
 def test_parameter_uncertainty_and_feedback_match_quadrature():
@@ -54,11 +58,22 @@ def test_parameter_uncertainty_and_feedback_match_quadrature():
     density = bj.evaluation.predictive(posterior, bj.path("y", 2), given=bj.path("y", 1).equals(3.0))
     ours = stats.norm.pdf(3.0, params["mean"], params["sd"]), stats.norm.pdf(1.0, params["mean"], params["sd"])
     error = np.std(ours[0] / ours[0].mean() * (ours[1] / np.average(ours[1], weights=ours[0]) - 1)) / np.sqrt(600)
-    assert density.log_score([1.0]) == pytest.approx(np.log(np.average(second, weights=weights * first)), abs=4.5 * error)
+    assert density.log_score([1.0]) == pytest.approx(
+        np.log(np.average(second, weights=weights * first)), abs=4.5 * error
+    )
 
 
 def test_backtest_at_known_parameters_matches_brute_force():
-    test = bj.evaluation.backtest(key(0), small_known(), SMALL_DATA, origins=("1991Q1", "1992Q3"), horizons=(1, 2), levels=["output"], condition_on=["rate"], progress=False)
+    test = bj.evaluation.backtest(
+        key(0),
+        small_known(),
+        SMALL_DATA,
+        origins=("1991Q1", "1992Q3"),
+        horizons=(1, 2),
+        levels=["output"],
+        condition_on=["rate"],
+        progress=False,
+    )
     errors = {False: [], True: []}
     for rows in range(5, 11):
         mean, cov = future_law(small_space(SMALL_PARAMS), SMALL_DATA[:rows], 2)
@@ -71,14 +86,18 @@ def test_backtest_at_known_parameters_matches_brute_force():
     np.testing.assert_allclose(test.rmse().loc[2], [*rmse, rmse.mean(), np.linalg.slogdet(free.T @ free / 6)[1]])
     assert test.gains().loc[2, "output"] == pytest.approx(100 * (1 - np.sqrt(np.mean(given[:, 0] ** 2)) / rmse[0]))
     moves = SMALL_DATA["rate"].diff(2).abs().to_numpy()[6:]
-    assert test.by_move(2).loc[(2, 2), "output"] == pytest.approx(np.sqrt(np.mean(given[moves > np.median(moves), 0] ** 2)))
+    assert test.by_move(2).loc[(2, 2), "output"] == pytest.approx(
+        np.sqrt(np.mean(given[moves > np.median(moves), 0] ** 2))
+    )
     assert test.between("1992Q1", "1992Q4").summary().loc[("rate", 2), "count"] == 3
     assert len(test.plot().axes) == 2 and len(test.plot(pits=True).axes) == 2 and "records" in test.to_datatree()
 
 
 def test_one_step_log_scores_add_up_to_the_evidence():
     model = var_posterior().model
-    test = bj.evaluation.backtest(key(0), model, VAR_DATA, origins=("2002Q4", "2004Q3"), horizons=[1], draws=4000, progress=False)
+    test = bj.evaluation.backtest(
+        key(0), model, VAR_DATA, origins=("2002Q4", "2004Q3"), horizons=[1], draws=4000, progress=False
+    )
     joint = test.records[test.records["variable"] == "(joint)"]["log_score"]
     truth = model.exact(VAR_DATA).log_evidence - model.exact(VAR_DATA[:-8]).log_evidence
     assert joint.sum() == pytest.approx(truth, abs=4.5 * np.sqrt(8 / 4000))
@@ -88,7 +107,11 @@ def test_vintages_are_driven_by_update():
     vintages = [NOISE_DATA[:7] + 0.2, NOISE_DATA[:8] - 0.1, NOISE_DATA[:9]]
     test = bj.evaluation.backtest(key(0), NOISE, NOISE_DATA, vintages=vintages, horizons=[1], progress=False)
     assert test.posterior.diagnostics["method"] == "update"
-    np.testing.assert_allclose(test.log_evidence, [noise_grid(vintage)[3] for vintage in vintages], atol=4.5 * test.posterior.log_evidence_error)
+    np.testing.assert_allclose(
+        test.log_evidence,
+        [noise_grid(vintage)[3] for vintage in vintages],
+        atol=4.5 * test.posterior.log_evidence_error,
+    )
 
 
 def test_uniformity_matches_scipy():
@@ -99,9 +122,14 @@ def test_uniformity_matches_scipy():
 
 
 def test_model_probabilities_and_mixtures():
-    posteriors = {tightness: bj.estimate(key(0), bj.models.bvar(list(VAR_DATA), 1, tightness=tightness), VAR_DATA, particles=128) for tightness in (0.2, 0.4)}
+    posteriors = {
+        tightness: bj.estimate(key(0), bj.models.bvar(list(VAR_DATA), 1, tightness=tightness), VAR_DATA, particles=128)
+        for tightness in (0.2, 0.4)
+    }
     probabilities = bj.evaluation.model_probabilities(posteriors, [1, 3])
-    assert probabilities[0.4] / probabilities[0.2] == pytest.approx(3 * np.exp(posteriors[0.4].log_evidence - posteriors[0.2].log_evidence))
+    assert probabilities[0.4] / probabilities[0.2] == pytest.approx(
+        3 * np.exp(posteriors[0.4].log_evidence - posteriors[0.2].log_evidence)
+    )
     densities = {name: bj.evaluation.predictive(posterior, bj.path("y", 1)) for name, posterior in posteriors.items()}
     expected = sum(probabilities[name] * np.exp(density.log_score([1.0])) for name, density in densities.items())
     assert bj.evaluation.mix(densities, probabilities).log_score([1.0]) == pytest.approx(np.log(expected))
@@ -116,8 +144,21 @@ def normal_backtests(outcomes, sds):
     tests = {}
     for sd in sds:
         scores = stats.norm.logpdf(outcomes, 0, sd)
-        records = pd.DataFrame({"origin": origins, "variable": "y", "horizon": 1, "conditional": False, "outcome": outcomes, "log_score": scores, "pit": stats.norm.cdf(outcomes, 0, sd)})
-        tests[sd] = Backtest(records, pd.Series(np.r_[0, scores.cumsum()[:-1]], origins, name="log_evidence"), noise_posterior())
+        records = pd.DataFrame(
+            {
+                "origin": origins,
+                "last_seen": origins,
+                "variable": "y",
+                "horizon": 1,
+                "conditional": False,
+                "outcome": outcomes,
+                "log_score": scores,
+                "pit": stats.norm.cdf(outcomes, 0, sd),
+            }
+        )
+        tests[sd] = Backtest(
+            records, pd.Series(np.r_[0, scores.cumsum()[:-1]], origins, name="log_evidence"), noise_posterior()
+        )
     return tests
 
 
@@ -129,7 +170,9 @@ def test_pools_find_the_optimum_using_only_the_past():
         return -np.log(w * stats.norm.pdf(past, 0, 0.5) + (1 - w) * stats.norm.pdf(past, 0, 2)).sum()
 
     def by_pit(w):
-        return stats.cramervonmises(w * stats.norm.cdf(past, 0, 0.5) + (1 - w) * stats.norm.cdf(past, 0, 2), "uniform").statistic
+        return stats.cramervonmises(
+            w * stats.norm.cdf(past, 0, 0.5) + (1 - w) * stats.norm.cdf(past, 0, 2), "uniform"
+        ).statistic
 
     for objective, loss in (("log_score", by_score), ("pit", by_pit)):
         pool = bj.evaluation.pool(tests, objective=objective)

@@ -21,7 +21,9 @@ CLOUD = 600  # the independent draws that 2,048 particles are taken to be worth
 
 def assert_exact(posterior, data=NOISE_DATA, prior_mean=0.0):
     mean, sd, weights, evidence = noise_grid(data, prior_mean)
-    assert_moments(np.c_[posterior.params["mean"], posterior.params["sd"]], *grid_moments(weights, mean, sd), effective=CLOUD)
+    assert_moments(
+        np.c_[posterior.params["mean"], posterior.params["sd"]], *grid_moments(weights, mean, sd), effective=CLOUD
+    )
     assert abs(posterior.log_evidence - evidence) < SIGMAS * posterior.log_evidence_error < 0.5
 
 
@@ -32,14 +34,20 @@ def test_posterior_and_evidence_match_quadrature():
     assert list(posterior.summary().index) == ["mean", "sd"] and isinstance(posterior.params["sd"], np.ndarray)
 
 
-@pytest.mark.parametrize("sampler", [bj.SMC(kernel="random_walk", blocks=2), bj.SMC(stages=8, moves=3), bj.SMC(kernel="mala"), bj.SMC(kernel="hmc")], ids=repr)
+@pytest.mark.parametrize(
+    "sampler",
+    [bj.SMC(kernel="random_walk", blocks=2), bj.SMC(stages=8, moves=3), bj.SMC(kernel="mala"), bj.SMC(kernel="hmc")],
+    ids=repr,
+)
 def test_other_samplers(sampler):
     assert_exact(bj.estimate(key(1), NOISE, NOISE_DATA, sampler=sampler, progress=False))
 
 
 def test_same_key_same_result_in_float64_without_compiling_again():
     first, compiled = noise_posterior(), []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name) if "jaxpr_to_mlir" in name else None)
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: compiled.append(name) if "jaxpr_to_mlir" in name else None
+    )
     with jax.enable_x64(False):
         second = bj.estimate(jax.random.PRNGKey(0), NOISE, NOISE_DATA, progress=False)
         compiled.clear()
@@ -50,12 +58,19 @@ def test_same_key_same_result_in_float64_without_compiling_again():
 
 def test_evidence_belongs_to_the_valid_part_of_the_prior():
     """Nine tenths of this prior are not stationary, and a bound cuts it too."""
-    model = bj.Model(lambda p: bj.StateSpace(p["rho"], 1.0, 1.0), {"rho": bj.priors.normal(2.5, 1.5, lower=0.0)}, observables=["y"])
+    model = bj.Model(
+        lambda p: bj.StateSpace(p["rho"], 1.0, 1.0), {"rho": bj.priors.normal(2.5, 1.5, lower=0.0)}, observables=["y"]
+    )
     posterior, y = bj.estimate(key(0), model, NOISE_DATA, progress=False), NOISE_DATA["y"].to_numpy()
     rho = np.linspace(0, 1, 4001)[:-1] + 1 / 8000
-    likelihood = stats.norm.pdf(y[0], 0, (1 - rho**2) ** -0.5) * stats.norm.pdf(y[1:] - rho[:, None] * y[:-1]).prod(axis=1)
+    likelihood = stats.norm.pdf(y[0], 0, (1 - rho**2) ** -0.5) * stats.norm.pdf(y[1:] - rho[:, None] * y[:-1]).prod(
+        axis=1
+    )
     prior = stats.norm.pdf(rho, 2.5, 1.5)
-    assert abs(posterior.log_evidence - np.log(np.average(likelihood, weights=prior))) < SIGMAS * posterior.log_evidence_error
+    assert (
+        abs(posterior.log_evidence - np.log(np.average(likelihood, weights=prior)))
+        < SIGMAS * posterior.log_evidence_error
+    )
     assert posterior.diagnostics["valid_share"] == pytest.approx(prior.mean() / stats.norm.sf(0, 2.5, 1.5), rel=0.1)
     with pytest.raises(bj.SamplerError, match=r"Only 0 of .* not stationary"):
         bj.estimate(key(0), model.with_prior(rho=bj.priors.uniform(1.1, 2.0)), NOISE_DATA, progress=False)
@@ -86,17 +101,35 @@ def test_update_with_revisions_and_a_ten_sigma_observation():
 
 
 def test_update_to_another_prior_and_from_outside_draws():
-    assert_exact(bj.update(key(1), noise_posterior(), NOISE_DATA, model=NOISE.with_prior(mean=bj.priors.normal(4.0, 2.0)), progress=False), prior_mean=4.0)
+    assert_exact(
+        bj.update(
+            key(1),
+            noise_posterior(),
+            NOISE_DATA,
+            model=NOISE.with_prior(mean=bj.priors.normal(4.0, 2.0)),
+            progress=False,
+        ),
+        prior_mean=4.0,
+    )
     outside = bj.Posterior.from_draws(NOISE, noise_posterior().params, NOISE_DATA)
     assert_exact(bj.update(key(2), outside, NOISE_DATA[:-1], progress=False), NOISE_DATA[:-1])
 
 
 def test_update_to_a_prior_with_other_bounds():
-    narrow = bj.update(key(1), noise_posterior(), NOISE_DATA, model=NOISE.with_prior(mean=bj.priors.normal(0, 2, lower=0.5)), progress=False)
+    narrow = bj.update(
+        key(1),
+        noise_posterior(),
+        NOISE_DATA,
+        model=NOISE.with_prior(mean=bj.priors.normal(0, 2, lower=0.5)),
+        progress=False,
+    )
     mean, sd, weights, evidence = noise_grid()
     weights = weights * np.clip((mean - 0.5) / 0.02 + 0.5, 0, 1)
     assert_moments(narrow.params["mean"], grid_moments(weights, mean, sd)[0][0], effective=CLOUD)
-    assert abs(narrow.log_evidence - evidence - np.log(weights.sum() / stats.norm.sf(0.25))) < SIGMAS * narrow.log_evidence_error
+    assert (
+        abs(narrow.log_evidence - evidence - np.log(weights.sum() / stats.norm.sf(0.25)))
+        < SIGMAS * narrow.log_evidence_error
+    )
     assert_exact(bj.update(key(2), narrow, NOISE_DATA, model=NOISE, progress=False))
 
 

@@ -17,31 +17,52 @@ def impacts(params):
 def test_recursive_order():
     posterior = bj.identify(key(0), var_posterior(), order=["r", "y", "p"])
     order = [2, 0, 1]
-    np.testing.assert_allclose(impacts(posterior.params)[:, order], np.linalg.cholesky(posterior.params["cov"][:, order][:, :, order]), atol=1e-10)
+    np.testing.assert_allclose(
+        impacts(posterior.params)[:, order],
+        np.linalg.cholesky(posterior.params["cov"][:, order][:, :, order]),
+        atol=1e-10,
+    )
     assert posterior.model.shocks == ("r", "y", "p") and posterior.log_evidence == var_posterior().log_evidence
 
 
 def test_signs_and_narratives_match_plain_rejection(tmp_path):
     date = VAR_DATA.index[30]
-    story = [sign("policy", "r", "+", range(3)), sign("policy", "p", "-", 2, cumulative=True), shock_sign("policy", date, "+"), overwhelming_driver("policy", "r", date - 1, date)]
+    story = [
+        sign("policy", "r", "+", range(3)),
+        sign("policy", "p", "-", 2, cumulative=True),
+        shock_sign("policy", date, "+"),
+        overwhelming_driver("policy", "r", date - 1, date),
+    ]
     posterior = bj.identify(key(0), var_posterior(), *story, draws=2000)
 
-    rng, params = np.random.default_rng(0), bj.estimate(key(5), var_posterior().model, VAR_DATA, particles=150_000).params
+    rng, params = (
+        np.random.default_rng(0),
+        bj.estimate(key(5), var_posterior().model, VAR_DATA, particles=150_000).params,
+    )
     rotations, signs = np.linalg.qr(rng.normal(size=(150_000, 3, 3)))
     impact = np.linalg.cholesky(params["cov"]) @ (rotations * np.sign(signs.diagonal(0, 1, 2))[:, None])
     ar, y = params["ar"][:, 0], VAR_DATA.to_numpy()
     responses = np.stack([impact, ar @ impact, ar @ ar @ impact], axis=1)
-    shocks = np.stack([np.linalg.solve(impact, (y[t] - params["intercept"] - ar @ y[t - 1])[..., None])[..., 0] for t in (29, 30)], axis=1)
+    shocks = np.stack(
+        [np.linalg.solve(impact, (y[t] - params["intercept"] - ar @ y[t - 1])[..., None])[..., 0] for t in (29, 30)],
+        axis=1,
+    )
 
     def narrative(responses, shocks):
         parts = np.abs(responses[..., 1, 2, :] * shocks[..., 0, :] + responses[..., 0, 2, :] * shocks[..., 1, :])
         return (shocks[..., 1, 0] > 0) & (parts[..., 0] > parts[..., 1:].sum(axis=-1))
 
-    kept = np.flatnonzero((responses[:, :, 2, 0] > 0).all(axis=1) & (responses[:, :, 1, 0].sum(axis=1) < 0) & narrative(responses, shocks))
+    kept = np.flatnonzero(
+        (responses[:, :, 2, 0] > 0).all(axis=1) & (responses[:, :, 1, 0].sum(axis=1) < 0) & narrative(responses, shocks)
+    )
     weights = np.array([1 / narrative(responses[i], rng.normal(size=(4000, 2, 3))).mean() for i in kept])
     chosen = rng.choice(kept, 20_000, p=weights / weights.sum())
-    assert_same_law(impacts(posterior.params)[:, :, 0], impact[chosen, :, 0], (1000, weights.sum() ** 2 / np.sum(weights**2)))
-    assert posterior.model.shocks == ("policy", "other_1", "other_2") and posterior.diagnostics["effective_draws"] >= 2000
+    assert_same_law(
+        impacts(posterior.params)[:, :, 0], impact[chosen, :, 0], (1000, weights.sum() ** 2 / np.sum(weights**2))
+    )
+    assert (
+        posterior.model.shocks == ("policy", "other_1", "other_2") and posterior.diagnostics["effective_draws"] >= 2000
+    )
     posterior.save(tmp_path / "file")
     assert bj.load(tmp_path / "file").model is posterior.model
 
@@ -69,7 +90,9 @@ def numerical_log_weight(ar, cov, rotation):
         spheres = []
         for j in range(3):
             above = np.vstack([q[:, :j].T, rows[j]])
-            basis, triangle = np.linalg.qr(np.vstack([above, fixed[j]]).T) if len(above) < 3 else (np.zeros((3, 3)), np.eye(3))
+            basis, triangle = (
+                np.linalg.qr(np.vstack([above, fixed[j]]).T) if len(above) < 3 else (np.zeros((3, 3)), np.eye(3))
+            )
             spheres.append((basis * np.sign(triangle.diagonal()))[:, len(above) :].T @ q[:, j])
         return np.concatenate([coefficients.ravel(), cov.ravel(), *spheres])
 
@@ -86,14 +109,21 @@ def numerical_log_weight(ar, cov, rotation):
 def test_zero_weights_match_the_numerical_volume_element():
     model = identified(var_posterior().model, ZEROS, None, None)
     params = {name: draws[:12] for name, draws in var_posterior().params.items()}
-    found = jax.jit(jax.vmap(lambda k, p: Rotator.of(model, VAR_DATA).candidate(k, p, 1)))(jax.random.split(key(0), 12), params)
-    expected = np.array([numerical_log_weight(params["ar"][i, 0], params["cov"][i], np.asarray(found.rotation[i])) for i in range(12)])
+    found = jax.jit(jax.vmap(lambda k, p: Rotator.of(model, VAR_DATA).candidate(k, p, 1)))(
+        jax.random.split(key(0), 12), params
+    )
+    expected = np.array(
+        [numerical_log_weight(params["ar"][i, 0], params["cov"][i], np.asarray(found.rotation[i])) for i in range(12)]
+    )
     assert np.ptp(expected) > 0.3 and np.ptp(np.asarray(found.log_weight) - expected) < 1e-5
 
 
 def test_zeros_hold_and_the_listing_order_is_immaterial():
     given = [zero("a", "y", "long_run"), sign("a", "r", "+"), sign("b", "y", "+"), largest_driver("b", "y", "1995Q1")]
-    one, other = (bj.identify(key(0), var_posterior(), *listed, shocks=shocks, draws=2000) for listed, shocks in ((given, ["a", "b"]), (given[::-1], ["b", "a"])))
+    one, other = (
+        bj.identify(key(0), var_posterior(), *listed, shocks=shocks, draws=2000)
+        for listed, shocks in ((given, ["a", "b"]), (given[::-1], ["b", "a"]))
+    )
     long_run = np.linalg.solve(np.eye(3) - one.params["ar"][:, 0], impacts(one.params))
     np.testing.assert_allclose(long_run[:, 0, 0], 0, atol=1e-9)
     assert_same_law(impacts(one.params)[:, :, :2], impacts(other.params)[:, :, [1, 0]], (1000, 1000))
@@ -101,7 +131,9 @@ def test_zeros_hold_and_the_listing_order_is_immaterial():
 
 def test_one_sign_leaves_a_uniform_rotation():
     posterior = bj.identify(key(0), var_posterior(), sign("a", "y", "+"))
-    assert_same_law(posterior.params["rotation"][:, 0, 0], stats.uniform.rvs(size=20_000, random_state=0), (4000, 20_000))
+    assert_same_law(
+        posterior.params["rotation"][:, 0, 0], stats.uniform.rvs(size=20_000, random_state=0), (4000, 20_000)
+    )
 
 
 def test_hopeless_restrictions_end_and_are_named():

@@ -22,21 +22,33 @@ def assert_same(one, other):
     for name in one.params:
         np.testing.assert_array_equal(one.params[name], other.params[name])
     pd.testing.assert_frame_equal(one.data, other.data)
-    np.testing.assert_array_equal([one.log_evidence, one.log_evidence_error], [other.log_evidence, other.log_evidence_error])
+    np.testing.assert_array_equal(
+        [one.log_evidence, one.log_evidence_error], [other.log_evidence, other.log_evidence_error]
+    )
 
 
 def test_posterior_round_trip(tmp_path):
     noise_posterior().save(tmp_path / "own")
     loaded = bj.load(tmp_path / "own", model=NOISE)
     assert_same(loaded, noise_posterior())
-    pd.testing.assert_frame_equal(loaded.diagnostics["stages"], noise_posterior().diagnostics["stages"], check_index_type=False)
+    pd.testing.assert_frame_equal(
+        loaded.diagnostics["stages"], noise_posterior().diagnostics["stages"], check_index_type=False
+    )
     with pytest.raises(bj.ModelError, match="model="):
         bj.load(tmp_path / "own")
 
 
 def test_built_in_models_load_alone_with_their_changed_priors(tmp_path):
     model = bj.models.an_schorfheide(presample=2).with_prior(tau=bj.priors.gamma(3.0, 1.0), kappa=0.663)
-    bj.Posterior(model, NOISE_DATA, {name: np.array([x]) for name, x in AS_POINT.items()}, np.zeros(1), 0.0, 0.0, {"method": "known"}).save(tmp_path / "a")
+    bj.Posterior(
+        model,
+        NOISE_DATA,
+        {name: np.array([x]) for name, x in AS_POINT.items()},
+        np.zeros(1),
+        0.0,
+        0.0,
+        {"method": "known"},
+    ).save(tmp_path / "a")
     loaded = bj.load(tmp_path / "a").model
     assert loaded.presample == 2 and loaded.prior.describe() == model.prior.describe()
     var_posterior().save(tmp_path / "b")
@@ -59,7 +71,9 @@ def test_a_mismatched_model_is_refused_by_name(tmp_path, model, message):
 
 
 def test_forecast_round_trip(tmp_path):
-    scenario = bj.Scenario((2 * bj.path("y", "2005Q1", 2).sum() - 1).equals(1.0), bj.path("r", 2).above(0.0), name="test")
+    scenario = bj.Scenario(
+        (2 * bj.path("y", "2005Q1", 2).sum() - 1).equals(1.0), bj.path("r", 2).above(0.0), name="test"
+    )
     forecast = bj.forecast(key(0), var_posterior(), scenario, horizon=3, draws=50, update_parameters=False)
     forecast.save(tmp_path / "f")
     loaded = bj.load(tmp_path / "f")
@@ -118,7 +132,10 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 
 
 def test_an_update_resumes_from_its_checkpoint(tmp_path):
-    first, second = (bj.update(key(1), noise_posterior(), NOISE_DATA + 1, checkpoint=tmp_path / "run", progress=False) for _ in range(2))
+    first, second = (
+        bj.update(key(1), noise_posterior(), NOISE_DATA + 1, checkpoint=tmp_path / "run", progress=False)
+        for _ in range(2)
+    )
     assert_same(first, second)
 
 
@@ -127,9 +144,19 @@ def test_version_1_files_open(tmp_path):
     posterior, forecast = bj.load(FIXTURES / "posterior-v1.bjx"), bj.load(FIXTURES / "forecast-v1.bjx")
     assert posterior.model is bj.models.bvar(list(VAR_DATA), 1) and len(posterior) == 16
     assert posterior.log_evidence == pytest.approx(posterior.model.exact(posterior.data).log_evidence)
-    np.testing.assert_allclose(bj.batch_log_likelihood(posterior.model, posterior.params, posterior.data), posterior.log_likelihood)
+    np.testing.assert_allclose(
+        bj.batch_log_likelihood(posterior.model, posterior.params, posterior.data), posterior.log_likelihood
+    )
     np.testing.assert_allclose(forecast[forecast.scenario.conditions[0].subject], 1.0)
     assert forecast.paths.shape == (16, 3, 3) and str(forecast.dates[0]) == "2005Q1"
     (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v1.bjx").read_bytes())
-    resumed = bj.estimate(key(0), NOISE, NOISE_DATA, particles=64, sampler=bj.SMC(stages=6, moves=2), checkpoint=tmp_path / "run", progress=False)
+    resumed = bj.estimate(
+        key(0),
+        NOISE,
+        NOISE_DATA,
+        particles=64,
+        sampler=bj.SMC(stages=6, moves=2),
+        checkpoint=tmp_path / "run",
+        progress=False,
+    )
     assert abs(resumed.log_evidence - noise_posterior().log_evidence) < 4.5 * resumed.log_evidence_error

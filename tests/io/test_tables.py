@@ -9,7 +9,9 @@ from bridgejax.core.frames import observations
 from bridgejax.io import grids
 from tests.support import quarterly, shared, shared_data
 
-CLEAN = quarterly([[1234.5, -0.25], [1240.0, np.nan], [1251.25, 3.0], [1260.5, 0.125], [1270.0, 1.0]], ["GDP", "Rate é"], "2020Q1").rename_axis("date")
+CLEAN = quarterly(
+    [[1234.5, -0.25], [1240.0, np.nan], [1251.25, 3.0], [1260.5, 0.125], [1270.0, 1.0]], ["GDP", "Rate é"], "2020Q1"
+).rename_axis("date")
 CELLS = [["1234.5", "-0.25"], ["1240", ""], ["1251.25", "3"], ["1260.5", "0.125"], ["1270", "1"]]
 DATES = {
     "2020Q1": lambda p: str(p),
@@ -37,8 +39,14 @@ def read(tmp_path_factory):
 
 
 def text(date=str, delimiter=",", missing="", pad="", newest_first=False, before=(), after=(), gap=False, end="\n"):
-    rows = [[date(period), *(cell.replace(".", ",") if delimiter == ";" else cell for cell in cells)] for period, cells in zip(CLEAN.index, CELLS, strict=True)]
-    lines = [delimiter.join(pad + (cell or missing) + pad for cell in row) for row in [["date", *CLEAN], *(rows[::-1] if newest_first else rows)]]
+    rows = [
+        [date(period), *(cell.replace(".", ",") if delimiter == ";" else cell for cell in cells)]
+        for period, cells in zip(CLEAN.index, CELLS, strict=True)
+    ]
+    lines = [
+        delimiter.join(pad + (cell or missing) + pad for cell in row)
+        for row in [["date", *CLEAN], *(rows[::-1] if newest_first else rows)]
+    ]
     return end.join([*before, *lines[:3], *["", delimiter * 2] * gap, *lines[3:], *after]) + end
 
 
@@ -68,13 +76,17 @@ def test_legacy_code_pages_and_grouped_thousands(read):
         pd.testing.assert_frame_equal(read(text().encode("cp1252")), CLEAN)
     pd.testing.assert_frame_equal(read(text().encode("cp850"), encoding="cp850"), CLEAN)
     pd.testing.assert_frame_equal(read(text().replace("1234.5", '"1,234.5"').replace("-0.25", "(0.25)")), CLEAN)
-    pd.testing.assert_frame_equal(read(text(delimiter=";").replace("1234,5", "1.234,5").replace("1240", "1 240")), CLEAN)
+    pd.testing.assert_frame_equal(
+        read(text(delimiter=";").replace("1234,5", "1.234,5").replace("1240", "1 240")), CLEAN
+    )
     assert read('date,x\n2020Q1,"1,234"\n2020Q2,5\n', decimal=".")["x"].iloc[0] == 1234
 
 
 def test_other_layouts_and_excel(read, tmp_path):
     pd.testing.assert_frame_equal(read(CLEAN.T.to_csv()), CLEAN)
-    pd.testing.assert_frame_equal(read(CLEAN.assign(year=CLEAN.index.year, quarter=CLEAN.index.quarter).to_csv(index=False)), CLEAN)
+    pd.testing.assert_frame_equal(
+        read(CLEAN.assign(year=CLEAN.index.year, quarter=CLEAN.index.quarter).to_csv(index=False)), CLEAN
+    )
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         pd.DataFrame([["Read me"]]).to_excel(book, sheet_name="notes")
         CLEAN.to_timestamp().to_excel(book, sheet_name="data", startrow=3, startcol=1)
@@ -133,7 +145,10 @@ def test_a_huge_file_is_refused_unread(tmp_path):
     ],
 )
 def test_downloads(name, date_column, value_column, first, skipped):
-    table, raw = bj.read_table(shared(f"data/downloads/{name}")), pd.read_csv(shared(f"data/downloads/{name}"))[skipped:]
+    table, raw = (
+        bj.read_table(shared(f"data/downloads/{name}")),
+        pd.read_csv(shared(f"data/downloads/{name}"))[skipped:],
+    )
     column = raw.columns[value_column] if isinstance(value_column, int) else value_column
     assert str(table.index[0]) == first and (np.diff(table.index.asi8) == 1).all() and (table.dtypes == "float64").all()
     assert date_column not in table
@@ -147,8 +162,12 @@ def test_eurostat_long_form():
 
 
 def test_long_form_with_several_series(read):
-    table = read("geo,Country,TIME_PERIOD,OBS_VALUE,OBS_FLAG\nES,Spain,2020-Q1,1.5,\nES,Spain,2020-Q2,2.5,p\nFR,France,2020-Q2,3.5,\n")
-    pd.testing.assert_frame_equal(table, quarterly([[1.5, np.nan], [2.5, 3.5]], ["ES", "FR"], "2020Q1").rename_axis("date"))
+    table = read(
+        "geo,Country,TIME_PERIOD,OBS_VALUE,OBS_FLAG\nES,Spain,2020-Q1,1.5,\nES,Spain,2020-Q2,2.5,p\nFR,France,2020-Q2,3.5,\n"
+    )
+    pd.testing.assert_frame_equal(
+        table, quarterly([[1.5, np.nan], [2.5, 3.5]], ["ES", "FR"], "2020Q1").rename_axis("date")
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,12 @@ def test_an_schorfheide_likelihood_and_gradient():
     value, gradient = jax.value_and_grad(lambda p: bj.log_likelihood(model, p, data))(AS_POINT)
     assert value == pytest.approx(-990.804004, abs=1e-6)
     steps = np.vstack([np.eye(13), -np.eye(13)]) * 1e-6
-    shifted = bj.batch_log_likelihood(model, {name: x + steps[:, i] for i, (name, x) in enumerate(AS_POINT.items())}, data)
-    np.testing.assert_allclose([gradient[name] for name in AS_POINT], (shifted[:13] - shifted[13:]) / 2e-6, rtol=1e-4, atol=1e-4)
+    shifted = bj.batch_log_likelihood(
+        model, {name: x + steps[:, i] for i, (name, x) in enumerate(AS_POINT.items())}, data
+    )
+    np.testing.assert_allclose(
+        [gradient[name] for name in AS_POINT], (shifted[:13] - shifted[13:]) / 2e-6, rtol=1e-4, atol=1e-4
+    )
 
 
 def test_smets_wouters_matches_dynare():
@@ -45,7 +49,12 @@ def test_smets_wouters_matches_herbst():
 def test_sw2007_priors_are_those_of_the_reference():
     prior = bj.models.smets_wouters().prior
     for name, row in pd.read_csv(shared("reference/sw_parameters.csv"), index_col=0).iterrows():
-        assert prior[name].describe() == getattr(bj.priors, row["family"])(row["mean"], row["sd"], lower=row["lower"], upper=row["upper"]).describe()
+        assert (
+            prior[name].describe()
+            == getattr(bj.priors, row["family"])(
+                row["mean"], row["sd"], lower=row["lower"], upper=row["upper"]
+            ).describe()
+        )
 
 
 def linearise_and_solve(params, model):
@@ -65,7 +74,9 @@ def by_qz(lead, now, lag, lagged, led):
     return z[b:, :b] @ np.linalg.inv(z[:b, :b]), bj.Status.OK
 
 
-@pytest.mark.parametrize("model", [bj.models.an_schorfheide(), bj.models.smets_wouters("cai2020")], ids=lambda m: m.name)
+@pytest.mark.parametrize(
+    "model", [bj.models.an_schorfheide(), bj.models.smets_wouters("cai2020")], ids=lambda m: m.name
+)
 def test_solver_agrees_with_qz_over_the_prior(model):
     jacobians, (policy, _, status) = map_particles(linearise_and_solve, model.prior.sample(key(1), 2048), model)
     for i in range(2048):
@@ -82,7 +93,13 @@ def test_leeper_regimes():
     def equations(lead, now, lag, e, p):
         return [lead.pi - p.money * now.pi - e.policy, p.debt * lag.b - now.pi + e.tax - now.b]
 
-    model = bj.models.dsge(equations, lambda now, lag, p: {"y": now.pi}, {"money": 1.5, "debt": 0.9}, variables=["pi", "b"], shocks=["policy", "tax"])
+    model = bj.models.dsge(
+        equations,
+        lambda now, lag, p: {"y": now.pi},
+        {"money": 1.5, "debt": 0.9},
+        variables=["pi", "b"],
+        shocks=["policy", "tax"],
+    )
     expected = {(1.5, 0.9): "OK", (0.5, 1.1): "OK", (0.5, 0.9): "INDETERMINATE", (1.5, 1.1): "EXPLOSIVE"}
     for (money, debt), verdict in expected.items():
         assert bj.Status(int(solve_at({"money": money, "debt": debt}, model).status)).name == verdict
@@ -96,7 +113,9 @@ def test_singular_contemporaneous_matrix():
         ahead, current, behind = (jnp.array([x.k, x.c]) for x in (lead, now, lag))
         return ahead - (stable + unstable) @ current + unstable @ stable @ behind + e.u
 
-    model = bj.models.dsge(equations, lambda now, lag, p: {"y": now.k}, {"unused": 0.0}, variables=["k", "c"], shocks=["u"])
+    model = bj.models.dsge(
+        equations, lambda now, lag, p: {"y": now.k}, {"unused": 0.0}, variables=["k", "c"], shocks=["u"]
+    )
     system, _, status = solve_at({"unused": 0.0}, model)
     assert np.linalg.det(stable + unstable) == 0 and status == bj.Status.OK
     np.testing.assert_allclose(system.named.lagged, stable, atol=1e-9)
@@ -117,7 +136,14 @@ def test_nonlinear_equations_around_a_steady_state():
         return {"k": k + p.slip, "c": k**p.alpha - k}
 
     point = {"alpha": 0.3, "beta": 0.99, "slip": 0.0}
-    model = bj.models.dsge(equations, lambda now, lag, p: {"y": jnp.log(now.k)}, point, variables=["c", "k", "a"], shocks=["technology"], steady_state=steady)
+    model = bj.models.dsge(
+        equations,
+        lambda now, lag, p: {"y": jnp.log(now.k)},
+        point,
+        variables=["c", "k", "a"],
+        shocks=["technology"],
+        steady_state=steady,
+    )
     expected = [0.01 * sum(0.3**j * 0.9 ** (h - j) for j in range(h + 1)) for h in range(5)]
     np.testing.assert_allclose(responses(solve_at(point, model).system, [0], 5)[:, 0, 0], expected, rtol=1e-9)
     with pytest.raises(bj.ModelError, match="steady state"):
@@ -157,9 +183,14 @@ def test_announced_and_surprise_rate_paths():
     quiet = [bj.shocks("demand", 1, 3).equals(0)]
     silent = [bj.shocks(name, 2, 3).equals(0) for name in ("policy", "policy_news_1", "policy_news_2")]
     no_news = [bj.shocks(name, 1, 3).equals(0) for name in ("policy_news_1", "policy_news_2")]
-    announced = bj.Scenario(path, *quiet, *silent, driven_by=[bj.shocks(name, 1) for name in ("policy", "policy_news_1", "policy_news_2")])
+    announced = bj.Scenario(
+        path, *quiet, *silent, driven_by=[bj.shocks(name, 1) for name in ("policy", "policy_news_1", "policy_news_2")]
+    )
     surprise = bj.Scenario(path, *quiet, *no_news, driven_by="policy")
-    early, late = (bj.forecast(key(0), known, scenario, horizon=3, draws=4000)["output"][:, 0] for scenario in (announced, surprise))
+    early, late = (
+        bj.forecast(key(0), known, scenario, horizon=3, draws=4000)["output"][:, 0]
+        for scenario in (announced, surprise)
+    )
     np.testing.assert_allclose(early, -(0.9**2) / (1 - 0.45), atol=1e-8)
     assert abs(late.mean()) < 4.5 * late.std() / np.sqrt(4000) + 1e-8
 
@@ -202,7 +233,10 @@ def test_swff_solves_and_prices_risk():
     point = {name: np.median(draws) for name, draws in model.prior.sample(key(0), 512).items()}
     system, _, status = solve_at(point, model)
     paths = np.asarray(responses(system, range(11), 42))
-    risk, target = paths[:, :, model.shocks.index("financial_risk")], paths[:, :, model.shocks.index("inflation_target")]
+    risk, target = (
+        paths[:, :, model.shocks.index("financial_risk")],
+        paths[:, :, model.shocks.index("inflation_target")],
+    )
     assert status == 0 and risk[0, 7] > 0 > risk[0, 2]
     assert target[0, 8] == pytest.approx(target[1:41, 5].mean()) and target[0, 8] > 0
     assert system.observed.intercept[7] == pytest.approx(25 * np.log(1 + point["spr"] / 100))

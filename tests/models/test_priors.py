@@ -42,7 +42,14 @@ def test_truncation(make):
 
 
 def test_free_space_round_trip_with_arrays_and_numpyro():
-    prior = Prior({"a": bj.priors.gamma([1.0, 2.0], 0.5), "fixed": 3.0, "shares": dist.Dirichlet(np.ones(3)), "b": bj.priors.normal(0, 1, upper=1)})
+    prior = Prior(
+        {
+            "a": bj.priors.gamma([1.0, 2.0], 0.5),
+            "fixed": 3.0,
+            "shares": dist.Dirichlet(np.ones(3)),
+            "b": bj.priors.normal(0, 1, upper=1),
+        }
+    )
     draw = {name: value[0] for name, value in prior.sample(key(0), 2).items()}
     free = prior.unconstrain(draw)
     params, log_jacobian = prior.constrain(free)
@@ -70,10 +77,24 @@ def test_free_space_round_trip_with_arrays_and_numpyro():
         (lambda: bj.log_likelihood(SMALL, {"rho": 0.5}, SMALL_DATA), "lacks sigma"),
         (lambda: bj.log_likelihood(SMALL, {"rho": np.nan, "sigma": 1}, SMALL_DATA), "'rho' holds NaN"),
         (lambda: bj.log_likelihood(bj.models.an_schorfheide, {}, SMALL_DATA), "Call it first"),
-        (lambda: bj.Model(lambda p: bj.StateSpace(np.eye(2), np.ones((3, 1)), np.ones((1, 2))), {"a": 1}, observables=["y"]), "shock_loading has shape"),
-        (lambda: bj.Model(lambda p: bj.StateSpace(p["b"], 1, 1), {"a": 1}, observables=["y"]), "reads the parameter 'b'"),
-        (lambda: bj.Model(lambda p: bj.StateSpace(0.5, 1, 1), {"a": 1}, observables=["y", "x"]), "observables has 2 names"),
-        (lambda: bj.Model(lambda p: bj.StateSpace(0.5 if p["a"] else 0, 1, 1), {"a": 1}, observables=["y"]), "traceable"),
+        (
+            lambda: bj.Model(
+                lambda p: bj.StateSpace(np.eye(2), np.ones((3, 1)), np.ones((1, 2))), {"a": 1}, observables=["y"]
+            ),
+            "shock_loading has shape",
+        ),
+        (
+            lambda: bj.Model(lambda p: bj.StateSpace(p["b"], 1, 1), {"a": 1}, observables=["y"]),
+            "reads the parameter 'b'",
+        ),
+        (
+            lambda: bj.Model(lambda p: bj.StateSpace(0.5, 1, 1), {"a": 1}, observables=["y", "x"]),
+            "observables has 2 names",
+        ),
+        (
+            lambda: bj.Model(lambda p: bj.StateSpace(0.5 if p["a"] else 0, 1, 1), {"a": 1}, observables=["y"]),
+            "traceable",
+        ),
     ],
 )
 def test_mistakes_are_named(call, message):

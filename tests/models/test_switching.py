@@ -10,7 +10,12 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 import bridgejax as bj
 from tests.support import SIGMAS, assert_moments, assert_probability, assert_same_law, key, quarterly
 
-POINT = {"intercept": np.array([-1.5, 1.0]), "variance": np.array([1.5, 0.4]), "ar": np.array([0.3]), "transition": np.array([[0.7, 0.3], [0.1, 0.9]])}
+POINT = {
+    "intercept": np.array([-1.5, 1.0]),
+    "variance": np.array([1.5, 0.4]),
+    "ar": np.array([0.3]),
+    "transition": np.array([[0.7, 0.3], [0.1, 0.9]]),
+}
 MODEL = bj.models.switching_ar("y", 2, 1)
 
 
@@ -32,7 +37,12 @@ def posterior():
 
 def test_filter_and_smoother_match_statsmodels():
     rng, y = np.random.default_rng(1), DATA["y"].to_numpy()
-    point = {"intercept": rng.normal(size=3), "variance": rng.uniform(0.5, 2, 3), "ar": np.array([0.4, -0.1]), "transition": rng.dirichlet(np.ones(3), 3)}
+    point = {
+        "intercept": rng.normal(size=3),
+        "variance": rng.uniform(0.5, 2, 3),
+        "ar": np.array([0.4, -0.1]),
+        "transition": rng.dirichlet(np.ones(3), 3),
+    }
     peer = MarkovRegression(y[2:], 3, exog=np.c_[y[1:-1], y[:-2]], switching_exog=False, switching_variance=True)
     expected = peer.smooth(np.r_[point["transition"].T[:2].ravel(), point["intercept"], point["ar"], point["variance"]])
     known = bj.Posterior.at(bj.models.switching_ar("y", 3, 2), point, DATA)
@@ -45,7 +55,9 @@ def test_filter_and_smoother_match_statsmodels():
 def test_likelihood_is_the_sum_over_regime_paths():
     y, paths = DATA["y"].to_numpy()[:9], np.array(list(itertools.product(range(2), repeat=8)))
     prior = np.array([0.25, 0.75])[paths[:, 0]] * POINT["transition"][paths[:, :-1], paths[:, 1:]].prod(axis=1)
-    densities = stats.norm.pdf(y[1:] - 0.3 * y[:-1], POINT["intercept"][paths], POINT["variance"][paths] ** 0.5).prod(axis=1)
+    densities = stats.norm.pdf(y[1:] - 0.3 * y[:-1], POINT["intercept"][paths], POINT["variance"][paths] ** 0.5).prod(
+        axis=1
+    )
     assert bj.log_likelihood(MODEL, POINT, DATA[:9]) == pytest.approx(np.log(prior @ densities), abs=1e-10)
 
 
@@ -64,10 +76,19 @@ def test_variance_prior_has_the_moments_of_the_appendix():
 def test_evidence_for_one_regime_matches_quadrature():
     y, logs = DATA["y"].to_numpy(), np.linspace(-3, 4, 701)
     x = np.c_[np.ones(49), y[:-1]]
-    given = [stats.multivariate_normal.logpdf(y[1:], np.zeros(49), x @ np.diag([4, 0.25]) @ x.T + np.exp(v) * np.eye(49)) for v in logs]
-    prior = [integrate.quad(lambda c, v=v: c**3 / 2 * v**-3 * np.exp(-c / v - c / 2) / np.sqrt(2 * np.pi * c), 0, np.inf)[0] for v in np.exp(logs)]
+    given = [
+        stats.multivariate_normal.logpdf(y[1:], np.zeros(49), x @ np.diag([4, 0.25]) @ x.T + np.exp(v) * np.eye(49))
+        for v in logs
+    ]
+    prior = [
+        integrate.quad(lambda c, v=v: c**3 / 2 * v**-3 * np.exp(-c / v - c / 2) / np.sqrt(2 * np.pi * c), 0, np.inf)[0]
+        for v in np.exp(logs)
+    ]
     result = bj.estimate(key(0), bj.models.switching_ar("y", 1, 1), DATA, progress=False)
-    assert abs(result.log_evidence - special.logsumexp(given, b=0.01 * np.array(prior))) < SIGMAS * result.log_evidence_error
+    assert (
+        abs(result.log_evidence - special.logsumexp(given, b=0.01 * np.array(prior)))
+        < SIGMAS * result.log_evidence_error
+    )
 
 
 @pytest.mark.parametrize("means", [(0.0, 0.0), (1.0, -1.0)])
@@ -81,7 +102,9 @@ def test_evidence_for_two_regimes_matches_the_mean_likelihood_over_the_unsorted_
         "transition": np.stack([np.c_[stay[:, 0], 1 - stay[:, 0]], np.c_[1 - stay[:, 1], stay[:, 1]]], axis=1),
     }
     likelihood = np.exp(bj.batch_log_likelihood(MODEL, draws, data))
-    result = bj.estimate(key(0), bj.models.switching_ar("y", 2, 1, intercept_mean=means) if any(means) else MODEL, data, progress=False)
+    result = bj.estimate(
+        key(0), bj.models.switching_ar("y", 2, 1, intercept_mean=means) if any(means) else MODEL, data, progress=False
+    )
     error = np.hypot(result.log_evidence_error, likelihood.std() / likelihood.mean() / np.sqrt(count))
     assert abs(result.log_evidence - np.log(likelihood.mean())) < SIGMAS * error < np.log(2)
 
@@ -102,7 +125,12 @@ def enumeration(known, steps=3):
     effect = np.tril(0.3 ** np.abs(np.subtract.outer(range(steps), range(steps))))
     for path in map(np.array, itertools.product(range(2), repeat=steps)):
         mean = effect @ POINT["intercept"][path] + 0.3 ** np.arange(1, steps + 1) * DATA["y"].iloc[-1]
-        yield path, first[path[0]] * POINT["transition"][path[:-1], path[1:]].prod(), mean, effect * POINT["variance"][path] @ effect.T
+        yield (
+            path,
+            first[path[0]] * POINT["transition"][path[:-1], path[1:]].prod(),
+            mean,
+            effect * POINT["variance"][path] @ effect.T,
+        )
 
 
 def test_scenarios_match_enumeration():
@@ -126,7 +154,12 @@ def test_scenarios_match_enumeration():
 
 
 def test_feedback_matches_rejection():
-    default, check = (bj.forecast(key(0), posterior(), bj.path("y", 1, 2).below(-1.0), horizon=3, draws=2048, method=method, progress=False) for method in ("auto", "rejection"))
+    default, check = (
+        bj.forecast(
+            key(0), posterior(), bj.path("y", 1, 2).below(-1.0), horizon=3, draws=2048, method=method, progress=False
+        )
+        for method in ("auto", "rejection")
+    )
     assert_same_law(np.c_[default["y"], default["regime"]], np.c_[check["y"], check["regime"]], (600, 1000))
 
 

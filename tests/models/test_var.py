@@ -47,7 +47,11 @@ def predictive_evidence(x, y, mean, precision, scale, dof):
         spread, free = 1 + row @ np.linalg.solve(precision, row), dof - len(value) + 1
         total += stats.multivariate_t(row @ mean, scale * spread / free, df=free).logpdf(value)
         error, precision = value - row @ mean, precision + np.outer(row, row)
-        mean, scale, dof = mean + np.outer(np.linalg.solve(precision, row), error), scale + np.outer(error, error) / spread, dof + 1
+        mean, scale, dof = (
+            mean + np.outer(np.linalg.solve(precision, row), error),
+            scale + np.outer(error, error) / spread,
+            dof + 1,
+        )
     return total, mean, precision, scale, dof
 
 
@@ -67,7 +71,9 @@ def test_bvar_evidence_and_posterior():
 def test_tightness_maximises_the_evidence():
     best = bj.models.bvar(NAMES, 2).exact(VAR_DATA)
     for factor in (0.9, 1.1):
-        assert bj.models.bvar(NAMES, 2, tightness=factor * best.tightness).exact(VAR_DATA).log_evidence < best.log_evidence
+        assert (
+            bj.models.bvar(NAMES, 2, tightness=factor * best.tightness).exact(VAR_DATA).log_evidence < best.log_evidence
+        )
 
 
 def test_flat_evidence_grows_by_the_predictive_density():
@@ -82,7 +88,16 @@ def test_likelihood_with_gaps_matches_the_joint_law():
     data = VAR_DATA[:20].copy()
     data.iloc[7, 1] = data.iloc[-1, 0] = np.nan
     point = {name: draws[0] for name, draws in var_posterior().params.items()}
-    space = bj.StateSpace(point["ar"][0], np.linalg.cholesky(point["cov"]), np.eye(3), point["intercept"], None, None, data.iloc[0], np.zeros((3, 3)))
+    space = bj.StateSpace(
+        point["ar"][0],
+        np.linalg.cholesky(point["cov"]),
+        np.eye(3),
+        point["intercept"],
+        None,
+        None,
+        data.iloc[0],
+        np.zeros((3, 3)),
+    )
     mean, _, expected = given_data(space, data[1:])
     assert bj.log_likelihood(var_posterior().model, point, data) == pytest.approx(expected)
     assert bj.smooth(var_posterior().model, point, data).mean.iloc[6, 1] == pytest.approx(mean.reshape(19, 9)[6, 1])
@@ -92,9 +107,16 @@ def test_ragged_edge_posterior_matches_importance_sampling():
     data = VAR_DATA.copy()
     data.iloc[-1] = [np.nan, np.nan, data.iloc[-2, 2] + 2.5]
     model = var_posterior().model
-    posterior, complete = bj.estimate(key(0), model, data, progress=False), bj.estimate(key(1), model, data[:-1], particles=60_000)
+    posterior, complete = (
+        bj.estimate(key(0), model, data, progress=False),
+        bj.estimate(key(1), model, data[:-1], particles=60_000),
+    )
     params = complete.params
-    weights = stats.norm.pdf(data.iloc[-1, 2], params["intercept"][:, 2] + params["ar"][:, 0, 2] @ data.iloc[-2], np.sqrt(params["cov"][:, 2, 2]))
+    weights = stats.norm.pdf(
+        data.iloc[-1, 2],
+        params["intercept"][:, 2] + params["ar"][:, 0, 2] @ data.iloc[-2],
+        np.sqrt(params["cov"][:, 2, 2]),
+    )
     error = np.hypot(posterior.log_evidence_error, weights.std() / weights.mean() / np.sqrt(60_000))
     assert posterior.log_evidence == pytest.approx(complete.log_evidence + np.log(weights.mean()), abs=4.5 * error)
     assert_moments(posterior.params["cov"], np.average(params["cov"], 0, weights), effective=1500)
@@ -106,7 +128,9 @@ def test_outliers_are_weighted_rows():
     weights = np.ones(len(y))
     weights[9], weights[10] = 0.0, 0.1
     model = bj.models.var(NAMES, 1, outliers={VAR_DATA.index[10]: np.inf, VAR_DATA.index[11]: 10})
-    np.testing.assert_allclose(model.exact(VAR_DATA).law.mean, np.linalg.lstsq(x * weights[:, None], y * weights[:, None])[0])
+    np.testing.assert_allclose(
+        model.exact(VAR_DATA).law.mean, np.linalg.lstsq(x * weights[:, None], y * weights[:, None])[0]
+    )
 
 
 def test_bad_var_input():

@@ -11,7 +11,9 @@ CLOUD = 700
 
 
 def run(posterior, *conditions, method="auto", **options):
-    return bj.forecast(key(0), posterior, bj.Scenario(*conditions, **options), horizon=3, draws=4000, method=method, progress=False)
+    return bj.forecast(
+        key(0), posterior, bj.Scenario(*conditions, **options), horizon=3, draws=4000, method=method, progress=False
+    )
 
 
 def white_noise():
@@ -20,7 +22,9 @@ def white_noise():
 
 def from_grid(grid, density):
     """Draws from a tabulated density, and the log of its integral."""
-    return np.interp(np.random.default_rng(0).random(20_000), np.cumsum(density) / density.sum(), grid), np.log(density.sum() * (grid[1] - grid[0]))
+    return np.interp(np.random.default_rng(0).random(20_000), np.cumsum(density) / density.sum(), grid), np.log(
+        density.sum() * (grid[1] - grid[0])
+    )
 
 
 @pytest.mark.parametrize(
@@ -46,19 +50,38 @@ def test_a_hard_sum_of_non_gaussian_shocks(law, peer, total, method):
 def test_student_tail_probability_and_unconditional_draws():
     forecast = run(white_noise(), bj.path("y", 2).above(20.0), shock_law=dist.StudentT(5.0))
     assert_probability(forecast, stats.t.logsf(20, 5))
-    assert_same_law(forecast["y"][:, 1], stats.t.isf(np.random.default_rng(0).random(20_000) * stats.t.sf(20, 5), 5), (CLOUD, 20_000))
-    assert_same_law(run(white_noise(), shock_law=dist.StudentT(5.0))["y"], stats.t.rvs(5, size=(20_000, 3), random_state=0), (4000, 20_000))
+    assert_same_law(
+        forecast["y"][:, 1],
+        stats.t.isf(np.random.default_rng(0).random(20_000) * stats.t.sf(20, 5), 5),
+        (CLOUD, 20_000),
+    )
+    assert_same_law(
+        run(white_noise(), shock_law=dist.StudentT(5.0))["y"],
+        stats.t.rvs(5, size=(20_000, 3), random_state=0),
+        (4000, 20_000),
+    )
 
 
 def nonlinear(transition, measurement, state, shocks=("e",)):
-    model = bj.models.nonlinear(transition, measurement, observables=["y"], shocks=shocks, states=["s"], parameters=["rho"])
-    return bj.Posterior.from_draws(model, {"rho": np.full(len(state), 0.8), "state": np.reshape(state, (-1, 1))}, quarterly([1.0], ["y"]))
+    model = bj.models.nonlinear(
+        transition, measurement, observables=["y"], shocks=shocks, states=["s"], parameters=["rho"]
+    )
+    return bj.Posterior.from_draws(
+        model, {"rho": np.full(len(state), 0.8), "state": np.reshape(state, (-1, 1))}, quarterly([1.0], ["y"])
+    )
 
 
 def test_stochastic_volatility_needs_the_jacobian():
-    posterior = nonlinear(lambda s, e, p: p["rho"] * s + 0.7 * e[0], lambda s, e, p: jnp.exp(s / 2) * e[1], [-1.0, 1.0], ("volatility", "level"))
+    posterior = nonlinear(
+        lambda s, e, p: p["rho"] * s + 0.7 * e[0],
+        lambda s, e, p: jnp.exp(s / 2) * e[1],
+        [-1.0, 1.0],
+        ("volatility", "level"),
+    )
     grid = np.linspace(-8, 10, 20_001)
-    parts = np.array([stats.norm.pdf(grid, centre, 0.7) / 2 * stats.norm.pdf(4.0, 0, np.exp(grid / 2)) for centre in (-0.8, 0.8)])
+    parts = np.array(
+        [stats.norm.pdf(grid, centre, 0.7) / 2 * stats.norm.pdf(4.0, 0, np.exp(grid / 2)) for centre in (-0.8, 0.8)]
+    )
     draws, log_density = from_grid(grid, parts.sum(axis=0))
     forecast = run(posterior, bj.path("y", 1).equals(4.0))
     np.testing.assert_allclose(forecast["y"][:, 0], 4.0, atol=1e-8)
@@ -75,7 +98,9 @@ def test_a_rate_floored_at_zero():
         run(posterior, bj.path("y", 2).equals(0.0))
     floored = run(posterior, bj.path("y", 2).between(-1.0, 0.0))
     assert_probability(floored, shadow.logcdf(0))
-    assert_same_law(floored["s"][:, 1], shadow.ppf(np.random.default_rng(0).random(20_000) * shadow.cdf(0)), (CLOUD, 20_000))
+    assert_same_law(
+        floored["s"][:, 1], shadow.ppf(np.random.default_rng(0).random(20_000) * shadow.cdf(0)), (CLOUD, 20_000)
+    )
 
 
 def test_what_a_nonlinear_model_cannot_do_is_said():

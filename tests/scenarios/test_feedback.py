@@ -92,11 +92,17 @@ def test_eight_standard_deviations_with_parameter_uncertainty():
     """One step ahead the predictive law is Student's t."""
     law, x = var_posterior().model.exact(VAR_DATA).law, np.r_[VAR_DATA.iloc[-1], 1.0]
     dof = float(law.dof) - 2
-    predictive = stats.t(dof, float(x @ law.mean[:, 2]), np.sqrt(law.scale[2, 2] * (1 + np.sum((x @ law.root) ** 2)) / dof))
+    predictive = stats.t(
+        dof, float(x @ law.mean[:, 2]), np.sqrt(law.scale[2, 2] * (1 + np.sum((x @ law.root) ** 2)) / dof)
+    )
     edge = predictive.mean() + 8 * predictive.std()
     forecast = run(var_posterior(), bj.path("r", 1).above(edge), draws=10_000)
     assert_probability(forecast, predictive.logsf(edge))
-    assert_same_law(forecast["r"][:, 0], predictive.isf(np.random.default_rng(0).random(10_000) * predictive.sf(edge)), (3000, 10_000))
+    assert_same_law(
+        forecast["r"][:, 0],
+        predictive.isf(np.random.default_rng(0).random(10_000) * predictive.sf(edge)),
+        (3000, 10_000),
+    )
 
 
 def test_var_feedback_with_intervals_matches_rejection():
@@ -117,8 +123,13 @@ def test_the_papers_check(name):
         model, point = bj.models.smets_wouters(), reference_point("mode_2007")
     else:
         model = bj.models.var(list(data), 1) if name == "var" else bj.models.bvar(list(data), 4)
-        point = {name: draws.mean(axis=0) for name, draws in bj.estimate(key(0), model, data, particles=500).params.items()}
-    known, scenario = bj.Posterior.at(model, point, data), bj.path("inflation", "2018Q1", "2018Q4").sum().between(5.0, 5.5)
+        point = {
+            name: draws.mean(axis=0) for name, draws in bj.estimate(key(0), model, data, particles=500).params.items()
+        }
+    known, scenario = (
+        bj.Posterior.at(model, point, data),
+        bj.path("inflation", "2018Q1", "2018Q4").sum().between(5.0, 5.5),
+    )
     check = run(known, scenario, method="rejection", draws=400, horizon=4)
     for method in ("auto", "duan_zhu"):
         forecast = run(known, scenario, method=method, draws=2000, horizon=4)

@@ -35,7 +35,15 @@ def row(name, step):
 
 
 def run(*conditions, draws=20_000, method="auto", **options):
-    return bj.forecast(key(0), small_known(), bj.Scenario(*conditions, **options), horizon=H, draws=draws, method=method, progress=False)
+    return bj.forecast(
+        key(0),
+        small_known(),
+        bj.Scenario(*conditions, **options),
+        horizon=H,
+        draws=draws,
+        method=method,
+        progress=False,
+    )
 
 
 def test_unconditional():
@@ -46,8 +54,18 @@ def test_unconditional():
 
 def test_sums_differences_states_shocks_and_news():
     spread = bj.path("rate", 3) - 0.5 * bj.path("a", "1993Q1") + 1
-    forecast = run(bj.path("output", 1, 4).mean().equals(2.0), spread.equals(3.0), bj.shocks("policy", 2).equals(-1), bj.path("output", 2).observed(0.0, 0.5))
-    rows = [sum(row("output", t) for t in range(1, 5)) / 4, row("rate", 3) - 0.5 * row("a", 1), row("policy", 2), row("output", 2)]
+    forecast = run(
+        bj.path("output", 1, 4).mean().equals(2.0),
+        spread.equals(3.0),
+        bj.shocks("policy", 2).equals(-1),
+        bj.path("output", 2).observed(0.0, 0.5),
+    )
+    rows = [
+        sum(row("output", t) for t in range(1, 5)) / 4,
+        row("rate", 3) - 0.5 * row("a", 1),
+        row("policy", 2),
+        row("output", 2),
+    ]
     mean, cov, log_density = condition(MEAN, COV, rows, [2.0, 2.0, -1.0, 0.0], [0, 0, 0, 0.25])
     assert_moments(all_outputs(forecast), mean, cov)
     np.testing.assert_allclose(forecast[spread], 3.0, atol=1e-10)
@@ -57,7 +75,9 @@ def test_sums_differences_states_shocks_and_news():
 @pytest.mark.parametrize("driven_by", [None, "policy"])
 def test_direct_and_recursive_forms_agree(driven_by):
     conditions = bj.path("rate", 1, 3).equals([2.0, 2.5, 3.0]), bj.path("output", 2, 4).observed(1.0, 0.7)
-    direct, recursive = (run(*conditions, draws=200, method=form, driven_by=driven_by) for form in ("direct", "recursive"))
+    direct, recursive = (
+        run(*conditions, draws=200, method=form, driven_by=driven_by) for form in ("direct", "recursive")
+    )
     assert (direct.diagnostics["form"], recursive.diagnostics["form"]) == ("direct", "recursive")
     np.testing.assert_allclose(all_outputs(direct), all_outputs(recursive), atol=1e-8)
     assert direct.log_probability == pytest.approx(recursive.log_probability)
@@ -79,8 +99,14 @@ def test_repeats_are_harmless_even_through_the_model():
 @pytest.mark.parametrize(
     ("conditions", "message"),
     [
-        ((bj.path("rate", 1, 2).equals(2), bj.path("output", 1).equals(0), bj.path("rate", 1, 2).mean().equals(3)), r"mean\(rate\[1..2\]\) = 3 contradicts these conditions: rate\[1..2\] = 2 \(entry 1\); rate\[1..2\] = 2 \(entry 2\)\. They put it at 2"),
-        ((bj.path("rate", 1).equals(2), bj.path("b", 1).equals(1)), r"b\[1\] = 1 contradicts these conditions: rate\[1\] = 2"),
+        (
+            (bj.path("rate", 1, 2).equals(2), bj.path("output", 1).equals(0), bj.path("rate", 1, 2).mean().equals(3)),
+            r"mean\(rate\[1..2\]\) = 3 contradicts these conditions: rate\[1..2\] = 2 \(entry 1\); rate\[1..2\] = 2 \(entry 2\)\. They put it at 2",
+        ),
+        (
+            (bj.path("rate", 1).equals(2), bj.path("b", 1).equals(1)),
+            r"b\[1\] = 1 contradicts these conditions: rate\[1\] = 2",
+        ),
         ((bj.path("rate", 1).equals(2), bj.path("rate", 1).above(3)), "above 3 contradicts"),
         ((bj.path("rate", 1).below(2), (2 * bj.path("rate", 1)).above(6)), "contradict one another"),
         ((bj.path("rat", 1).equals(2),), "Did you mean 'rate'"),
@@ -161,9 +187,15 @@ def by_rejection(keep, mean=MEAN, cov=COV, tries=600_000):
 
 @pytest.mark.parametrize("how", ["tempered", "per draw", "duan_zhu"])
 def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
-    conditions = bj.path("rate", 1, 4).above(2.0), bj.path("rate", 1, 4).mean().below(2.8), bj.path("output", 3).equals(1.0)
+    conditions = (
+        bj.path("rate", 1, 4).above(2.0),
+        bj.path("rate", 1, 4).mean().below(2.8),
+        bj.path("output", 3).equals(1.0),
+    )
     mean, cov, log_density = condition(MEAN, COV, row("output", 3), 1.0)
-    kept, log_share, error = by_rejection(lambda x: (x[:, :4, 1] > 2).all(axis=1) & (x[:, :4, 1].mean(axis=1) < 2.8), mean, cov)
+    kept, log_share, error = by_rejection(
+        lambda x: (x[:, :4, 1] > 2).all(axis=1) & (x[:, :4, 1].mean(axis=1) < 2.8), mean, cov
+    )
     if how == "per draw":
         twice = bj.Posterior.from_draws(SMALL, {name: np.full(2, x) for name, x in SMALL_PARAMS.items()}, SMALL_DATA)
         forecast = bj.forecast(key(0), twice, bj.Scenario(*conditions), horizon=H, draws=4000, update_parameters=False)
@@ -193,13 +225,20 @@ def test_a_nonlinear_event(method):
 
 def test_impossible_intervals_end_in_an_error():
     with pytest.raises(bj.SamplerError, match="impossible together"):
-        run(bj.path("rate", 1, 4).above(2.0), bj.path("rate", 1, 4).mean().below(1.0), bj.path("output", 3).equals(1.0), draws=100)
+        run(
+            bj.path("rate", 1, 4).above(2.0),
+            bj.path("rate", 1, 4).mean().below(1.0),
+            bj.path("output", 3).equals(1.0),
+            draws=100,
+        )
     with pytest.raises(bj.ScenarioError, match="no equals"):
         run(bj.path("rate", 1).equals(2.0), method="rejection")
 
 
 def test_traceable_sampler_has_the_right_gradient():
-    sample = bj.path_sampler(small_known(), bj.Scenario(bj.path("rate", 2).above(3.0), bj.path("output", 1).equals(0.0)), horizon=H)
+    sample = bj.path_sampler(
+        small_known(), bj.Scenario(bj.path("rate", 2).above(3.0), bj.path("output", 1).equals(0.0)), horizon=H
+    )
 
     @jax.jit
     def value(rho):

@@ -15,7 +15,16 @@ POINT = {
     "ar": np.array([[[0.6, 0.0, -0.2], [0.2, 0.5, 0.0], [0.2, 0.3, 0.7]]]),
     "cov": np.array([[0.9, 0.1, 0.0], [0.1, 0.4, 0.1], [0.0, 0.1, 0.4]]),
 }
-SPACE = bj.StateSpace(POINT["ar"][0], np.linalg.cholesky(POINT["cov"]), np.eye(3), POINT["intercept"], None, None, VAR_DATA.iloc[-1].to_numpy(), np.zeros((3, 3)))
+SPACE = bj.StateSpace(
+    POINT["ar"][0],
+    np.linalg.cholesky(POINT["cov"]),
+    np.eye(3),
+    POINT["intercept"],
+    None,
+    None,
+    VAR_DATA.iloc[-1].to_numpy(),
+    np.zeros((3, 3)),
+)
 _mean, _cov = stacked_law(SPACE, H)
 _y, _e = (np.arange(9 * H).reshape(H, 9)[:, part].ravel() for part in (slice(3), slice(6, 9)))
 B, M = _mean[_y], _cov[np.ix_(_y, _e)]  # y = B + M e
@@ -28,7 +37,9 @@ def known(order=("y", "p", "r")):
 
 
 def run(*conditions, posterior=None, draws=20_000, **options):
-    return bj.forecast(key(0), posterior or known(), bj.Scenario(*conditions, **options), horizon=H, draws=draws, progress=False)
+    return bj.forecast(
+        key(0), posterior or known(), bj.Scenario(*conditions, **options), horizon=H, draws=draws, progress=False
+    )
 
 
 def papers_law(omega, held):
@@ -69,7 +80,10 @@ def test_draws_and_plausibility(cov, omega, driven_by, held):
 
 
 def test_ranking_and_the_divergence_of_noisy_news():
-    near, far = (run(bj.path("r", 1).observed(RATE[0] @ B + gap, 0.5), draws=10, name=name) for gap, name in ((0.2, "near"), (2.0, "far")))
+    near, far = (
+        run(bj.path("r", 1).observed(RATE[0] @ B + gap, 0.5), draws=10, name=name)
+        for gap, name in ((0.2, "near"), (2.0, "far"))
+    )
     table = bj.analysis.plausibility(far, near).summary()
     variance, shift = 1 / (1 / 0.4 + 4), 0.2 * 0.4 / 0.65
     assert list(table.index) == ["near", "far"]
@@ -94,7 +108,9 @@ def test_intervals_leave_the_other_shocks_standard_normal():
 
 
 def test_conditions_on_observables_do_not_depend_on_the_rotation():
-    one, other = (run(bj.path("r", 1, H).equals(RATES), posterior=known(order)) for order in (("y", "p", "r"), ("r", "y", "p")))
+    one, other = (
+        run(bj.path("r", 1, H).equals(RATES), posterior=known(order)) for order in (("y", "p", "r"), ("r", "y", "p"))
+    )
     assert_same_law(one.paths, other.paths, (20_000, 20_000))
     assert one.log_probability == pytest.approx(other.log_probability)
     assert abs(one.shocks.mean(axis=0) - other.shocks.mean(axis=0)).max() > 0.1
@@ -120,12 +136,24 @@ def test_unidentified_shocks_are_flagged():
 
 def test_gibbs_on_an_identified_var_reaches_the_extended_posterior():
     """With every future value given, the chains must sample the identified posterior of the longer sample."""
-    signs = [bj.restrictions.sign("policy", "r", "+"), bj.restrictions.sign("policy", "p", "-"), bj.restrictions.zero("policy", "y")]
+    signs = [
+        bj.restrictions.sign("policy", "r", "+"),
+        bj.restrictions.sign("policy", "p", "-"),
+        bj.restrictions.zero("policy", "y"),
+    ]
     extended = VAR_DATA.copy()
     extended.loc[extended.index[-1] + 1] = extended.iloc[-1] + np.array([3.0, 3.0, -3.0])
     exact = bj.identify(key(1), bj.estimate(key(2), var_posterior().model, extended), *signs)
     scenario = bj.Scenario.from_table(extended[-1:], driven_by=["policy", "other_1", "other_2"])
-    forecast = bj.forecast(key(0), bj.identify(key(0), var_posterior(), *signs), scenario, horizon=1, draws=4096, update_parameters=True, progress=False)
+    forecast = bj.forecast(
+        key(0),
+        bj.identify(key(0), var_posterior(), *signs),
+        scenario,
+        horizon=1,
+        draws=4096,
+        update_parameters=True,
+        progress=False,
+    )
 
     def impact(params):
         return np.linalg.cholesky(params["cov"]) @ params["rotation"][:, :, :1]

@@ -43,18 +43,27 @@ def test_fixed_schedule():
 
 def test_metropolis_accepts_at_the_hastings_rate():
     zeros = jnp.zeros(40_000)
-    _, accepted = metropolis(key(0), Particles(zeros, zeros, zeros, zeros), Particles(zeros + 1, zeros - 0.2, zeros - 1, zeros), 0.5, -0.3)
+    _, accepted = metropolis(
+        key(0), Particles(zeros, zeros, zeros, zeros), Particles(zeros + 1, zeros - 0.2, zeros - 1, zeros), 0.5, -0.3
+    )
     assert_moments(np.asarray(accepted, float), np.exp(-1.0))
 
 
 def test_mixture_step_preserves_the_mixture():
     points = np.random.default_rng(0).standard_t(6, size=(4000, 2)) + 5 * (np.arange(4000) % 3 == 0)[:, None]
     law = jax.jit(mixture.fit)(points, jnp.zeros(4000), mixture.blank(2, 2), 20)
-    parts = [stats.multivariate_t(mean, root @ root.T, df=float(law.dof), seed=i) for i, (mean, root) in enumerate(zip(law.means, np.asarray(law.roots), strict=True))]
+    parts = [
+        stats.multivariate_t(mean, root @ root.T, df=float(law.dof), seed=i)
+        for i, (mean, root) in enumerate(zip(law.means, np.asarray(law.roots), strict=True))
+    ]
     shares = np.exp(law.log_weights)
     np.testing.assert_allclose(sorted(shares), 0.85 * np.array([1 / 3, 2 / 3]) + 0.075, atol=0.03)
-    np.testing.assert_allclose(np.exp(law.log_prob(points[:5])), sum(w * part.pdf(points[:5]) for w, part in zip(shares, parts, strict=True)))
-    exact = np.where(np.random.default_rng(1).random((20_000, 1)) < shares[0], parts[0].rvs(20_000), parts[1].rvs(20_000))
+    np.testing.assert_allclose(
+        np.exp(law.log_prob(points[:5])), sum(w * part.pdf(points[:5]) for w, part in zip(shares, parts, strict=True))
+    )
+    exact = np.where(
+        np.random.default_rng(1).random((20_000, 1)) < shares[0], parts[0].rvs(20_000), parts[1].rvs(20_000)
+    )
     moved, step = exact[:10_000], jax.jit(law.step)
     for turn in range(6):
         moved = step(key(turn), moved, jnp.full(10_000, 0.7), jnp.arange(10_000) % 9 == 0)
@@ -91,7 +100,9 @@ def test_separated_modes_keep_their_weights():
     value, error = driver.evidence(state)
     assert abs(value) < SIGMAS * error and (np.diff([stage.phi for stage in history]) >= 0).all()
     cloud = state.particles
-    value, error, _ = normalising_constant(key(2), cloud.position, cloud.base + cloud.tilt, lambda x: sum(evaluate(x)[1:3]), state.tuning[0])
+    value, error, _ = normalising_constant(
+        key(2), cloud.position, cloud.base + cloud.tilt, lambda x: sum(evaluate(x)[1:3]), state.tuning[0]
+    )
     assert abs(value) < SIGMAS * error < 0.2
 
 
@@ -102,7 +113,9 @@ def test_papers_kernel_with_a_fixed_schedule_and_no_repeated_evaluation():
         calls.append(len(x))
         return inner(x)
 
-    state, history = run(evaluate, RandomWalk(evaluate, 2), 4, schedule=power_schedule(60, 3.0), moves=1, resample_below=0.5)
+    state, history = run(
+        evaluate, RandomWalk(evaluate, 2), 4, schedule=power_schedule(60, 3.0), moves=1, resample_below=0.5
+    )
     assert sum(calls) == 2048 * (1 + 60 * 2) and 0 < sum(stage.resampled for stage in history) < 30
     variance = 1 / (1 / 25 + 4)
     assert_moments(state.particles.position, np.full(4, 4 * variance), variance * np.eye(4), effective=500)
@@ -115,7 +128,9 @@ def test_bridge_estimate_reports_its_own_error():
     rng, results = np.random.default_rng(0), []
     for _ in range(300):
         draws = (rng.normal(size=300), rng.normal(0.5, 1.5, size=600))
-        results.append(bridge_estimate(*(3 + stats.norm.logpdf(x) - stats.norm.logpdf(x, 0.5, 1.5) for x in draws), 300))
+        results.append(
+            bridge_estimate(*(3 + stats.norm.logpdf(x) - stats.norm.logpdf(x, 0.5, 1.5) for x in draws), 300)
+        )
     values, errors = np.array(results).T
     assert_moments((values - 3) / errors, 0.0, 1.0)
 

@@ -30,7 +30,9 @@ from tests.support import (
 def both_filters(space, values, observed, length):
     system, start, _ = reduce(space)
     joint = join(system)
-    slow = filter_steps(joint, start, Steps(values, jnp.broadcast_to(observed, values.shape), jnp.ones(len(values)), length))
+    slow = filter_steps(
+        joint, start, Steps(values, jnp.broadcast_to(observed, values.shape), jnp.ones(len(values)), length)
+    )
     return filter_run(joint, start, Run(values, observed, length))[:2], slow
 
 
@@ -39,7 +41,14 @@ def test_doubling_equals_the_ordinary_filter_at_any_length(seed, length, seen):
     rng = np.random.default_rng(seed)
     transition = rng.normal(size=(5, 5))
     transition *= 0.95 / np.abs(np.linalg.eigvals(transition)).max()
-    space = bj.StateSpace(transition, rng.normal(size=(5, 2)), rng.normal(size=(3, 5)), rng.normal(size=5), rng.normal(size=3), np.diag(rng.random(3) + 0.1))
+    space = bj.StateSpace(
+        transition,
+        rng.normal(size=(5, 2)),
+        rng.normal(size=(3, 5)),
+        rng.normal(size=5),
+        rng.normal(size=3),
+        np.diag(rng.random(3) + 0.1),
+    )
     fast, slow = both_filters(space, rng.normal(size=(96, 3)), np.array(seen, float), length)
     for a, b in zip(jax.tree.leaves(fast), jax.tree.leaves(slow), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-7)
@@ -74,7 +83,13 @@ def test_gaps_at_the_ends_keep_the_fast_path():
 
 def test_presample_and_given_start():
     def build(p):
-        return bj.StateSpace([[1.0, 0.1], [0.0, p["rho"]]], [[0.5], [1.0]], [[1.0, 1.0]], initial_mean=[3.0, 0.0], initial_cov=[[4.0, 0.0], [0.0, 0.0]])
+        return bj.StateSpace(
+            [[1.0, 0.1], [0.0, p["rho"]]],
+            [[0.5], [1.0]],
+            [[1.0, 1.0]],
+            initial_mean=[3.0, 0.0],
+            initial_cov=[[4.0, 0.0], [0.0, 0.0]],
+        )
 
     data = quarterly(np.random.default_rng(0).normal(size=50).cumsum(), ["y"])
     model = bj.Model(build, {"rho": 0.5}, observables=["y"], presample=6)
@@ -89,14 +104,24 @@ def test_diffuse_start_matches_statsmodels():
     values[1, 0] = np.nan
     peer = KalmanSmoother(2, 3, 3, tolerance=0)
     peer.bind(values.copy())
-    peer["transition"], peer["selection"], peer["state_cov"], peer["design"], peer["obs_cov"] = transition, loading, np.eye(3), design, noise
+    peer["transition"], peer["selection"], peer["state_cov"], peer["design"], peer["obs_cov"] = (
+        transition,
+        loading,
+        np.eye(3),
+        design,
+        noise,
+    )
     start = Initialization(3)
     start.set((0, 2), "diffuse")
     start.set((2, 3), "stationary")
     peer.initialize(start)
     expected = peer.smooth()
     model = bj.Model(
-        lambda p: bj.StateSpace(transition, loading, design, obs_cov=noise), {"unused": 0.0}, observables=["y", "x"], states=["level", "slope", "cycle"], diffuse=["level", "slope"]
+        lambda p: bj.StateSpace(transition, loading, design, obs_cov=noise),
+        {"unused": 0.0},
+        observables=["y", "x"],
+        states=["level", "slope", "cycle"],
+        diffuse=["level", "slope"],
     )
     data = quarterly(values, model.observables)
     assert isinstance(model.prepare(data).segments[1], Run)
@@ -114,7 +139,9 @@ def test_simulation_smoother_draws_the_joint_law():
     assert_moments(draws, *given_data(small_space(SMALL_PARAMS), data)[:2])
 
 
-@pytest.mark.parametrize(("model", "name"), [(bj.models.an_schorfheide(), "cai_as"), (bj.models.smets_wouters("cai2020"), "cai_sw")])
+@pytest.mark.parametrize(
+    ("model", "name"), [(bj.models.an_schorfheide(), "cai_as"), (bj.models.smets_wouters("cai2020"), "cai_sw")]
+)
 def test_no_prior_draw_gets_a_spurious_likelihood(model, name):
     data, draws = shared_data(name), model.prior.sample(key(0), 4096)
     fast = np.asarray(bj.batch_log_likelihood(model, draws, data))

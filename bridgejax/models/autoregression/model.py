@@ -52,7 +52,9 @@ def _regressors(state: Any, rows: Any, xp: Any = jnp) -> Any:
     n = rows.shape[1]
     lags = len(state) // n
     series = xp.concatenate([state.reshape(lags, n)[::-1], rows])
-    return xp.concatenate([*(series[lags - j : len(series) - j] for j in range(1, lags + 1)), xp.ones((len(rows), 1))], 1)
+    return xp.concatenate(
+        [*(series[lags - j : len(series) - j] for j in range(1, lags + 1)), xp.ones((len(rows), 1))], 1
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -159,13 +161,17 @@ class VAR(LinearModel):
         for row in range(max(self.lags, self.presample), len(table)):
             if complete[row - self.lags : row].all():
                 return row
-        raise DataError(f"A VAR with {self.lags} lags needs {self.lags} complete rows in a row, and more data after them.")
+        raise DataError(
+            f"A VAR with {self.lags} lags needs {self.lags} complete rows in a row, and more data after them."
+        )
 
     def check_data(self, table: pd.DataFrame) -> None:
         """Warn if values are left out because a series starts late."""
         first = self._first_row(table)
         if table.iloc[max(self.presample - self.lags, 0) : first - self.lags].notna().any(axis=None):
-            warn(f"The VAR starts from the first {self.lags} complete rows: data before {table.index[first - self.lags]} are unused.")
+            warn(
+                f"The VAR starts from the first {self.lags} complete rows: data before {table.index[first - self.lags]} are unused."
+            )
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows after the first lags and the presample."""
@@ -192,7 +198,9 @@ class VAR(LinearModel):
         for date, factor in self.outliers.items():
             at = offset(int(date) if not isinstance(table.index, pd.PeriodIndex) else date, counted.index)
             if gap <= at < len(rows):
-                raise DataError(f"The outlier {date} must come before the first missing value, at {counted.index[gap]}.")
+                raise DataError(
+                    f"The outlier {date} must come before the first missing value, at {counted.index[gap]}."
+                )
             if 0 <= at < len(rows):
                 factors[at] = factor
         return rows, factors, gap
@@ -215,7 +223,10 @@ class VAR(LinearModel):
     def origin(self, params: Params, sample: VarSample) -> Origin:
         """The likelihood given the first rows, and the last lags."""
         system, _, status = self.solve(params)
-        state, total = Gaussian(sample.state, None), sample.regression.log_value(coefficient_matrix(params), params["cov"])
+        state, total = (
+            Gaussian(sample.state, None),
+            sample.regression.log_value(coefficient_matrix(params), params["cov"]),
+        )
         if sample.rest is not None:
             state, term = filter_sample(system, state, sample.rest, (), status == 0)
             total += term
@@ -232,7 +243,9 @@ class VAR(LinearModel):
         law = NormalInverseWishart.of(posterior, n)
         evidence = np.nan if self.asymptotic else posterior.log_integral(n)
         pending = 1.0 * np.isnan(rows[gap:]).any(axis=1)
-        return Exact(self, law, prior, complete, evidence, tightness, self._lags_after(rows, gap), rows[gap:, -n:], pending)
+        return Exact(
+            self, law, prior, complete, evidence, tightness, self._lags_after(rows, gap), rows[gap:, -n:], pending
+        )
 
 
 @built_in

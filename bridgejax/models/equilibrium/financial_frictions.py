@@ -95,6 +95,8 @@ def equations(lead: Any, now: Any, lag: Any, e: Any, p: Any) -> dict[str, Any]:
         + (assets * (1 - c.losses - per_leverage) - d / c.equity) * (lag.q + lag.kbar)
         + (d + assets * per_leverage) * lag.n
         - assets * c.losses * c.loss_elasticity / c.risk_elasticity * lag.risk
+        # What is left of -zeta_nz z once net worth is measured from the deterministic trend.
+        + (1 - d - assets * (1 - c.losses) + d / c.equity) * now.a / (1 - p.alpha)
     )
     payoff = s.rental_share * now.rk + (1 - s.rental_share) * now.q
     leverage = now.q + now.kbar - now.n
@@ -104,7 +106,9 @@ def equations(lead: Any, now: Any, lag: Any, e: Any, p: Any) -> dict[str, Any]:
         "return on capital (A-38)": payoff - lag.q + now.pi - now.rk_return,
         "net worth (A-39)": net_worth - now.n,
         "risk": p.rho_omega * lag.risk + p.sigma_omega * e.financial_risk - now.risk,
-        "inflation target (A-40)": TARGET_PERSISTENCE * lag.pi_target + p.sigma_target * e.inflation_target - now.pi_target,
+        "inflation target (A-40)": TARGET_PERSISTENCE * lag.pi_target
+        + p.sigma_target * e.inflation_target
+        - now.pi_target,
     }
 
 

@@ -32,6 +32,7 @@ class DSGE(LinearModel):
         measurement_error: Mapping[str, Any],
         expectations: Mapping[str, Any],
         presample: int,
+        diffuse: Sequence[str],
     ) -> None:
         observables = (*measurement.labels, *expectations)
         super().__init__(prior, observables, equations.shocks, equations.variables, presample)
@@ -45,6 +46,11 @@ class DSGE(LinearModel):
                 raise ModelError(unknown("parameter in measurement_error", sd, prior))
         self._led = equations.positions(0)
         self._lagged = tuple(sorted({*equations.positions(2), *measurement.positions(2)})) or (0,)
+        carried = [self.states[i] for i in self._lagged]
+        for name in distinct_names("diffuse", diffuse):
+            if name not in carried:
+                raise ModelError(unknown("lagged variable in diffuse", name, carried))
+            self.diffuse_entries += (carried.index(name),)
         jax.eval_shape(self._steady, prior.placeholders())
 
     def _steady(self, params: Params) -> jax.Array:
@@ -69,7 +75,7 @@ class DSGE(LinearModel):
             sds = [self._errors.get(name, 0.0) for name in self.observables]
             sds = [params[sd] if isinstance(sd, str) else sd for sd in sds]
             system = system._replace(obs_cov=jnp.diag(jnp.array(sds, float) ** 2))
-        start, stationary = stationary_start(motion, mean=motion.intercept)
+        start, stationary = stationary_start(motion, self.diffuse_entries, motion.intercept)
         at_rest = largest(residuals) <= epsilon(steady) ** 0.5 * (1 + largest(steady))
         valid = unless(all_finite((residuals, levels, slopes)), Status.INVALID)
         return Solved(system, start, first_failure(valid, unless(at_rest, Status.STEADY_STATE), status, stationary))
@@ -107,6 +113,7 @@ def dsge(
     anticipated: Mapping[str, int] | None = None,
     expectations: Mapping[str, Sequence[Any]] | None = None,
     presample: int = 0,
+    diffuse: Sequence[str] = (),
 ) -> DSGE:
     """A DSGE model, linearised by automatic differentiation and solved for each parameter draw.
 
@@ -123,6 +130,7 @@ def dsge(
         expectations: further observables. `("ffr", 2)` is the model's forecast of an observable or variable
             two periods ahead, and `("inflation", 1, 40)` its average over a range of periods.
         presample: leading rows that are filtered but not counted.
+        diffuse: lagged variables with a unit root, which get a flat start. No other lagged variable may depend on them.
     """
     variables, shocks = distinct_names("variables", variables), distinct_names("shocks", shocks)
     anticipated, prior = dict(anticipated or {}), Prior(prior)
@@ -147,4 +155,6 @@ def dsge(
     if unused:
         raise ModelError(f"No equation uses the variable {listing(unused)}.")
     observed = Equations(measured, variables, shocks, prior.placeholders())
-    return DSGE(conditions, observed, prior, steady_state, measurement_error or {}, expectations or {}, presample)
+    return DSGE(
+        conditions, observed, prior, steady_state, measurement_error or {}, expectations or {}, presample, diffuse
+    )

@@ -52,7 +52,9 @@ class Switching(Family):
         table = super().table(data)
         table = table.loc[table.first_valid_index() :]
         if table.isna().any(axis=None):
-            raise DataError(f"A switching model takes no gaps, but the value at {table.isna().idxmax().iloc[0]} is missing.")
+            raise DataError(
+                f"A switching model takes no gaps, but the value at {table.isna().idxmax().iloc[0]} is missing."
+            )
         if len(table) <= max(self.lags, self.presample):
             raise DataError(f"The data have {len(table)} values, too few for {self.lags} lags and the presample.")
         return table
@@ -67,7 +69,13 @@ class Switching(Family):
         dates = self.lags + np.arange(len(series) - self.lags + -(len(series) - self.lags) % _ROUNDING)
         rows = series[np.minimum(dates, len(series) - 1)[:, None] - np.arange(self.lags + 1)]
         present = dates < len(series)
-        return SwitchingSample(rows[:, 0], rows[:, 1:], present, present & (dates >= self.presample), series[::-1][: max(self.lags, 1)].copy())
+        return SwitchingSample(
+            rows[:, 0],
+            rows[:, 1:],
+            present,
+            present & (dates >= self.presample),
+            series[::-1][: max(self.lags, 1)].copy(),
+        )
 
     def log_densities(self, params: Params, sample: SwitchingSample) -> Array:
         """The log density of each date in each regime."""
@@ -77,13 +85,22 @@ class Switching(Family):
     def origin(self, params: Params, sample: SwitchingSample) -> Origin:
         """The Hamilton filter, started at the ergodic distribution and conditional on the first lags."""
         transition, variance = params["transition"], params["variance"]
-        valid = (variance > 0).all() & (transition >= 0).all() & (largest(transition.sum(axis=1) - 1) < epsilon(variance) ** 0.4)
-        params = params | {"variance": jnp.where(valid, variance, 1.0), "transition": jnp.where(valid, transition, 1 / len(variance))}
+        valid = (
+            (variance > 0).all()
+            & (transition >= 0).all()
+            & (largest(transition.sum(axis=1) - 1) < epsilon(variance) ** 0.4)
+        )
+        params = params | {
+            "variance": jnp.where(valid, variance, 1.0),
+            "transition": jnp.where(valid, transition, 1 / len(variance)),
+        }
         following, _, terms = filter_regimes(self.log_densities(params, sample), params["transition"], sample.present)
         motion = Block(jnp.zeros(1), jnp.pad(params["ar"], (0, len(sample.last) - self.lags))[None], jnp.ones((1, 1)))
         system = System(motion, motion, motion.mapped(jnp.zeros((1, 1))), None)
         total = jnp.sum(jnp.where(sample.counted, terms, 0.0))
-        return Origin.checked(total, unless(valid, Status.INVALID), system, Gaussian(sample.last, None), (following, params))
+        return Origin.checked(
+            total, unless(valid, Status.INVALID), system, Gaussian(sample.last, None), (following, params)
+        )
 
     def regimes(self, origin: Origin, noise: Array, allowed: Array) -> tuple[Array, Array, Array, Array]:
         """Each regime is drawn among those allowed; the weight is the product of their probabilities."""
@@ -137,7 +154,9 @@ def switching_ar(
 
     weights = 1 + (each("stay", stay, 1, 0)[0] - 1) * np.eye(count)
     prior = {
-        "intercept": SortedNormal(each("intercept_mean", intercept_mean, count), each("intercept_sd", intercept_sd, count, 0)),
+        "intercept": SortedNormal(
+            each("intercept_mean", intercept_mean, count), each("intercept_sd", intercept_sd, count, 0)
+        ),
         "variance": HierarchicalVariances(count, *each("variance_prior", variance_prior, 3, 0)),
         "ar": priors.normal(each("ar_mean", ar_mean, order), each("ar_sd", ar_sd, order, 0)) if order else np.zeros(0),
         "transition": dist.Dirichlet(weights) if count > 1 else np.ones((1, 1)),

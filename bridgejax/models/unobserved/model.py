@@ -22,7 +22,13 @@ from bridgejax.models.recipes import built_in
 from bridgejax.statespace.system import Block, Solved, System, stack, stationary_start
 
 # For each kind of trend, the suffixes of the states that it carries, each of which has a shock of the same name.
-_CARRIED = {"random_walk": ["trend"], "autoregressive": ["trend"], "local_linear": ["trend", "growth"], "total": [], "parity": []}
+_CARRIED = {
+    "random_walk": ["trend"],
+    "autoregressive": ["trend"],
+    "local_linear": ["trend", "growth"],
+    "total": [],
+    "parity": [],
+}
 
 
 class TrendCycle(LinearModel):
@@ -78,7 +84,9 @@ class TrendCycle(LinearModel):
         order = np.argsort(~abroad, kind="stable")
         cov = params["cov"][np.ix_(order, order)]
         impact = jnp.tril(cov @ whitener(cov)[0].T)[np.ix_(np.argsort(order), np.argsort(order))]
-        lagged = jnp.pad(ar.transpose(1, 0, 2).reshape(n, self._lags * n), ((0, 0), (1, len(self._carried) - self._lags * n)))
+        lagged = jnp.pad(
+            ar.transpose(1, 0, 2).reshape(n, self._lags * n), ((0, 0), (1, len(self._carried) - self._lags * n))
+        )
         return jnp.concatenate([lagged, jnp.pad(impact, ((0, 0), (0, len(self.shocks) - n)))], axis=1)
 
     def solve(self, params: Params) -> Solved:
@@ -86,7 +94,9 @@ class TrendCycle(LinearModel):
         size = len(self._carried)
         one, *units = np.eye(1 + size + len(self.shocks))
         last, shock = dict(zip(self._carried, units, strict=False)), dict(zip(self.shocks, units[size:], strict=True))
-        now: dict[Any, Any] = {f"{name}_cycle": form for name, form in zip(self._series, self._cycles(params), strict=True)}
+        now: dict[Any, Any] = {
+            f"{name}_cycle": form for name, form in zip(self._series, self._cycles(params), strict=True)
+        }
         news = {}
 
         def reverting(name: str, mean: Array, form: np.ndarray) -> Array:
@@ -107,8 +117,13 @@ class TrendCycle(LinearModel):
             elif trend["kind"] == "total":
                 now[level] = sum(now[f"{other}_trend"] for other in uses)
             else:
-                now[level] = (reverting(name, p["mean"], last[level]) if "mean" in p else last[level]) + p["sd"] * shock[level]
-        carried = {(name, lag): last[name, lag - 1] if lag else now[f"{name}_cycle"] for name, lag in self._carried[: max(self._lags, 1) * len(self._series)]}
+                now[level] = (reverting(name, p["mean"], last[level]) if "mean" in p else last[level]) + p[
+                    "sd"
+                ] * shock[level]
+        carried = {
+            (name, lag): last[name, lag - 1] if lag else now[f"{name}_cycle"]
+            for name, lag in self._carried[: max(self._lags, 1) * len(self._series)]
+        }
         for name, kind in self._noise.items():
             noise = f"{name}_noise"
             carried[noise] = params[f"{noise}_sd"] * shock[noise]
@@ -118,7 +133,9 @@ class TrendCycle(LinearModel):
             rows = jnp.stack(forms)
             return Block(rows[:, 0], rows[:, 1 : 1 + size], rows[:, 1 + size :])
 
-        measured = [sum(now.get(f"{name}_{part}", 0.0) for part in ("trend", "cycle", "noise")) for name in self._series]
+        measured = [
+            sum(now.get(f"{name}_{part}", 0.0) for part in ("trend", "cycle", "noise")) for name in self._series
+        ]
         system = System(
             block([(now | carried)[entry] for entry in self._carried]),
             block(measured + [now[f"{name}_trend"] for name in self._tied.values()]),
@@ -193,10 +210,22 @@ def trend_cycle(
             raise ModelError(unknown("observable", name, series))
     used = {other for trend in trends.values() for other in trend.get("uses", [])}
     for name in (name for name, trend in trends.items() if name not in {*series, *used} and "series" not in trend):
-        raise ModelError(f"The trend {name!r} belongs to no observable ({listing(series)}) and is part of no other trend.")
-    if np.shape(scales) not in ((), (n,)) or not (np.asarray(scales) > 0).all() or len(shrinkage) != 3 or min(shrinkage[:2]) <= 0:
-        raise ModelError(f"scales must be positive, one or {n} of them, and shrinkage three numbers, the first two positive.")
-    size, laplace = np.broadcast_to(np.asarray(scales, float), (n,)), choice("shrinkage_law", shrinkage_law, ("normal", "laplace")) == "laplace"
+        raise ModelError(
+            f"The trend {name!r} belongs to no observable ({listing(series)}) and is part of no other trend."
+        )
+    if (
+        np.shape(scales) not in ((), (n,))
+        or not (np.asarray(scales) > 0).all()
+        or len(shrinkage) != 3
+        or min(shrinkage[:2]) <= 0
+    ):
+        raise ModelError(
+            f"scales must be positive, one or {n} of them, and shrinkage three numbers, the first two positive."
+        )
+    size, laplace = (
+        np.broadcast_to(np.asarray(scales, float), (n,)),
+        choice("shrinkage_law", shrinkage_law, ("normal", "laplace")) == "laplace",
+    )
     across = np.where(np.eye(n), 1.0, shrinkage[1]) * np.outer(size, 1 / size) ** 2
     sds = np.sqrt(shrinkage[0] * across / np.arange(1, lags + 1)[:, None, None] ** shrinkage[2])
 
@@ -204,7 +233,9 @@ def trend_cycle(
         return Marginal(shrinkage_law, (0.0, sds / 2**0.5 if laplace else sds), -np.inf, np.inf) if sds.size else sds
 
     outside = np.isin(series, abroad)
-    prior = {"ar": shrunk(sds[:, ~outside])} | ({"foreign_ar": shrunk(sds[:, outside][:, :, outside])} if abroad else {})
+    prior = {"ar": shrunk(sds[:, ~outside])} | (
+        {"foreign_ar": shrunk(sds[:, outside][:, :, outside])} if abroad else {}
+    )
     prior["cov"] = dist.InverseWishart(n + 2.0, scale_tril=np.diag(size))
     prior |= {f"{name}_{key}": value for name, trend in trends.items() for key, value in trend["parameters"].items()}
     for name, kind in noise.items():

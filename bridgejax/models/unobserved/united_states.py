@@ -18,7 +18,9 @@ def andrle_bruha(*, presample: int = 0) -> LinearModel:
     model = trend_cycle(
         ["gdp", "inflation", "ffr"],
         {
-            "gdp": trends.local_linear(2.5, priors.beta(0.95, 0.02), priors.inverse_gamma(0.12, 0.04), priors.inverse_gamma(0.08, 0.03)),
+            "gdp": trends.local_linear(
+                2.5, priors.beta(0.95, 0.02), priors.inverse_gamma(0.12, 0.04), priors.inverse_gamma(0.08, 0.03)
+            ),
             "inflation": trends.observed("long_run_inflation"),
             "real_rate": trends.autoregressive(priors.normal(2.0, 0.5)),
             "ffr": trends.total("real_rate", "inflation"),

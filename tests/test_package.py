@@ -1,0 +1,41 @@
+import ast
+import re
+
+import bridgejax as bj
+from tests.support import ROOT, run_python
+
+LAYERS = [
+    {"core"},
+    {"statespace", "smc", "plots", "priors", "datasets", "transforms"},
+    {"trends", "system_priors"},
+    {"models"},
+    {"inference", "restrictions"},
+    {"scenarios"},
+    {"analysis"},
+    {"evaluation", "switching", "io"},
+    {"cli"},
+    {"__main__", "__init__"},
+]
+
+
+def test_imports_point_downward():
+    level = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "bridgejax").rglob("*.py"):
+        own = path.relative_to(ROOT / "bridgejax").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bridgejax"):
+                for other in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert other == own or level[other] < level[own], f"{path} imports {other}"
+
+
+def test_importing_changes_no_jax_setting_and_starts_no_backend():
+    code = "import jax; before = dict(jax.config.values); import bridgejax; print(before == jax.config.values, jax._src.xla_bridge.backends_are_initialized())"
+    assert run_python(code).split() == ["True", "False"]
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    names = set()
+    for name in bj.__all__:
+        inner = getattr(getattr(bj, name), "__all__", None)
+        names |= {name} if inner is None else {f"{name}.{member}" for member in inner}
+    assert set(re.findall(r"^\| `([\w.]+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)) == names
