@@ -51,7 +51,7 @@ def annualise(data: Any) -> Any:
 
 
 def to_quarterly(data: Any, how: str = "mean") -> Any:
-    """Monthly data as the "mean", "sum" or "last" value of each quarter. A quarter that lacks a month it needs is NaN."""
+    """Monthly data as the "mean", "sum" or "last" value of each quarter. It is NaN if a month it needs is missing."""
     table = _numbers(data)
     if _per_year(table) != 12:
         raise DataError("to_quarterly takes monthly data.")

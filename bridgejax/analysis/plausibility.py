@@ -14,13 +14,22 @@ from bridgejax import plots
 from bridgejax.analysis.bands import thinned
 from bridgejax.analysis.decompositions import as_forecast
 from bridgejax.core.errors import ScenarioError
-from bridgejax.core.linalg import gram_schmidt, whitener
 from bridgejax.core.parallel import map_particles
 from bridgejax.core.results import Result, dataset, datatree
 from bridgejax.core.runtime import computing
 from bridgejax.models.family import Origin, origins_of
 from bridgejax.scenarios.compiler import compile_scenario
-from bridgejax.scenarios.conditioning import Bridge, law_of, movable, noise_shapes, split, targets_of
+from bridgejax.scenarios.conditioning import (
+    Bridge,
+    Law,
+    law_of,
+    least_squares_gain,
+    movable,
+    noise_shapes,
+    split,
+    targets_of,
+)
+from bridgejax.scenarios.gaussian import drawn_values
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
 from bridgejax.scenarios.rows import Future
@@ -31,45 +40,57 @@ if TYPE_CHECKING:
 _TRIES = 256  # importance draws for the mean of the intervals' values
 
 
-def _divergence(bridge: Bridge, mask: Array, problem: Problem) -> Array:
-    """(18), reduced to the dimension of the conditions; infinite if some combination of them is certain."""
+def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
+    """(18) when z moves by `gain` times the rows' gaps; infinite if some combination of the shocks is certain.
+
+    Only the span of the driving loadings changes its law, which reduces the work to the number of conditions.
+    """
     count = problem.points
     if not count:
         return jnp.zeros(())
-    loading, noise = bridge.law.loading[:, :-count], jnp.diag(problem.sd**2)
-    driving = loading * mask[None, :-count]
-    total, own = loading @ loading.T, driving @ driving.T
-    given = noise if problem.value_root is None else noise + problem.value_root @ problem.value_root.T
+    loading, gain = law.loading[:, :-count], gain[:-count]
+    driving, given = loading * mask[None, :-count], jnp.diag(problem.sd**2)
+    if problem.value_root is not None:
+        given += problem.value_root @ problem.value_root.T
     if problem.unconditional is not None:
-        given += total * jnp.outer(problem.unconditional, problem.unconditional)
-    kept = noise @ bridge.whiten.T @ bridge.whiten
-    gain = jnp.eye(count) - kept
-    whiten, log_det = whitener(kept @ own @ kept.T + gain @ given @ gain.T)
-    shift = whiten @ gain @ (problem.values - bridge.law.mean)
-    spread = jnp.trace(whiten @ (own + gain @ (total - own) @ gain.T) @ whiten.T)
-    log_det -= 2 * jnp.log(jnp.diagonal(gram_schmidt(driving, count)[1])).sum()
-    return jnp.where(
-        jnp.isnan(whitener(given)[1]), jnp.inf, jnp.maximum(spread + shift @ shift - count + log_det, 0.0) / 2
-    )
+        given += loading @ loading.T * jnp.outer(problem.unconditional, problem.unconditional)
+    basis = jnp.linalg.qr(driving.T)[0]
+    gain = basis.T @ gain
+    kept = jnp.eye(len(gain)) - gain @ driving @ basis
+    variances = jnp.linalg.eigvalsh(kept @ kept.T + gain @ given @ gain.T)
+    squares = jnp.sum((gain @ (problem.values - law.mean)) ** 2) + jnp.sum((gain @ (loading - driving)) ** 2)
+    divergence = jnp.maximum(squares + jnp.sum(variances - 1 - jnp.log(variances)), 0.0) / 2
+    return jnp.where(variances[0] > 1e-13 * jnp.maximum(variances[-1], 1.0), divergence, jnp.inf)
+
+
+def _mean_with_intervals(origin: Origin, problem: Problem, bridge: Bridge, mask: Array) -> Array:
+    """The mean of z. In an intervention it is averaged over whatever keeps its own law, in antithetic pairs."""
+    keys = jax.random.split(jax.random.key(0), (3, _TRIES))
+    if not problem.intervenes:
+        box = bridge.given_points(problem, problem.values)[1]
+        t, log_weights, violation = jax.vmap(box.draw)(jax.random.normal(keys[0, 0], (_TRIES, problem.intervals)))
+        t = jax.nn.softmax(jnp.where(violation > 0, -jnp.inf, log_weights)) @ t
+        return bridge.meet(jnp.zeros_like(mask), targets_of(problem.values, box, t))
+
+    def targets(key: Array, values: Array, offset: Array) -> Array:
+        box = bridge.given_points(problem, values, offset)[1]
+        return targets_of(values, box, box.draw(box.search(key)[0])[0])
+
+    offsets = jax.random.normal(keys[0, 0], (_TRIES // 2, len(mask))) @ (bridge.law.loading * (1 - mask[None])).T
+    values = jax.vmap(lambda key: drawn_values(key, origin, problem))(keys[1])
+    mean = jax.vmap(targets)(keys[2], values, jnp.concatenate([offsets, -offsets])).mean(axis=0)
+    return bridge.meet(jnp.zeros_like(mask), mean)
 
 
 def _measure(origin: Origin, problem: Problem) -> tuple[Array, Array]:
     """The divergence, and the length of the mean shock."""
     law, mask = law_of(origin, problem), movable(origin, problem)
-    if problem.least_squares:
-        mean, divergence = (
-            jnp.linalg.pinv(law.loading * mask[None]) @ (problem.values - law.mean),
-            jnp.full((), jnp.inf),
-        )
+    bridge = Bridge.of(law, problem.points + problem.intervals, mask)
+    if len(law.mean) > problem.points:
+        divergence, mean = jnp.full((), jnp.inf), _mean_with_intervals(origin, problem, bridge, mask)
     else:
-        bridge = Bridge.of(law, problem.points + problem.intervals, mask)
-        box = bridge.given_points(problem, problem.values)[1]
-        t, log_weights, violation = jax.vmap(box.draw)(
-            jax.random.normal(jax.random.key(0), (_TRIES, problem.intervals))
-        )
-        t = jax.nn.softmax(jnp.where(violation > 0, -jnp.inf, log_weights)) @ t
-        mean = bridge.meet(jnp.zeros_like(mask), targets_of(problem.values, box, t))
-        divergence = jnp.full((), jnp.inf) if len(law.mean) > problem.points else _divergence(bridge, mask, problem)
+        gain = least_squares_gain(law, mask) if problem.least_squares else bridge.basis.T @ bridge.whiten
+        divergence, mean = _divergence(law, gain, mask, problem), gain @ (problem.values - law.mean)
     return divergence, jnp.linalg.norm(split(mean, noise_shapes(origin, problem, problem.span))[1])
 
 

@@ -34,7 +34,7 @@ def add_command(commands: Any) -> None:
         "--condition-on",
         nargs="+",
         metavar="NAME",
-        help=f"the paths to impose (default: {listing(_USUAL_CONDITIONS)} if the scenario has them, else all that it has)",
+        help=f"the paths to impose (default: {listing(_USUAL_CONDITIONS)} if the scenario has them, else all)",
     )
     parser.add_argument("--lags", type=int, default=4, help="default: 4")
     parser.add_argument(
@@ -79,7 +79,8 @@ def _inputs(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     history = observations(history, list(dict.fromkeys(variables + imposed)))
     if history.index[-1] + 1 < paths.index[0]:
         warn(
-            f"The history ends at {history.index[-1]} and the scenario starts at {paths.index[0]}; the dates between are left free."
+            f"The history ends at {history.index[-1]} and the scenario starts at {paths.index[0]}; "
+            "the dates between are left free."
         )
     if not history.notna().all(axis=1).any():
         raise DataError("No date of the history has all the series. Choose fewer with --variables.")
@@ -123,6 +124,7 @@ def run(options: argparse.Namespace) -> None:
     size = plausibility["shock_size"].iloc[0]
     print(f"Imposed {len(scenario.conditions)} values of {listing(paths.columns)}.")
     print(
-        f"They need shocks of total size {size:.1f}; a typical path would need about {len(scenario.conditions) ** 0.5:.1f}."
+        f"They need shocks of total size {size:.1f}; "
+        f"a typical path would need about {len(scenario.conditions) ** 0.5:.1f}."
     )
     print(f"Wrote quantiles.csv, plausibility.csv and fan-chart.png in {options.output}")

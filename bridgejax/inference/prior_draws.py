@@ -35,7 +35,8 @@ def sample_prior(key: Array, model: Family, draws: int = 2048) -> tuple[dict[str
         if model.system_prior_names
         else target.from_prior(keys[0], count)[0]
     )
-    params, properties = target.params(np.asarray(cloud.position)[np.arange(draws) * count // draws]), {}
+    params = target.params(np.asarray(cloud.position)[np.arange(draws) * count // draws])
+    properties: dict[str, Any] = {}
     layer: Any = model
     while layer is not None:
         if isinstance(layer, Composite):

@@ -198,7 +198,7 @@ class Rotator:
         rotation, log_volume, passed, failures = lax.fori_loop(0, batches, batch, start)
         log_weight = jnp.log(passed / (batches * BATCH))
         if zeros:
-            log_weight += self._log_zero_gradient(rotate(system, columns, rotation)) - log_volume
+            log_weight += self._log_zero_gradient(rotate(system, columns.tolist(), rotation)) - log_volume
         if effects:
             # The chance that random shocks tell the same story (Antolin-Diaz and Rubio-Ramirez 2018). Counting
             # the actual shocks as one more success makes its inverse very nearly unbiased.
@@ -206,8 +206,20 @@ class Rotator:
             margins = jax.vmap(lambda shocks: jnp.stack(self._narratives([e @ rotation for e in effects], shocks)))(
                 random
             )
-            log_weight -= jnp.log((1.0 + jnp.sum((margins > 0).all(axis=1))) / (1 + _NARRATIVE_DRAWS))
+            for group in _overlapping(self.windows):  # separate dates are independent, so their chances multiply
+                successes = jnp.sum((margins[:, np.array(group)] > 0).all(axis=1))
+                log_weight -= jnp.log((1.0 + successes) / (1 + _NARRATIVE_DRAWS))
         return Candidate(rotation, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight), failures)
+
+
+def _overlapping(windows: tuple[tuple[int, int], ...]) -> list[list[int]]:
+    """The windows' positions, in groups that share no date with one another."""
+    groups: list[list[int]] = []
+    for number in sorted(range(len(windows)), key=windows.__getitem__):
+        if not groups or windows[number][0] > max(windows[other][1] for other in groups[-1]):
+            groups.append([])
+        groups[-1].append(number)
+    return groups
 
 
 def _responses_in(restriction: Restriction) -> list[tuple[Any, ...]]:

@@ -62,12 +62,12 @@ def nonlinear(
         observables, shocks, states: their names.
         parameters: the names of scalar parameters, or a dict from names to shapes.
     """
-    shapes = (
+    shapes: dict[str, Any] = (
         dict(parameters)
         if isinstance(parameters, Mapping)
         else dict.fromkeys(distinct_names("parameters", parameters), ())
     )
-    shapes["state"] = (len(distinct_names("states", states)),)
+    shapes = {**shapes, "state": (len(distinct_names("states", states)),)}
     prior = {name: dist.ImproperUniform(constraints.real, (), tuple(shape)) for name, shape in shapes.items()}
     model = Nonlinear(prior, observables, shocks, states, 0)
     model.transition, model.measurement = transition, measurement

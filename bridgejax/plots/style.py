@@ -21,8 +21,11 @@ _COLOURS = (
     "#b5bd22",
     "#3d348b",
     "#7f7f7f",
+    "#f2b5d4",
+    "#9ad9c0",
+    "#ffd27f",
+    "#003f4f",
 )
-_COLOURS += ("#f2b5d4", "#9ad9c0", "#ffd27f", "#003f4f")
 
 
 def colour(number: int) -> str:

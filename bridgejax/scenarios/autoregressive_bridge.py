@@ -69,7 +69,7 @@ class Generator(NamedTuple):
         exact = np.asarray(problem.sd) == 0
         hard, soft = weights[: problem.points][exact], weights[problem.points : problem.points + problem.intervals]
         start = np.linalg.pinv(hard @ root) @ (problem.values[exact] - hard @ mean)
-        log_det = np.linalg.slogdet(hard @ root @ root.T @ hard.T)[1]
+        log_det = np.linalg.slogdet((hard @ root) @ np.transpose(hard @ root))[1]
         segments = []
         for number in range(_SEGMENTS):
             endpoint = number == 0 or span == 1 or rng.random() < 0.5
@@ -80,7 +80,7 @@ class Generator(NamedTuple):
             projector, directions = _remove(_remove(basis @ basis.T, hard @ root)[0], soft @ root)
             segments.append((projector, directions * endpoint))
         log_hard = -(len(hard) * LOG_TWO_PI + log_det + start @ start) / 2
-        return cls(mean, root, start, log_hard, soft @ mean, soft @ root, *map(np.stack, zip(*segments, strict=True)))  # type: ignore[arg-type]
+        return cls(mean, root, start, log_hard, soft @ mean, soft @ root, *map(np.stack, zip(*segments, strict=True)))
 
     def log_density(self, eta: Array) -> Array:
         """The log density of the series under the autoregressions alone."""

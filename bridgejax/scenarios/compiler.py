@@ -54,12 +54,12 @@ def assemble(future: Future, rows: list[Row], order: Sorted, span: int | None = 
 
 def unconditional(problem: Problem) -> Problem:
     """The same model, horizon and shock law with no conditions."""
-    future = Future(problem.model, None, problem.horizon)  # type: ignore[arg-type]
+    future = Future(problem.model, None, problem.horizon)
     return assemble(future, [], Sorted([], [], []), shock_law=problem.shock_law)
 
 
 def _linearised(origin: Origin, problem: Problem) -> tuple[Array, Array]:
-    """The rows' law, or for a nonlinear model its tangent where the noise is zero, helped by random points where flat."""
+    """The rows' law. For a nonlinear model it is the tangent at zero noise, or at random points if that is flat."""
     if origin.system is not None:
         return law_of(origin, problem)
     shapes = noise_shapes(origin, problem, problem.span)
@@ -108,7 +108,7 @@ def _drivers(scenario: Scenario, rows: list[Row], future: Future) -> np.ndarray:
         else:
             mask = np.maximum(mask, future.linear(driver).weights.sum(axis=0))
     for row in rows:
-        if row.kind in ("equals", "distributed") and np.count_nonzero(row.weights) == 1:
+        if row.kind != "between" and np.count_nonzero(row.weights) == 1:
             mask = np.maximum(mask, row.weights != 0)
     return mask[:, first:]
 
@@ -180,6 +180,12 @@ def _calibrate(problem: Problem, origins: Origin, events: list[Condition], label
         _check_roots(roots, labels)
     event_bounds = Bounds(*map(np.concatenate, zip(*bounds, strict=True))) if bounds else None
     return dataclasses.replace(problem, checked=problem.checked._replace(unit=unit(checked)), event_bounds=event_bounds)
+
+
+def _basis(directions: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows that span `directions`, and the inverse of the slope along them."""
+    basis = np.linalg.qr(directions.T)[0].T
+    return basis, np.linalg.inv(slope @ basis.T)
 
 
 def _check_roots(roots: pathwise.Root, labels: list[str]) -> None:
@@ -255,13 +261,20 @@ def compile_scenario(
         if origins.system is None and order.points:
             size = loading.shape[2] - len(rows)
             slope = loading[0][np.ix_(order.points, np.r_[:size, size + np.array(order.points)])]
-            basis = np.linalg.qr(slope.T)[0].T
-            more["basis"] = (basis, np.linalg.inv(slope @ basis.T))
+            more["basis"] = _basis(slope, slope)
     order.checked.extend(range(len(rows), len(rows) + len(counted)))
     points = [rows[i] for i in order.points]
     problem = assemble(future, rows + counted, order, span, **more, **_distributions(scenario, points))
     if problem.gaussian:
         problem = dataclasses.replace(problem, checked=problem.checked._replace(unit=units))
     elif events or order.checked or problem.basis is not None:
-        problem = _calibrate(problem, origins, events, [row.label for row in points])
+        labels = [row.label for row in points]
+        try:
+            problem = _calibrate(problem, origins, events, labels)
+        except ScenarioError:
+            if problem.basis is None or not problem.sd.any():
+                raise
+            # A noisy row can always be met by its own noise, which leaves its density to the tempering.
+            directions = np.where((problem.sd > 0)[:, None] & (np.arange(slope.shape[1]) < size), 0.0, slope)
+            problem = _calibrate(dataclasses.replace(problem, basis=_basis(directions, slope)), origins, events, labels)
     return dataclasses.replace(problem, slots=_slots(problem, origins.state.mean.shape[-1], form)), written

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bridgejax.core.linalg import LOG_TWO_PI, gram_schmidt, square_root
+from bridgejax.core.linalg import LOG_TWO_PI, epsilon, gram_schmidt, square_root
 from bridgejax.models.family import Origin
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.truncated import Box
@@ -117,6 +117,13 @@ def movable(origin: Origin, problem: Problem) -> Array:
     if problem.drivers is None:
         return jnp.ones(total_size(shapes))
     return Noise(jnp.zeros(shapes[0]), problem.drivers, jnp.zeros(shapes[2]), jnp.ones(shapes[3])).flat()
+
+
+def least_squares_gain(law: Law, mask: Array) -> Array:
+    """The change in z for each unit of the rows' gaps. Loadings that are only rounding count as zero."""
+    noise, loading = epsilon(law.loading) ** 0.6, law.loading * mask[None]
+    floor = noise * jnp.linalg.norm(law.loading, axis=1, keepdims=True)
+    return jnp.linalg.pinv(jnp.where(jnp.abs(loading) > floor, loading, 0.0), rtol=noise)
 
 
 class Bridge(NamedTuple):

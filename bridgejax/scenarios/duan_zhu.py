@@ -196,9 +196,9 @@ def sample(
         raise ScenarioError(
             'method="duan_zhu_density" updates the parameters, and needs a posterior from estimate or update.'
         )
-    count = max(draws, 1024)
-    groups = 1 if feedback else min(len(source.posterior), math.ceil(count / 200))
-    count = groups * math.ceil(count / groups)
+    groups, index = (1, source.spread(max(draws, 1024))) if feedback else source.grouped(max(draws, 1024))
+    count = len(index)
+    held: tuple[Any, Origin]
     generator = jax.device_put(Generator.of(problem, source.posterior.data, host_generator(keys[0])))
     free, initial, normaliser, normaliser_error = None, None, 0.0, 0.0
     if density:
@@ -214,7 +214,7 @@ def sample(
     elif feedback:
         held = source.draws(keys[1], count, evenly=True)
     else:
-        held = take((source.posterior.params, source.origins), np.repeat(source.spread(groups), count // groups))
+        held = take((source.posterior.params, source.origins), index)
     kernel = _Boost(source, problem, generator, feedback, initial)
     particles, made = kernel.propose(keys[3], jnp.tile(generator.start, (count, 1)), held, free, 1)
     settings = driver.Settings(

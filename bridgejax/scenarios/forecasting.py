@@ -131,7 +131,7 @@ def _diagnose(sampled: Sampled, problem: Problem, posterior: Posterior, feedback
         warn(f"{np.mean(miss > tolerance):.1%} of the paths miss a hard condition, by up to {miss.max():.2g}: {cause}.")
     independent = sampled.diagnostics["method"] in ("exact", "resampling", "rejection")
     paths = draws if independent else _distinct({"paths": sampled.outputs[:, : problem.span]})
-    parameters = _distinct(sampled.params) if feedback else min(draws, len(posterior))
+    parameters = _distinct(sampled.params) if feedback or not independent else min(draws, len(posterior))
     if paths < draws / 5:
         warn(f"Only {paths} of the {draws} paths are distinct. Use more draws, or the default method.")
     elif feedback and parameters < min(draws, len(posterior), 500) / 10:

@@ -1,11 +1,12 @@
 """Weights and draws for a linear Gaussian scenario, in which the path is integrated out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from bridgejax.core.linalg import epsilon
 from bridgejax.models.family import Origin
 from bridgejax.scenarios import recursive
 from bridgejax.scenarios.conditioning import (
@@ -13,6 +14,7 @@ from bridgejax.scenarios.conditioning import (
     Noise,
     draw_noise,
     law_of,
+    least_squares_gain,
     movable,
     noise_shapes,
     path_of,
@@ -21,6 +23,8 @@ from bridgejax.scenarios.conditioning import (
 )
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.truncated import Box
+
+_MOST_REDRAWS = 2000
 
 
 class Draw(NamedTuple):
@@ -51,7 +55,7 @@ def weigh(origin: Origin, problem: Problem, noise: Array) -> tuple[Array, Array]
     return log_density + log_weight, violation
 
 
-def _drawn_values(key: Array, origin: Origin, problem: Problem) -> Array:
+def _unbounded_values(key: Array, origin: Origin, problem: Problem) -> Array:
     """The points' values, of which those given by `distributed` are random."""
     if problem.value_root is None:
         return problem.values
@@ -64,6 +68,26 @@ def _drawn_values(key: Array, origin: Origin, problem: Problem) -> Array:
     return values + problem.unconditional * spread[: problem.points]
 
 
+def drawn_values(key: Array, origin: Origin, problem: Problem) -> Array:
+    """The points' values. Random ones are drawn again until they respect the intervals that they alone decide."""
+    if problem.value_root is None or not len(problem.checked.lower):
+        return _unbounded_values(key, origin, problem)
+    count = problem.points + problem.intervals
+    bridge = Bridge.of(law_of(origin, problem), count)
+    lengths = jnp.linalg.norm(bridge.root[count:], axis=1)
+    decided = jnp.linalg.norm(bridge.root[count:, problem.points :], axis=1) <= epsilon(lengths) ** 0.6 * lengths
+
+    def outside(state: tuple[Array, Array]) -> Array:
+        rows = bridge.given_points(problem, state[1])[1].mean[problem.intervals :]
+        broken = (rows < problem.checked.lower) | (rows > problem.checked.upper)
+        return (decided & broken).any() & (state[0] < _MOST_REDRAWS)
+
+    def again(state: tuple[Array, Any]) -> tuple[Array, Array]:
+        return state[0] + 1, _unbounded_values(jax.random.fold_in(key, state[0]), origin, problem)
+
+    return lax.while_loop(outside, again, again((jnp.int32(0), None)))[1]
+
+
 def draw(key: Array, origin: Origin, problem: Problem, placed: Array | None = None, *, exactly: bool = False) -> Draw:
     """A path given the parameters. `placed` is noise for the intervals that already has the right law.
 
@@ -72,7 +96,7 @@ def draw(key: Array, origin: Origin, problem: Problem, placed: Array | None = No
     keys, span = jax.random.split(key, 5), problem.span
     whole = draw_noise(keys[0], origin, problem, problem.horizon)
     noise = whole._replace(shocks=whole.shocks[:span], errors=whole.errors[:span])
-    values, tries = _drawn_values(keys[1], origin, problem), jnp.full((), jnp.inf)
+    values, tries = drawn_values(keys[1], origin, problem), jnp.full((), jnp.inf)
     if problem.slots is not None:
         noise = recursive.meet(origin, problem, noise, values)
         log_probability = weigh(origin, problem, jnp.zeros(0))[0]
@@ -85,7 +109,7 @@ def draw(key: Array, origin: Origin, problem: Problem, placed: Array | None = No
             placed, log_mass, tries = box.search(keys[2])
             log_probability += log_mass
         if problem.least_squares:
-            z += jnp.linalg.pinv(law.loading * mask[None]) @ (values - law.mean - law.loading @ z)
+            z += least_squares_gain(law, mask) @ (values - law.mean - law.loading @ z)
         else:
             if problem.drivers is not None:
                 bridge = Bridge.of(law, count, mask)

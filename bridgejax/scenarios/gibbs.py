@@ -27,6 +27,7 @@ from bridgejax.statespace.likelihood import arrange, filter_sample
 _CHAINS, _SWEEPS_BETWEEN_CHECKS, _MOST_BURN_IN = 1024, 8, 160
 
 # From (key, parameters, origins, paths, log weights) to new parameters and log weights.
+# A chain's log weight is -inf until it first accepts a proposal.
 _Update = Callable[[Array, Params, Origin, np.ndarray, np.ndarray], tuple[Params, np.ndarray]]
 
 
@@ -62,7 +63,7 @@ def _parameter_step(source: Source) -> _Update:
         keys, numbers = jax.random.split(key, 3), np.arange(len(paths))
         proposed = map_particles(_redraw, (numbers, params, paths), keys[0], exact)
         if rotator is None:
-            return to_numpy(proposed), log_weights
+            return to_numpy(proposed), np.zeros(len(paths))
         batches = posterior.diagnostics.get("batches", 1)
         found = to_numpy(map_particles(candidate, (numbers, proposed), keys[1], rotator, batches))
         with np.errstate(invalid="ignore"):
@@ -74,7 +75,8 @@ def _parameter_step(source: Source) -> _Update:
         new, old = (np.asarray(map_particles(_log_path_density, (each, paths))) for each in (theirs, origins))
         if np.isnan(old).all():
             raise ScenarioError("The Gibbs sampler needs as many shocks and measurement errors as observables.")
-        return _where(-host_generator(key).exponential(size=len(paths)) < new - old, proposed, params), log_weights
+        accepted = -host_generator(key).exponential(size=len(paths)) < new - old
+        return _where(accepted, (proposed, np.zeros(len(paths))), (params, log_weights))
 
     return conjugate if exact is not None and exact.conjugate else from_draws
 
@@ -94,22 +96,25 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, progress: b
         )
     update, numbers, keys = _parameter_step(source), np.arange(_CHAINS), jax.random.split(key)
     params, origins = take((source.posterior.params, to_numpy(source.origins)), source.spread(_CHAINS))
-    log_weights, kept, earlier, burn_in, sweep = np.full(_CHAINS, -np.inf), [], None, None, 0  # type: ignore[var-annotated]
+    log_weights, earlier, burn_in, sweep = np.full(_CHAINS, -np.inf), np.zeros(0), None, 0
+    kept: list[Any] = []
     with tqdm(desc="gibbs", unit=" sweeps", disable=not progress, leave=False) as bar:
         while len(kept) * _CHAINS < draws:
             path_key, update_key = jax.random.split(jax.random.fold_in(keys[0], sweep))
             drawn = to_numpy(draw_paths(path_key, problem, origins, numbers))
             paths = drawn.outputs[:, : max(problem.span, 1), :count]
-            direct.check_tries(drawn.tries)
+            direct.check_tries(drawn.tries, problem)
             if burn_in is not None:
                 kept.append((params, drawn.outputs, drawn.miss))
             elif sweep % _SWEEPS_BETWEEN_CHECKS == 0:
                 now = np.column_stack([origins.log_likelihood, paths[:, -1].round(7), np.abs(paths).sum(axis=(1, 2))])
-                if earlier is not None and sweep > _SWEEPS_BETWEEN_CHECKS and not _drifts(earlier, now):
+                stuck = np.isinf(log_weights).mean()
+                if sweep > _SWEEPS_BETWEEN_CHECKS and stuck < 0.05 and not _drifts(earlier, now):
                     burn_in = sweep
                 elif sweep >= _MOST_BURN_IN:
                     burn_in = sweep
-                    warn(f"The Gibbs chains were still drifting after {sweep} sweeps. The scenario may be too extreme.")
+                    state = "were still drifting" if stuck < 0.05 else f"included {stuck:.0%} that had never moved"
+                    warn(f"The Gibbs chains {state} after {sweep} sweeps. The scenario may be too extreme.")
                 earlier = now
             proposed, new_weights = update(update_key, params, origins, paths, log_weights)
             theirs = to_numpy(source.assess(proposed)[0])

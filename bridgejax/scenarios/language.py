@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bridgejax.core.errors import ScenarioError, distinct_names, listing
 from bridgejax.core.frames import dated, find_column, to_numbers
 
-When = int | str | pd.Period
+When: TypeAlias = int | str | pd.Period
 
 
 def _numbers(what: str, value: Any, *, finite: bool = True, most_axes: int = 1) -> np.ndarray:
@@ -56,7 +56,7 @@ class _Bounded:
         """A soft condition: the quantity lies in an interval."""
         low, high = _numbers("A lower bound", lower, finite=False), _numbers("An upper bound", upper, finite=False)
         if (low.ndim and high.ndim and low.shape != high.shape) or not (low < high).all():
-            raise ScenarioError(f"The bounds of {self!r} need lower < upper at each date, not {lower} and {upper}.")
+            raise ScenarioError(f"The bounds of {self!r} need lower < upper at each date, not {low} and {high}.")
         return Condition("between", self, low, high)  # type: ignore[arg-type]
 
     def above(self, lower: ArrayLike) -> Condition:

@@ -167,8 +167,8 @@ class RedrawMove:
                 proposed = self._propose_by_augmentation(keys[2], particles.cache)
                 particles, taken = metropolis(keys[3], particles, proposed, phi, particles.tilt - proposed.tilt)
                 accepted.append(taken)
-        statistics = (cloud.cache.origin.log_likelihood for cloud in (before, particles))
-        return particles, None, fold_mixing(*statistics, log_weights, accepted)
+        old, new = (cloud.cache.origin.log_likelihood for cloud in (before, particles))
+        return particles, None, fold_mixing(old, new, log_weights, accepted)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -61,7 +61,7 @@ def _filter(origin: Origin, problem: Problem, gaps: Array, driven: bool) -> _Dat
     known = driven or origin.state.cov is None
     start = (jnp.zeros(system.size), jnp.zeros((system.size, system.size)) if known else origin.state.cov)
     drivers = problem.drivers if driven else jnp.ones((problem.span, len(problem.model.shocks)))
-    return lax.scan(forward, start, (_by_date(problem), problem.slots, drivers))[1]  # type: ignore[arg-type]
+    return lax.scan(forward, start, (_by_date(problem), problem.slots, drivers))[1]
 
 
 def log_density(origin: Origin, problem: Problem, quiet: Noise) -> Array:

@@ -45,7 +45,7 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
         index = rng.integers(len(source.posterior), size=_BATCH) if at_random else owners[slots]
 
         def judge(drawn: Array, numbers: Array, key: Array = keys[1]) -> tuple[Array, Array]:
-            return drawn.outputs, each(_accepts, (numbers, drawn.outputs), key, placed)  # type: ignore[attr-defined]
+            return drawn.outputs, each(_accepts, (numbers, drawn.outputs), key, placed)
 
         paths, accepted = to_numpy(draw_paths(keys[0], free, source.origins, index, then=judge))
         outputs = outputs if turn else np.empty((draws, *paths.shape[1:]), paths.dtype)

@@ -20,6 +20,8 @@ from bridgejax.models.prior import Params
 from bridgejax.scenarios import gaussian, pathwise
 from bridgejax.scenarios.problem import Problem
 
+_GROUP, _FEWEST_GROUPS = 200, 50  # particles for each parameter draw, and such draws
+
 
 class Sampled(NamedTuple):
     """A sampler's answer."""
@@ -81,6 +83,11 @@ class Source:
     def spread(self, count: int) -> np.ndarray:
         """`count` positions spread evenly over the draws, with repeats next to each other."""
         return np.arange(count) * len(self.posterior) // count
+
+    def grouped(self, count: int) -> tuple[int, np.ndarray]:
+        """For parameters that must keep their law: a number of draws, and at least `count` positions among them."""
+        groups = min(len(self.posterior), max(math.ceil(count / _GROUP), _FEWEST_GROUPS))
+        return groups, np.repeat(self.spread(groups), max(math.ceil(count / groups), _GROUP))
 
     def draws(self, key: Array, count: int, *, evenly: bool = False) -> tuple[Params, Origin]:
         """Parameters and their origins: new ones if possible, else the posterior's, at random or `evenly`."""

@@ -135,13 +135,15 @@ def check_reach(rows: list[Row], order: Sorted, loading: np.ndarray, mask: np.nd
     """Refuse a scenario whose driving shocks, the `mask` of z, cannot move its rows independently."""
     elimination = _Elimination(np.zeros(loading.shape[:2]), loading * mask)
     elimination.floor = _DEPENDENT * np.linalg.norm(loading, axis=2)
-    needed = [*order.points, *order.intervals]
+    needed, size = [*order.points, *order.intervals], len(mask) - len(rows)
+    # The noise of an `observed` row could absorb its whole gap, and the row would then do nothing.
+    unmoved = (np.linalg.norm((loading * mask)[:, :, :size], axis=2) <= elimination.floor).all(axis=0)
     for i in needed:
-        if elimination.dependent(i):
-            free = int(mask[: len(mask) - len(rows)].sum())
+        if unmoved[i] or elimination.dependent(i):
             raise ScenarioError(
-                f"The driving shocks ({drivers}) cannot reach {rows[i].label}: the scenario has {len(needed)} conditions "
-                f"and {free} driving shocks, and those that move this one are used up or have no effect by its date. "
-                "Add driving shocks, drop conditions, or pass least_squares=True to come as close as possible."
+                f"The driving shocks ({drivers}) cannot reach {rows[i].label}: the scenario has {len(needed)} "
+                f"conditions and {mask[:size].sum():.0f} driving shocks, and those that move this one are used up "
+                "or have no effect by its date. Add driving shocks, drop conditions, or pass least_squares=True "
+                "to come as close as possible."
             )
         elimination.condition(i, 0.0)

@@ -55,7 +55,7 @@ class ShockLaw:
             law,
             centre,
             spread,
-            Bounds(*(np.broadcast_to(np.asarray(end, float), (count,)) for end in ends), spread),
+            Bounds._make([*(np.broadcast_to(np.asarray(end, float), (count,)) for end in ends), spread]),
             dof,
         )
 

@@ -1,7 +1,5 @@
 """The default bridge sampler: temper from the model's own bridge to the scenario."""
 
-import math
-
 import jax
 import numpy as np
 from jax import Array
@@ -17,7 +15,6 @@ from bridgejax.smc import driver
 from bridgejax.smc.particles import Kernel
 
 _FEWEST, _MOST = 2048, 16384  # particles, when paths are drawn afresh for each of them
-_GROUP = 200  # particles for each parameter draw, when the parameters must keep their law
 ADVICE = "The conditions may be impossible together, or an event may be flat outside its bounds."
 
 
@@ -36,10 +33,8 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
         params, origins = source.draws(keys[0], count, evenly=True)
         kernels.append(RedrawMove(problem, source))
     else:
-        if not feedback:
-            groups = min(len(source.posterior), math.ceil(count / _GROUP))
-            count = groups * math.ceil(count / groups)
-        index = source.spread(count) if feedback else np.repeat(source.spread(groups), count // groups)
+        groups, index = (1, source.spread(count)) if feedback else source.grouped(count)
+        count = len(index)
         params, origins = take((source.posterior.params, source.origins), index)
         if feedback:
             free, log_posterior = take(to_numpy(source.located()), index)

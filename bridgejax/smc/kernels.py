@@ -64,7 +64,7 @@ def summarise(before: Particles, after: Particles, log_weights: Array, accepted:
     columns = [
         cloud.position if before.tilt is None else jnp.c_[cloud.position, cloud.tilt] for cloud in (before, after)
     ]
-    correlation, drift = compare(*columns, log_weights)
+    correlation, drift = compare(columns[0], columns[1], log_weights)
     if before.position.shape[1]:
         kept = correlation[: before.position.shape[1]].mean()
     if before.tilt is not None:
@@ -124,7 +124,7 @@ def refit(fit: Fit, particles: Particles, log_weights: Array, phi: Array, explor
     columns = jax.vmap(_halves, out_axes=1)(columns).reshape(2, -1, columns.shape[2])[::-1]
     iterations = jnp.where(jnp.isinf(fit.pair.log_weights).any(), 12, 1 + explore)
     halves = (columns[..., :-1], jnp.log(shares.reshape(2, -1))[::-1], fit.pair, columns[..., -1])
-    pair = jax.lax.map(lambda half: mixture.fit(*half[:3], iterations, half[3], explore), halves)
+    pair = jax.lax.map(lambda half: mixture.fit(half[0], half[1], half[2], iterations, half[3], explore), halves)
     return Fit(pair, snapshots, saved, phis)
 
 

@@ -61,7 +61,7 @@ def log_density(particles: Particles, phi: Any) -> Array:
 def metropolis(
     key: Array, current: Particles, proposed: Particles, phi: Any, log_correction: Any
 ) -> tuple[Particles, Array]:
-    """Accept or reject evaluated proposals. `log_correction` is log q(current | proposed) - log q(proposed | current)."""
+    """Accept or reject proposals. `log_correction` is log q(current | proposed) - log q(proposed | current)."""
 
     def decide(key: Array, now: Array, then: Array, correction: Array) -> Array:
         # A position is its log density and the log density of proposing it.

@@ -46,7 +46,7 @@ def filter_run(joint: Joint, state: Gaussian, run: Run) -> tuple[Gaussian, Array
     squares = jnp.sum(jnp.where(rows[:, None] < run.length, errors**2, 0.0)) / 2
     total, magnitude = run.length * update.log_norm - squares, squares
 
-    def double(level: _Level, _: None) -> tuple[_Level, tuple[_Level, Array, Array, Array]]:
+    def double(level: _Level, _: None) -> tuple[_Level, tuple[_Level, Array, Array, Array, Array]]:
         A, C, J = level
         G, log_det = inverse(eye + C @ J)
         GA, GC, At = G @ A, G @ C, transposed(A)

@@ -37,7 +37,7 @@ def arrange(data: np.ndarray, presample: int = 0, diffuse_rows: int = 0, *, fast
 
     def steps(start: int, stop: int, multiple: int = _STEPS_ROUNDING) -> Steps:
         rows = (_padded(array[start:stop], multiple) for array in (values, observed, counted))
-        return Steps(*rows, np.int32(stop - start))
+        return Steps._make([*rows, np.int32(stop - start)])
 
     changes = [0, *(np.flatnonzero((observed[1:] != observed[:-1]).any(axis=1)) + 1), len(data)]
     segments: list[Steps | Run] = []

@@ -27,7 +27,8 @@ def job(mesh, checkpoint=None):
     options = dict(mesh=mesh, progress=False, sampler=bj.SMC(stages=4, moves=2))
     posterior = bj.estimate(key(0), NOISE, NOISE_DATA, particles=301, checkpoint=checkpoint, **options)
     updated = bj.update(key(1), posterior, NOISE_DATA + 0.1, **options)
-    paths = bj.forecast(key(2), updated, bj.path("y", 1).equals(2.0), horizon=2, draws=77, mesh=mesh, update_parameters=False).paths
+    options = dict(horizon=2, draws=77, mesh=mesh, update_parameters=False)
+    paths = bj.forecast(key(2), updated, bj.path("y", 1).equals(2.0), **options).paths
     return [posterior.log_evidence, updated.log_evidence, *updated.params["sd"][::50], *paths[::20, 1, 0]]
 
 def mesh_of(count):
@@ -72,7 +73,10 @@ def test_two_processes_on_loopback(results, tmp_path):
         or subprocess.run([*isolate, sys.executable, "-c", bring_up], capture_output=True, check=False).returncode
     ):
         pytest.skip("a network namespace cannot be made here")
-    setup = 'jax.config.update("jax_cpu_collectives_implementation", "gloo")\njax.distributed.initialize("127.0.0.1:29500", 2, int(sys.argv[1]), cluster_detection_method="deactivate")'
+    setup = (
+        'jax.config.update("jax_cpu_collectives_implementation", "gloo")\n'
+        'jax.distributed.initialize("127.0.0.1:29500", 2, int(sys.argv[1]), cluster_detection_method="deactivate")'
+    )
     (tmp_path / "job.py").write_text(
         JOB.format(setup=setup) + "open(sys.argv[2] + sys.argv[1], 'w').write(json.dumps(job(mesh_of(2))))"
     )
@@ -110,5 +114,5 @@ def test_one_model_in_both_precisions_with_numpy_constants():
         assert bj.log_likelihood(model, {"sd": 10.0}, NOISE_DATA).dtype == jnp.float32
     expected = -np.sum(NOISE_DATA["y"] ** 2 + np.log(2 * np.pi)) / 2
     assert bj.log_likelihood(model, {"sd": 10.0}, NOISE_DATA) == pytest.approx(expected, rel=1e-14)
-    with pytest.raises(bj.ModelError, match="must be a jax.sharding.Mesh"):
+    with pytest.raises(bj.ModelError, match=r"must be a jax\.sharding\.Mesh"):
         bj.estimate(key(0), model, NOISE_DATA, mesh=2)

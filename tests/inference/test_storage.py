@@ -111,7 +111,8 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path, sampler = tmp_path / "run", bj.SMC(stages=60, moves=1)
     code = (
         "import sys, jax, bridgejax as bj; from tests import conftest; from tests.support import *\n"
-        "bj.estimate(key(3), NOISE, NOISE_DATA, sampler=bj.SMC(stages=60, moves=1), checkpoint=sys.argv[1], progress=False)"
+        "bj.estimate(key(3), NOISE, NOISE_DATA, sampler=bj.SMC(stages=60, moves=1), "
+        "checkpoint=sys.argv[1], progress=False)"
     )
 
     def stages():

@@ -111,3 +111,12 @@ def test_what_a_nonlinear_model_cannot_do_is_said():
         run(posterior, bj.path("y", 1).equals(2.0), driven_by="e")
     with pytest.raises(bj.ModelError, match="no likelihood"):
         bj.estimate(key(0), posterior.model, posterior.data)
+
+
+def test_noisy_news_needs_no_unique_root():
+    posterior = nonlinear(lambda s, e, p: s + e, lambda s, e, p: s**2, [0.3])
+    grid = np.linspace(-6, 6, 20_001)
+    draws, log_density = from_grid(grid, stats.norm.pdf(grid, 0.3) * stats.norm.pdf(2.0, grid**2, 0.5))
+    forecast = run(posterior, bj.path("y", 1).observed(2.0, 0.5))
+    assert_same_law(forecast["s"][:, 0], draws, (CLOUD, 20_000))
+    assert_probability(forecast, log_density)

@@ -101,7 +101,8 @@ def test_repeats_are_harmless_even_through_the_model():
     [
         (
             (bj.path("rate", 1, 2).equals(2), bj.path("output", 1).equals(0), bj.path("rate", 1, 2).mean().equals(3)),
-            r"mean\(rate\[1..2\]\) = 3 contradicts these conditions: rate\[1..2\] = 2 \(entry 1\); rate\[1..2\] = 2 \(entry 2\)\. They put it at 2",
+            r"mean\(rate\[1..2\]\) = 3 contradicts these conditions: rate\[1..2\] = 2 \(entry 1\); "
+            r"rate\[1..2\] = 2 \(entry 2\)\. They put it at 2",
         ),
         (
             (bj.path("rate", 1).equals(2), bj.path("b", 1).equals(1)),

@@ -161,3 +161,39 @@ def test_gibbs_on_an_identified_var_reaches_the_extended_posterior():
     assert forecast.method == "gibbs"
     assert_same_law(impact(forecast.params), impact(exact.params), (1024, 2000))
     assert_same_law(forecast.params["cov"], exact.params["cov"], (1024, 2000))
+
+
+def test_news_that_the_drivers_cannot_reach_is_refused():
+    with pytest.raises(bj.ScenarioError, match=r"cannot reach y\[1\]"):
+        run(bj.path("y", 1).observed(5.0, 0.01), driven_by="policy")
+
+
+def test_least_squares_does_not_invert_rounding():
+    """With `y` ordered before `p` by a rotation, the second shock's impact on it is about 1e-17."""
+    posterior = known(("p", "y", "r"))
+    with pytest.warns(bj.BridgeWarning, match="least squares cannot meet it"):
+        forecast = run(bj.path("p", 1).equals(3.0), posterior=posterior, driven_by="demand", least_squares=True)
+    assert_moments(forecast.shocks, np.zeros(3 * H), np.eye(3 * H))
+
+
+def test_the_divergence_with_least_squares_and_with_repeated_news():
+    def kl(*conditions, **options):
+        return bj.analysis.plausibility(run(*conditions, draws=10, **options)).summary()["kl"].iloc[0]
+
+    law = bj.path("r", 1, H).distributed(RATES, GIVEN)
+    assert kl(law, driven_by="policy", least_squares=True) == pytest.approx(kl(law, driven_by="policy"))
+    survey = bj.path("r", 1).observed
+    assert kl(survey(2.0, 0.5), survey(2.0, 0.5)) == pytest.approx(kl(survey(2.0, 0.5 / 2**0.5)))
+
+
+def test_the_shock_size_of_an_interval_averages_over_the_other_shocks():
+    forecast = run(bj.path("p", 1).above(B[1]), driven_by="demand", draws=10)
+    bounds = np.random.default_rng(0).normal(size=200_000) * M[1, 0] / M[1, 1]
+    size = bj.analysis.plausibility(forecast).summary()["shock_size"].iloc[0]
+    assert size == pytest.approx(np.mean(stats.norm.pdf(bounds) / stats.norm.sf(bounds)), abs=4.5 * 0.62 / 16)
+
+
+def test_a_floor_truncates_a_distributed_path():
+    forecast = run(bj.path("r", 1).distributed(0.5, 1.0), bj.path("r", 1, 2).above(0.0), draws=4000)
+    truth = stats.truncnorm.rvs(-0.5, np.inf, 0.5, size=20_000, random_state=0)
+    assert_same_law(forecast["r"][:, 0], truth, (4000, 20_000))

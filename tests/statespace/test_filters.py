@@ -151,7 +151,7 @@ def test_no_prior_draw_gets_a_spurious_likelihood(model, name):
 
 
 def test_guard_catches_cancellation_under_the_diffuse_prior():
-    """Unguarded, the worst of these draws is off by several percent. The ordinary filter is itself good to about 1e-4."""
+    """Unguarded, the worst draw is off by several percent. The ordinary filter is itself good to about 1e-4."""
     model, data = bj.models.smets_wouters("cai2020"), shared_data("cai_sw")
     draws = bj.models.smets_wouters("cai2020", prior="diffuse").prior.sample(key(0), 8192)
     slow = scores(draws, model, arrange(data.to_numpy(), 4, fast=False))[0]

@@ -19,30 +19,32 @@ class Rows(NamedTuple):
     """
 
     factor: np.ndarray
-    count: float
+    size: float
     constant: float
 
     @classmethod
     def of(cls, rows: np.ndarray, count: float, constant: float = 0.0) -> "Rows":
         """Compress `rows`."""
         width = rows.shape[1]
-        return cls(np.linalg.qr(np.vstack([rows, np.zeros((width, width))]), "r"), float(count), float(constant))
+        return cls(
+            np.asarray(np.linalg.qr(np.vstack([rows, np.zeros((width, width))]), "r")), float(count), float(constant)
+        )
 
     def times(self, other: "Rows") -> "Rows":
         """The product of two such functions."""
-        return Rows.of(np.vstack([self.factor, other.factor]), self.count + other.count, self.constant + other.constant)
+        return Rows.of(np.vstack([self.factor, other.factor]), self.size + other.size, self.constant + other.constant)
 
     def log_value(self, coefficients: Array, cov: Array) -> Array:
         """The log of the function."""
         k = len(coefficients)
         whiten, log_det = whitener(cov)
         residuals = (self.factor[:, k:] - self.factor[:, :k] @ coefficients) @ whiten.T
-        return self.constant - (self.count * log_det + jnp.sum(residuals**2)) / 2
+        return self.constant - (self.size * log_det + jnp.sum(residuals**2)) / 2
 
     def log_integral(self, n: int) -> float:
         """The log of the function's integral over B and cov."""
         k = len(self.factor) - n
-        dof, logs = self.count - k - n - 1, np.log(np.abs(np.diagonal(self.factor)))
+        dof, logs = self.size - k - n - 1, np.log(np.abs(np.diagonal(self.factor)))
         log_gamma = n * (n - 1) / 4 * math.log(math.pi) + sum(math.lgamma((dof - i) / 2) for i in range(n))
         over_b = n * k / 2 * LOG_TWO_PI - n * logs[:k].sum()
         return float(self.constant + over_b + dof * n / 2 * math.log(2) + log_gamma - dof * logs[k:].sum())
@@ -60,7 +62,7 @@ class NormalInverseWishart(NamedTuple):
     def of(cls, rows: Rows, n: int) -> "NormalInverseWishart":
         """The law whose density is proportional to `rows`."""
         k, factor = len(rows.factor) - n, rows.factor
-        dof = rows.count - k - n - 1
+        dof = rows.size - k - n - 1
         if dof < n + 2:
             raise DataError(
                 f"A VAR with {k} coefficients in each equation needs {math.ceil(n + 2 - dof)} more complete rows. "

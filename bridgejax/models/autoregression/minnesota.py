@@ -56,9 +56,9 @@ class Minnesota:
 def _autoregression_scales(data: Rows, n: int) -> np.ndarray:
     """The residual standard deviation of an AR(1) for each series."""
     k = len(data.factor) - n
-    if data.count < 4:
-        raise DataError(f"The Minnesota prior needs 4 complete rows after the lags, and there are {data.count:.0f}.")
-    sums = np.array([np.linalg.qr(data.factor[:, [k - 1, i, k + i]], "r")[2, 2] for i in range(n)])
+    if data.size < 4:
+        raise DataError(f"The Minnesota prior needs 4 complete rows after the lags, and there are {data.size:.0f}.")
+    sums = np.array([np.linalg.qr(data.factor[:, [k - 1, i, k + i]])[1][2, 2] for i in range(n)])
     if (np.abs(sums) <= 1e-11 * np.linalg.norm(data.factor[:, k:], axis=0)).any():
         raise DataError("A series is constant or a straight line, so that its scale is unknown. Remove it.")
-    return np.abs(sums) / np.sqrt(data.count - 2)
+    return np.abs(sums) / np.sqrt(data.size - 2)

@@ -170,7 +170,8 @@ class VAR(LinearModel):
         first = self._first_row(table)
         if table.iloc[max(self.presample - self.lags, 0) : first - self.lags].notna().any(axis=None):
             warn(
-                f"The VAR starts from the first {self.lags} complete rows: data before {table.index[first - self.lags]} are unused."
+                f"The VAR starts from the first {self.lags} complete rows: "
+                f"data before {table.index[first - self.lags]} are unused."
             )
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -48,7 +48,7 @@ class TrendCycle(LinearModel):
     ) -> None:
         self._series, self._trends, self._lags, self._noise, self._foreign = series, trends, lags, noise, foreign
         own = [f"{name}_{part}" for name, trend in trends.items() for part in _CARRIED[trend["kind"]]]
-        self._carried = [(name, lag) for lag in range(max(lags, 1)) for name in series] + own
+        self._carried: list[Any] = [(name, lag) for lag in range(max(lags, 1)) for name in series] + own
         self._carried += [f"{name}_noise" for name, kind in noise.items() if kind == "ma1"]
         self._tied = {trend["series"]: name for name, trend in trends.items() if "series" in trend}
         states = [f"{name}_{part}" for name, trend in trends.items() for part in _CARRIED[trend["kind"]] or ["trend"]]
@@ -120,7 +120,7 @@ class TrendCycle(LinearModel):
                 now[level] = (reverting(name, p["mean"], last[level]) if "mean" in p else last[level]) + p[
                     "sd"
                 ] * shock[level]
-        carried = {
+        carried: dict[Any, Any] = {
             (name, lag): last[name, lag - 1] if lag else now[f"{name}_cycle"]
             for name, lag in self._carried[: max(self._lags, 1) * len(self._series)]
         }
