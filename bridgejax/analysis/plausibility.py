@@ -57,9 +57,9 @@ def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
     basis = jnp.linalg.qr(driving.T)[0]
     gain = basis.T @ gain
     kept = jnp.eye(len(gain)) - gain @ driving @ basis
-    variances = jnp.linalg.eigvalsh(kept @ kept.T + gain @ given @ gain.T)
-    squares = jnp.sum((gain @ (problem.values - law.mean)) ** 2) + jnp.sum((gain @ (loading - driving)) ** 2)
-    divergence = jnp.maximum(squares + jnp.sum(variances - 1 - jnp.log(variances)), 0.0) / 2
+    variances, axes = jnp.linalg.eigh(kept @ kept.T + gain @ given @ gain.T)
+    shifts = axes.T @ gain @ jnp.column_stack([problem.values - law.mean, loading - driving])
+    divergence = jnp.maximum(jnp.sum((1 + jnp.sum(shifts**2, axis=1)) / variances - 1 + jnp.log(variances)), 0.0) / 2
     return jnp.where(variances[0] > 1e-13 * jnp.maximum(variances[-1], 1.0), divergence, jnp.inf)
 
 

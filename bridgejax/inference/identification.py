@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from blackjax.smc.resampling import systematic
 from jax import Array
 
 from bridgejax.core.errors import ModelError, SamplerError, warn, whole_number
@@ -18,6 +17,7 @@ from bridgejax.inference.rotations import BATCH, Rotator, candidate
 from bridgejax.models.family import Family
 from bridgejax.models.identified import Restriction, identified
 from bridgejax.models.linear import require_linear
+from bridgejax.smc.lazy import blackjax
 
 _ROUND = 1024  # reduced forms in each round
 MOST_ROTATIONS = 20_000_000
@@ -111,6 +111,8 @@ def _search(key: Array, posterior: Posterior, rotator: Rotator, count: int, most
             raise SamplerError(f"{outcome} Relax it, or raise max_rotations.")
         warn(f"{outcome} Relax it, or raise max_rotations.")
     weights = np.exp(log_weights - log_weights.max())
-    chosen = np.asarray(systematic(jax.random.fold_in(key, turn), weights / weights.sum(), count))
+    chosen = np.asarray(
+        blackjax().smc.resampling.systematic(jax.random.fold_in(key, turn), weights / weights.sum(), count)
+    )
     diagnostics = {"effective_draws": effective, "rotations": tried, "batches": batches, "failure_shares": shares}
     return take(concatenate(kept), host_generator(key).permutation(chosen)), diagnostics

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.smc.resampling import systematic
 from jax import Array
 from jax.scipy.special import logsumexp
 from tqdm.auto import tqdm
@@ -17,6 +16,7 @@ from tqdm.auto import tqdm
 from bridgejax.core.errors import SamplerError
 from bridgejax.core.parallel import compiled
 from bridgejax.core.runtime import take
+from bridgejax.smc.lazy import blackjax
 from bridgejax.smc.particles import Kernel, Mixing, Particles, log_potential
 from bridgejax.smc.schedule import effective_share, next_temperature
 
@@ -99,7 +99,7 @@ def _correct_and_select(
     resample = (ess < settings.resample_below) | (phi >= 1)
 
     def draw(key: Array, log_weights: Array) -> Array:
-        index = systematic(key, jnp.exp(log_weights), size)
+        index = blackjax().smc.resampling.systematic(key, jnp.exp(log_weights), size)
         return jnp.where(log_weights[index] > -jnp.inf, index, jnp.argmax(log_weights))  # rounding at the far end
 
     index = jax.vmap(draw)(jax.random.split(key, groups), log_weights) + size * jnp.arange(groups)[:, None]

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc import hmc, mala
 from jax import Array
 
 from bridgejax.core.linalg import whitener
 from bridgejax.core.parallel import compiled, map_particles
 from bridgejax.smc.kernels import Evaluate, cloud_moments, summarise
+from bridgejax.smc.lazy import blackjax
 from bridgejax.smc.mixture import regularised
 from bridgejax.smc.particles import Mixing, Particles, log_density, select
 
@@ -32,9 +32,13 @@ def _move(
 
     zero = jnp.zeros_like(start)
     if kernel.name == "mala":
-        state, info = mala.build_kernel()(key, mala.init(zero, density), density, size**2 / 2)
+        state, info = blackjax().mcmc.mala.build_kernel()(
+            key, blackjax().mcmc.mala.init(zero, density), density, size**2 / 2
+        )
     else:
-        state, info = hmc.build_kernel()(key, hmc.init(zero, density), density, size, zero + 1, LEAPFROG_STEPS)
+        state, info = blackjax().mcmc.hmc.build_kernel()(
+            key, blackjax().mcmc.hmc.init(zero, density), density, size, zero + 1, LEAPFROG_STEPS
+        )
     return start + root @ state.position, info.is_accepted
 
 

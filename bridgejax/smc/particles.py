@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
 from jax import Array
 
 from bridgejax.core.parallel import compiled
+from bridgejax.smc.lazy import blackjax
 
 
 class Particles(NamedTuple):
@@ -65,9 +65,9 @@ def metropolis(
 
     def decide(key: Array, now: Array, then: Array, correction: Array) -> Array:
         # A position is its log density and the log density of proposing it.
-        _, info = random_walk.build_rmh()(
+        _, info = blackjax().mcmc.random_walk.build_rmh()(
             key,
-            random_walk.RWState((now, correction), now),
+            blackjax().mcmc.random_walk.RWState((now, correction), now),
             lambda position: position[0],
             lambda key, position: (then, jnp.zeros(())),
             lambda origin, destination: destination.position[1],

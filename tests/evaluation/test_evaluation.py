@@ -184,3 +184,15 @@ def test_pools_find_the_optimum_using_only_the_past():
     evidence = [stats.norm.logpdf(outcomes, 0, sd).sum() for sd in (0.5, 2.0)]
     assert averaged.scores["log_score"].sum() == pytest.approx(np.logaddexp(*evidence) - np.log(2))
     assert bj.evaluation.pool(tests, optimise="prior").prior.iloc[:8].eq(0.5).all(axis=None)
+
+
+def test_parameters_that_have_seen_the_outcomes_are_flagged():
+    design = {"origins": ("1991Q3", "1992Q1"), "horizons": [1], "reestimate_every": None, "progress": False}
+    with pytest.warns(bj.BridgeWarning, match="in-sample"):
+        bj.evaluation.backtest(key(0), noise_posterior(), NOISE_DATA, **design)
+
+
+def test_the_crps_of_one_normal_is_exact():
+    row = Predictive(("x",), np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 4.0)).scores([1.0]).iloc[0]
+    z = 0.5
+    assert row["crps"] == pytest.approx(2 * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5))
