@@ -69,7 +69,7 @@ def smets_wouters() -> Iterator[dict[str, str]]:
 
     def with_dynamax(T: Any, R: Any, Z: Any, d: Any, cov: Any) -> Any:
         system = make_lgssm_params(jnp.zeros(len(T)), cov, T, R @ R.T, Z, jnp.zeros((7, 7)), emissions_bias=d)
-        return lgssm_filter(system, values).marginal_loglik
+        return lgssm_filter(system, jnp.asarray(values)).marginal_loglik
 
     peers = {
         "dynamax's filter": (jax.jit(jax.vmap(with_dynamax)), matrices, 10, 1e-2),  # it adds 1e-9 to each covariance
