@@ -16,7 +16,7 @@ import pandas as pd
 
 import bridgejax as bj
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("BRIDGEJAX_DATA", ROOT.parent / "shared" / "data"))
 SAVED = ROOT / ".cache" / "posteriors"
 key = jax.random.key

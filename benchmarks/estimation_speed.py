@@ -13,9 +13,7 @@ import bridgejax as bj
 from benchmarks.common import SAVED, andrle_bruha_data, duration, key, table, timed, versus, within
 from bridgejax.inference.target import Target
 
-REFERENCE = (
-    -1032.05
-)  # An-Schorfheide's log evidence: the mean of our long runs; importance sampling gives -1031.99 (0.07)
+REFERENCE = -1031.95  # An-Schorfheide's log evidence, from the finest schedules in Table 2 of Cai et al. (2020)
 
 
 def _evidence(posterior: bj.Posterior) -> str:
@@ -29,12 +27,14 @@ def from_the_prior() -> Iterator[dict[str, str]]:
     jobs = {
         "an_schorfheide": (bj.models.an_schorfheide(), table("cai_as"), 60),
         "andrle_bruha": (bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"], 180),
-        "cai2020": (bj.models.smets_wouters("cai2020"), table("cai_sw"), 240),
+        "cai2020": (bj.models.smets_wouters("cai2020"), table("cai_sw"), 600),
     }
     for name, (model, data, limit) in jobs.items():
         posterior, seconds = timed(lambda model=model, data=data: bj.estimate(key(0), model, data, progress=False))
         posterior.save(SAVED / name)
         yield within(f"Estimate {name}, with compilation", seconds, limit, check=_evidence(posterior))
+    half, half_seconds = timed(lambda: bj.estimate(key(0), model, data, particles=1024, progress=False))
+    yield within("Estimate cai2020 with 1,024 particles", half_seconds, 240, check=_evidence(half))
     earlier = bj.update(key(1), posterior, data[:-1], progress=False)
     again, update_seconds = timed(lambda: bj.update(key(2), earlier, data, progress=False))
     yield versus("Update cai2020 by one quarter / afresh", update_seconds, seconds, 10, check=_evidence(again))

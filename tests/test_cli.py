@@ -11,8 +11,8 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["--no-cache"]) == 0
     out, err = capsys.readouterr()
-    means = [float(line.split()[-5]) for line in out.splitlines()[-15:-11]]
-    assert np.mean(means) == pytest.approx(2.0, abs=0.1) and not err
+    medians = [float(line.split()[-5]) for line in out[out.index("\ninflation ") :].strip().splitlines()[:4]]
+    assert np.mean(medians) == pytest.approx(2.0, abs=0.1) and not err
     assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

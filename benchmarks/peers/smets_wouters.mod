@@ -83,6 +83,7 @@ estimation(datafile=observed, mode_compute=0, mh_replic=0, lik_init=1, nograph, 
 verbatim;
 point = get_all_parameters(estim_params_, M_);
 bounds = struct('lb', -inf(size(point)), 'ub', inf(size(point)));
+options_.qz_criterium = 1 - 1e-6;
 tic;
 for turn = 1:100
     value = dsge_likelihood(point, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_, bounds, oo_);

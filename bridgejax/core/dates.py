@@ -72,7 +72,7 @@ def _day_and_month(parts: list[re.Match[str]], frequency: str | None, dayfirst: 
         raise DataError(f"The dates from {parts[0][0]!r} on are not valid with one order of day and month.")
     regular = [reading for reading in readings if (np.diff(np.sort(reading.asi8)) == 1).all()]
     coarse = [reading for reading in readings if reading.freqstr[0] in _MONTHS_IN]
-    for fitting in (readings, regular, coarse):
+    for fitting in (readings, regular or coarse):
         if fitting and all(reading.equals(fitting[0]) for reading in fitting):
             return fitting[0]
     raise DataError(

@@ -175,8 +175,8 @@ def gram_schmidt(rows: Array, count: int) -> tuple[Array, Array, Array]:
     return basis, columns.T, undo
 
 
-def _sum_series(left: Array, right: Array | None, constant: Array) -> Array:
-    """The sum over k of left^k constant right^k by doubling; NaN if it diverges."""
+def _sum_series(left: Array, right: Array | None, constant: Array) -> tuple[Array, Array]:
+    """The sum over k of left^k constant right^k by doubling, and whether it converges. If not, the sum is zero."""
     tolerance = epsilon(constant)
 
     def unfinished(state: tuple[Any, ...]) -> Array:
@@ -189,7 +189,7 @@ def _sum_series(left: Array, right: Array | None, constant: Array) -> Array:
         return total, a, b, largest(a) * largest(a if b is None else b), count + 1
 
     total, _, _, rest, _ = lax.while_loop(unfinished, double, (constant, left, right, jnp.ones((), constant.dtype), 0))
-    return jnp.where(rest <= tolerance, total, jnp.nan)
+    return jnp.where(rest <= tolerance, total, 0.0), rest <= tolerance
 
 
 def solve_stein(left: Array, constant: Array, right: Array | None = None) -> Array:
@@ -198,12 +198,14 @@ def solve_stein(left: Array, constant: Array, right: Array | None = None) -> Arr
     The result is NaN unless the spectral radii multiply to less than one. Derivatives are implicit.
     """
     after = left.T if right is None else right
-    return lax.custom_linear_solve(
+    solution, converged = lax.custom_linear_solve(
         lambda x: x - left @ x @ after,
         constant,
         solve=lambda _, value: _sum_series(left, right, value),
         transpose_solve=lambda _, value: _sum_series(left.T, None if right is None else right.T, value),
+        has_aux=True,
     )
+    return jnp.where(converged, solution, jnp.nan)  # outside the solve, so that no NaN enters a gradient
 
 
 @jax.custom_batching.custom_vmap

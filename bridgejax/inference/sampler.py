@@ -58,7 +58,7 @@ def engine(sampler: SMC | None, evaluate: Evaluate, target: Any) -> tuple[Kernel
     most_stages = max(sampler.stages or 0, round(600 / (1 - sampler.ess_ratio)))
     settings = driver.Settings(sampler.ess_ratio, schedule, moves=sampler.moves, memory=0.4, most_stages=most_stages)
     if target.size > 20 and sampler.kernel == "crank_nicolson":  # a large model spends less on the way up
-        settings = dataclasses.replace(settings, memory=0.6, most_moves=8)
+        settings = dataclasses.replace(settings, memory=0.6)
     if sampler.kernel == "random_walk":
         return RandomWalk(evaluate, sampler.blocks), dataclasses.replace(settings, resample_below=0.5)
     if sampler.kernel == "crank_nicolson":

@@ -62,7 +62,7 @@ def histogram(shares: pd.DataFrame, *, ax: Any = None) -> Any:
     """For each column, a histogram on (0, 1) beside the uniform density."""
     figure, axes = panels([str(name) for name in shares], ax)
     for axis, name in zip(axes, shares, strict=True):
-        axis.hist(shares[name].dropna(), 10, (0, 1), density=True, color=colour(0), rwidth=0.92, label="PIT")
+        axis.hist(shares[name].dropna(), 10, range=(0, 1), density=True, color=colour(0), rwidth=0.92, label="PIT")
         axis.axhline(1, color=INK, linewidth=1, linestyle="--", label="uniform")
     return finish(figure, axes, ax is None)
 

@@ -73,7 +73,7 @@ class Generator(NamedTuple):
         segments = []
         for number in range(_SEGMENTS):
             endpoint = number == 0 or span == 1 or rng.random() < 0.5
-            first, last = sorted(rng.integers(max(span - 1, 1), size=2))
+            first, last = sorted(rng.integers(span, size=2))
             first, last = (0 if number == 0 or rng.random() < 0.5 else first), (span - 1 if endpoint else last)
             inside = np.tile((np.arange(span) >= first) & (np.arange(span) <= last), count)
             basis = np.linalg.qr(np.linalg.inv(root)[:, inside])[0]
@@ -86,8 +86,10 @@ class Generator(NamedTuple):
         """The log density of the series under the autoregressions alone."""
         return -(len(eta) * LOG_TWO_PI + eta @ eta) / 2 - jnp.log(jnp.diagonal(self.root)).sum()
 
-    def redraw(self, key: Array, problem: Problem, eta: Array, segment: Array | int) -> tuple[Array, Array, Array]:
-        """Redraw a segment, with truncated normal values for the intervals.
+    def redraw(
+        self, key: Array, problem: Problem, eta: Array, segment: Array, kept: Array
+    ) -> tuple[Array, Array, Array]:
+        """Redraw a segment, with truncated normal values for the intervals and a correlation `kept` with the old noise.
 
         Returns eta, and the log weights of the new and the old values; the new one is -inf if they miss an interval.
         """
@@ -95,7 +97,9 @@ class Generator(NamedTuple):
         root, old = jnp.tril(self.loading @ directions.T), directions @ eta
         nothing = Bounds(*[jnp.zeros(0)] * 3)
         box = Box(self.centre + self.loading @ eta - root @ old, root, problem.lower, problem.upper, nothing)
-        new, log_weight, _ = box.draw(jax.random.normal(keys[0], old.shape))
-        eta += (new - old) @ directions + self.projectors[segment] @ (jax.random.normal(keys[1], eta.shape) - eta)
+        (noise, old_weight), fresh = box.noise_for(old), jnp.sqrt(1 - kept**2)
+        new, log_weight, _ = box.draw(kept * noise + fresh * jax.random.normal(keys[0], old.shape))
+        step = (kept - 1) * eta + fresh * jax.random.normal(keys[1], eta.shape)
+        eta += (new - old) @ directions + self.projectors[segment] @ step
         missed = Bounds(problem.lower, problem.upper, 1.0).violation(self.centre + self.loading @ eta) > 1e-9
-        return eta, jnp.where(missed, -jnp.inf, log_weight), box.noise_for(old)[1]
+        return eta, jnp.where(missed, -jnp.inf, log_weight), old_weight

@@ -30,6 +30,9 @@ from bridgejax.smc.mixture import regularised
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
 _WALK = 0.2  # the random walk's step, in standard deviations of the cloud
+# The paper redraws a segment outright, which cannot reach values that the generator finds rare and the model does not.
+# Half of the moves therefore keep this correlation with the old noise.
+_KEPT = 0.9
 
 
 def _companion(key: Array, origin: Origin, problem: Problem, series: Array) -> tuple[Noise, Array]:
@@ -73,8 +76,9 @@ def _propose(
     item: tuple[Array, Origin, Array], key: Array, problem: Problem, generator: Generator, choices: Array
 ) -> _Proposal:
     number, origin, eta = item
-    keys = jax.random.split(jax.random.fold_in(key, number), 3)
-    eta, *weights = generator.redraw(keys[0], problem, eta, jax.random.randint(keys[1], (), 0, choices))
+    keys = jax.random.split(jax.random.fold_in(key, number), 4)
+    kept = _KEPT * (jax.random.bernoulli(keys[3]) & (choices > 1))
+    eta, *weights = generator.redraw(keys[0], problem, eta, jax.random.randint(keys[1], (), 0, choices), kept)
     series = (generator.mean + generator.root @ eta).reshape(-1, problem.span).T
     noise, tilt = _companion(keys[2], origin, problem, series)
     outputs = path_of(origin, problem, noise)
@@ -218,7 +222,13 @@ def sample(
     kernel = _Boost(source, problem, generator, feedback, initial)
     particles, made = kernel.propose(keys[3], jnp.tile(generator.start, (count, 1)), held, free, 1)
     settings = driver.Settings(
-        0.5, memory=0.3, final_memory=0.3, most_stages=300, count_duplicates_once=True, groups=groups
+        0.5,
+        memory=0.3,
+        final_memory=0.3,
+        most_final_moves=144,
+        most_stages=300,
+        count_duplicates_once=True,
+        groups=groups,
     )
     state = driver.init(particles, kernel, settings, made.new_weight + generator.log_hard)
     state, history = driver.temper(

@@ -114,13 +114,20 @@ class DensityMove:
         return self._kernel(particles.cache)(key, particles, log_weights, phi, tuning, moves)
 
 
-def _augment(item: tuple[Array, Held], key: Array, problem: Problem, exact: Any) -> tuple[Params, Array]:
-    """Draw a path, then parameters given the data and that path. Also returns the intervals' values."""
+def _augment(
+    item: tuple[Array, Held], key: Array, problem: Problem, exact: Any, phi: Array
+) -> tuple[Params, Array, Array]:
+    """Draw a path, then parameters given the data and that path. Also returns a log ratio and the intervals' values.
+
+    The path counts in full, which suits a few conditions, or to the power `phi`, which suits a path that they pin down.
+    """
     (number, held), count = item, len(problem.model.observables)
-    keys = jax.random.split(jax.random.fold_in(key, number))
+    keys = jax.random.split(jax.random.fold_in(key, number), 3)
     short = dataclasses.replace(problem, horizon=problem.span)
     outputs = gaussian.draw(keys[0], held.origin, short, held.noise, exactly=True).outputs
-    return exact.redraw(keys[1], held.params, outputs[:, :count]), problem.measure(outputs)[problem.points :]
+    power = jnp.where(jax.random.bernoulli(keys[2]), phi, 1.0)
+    params, left_out = exact.redraw_partly(keys[1], held.params, outputs[:, :count], power)
+    return params, left_out, problem.measure(outputs)[problem.points :]
 
 
 def _relocate(item: tuple[Origin, Array], problem: Problem) -> Array:
@@ -144,12 +151,12 @@ class RedrawMove:
         """Nothing to tune."""
         return None
 
-    def _propose_by_augmentation(self, key: Array, held: Held) -> Particles:
+    def _propose_by_augmentation(self, key: Array, held: Held, phi: Array) -> tuple[Particles, Array]:
         numbers = np.arange(len(held.noise))
-        params, values = map_particles(_augment, (numbers, held), key, self.problem, self.source.exact)
+        params, left_out, values = map_particles(_augment, (numbers, held), key, self.problem, self.source.exact, phi)
         origins = self.source.assess(params)[0]
         noise = map_particles(_relocate, (origins, values), self.problem) if self.problem.intervals else held.noise
-        return particles_of(Held(params, origins, noise), self.problem)
+        return particles_of(Held(params, origins, noise), self.problem), left_out
 
     def __call__(
         self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
@@ -164,8 +171,9 @@ class RedrawMove:
             particles, taken = metropolis(keys[1], particles, particles_of(held, problem), phi, 0.0)
             accepted.append(taken)
             if augment:
-                proposed = self._propose_by_augmentation(keys[2], particles.cache)
-                particles, taken = metropolis(keys[3], particles, proposed, phi, particles.tilt - proposed.tilt)
+                proposed, left_out = self._propose_by_augmentation(keys[2], particles.cache, phi)
+                correction = particles.tilt - proposed.tilt + left_out
+                particles, taken = metropolis(keys[3], particles, proposed, phi, correction)
                 accepted.append(taken)
         old, new = (cloud.cache.origin.log_likelihood for cloud in (before, particles))
         return particles, None, fold_mixing(old, new, log_weights, accepted)

@@ -1,7 +1,7 @@
 """The normal-inverse-Wishart algebra of the regression y_t' = x_t' B + u_t', u_t ~ N(0, cov)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     They stand for the function exp(constant) |cov|^(-count/2) exp(-tr(cov^-1 U'U)/2), with U = Y - X B.
     """
 
-    factor: np.ndarray
+    factor: Any
     size: float
     constant: float
 
@@ -73,17 +73,17 @@ class NormalInverseWishart(NamedTuple):
         root = np.linalg.inv(factor[:k, :k])
         return cls(*map(jnp.asarray, (root @ factor[:k, k:], root, factor[k:, k:].T @ factor[k:, k:], np.asarray(dof))))
 
-    def draw(self, key: Array, x: Array, y: Array, used: Array) -> tuple[Array, Array]:
-        """(B, cov) given the further rows (x, y) that are `used`; there may be none.
+    def draw(self, key: Array, x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+        """(B, cov) given the further rows (x, y), if any, with their likelihoods raised to the powers `weights`.
 
         A few rows are a low-rank change, so that only their own covariance is factorised.
         """
         keys, (k, n) = jax.random.split(key, 3), self.mean.shape
-        loading, surprise = used[:, None] * (x @ self.root), used[:, None] * (y - x @ self.mean)
+        loading, surprise = (jnp.sqrt(weights)[:, None] * part for part in (x @ self.root, y - x @ self.mean))
         whiten = whitener(jnp.eye(len(x)) + loading @ transposed(loading))[0]
         scale = self.scale + transposed(whiten @ surprise) @ (whiten @ surprise)
         # Bartlett's decomposition of the Wishart law.
-        diagonal = jnp.sqrt(jax.random.chisquare(keys[0], self.dof + used.sum() - jnp.arange(n), (n,)))
+        diagonal = jnp.sqrt(jax.random.chisquare(keys[0], self.dof + weights.sum() - jnp.arange(n), (n,)))
         bartlett = jnp.diag(diagonal) + jnp.tril(jax.random.normal(keys[1], (n, n)), -1)
         factor = inverse(transposed(bartlett) @ whitener(scale)[0])[0]
         noise = jax.random.normal(keys[2], (k + len(x), n)) @ transposed(factor)

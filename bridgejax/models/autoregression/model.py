@@ -94,14 +94,21 @@ class Exact:
 
     def redraw(self, key: Array, params: Params, path: Array) -> Params:
         """Fill the gaps, then draw given them and a future `path`: the move of Waggoner and Zha (1999)."""
+        return self.redraw_partly(key, params, path, 1.0)[0]
+
+    def redraw_partly(self, key: Array, params: Params, path: Array, power: Any) -> tuple[Params, Array]:
+        """`redraw` with the path's likelihood raised to a `power`, and the log ratio of what that leaves out."""
         fill_key, draw_key = jax.random.split(key)
         rows = jnp.concatenate([self.rest, path])
         if self.has_gaps:
             system, start = self.model.solve(params).system, Gaussian(self.state, None)
             rows = draw_history(fill_key, system, start, (), jnp.nan_to_num(rows), 1.0 - jnp.isnan(rows))
             rows = rows[:, : path.shape[1]]
-        used = jnp.concatenate([self.pending, jnp.ones(len(path))])
-        return _as_params(*self.law.draw(draw_key, _regressors(self.state, rows), rows, used))
+        x, weights = _regressors(self.state, rows), jnp.concatenate([self.pending, jnp.full(len(path), power)])
+        drawn = self.law.draw(draw_key, x, rows, weights)
+        future = Rows(jnp.c_[x, rows][len(self.rest) :], len(path), 0.0)
+        gain = future.log_value(*drawn) - future.log_value(coefficient_matrix(params), params["cov"])
+        return _as_params(*drawn), (1 - power) * gain
 
     def log_complete(self, params: Params) -> Array:
         """The log-likelihood of the complete rows."""
