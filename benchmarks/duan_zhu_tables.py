@@ -49,7 +49,6 @@ def main() -> None:
         name: bj.evaluation.backtest(key(1), model, data, reestimate_every=every, **design)
         for name, (model, every) in models.items()
     }
-    kept("sw2007-2016", lambda: tests["DSGE"].posterior)
     views = {
         "table 8": lambda t: t.rmse(),
         "table 1": lambda t: t.rmse(conditional=True),

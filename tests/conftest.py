@@ -1,13 +1,16 @@
 import os
 from pathlib import Path
 
-# The tests spend most of their time compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false")
+# Most tests spend their time compiling, which takes a quarter as long without LLVM's optimiser.
+# Those marked `tuned` compile as users do.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+
+from bridgejax.core import parallel
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
@@ -21,6 +24,13 @@ settings.register_profile(
     "quick", deadline=None, derandomize=True, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+tuned_options, parallel._compiler_options = parallel._compiler_options, tuple
+
+
+@pytest.fixture(autouse=True)
+def _compile_as_marked(request, monkeypatch):
+    if request.node.get_closest_marker("tuned"):
+        monkeypatch.setattr(parallel, "_compiler_options", tuned_options)
 
 
 @pytest.fixture(autouse=True)

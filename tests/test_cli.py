@@ -7,6 +7,7 @@ from bridgejax.cli.stress import as_text
 from tests.support import VAR_DATA, shared
 
 
+@pytest.mark.tuned
 def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["--no-cache"]) == 0

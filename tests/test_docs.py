@@ -7,7 +7,8 @@ from nbclient import NotebookClient
 from tests.support import ROOT
 
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
+    pytest.param(ROOT / "README.md", marks=pytest.mark.tuned),
+    *(page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in page.read_text()),
 ]
 
 

@@ -41,7 +41,7 @@ def cores() -> int:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options() -> tuple[tuple[str, Any], ...]:
     """The tuning options that this version of XLA knows."""
     known = {}
     for name, value in _CPU_OPTIONS.items() if _backend() == "cpu" else ():
@@ -50,7 +50,7 @@ def _compiler_options() -> dict[str, Any]:
         except jax.errors.JaxRuntimeError:
             continue
         known[name] = value
-    return known
+    return tuple(known.items())
 
 
 def is_traced(tree: Any) -> bool:
@@ -68,12 +68,12 @@ def compiled(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Call
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options() or None)
+    def outermost(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+        return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (nested if is_traced((args, kwargs)) else outermost())(*args, **kwargs)
+        return (nested if is_traced((args, kwargs)) else outermost(_compiler_options()))(*args, **kwargs)
 
     return call
 

@@ -81,6 +81,7 @@ def test_a_rushed_schedule_is_reported():
         bj.estimate(key(0), NOISE, 40 + NOISE_DATA / 100, sampler=bj.SMC(stages=1, moves=1), progress=False)
 
 
+@pytest.mark.tuned
 def test_an_schorfheide_evidence():
     posterior = bj.estimate(key(0), bj.models.an_schorfheide(), shared_data("cai_as"), progress=False)
     assert posterior.log_evidence == pytest.approx(-1031.95, abs=0.3) and posterior.log_evidence_error < 0.1

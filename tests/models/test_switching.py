@@ -92,6 +92,7 @@ def test_evidence_for_one_regime_matches_quadrature():
 
 
 @pytest.mark.parametrize("means", [(0.0, 0.0), (1.0, -1.0)])
+@pytest.mark.tuned
 def test_evidence_for_two_regimes_matches_the_mean_likelihood_over_the_unsorted_prior(means):
     rng, count, data = np.random.default_rng(0), 400_000, DATA[:16]
     stay = rng.beta(8, 1, (count, 2))

@@ -167,6 +167,7 @@ def test_truncated_quantiles_far_into_the_tails(edge, width, upward, noise):
 
 
 @pytest.mark.parametrize("method", ["auto", "duan_zhu"])
+@pytest.mark.tuned
 def test_an_interval_eight_standard_deviations_out(method):
     weights = row("rate", 1) + row("rate", 2)
     centre, sd = weights @ MEAN, np.sqrt(weights @ COV @ weights)

@@ -142,6 +142,7 @@ def test_simulation_smoother_draws_the_joint_law():
 @pytest.mark.parametrize(
     ("model", "name"), [(bj.models.an_schorfheide(), "cai_as"), (bj.models.smets_wouters("cai2020"), "cai_sw")]
 )
+@pytest.mark.tuned
 def test_no_prior_draw_gets_a_spurious_likelihood(model, name):
     data, draws = shared_data(name), model.prior.sample(key(0), 4096)
     fast = np.asarray(bj.batch_log_likelihood(model, draws, data))
@@ -150,6 +151,7 @@ def test_no_prior_draw_gets_a_spurious_likelihood(model, name):
     np.testing.assert_allclose(fast, slow, rtol=2e-6)
 
 
+@pytest.mark.tuned
 def test_guard_catches_cancellation_under_the_diffuse_prior():
     """Unguarded, the worst draw is off by several percent. The ordinary filter is itself good to about 1e-4."""
     model, data = bj.models.smets_wouters("cai2020"), shared_data("cai_sw")
