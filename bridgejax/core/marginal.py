@@ -2,8 +2,7 @@
 
 import copy
 import functools
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -135,6 +134,21 @@ def log_prob_on_support(law: dist.Distribution, value: Array) -> Array:
     return jnp.where(law.support(value) & ~jnp.isnan(density), density, -jnp.inf)
 
 
+def _parts(node: Any) -> Iterator[Any]:
+    """The class names and arrays in a distribution. numpyro's own order of them differs between processes."""
+    if isinstance(node, dist.Distribution):
+        children = [vars(node).get(name) for name in sorted(node.gather_pytree_data_fields())]
+    elif jax.tree_util.all_leaves([node]):
+        yield node
+        return
+    else:
+        children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+    if isinstance(node, dist.Distribution | Transform):  # other classes are private, and may be renamed
+        yield type(node).__name__
+    for child in children:
+        yield from _parts(child)
+
+
 class NumpyroMarginal:
     """A numpyro distribution with the methods of `Marginal`."""
 
@@ -143,8 +157,9 @@ class NumpyroMarginal:
 
     def describe(self) -> dict[str, Any]:
         """The class and its parameters, to tell whether two priors are the same."""
-        leaves = [np.asarray(leaf, np.float32).tolist() for leaf in jax.tree.leaves(self.law)]
-        return {"numpyro": re.findall(r"CustomNode\((\w+)", str(jax.tree.structure(self.law))), "arguments": leaves}
+        parts = list(_parts(self.law))
+        arguments = [np.asarray(part, np.float32).tolist() for part in parts if not isinstance(part, str)]
+        return {"numpyro": [part for part in parts if isinstance(part, str)], "arguments": arguments}
 
     def bijection(self) -> Transform:
         """The map from free space onto the support."""

@@ -6,7 +6,7 @@ from typing import Any
 from bridgejax.core.errors import ModelError, unknown
 
 
-class _UnknownName(ModelError, AttributeError):
+class UnknownNameError(ModelError, AttributeError):
     """Also an `AttributeError`, so that `hasattr` works on `Named`."""
 
 
@@ -19,7 +19,7 @@ class Named:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
-            raise _UnknownName(unknown(self._kind, name, self._values))
+            raise UnknownNameError(unknown(self._kind, name, self._values))
         self._read.add(name)
         return self._values[name]
 

@@ -26,7 +26,7 @@ def as_scenario(scenario: Any) -> Scenario:
     if scenario is None or isinstance(scenario, Condition):
         return Scenario(*([] if scenario is None else [scenario]))
     if not isinstance(scenario, Scenario):
-        raise ScenarioError(f"Expected bridgejax.Scenario(condition, ...), not {scenario!r}.")
+        raise ScenarioError(f"Expected a Scenario or a condition such as path(...).equals(2), not {scenario!r}.")
     return scenario
 
 
@@ -130,9 +130,11 @@ def _diagnose(sampled: Sampled, problem: Problem, posterior: Posterior, feedback
         cause = "least squares cannot meet it" if problem.least_squares else "the shocks needed are explosively large"
         warn(f"{np.mean(miss > tolerance):.1%} of the paths miss a hard condition, by up to {miss.max():.2g}: {cause}.")
     independent = sampled.diagnostics["method"] in ("exact", "resampling", "rejection")
-    paths = draws if independent else _distinct({"paths": sampled.outputs[:, : problem.span]})
+    # Later dates get fresh noise, which would hide copies, unless the conditions leave the earlier ones none.
+    pinned = problem.points >= problem.span * len(problem.model.shocks)
+    paths = draws if independent else _distinct({"paths": sampled.outputs[:, : None if pinned else problem.span]})
     parameters = _distinct(sampled.params) if feedback or not independent else min(draws, len(posterior))
-    if paths < draws / 5:
+    if paths < draws / 5 and not pinned:
         warn(f"Only {paths} of the {draws} paths are distinct. Use more draws, or the default method.")
     elif feedback and parameters < min(draws, len(posterior), 500) / 10:
         warn(f"The scenario rests on only {parameters} distinct parameter draws. Use a posterior with more draws.")

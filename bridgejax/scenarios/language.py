@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -66,6 +66,11 @@ class _Bounded:
     def below(self, upper: ArrayLike) -> Condition:
         """A soft condition: the quantity is at most `upper`."""
         return self.between(-np.inf, upper)
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise ScenarioError(f"To bound {self!r}, write .above(value), .below(value) or .between(lower, upper).")
+
+    __le__ = __gt__ = __ge__ = __lt__
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -162,7 +167,7 @@ class Event(_Bounded):
 
     def equals(self, value: ArrayLike) -> Condition:
         """Not available: a nonlinear event cannot be met exactly."""
-        raise ScenarioError(f"The event {self} cannot be met exactly. Use between, with a narrow interval.")
+        raise ScenarioError(f"{self} is not linear, so it cannot be met exactly. Use between, with a narrow interval.")
 
 
 def _span(kind: str, name: str, start: When, end: When | None) -> Quantity:

@@ -63,7 +63,7 @@ class Future:
                 f"{when} is not in the future: the data end at {self.history[-1]}. Put a known value in the data."
             )
         if step > self.horizon:
-            raise ScenarioError(f"A condition lies {step} steps ahead ({when}), past horizon={self.horizon}. Raise it.")
+            raise ScenarioError(f"A condition at {when} is past horizon={self.horizon}. Raise it to {step}.")
         return step
 
     def linear(self, quantity: Quantity) -> Linear:

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -12,7 +13,18 @@ import pytest
 
 import bridgejax as bj
 from bridgejax.core import archive
-from tests.support import AS_POINT, NOISE, NOISE_DATA, ROOT, VAR_DATA, key, noise_posterior, noise_space, var_posterior
+from tests.support import (
+    AS_POINT,
+    NOISE,
+    NOISE_DATA,
+    ROOT,
+    VAR_DATA,
+    key,
+    noise_posterior,
+    noise_space,
+    run_python,
+    var_posterior,
+)
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -68,6 +80,18 @@ def test_a_mismatched_model_is_refused_by_name(tmp_path, model, message):
     noise_posterior().save(tmp_path / "own")
     with pytest.raises(bj.ModelError, match=message):
         bj.load(tmp_path / "own", model=model)
+
+
+def test_numpyro_priors_are_recognised_in_another_process():
+    """numpyro orders a distribution's arguments by their hashes."""
+    code = """
+import numpyro.distributions as dist, bridgejax as bj
+from bridgejax.models.recipes import describe
+print(describe(bj.models.switching_ar("y", 2, 1)), describe(bj.models.trend_cycle(["y"], {}, lags=1)))
+print(bj.models.an_schorfheide().with_prior(tau=dist.TruncatedNormal(1.0, 2.0, low=0.0, high=5.0)).prior.describe())
+"""
+    one, *others = (run_python(code, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "124")
+    assert others == [one, one] and "SortedNormal" in one
 
 
 def test_forecast_round_trip(tmp_path):

@@ -103,7 +103,15 @@ def test_a_rate_floored_at_zero():
     )
 
 
+def test_conditions_that_leave_no_freedom_are_not_a_collapse():
+    posterior = nonlinear(lambda s, e, p: p["rho"] * s + e, lambda s, e, p: s, [-0.5])
+    forecast = run(posterior, bj.path("y", 1).equals(2.0))
+    assert forecast.diagnostics["distinct_paths"] == len(forecast)
+
+
 def test_what_a_nonlinear_model_cannot_do_is_said():
+    with pytest.raises(bj.ScenarioError, match="above"):
+        run(None, bj.path("y", 1) > 2)
     posterior = nonlinear(lambda s, e, p: s + e, lambda s, e, p: s**2, [0.3])
     with pytest.raises(bj.ScenarioError, match=r"several values.*Use between"):
         run(posterior, bj.path("y", 1).equals(2.0))
