@@ -1,9 +1,14 @@
+import gc
 import os
 from pathlib import Path
 
 # Most tests spend their time compiling, which takes a quarter as long without LLVM's optimiser.
 # Those marked `tuned` compile as users do.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, few of them garbage
+if (worker := os.environ.pop("PYTEST_XDIST_WORKER", None)) and hasattr(os, "sched_setaffinity"):
+    cpus = sorted(os.sched_getaffinity(0))  # a core each, so that the workers' thread pools do not contend
+    os.sched_setaffinity(0, cpus[int(worker[2:]) % len(cpus) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])])
 
 import jax
 import matplotlib
@@ -15,6 +20,7 @@ from bridgejax.core import parallel
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # Workers and repeated runs share their executables.
 jax.config.update(
     "jax_compilation_cache_dir", os.environ.get("BRIDGEJAX_TEST_CACHE", str(Path(__file__).parents[1] / ".cache"))
@@ -25,6 +31,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 tuned_options, parallel._compiler_options = parallel._compiler_options, tuple
+parallel.cores = lambda: 2  # blocks still run side by side
 
 
 @pytest.fixture(autouse=True)

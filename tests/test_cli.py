@@ -1,20 +1,9 @@
 import numpy as np
 import pandas as pd
-import pytest
 
 from bridgejax.cli import main
 from bridgejax.cli.stress import as_text
 from tests.support import VAR_DATA, shared
-
-
-@pytest.mark.tuned
-def test_demo(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    assert main(["--no-cache"]) == 0
-    out, err = capsys.readouterr()
-    medians = [float(line.split()[-5]) for line in out[out.index("\ninflation ") :].strip().splitlines()[:4]]
-    assert np.mean(medians) == pytest.approx(2.0, abs=0.1) and not err
-    assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_stress_on_the_federal_reserve_files(tmp_path, capsys):

@@ -1,21 +1,47 @@
 import re
 
+import jax
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+import bridgejax as bj
+from bridgejax.cli import demo, main
+from bridgejax.inference.estimation import estimate
 from tests.support import ROOT
 
 PAGES = [
     pytest.param(ROOT / "README.md", marks=pytest.mark.tuned),
     *(page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in page.read_text()),
 ]
+POSTERIORS = {}
+
+
+def estimate_once(key, model, data, *, progress=True, **options):
+    """The demo and the README make the same estimate."""
+    call = (jax.random.key_data(key).tobytes(), model, data.to_csv(), repr(options))
+    if call not in POSTERIORS:
+        POSTERIORS[call] = estimate(key, model, data, progress=progress, **options)
+    return POSTERIORS[call]
+
+
+@pytest.mark.tuned
+def test_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(demo, "estimate", estimate_once)
+    assert main(["--no-cache"]) == 0
+    out, err = capsys.readouterr()
+    medians = [float(line.split()[-5]) for line in out[out.index("\ninflation ") :].strip().splitlines()[:4]]
+    assert np.mean(medians) == pytest.approx(2.0, abs=0.1) and not err
+    assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, with warnings as errors."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(bj, "estimate", estimate_once)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)

@@ -192,20 +192,20 @@ def _sum_series(left: Array, right: Array | None, constant: Array) -> tuple[Arra
     return jnp.where(rest <= tolerance, total, 0.0), rest <= tolerance
 
 
-def solve_stein(left: Array, constant: Array, right: Array | None = None) -> Array:
+def solve_stein(left: Array, constant: Array, right: Array | None = None) -> tuple[Array, Array]:
     """The X with X = left X right + constant, by default with right = left' (Lyapunov's equation).
 
-    The result is NaN unless the spectral radii multiply to less than one. Derivatives are implicit.
+    It comes with a flag: whether the spectral radii multiply to less than one. If not, X is zero, which unlike NaN
+    leaves gradients finite. Derivatives are implicit.
     """
     after = left.T if right is None else right
-    solution, converged = lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         lambda x: x - left @ x @ after,
         constant,
         solve=lambda _, value: _sum_series(left, right, value),
         transpose_solve=lambda _, value: _sum_series(left.T, None if right is None else right.T, value),
         has_aux=True,
     )
-    return jnp.where(converged, solution, jnp.nan)  # outside the solve, so that no NaN enters a gradient
 
 
 @jax.custom_batching.custom_vmap

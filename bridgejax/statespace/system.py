@@ -144,7 +144,8 @@ def stationary_start(
     place = jnp.eye(size)[:, keep]
     exists = jnp.asarray(True)
     if cov is None:
-        cov = symmetric(solve_stein(transition, impact @ impact.T))
+        total, converged = solve_stein(transition, impact @ impact.T)
+        cov = jnp.where(converged, symmetric(total), jnp.nan)
         exists &= all_finite(cov)
         if diffuse:
             cov = place @ cov @ place.T

@@ -48,9 +48,9 @@ def test_lyapunov_matches_scipy(seed, radius):
     matrix = np.random.default_rng(seed).normal(size=(4, 4))
     matrix *= radius / np.abs(np.linalg.eigvals(matrix)).max()
     np.testing.assert_allclose(
-        solve_stein(matrix, np.eye(4)), linalg.solve_discrete_lyapunov(matrix, np.eye(4)), rtol=1e-6, atol=1e-9
+        solve_stein(matrix, np.eye(4))[0], linalg.solve_discrete_lyapunov(matrix, np.eye(4)), rtol=1e-6, atol=1e-9
     )
-    assert np.isnan(solve_stein(matrix * 1.01 / radius, np.eye(4))).all()
+    assert not solve_stein(matrix * 1.01 / radius, np.eye(4))[1]
 
 
 def test_gram_schmidt_factors_and_carries_further_rows():
@@ -66,8 +66,8 @@ def test_derivative_rules():
         return (
             inverse(m + 2 * jnp.eye(3)),
             whitener(m @ m.T + jnp.eye(3)),
-            solve_stein(m, m @ m.T),
-            solve_stein(m, m, m @ m),
+            solve_stein(m, m @ m.T)[0],
+            solve_stein(m, m, m @ m)[0],
         )
 
     check_grads(jax.jit(everything), (0.3 * np.random.default_rng(0).normal(size=(3, 3)),), order=1)

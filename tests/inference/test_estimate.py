@@ -83,7 +83,7 @@ def test_a_rushed_schedule_is_reported():
 
 @pytest.mark.tuned
 def test_an_schorfheide_evidence():
-    posterior = bj.estimate(key(0), bj.models.an_schorfheide(), shared_data("cai_as"), progress=False)
+    posterior = bj.estimate(key(0), bj.models.an_schorfheide(), shared_data("cai_as"), particles=1024, progress=False)
     assert posterior.log_evidence == pytest.approx(-1031.95, abs=0.3) and posterior.log_evidence_error < 0.1
 
 

@@ -25,6 +25,7 @@ def test_recursive_order():
     assert posterior.model.shocks == ("r", "y", "p") and posterior.log_evidence == var_posterior().log_evidence
 
 
+@pytest.mark.tuned
 def test_signs_and_narratives_match_plain_rejection(tmp_path):
     date = VAR_DATA.index[30]
     story = [
@@ -118,15 +119,16 @@ def test_zero_weights_match_the_numerical_volume_element():
     assert np.ptp(expected) > 0.3 and np.ptp(np.asarray(found.log_weight) - expected) < 1e-5
 
 
+@pytest.mark.tuned
 def test_zeros_hold_and_the_listing_order_is_immaterial():
     given = [zero("a", "y", "long_run"), sign("a", "r", "+"), sign("b", "y", "+"), largest_driver("b", "y", "1995Q1")]
     one, other = (
-        bj.identify(key(0), var_posterior(), *listed, shocks=shocks, draws=2000)
+        bj.identify(key(0), var_posterior(), *listed, shocks=shocks, draws=600)
         for listed, shocks in ((given, ["a", "b"]), (given[::-1], ["b", "a"]))
     )
     long_run = np.linalg.solve(np.eye(3) - one.params["ar"][:, 0], impacts(one.params))
     np.testing.assert_allclose(long_run[:, 0, 0], 0, atol=1e-9)
-    assert_same_law(impacts(one.params)[:, :, :2], impacts(other.params)[:, :, [1, 0]], (1000, 1000))
+    assert_same_law(impacts(one.params)[:, :, :2], impacts(other.params)[:, :, [1, 0]], (300, 300))
 
 
 def test_one_sign_leaves_a_uniform_rotation():

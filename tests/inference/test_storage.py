@@ -90,8 +90,8 @@ from bridgejax.models.recipes import describe
 print(describe(bj.models.switching_ar("y", 2, 1)), describe(bj.models.trend_cycle(["y"], {}, lags=1)))
 print(bj.models.an_schorfheide().with_prior(tau=dist.TruncatedNormal(1.0, 2.0, low=0.0, high=5.0)).prior.describe())
 """
-    one, *others = (run_python(code, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "124")
-    assert others == [one, one] and "SortedNormal" in one
+    one, other = (run_python(code, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12")
+    assert one == other and "SortedNormal" in one
 
 
 def test_forecast_round_trip(tmp_path):

@@ -77,6 +77,7 @@ def by_qz(lead, now, lag, lagged, led):
 @pytest.mark.parametrize(
     "model", [bj.models.an_schorfheide(), bj.models.smets_wouters("cai2020")], ids=lambda m: m.name
 )
+@pytest.mark.tuned
 def test_solver_agrees_with_qz_over_the_prior(model):
     jacobians, (policy, _, status) = map_particles(linearise_and_solve, model.prior.sample(key(1), 2048), model)
     for i in range(2048):

@@ -44,13 +44,15 @@ def test_hodrick_prescott_is_a_special_case():
     gdp = 100 * np.log(bj.datasets.us_macro_levels()["realgdp"]).rename("gdp")
     np.testing.assert_allclose(bj.smooth(HP, {}, gdp).mean["gdp_trend"], hpfilter(gdp, 1600)[1], atol=1e-6, rtol=0)
     solved = properties(HP, {})
-    assert solved.gain("gdp_trend", "gdp", 24.0) == pytest.approx(1 / (1 + 6400 * (1 - np.cos(np.pi / 12)) ** 2))
+    assert jax.jit(lambda: solved.gain("gdp_trend", "gdp", 24.0))() == pytest.approx(
+        1 / (1 + 6400 * (1 - np.cos(np.pi / 12)) ** 2)
+    )
     model = bj.models.with_system_priors(
         HP,
         system_priors.cutoff("gdp_trend", "gdp", bj.priors.normal(40, 1)),
         system_priors.variance_ratio("gdp_cycle", "gdp_trend", bj.priors.normal(1600, 1), differences=(0, 2)),
     )
-    cutoff, ratio = model.statistics({}, solved._system)
+    cutoff, ratio = jax.jit(model.statistics)({}, solved._system)
     assert cutoff == pytest.approx(np.pi / np.arcsin(1600**-0.25 / 2), abs=0.01) and ratio == pytest.approx(1600)
 
 

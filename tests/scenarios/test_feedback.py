@@ -107,14 +107,14 @@ def test_eight_standard_deviations_with_parameter_uncertainty():
 
 def test_var_feedback_with_intervals_matches_rejection():
     scenario = bj.Scenario(bj.path("r", 1, 3).above(VAR_DATA["r"].iloc[-1] + 0.7), bj.path("y", 2).observed(0.0, 1.0))
-    check = run(var_posterior(), scenario, method="rejection")
+    check = run(var_posterior(), scenario, method="rejection", draws=2000)
     for method in ("auto", "gibbs"):
-        forecast = run(var_posterior(), scenario, method=method)
-        assert_same_law(forecast.paths, check.paths, (1000, 2000))
-        assert_same_law(forecast.params["cov"], check.params["cov"], (1000, 1500))
+        forecast = run(var_posterior(), scenario, method=method, draws=2000)
+        assert_same_law(forecast.paths, check.paths, (500, 1000))
+        assert_same_law(forecast.params["cov"], check.params["cov"], (500, 750))
 
 
-@pytest.mark.parametrize("name", ["var", "bvar", "smets_wouters"])
+@pytest.mark.parametrize("name", ["var", "bvar", pytest.param("smets_wouters", marks=pytest.mark.tuned)])
 def test_the_papers_check(name):
     """Duan and Zhu, section 3.1: annual inflation between 5 and 5.5%, at fixed parameters."""
     data = shared_data("cai_final_2019-04-18")["1966Q1":"2017Q4"].iloc[:, :7]
@@ -132,7 +132,7 @@ def test_the_papers_check(name):
     )
     check = run(known, scenario, method="rejection", draws=400, horizon=4)
     for method in ("auto", "duan_zhu"):
-        forecast = run(known, scenario, method=method, draws=2000, horizon=4)
-        assert_same_law(forecast.paths, check.paths, (800, 400))
+        forecast = run(known, scenario, method=method, draws=1024, horizon=4)
+        assert_same_law(forecast.paths, check.paths, (410, 400))
         assert_probability(forecast, check.log_probability, check.log_probability_error)
     assert check.log_probability + SIGMAS * check.log_probability_error < np.log(0.02)

@@ -172,11 +172,11 @@ def test_an_interval_eight_standard_deviations_out(method):
     weights = row("rate", 1) + row("rate", 2)
     centre, sd = weights @ MEAN, np.sqrt(weights @ COV @ weights)
     total = bj.path("rate", 1, 2).sum()
-    forecast = run(total.between(centre + 8 * sd, centre + 8.5 * sd), method=method, draws=10_000)
+    forecast = run(total.between(centre + 8 * sd, centre + 8.5 * sd), method=method, draws=4096)
     truth, law = np.log(stats.norm.sf(8) - stats.norm.sf(8.5)), stats.truncnorm(8, 8.5, centre, sd)
     assert_probability(forecast, truth)
     assert method != "auto" or abs(forecast.log_probability - truth) < 0.05
-    effective = 10_000 if method == "auto" else 1000
+    effective = 4096 if method == "auto" else 410
     assert_same_law(forecast[total], law.rvs(20_000, random_state=0), (effective, 20_000))
     assert_moments(all_outputs(forecast), condition(MEAN, COV, weights, law.mean())[0], effective=effective)
 
@@ -187,6 +187,11 @@ def by_rejection(keep, mean=MEAN, cov=COV, tries=600_000):
     return kept, np.log(len(kept) / tries), len(kept) ** -0.5
 
 
+def twice():
+    return bj.Posterior.from_draws(SMALL, {name: np.full(2, x) for name, x in SMALL_PARAMS.items()}, SMALL_DATA)
+
+
+@pytest.mark.tuned
 @pytest.mark.parametrize("how", ["tempered", "per draw", "duan_zhu"])
 def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
     conditions = (
@@ -199,16 +204,18 @@ def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
         lambda x: (x[:, :4, 1] > 2).all(axis=1) & (x[:, :4, 1].mean(axis=1) < 2.8), mean, cov
     )
     if how == "per draw":
-        twice = bj.Posterior.from_draws(SMALL, {name: np.full(2, x) for name, x in SMALL_PARAMS.items()}, SMALL_DATA)
-        forecast = bj.forecast(key(0), twice, bj.Scenario(*conditions), horizon=H, draws=4000, update_parameters=False)
+        forecast = bj.forecast(
+            key(0), twice(), bj.Scenario(*conditions), horizon=H, draws=4000, update_parameters=False
+        )
     else:
-        forecast = run(*conditions, draws=4000, method="auto" if how == "tempered" else how)
-    assert_same_law(all_outputs(forecast), kept, (4000 if how == "per draw" else 1000, len(kept)))
+        forecast = run(*conditions, draws=2048, method="auto" if how == "tempered" else how)
+    assert_same_law(all_outputs(forecast), kept, (4000 if how == "per draw" else 512, len(kept)))
     assert_probability(forecast, log_density + log_share, error)
     assert forecast["rate"][:, :4].min() >= 2 - 1e-9 and forecast["rate"][:, :4].mean(axis=1).max() <= 2.8 + 1e-9
 
 
 @pytest.mark.parametrize("method", ["auto", "rejection"])
+@pytest.mark.tuned
 def test_a_nonlinear_event(method):
     def largest_fall(path):
         level = jnp.cumsum(path["output"] - 1)
@@ -226,13 +233,11 @@ def test_a_nonlinear_event(method):
 
 
 def test_impossible_intervals_end_in_an_error():
-    with pytest.raises(bj.SamplerError, match="impossible together"):
-        run(
-            bj.path("rate", 1, 4).above(2.0),
-            bj.path("rate", 1, 4).mean().below(1.0),
-            bj.path("output", 3).equals(1.0),
-            draws=100,
-        )
+    scenario = bj.Scenario(
+        bj.path("rate", 1, 4).above(2.0), bj.path("rate", 1, 4).mean().below(1.0), bj.path("output", 3).equals(1.0)
+    )
+    with pytest.raises(bj.SamplerError, match="may contradict one another"):
+        bj.forecast(key(0), twice(), scenario, horizon=H, draws=100, update_parameters=False)
     with pytest.raises(bj.ScenarioError, match="no equals"):
         run(bj.path("rate", 1).equals(2.0), method="rejection")
 

@@ -108,5 +108,5 @@ def _solve_jvp(
     policy = jnp.concatenate([P, Q], axis=1)
     direct = change.lead @ (P[f] @ policy[b]) + change.now @ policy + jnp.concatenate(change[2:], axis=1)
     direct, feedback = undo @ direct, undo @ lead
-    total = direct + feedback @ (solve_stein(feedback[f], direct[f, : len(b)], P[b]) @ policy[b])
+    total = direct + feedback @ (solve_stein(feedback[f], direct[f, : len(b)], P[b])[0] @ policy[b])
     return (P, Q, status), (total[:, : len(b)], total[:, len(b) :], np.zeros((), jax.dtypes.float0))
