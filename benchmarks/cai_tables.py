@@ -62,6 +62,10 @@ def _run(seed: int, kind: str, setting: float | None) -> list[float]:
     return json.loads(path.read_text())
 
 
+def _spread(values: np.ndarray) -> str:
+    return f"{values.mean():.2f}" + (f" ({values.std(ddof=1):.2f})" if len(values) > 1 else "")
+
+
 def tempering() -> None:
     """The paper's kernel with 3,000 particles and one move a stage, beside the default kernel."""
     settings = [("table 2", alpha, printed) for alpha, printed in TABLE_2.items()]
@@ -75,9 +79,9 @@ def tempering() -> None:
             if printed is None
             else f"{kind.title()}, {'fixed' if setting is None else f'alpha {setting}'}",
             "runs": len(own),
-            "evidence (10)": f"{own[:, 0].mean():.2f} ({own[:, 0].std(ddof=1):.2f})",
+            "evidence (10)": _spread(own[:, 0]),
             "paper": "" if printed is None else f"{printed[0]:.2f} ({printed[1]:.2f})",
-            "`log_evidence`": f"{own[:, 1].mean():.2f} ({own[:, 1].std(ddof=1):.2f})",
+            "`log_evidence`": _spread(own[:, 1]),
             "stages": f"{own[:, 2].mean():.0f}" + ("" if printed is None else f" (paper {printed[2]})"),
             "likelihoods": f"{own[:, 3].mean():,.0f}",
         }

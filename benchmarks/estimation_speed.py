@@ -34,7 +34,7 @@ def from_the_prior() -> Iterator[dict[str, str]]:
         posterior.save(SAVED / name)
         yield within(f"Estimate {name}, with compilation", seconds, limit, check=_evidence(posterior))
     half, half_seconds = timed(lambda: bj.estimate(key(0), model, data, particles=1024, progress=False))
-    yield within("Estimate cai2020 with 1,024 particles", half_seconds, 240, check=_evidence(half))
+    yield within("Estimate cai2020, 1,024 particles, likelihood compiled", half_seconds, 240, check=_evidence(half))
     earlier = bj.update(key(1), posterior, data[:-1], progress=False)
     again, update_seconds = timed(lambda: bj.update(key(2), earlier, data, progress=False))
     yield versus("Update cai2020 by one quarter / afresh", update_seconds, seconds, 10, check=_evidence(again))

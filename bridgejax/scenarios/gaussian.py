@@ -98,8 +98,7 @@ def draw(key: Array, origin: Origin, problem: Problem, placed: Array | None = No
     noise = whole._replace(shocks=whole.shocks[:span], errors=whole.errors[:span])
     values, tries = drawn_values(keys[1], origin, problem), jnp.full((), jnp.inf)
     if problem.slots is not None:
-        noise = recursive.meet(origin, problem, noise, values)
-        log_probability = weigh(origin, problem, jnp.zeros(0))[0]
+        noise, log_probability = recursive.meet(origin, problem, noise, values)
     else:
         law, mask, z = law_of(origin, problem), movable(origin, problem), noise.flat()
         count = problem.points + problem.intervals

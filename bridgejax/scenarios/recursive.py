@@ -6,6 +6,7 @@ filter takes the conditions as observations, and a disturbance smoother moves th
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -64,17 +65,27 @@ def _filter(origin: Origin, problem: Problem, gaps: Array, driven: bool) -> _Dat
     return lax.scan(forward, start, (_by_date(problem), problem.slots, drivers))[1]
 
 
-def log_density(origin: Origin, problem: Problem, quiet: Noise) -> Array:
-    """The log density of the points when all noise may move. `quiet` is noise of zeros."""
-    dates = _filter(origin, problem, problem.values - rows_on(origin, problem, quiet), driven=False)
+def _log_density(dates: _Date) -> Array:
     return dates.log_norm.sum() - jnp.sum(dates.error**2) / 2
 
 
-def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> Noise:
-    """Move `noise` until the rows equal `values`."""
+def log_density(origin: Origin, problem: Problem, quiet: Noise) -> Array:
+    """The log density of the points when all noise may move. `quiet` is noise of zeros."""
+    return _log_density(_filter(origin, problem, problem.values - rows_on(origin, problem, quiet), driven=False))
+
+
+def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> tuple[Noise, Array]:
+    """Move `noise` until the rows equal `values`. Also returns `log_density`."""
     assert origin.system is not None
     motion, driven = origin.system.dense().motion, problem.drivers is not None
-    dates = _filter(origin, problem, values - rows_on(origin, problem, noise), driven)
+    gaps, quiet = values - rows_on(origin, problem, noise), jax.tree.map(jnp.zeros_like, noise)
+    if driven:
+        dates, density = _filter(origin, problem, gaps, True), log_density(origin, problem, quiet)
+    else:  # one pass over the covariances serves both
+        both = jnp.stack([gaps, problem.values - rows_on(origin, problem, quiet)])
+        axes = _Date._make(0 if name == "error" else None for name in _Date._fields)
+        dates = jax.vmap(lambda gaps: _filter(origin, problem, gaps, False), out_axes=axes)(both)
+        dates, density = dates._replace(error=dates.error[0]), _log_density(dates._replace(error=dates.error[1]))
 
     def back(r: Array, date: _Date) -> tuple[Array, tuple[Array, Array, Array]]:
         u = (date.error - r @ date.gain) @ date.whiten
@@ -87,4 +98,4 @@ def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> Noise
     r, (shocks, errors, news) = lax.scan(back, jnp.zeros(len(motion.lagged)), dates, reverse=True)
     state = noise.state if driven else noise.state + r @ state_root(origin)
     news = noise.news + problem.sd * jnp.zeros(problem.points).at[problem.slots].add(news)
-    return Noise(state, noise.shocks + shocks, noise.errors + errors, news)
+    return Noise(state, noise.shocks + shocks, noise.errors + errors, news), density

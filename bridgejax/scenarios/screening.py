@@ -14,6 +14,7 @@ from bridgejax.scenarios.rows import Row
 
 _DEPENDENT = 1e-9  # the share of a row's length below which what is left of it is rounding
 _AGREE = 1e-8
+_POINTS = ("equals", "distributed", "observed")
 
 
 class Sorted(NamedTuple):
@@ -89,14 +90,25 @@ def _restrictiveness(row: Row, mean: float, sd: float) -> float:
     return (math.erf(b / 2**0.5) - math.erf(a / 2**0.5)) / 2 - 1e-9 * max(a, -b, 0.0)
 
 
+def _clearly_independent(loading: np.ndarray, floor: np.ndarray) -> bool:
+    """A quick test with a wide margin, because it squares the conditioning."""
+    try:
+        return bool((np.linalg.cholesky(loading @ loading.T).diagonal() > 1e5 * floor).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
 def screen(rows: list[Row], mean: np.ndarray, loading: np.ndarray, *, linear: bool = True) -> Sorted:
     """Sort rows whose laws at a few draws are `mean + loading z`, with shapes (draws, rows) and (draws, rows, z).
 
     If that law is only the tangent of a nonlinear model, intervals are left to be checked on the path.
     """
     elimination, result = _Elimination(mean, loading), Sorted([], [], [])
+    points = [i for kind in _POINTS for i, row in enumerate(rows) if row.kind == kind]
+    if len(points) == len(rows) and _clearly_independent(loading[0], elimination.floor[0]):  # the usual case
+        return Sorted(points, [], [])
     random = False  # whether a `distributed` row has been taken, after which the means are not certain
-    for kind in ("equals", "distributed", "observed"):
+    for kind in _POINTS:
         for i in (i for i, row in enumerate(rows) if row.kind == kind):
             if not elimination.dependent(i):
                 result.points.append(i)
