@@ -44,7 +44,7 @@ def rows_on(origin: Origin, problem: Problem, noise: Noise) -> Array:
 
 def _filter(origin: Origin, problem: Problem, gaps: Array, driven: bool) -> _Date:
     assert origin.system is not None
-    system, columns = origin.system.dense(), np.asarray(problem.columns)
+    system, columns = origin.system, np.asarray(problem.columns)
     variables, errors = outputs(system).rows(columns), error_root(origin, problem)[columns] * (not driven)
 
     def forward(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple[Array, Array], _Date]:
@@ -52,12 +52,12 @@ def _filter(origin: Origin, problem: Problem, gaps: Array, driven: bool) -> _Dat
         rows, on_errors = variables.mapped(weights), weights @ errors
         motion, rows = (block._replace(impact=block.impact * drivers[None]) for block in (system.motion, rows))
         noise = on_errors @ on_errors.T + jnp.diag(problem.sd[slots] ** 2)
-        update = gain(
-            join(system._replace(motion=motion, observed=rows, obs_cov=noise)), cov, (slots >= 0).astype(cov.dtype)
-        )
+        joint = join(system._replace(motion=motion, observed=rows, obs_cov=noise), copies=False)
+        update = gain(joint, cov, (slots >= 0).astype(cov.dtype))
         error = update.whiten @ (gaps[slots] - rows.lagged @ mean)
         date = _Date(rows.lagged, rows.impact, on_errors, drivers, update.whiten, update.gain, error, update.log_norm)
-        return (motion.lagged @ mean + update.gain @ error, update.cov), date
+        ahead = jnp.concatenate([motion.lagged @ mean, mean[: system.size - len(motion.lagged)]])
+        return (ahead + update.gain @ error, update.cov), date
 
     known = driven or origin.state.cov is None
     start = (jnp.zeros(system.size), jnp.zeros((system.size, system.size)) if known else origin.state.cov)
@@ -77,7 +77,7 @@ def log_density(origin: Origin, problem: Problem, quiet: Noise) -> Array:
 def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> tuple[Noise, Array]:
     """Move `noise` until the rows equal `values`. Also returns `log_density`."""
     assert origin.system is not None
-    motion, driven = origin.system.dense().motion, problem.drivers is not None
+    system, driven = origin.system, problem.drivers is not None
     gaps, quiet = values - rows_on(origin, problem, noise), jax.tree.map(jnp.zeros_like, noise)
     if driven:
         dates, density = _filter(origin, problem, gaps, True), log_density(origin, problem, quiet)
@@ -89,13 +89,10 @@ def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> tuple
 
     def back(r: Array, date: _Date) -> tuple[Array, tuple[Array, Array, Array]]:
         u = (date.error - r @ date.gain) @ date.whiten
-        return u @ date.lagged + r @ motion.lagged, (
-            u @ date.impact + date.drivers * (r @ motion.impact),
-            u @ date.on_errors,
-            u,
-        )
+        shocks = u @ date.impact + date.drivers * (r[: len(system.motion.impact)] @ system.motion.impact)
+        return u @ date.lagged + system.pull(r[None])[0], (shocks, u @ date.on_errors, u)
 
-    r, (shocks, errors, news) = lax.scan(back, jnp.zeros(len(motion.lagged)), dates, reverse=True)
+    r, (shocks, errors, news) = lax.scan(back, jnp.zeros(system.size), dates, reverse=True)
     state = noise.state if driven else noise.state + r @ state_root(origin)
     news = noise.news + problem.sd * jnp.zeros(problem.points).at[problem.slots].add(news)
     return Noise(state, noise.shocks + shocks, noise.errors + errors, news), density

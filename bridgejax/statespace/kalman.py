@@ -37,13 +37,13 @@ class Steps(NamedTuple):
     length: Array
 
 
-def join(system: System) -> Joint:
-    """Stack the measurement and transition equations."""
-    motion, observed = system.dense().motion, system.observed
+def join(system: System, *, copies: bool = True) -> Joint:
+    """Stack the measurement and transition equations. `gain` is faster without the rows that only copy a lag."""
+    motion, observed = (system.dense() if copies else system).motion, system.observed
     impact = jnp.concatenate([observed.impact, motion.impact])
     noise = impact @ impact.T
     if system.obs_cov is not None:
-        noise += jnp.pad(system.obs_cov, (0, system.size))
+        noise += jnp.pad(system.obs_cov, (0, len(motion.intercept)))
     return Joint(
         jnp.concatenate([observed.intercept, motion.intercept]),
         jnp.concatenate([observed.lagged, motion.lagged]),
@@ -54,12 +54,16 @@ def join(system: System) -> Joint:
 def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
     """Propagate the state's covariance through one date with the given pattern of missing values."""
     n = len(observed)
-    both = joint.lagged @ cov @ joint.lagged.T + joint.noise
+    cross, copied = joint.lagged @ cov, n + len(cov) - len(joint.lagged)
+    both = cross @ joint.lagged.T + joint.noise
+    if copied:
+        both = jnp.block([[symmetric(both), cross[:, :copied]], [cross[:, :copied].T, cov[:copied, :copied]]])
     whiten, log_det = whitener(both[:n, :n] * jnp.outer(observed, observed) + jnp.diag(1 - observed))
     whiten = whiten * observed[None, :]
     loading = both[n:, :n] @ whiten.T
     log_norm = -(log_det + LOG_TWO_PI * observed.sum()) / 2
-    return Gain(whiten, loading, symmetric(both[n:, n:] - loading @ loading.T), log_norm)
+    cov = both[n:, n:] - loading @ loading.T
+    return Gain(whiten, loading, cov if copied else symmetric(cov), log_norm)
 
 
 def step(joint: Joint, state: Gaussian, values: Array, observed: Array) -> tuple[Gaussian, Array]:

@@ -14,6 +14,7 @@ from tests.support import (
     SMALL,
     SMALL_DATA,
     SMALL_PARAMS,
+    VAR_DATA,
     all_outputs,
     assert_moments,
     assert_probability,
@@ -79,6 +80,20 @@ def test_direct_and_recursive_forms_agree(driven_by):
         run(*conditions, draws=200, method=form, driven_by=driven_by) for form in ("direct", "recursive")
     )
     assert (direct.diagnostics["form"], recursive.diagnostics["form"]) == ("direct", "recursive")
+    np.testing.assert_allclose(all_outputs(direct), all_outputs(recursive), atol=1e-8)
+    assert direct.log_probability == pytest.approx(recursive.log_probability)
+
+
+def test_the_forms_agree_on_a_companion_system_with_a_ragged_edge():
+    data = VAR_DATA.copy()
+    data.iloc[-1, 0] = np.nan
+    rng = np.random.default_rng(0)
+    params = {"intercept": np.ones(3), "ar": rng.normal(0, 0.2, (3, 3, 3)), "cov": np.eye(3) + 0.3}
+    known = bj.Posterior.at(bj.models.var(list(data), 3), params, data)
+    scenario = bj.Scenario(bj.path("r", 1, 40).equals(1.0), bj.path("p", 3, 4).observed(0.0, 0.5))
+    direct, recursive = (
+        bj.forecast(key(0), known, scenario, horizon=40, draws=20, method=form) for form in ("direct", "recursive")
+    )
     np.testing.assert_allclose(all_outputs(direct), all_outputs(recursive), atol=1e-8)
     assert direct.log_probability == pytest.approx(recursive.log_probability)
 
