@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 # Most tests spend their time compiling, which takes a quarter as long without LLVM's optimiser.
@@ -15,7 +16,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bridgejax.core import parallel
+from bridgejax.core import mappings, parallel
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
@@ -38,6 +39,14 @@ parallel.cores = lambda: 2  # blocks still run side by side
 def _compile_as_marked(request, monkeypatch):
     if request.node.get_closest_marker("tuned"):
         monkeypatch.setattr(parallel, "_compiler_options", tuned_options)
+
+
+@pytest.fixture(autouse=True)
+def _release_executables():
+    """Earlier than the library would, so that it never does so inside a test that counts compilations."""
+    if sys.platform == "linux" and mappings.in_use() > 0.55 * mappings.allowed():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -57,9 +57,10 @@ def test_links_between_pages_lead_somewhere():
 @pytest.mark.parametrize("name", ["quick_start", "your_own_model"])
 def test_notebook_runs(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
-    notebook.cells.insert(
-        0, nbformat.v4.new_code_cell(f"import bridgejax; bridgejax.enable_compilation_cache({str(ROOT / '.cache')!r})")
-    )
+    setup = f"import bridgejax; bridgejax.enable_compilation_cache({str(ROOT / '.cache')!r})"
+    if name == "your_own_model":  # it mostly compiles; see conftest
+        setup += "; bridgejax.core.parallel._compiler_options = tuple"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bridgejax.core.mappings import watch
 from bridgejax.core.runtime import active_mesh, leading_size, take
 
 _BLOCK = {"cpu": 128, "accelerator": 8192}  # particles in one call, for each device
@@ -96,6 +97,7 @@ def _chunk_size(jaxpr: Jaxpr, count: int) -> int:
 
 
 def _loop(function: Callable[..., Any], batched: Any, shared: tuple[Any, ...]) -> Any:
+    watch.traced = True
     one = jax.jit(lambda item: function(item, *shared))
     count = leading_size(batched)
     with jax.default_matmul_precision("highest"):
@@ -167,6 +169,7 @@ def in_blocks(function: Callable[[Any], Any], batched: Any) -> Any:
     """Call `function` on equal blocks of the particles and join the results."""
     if is_traced(batched):
         return function(batched)
+    watch.make_room()
     count, mesh = leading_size(batched), active_mesh.get()
     size = _BLOCK[_backend()] * (1 if mesh is None else mesh.size)
     starts = range(0, count, size)
