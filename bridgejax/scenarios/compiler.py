@@ -127,18 +127,21 @@ def _distributions(scenario: Scenario, points: list[Row]) -> dict[str, Any]:
     return {"value_root": root, "unconditional": own if own.any() else None}
 
 
-def _slots(problem: Problem, size: int, form: str) -> np.ndarray | None:
+def _slots(problem: Problem, origins: Origin, form: str) -> np.ndarray | None:
     """The rows of each date, if the recursive form applies and is asked for or is the cheaper."""
     dates = problem.weights.any(axis=2)
-    if not problem.gaussian or len(dates) != problem.points or (dates.sum(axis=1) != 1).any() or problem.least_squares:
+    points_only = len(dates) == problem.points and (dates.sum(axis=1) == 1).all()
+    if origins.system is None or not problem.gaussian or not points_only or problem.least_squares:
         if form == "recursive":
             raise ScenarioError(
                 "The recursive form takes only point conditions that each concern one date of a linear model."
             )
         return None
     rows, shocks, most = problem.points, len(problem.model.shocks), int(dates.sum(axis=0).max(initial=0))
-    # Work for each date, in multiplications; the direct form's elimination runs about four times as slowly.
-    direct, recursive = 8 * rows**2 * shocks + rows * size * shocks, 3 * (size + most) ** 3 + 6000
+    moving, size = origins.system.motion.lagged.shape[1:]
+    # Work for each date, in multiplications, with constants fitted to CPU times.
+    direct = 3 * rows**2 * (shocks + 3) + rows * size * shocks
+    recursive = (size + most) ** 2 * (moving + most + 10) + 2000
     if rows == 0 or form == "direct" or (form != "recursive" and direct <= recursive):
         return None
     return np.array([np.pad(np.flatnonzero(on), (0, most - on.sum()), constant_values=-1) for on in dates.T])
@@ -277,4 +280,4 @@ def compile_scenario(
             # A noisy row can always be met by its own noise, which leaves its density to the tempering.
             directions = np.where((problem.sd > 0)[:, None] & (np.arange(slope.shape[1]) < size), 0.0, slope)
             problem = _calibrate(dataclasses.replace(problem, basis=_basis(directions, slope)), origins, events, labels)
-    return dataclasses.replace(problem, slots=_slots(problem, origins.state.mean.shape[-1], form)), written
+    return dataclasses.replace(problem, slots=_slots(problem, origins, form)), written

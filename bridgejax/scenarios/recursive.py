@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from bridgejax.models.family import Origin
-from bridgejax.scenarios.conditioning import Noise, error_root, path_of, state_root
+from bridgejax.scenarios.conditioning import Noise, error_root, state_root
 from bridgejax.scenarios.problem import Problem
 from bridgejax.statespace.kalman import gain, join
 from bridgejax.statespace.responses import outputs
@@ -22,7 +22,7 @@ class _Date(NamedTuple):
     lagged: Array
     impact: Array
     on_errors: Array
-    drivers: Array
+    drivers: Array | None
     whiten: Array
     gain: Array
     error: Array
@@ -35,34 +35,32 @@ def _by_date(problem: Problem) -> Array:
     return jnp.where(problem.slots[:, :, None] >= 0, weights, 0.0)
 
 
-def rows_on(origin: Origin, problem: Problem, noise: Noise) -> Array:
-    """The value of each row, with its news noise, on the path that `noise` gives."""
-    path = path_of(origin, problem, noise)[: problem.span, np.asarray(problem.columns)]
-    values = jnp.sum(_by_date(problem) * path[:, None], axis=2)
-    return problem.sd * noise.news + jnp.zeros(problem.points).at[problem.slots].add(values)
-
-
-def _filter(origin: Origin, problem: Problem, gaps: Array, driven: bool) -> _Date:
+def _filter(origin: Origin, problem: Problem, noise: Noise, values: Array, driven: bool) -> _Date:
+    """Filter the gaps between `values` and the path that `noise` gives. The mean carries that path along."""
     assert origin.system is not None
     system, columns = origin.system, np.asarray(problem.columns)
-    variables, errors = outputs(system).rows(columns), error_root(origin, problem)[columns] * (not driven)
+    variables, errors = outputs(system).rows(columns), error_root(origin, problem)[columns]
+    targets = values - problem.sd * noise.news
 
     def forward(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple[Array, Array], _Date]:
-        (mean, cov), (weights, slots, drivers) = state, item
+        (mean, cov), (weights, slots, drivers, shock, mismeasured) = state, item
         rows, on_errors = variables.mapped(weights), weights @ errors
-        motion, rows = (block._replace(impact=block.impact * drivers[None]) for block in (system.motion, rows))
-        noise = on_errors @ on_errors.T + jnp.diag(problem.sd[slots] ** 2)
-        joint = join(system._replace(motion=motion, observed=rows, obs_cov=noise), copies=False)
+        gaps = targets[slots] - rows.at(mean, shock) - on_errors @ mismeasured
+        motion = system.motion
+        if driven:
+            motion, rows = (block._replace(impact=block.impact * drivers[None]) for block in (motion, rows))
+            on_errors = jnp.zeros_like(on_errors)
+        obs_cov = on_errors @ on_errors.T + jnp.diag(problem.sd[slots] ** 2)
+        joint = join(system._replace(motion=motion, observed=rows, obs_cov=obs_cov), copies=False)
         update = gain(joint, cov, (slots >= 0).astype(cov.dtype))
-        error = update.whiten @ (gaps[slots] - rows.lagged @ mean)
+        error = update.whiten @ gaps
         date = _Date(rows.lagged, rows.impact, on_errors, drivers, update.whiten, update.gain, error, update.log_norm)
-        ahead = jnp.concatenate([motion.lagged @ mean, mean[: system.size - len(motion.lagged)]])
-        return (ahead + update.gain @ error, update.cov), date
+        return (system.advance(mean, shock) + update.gain @ error, update.cov), date
 
     known = driven or origin.state.cov is None
-    start = (jnp.zeros(system.size), jnp.zeros((system.size, system.size)) if known else origin.state.cov)
-    drivers = problem.drivers if driven else jnp.ones((problem.span, len(problem.model.shocks)))
-    return lax.scan(forward, start, (_by_date(problem), problem.slots, drivers))[1]
+    mean = origin.state.mean + state_root(origin) @ noise.state
+    start = (mean, jnp.zeros((system.size, system.size)) if known else origin.state.cov)
+    return lax.scan(forward, start, (_by_date(problem), problem.slots, problem.drivers, noise.shocks, noise.errors))[1]
 
 
 def _log_density(dates: _Date) -> Array:
@@ -71,25 +69,26 @@ def _log_density(dates: _Date) -> Array:
 
 def log_density(origin: Origin, problem: Problem, quiet: Noise) -> Array:
     """The log density of the points when all noise may move. `quiet` is noise of zeros."""
-    return _log_density(_filter(origin, problem, problem.values - rows_on(origin, problem, quiet), driven=False))
+    return _log_density(_filter(origin, problem, quiet, problem.values, driven=False))
 
 
 def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> tuple[Noise, Array]:
     """Move `noise` until the rows equal `values`. Also returns `log_density`."""
     assert origin.system is not None
     system, driven = origin.system, problem.drivers is not None
-    gaps, quiet = values - rows_on(origin, problem, noise), jax.tree.map(jnp.zeros_like, noise)
+    quiet = jax.tree.map(jnp.zeros_like, noise)
     if driven:
-        dates, density = _filter(origin, problem, gaps, True), log_density(origin, problem, quiet)
+        dates, density = _filter(origin, problem, noise, values, True), log_density(origin, problem, quiet)
     else:  # one pass over the covariances serves both
-        both = jnp.stack([gaps, problem.values - rows_on(origin, problem, quiet)])
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), (noise, values), (quiet, problem.values))
         axes = _Date._make(0 if name == "error" else None for name in _Date._fields)
-        dates = jax.vmap(lambda gaps: _filter(origin, problem, gaps, False), out_axes=axes)(both)
+        dates = jax.vmap(lambda *given: _filter(origin, problem, *given, False), out_axes=axes)(*both)
         dates, density = dates._replace(error=dates.error[0]), _log_density(dates._replace(error=dates.error[1]))
 
     def back(r: Array, date: _Date) -> tuple[Array, tuple[Array, Array, Array]]:
         u = (date.error - r @ date.gain) @ date.whiten
-        shocks = u @ date.impact + date.drivers * (r[: len(system.motion.impact)] @ system.motion.impact)
+        later = r[: len(system.motion.impact)] @ system.motion.impact
+        shocks = u @ date.impact + (later if date.drivers is None else date.drivers * later)
         return u @ date.lagged + system.pull(r[None])[0], (shocks, u @ date.on_errors, u)
 
     r, (shocks, errors, news) = lax.scan(back, jnp.zeros(system.size), dates, reverse=True)
