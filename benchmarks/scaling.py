@@ -1,5 +1,6 @@
 """How time and memory grow, and what float32 costs in accuracy."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,7 +9,19 @@ import numpy as np
 import pandas as pd
 
 import bridgejax as bj
-from benchmarks.common import SAVED, SEVEN, duan_zhu_data, duration, in_subprocess, key, measured, row, timed
+from benchmarks.common import (
+    SEVEN,
+    andrle_bruha_data,
+    duan_zhu_data,
+    duration,
+    in_subprocess,
+    kept,
+    key,
+    measured,
+    row,
+    table,
+    timed,
+)
 from bridgejax.core.runtime import take
 
 
@@ -56,9 +69,20 @@ def rows() -> Iterator[dict[str, str]]:
 
 
 def single_precision() -> Iterator[dict[str, str]]:
-    """The error of the log-likelihood in float32 at 256 posterior draws. Run the group "estimation" first."""
+    """The error of the log-likelihood in float32 at 256 posterior draws."""
     data, growth = duan_zhu_data(), 4 * bj.datasets.us_macro()[["gdp_growth"]]
-    posteriors = {name: bj.load(SAVED / name) for name in ("an_schorfheide", "cai2020", "andrle_bruha")}
+    vintage, smets_wouters = table("cai_swff_vintage_2016-01-10"), bj.models.smets_wouters
+    jobs = {  # the file's name is shared with the other scripts and the notebooks
+        "an_schorfheide": ("an_schorfheide", bj.models.an_schorfheide(), table("cai_as"), 2048),
+        "sw2007": ("sw2007-2017Q4", smets_wouters(), data, 1024),
+        "cai2020": ("sw-2016", smets_wouters("cai2020", presample=2), vintage, 1024),
+        "swff": ("swff-2016", smets_wouters("swff", presample=2), vintage, 1024),
+        "andrle_bruha": ("andrle_bruha", bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"], 2048),
+    }
+    posteriors = {
+        name: kept(file, functools.partial(bj.estimate, key(0), model, sample, particles=particles, progress=False))
+        for name, (file, model, sample, particles) in jobs.items()
+    }
     posteriors |= {"var": bj.estimate(key(0), bj.models.var(SEVEN, 1), data), "bvar": _bvar()}
     posteriors["switching_ar"] = bj.estimate(
         key(0), bj.models.switching_ar("gdp_growth", 2, 1), growth, particles=512, progress=False

@@ -82,7 +82,7 @@ def meet(origin: Origin, problem: Problem, noise: Noise, values: Array) -> tuple
     else:  # one pass over the covariances serves both
         both = jax.tree.map(lambda *pair: jnp.stack(pair), (noise, values), (quiet, problem.values))
         axes = _Date._make(0 if name == "error" else None for name in _Date._fields)
-        dates = jax.vmap(lambda *given: _filter(origin, problem, *given, False), out_axes=axes)(*both)
+        dates = jax.vmap(lambda z, v: _filter(origin, problem, z, v, False), out_axes=axes)(*both)
         dates, density = dates._replace(error=dates.error[0]), _log_density(dates._replace(error=dates.error[1]))
 
     def back(r: Array, date: _Date) -> tuple[Array, tuple[Array, Array, Array]]:
