@@ -73,11 +73,11 @@ def single_precision() -> Iterator[dict[str, str]]:
     data, growth = duan_zhu_data(), 4 * bj.datasets.us_macro()[["gdp_growth"]]
     vintage, smets_wouters = table("cai_swff_vintage_2016-01-10"), bj.models.smets_wouters
     jobs = {  # the file's name is shared with the other scripts and the notebooks
-        "an_schorfheide": ("an_schorfheide", bj.models.an_schorfheide(), table("cai_as"), 2048),
+        "an_schorfheide": ("an_schorfheide", bj.models.an_schorfheide(), table("cai_as"), None),
         "sw2007": ("sw2007-2017Q4", smets_wouters(), data, 1024),
         "cai2020": ("sw-2016", smets_wouters("cai2020", presample=2), vintage, 1024),
         "swff": ("swff-2016", smets_wouters("swff", presample=2), vintage, 1024),
-        "andrle_bruha": ("andrle_bruha", bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"], 2048),
+        "andrle_bruha": ("andrle_bruha", bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"], None),
     }
     posteriors = {
         name: kept(file, functools.partial(bj.estimate, key(0), model, sample, particles=particles, progress=False))
