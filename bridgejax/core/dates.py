@@ -12,12 +12,13 @@ import pandas as pd
 from bridgejax.core.errors import DataError
 
 _QUARTER = re.compile(r"(?P<year>\d{4})[\s:._/-]*Q(?P<part>[1-4])|Q(?P<part2>[1-4])[\s:._/-]*(?P<year2>\d{4})", re.I)
-_MONTH = re.compile(r"(\d{4})[\s:._/-]*M(\d{1,2})", re.I)
+# 2020.03 is a month. Other decimals, such as 1234.5 or 2020.25, are numbers.
+_MONTH = re.compile(r"(\d{4})(?:[\s:._/-]*M|\.(?=0[1-9]|1[0-2]))(\d{1,2})", re.I)
 _NUMBERED = re.compile(r"(\d{4}):(\d{1,2})")
 _YEAR = re.compile(r"[12]\d{3}")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?:[ T].*)?")
 _CALENDAR = re.compile(
-    r"\d{4}[./-]\d{1,2}([./-]\d{1,2}([ T].*)?)?|(19|20)\d{6}|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}"
+    r"\d{4}[./-]\d{1,2}[./-]\d{1,2}([ T].*)?|\d{4}[/-]\d{1,2}|(19|20)\d{6}|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}"
 )
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 

@@ -21,12 +21,11 @@ def _is_text(cell: Any) -> bool:
 
 
 def _date_merit(cells: list[Any]) -> float:
-    """How well some cells serve as dates. A bare number counts only as a year next to the year before."""
+    """How well some cells serve as dates. A bare number counts for less, and a year only beside a neighbour."""
     dates = [str(cell) for cell in cells if looks_like_date(cell)]
     years = {int(text) for text in dates if text.isdigit() and len(text) == 4}
-    return sum(
-        not (text.isdigit() and len(text) == 4) or 0.9 * bool({int(text) - 1, int(text) + 1} & years) for text in dates
-    )
+    alone = {str(year) for year in years if not {year - 1, year + 1} & years}
+    return sum(0.9 if text.replace(".", "", 1).isdigit() else 1.0 for text in dates if text not in alone)
 
 
 def _with_year_and_part(grid: Grid) -> Grid:

@@ -112,6 +112,8 @@ def test_other_layouts_and_excel(read, tmp_path):
         ("date,x\n2020Q1,1\n2020Q2,inf\n", "infinite at 2020Q2"),
         ("date,x,x\n2020Q1,1,2\n", "Two columns are named 'x'"),
         ("2020Q1,1\n2020Q2,2\n", "No row of names"),
+        ("date,x\n43466,1234.5\n43556,1240.25\n", "No column holds dates"),
+        ("date,x\n2020Q1,1234.5\n2020Q2,1240.25\nTotal,2474.75\n", "'Total' is not a date"),
         ("a,b\n1,2\n", "No column holds dates"),
         ("", "No column holds dates"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "neither a text file"),
@@ -121,6 +123,12 @@ def test_other_layouts_and_excel(read, tmp_path):
 def test_what_cannot_be_read_is_named(read, content, message):
     with pytest.raises(bj.DataError, match=message):
         read(content)
+
+
+def test_values_in_the_thousands_are_not_taken_for_dates(read):
+    table = read("x,date\n2011.03,2019-01-01\n2040.11,2019-04-01\n")
+    assert table["x"].rename(str).to_dict() == {"2019Q1": 2011.03, "2019Q2": 2040.11}
+    assert list(read("date,x\n2019.09,1\n2019.10,2\n").index.astype(str)) == ["2019-09", "2019-10"]
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
