@@ -131,28 +131,28 @@ def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[
     return (result, log_det), (-(jnp.tril(step) - step * jnp.eye(len(step)) / 2) @ known, jnp.trace(step))
 
 
-def square_root(cov: Array, *, pivot: bool = True, floor: Array | None = None) -> Array:
+def square_root(cov: Array, scale: Array | float = 0.0) -> Array:
     """A factor R with R R' = cov for a covariance that may be singular.
 
-    With `pivot=False` the factor is lower triangular. A variable whose remaining variance is at
-    most `floor` (by default rounding error) gets a zero column.
+    A variable whose remaining variance is only rounding error gets a zero column. If `cov` came from a
+    subtraction, `scale` holds the variances that were subtracted from, which set the size of that error.
     """
     size = len(cov)
     if size == 0:
         return cov
-    limit = 8 * size * epsilon(cov) * jnp.abs(jnp.diagonal(cov)) if floor is None else floor
+    limit = 8 * size * epsilon(cov) * (jnp.abs(jnp.diagonal(cov)) + scale)
 
-    def eliminate(rest: Array, step: Array) -> tuple[Array, Array]:
-        left = jnp.diagonal(rest)
-        left = jnp.where(left > limit, left, 0.0)
-        at = jnp.argmax(left) if pivot else step
+    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+        variances = jnp.diagonal(rest)
+        left = jnp.where(variances > limit, variances, 0.0)
+        at = jnp.argmax(left)
         alive = left[at] > 0
         column = jnp.where(alive, rest[at], 0.0) * lax.rsqrt(jnp.where(alive, left[at], 1.0))
-        if not pivot:
-            column = jnp.where(jnp.arange(size) >= step, column, 0.0)
+        # A correlation above one is rounding divided by rounding, which can be of any size.
+        column = jnp.where(column**2 > 2 * (jnp.abs(variances) + limit), 0.0, column)
         return rest - jnp.outer(column, column), column
 
-    return lax.scan(eliminate, cov, jnp.arange(size))[1].T
+    return lax.scan(eliminate, cov, length=size)[1].T
 
 
 def gram_schmidt(rows: Array, count: int) -> tuple[Array, Array, Array]:

@@ -59,7 +59,12 @@ def draw_noise(key: Array, origin: Origin, problem: Problem, dates: int) -> Nois
 
 def state_root(origin: Origin) -> Array:
     """How the last state loads on `Noise.state`."""
-    return jnp.zeros((len(origin.state.mean), 0)) if origin.state.cov is None else square_root(origin.state.cov)
+    if origin.state.cov is None:
+        return jnp.zeros((len(origin.state.mean), 0))
+    if origin.system is None:
+        return square_root(origin.state.cov)
+    # The root of the rounding left in an exactly observed state would add noise of 1e-8, and kinks to gradients.
+    return square_root(origin.state.cov, jnp.sum(origin.system.dense().motion.impact ** 2, axis=1))
 
 
 def error_root(origin: Origin, problem: Problem) -> Array:

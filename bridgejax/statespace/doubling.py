@@ -92,5 +92,7 @@ def filter_run(joint: Joint, state: Gaussian, run: Run) -> tuple[Gaussian, Array
     # Terms of this magnitude cancel, and each is known only as well as the matrices' growth allows.
     variances = jnp.abs(jnp.diagonal(state.cov))
     growth = 1 + jnp.abs(variances @ jnp.diagonal(top.J)) + largest(GAs) ** 2
-    rounding = lax.stop_gradient(epsilon(total) * magnitude * growth)
+    # Nearly collinear forecast errors spoil the one gain that every date of the run shares.
+    collinearity = largest(jnp.sum(update.whiten**2, axis=0) * update.variances)
+    rounding = lax.stop_gradient(epsilon(total) * (magnitude * growth + jnp.abs(total) * collinearity**2))
     return Gaussian(state.mean + mean, state.cov + symmetric(cov)), total, rounding

@@ -26,6 +26,7 @@ class Gain(NamedTuple):
     gain: Array  # the loading of x_t on the whitened forecast error
     cov: Array  # Var(x_t | y up to t)
     log_norm: Array  # the log density of a forecast error of zero; NaN if F is singular
+    variances: Array  # the diagonal of F
 
 
 class Steps(NamedTuple):
@@ -63,7 +64,7 @@ def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
     loading = both[n:, :n] @ whiten.T
     log_norm = -(log_det + LOG_TWO_PI * observed.sum()) / 2
     cov = both[n:, n:] - loading @ loading.T
-    return Gain(whiten, loading, cov if copied else symmetric(cov), log_norm)
+    return Gain(whiten, loading, cov if copied else symmetric(cov), log_norm, jnp.diagonal(both)[:n])
 
 
 def step(joint: Joint, state: Gaussian, values: Array, observed: Array) -> tuple[Gaussian, Array]:

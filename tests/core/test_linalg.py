@@ -71,3 +71,11 @@ def test_derivative_rules():
         )
 
     check_grads(jax.jit(everything), (0.3 * np.random.default_rng(0).normal(size=(3, 3)),), order=1)
+
+
+def test_square_root_does_not_magnify_the_rounding_of_known_variables():
+    cov = np.array([[1.0, 0.0, 0.0], [0.0, 2e-34, 1e-17], [0.0, 1e-17, 1e-34]])
+    root = np.asarray(square_root(cov))
+    np.testing.assert_allclose(root @ root.T, cov, atol=1e-16)
+    assert not square_root(np.diag([1.0, 1e-16]), np.ones(2))[1].any()
+    assert square_root(np.diag([1.0, 1e-16]))[1, 1] > 0  # a variable on a small scale keeps its variance

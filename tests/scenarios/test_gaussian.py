@@ -268,5 +268,5 @@ def test_traceable_sampler_has_the_right_gradient():
         return paths[:, -1, 0].mean() + log_probability[0], paths
 
     (_, paths), slope = jax.value_and_grad(value, has_aux=True)(0.7)
-    assert slope == pytest.approx(float(value(0.7 + 1e-6)[0] - value(0.7 - 1e-6)[0]) / 2e-6, rel=1e-5)
+    assert slope == pytest.approx(float(value(0.7 + 1e-6)[0] - value(0.7 - 1e-6)[0]) / 2e-6, rel=1e-6)
     assert (paths[:, 1, 1] > 3).all() and np.abs(paths[:, 0, 0]).max() < 1e-10

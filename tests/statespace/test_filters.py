@@ -153,11 +153,11 @@ def test_no_prior_draw_gets_a_spurious_likelihood(model, name):
 
 @pytest.mark.tuned
 def test_guard_catches_cancellation_under_the_diffuse_prior():
-    """Unguarded, the worst draw is off by several percent. The ordinary filter is itself good to about 1e-4."""
+    """Unguarded, the worst draw is off by several percent, and those with collinear forecast errors by 1e-3."""
     model, data = bj.models.smets_wouters("cai2020"), shared_data("cai_sw")
     draws = bj.models.smets_wouters("cai2020", prior="diffuse").prior.sample(key(0), 8192)
     slow = scores(draws, model, arrange(data.to_numpy(), 4, fast=False))[0]
-    np.testing.assert_allclose(bj.batch_log_likelihood(model, draws, data), slow, rtol=1e-3)
+    np.testing.assert_allclose(bj.batch_log_likelihood(model, draws, data), slow, rtol=1e-4)
 
 
 def test_gradient_jit_and_vmap_compose():
