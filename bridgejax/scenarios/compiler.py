@@ -144,7 +144,8 @@ def _slots(problem: Problem, origins: Origin, form: str) -> np.ndarray | None:
     recursive = (size + most) ** 2 * (moving + most + 10) + 2000
     if rows == 0 or form == "direct" or (form != "recursive" and direct <= recursive):
         return None
-    return np.array([np.pad(np.flatnonzero(on), (0, most - on.sum()), constant_values=-1) for on in dates.T])
+    first = np.argsort(~dates.T, axis=1, kind="stable")[:, :most]
+    return np.where(np.take_along_axis(dates.T, first, 1), first, -1)
 
 
 def _trial(item: tuple[Array, Origin], problem: Problem, free: Problem) -> Any:

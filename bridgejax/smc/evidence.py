@@ -58,7 +58,8 @@ def normalising_constant(
     """The log integral of a density from draws of it, its standard error, and the evaluations spent.
 
     The proposal is a Student-t mixture fitted to one half of the draws and compared with the other.
-    `fit` is the kernel's, if it has one.
+    `fit` is the kernel's, if it has one. Draws that miss part of the target bias the estimate downwards, but not
+    the plain importance estimate from the proposal's draws, so any excess of that one is added to the error.
     """
     count, size = positions.shape
     zeros, one = jnp.asarray(np.zeros(count)), jnp.asarray(np.ones(()))
@@ -73,4 +74,5 @@ def normalising_constant(
         estimate, error = bridge_estimate(at_target, at_proposal, count / _DEPENDENCE)
         if turn >= 3 and error < _GOOD_ERROR:
             break
-    return estimate, error, len(at_proposal)
+    excess = float(np.logaddexp.reduce(at_proposal)) - math.log(len(at_proposal)) - estimate
+    return estimate, math.hypot(error, max(excess, 0.0)), len(at_proposal)

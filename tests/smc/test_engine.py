@@ -135,6 +135,15 @@ def test_bridge_estimate_reports_its_own_error():
     assert_moments((values - 3) / errors, 0.0, 1.0)
 
 
+def test_the_evidence_error_covers_the_bias_of_a_cloud_that_is_too_narrow():
+    def log_density(x):
+        return stats.norm.logpdf(x).sum(axis=1)
+
+    narrow = 0.8 * np.random.default_rng(0).normal(size=(4096, 4))
+    value, error, _ = normalising_constant(key(0), jnp.asarray(narrow), jnp.asarray(log_density(narrow)), log_density)
+    assert -2 * error < value < -error / 2
+
+
 def test_hopeless_runs_end_with_an_error():
     dead = target(lambda x: jnp.full(len(x), -jnp.inf))
     with pytest.raises(bj.SamplerError, match="became impossible"):

@@ -164,7 +164,7 @@ class VAR(LinearModel):
         return Solved(System(motion, motion, motion.rows(slice(0)), None), start, unless(valid, Status.INVALID))
 
     def _first_row(self, table: pd.DataFrame) -> int:
-        complete = table.notna().all(axis=1).to_numpy()
+        complete = ~np.isnan(table.to_numpy()).any(axis=1)
         for row in range(max(self.lags, self.presample), len(table)):
             if complete[row - self.lags : row].all():
                 return row
