@@ -42,6 +42,7 @@ def local_linear(
 ) -> Trend:
     """A level whose yearly growth rate reverts to `growth`, (6) and (7).
 
+    `periods_per_year` is the data's frequency: each period, the level gains that fraction of the growth rate.
     `spillover=(trend, on_level, on_growth)` adds multiples of another local linear trend's shocks, (22) and (23).
     """
     parameters = {"growth": growth, "persistence": persistence, "growth_sd": growth_sd, "level_sd": level_sd}

@@ -47,3 +47,15 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
     assert main([*command, "--draws", "50"]) == 0
     assert (tmp_path / "quantiles.csv").read_text().splitlines()[1].startswith("'=cmd(),2004Q3")
     assert [as_text(name) for name in ("@x", "1-2", "3-month rate")] == ["'@x", "'1-2", "3-month rate"]
+
+
+def test_empty_cells_that_stop_a_stress_test_are_named(tmp_path, capsys):
+    data = VAR_DATA[-24:].set_axis(pd.period_range("2017Q1", periods=24, freq="Q"))
+    files = [str(tmp_path / "history.csv"), str(tmp_path / "scenario.csv")]
+    gappy = data[:-2].copy()
+    gappy.loc["2019Q1", "y"] = np.nan
+    gappy.to_csv(files[0])
+    for scenario, message in ((data[-2:], "lacks y at 2019Q1"), (data[-2:].assign(r=np.nan), "no value for r")):
+        scenario.to_csv(files[1])
+        assert main(["--no-cache", "stress", *files, "--lags", "1", "--output", str(tmp_path)]) == 1
+        assert message in capsys.readouterr().err

@@ -1,8 +1,11 @@
 import ast
 import re
 
+import numpy as np
+import pytest
+
 import bridgejax as bj
-from tests.support import ROOT, run_python
+from tests.support import ROOT, SMALL, run_python, small_known
 
 LAYERS = [
     {"core"},
@@ -42,3 +45,27 @@ def test_the_api_page_lists_exactly_the_public_names():
         inner = getattr(getattr(bj, name), "__all__", None)
         names |= {name} if inner is None else {f"{name}.{member}" for member in inner}
     assert set(re.findall(r"^\| `([\w.]+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)) == names
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: bj.models.trend_cycle(["y"], [bj.trends.random_walk()]), "trends must be a dict"),
+        (lambda: bj.models.trend_cycle(["y"], {}, noise=["y"]), "noise must be a dict"),
+        (lambda: bj.models.trend_cycle(["y"], {}, scales={"x": 1}), "labels y"),
+        (lambda: bj.models.with_frequencies(SMALL, {"rate": 3}), "a kind and a number"),
+        (lambda: bj.analysis.impulse_responses(small_known(), scale={"policy": 0.25}), "a variable and a size"),
+        (lambda: bj.evaluation.pool([small_known()]), "results of backtest"),
+        (lambda: one_equation(np.exp), "use jax.numpy"),
+        (lambda: one_equation(abs, measurement_error={"y": bj.priors.gamma(1, 1)}), "a number or the name"),
+        (lambda: one_equation(abs, anticipated=["e"]), "anticipated must be a dict"),
+    ],
+)
+def test_arguments_of_the_wrong_form_are_named(call, message):
+    with pytest.raises(bj.ModelError, match=message):
+        call()
+
+
+def one_equation(measure, **options):
+    functions = (lambda lead, now, lag, e, p: [now.x - e.e], lambda now, lag, p: {"y": measure(now.x)})
+    return bj.models.dsge(*functions, {"a": 1.0}, variables=["x"], shocks=["e"], **options)

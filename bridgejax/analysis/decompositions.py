@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from bridgejax.analysis.bands import Bands, positions_of, thinned
-from bridgejax.core.errors import ModelError, ScenarioError, warn, whole_number
+from bridgejax.core.errors import ModelError, ScenarioError, dictionary, warn, whole_number
 from bridgejax.core.parallel import map_particles
 from bridgejax.core.runtime import as_key, computing, leading_size
 from bridgejax.inference.posterior import Posterior, as_posterior
@@ -68,7 +68,10 @@ def impulse_responses(
     Growth rates named in `cumulative` are summed into levels.
     """
     model, columns, names = _setting(posterior, variables, "impulse_responses")
-    periods, scale = np.arange(whole_number("horizon", horizon, 0) + 1), scale or {}
+    periods = np.arange(whole_number("horizon", horizon, 0) + 1)
+    scale = dictionary("scale", scale, '{"monetary": ("ffr", 0.25)}')
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in scale.values()):
+        raise ModelError('scale needs a variable and a size for each shock, as in {"monetary": ("ffr", 0.25)}.')
     anchors = [positions_of("variable", [name], model.observables + model.states)[0] for name, _ in scale.values()]
     everything = np.append(columns, anchors).astype(int)
     values = np.array(map_particles(_responses, thinned(posterior.params, draws), model, everything, periods)[0])
@@ -126,9 +129,15 @@ def historical_decomposition(
     Each draw uses one draw of the past shocks, so that the bands include their uncertainty.
     """
     model, columns, names = _setting(posterior, variables, "historical_decomposition")
-    params = thinned(posterior.params, draws)
+    params, history = thinned(posterior.params, draws), model.history(posterior.data)
+    narrated = model.identification is not None and any("start" in r for r in model.identification.restrictions)
+    if narrated and (model.states or history.has_gaps):
+        warn(
+            "The past shocks are latent here. The narrative restrictions have weighed the parameters, but these "
+            "draws of the past need not meet them."
+        )
     items = (np.arange(leading_size(params)), params)
-    parts = np.asarray(map_particles(_past_parts, items, as_key(key), model, model.history(posterior.data), columns))
+    parts = np.asarray(map_particles(_past_parts, items, as_key(key), model, history, columns))
     return Bands(
         "historical decomposition",
         parts,

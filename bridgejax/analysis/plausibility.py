@@ -141,6 +141,7 @@ def plausibility(*forecasts: Forecast | Mapping[str, Forecast], draws: int = 100
     `kl` is the divergence (18) between the shocks' own law and their law in the scenario, and `q` in [0.5, 1]
     is its calibration (19) as the bias of a coin. Hard conditions and intervals rule some shocks out, so that
     `kl` is infinite and `q` is 1. `shock_size`, the Mahalanobis length of the mean shock, is always finite.
+    Measurement errors and the uncertainty of the last state count as shocks in `kl`, but not in `shock_size`.
     """
     named: dict[str, Forecast] = {}
     for given in forecasts:

@@ -67,9 +67,12 @@ def _inputs(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     numeric = history.select_dtypes(float).dropna(axis=1, how="all")
     variables = _matched(history, options.variables) if options.variables else list(numeric.columns)
     shared = [name for name in variables if name.casefold() in map(str.casefold, paths.columns)]
-    wanted = options.condition_on or [name for name in shared if name in _USUAL_CONDITIONS] or shared
+    usual = [name for name in variables if name.casefold() in map(str.casefold, _USUAL_CONDITIONS)]
+    wanted = options.condition_on or [name for name in usual if name in shared] or shared
     if not wanted:
         raise DataError(f"The scenario has none of the series {listing(variables)}.")
+    if not options.condition_on and set(wanted) < set(usual):
+        warn(f"The scenario has no column {listing(set(usual) - set(wanted))}, which is left free.")
     imposed = _matched(history, wanted)
     history = history[history.index < paths.index[0]]
     if history.empty:
@@ -87,6 +90,8 @@ def _inputs(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     paths = (
         paths[_matched(paths, imposed)].set_axis(imposed, axis=1).rename_axis(paths.attrs.get("Scenario Name"), axis=1)
     )
+    if paths.isna().all().any():
+        raise DataError(f"The scenario has no value for {listing(paths.columns[paths.isna().all()])}.")
     return history.loc[history.notna().all(axis=1).idxmax() :], paths
 
 
@@ -103,6 +108,13 @@ def run(options: argparse.Namespace) -> None:
     calm = history.drop(pandemic)
     persistent = [calm[name].corr(calm[name].shift()) > 0.8 for name in calm]
     outliers = dict.fromkeys(pandemic, _FACTORS[options.pandemic]) if options.pandemic != "keep" else None
+    gaps = history.isna().stack()
+    if outliers and gaps.any() and gaps.idxmax()[0] <= pandemic[-1]:
+        date, name = gaps.idxmax()
+        raise DataError(
+            f"The history lacks {name} at {date}, and the pandemic can be set aside only if it is complete up to "
+            f"{pandemic[-1]}. Fill the cell, leave the series out with --variables, or pass --pandemic keep."
+        )
     model = models.bvar(list(history), options.lags, own_lag=np.array(persistent, float), outliers=outliers)
     options.output.mkdir(parents=True, exist_ok=True)
     keys, progress = jax.random.split(jax.random.key(options.seed), 3), sys.stderr.isatty()

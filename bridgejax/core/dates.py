@@ -123,6 +123,8 @@ def as_date(label: Any, index: pd.Index) -> Any:
             return int(label)
         raise DataError(f"The data have no dates, so {label!r} cannot be placed. Give the data a PeriodIndex.")
     date = to_periods([label], index.freqstr)[0]
+    if date.freqstr[0] == index.freqstr[0] and not isinstance(label, pd.Period):
+        date = pd.Period(str(date), index.freq)  # a fiscal quarter or year goes by its own label
     if date.freq != index.freq:
         raise DataError(f"{label!r} is not one period of the data, which run from {index[0]} to {index[-1]}.")
     return date

@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -82,3 +82,10 @@ def distinct_names(kind: str, names: str | Sequence[str], error: type[BridgeErro
     if repeated:
         raise error(f"{kind} must be distinct, but {listing(repeated)} appears more than once.")
     return result
+
+
+def dictionary(name: str, value: Any, example: str) -> dict[Any, Any]:
+    """A copy of `value` if it is a mapping; None gives an empty one."""
+    if not isinstance(value, Mapping | None):
+        raise ModelError(f"{name} must be a dict such as {example}, not {value!r:.80}.")
+    return dict(value or {})

@@ -1,13 +1,13 @@
 """Check a user's DataFrame and reduce it to the columns that a model needs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.core.dates import looks_like_date, to_periods
-from bridgejax.core.errors import DataError, listing, unknown
+from bridgejax.core.errors import DataError, ModelError, listing, unknown
 
 MISSING_MARKS = {
     "",
@@ -102,3 +102,18 @@ def observations(data: Any, names: Sequence[str]) -> pd.DataFrame:
     if len(present) == 0:
         raise DataError(f"The data hold no value of {listing(names)}.")
     return table.iloc[: present[-1] + 1]
+
+
+def one_for_each(what: str, value: Any, names: Sequence[Any]) -> np.ndarray:
+    """A number for each name, from one number, a list in the names' order, or a dict or Series by name."""
+    if isinstance(value, Mapping) or (isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)):
+        if len(value) != len(names) or set(value.keys()) != set(names):
+            raise ModelError(f"{what} must have the labels {listing(names)}, not {listing(value.keys())}.")
+        value = [value[name] for name in names]
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)
+    if array.shape not in ((), (len(names),)) or not np.isfinite(array).all():
+        raise ModelError(f"{what} must be one number, or one for each of the {len(names)}: {listing(names)}.")
+    return np.broadcast_to(array, (len(names),))

@@ -44,6 +44,7 @@ class Result(abc.ABC):
 
 def describe_draws(draws: np.ndarray, index: pd.Index, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
     """The mean, sd and quantiles over the leading axis; the other axes, flattened, are the rows."""
+    quantiles = np.atleast_1d(quantiles).tolist()
     if not all(0 <= q <= 1 for q in quantiles):
         raise ModelError(f"quantiles must lie between 0 and 1, not {list(quantiles)}.")
     draws = draws.reshape(len(draws), -1)

@@ -48,20 +48,21 @@ class _Design:
     def records(self, own: Origin, model: Family, table: pd.DataFrame, final: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """The scores of the forecasts made from the end of `table`."""
         outcomes = final.reindex(following(table.index, max(self.horizons)))
+        nowcast = {(name, 1): outcomes[name].iloc[0] for name in self.nowcast if not np.isnan(outcomes[name].iloc[0])}
+        neutral = _as_conditions(nowcast)
         for horizon in self.horizons:
             future = Future(model, table.index, horizon)
             for conditional in (False, True) if self.condition_on else (False,):
-                known = {(name, 1) for name in self.nowcast if not np.isnan(outcomes[name].iloc[0])}
                 steps = range(1 if self.whole_path else horizon, horizon + 1)
-                known |= {(name, step) for name in self.condition_on for step in steps if conditional}
+                known = {*nowcast, *((name, step) for name in self.condition_on for step in steps if conditional)}
                 given = {cell: outcomes[cell[0]].iloc[cell[1] - 1] for cell in sorted(known)}
                 names = [name for name in self.variables if (name, horizon) not in known]
                 targets = [self._target(name, horizon, outcomes) for name in names]
                 values = np.array([value for _, value in targets])
                 if np.isnan(values).all() or np.isnan(list(given.values())).any():
                     continue
-                scenario = Scenario(*(path(*cell).equals(value) for cell, value in given.items()))
-                density = mixture_at(own, future, [quantity for quantity, _ in targets], scenario, conditional)
+                scenario, quantities = _as_conditions(given) if conditional else neutral, [pair[0] for pair in targets]
+                density = mixture_at(own, future, quantities, scenario, neutral if nowcast else None)
                 rows = (
                     density.scores(values).set_axis(names).assign(outcome=values, mean=density.mean)[~np.isnan(values)]
                 )
@@ -73,6 +74,10 @@ class _Design:
                 labels = {"origin": table.index[-1], "horizon": horizon, "conditional": conditional, "move": move}
                 rows["last_seen"] = [table[name].last_valid_index() if name in table else None for name in rows.index]
                 yield rows.rename_axis("variable").reset_index().assign(**labels)
+
+
+def _as_conditions(cells: dict[tuple[str, int], float]) -> Scenario:
+    return Scenario(*(path(*cell).equals(value) for cell, value in cells.items()))
 
 
 def _joint_score(density: Any, values: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 
 from bridgejax import plots
 from bridgejax.core.errors import ModelError, choice, whole_number
+from bridgejax.core.frames import one_for_each
 from bridgejax.core.parallel import compiled
 from bridgejax.core.results import Result, datatree, table_dataset
 from bridgejax.core.runtime import computing
-from bridgejax.evaluation.prediction import Predictive
+from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.records import JOINT, Backtest, uniformity
 from bridgejax.inference.posterior import Posterior, as_posterior
 
@@ -29,6 +30,8 @@ _STEPS = 600
 
 
 def _named(items: Any) -> dict[Any, Any]:
+    if not isinstance(items, Iterable):
+        raise ModelError(f"Give a list or a dict of the models' results, not {items!r}.")
     named = dict(items) if isinstance(items, Mapping) else dict(enumerate(items))
     if not named:
         raise ModelError("There is nothing to combine.")
@@ -36,10 +39,8 @@ def _named(items: Any) -> dict[Any, Any]:
 
 
 def _shares(weights: Any, names: Sequence[Any]) -> np.ndarray:
-    if isinstance(weights, Mapping | pd.Series) and set(weights.keys()) == set(names):
-        weights = [weights[name] for name in names]
-    values = np.ones(len(names)) if weights is None else np.asarray(weights, float)
-    if values.shape != (len(names),) or not (values >= 0).all() or not values.sum() > 0:
+    values = one_for_each("The weights", 1.0 if weights is None else weights, names)
+    if not (values >= 0).all() or not values.sum() > 0:
         raise ModelError(f"Give one non-negative weight for each of the {len(names)} models, not {weights}.")
     return values / values.sum()
 
@@ -60,7 +61,8 @@ def model_probabilities(
         if not (own.index.equals(scored.index) and own.sort_index(axis=1).equals(scored.sort_index(axis=1))):
             raise ModelError(
                 f"Models {first_name!r} and {name!r} explain different data (from {scored.index[0]} and "
-                f"{own.index[0]}). Give them the same series, and set presample= so that they count the same rows."
+                f"{own.index[0]}). Give them the same series and dropped outliers, and set presample= so that they "
+                "count the same rows."
             )
     flat = {(p.model.states, getattr(p.model, "diffuse_entries", ())) for p in named.values()}
     if len(flat) > 1 and any(getattr(p.model, "diffuse_entries", ()) and not p.model.presample for p in named.values()):
@@ -137,15 +139,20 @@ def _optimise(known: Array, log_evidence: Array, log_scores: Array, pits: Array,
         ranks = jnp.arange(len(ordered)) + 0.5
         return jnp.sum(jnp.where(ranks < used.sum(), (ordered - ranks / count) ** 2, 0.0))
 
-    def solve(used: Array) -> Array:
+    def descend(start: Array, used: Array) -> Array:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.3, _STEPS, 0.01), b2=0.99, eps=1e-7)
 
         def step(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
             change, inner = optimiser.update(jax.grad(loss)(state[0], used), state[1])
             return (state[0] + change, inner), None
 
-        start = jnp.zeros(log_scores.shape[1])
         return jax.lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[0][0]
+
+    def solve(used: Array) -> Array:
+        # From a uniform prior, a model far behind in evidence has no gradient. The second start levels them.
+        level = -used @ log_evidence / jnp.maximum(used.sum(), 1.0)
+        plain, levelled = jax.vmap(descend, (0, None))(jnp.stack([jnp.zeros_like(level), level]), used)
+        return jnp.where(loss(levelled, used) < loss(plain, used) - 1e-6, levelled, plain)
 
     return jax.lax.map(solve, known, batch_size=8)
 
@@ -176,6 +183,8 @@ def pool(
     named, tables = _named(backtests), {}
     choice("optimise", optimise, ("weights", "prior"))
     for name, test in named.items():
+        if not isinstance(test, Backtest):
+            raise ModelError(f"pool takes results of backtest, not {test!r}.")
         records = test.records[~test.records["conditional"] & (test.records["horizon"] == horizon)]
         options = [option for option in records["variable"].unique() if option != JOINT]
         chosen = choice(

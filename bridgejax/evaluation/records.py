@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
+from bridgejax.core.dates import as_date
 from bridgejax.core.errors import ModelError, whole_number
 from bridgejax.core.results import Result, dataset, datatree
 from bridgejax.inference.posterior import Posterior
@@ -60,7 +61,7 @@ class Backtest(Result):
     posterior: Posterior
 
     def _headline(self) -> str:
-        origins = self.log_evidence.index
+        origins = pd.Index(self.records["origin"].unique())
         return f"{self.posterior.model.name}, {len(origins)} origins from {origins[0]} to {origins[-1]}"
 
     def _chosen(self, conditional: bool) -> pd.DataFrame:
@@ -72,6 +73,7 @@ class Backtest(Result):
     def between(self, first: Any, last: Any) -> "Backtest":
         """The forecasts that lie wholly within the dates `first` to `last`."""
         from_origin, horizon = self.records["origin"], self.records["horizon"]
+        first, last = (as_date(date, self.log_evidence.index) for date in (first, last))
         inside = (from_origin + 1 >= first) & (from_origin + horizon <= last)
         if not inside.any():
             raise ModelError(f"No forecast lies between {first} and {last}.")
@@ -82,9 +84,11 @@ class Backtest(Result):
         return _error_table(self._chosen(conditional))
 
     def gains(self) -> pd.DataFrame:
-        """The percentage by which conditioning lowers each RMSE, and their average."""
-        given = self.rmse(conditional=True).drop(columns=["average", "log determinant"])
-        free = self.rmse()[given.columns]
+        """The percentage by which conditioning lowers each RMSE, and their average, on the forecasts made both ways."""
+        cells, sets = ["origin", "horizon", "variable"], (self._chosen(True), self._chosen(False))
+        given, free = (_error_table(own.merge(other[cells])) for own, other in (sets, sets[::-1]))
+        given = given.drop(columns=["average", "log determinant"])
+        free = free[given.columns]
         return 100 * (1 - given.assign(average=given.mean(axis=1)) / free.assign(average=free.mean(axis=1)))
 
     def by_move(self, groups: int = 4) -> pd.DataFrame:

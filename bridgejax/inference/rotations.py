@@ -79,8 +79,14 @@ class Rotator:
             zeros.setdefault(restriction["shock"], {}).update(dict.fromkeys(_responses_in(restriction)))
         return {name: list(zeros[name]) for name in sorted(zeros, key=lambda name: (-len(zeros[name]), name))}
 
-    def _responses(self, system: System, wanted: list[tuple[Any, ...]]) -> Array:
-        """Rows of responses, each (variable, horizon, cumulative), to the shocks that rotate."""
+    @property
+    def _shocks(self) -> np.ndarray:
+        """The positions of all shocks, with those that rotate first."""
+        rotating = [column for column, _ in self._spec.reduced.rotatable]
+        return np.array(list(dict.fromkeys([*rotating, *range(len(self.model.shocks))])))
+
+    def _responses(self, system: System, wanted: list[tuple[Any, ...]], *, to_all: bool = False) -> Array:
+        """Rows of responses, each (variable, horizon, cumulative), to the shocks that rotate or to all `_shocks`."""
         reduced, names = self._spec.reduced, self.model.observables + self.model.states
         variables = outputs(system).rows(np.array([names.index(name) for name, _, _ in wanted], int))
         finite = np.array([-1 if horizon == "long_run" else horizon for _, horizon, _ in wanted], int)
@@ -92,7 +98,7 @@ class Rotator:
             stable = 1.0 - np.isin(np.arange(system.size), reduced.diffuse_entries)  # these shocks never move a trend
             total = inverse(jnp.eye(system.size) - motion.lagged * np.outer(stable, stable))[0] @ motion.impact
             rows += (finite < 0)[:, None] * (variables.impact + variables.lagged @ total)
-        return rows[:, np.array([column for column, _ in reduced.rotatable])]
+        return rows[:, self._shocks[: None if to_all else len(reduced.rotatable)]]
 
     def _propose(self, key: Array, zeros: list[Array]) -> tuple[Array, Array]:
         """A rotation drawn column by column (Arias et al. 2018, Algorithm 2), and the log volume of its zero rows."""
@@ -160,18 +166,22 @@ class Rotator:
         effects, past = [], jnp.zeros((0, size))
         if self.history is not None:
             dates = np.array(sorted({date for first, last in self.windows for date in range(first, last + 1)}))
-            past = spec.reduced.draw_past(keys[0], params, self.history)[dates][:, columns - len(self.model.shocks)]
+            past = spec.reduced.draw_past(keys[0], params, self.history)[dates, -len(self._shocks) :][:, self._shocks]
             for restriction, (first, last) in zip(self.tested[len(signed) :], self.windows, strict=True):
                 name = restriction.get("variable", self.model.observables[0])
-                effects.append(self._responses(system, [(name, lag, False) for lag in range(last - first + 1)]))
+                wanted = [(name, lag, False) for lag in range(last - first + 1)]
+                effects.append(self._responses(system, wanted, to_all=True))
+
+        def turned(array: Array, rotation: Array) -> Array:
+            return jnp.concatenate([array[:, :size] @ rotation, array[:, size:]], axis=1)
 
         def test(key: Array) -> tuple[Array, Array, Array]:
             rotation, log_volume = self._propose(key, zeros)
             places = [spec.names.index(restriction["shock"]) for restriction in self.tested]
             margins = [rows @ rotation[:, place] for rows, place in zip(signed, places, strict=False)]
-            margins += (
-                [m[None] for m in self._narratives([e @ rotation for e in effects], past @ rotation)] if effects else []
-            )
+            if effects:
+                told = self._narratives([turned(effect, rotation) for effect in effects], turned(past, rotation))
+                margins += [margin[None] for margin in told]
             # A column and its negative are equally likely: take the one that meets the shock's first sign.
             flips = [jnp.ones(())] * size
             for restriction, place, margin in reversed(list(zip(self.tested, places, margins, strict=True))):
@@ -203,9 +213,8 @@ class Rotator:
             # The chance that random shocks tell the same story (Antolin-Diaz and Rubio-Ramirez 2018). Counting
             # the actual shocks as one more success makes its inverse very nearly unbiased.
             random = jax.random.normal(keys[2], (_NARRATIVE_DRAWS, *past.shape))
-            margins = jax.vmap(lambda shocks: jnp.stack(self._narratives([e @ rotation for e in effects], shocks)))(
-                random
-            )
+            chosen = [turned(effect, rotation) for effect in effects]
+            margins = jax.vmap(lambda shocks: jnp.stack(self._narratives(chosen, shocks)))(random)
             for group in _overlapping(self.windows):  # separate dates are independent, so their chances multiply
                 successes = jnp.sum((margins[:, np.array(group)] > 0).all(axis=1))
                 log_weight -= jnp.log((1.0 + successes) / (1 + _NARRATIVE_DRAWS))

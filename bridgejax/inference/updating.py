@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from bridgejax.core.archive import PathLike
 from bridgejax.core.constants import constant
-from bridgejax.core.errors import ModelError, SamplerError, listing
+from bridgejax.core.errors import ModelError, SamplerError, listing, warn
 from bridgejax.core.marginal import Marginal
 from bridgejax.core.parallel import compiled, vectorised
 from bridgejax.core.runtime import as_key, computing
@@ -123,12 +123,17 @@ def update(
     table = model.table(data)
     if model is old.model and table.index.equals(old.data.index) and table.equals(old.data):
         return old
-    if len(table) < len(old.data) / 2 and table.index[0] > old.data.index[-1]:
+    lost = (old.data.index < table.index[0]).mean() if table.index.dtype == old.data.index.dtype else 0.0
+    if lost == 1:
         raise ModelError(
             f"The data start at {table.index[0]}, after the old ones end. Pass the old and new rows together."
         )
+    if lost > 0.5:
+        warn(f"The data start at {table.index[0]}, so that {lost:.0%} of the old rows are forgotten. Pass them too.")
     options: dict[str, Any] = {"sampler": sampler, "progress": progress, "checkpoint": checkpoint}
     if old.diagnostics["method"] == "known":
+        if set(model.prior.free) - set(old.model.prior.free):
+            return estimate(key, model, table, mesh=mesh, dtype=dtype, **options)
         kept = {
             name: old.params[name][0]
             for name in (old.params if model is old.model else model.prior.free)

@@ -80,7 +80,10 @@ def _workbook(path: Path, sheet: str | int | None) -> Grid:
             name for name, table in sheets.items() if table.iloc[:_SAMPLE_LINES].map(looks_like_date).sum(axis=None) > 2
         ]
         if len(dated) > 1:
-            raise DataError(f"{path} has dates on several sheets: {listing(dated)}. Choose one with sheet=.")
+            raise DataError(
+                f"{path} has dates on several sheets: {listing(dated)}. "
+                f"Choose one with sheet= in Python, or save it as a file of its own."
+            )
         sheet = (dated or names)[0]
     sheet = names[sheet] if isinstance(sheet, int) and -len(names) <= sheet < len(names) else sheet
     if sheet not in sheets:

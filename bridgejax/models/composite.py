@@ -21,7 +21,6 @@ from bridgejax.statespace import spectra
 from bridgejax.statespace.responses import loadings, outputs
 from bridgejax.statespace.system import Block, System
 
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
 _CUTOFF_PERIODS = np.geomspace(2.0, 400.0, 24)
 
 
@@ -79,13 +78,9 @@ def _settling(solved: Properties, variables: Sequence[str], periods: int, total:
 
 
 def _band_share(solved: Properties, variable: str, shortest: float, longest: float) -> Array:
-    low, high = 2 * np.pi / longest, 2 * np.pi / shortest
-    return (
-        (high - low)
-        * _NODE_WEIGHTS
-        @ solved.spectrum(variable, (high + low + (high - low) * _NODES) / 2)
-        / solved.variance(variable)
-    )
+    band = (2 * np.pi / longest, 2 * np.pi / shortest)
+    inside = spectra.band_variances(solved._system, solved._diffuse, solved._block(variable), *band)[0]
+    return inside / solved.variance(variable)
 
 
 def _cutoff(solved: Properties, state: str, observable: str) -> Array:

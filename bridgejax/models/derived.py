@@ -26,7 +26,6 @@ class Derived(LinearModel):
             "rotatable",
             "structural",
             "proper",
-            "units",
             "system_prior_names",
             "remeasured",
         ):
@@ -47,6 +46,10 @@ class Derived(LinearModel):
     def table(self, data: Any) -> pd.DataFrame:
         """As in the base."""
         return self.base.table(data)
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        """As in the base."""
+        self.base.check_data(table)
 
     def solve(self, params: Params) -> Solved:
         """As in the base."""

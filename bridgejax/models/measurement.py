@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from bridgejax.core.dates import offset
-from bridgejax.core.errors import DataError, ModelError, choice, unknown, whole_number
+from bridgejax.core.errors import DataError, ModelError, choice, dictionary, unknown, warn, whole_number
 from bridgejax.core.frames import dated
 from bridgejax.models.derived import Derived, extendable
 from bridgejax.models.family import Family, Origin
@@ -28,9 +28,9 @@ class _Remeasured(Derived):
 class MixedFrequency(_Remeasured):
     """A model in which some observables are weighted sums of their own recent values."""
 
-    def __init__(self, base: LinearModel, weights: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, base: LinearModel, weights: Mapping[str, np.ndarray], spans: Mapping[str, int]) -> None:
         super().__init__(base)
-        self._weights, self.units, self.remeasured = weights, {}, True
+        self._weights, self._spans, self.remeasured = weights, spans, True
 
     def table(self, data: Any) -> pd.DataFrame:
         """A list of tables is joined at the highest frequency, each value in the last period that it covers."""
@@ -50,6 +50,17 @@ class MixedFrequency(_Remeasured):
                     f"{name!r} at {early} covers periods before the data start. Add empty rows before it, or drop it."
                 )
         return table
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        """Warn about values that are not at the calendar end of their span, as when a quarter has its first month."""
+        months = {"Q-DEC": 3, "M": 1}.get(getattr(table.index, "freqstr", ""))
+        for name, span in self._spans.items():
+            dates = table[name].dropna().index
+            if months and 12 % (months * span) == 0 and len(off := dates[dates.month % (months * span) > 0]):
+                warn(
+                    f"{name!r} has a value at {off[0]}, which is read as covering the {span} periods up to then. "
+                    "Put each value in the last period that it covers, or pass a list with a table for each frequency."
+                )
 
     def solve(self, params: Params) -> Solved:
         """Carry each aggregated series' recent values as further states."""
@@ -84,10 +95,10 @@ def with_frequencies(model: Family, aggregation: Mapping[str, Sequence[Any]]) ->
     Forecasts of these observables are the rolling aggregates; smoothed, the first ones are only partial sums.
     """
     base, weights = extendable(model, "with_frequencies"), {}
-    for name, spec in aggregation.items():
+    for name, spec in dictionary("aggregation", aggregation, '{"gdp": ("average", 3)}').items():
         if name not in base.observables:
             raise ModelError(unknown("observable", name, base.observables))
-        if isinstance(spec, str) or len(spec) != 2:
+        if not isinstance(spec, list | tuple) or len(spec) != 2:
             raise ModelError(f'The aggregation of {name!r} must be a kind and a number of periods, such as ("sum", 4).')
         ones = np.ones(whole_number(f"The periods of {name!r}", spec[1]))
         kinds = {
@@ -97,7 +108,7 @@ def with_frequencies(model: Family, aggregation: Mapping[str, Sequence[Any]]) ->
             "growth": np.convolve(ones, ones) / len(ones),
         }
         weights[name] = kinds[choice("kind of aggregation", spec[0], kinds)]
-    return MixedFrequency(base, weights)
+    return MixedFrequency(base, weights, {name: spec[1] for name, spec in aggregation.items()})
 
 
 class Judged(_Remeasured):

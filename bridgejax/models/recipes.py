@@ -51,6 +51,8 @@ def _plain(value: Any) -> Any:
         return {"__prior__": value.describe()}
     if isinstance(value, Family) and _can_rebuild(describe(value)):
         return {"__model__": describe(value)}
+    if isinstance(value, pd.Series):
+        return _plain(value.to_numpy() if isinstance(value.index, pd.RangeIndex) else value.to_dict())
     if isinstance(value, Mapping):
         return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):

@@ -26,6 +26,11 @@ def _numbers(what: str, value: Any, *, finite: bool = True, most_axes: int = 1) 
     return array
 
 
+def _dates(*values: Any) -> tuple[pd.Index, ...]:
+    indices = (value.index for value in values if isinstance(value, pd.Series))
+    return tuple(index for index in indices if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex))
+
+
 def _show(array: np.ndarray) -> str:
     return f"{float(array):g}" if array.ndim == 0 else f"[{listing((f'{value:g}' for value in array.ravel()), 4)}]"
 
@@ -38,6 +43,7 @@ class Condition:
     subject: "Quantity | Event"
     first: np.ndarray  # the value, the lower bound or the mean
     second: Any = None  # the upper bound, the sd or the covariance
+    dates: tuple[pd.Index, ...] = ()  # of numbers given as a Series, to be checked against the quantity's
 
     def __repr__(self) -> str:
         first = _show(self.first)
@@ -57,7 +63,7 @@ class _Bounded:
         low, high = _numbers("A lower bound", lower, finite=False), _numbers("An upper bound", upper, finite=False)
         if (low.ndim and high.ndim and low.shape != high.shape) or not (low < high).all():
             raise ScenarioError(f"The bounds of {self!r} need lower < upper at each date, not {low} and {high}.")
-        return Condition("between", self, low, high)  # type: ignore[arg-type]
+        return Condition("between", self, low, high, _dates(lower, upper))  # type: ignore[arg-type]
 
     def above(self, lower: ArrayLike) -> Condition:
         """A soft condition: the quantity is at least `lower`."""
@@ -135,14 +141,14 @@ class Quantity(_Bounded):
 
     def equals(self, value: ArrayLike) -> Condition:
         """A hard condition: a number, or one for each date."""
-        return Condition("equals", self, _numbers(f"The value of {self}", value))
+        return Condition("equals", self, _numbers(f"The value of {self}", value), None, _dates(value))
 
     def observed(self, value: ArrayLike, sd: ArrayLike) -> Condition:
         """Noisy news: the model's density is multiplied by N(value; quantity, sd^2) at each date."""
         noise = _numbers("sd", sd)
         if not (noise > 0).all():
             raise ScenarioError(f"The sd of the news about {self} must be positive. For exact news use equals.")
-        return Condition("observed", self, _numbers(f"The value of {self}", value), noise)
+        return Condition("observed", self, _numbers(f"The value of {self}", value), noise, _dates(value, sd))
 
     def distributed(self, mean: ArrayLike, cov: ArrayLike | str) -> Condition:
         """Replace the model's marginal by N(mean, cov).
@@ -152,7 +158,7 @@ class Quantity(_Bounded):
         if isinstance(cov, str) and cov != "unconditional":
             raise ScenarioError(f'cov must be numbers or "unconditional", not {cov!r}.')
         spread = cov if isinstance(cov, str) else _numbers("cov", cov, most_axes=2)
-        return Condition("distributed", self, _numbers(f"The mean of {self}", mean), spread)
+        return Condition("distributed", self, _numbers(f"The mean of {self}", mean), spread, _dates(mean, cov))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.core.dates import following, offset
+from bridgejax.core.dates import following, offset, to_periods
 from bridgejax.core.errors import DataError, ScenarioError, unknown
 from bridgejax.models.family import Family
 from bridgejax.scenarios.language import Condition, Quantity
@@ -63,7 +63,8 @@ class Future:
                 f"{when} is not in the future: the data end at {self.history[-1]}. Put a known value in the data."
             )
         if step > self.horizon:
-            raise ScenarioError(f"A condition at {when} is past horizon={self.horizon}. Raise it to {step}.")
+            advice = "A whole number counts steps ahead, not years" if 1900 < step < 2200 else f"Raise it to {step}"
+            raise ScenarioError(f"A condition at {when} is past horizon={self.horizon}. {advice}.")
         return step
 
     def linear(self, quantity: Quantity) -> Linear:
@@ -123,6 +124,14 @@ def rows_of(condition: Condition, source: int, future: Future) -> list[Row]:
     lower = per_row(condition.first, count, condition.subject) - constant
     upper = per_row(condition.second, count, condition.subject) - constant if kind == "between" else lower
     sd = per_row(condition.second, count, condition.subject) if kind == "observed" else np.zeros(count)
+    if condition.dates:
+        ends = future.dates[[np.flatnonzero(row.any(axis=1)).max(initial=0) for row in weights]]
+        for dates in condition.dates:
+            if isinstance(ends, pd.PeriodIndex) and not to_periods(dates, ends.freqstr).equals(ends):
+                raise ScenarioError(
+                    f"{condition.subject} runs from {ends[0]} to {ends[-1]}, but its Series from {dates[0]} to "
+                    f"{dates[-1]}. Match the dates, or pass series.to_numpy() to go by position."
+                )
     labels = [f"{condition!r}" + (f" (entry {i + 1})" if count > 1 else "") for i in range(count)]
     return [Row(kind, labels[i], weights[i], lower[i], upper[i], sd[i], source, i) for i in range(count)]
 

@@ -10,6 +10,8 @@ from bridgejax.core.linalg import epsilon, inverse
 from bridgejax.statespace.responses import loadings
 from bridgejax.statespace.system import Block, System, stack, stationary_start
 
+_LAGS = 1024
+
 
 def variances(system: System, diffuse: Sequence[int], variables: Block, differences: int = 0) -> Array:
     """The stationary variance of the variables, differenced so many times; infinite if a trend remains."""
@@ -20,6 +22,24 @@ def variances(system: System, diffuse: Sequence[int], variables: Block, differen
         first, rows = jnp.diff(first, axis=0, prepend=0.0), rows @ motion.lagged - rows
     trending = jnp.abs(rows[:, np.asarray(diffuse, int)]).sum(axis=1) > epsilon(rows) ** 0.5
     return jnp.where(trending, jnp.inf, jnp.sum(first**2, axis=(0, 2)) + jnp.sum((rows @ cov) * rows, axis=1))
+
+
+def band_variances(system: System, diffuse: Sequence[int], variables: Block, low: float, high: float) -> Array:
+    """The variance at frequencies between `low` and `high`, from the autocovariances.
+
+    Unlike quadrature of the spectrum, this cannot miss a sharp peak. The later half of the lags is tapered.
+    """
+    motion = system.dense().motion
+    cov = stationary_start(motion, diffuse, motion.intercept)[0].cov
+    with_state = variables.lagged @ cov @ motion.lagged.T + variables.impact @ motion.impact.T
+    rows, power = variables.lagged[None], motion.lagged
+    while len(rows) < _LAGS:
+        rows, power = jnp.concatenate([rows, rows @ power]), power @ power
+    lags = np.arange(1, _LAGS + 1)
+    taper = np.sin(np.pi * np.maximum(lags / _LAGS, 0.5)) ** 2
+    weights = 2 * taper * (np.sin(lags * high) - np.sin(lags * low)) / lags
+    variance = jnp.sum(variables.lagged @ cov * variables.lagged, axis=1) + jnp.sum(variables.impact**2, axis=1)
+    return ((high - low) * variance + weights @ jnp.sum(rows * with_state[None], axis=2)) / np.pi
 
 
 def transfer(system: System, variables: Block, frequency: Array) -> tuple[Array, Array]:

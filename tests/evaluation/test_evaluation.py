@@ -4,11 +4,13 @@ import pytest
 from scipy import optimize, stats
 
 import bridgejax as bj
-from bridgejax.evaluation.prediction import Predictive
+from bridgejax.evaluation.density import Predictive
+from bridgejax.evaluation.pools import _optimise
 from bridgejax.evaluation.records import Backtest, uniformity
 from tests.support import (
     NOISE,
     NOISE_DATA,
+    SIGMAS,
     SMALL,
     SMALL_DATA,
     SMALL_PARAMS,
@@ -18,6 +20,7 @@ from tests.support import (
     key,
     noise_grid,
     noise_posterior,
+    quarterly,
     small_known,
     small_space,
     var_posterior,
@@ -197,3 +200,59 @@ def test_the_crps_of_one_normal_is_exact():
     row = Predictive(("x",), np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 4.0)).scores([1.0]).iloc[0]
     z = 0.5
     assert row["crps"] == pytest.approx(2 * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5))
+
+
+def test_regimes_are_weighed_exactly_by_what_is_given():
+    model, predictive = bj.models.switching_ar("y", 2, 0), bj.evaluation.predictive
+    levels, transition = np.array([-3.0, 2.0]), np.array([[0.9, 0.1], [0.05, 0.95]])
+    params = {"intercept": levels, "variance": np.full(2, 0.25), "ar": np.zeros(0), "transition": transition}
+    draws = {name: np.repeat(value[None], 2048, 0) for name, value in params.items()}
+    posterior = bj.Posterior.from_draws(model, draws, quarterly(np.full((8, 1), 2.0), ["y"]))
+    odds = transition[1] * transition[:, 0]
+    later = predictive(posterior, bj.path("y", 1), given=bj.path("regime", 2).equals(0))
+    assert later.mean[0] == pytest.approx(odds @ levels / odds.sum())
+    slump = predictive(posterior, bj.path("y", 3), given=bj.path("y", 1, 2).equals([2, -3]), update_parameters=False)
+    assert abs(slump.mean[0] - transition[0] @ levels) < SIGMAS * 5 * 0.3 / 4096**0.5
+    with pytest.raises(bj.ScenarioError, match="only for its observable"):
+        predictive(posterior, bj.path("regime", 1))
+    with pytest.raises(bj.ScenarioError, match="256 regime paths"):
+        predictive(posterior, bj.path("y", 1), given=bj.path("y", 8).equals(0), update_parameters=False)
+
+
+def test_an_irrelevant_condition_gains_nothing_despite_a_nowcast_and_a_missing_outcome():
+    def space(p):
+        return bj.StateSpace(np.zeros((3, 3)), np.eye(3), np.eye(3), obs_intercept=np.array([1.0, 1.0, 0.0]) * p["m"])
+
+    model = bj.Model(space, {"m": bj.priors.normal(0, 1)}, observables=["a", "b", "c"])
+    data = quarterly(np.random.default_rng(0).normal(size=(12, 3)), model.observables)
+    data.iloc[9, 2] = np.nan
+    posterior = bj.Posterior.from_draws(model, {"m": np.linspace(-1, 1, 101)}, data[:8])
+    options = {"horizons": [1], "nowcast": ["a"], "condition_on": ["c"], "reestimate_every": None, "progress": False}
+    test = bj.evaluation.backtest(key(0), posterior, data, origins=data.index[[7, 10]], **options)
+    np.testing.assert_allclose(test.gains(), 0, atol=1e-9)
+    assert "2 origins" in repr(test.between("1992:1", "Q2 1992"))
+    with pytest.raises(bj.DataError, match="not one period"):
+        test.between("1992", "1992")
+
+
+def test_evidence_is_not_compared_across_dropped_rows_and_labels_are_read():
+    def fitted(**options):
+        return bj.estimate(key(0), bj.models.bvar(list(VAR_DATA), 1, **options), VAR_DATA, particles=8)
+
+    whole = fitted()
+    with pytest.raises(bj.ModelError, match="different data"):
+        bj.evaluation.model_probabilities([whole, fitted(outliers={VAR_DATA.index[9]: np.inf})])
+    both = {"a": whole, "b": whole}
+    assert bj.evaluation.model_probabilities(both, pd.Series({"b": 0.9, "a": 0.1}))["b"] == pytest.approx(0.9)
+    with pytest.raises(bj.ModelError, match="labels a, b"):
+        bj.evaluation.model_probabilities(both, pd.Series({"B": 0.9, "A": 0.1}))
+    own = pd.Series(np.arange(VAR_DATA.shape[1]) / 2, VAR_DATA.columns)
+    labelled = fitted(own_lag=own[::-1])
+    assert labelled.log_evidence == fitted(own_lag=own.to_numpy()).log_evidence != whole.log_evidence
+    assert labelled.model.recipe["arguments"]["own_lag"] == own.to_dict()
+
+
+def test_an_optimised_prior_overcomes_a_large_gap_in_evidence():
+    scores, evidence = np.tile([-2.0, -1.0], (20, 1)), np.tile([0.0, -40.0], (20, 1))
+    logits = _optimise(np.ones((1, 20)), evidence, scores, np.full((20, 2), 0.5), "log_score")[0] + evidence[0]
+    assert logits[1] - logits[0] > 5

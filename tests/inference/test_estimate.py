@@ -8,12 +8,14 @@ from tests.support import (
     NOISE,
     NOISE_DATA,
     SIGMAS,
+    SMALL_DATA,
     assert_moments,
     grid_moments,
     key,
     noise_grid,
     noise_posterior,
     shared_data,
+    small_known,
 )
 
 CLOUD = 600  # the independent draws that 2,048 particles are taken to be worth
@@ -155,3 +157,10 @@ def test_float32_is_checked_against_float64():
     posterior = bj.estimate(key(0), NOISE, NOISE_DATA, dtype="float32", progress=False)
     assert_exact(posterior)
     assert posterior.params["sd"].dtype == np.float32 and 0 < posterior.diagnostics["float32_error"] < 1e-3
+
+
+def test_update_points_out_lost_rows_and_estimates_a_freed_parameter():
+    with pytest.warns(bj.BridgeWarning, match="old rows are forgotten"):
+        bj.update(key(0), small_known(), SMALL_DATA[-3:])
+    fixed = bj.estimate(key(0), NOISE.with_prior(mean=0.0, sd=1.0), NOISE_DATA)
+    assert_exact(bj.update(key(0), fixed, NOISE_DATA, model=NOISE, progress=False))

@@ -255,3 +255,35 @@ def test_mistakes_in_the_parts_are_named():
     assert jax.eval_shape(
         bj.models.andrle_bruha().prior.unconstrain, bj.models.andrle_bruha().prior.placeholders()
     ).shape == (32,)
+
+
+def test_band_share_of_a_sharp_peak():
+    ar = [2 * 0.99 * np.cos(np.pi / 6), -(0.99**2)]
+    model = bj.Model(lambda p: bj.StateSpace([ar, [1, 0]], [[1.0], [0]], [[1.0, 0]]), {"v": 1.0}, observables=["y"])
+    grid = (np.arange(96_000) + 0.5) * np.pi / 96_000
+    density = np.abs(np.polyval([-ar[1], -ar[0], 1], np.exp(-1j * grid))) ** -2
+    shared = bj.models.with_system_priors(model, system_priors.band_share("y", (6, 32), bj.priors.beta(0.5, 0.1)))
+    (share,) = jax.jit(shared.statistics)({}, properties(model, {"v": 1.0})._system)
+    assert share == pytest.approx(density[6000:32_000].sum() / density.sum(), abs=1e-5)
+
+
+def test_a_driver_must_outweigh_the_shocks_that_do_not_rotate():
+    data = quarterly(np.zeros((6, 3)), ["f", "a", "b"])
+    data.iloc[4] = [1.0, 2.0, 1.0]
+    model = bj.models.trend_cycle(list(data), {}, lags=0, foreign=["f"])
+    known = bj.Posterior.at(model, {"cov": np.array([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1.0]])}, data)
+    posterior = bj.identify(key(0), known, bj.restrictions.overwhelming_driver("s", "a", data.index[4]), draws=100)
+    with pytest.warns(bj.BridgeWarning, match="latent"):
+        parts = bj.analysis.historical_decomposition(key(1), posterior, variables=["a"])
+    sizes = np.abs(parts.draws[:, 4, 0, :-1])
+    assert (2 * sizes[:, parts.parts.index("s")] > sizes.sum(axis=1)).all()
+
+
+def test_frequencies_that_do_not_fit_the_data_are_pointed_out():
+    monthly = pd.DataFrame({"y": np.ones(12)}, pd.period_range("2000-01", periods=12, freq="M"))
+    with pytest.warns(bj.BridgeWarning, match="periods_per_year=12"):
+        bj.models.trend_cycle(["y"], {"y": bj.trends.local_linear()}).table(monthly)
+    mixed = bj.models.with_frequencies(bj.models.trend_cycle(["y"], {}), {"y": ("stock", 3)})
+    mixed.check_data(mixed.table(monthly[2::3].reindex(monthly.index)))
+    with pytest.warns(bj.BridgeWarning, match="value at 2000-01"):
+        mixed.check_data(mixed.table(monthly[::3].reindex(monthly.index)))

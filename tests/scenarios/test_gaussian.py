@@ -9,6 +9,7 @@ from scipy import stats
 
 import bridgejax as bj
 from bridgejax.scenarios.problem import Bounds
+from bridgejax.scenarios.rows import Future
 from bridgejax.scenarios.truncated import Box
 from tests.support import (
     SMALL,
@@ -270,3 +271,17 @@ def test_traceable_sampler_has_the_right_gradient():
     (_, paths), slope = jax.value_and_grad(value, has_aux=True)(0.7)
     assert slope == pytest.approx(float(value(0.7 + 1e-6)[0] - value(0.7 - 1e-6)[0]) / 2e-6, rel=1e-6)
     assert (paths[:, 1, 1] > 3).all() and np.abs(paths[:, 0, 0]).max() < 1e-10
+
+
+def test_a_dated_series_must_have_the_dates_of_its_quantity():
+    values = pd.Series([1.0, 2.0], pd.period_range(SMALL_DATA.index[-1] + 1, periods=2))
+    np.testing.assert_allclose(run(bj.path("rate", 1, 2).equals(values))["rate"][0, :2], values)
+    for other in (values[::-1], values.set_axis(values.index + 1).to_timestamp()):
+        with pytest.raises(bj.ScenarioError, match="Match the dates"):
+            run(bj.path("rate", 1, 2).equals(other))
+
+
+def test_fiscal_quarters_go_by_their_own_labels():
+    data = SMALL_DATA.set_axis(pd.period_range("2000Q1", periods=12, freq="Q-MAR"))
+    future = Future(SMALL, data.index, 4)
+    assert future.step("2003Q2") == future.step(str(data.index[-1] + 2)) == 2

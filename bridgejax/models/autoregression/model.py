@@ -1,6 +1,7 @@
 """The VAR family: its likelihood, and its exact posterior."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +16,7 @@ from numpyro.distributions import constraints
 
 from bridgejax.core.dates import offset
 from bridgejax.core.errors import DataError, ModelError, distinct_names, warn, whole_number
+from bridgejax.core.frames import one_for_each
 from bridgejax.core.linalg import LOG_TWO_PI, all_finite, epsilon, largest, whitener
 from bridgejax.core.status import Status, unless
 from bridgejax.models.autoregression.conjugate import NormalInverseWishart, Rows
@@ -182,8 +184,8 @@ class VAR(LinearModel):
             )
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The rows after the first lags and the presample."""
-        return table.iloc[self._first_row(table) :]
+        """The rows after the first lags and the presample, less the dropped outliers."""
+        return table.iloc[self._first_row(table) :][np.isfinite(self._split(table)[1])]
 
     def history(self, table: pd.DataFrame) -> History:
         """The counted rows, and the lags that precede them."""
@@ -199,7 +201,7 @@ class VAR(LinearModel):
 
     def _split(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, int]:
         """The rows [x y], each one's outlier factor, and the position of the first gap."""
-        counted, state = self.counted_rows(table), self.history(table).state
+        counted, state = table.iloc[self._first_row(table) :], self.history(table).state
         rows = np.hstack([_regressors(state, counted.to_numpy(), np), counted.to_numpy()])
         gap = int(np.r_[np.isnan(rows).any(axis=1), True].argmax())
         factors = np.ones(len(rows))
@@ -301,13 +303,7 @@ def bvar(
         sum_of_coefficients, initial_observation: the looseness of those dummy observations; None leaves one out.
         scales: each series' error sd. By default that of an AR(1).
     """
-    n = len(distinct_names("observables", observables))
-
-    def for_each(name: str, value: ArrayLike) -> np.ndarray:
-        if np.shape(value) not in ((), (n,)) or not np.isfinite(value).all():
-            raise ModelError(f"{name} must be one number, or one for each of the {n} observables.")
-        return np.broadcast_to(np.asarray(value, float), (n,))
-
+    for_each = functools.partial(one_for_each, names=distinct_names("observables", observables))
     positive = {"tightness": tightness, "sum_of_coefficients": sum_of_coefficients, "scales": scales}
     for name, value in (positive | {"initial_observation": initial_observation}).items():
         if value is not None and (isinstance(value, str) or not (for_each(name, value) > 0).all()):

@@ -41,7 +41,13 @@ class Equations:
             self.labels = tuple(function(*places, Named("parameter", params)))
             self.read = [place._read for place in places]
 
-        jax.eval_shape(probe, params)
+        try:
+            jax.eval_shape(probe, params)
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                "The model's functions must be smooth and traceable: use jax.numpy, and no if, max or float on a "
+                "variable or parameter."
+            ) from error
 
     def positions(self, place: int) -> tuple[int, ...]:
         """The variables read as leads (0), current values (1) or lags (2)."""

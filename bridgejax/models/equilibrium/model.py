@@ -1,5 +1,6 @@
 """DSGE models from the user's own equilibrium conditions."""
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bridgejax.core.constants import isolated
-from bridgejax.core.errors import ModelError, distinct_names, listing, unknown, whole_number
+from bridgejax.core.errors import ModelError, dictionary, distinct_names, listing, unknown, whole_number
 from bridgejax.core.linalg import all_finite, epsilon, largest
 from bridgejax.core.named import Named
 from bridgejax.core.status import Status, first_failure, unless
@@ -38,12 +39,16 @@ class DSGE(LinearModel):
         super().__init__(prior, observables, equations.shocks, equations.variables, presample)
         self._equations, self._measurement, self._steady_state = equations, measurement, steady_state
         self._expectations = check_expectations(expectations, measurement.labels, self.states)
-        self._errors = dict(measurement_error)
+        self._errors = dictionary("measurement_error", measurement_error, '{"ffr": 0.1}')
         for name, sd in self._errors.items():
             if name not in self.observables:
                 raise ModelError(unknown("observable in measurement_error", name, self.observables))
             if isinstance(sd, str) and sd not in prior:
                 raise ModelError(unknown("parameter in measurement_error", sd, prior))
+            if not isinstance(sd, str | numbers.Real):
+                raise ModelError(
+                    f"measurement_error takes a number or the name of a parameter in the prior, not {sd!r}."
+                )
         self._led = equations.positions(0)
         self._lagged = tuple(sorted({*equations.positions(2), *measurement.positions(2)})) or (0,)
         carried = [self.states[i] for i in self._lagged]
@@ -133,7 +138,7 @@ def dsge(
         diffuse: lagged variables with a unit root, which get a flat start. No other lagged variable may depend on them.
     """
     variables, shocks = distinct_names("variables", variables), distinct_names("shocks", shocks)
-    anticipated, prior = dict(anticipated or {}), Prior(prior)
+    anticipated, prior = dictionary("anticipated", anticipated, '{"monetary": 4}'), Prior(prior)
     extended = _with_news(equations, anticipated, shocks)
     for name, count in anticipated.items():
         if name not in shocks:

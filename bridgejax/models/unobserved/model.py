@@ -7,11 +7,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax import priors
-from bridgejax.core.errors import ModelError, choice, distinct_names, listing, unknown, whole_number
+from bridgejax.core.errors import ModelError, choice, dictionary, distinct_names, listing, unknown, warn, whole_number
+from bridgejax.core.frames import one_for_each
 from bridgejax.core.linalg import all_finite, whitener
 from bridgejax.core.marginal import Marginal
 from bridgejax.core.status import Status, first_failure, unless
@@ -65,6 +67,15 @@ class TrendCycle(LinearModel):
         model = super().with_prior(**priors)
         model.diffuse_entries = model._flat_entries()
         return model
+
+    def table(self, data: Any) -> pd.DataFrame:
+        """Warn if a trend has been left quarterly, and the data are not."""
+        table = super().table(data)
+        periods = {"Y": 1, "M": 12}.get(getattr(table.index, "freqstr", "?")[0])
+        quarterly = [name for name, trend in self._trends.items() if trend.get("periods") == 4]
+        if periods and quarterly:
+            warn(f"The trend of {listing(quarterly)} is quarterly. Give local_linear periods_per_year={periods}.")
+        return table
 
     def _flat_entries(self) -> tuple[int, ...]:
         """Levels, and whatever has its persistence fixed at one."""
@@ -204,7 +215,9 @@ def trend_cycle(
         presample: leading rows that are filtered but not counted.
     """
     series, abroad = distinct_names("observables", observables), distinct_names("foreign", foreign)
-    noise, trends, lags, n = dict(noise or {}), _in_order(trends), whole_number("lags", lags, 0), len(series)
+    noise = dictionary("noise", noise, '{"gdp": "white"}')
+    trends = _in_order(dictionary("trends", trends, '{"gdp": trends.local_linear()}'))
+    lags, n, size = whole_number("lags", lags, 0), len(series), one_for_each("scales", scales, series)
     for name in (*abroad, *noise):
         if name not in series:
             raise ModelError(unknown("observable", name, series))
@@ -213,19 +226,9 @@ def trend_cycle(
         raise ModelError(
             f"The trend {name!r} belongs to no observable ({listing(series)}) and is part of no other trend."
         )
-    if (
-        np.shape(scales) not in ((), (n,))
-        or not (np.asarray(scales) > 0).all()
-        or len(shrinkage) != 3
-        or min(shrinkage[:2]) <= 0
-    ):
-        raise ModelError(
-            f"scales must be positive, one or {n} of them, and shrinkage three numbers, the first two positive."
-        )
-    size, laplace = (
-        np.broadcast_to(np.asarray(scales, float), (n,)),
-        choice("shrinkage_law", shrinkage_law, ("normal", "laplace")) == "laplace",
-    )
+    if not (size > 0).all() or len(shrinkage) != 3 or min(shrinkage[:2]) <= 0:
+        raise ModelError("scales must be positive, and shrinkage three numbers, the first two positive.")
+    laplace = choice("shrinkage_law", shrinkage_law, ("normal", "laplace")) == "laplace"
     across = np.where(np.eye(n), 1.0, shrinkage[1]) * np.outer(size, 1 / size) ** 2
     sds = np.sqrt(shrinkage[0] * across / np.arange(1, lags + 1)[:, None, None] ** shrinkage[2])
 
