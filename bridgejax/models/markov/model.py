@@ -22,7 +22,7 @@ from bridgejax.models.prior import Params
 from bridgejax.models.recipes import built_in
 from bridgejax.statespace.system import Block, Gaussian, System
 
-_MOST_REGIMES, _ROUNDING = 6, 64
+_MOST_REGIMES, _ROUNDING = 6, 32
 
 
 class SwitchingSample(NamedTuple):
