@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core.primitives import remat_p
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bridgejax.core.mappings import watch
@@ -24,6 +25,7 @@ from bridgejax.core.runtime import active_mesh, leading_size, take
 
 _BLOCK = {"cpu": 128, "accelerator": 8192}  # particles in one call, for each device
 _CHUNK_ENTRIES = {"cpu": 2**17, "accelerator": 2**26}  # numbers in the largest array of a chunk
+_RECOMPUTED = 32  # arrays under `jax.checkpoint` serve a rare branch: they must fit in memory, but not in cache
 _LAPACK = {"cholesky", "lu", "triangular_solve", "geqrf", "geqp3", "qr", "householder_product", "svd", "eig", "eigh"}
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time and run as fast
@@ -79,19 +81,20 @@ def compiled(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Call
     return call
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+def _equations(jaxpr: Jaxpr, discount: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation, with the factor by which its arrays count less."""
     for equation in jaxpr.eqns:
-        yield equation
+        yield equation, discount
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from _equations(inner, _RECOMPUTED if equation.primitive is remat_p else discount)
 
 
 def _chunk_size(jaxpr: Jaxpr, count: int) -> int:
     """How many particles to vectorise at a time: all `count` of them, or a power of two."""
     equations = list(_equations(jaxpr))
-    if _backend() == "cpu" and any(equation.primitive.name in _LAPACK for equation in equations):
+    if _backend() == "cpu" and any(equation.primitive.name in _LAPACK for equation, _ in equations):
         return 1  # jaxlib spreads a batch of LAPACK calls over its thread pool and waits, which can deadlock
-    sizes = [math.prod(getattr(var.aval, "shape", ())) for equation in equations for var in equation.outvars]
+    sizes = [math.prod(getattr(var.aval, "shape", ())) // less for step, less in equations for var in step.outvars]
     room = min(_CHUNK_ENTRIES[_backend()] // max([1, *sizes]), count)
     return count if room == count else 2 ** max(room.bit_length() - 1, 0)
 

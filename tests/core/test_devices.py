@@ -116,3 +116,11 @@ def test_one_model_in_both_precisions_with_numpy_constants():
     assert bj.log_likelihood(model, {"sd": 10.0}, NOISE_DATA) == pytest.approx(expected, rel=1e-14)
     with pytest.raises(bj.ModelError, match=r"must be a jax\.sharding\.Mesh"):
         bj.estimate(key(0), model, NOISE_DATA, mesh=2)
+
+
+def test_a_recomputed_branch_does_not_set_the_chunk_size():
+    def large(matrix):
+        return jnp.sin(jnp.broadcast_to(matrix, (128, 32, 32))).sum()
+
+    jaxprs = (jax.make_jaxpr(function)(jnp.eye(32)).jaxpr for function in (large, jax.checkpoint(large)))
+    assert [parallel._chunk_size(jaxpr, 4096) for jaxpr in jaxprs] == [1, 32]
