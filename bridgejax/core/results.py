@@ -46,7 +46,7 @@ def describe_draws(draws: np.ndarray, index: pd.Index, quantiles: Sequence[float
     """The mean, sd and quantiles over the leading axis; the other axes, flattened, are the rows."""
     quantiles = np.atleast_1d(quantiles).tolist()
     if not all(0 <= q <= 1 for q in quantiles):
-        raise ModelError(f"quantiles must lie between 0 and 1, not {list(quantiles)}.")
+        raise ModelError(f"quantiles must lie between 0 and 1, not {quantiles}.")
     draws = draws.reshape(len(draws), -1)
     columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=min(len(draws) - 1, 1))}
     columns |= {f"{100 * q:g}%": row for q, row in zip(quantiles, np.quantile(draws, quantiles, axis=0), strict=True)}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ def _named(items: Any) -> dict[Any, Any]:
 
 def _shares(weights: Any, names: Sequence[Any]) -> np.ndarray:
     values = one_for_each("The weights", 1.0 if weights is None else weights, names)
-    if not (values >= 0).all() or not values.sum() > 0:
+    if isinstance(weights, numbers.Real) or not (values >= 0).all() or not values.sum() > 0:
         raise ModelError(f"Give one non-negative weight for each of the {len(names)} models, not {weights}.")
     return values / values.sum()
 

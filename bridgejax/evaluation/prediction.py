@@ -69,8 +69,8 @@ def _parts(
         for weights, value, sd in zip(points, known.values, known.sd, strict=True)
     ]
     rows += [Row("between", "", weights, -np.inf, np.inf) for weights in targets]
-    span = max(known.span, int(np.flatnonzero(np.any(targets, axis=(0, 2))).max(initial=0)) + 1)
-    problem = assemble(future, rows, Sorted(list(range(known.points)), [], list(range(known.points, len(rows)))), span)
+    order = Sorted(list(range(known.points)), [], list(range(known.points, len(rows))))
+    problem = assemble(future, rows, order, max(known.span, 1))
     draws, regimes, starts, repeats = leading_size(own), future.model.regime_count, None, 1
     if regimes:
         problem.allowed[: known.span] = known.allowed
@@ -81,7 +81,7 @@ def _parts(
                 f"to weigh, and the most is {_MOST_STARTS}. Pass update_parameters=True, or use forecast."
             )
         starts = np.eye(regimes)[np.array(list(itertools.product(range(regimes), repeat=depth)))]
-        repeats = -(-_REGIME_PATHS // draws) if span > depth else 1
+        repeats = -(-_REGIME_PATHS // draws) if problem.span > depth else 1
     items = (np.arange(draws * repeats), take(own, np.arange(draws).repeat(repeats)))
     log_weights, means, covs = map(np.asarray, map_particles(_components, items, problem, starts))
     return log_weights.reshape(draws, -1), means, covs

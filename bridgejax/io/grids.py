@@ -82,7 +82,7 @@ def _workbook(path: Path, sheet: str | int | None) -> Grid:
         if len(dated) > 1:
             raise DataError(
                 f"{path} has dates on several sheets: {listing(dated)}. "
-                f"Choose one with sheet= in Python, or save it as a file of its own."
+                "Choose one with sheet= in Python, or save it as a file of its own."
             )
         sheet = (dated or names)[0]
     sheet = names[sheet] if isinstance(sheet, int) and -len(names) <= sheet < len(names) else sheet

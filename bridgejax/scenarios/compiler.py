@@ -32,12 +32,11 @@ from bridgejax.scenarios.shock_laws import ShockLaw
 _PILOTS, _TRIALS = 3, 256
 
 
-def assemble(future: Future, rows: list[Row], order: Sorted, span: int | None = None, **more: Any) -> Problem:
-    """The problem that has `rows` in the given order."""
+def assemble(future: Future, rows: list[Row], order: Sorted, span: int = 0, **more: Any) -> Problem:
+    """The problem that has `rows` in the given order, over at least `span` dates."""
     points, intervals, checked = ([rows[i] for i in part] for part in order)
     weights = np.array([row.weights for row in points + intervals + checked]).reshape(-1, *future.shape)
-    if span is None:
-        span = int(np.flatnonzero(weights.any(axis=(0, 2))).max(initial=-1)) + 1
+    span = max(span, int(np.flatnonzero(weights.any(axis=(0, 2))).max(initial=-1)) + 1)
     columns = np.flatnonzero(weights.any(axis=(0, 1)))
 
     def field(rows: list[Row], name: str) -> np.ndarray:

@@ -246,6 +246,8 @@ def test_evidence_is_not_compared_across_dropped_rows_and_labels_are_read():
     assert bj.evaluation.model_probabilities(both, pd.Series({"b": 0.9, "a": 0.1}))["b"] == pytest.approx(0.9)
     with pytest.raises(bj.ModelError, match="labels a, b"):
         bj.evaluation.model_probabilities(both, pd.Series({"B": 0.9, "A": 0.1}))
+    with pytest.raises(bj.ModelError, match="weight for each"):
+        bj.evaluation.model_probabilities(both, 0.7)
     own = pd.Series(np.arange(VAR_DATA.shape[1]) / 2, VAR_DATA.columns)
     labelled = fitted(own_lag=own[::-1])
     assert labelled.log_evidence == fitted(own_lag=own.to_numpy()).log_evidence != whole.log_evidence
