@@ -18,7 +18,7 @@ from bridgejax.core.status import Status
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.identification import identify
 from bridgejax.inference.likelihood import batch_log_likelihood, log_likelihood
-from bridgejax.inference.mode import mode
+from bridgejax.inference.modes.highest import mode
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.prior_draws import sample_prior
 from bridgejax.inference.sampler import SMC

@@ -37,13 +37,17 @@ def replacing(path: PathLike) -> Iterator[Any]:
             scratch.unlink()
 
 
+def _column(values: pd.Series) -> np.ndarray:
+    return values.to_numpy(str if pd.api.types.is_string_dtype(values) else None)
+
+
 def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
     """Save nested dicts and lists of JSON values, arrays, indexes and DataFrames."""
     arrays: list[np.ndarray] = []
 
     def encode(value: Any) -> Any:
         if isinstance(value, pd.DataFrame):
-            return {"__table__": {"index": value.index, "columns": {name: value[name].to_numpy() for name in value}}}
+            return {"__table__": {"index": value.index, "columns": {name: _column(value[name]) for name in value}}}
         if isinstance(value, pd.Index):
             frequency = value.freqstr if isinstance(value, pd.PeriodIndex) else None
             labels = value.asi8 if frequency else value.to_numpy()
@@ -80,7 +84,7 @@ def reading(path: PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
             return pd.DataFrame(value["__table__"]["columns"], value["__table__"]["index"])
         return value
 
-    try:
+    with reporting_damage(path):
         with zipfile.ZipFile(path) as archive:
             text = archive.read("manifest.json") if "manifest.json" in archive.namelist() else "{}"
             header = json.loads(text)
@@ -92,6 +96,13 @@ def reading(path: PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
                 )
             manifest = json.loads(text, object_hook=decode)
         yield manifest["kind"], manifest["content"]
+
+
+@contextlib.contextmanager
+def reporting_damage(path: PathLike | None) -> Iterator[None]:
+    """Turn the errors of reading a broken file into a `DataError`."""
+    try:
+        yield
     except BridgeError:
         raise
     except OSError as error:

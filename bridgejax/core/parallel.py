@@ -168,13 +168,13 @@ def _block(batched: Any, start: int, size: int) -> Any:
     return take(batched, slice(start, start + size) if whole else np.minimum(np.arange(start, start + size), count - 1))
 
 
-def in_blocks(function: Callable[[Any], Any], batched: Any) -> Any:
-    """Call `function` on equal blocks of the particles and join the results."""
+def in_blocks(function: Callable[[Any], Any], batched: Any, size: int | None = None) -> Any:
+    """Call `function` on equal blocks of the particles and join the results. `size` is a block for each device."""
     if is_traced(batched):
         return function(batched)
     watch.make_room()
     count, mesh = leading_size(batched), active_mesh.get()
-    size = _BLOCK[_backend()] * (1 if mesh is None else mesh.size)
+    size = (size or _BLOCK[_backend()]) * (1 if mesh is None else mesh.size)
     starts = range(0, count, size)
     if _backend() != "cpu":
         blocks = [function(_block(batched, start, size)) for start in starts]

@@ -1,92 +1,146 @@
 """Save the sampler after every stage, and resume from there."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from bridgejax.core import archive
 from bridgejax.core.errors import DataError, ModelError
-from bridgejax.core.runtime import take
+from bridgejax.inference.sampler import SMC, Engine
 from bridgejax.models import recipes
 from bridgejax.models.family import Family
 from bridgejax.smc import driver
-from bridgejax.smc.particles import Kernel, Particles
+
+_ADVICE = "Delete it to start afresh, or give another path."
 
 
 def fingerprint(*arrays: Any) -> str:
     """A digest of some arrays."""
-    return hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()
+    content = b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)
+    return hashlib.sha256(content).hexdigest()
+
+
+def _describe(sampler: SMC) -> str:
+    """The settings but `start`, which is stored apart because older files lack it."""
+    settings = dataclasses.asdict(sampler)
+    del settings["start"]
+    listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    return f"SMC({listed})"
 
 
 class Checkpoint:
-    """The file of one run. Each stage's key depends only on its number, so a resumed run is the same run."""
+    """The file of one run.
+
+    Each stage's key depends only on its number, so a resumed run is the same run.
+
+    Args:
+        path: the file. With None, nothing is saved.
+        key, model, table, sampler: what the run was given.
+        **details: whatever else must be the same for the run to resume.
+    """
 
     def __init__(
-        self, path: archive.PathLike | None, key: Array, model: Family, table: pd.DataFrame, **run: Any
+        self,
+        path: archive.PathLike | None,
+        key: Array,
+        model: Family,
+        table: pd.DataFrame,
+        sampler: SMC,
+        **details: Any,
     ) -> None:
-        self.path, self.model = None if path is None else Path(path), model
+        self.path = None if path is None else Path(path)
+        self.model = model
         self.run = {
             "key": fingerprint(jax.random.key_data(key)),
             "data": fingerprint(table.fillna(np.inf).to_numpy()) + str(table.index[0]),
-            "dtype": str(jax.numpy.result_type(float)),
-            **{name: repr(value) for name, value in run.items()},
+            "dtype": str(jnp.result_type(float)),
+            "sampler": _describe(sampler),
+            "start": sampler.start,
+            **{name: repr(value) for name, value in details.items()},
         }
+        self._saved = self._read()
+
+    @property
+    def notes(self) -> dict[str, Any] | None:
+        """What was saved beside the sampler's state; None if there was no file."""
+        return None if self._saved is None else self._saved["notes"]
+
+    def save(self, state: driver.State, history: list[driver.Stage], notes: dict[str, Any]) -> None:
+        """Replace the file."""
+        if self.path is None or jax.process_index() != 0:
+            return
+        parts = {name: jax.tree.leaves(part) for name, part in state._asdict().items()}
+        content = {
+            "run": self.run,
+            "model": recipes.describe(self.model),
+            "notes": notes,
+            "history": history,
+            "state": parts,
+        }
+        archive.write(self.path, "checkpoint", content)
+
+    def restore(self, engine: Engine) -> tuple[driver.State, list[driver.Stage]]:
+        """The saved state and stages, if `engine` gives the densities that were saved."""
+        assert self._saved is not None
+        with archive.reporting_damage(self.path):
+            parts = self._saved["state"]
+            history = [driver.Stage(*row) for row in self._saved["history"]]
+            fresh = engine.path.evaluate(parts["particles"][0])
+            blank = engine.init(fresh)._asdict()
+            tuning = jax.tree.leaves(blank["tuning"])
+            if list(map(np.shape, parts["tuning"])) != list(map(np.shape, tuning)):
+                parts["tuning"] = tuning  # another version's can be learnt again
+            fields = {name: jax.tree.unflatten(jax.tree.structure(field), parts[name]) for name, field in blank.items()}
+        state = driver.State(**fields)
+        alive = np.isfinite(state.particles.tilt)
+        saved = state.particles.tilt[alive]
+        if not np.allclose(saved, np.asarray(fresh.tilt)[alive], rtol=1e-3, atol=1e-3):
+            raise ModelError(f"The checkpoint {self.path} was written with other model equations. " + _ADVICE)
+        return state, history
 
     def temper(
         self,
         key: Array,
-        start: Callable[[], tuple[Particles, Any, dict[str, Any]]],
-        evaluate: Callable[[Any], Particles],
-        kernel: Kernel,
-        settings: driver.Settings,
-        **options: Any,
+        engine: Engine,
+        start: Callable[[], tuple[driver.State, dict[str, Any]]],
+        progress: str | None,
     ) -> tuple[driver.State, list[driver.Stage], dict[str, Any]]:
-        """`driver.temper` from the file if there is one, else from `start()`: particles, log weights and notes."""
-        if self.path is not None and self.path.exists():
-            state, history, notes = self._read(self.path, evaluate, kernel, settings)
+        """Temper from the file if there is one, else from the state that `start` gives.
+
+        Returns:
+            The last state, the stages, and the notes that `start` gave.
+        """
+        history: list[driver.Stage] = []
+        if self.notes is None:
+            state, notes = start()
         else:
-            particles, log_weights, notes = start()
-            state, history = driver.init(particles, kernel, settings, log_weights), []
+            notes = self.notes
+            state, history = self.restore(engine)
 
         def save(state: driver.State, history: list[driver.Stage]) -> None:
-            if self.path is not None and jax.process_index() == 0:
-                content = {"run": self.run, "model": recipes.describe(self.model), "notes": notes, "history": history}
-                parts = {name: jax.tree.leaves(part) for name, part in state._asdict().items()}
-                archive.write(self.path, "checkpoint", content | {"state": parts})
+            self.save(state, history, notes)
 
         save(state, history)
-        return *driver.temper(key, state, kernel, settings, history=history, after_stage=save, **options), notes
+        return *engine.temper(key, state, history, progress, save), notes
 
-    def _read(
-        self, path: Path, evaluate: Callable[[Any], Particles], kernel: Kernel, settings: driver.Settings
-    ) -> tuple[driver.State, list[driver.Stage], dict[str, Any]]:
-        advice = "Delete it to start afresh, or give another path."
-        with archive.reading(path) as (kind, content):
+    def _read(self) -> dict[str, Any] | None:
+        if self.path is None or not self.path.exists():
+            return None
+        with archive.reading(self.path) as (kind, content):
             if kind != "checkpoint":
-                raise DataError(f"{path} holds a saved {kind}, not a checkpoint. Give another path.")
+                raise DataError(f"{self.path} holds a saved {kind}, not a checkpoint. Give another path.")
+            saved_run = {"start": self.run["start"]} | content["run"]
             for name, value in self.run.items():
-                if content["run"].get(name) != value:
-                    raise DataError(f"The checkpoint {path} belongs to a run with a different {name}. {advice}")
-            recipes.check_match(content["model"], self.model, f"The checkpoint {path}")
-            parts, history, notes = (
-                content["state"],
-                [driver.Stage(*row) for row in content["history"]],
-                content["notes"],
-            )
-            fresh = evaluate(parts["particles"][0])
-            blank = driver.init(fresh, kernel, settings)._asdict()
-            if [leaf.shape for leaf in parts["tuning"]] != [leaf.shape for leaf in jax.tree.leaves(blank["tuning"])]:
-                parts["tuning"] = jax.tree.leaves(blank["tuning"])  # another version's tuning can be learnt again
-            state = driver.State(
-                **{name: jax.tree.unflatten(jax.tree.structure(blank[name]), parts[name]) for name in blank}
-            )
-        saved, now = (take(particles.tilt, np.isfinite(state.particles.tilt)) for particles in (state.particles, fresh))
-        if not np.allclose(saved, now, rtol=1e-3, atol=1e-3):
-            raise ModelError(f"The checkpoint {path} was written with other model equations. {advice}")
-        return state, history, notes
+                if saved_run.get(name) != value:
+                    raise DataError(f"The checkpoint {self.path} belongs to a run with a different {name}. {_ADVICE}")
+            what = f"The checkpoint {self.path}"
+            recipes.check_match(content["model"], self.model, what)
+            return {name: content[name] for name in ("notes", "history", "state")}

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from bridgejax.core.errors import warn
-from bridgejax.inference.sampler import SMC, engine
+from bridgejax.inference.sampler import SMC, Engine
 from bridgejax.inference.target import Target
 from bridgejax.models.family import Family
 from bridgejax.smc import driver
@@ -30,9 +30,8 @@ def without_data(model: Family) -> Target:
 def composite_prior(key: Array, target: Target, count: int) -> driver.State:
     """Draws from a target made by `without_data`."""
     keys = jax.random.split(key)
-    kernel, settings = engine(SMC(), target.evaluate, target)
-    state = driver.init(target.from_prior(keys[0], count)[0], kernel, settings)
-    return driver.temper(keys[1], state, kernel, settings)[0]
+    engine = Engine.of(SMC(), target)
+    return engine.temper(keys[1], engine.init(target.from_prior(keys[0], count)[0]))[0]
 
 
 def prior_normaliser(key: Array, target: Target, count: int, share: float, drawn: int) -> dict[str, float]:

@@ -77,10 +77,10 @@ def estimate_exactly(
         state = driver.init(map_particles(_weigh, params, exact, kernel.sample), kernel, settings)
         state, history = driver.temper(temper_key, state, kernel, settings, progress="gaps" if progress else None)
         params, log_likelihood = to_numpy((state.particles.position, state.particles.cache))
-        gain, error = driver.evidence(state)
+        gain, error = driver.evidence(state, history)
         evidence += gain
         diagnostics |= {"method": "exact, tempered over gaps", "stages": stage_table(history)}
-        diagnostics["distinct"] = check_cloud(state, history, settings)
+        diagnostics["distinct"] = check_cloud(state, history)
     else:
         log_likelihood = checked_likelihood(model, to_numpy(params), table)
     params = {name: np.asarray(params[name]) for name in model.prior}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bridgejax import plots
 from bridgejax.core import archive
-from bridgejax.core.errors import ModelError
+from bridgejax.core.errors import ModelError, listing
 from bridgejax.core.results import QUANTILES, Result, dataset, datatree, describe_draws, scalar_draws, table_dataset
 from bridgejax.core.runtime import computing, take
 from bridgejax.core.status import Status
@@ -68,7 +68,12 @@ class Posterior(Result):
     def _headline(self) -> str:
         text = f"{self.model.name}, {len(self):,} draws, {self.data.index[0]} to {self.data.index[-1]}"
         known = not math.isnan(self.log_evidence)
-        return text + (f", log evidence {self.log_evidence:.2f} (se {self.log_evidence_error:.2f})" if known else "")
+        text += f", log evidence {self.log_evidence:.2f} (se {self.log_evidence_error:.2f})" if known else ""
+        if "start" in self.diagnostics:
+            text += f", tempered from the {self.diagnostics['start']}"
+        if "modes" in self.diagnostics:
+            text += f"; {_describe_modes(self.diagnostics['modes'])}"
+        return text
 
     def to_frame(self) -> pd.DataFrame:
         """The draws, with a column for each estimated number."""
@@ -95,6 +100,15 @@ class Posterior(Result):
     def save(self, path: archive.PathLike) -> None:
         """Write one file, atomically. `bridgejax.load` reads it."""
         archive.write(path, "posterior", posterior_content(self))
+
+
+def _describe_modes(modes: pd.DataFrame) -> str:
+    """How many modes were found, and the shares of those that hold draws."""
+    if len(modes) < 2:
+        return "one mode" if len(modes) else "no mode found"
+    shares = modes["share"][modes["share"] >= 0.005].sort_values(ascending=False)
+    listed = listing((f"{share:.0%}" for share in shares), most=5)
+    return f"{len(modes)} modes, with the draws in {len(shares)} of them ({listed})"
 
 
 def as_posterior(posterior: Any) -> Posterior:

@@ -1,17 +1,24 @@
-"""The settings of the SMC sampler that users can change."""
+"""The settings of the SMC sampler that users can change, and the engine they make."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from bridgejax.core.errors import ModelError, SamplerError, choice, warn, whole_number
 from bridgejax.smc import driver
 from bridgejax.smc.gradient_kernels import LEAPFROG_STEPS, GradientKernel
-from bridgejax.smc.kernels import CrankNicolson, Evaluate, RandomWalk
-from bridgejax.smc.particles import Kernel
+from bridgejax.smc.kernels import CrankNicolson, RandomWalk
+from bridgejax.smc.mixture import Mixture
+from bridgejax.smc.particles import Kernel, Particles
 from bridgejax.smc.schedule import power_schedule
+
+#: With more parameters than this, moves are dear and a stage makes fewer of them.
+LARGE = 20
+_ADVICE = "Check that the data are on the model's scale, or use more particles."
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,10 +27,26 @@ class SMC:
 
     Args:
         kernel: "crank_nicolson", "random_walk" (Cai et al. 2020), "mala" or "hmc".
-        ess_ratio: the share of the effective sample size that each stage keeps; their alpha.
-        stages, exponent: a fixed schedule (n / stages)^exponent in place of the adaptive one.
-        moves: Metropolis-Hastings steps in each stage. By default they follow how well the cloud mixes.
+        ess_ratio: the share of the effective sample size that each stage keeps; their
+            alpha.
+        stages, exponent: a fixed schedule (n / stages)^exponent in place of the
+            adaptive one.
+        moves: Metropolis-Hastings steps in each stage. By default they follow how well
+            the cloud mixes.
         blocks: the number of random blocks of the random walk.
+        start: "modes" searches for modes, tempers from them and checks the result.
+            "prior" tempers from the prior alone, as Cai et al. do, and can miss a
+            narrow mode. "auto" is "prior" with the random walk or a fixed schedule,
+            and otherwise "modes" unless the model is too small to need a search.
+
+    Raises:
+        ModelError: if a setting is out of range, or does not apply to the kernel.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> paper = bj.SMC(kernel="random_walk", ess_ratio=0.98, moves=1)
+        >>> paper.start
+        'auto'
     """
 
     kernel: str = "crank_nicolson"
@@ -32,9 +55,11 @@ class SMC:
     exponent: float = 2.0
     moves: int | None = None
     blocks: int = 1
+    start: str = "auto"
 
     def __post_init__(self) -> None:
         choice("kernel", self.kernel, ("crank_nicolson", "random_walk", "mala", "hmc"))
+        choice("start", self.start, ("auto", "modes", "prior"))
         if not 0 < self.ess_ratio < 1 or not self.exponent > 0:
             raise ModelError(f"ess_ratio must lie between 0 and 1 and exponent must be positive, in {self}.")
         for name in ("stages", "moves", "blocks"):
@@ -44,31 +69,113 @@ class SMC:
             raise ModelError('blocks applies only to kernel="random_walk".')
 
     def evaluations(self, history: list[driver.Stage]) -> int:
-        """The likelihoods, with or without a gradient, that these stages spent on each particle."""
-        each_move = {"random_walk": self.blocks, "mala": 2, "hmc": 1 + LEAPFROG_STEPS}.get(self.kernel, 1)
-        return sum(stage.moves * each_move + (self.kernel in ("mala", "hmc")) for stage in history)
+        """The likelihoods, with or without a gradient, spent on each particle."""
+        costs = {"random_walk": self.blocks, "mala": 2, "hmc": 1 + LEAPFROG_STEPS}
+        each_move = costs.get(self.kernel, 1)
+        each_stage = int(self.kernel in ("mala", "hmc"))
+        return sum(stage.moves * each_move + each_stage for stage in history)
 
 
-def engine(sampler: SMC | None, evaluate: Evaluate, target: Any) -> tuple[Kernel, driver.Settings]:
-    """The kernel and the driver's settings."""
-    sampler = SMC() if sampler is None else sampler
-    if not isinstance(sampler, SMC):
+def as_sampler(sampler: Any) -> SMC:
+    """The user's settings, or the default ones for None."""
+    if not isinstance(sampler, SMC | None):
         raise ModelError(f"sampler must be made by bridgejax.SMC(...), not {sampler!r}.")
-    schedule = None if sampler.stages is None else power_schedule(sampler.stages, sampler.exponent)
-    most_stages = max(sampler.stages or 0, round(600 / (1 - sampler.ess_ratio)))
-    settings = driver.Settings(sampler.ess_ratio, schedule, moves=sampler.moves, memory=0.4, most_stages=most_stages)
-    if target.size > 20 and sampler.kernel == "crank_nicolson":  # a large model spends less on the way up
-        settings = dataclasses.replace(settings, memory=0.6)
-    if sampler.kernel == "random_walk":
-        return RandomWalk(evaluate, sampler.blocks), dataclasses.replace(settings, resample_below=0.5)
-    if sampler.kernel == "crank_nicolson":
-        return CrankNicolson(evaluate), settings
-    return GradientKernel(evaluate, target, sampler.kernel), settings
+    return sampler or SMC()
 
 
-def check_cloud(state: driver.State, history: list[driver.Stage], settings: driver.Settings) -> int:
-    """The number of distinct particles. Complain if it is low, or if the moves did not mix."""
-    count, distinct = len(state.labels), len(np.unique(state.labels))
+def uses_modes(sampler: SMC) -> bool:
+    """Whether the settings allow a search for modes."""
+    names_the_paper = sampler.kernel == "random_walk" or sampler.stages is not None
+    return sampler.start == "modes" or (sampler.start == "auto" and not names_the_paper)
+
+
+class TemperingPath(Protocol):
+    """The densities from a base to the posterior, on free space. A pytree."""
+
+    @property
+    def size(self) -> int:
+        """The dimension of free space."""
+
+    def __call__(self, free: Array) -> Particles:
+        """One particle, differentiably."""
+
+    def evaluate(self, free: Array) -> Particles:
+        """The particles at (particles, size) points."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """The SMC driver, set up for one path."""
+
+    path: TemperingPath
+    kernel: Kernel
+    settings: driver.Settings
+
+    @classmethod
+    def of(cls, sampler: SMC, path: TemperingPath, known: Mixture | None = None) -> "Engine":
+        """Follow the user's settings. `known` is a mixture close to the posterior."""
+        schedule = None
+        if sampler.stages is not None:
+            schedule = power_schedule(sampler.stages, sampler.exponent)
+        thrifty = path.size > LARGE and sampler.kernel == "crank_nicolson"
+        settings = driver.Settings(
+            ess_ratio=sampler.ess_ratio,
+            schedule=schedule,
+            moves=sampler.moves,
+            memory=0.6 if thrifty else 0.4,
+            most_stages=max(sampler.stages or 0, round(600 / (1 - sampler.ess_ratio))),
+        )
+        if sampler.kernel == "crank_nicolson":
+            return cls(path, CrankNicolson(path.evaluate, known), settings)
+        if sampler.kernel == "random_walk":
+            walk = RandomWalk(path.evaluate, sampler.blocks)
+            return cls(path, walk, settings).with_settings(resample_below=0.5)
+        return cls(path, GradientKernel(path.evaluate, path, sampler.kernel), settings)
+
+    def with_settings(self, **changes: Any) -> "Engine":
+        """The same engine with some of the driver's settings changed."""
+        settings = dataclasses.replace(self.settings, **changes)
+        return dataclasses.replace(self, settings=settings)
+
+    def before_a_check(self) -> "Engine":
+        """A large model ends with fewer moves if its cloud is going to be checked."""
+        if self.path.size <= LARGE:
+            return self
+        return self.with_settings(final_memory=0.35, most_final_moves=24)
+
+    def init(self, particles: Particles, log_weights: Any = None) -> driver.State:
+        """The state at temperature zero."""
+        return driver.init(particles, self.kernel, self.settings, log_weights)
+
+    def temper(
+        self,
+        key: Array,
+        state: driver.State,
+        history: list[driver.Stage] | None = None,
+        progress: str | None = None,
+        after_stage: Callable[[driver.State, list[driver.Stage]], None] | None = None,
+    ) -> tuple[driver.State, list[driver.Stage]]:
+        """Run `driver.temper`."""
+        return driver.temper(
+            key,
+            state,
+            self.kernel,
+            self.settings,
+            progress=progress,
+            advice=_ADVICE,
+            history=history,
+            after_stage=after_stage,
+        )
+
+
+def check_cloud(state: driver.State, history: list[driver.Stage], *, mixing: bool = True) -> int:
+    """The number of distinct particles. Complain if it is low.
+
+    With `mixing`, complain too if the last moves left most of the cloud unchanged.
+    """
+    count = len(state.labels)
+    distinct = len(np.unique(state.labels))
+    memory = driver.final_memory(history)
     advice = (
         "Use more particles or moves, and check that the parameters are identified and the data on the model's scale."
     )
@@ -76,11 +183,12 @@ def check_cloud(state: driver.State, history: list[driver.Stage], settings: driv
         raise SamplerError(f"The cloud collapsed: {distinct} of {count} particles are distinct. {advice}")
     if min(stage.ess for stage in history) * count < 10:
         warn(f"In one stage the weight fell on fewer than 10 particles. {advice}")
-    elif settings.moves is None and driver.final_memory(history) > 0.6:
-        warn(f"The particles mixed poorly: the last moves left {driver.final_memory(history):.0%} unchanged. {advice}")
+    elif mixing and memory > 0.6:
+        warn(f"The particles mixed poorly: the last moves left {memory:.0%} unchanged. " + advice)
     return distinct
 
 
 def stage_table(history: list[driver.Stage]) -> pd.DataFrame:
-    """The per-stage diagnostics."""
-    return pd.DataFrame(history, index=pd.RangeIndex(1, len(history) + 1, name="stage"), columns=driver.Stage._fields)
+    """The diagnostics, with a row for each stage."""
+    index = pd.RangeIndex(1, len(history) + 1, name="stage")
+    return pd.DataFrame(history, index, driver.Stage._fields)

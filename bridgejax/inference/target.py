@@ -78,6 +78,18 @@ class Target:
         """All particles on the tuned path."""
         return self.evaluate_with_status(free)[0]
 
+    def terms(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log prior, log Jacobian and tilt at (points, size), for any number of points.
+
+        The cheap map to parameters is padded to a power of two, so that it rarely compiles.
+        """
+        count = len(free)
+        padded = np.resize(free, (max(1 << (count - 1).bit_length(), 2048), self.size))
+        unpacked = to_numpy(unpack(padded, self.model.prior, self.exact))
+        params, log_prior, log_jacobian = take(unpacked, slice(count))
+        log_likelihood, factor, _ = to_numpy(scores(params, self.model, self.sample))
+        return log_prior, log_jacobian, log_likelihood + factor
+
     def log_density(self, free: Array) -> Array:
         """The unnormalised log posterior of all points."""
         particles = self.evaluate(free)

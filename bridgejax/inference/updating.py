@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +17,26 @@ from bridgejax.core.errors import ModelError, SamplerError, listing, warn
 from bridgejax.core.marginal import Marginal
 from bridgejax.core.parallel import compiled, vectorised
 from bridgejax.core.runtime import as_key, computing
+from bridgejax.inference import proposals, rounds
 from bridgejax.inference.checkpoint import Checkpoint, fingerprint
-from bridgejax.inference.estimation import ADVICE, estimate
+from bridgejax.inference.estimation import PRIOR_DRAWS, estimate, find_modes, posterior_from
 from bridgejax.inference.evidence import prior_normaliser, refine
 from bridgejax.inference.likelihood import with_likelihood
+from bridgejax.inference.modes.search import single_peak
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.precision import check_precision
-from bridgejax.inference.sampler import SMC, check_cloud, engine, stage_table
+from bridgejax.inference.rounds import Record, Run, Start, Tempered
+from bridgejax.inference.sampler import SMC, Engine, as_sampler, check_cloud, stage_table, uses_modes
 from bridgejax.inference.target import Target, pack, unpack
 from bridgejax.models.family import Family, score, scores
 from bridgejax.models.prior import Prior
 from bridgejax.smc import driver
+from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
 
 _NEW_GROUND = 0.002  # the share of the new prior that may lie where the old model rules everything out
 _FEW_STAGES = 3  # up to here (18) is as good as an independent estimate, which would cost more than the update
+_SMALL_CHANGE = 1  # stages
 
 
 def _log_prior(params: dict[str, Array], prior: Prior) -> Array:
@@ -150,64 +155,171 @@ def update(
         drawn = None if model is old.model and "valid_share" in old.diagnostics else new.from_prior(keys[0], len(old))
         if drawn is not None and model is not old.model and _breaks_new_ground(bridge, drawn[0]):
             return estimate(key, model, table, particles=len(old), dtype=dtype, **options)
-        result = _temper_between(keys[1], old, bridge, table, drawn, **options)
+        origin = {"starting posterior": fingerprint(old.log_likelihood)}
+        file = Checkpoint(checkpoint, keys[1], model, table, as_sampler(sampler), **origin)
+        result = _by_smc(keys[1], old, bridge, table, drawn, as_sampler(sampler), file, progress)
     return check_precision(result, dtype)
+
+
+def _old_cloud(old: Posterior, bridge: _Bridge) -> tuple[Particles, np.ndarray]:
+    """The old draws in the new model's free space, and their log weights."""
+    prior = bridge.new.model.prior
+    params = prior.complete_batch({name: old.params[name] for name in prior.free})
+    inside = np.isfinite(vectorised(_log_prior, params, prior))
+    if inside.sum() < max(32, len(old) / 20):
+        raise SamplerError(
+            f"Only {inside.sum()} of {len(old)} draws lie within the new prior, too few to move. Use estimate."
+        )
+    # A draw outside the new prior has no place in its free space: a weightless copy of
+    # another stands in.
+    stand_in = np.where(inside, np.arange(len(old)), inside.argmax())
+    known = None
+    if not old.model.system_prior_names:
+        known = old.log_likelihood[stand_in].astype(jnp.result_type(float))
+    cloud = bridge.evaluate(pack(params, prior)[stand_in], known)
+    return cloud, np.where(inside, 0.0, -np.inf)
+
+
+class _Arrival(NamedTuple):
+    """The old cloud, tempered to the new posterior.
+
+    Attributes:
+        state, stages: the cloud, and how it got there.
+        steps: the stages that it took to reach temperature one.
+        gain, gain_error: the log of the new posterior density's integral over the old one's.
+        clouds: positions from the stages at temperature one.
+        evaluations: the likelihoods spent.
+    """
+
+    state: driver.State
+    stages: list[driver.Stage]
+    steps: int
+    gain: float
+    gain_error: float
+    clouds: list[np.ndarray]
+    evaluations: int
 
 
 def _temper_between(
     key: Array,
     old: Posterior,
     bridge: _Bridge,
+    sampler: SMC,
+    checkpoint: Checkpoint,
+    progress: bool,
+    around_modes: Mixture | None,
+) -> _Arrival:
+    """Generalised tempering. The last moves also use `around_modes`, if it is given."""
+    arrival_key, final_key = jax.random.split(key, 5)[:2]
+    engine = Engine.of(sampler, bridge).with_settings(final_memory=1.0)
+
+    def start() -> tuple[driver.State, dict[str, Any]]:
+        return engine.init(*_old_cloud(old, bridge)), {}
+
+    label = "update" if progress else None
+    state, history, _ = checkpoint.temper(arrival_key, engine, start, label)
+    gain, gain_error = driver.evidence(state, history)
+    steps = len(history)
+    clouds = [np.asarray(state.particles.position)]
+
+    def keep(state: driver.State, history: list[driver.Stage]) -> None:
+        clouds.append(np.asarray(state.particles.position))
+
+    # At temperature one the old likelihood has dropped out, so that moves cost half.
+    base, tilt, log_likelihood = state.particles.cache
+    particles = state.particles._replace(base=base, tilt=tilt, cache=log_likelihood)
+    state = state._replace(particles=particles)
+    final = Engine.of(sampler, bridge.new, around_modes)
+    if around_modes is not None:
+        final = final.before_a_check()
+    state, history = final.temper(final_key, state, history, label, keep)
+    moves = sampler.evaluations(history[:steps]) + sampler.evaluations(history)
+    return _Arrival(state, history, steps, gain, gain_error, clouds, len(old) * (1 + moves))
+
+
+def _prior_notes(key: Array, old: Posterior, new: Target, drawn: Any) -> dict[str, Any]:
+    """The first diagnostics: the new prior's mass, measured again only if it is new."""
+    notes: dict[str, Any] = {"method": "update", "likelihood_evaluations": 0}
+    if drawn is None:
+        names = ("valid_share", "log_valid_mass", "log_prior_mass", "log_prior_mass_error")
+        return notes | {name: old.diagnostics[name] for name in names}
+    _, share, count = drawn
+    notes["likelihood_evaluations"] = count
+    return notes | prior_normaliser(key, new, len(old), share, count)
+
+
+def _account_for(arrival: _Arrival, old: Posterior, same_model: bool, notes: dict[str, Any]) -> Tempered:
+    """Add an arrival's work and its equation (18) to `notes`."""
+    new_mass = notes["log_prior_mass"]
+    old_mass = old.diagnostics.get("log_prior_mass", new_mass if same_model else math.nan)
+    notes["conditional_log_evidence"] = arrival.gain + old_mass - new_mass
+    notes["likelihood_evaluations"] += arrival.evaluations
+    log_integral = old.log_evidence + arrival.gain + old_mass
+    error = math.hypot(old.log_evidence_error, arrival.gain_error)
+    return Tempered(arrival.state, arrival.stages, log_integral, error)
+
+
+def _by_smc(
+    key: Array,
+    old: Posterior,
+    bridge: _Bridge,
     table: pd.DataFrame,
     drawn: Any,
-    sampler: SMC | None,
+    sampler: SMC,
+    checkpoint: Checkpoint,
     progress: bool,
-    checkpoint: Any,
 ) -> Posterior:
-    keys, new, count = jax.random.split(key, 5), bridge.new, len(old)
-    same_model, label = new.model is old.model, "update" if progress else None
-    kernel, settings = engine(sampler, bridge.evaluate, bridge)
+    """Temper from the old posterior, and check the cloud against the new one's modes."""
+    new = bridge.new
+    same_model = new.model is old.model
+    _, _, start_key, mass_key, last_key = jax.random.split(key, 5)
+    settings = (last_key, new, len(old), sampler, checkpoint, progress)
+    record = Record.from_notes(checkpoint.notes)
+    if record is not None:
+        run = Run(*settings, record)
+        return _checked_posterior(run, run.settle(run.resume()), old, table)
 
-    def start() -> tuple[Particles, Any, dict[str, Any]]:
-        params = new.model.prior.complete_batch({name: old.params[name] for name in new.model.prior.free})
-        inside = np.isfinite(vectorised(_log_prior, params, new.model.prior))
-        if inside.sum() < max(32, count / 20):
-            raise SamplerError(
-                f"Only {inside.sum()} of {count} draws lie within the new prior, too few to move. Use estimate."
-            )
-        # A draw outside the new prior has no place in its free space: a weightless copy of another stands in.
-        stand_in = np.where(inside, np.arange(count), inside.argmax())
-        known = None if old.model.system_prior_names else old.log_likelihood[stand_in].astype(jnp.result_type(float))
-        cloud = bridge.evaluate(pack(params, new.model.prior)[stand_in], known)
-        return cloud, np.where(inside, 0.0, -np.inf), {}
+    notes = _prior_notes(mass_key, old, new, drawn)
+    if uses_modes(sampler):
+        draws, _, spent = new.from_prior(start_key, PRIOR_DRAWS)
+        notes["likelihood_evaluations"] += spent
+        if sampler.start == "modes" or single_peak(draws) is None:
+            found = find_modes(new, draws, notes, progress)
+            record = Record.begin(found, draws.position, notes, Start.OLD_POSTERIOR)
 
-    origin = {"starting posterior": fingerprint(old.log_likelihood)}
-    run = Checkpoint(checkpoint, key, new.model, table, sampler=sampler or SMC(), **origin)
-    arrival = dataclasses.replace(settings, final_memory=1.0)
-    state, history, _ = run.temper(keys[0], start, bridge.evaluate, kernel, arrival, progress=label, advice=ADVICE)
-    gain, gain_error = driver.evidence(state)
-    stages, spent = len(history), count * (1 + 2 * (sampler or SMC()).evaluations(history))
+    around = None if record is None else proposals.as_mixture(record.proposal)
+    arrival = _temper_between(key, old, bridge, sampler, checkpoint, progress, around)
+    latest = _account_for(arrival, old, same_model, notes)
+    chained = old.log_evidence + notes["conditional_log_evidence"], latest.error
+    can_chain = same_model and math.isfinite(old.log_evidence)
+    if record is None:
+        notes |= {
+            "start": str(Start.OLD_POSTERIOR),
+            "stages": stage_table(latest.stages),
+            "distinct": check_cloud(*latest[:2], mixing=sampler.moves is None),
+            "smc_log_evidence": chained[0],
+            "smc_log_evidence_error": chained[1],
+        }
+        if arrival.steps > _FEW_STAGES or not can_chain:
+            value, error, spent = refine(last_key, new, latest.state, notes)
+            notes["likelihood_evaluations"] += spent
+            chained = value, error
+        return posterior_from(new, table, latest.state.particles, chained, notes)
 
-    # At temperature one the old likelihood has dropped out, so that the remaining moves cost half.
-    base, tilt, log_likelihood = state.particles.cache
-    state = state._replace(particles=state.particles._replace(base=base, tilt=tilt, cache=log_likelihood))
-    state, history = driver.temper(keys[1], state, engine(sampler, new.evaluate, new)[0], settings, history=history)
-    spent += count * (sampler or SMC()).evaluations(history[stages:])
+    record.clouds += arrival.clouds
+    run = Run(*settings, record)
+    small_change = can_chain and arrival.steps <= _SMALL_CHANGE and "rounds" in old.diagnostics
+    final = run.settle(latest, small_change=small_change)
+    if small_change and final is latest and rounds.confirms_path(record):
+        diagnostics = rounds.diagnostics(record, new, final)
+        return posterior_from(new, table, final.state.particles, chained, diagnostics)
+    return _checked_posterior(run, final, old, table)
 
-    names = ("valid_share", "log_valid_mass", "log_prior_mass", "log_prior_mass_error")
-    notes = {name: old.diagnostics[name] for name in names if name in old.diagnostics}
-    if drawn is not None:
-        previous, notes = notes, prior_normaliser(keys[3], new, count, *drawn[1:])
-        spent += drawn[2]
-        gain += (
-            previous.get("log_prior_mass", math.nan if not same_model else notes["log_prior_mass"])
-            - notes["log_prior_mass"]
-        )
-    evidence, error = old.log_evidence + gain, math.hypot(old.log_evidence_error, gain_error)
-    notes |= {"method": "update", "stages": stage_table(history), "distinct": check_cloud(state, history, settings)}
-    notes |= {"conditional_log_evidence": gain, "smc_log_evidence": evidence, "smc_log_evidence_error": error}
-    if stages > _FEW_STAGES or not same_model or math.isnan(evidence):
-        evidence, error, extra = refine(keys[4], new, state, notes)
-        spent += extra
-    cloud, notes["likelihood_evaluations"] = state.particles, spent
-    return Posterior(new.model, table, new.params(cloud.position), np.asarray(cloud.cache), evidence, error, notes)
+
+def _checked_posterior(run: Run, final: Tempered, old: Posterior, table: pd.DataFrame) -> Posterior:
+    """The result, with the evidence that the rounds give."""
+    evidence = rounds.evidence(run.record)
+    diagnostics = rounds.diagnostics(run.record, run.target, final)
+    if math.isfinite(old.log_evidence):  # equation (18) would leave out any new mode
+        diagnostics["conditional_log_evidence"] = evidence[0] - old.log_evidence
+    return posterior_from(run.target, table, final.state.particles, evidence, diagnostics)

@@ -238,7 +238,7 @@ def sample(
         to_numpy(state.particles.cache), host_generator(keys[5]).permutation(np.arange(draws) * count // draws)
     )
     outputs, miss = to_numpy(map_particles(_finish, (np.arange(draws), origins, noise), keys[6], problem))
-    evidence, error = driver.evidence(state)
+    evidence, error = driver.evidence(state, history)
     diagnostics = {
         "method": "duan_zhu" + "_density" * density,
         "stages": stage_table(history),

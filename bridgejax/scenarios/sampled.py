@@ -19,6 +19,7 @@ from bridgejax.models.family import Origin, assess
 from bridgejax.models.prior import Params
 from bridgejax.scenarios import gaussian, pathwise
 from bridgejax.scenarios.problem import Problem
+from bridgejax.smc import importance
 
 _GROUP, _FEWEST_GROUPS = 200, 50  # particles for each parameter draw, and such draws
 
@@ -138,4 +139,6 @@ def log_mean(log_values: np.ndarray, clusters: np.ndarray) -> tuple[float, float
     values = np.exp(np.asarray(log_values, float) - top)
     clusters = clusters if clusters.max() > clusters.min() else np.arange(len(values))
     deviations = np.bincount(clusters, values - values.mean())
-    return float(top + np.log(values.mean())), float(np.sqrt(np.sum(deviations**2)) / values.sum())
+    with np.errstate(divide="ignore"):
+        unseen = importance.unseen_share(np.log(np.bincount(clusters, values)[np.unique(clusters)]))
+    return float(top + np.log(values.mean())), math.hypot(np.sqrt(np.sum(deviations**2)) / values.sum(), unseen)

@@ -1,11 +1,13 @@
 """The default bridge sampler: temper from the model's own bridge to the scenario."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jax import Array
 
 from bridgejax.core.runtime import host_generator, take, to_numpy
-from bridgejax.inference.sampler import stage_table
+from bridgejax.inference.sampler import LARGE, stage_table
 from bridgejax.scenarios.conditioning import total_size
 from bridgejax.scenarios.moves import DensityMove, Held, InTurn, NoiseMove, RedrawMove, particles_of
 from bridgejax.scenarios.pathwise import particle_shapes
@@ -48,6 +50,9 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
     settings = driver.Settings(
         0.6, memory=0.6, final_memory=0.4, most_moves=8, most_final_moves=24, most_stages=200, groups=groups
     )
+    # Where moves are cheap, more of them keep the cloud from lagging behind its tail.
+    if not feedback or (free is not None and free.shape[1] <= LARGE):
+        settings = dataclasses.replace(settings, memory=0.3, first_moves=4)
     kernel, label = InTurn(kernels, shares), "scenario" if progress else None
     state = driver.init(particles_of(held, problem, free, log_posterior), kernel, settings)
     state, history = driver.temper(keys[2], state, kernel, settings, progress=label, advice=ADVICE)
@@ -56,4 +61,6 @@ def sample(key: Array, source: Source, problem: Problem, draws: int, feedback: b
     chosen = host_generator(keys[3]).permutation(np.arange(draws) * count // draws)
     drawn = to_numpy(draw_paths(keys[4], problem, held.origin, chosen, held.noise))
     diagnostics = {"method": "tempered", "stages": stage_table(history), "memory": driver.final_memory(history)}
-    return Sampled(take(held.params, chosen), drawn.outputs, drawn.miss, *driver.evidence(state), diagnostics)
+    copies = max(count / len(source.posterior), 1.0) if feedback and not source.renewable else 1.0
+    probability = driver.evidence(state, history, copies)
+    return Sampled(take(held.params, chosen), drawn.outputs, drawn.miss, *probability, diagnostics)

@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 
 from bridgejax.core.errors import SamplerError
 from bridgejax.core.parallel import compiled
-from bridgejax.core.runtime import take
+from bridgejax.core.runtime import host_generator, take
+from bridgejax.smc import importance
 from bridgejax.smc.lazy import blackjax
 from bridgejax.smc.particles import Kernel, Mixing, Particles, log_potential
 from bridgejax.smc.schedule import effective_share, next_temperature
@@ -34,6 +35,7 @@ class Settings:
     moves: int | None = None  # None: as many as bring the cloud's memory down to `memory`
     memory: float = 0.6
     final_memory: float = 0.15
+    first_moves: int = 1
     most_moves: int = 24  # in one stage
     most_final_moves: int = 72  # in all stages at temperature one
     most_stages: int = 2000
@@ -77,6 +79,27 @@ def init(particles: Particles, kernel: Kernel, settings: Settings, log_weights: 
     index, zero = jnp.arange(count, dtype=jnp.int32), jnp.asarray(np.zeros(()))
     evidence = jnp.asarray(totals - math.log(incoming.shape[1]))
     return State(particles, jnp.asarray(normalised), zero, evidence, zero, index, index, kernel.init(particles))
+
+
+def init_from_many(key: Array, draws: Particles, count: int, kernel: Kernel, settings: Settings) -> State:
+    """A state of `count` particles, selected from many more draws at temperature zero.
+
+    Its temperature is the highest at which the draws' weights are worth `count`
+    particles, so that the first steps of the path cost no moves.
+    """
+    tilt = np.asarray(draws.tilt, float)
+    phi = importance.highest_power(tilt, count)
+    log_weights = phi * tilt
+    weights = importance.normalised(log_weights)
+    steps = (host_generator(key).random() + np.arange(count)) / count
+    chosen = np.searchsorted(np.cumsum(weights), steps * (1 - 1e-9), side="right")
+    particles = jax.tree.map(jnp.asarray, take(draws, chosen))
+    return init(particles, kernel, settings)._replace(
+        phi=jnp.asarray(np.array(phi)),
+        log_evidence=jnp.asarray(np.array([importance.log_mean(log_weights)])),
+        variance=jnp.asarray(np.array(np.sum(weights**2) - 1 / len(weights))),
+        labels=jnp.asarray(np.searchsorted(chosen, chosen).astype(np.int32)),
+    )
 
 
 @functools.partial(compiled, static=("settings",))
@@ -151,7 +174,7 @@ def _next_moves(history: list[Stage], settings: Settings) -> int:
     if settings.moves is not None:
         return 0 if finished else settings.moves
     if not history:
-        return 1
+        return settings.first_moves
     wanted = settings.final_memory / max(final_memory(history), 1e-9) if finished else settings.memory
     if wanted >= 1 or finished >= settings.most_final_moves:
         return 0
@@ -201,20 +224,47 @@ def temper(
     return state, history
 
 
-def evidence(state: State) -> tuple[float, float]:
-    """The log evidence (10), averaged over groups, and its standard error.
+def _persistence(history: list[Stage], copies: float) -> float:
+    """The factor by which imperfect moves raise the variance of the log evidence.
 
-    The variance is the larger of two estimates: the sum of the stages' weight variances, and the spread
-    of the shares that descend from blocks of the starting cloud (Chan and Lai 2013), which also sees poor mixing.
+    A cloud that is off by chance in one stage is still off in the next, as far as the
+    moves between them leave its memory. The stages' errors then add up coherently.
+    """
+    if not all(stage.resampled for stage in history):
+        return 1.0
+    independent = dependent = carried = 0.0
+    for number, stage in enumerate(history):
+        variance = max(1 / stage.ess - 1, 0.0)
+        own = variance * (copies if number == 0 else 1.0)
+        independent += variance
+        dependent += own + 2 * carried * math.sqrt(variance)
+        carried = (carried + math.sqrt(own)) * max(stage.memory, 0.0)
+    return dependent / independent if independent > 0 else 1.0
+
+
+def evidence(state: State, history: list[Stage], copies: float = 1.0) -> tuple[float, float]:
+    """The log evidence, equation (10) of Cai et al. (2020), and its standard error.
+
+    With several groups the error is the spread of their estimates. With one, the
+    variance is the larger of two estimates: the sum of the stages' weight variances,
+    raised for their dependence, and the spread of the shares that descend from blocks
+    of the starting cloud (Chan and Lai 2013).
+
+    Args:
+        state, history: the end of a run.
+        copies: how many of the starting particles were one independent draw.
     """
     totals = np.asarray(state.log_evidence, float)
-    mean = float(np.logaddexp.reduce(totals) - math.log(len(totals)))
+    mean = importance.log_mean(totals)
     if len(totals) > 1:
-        return mean, float(np.exp(totals - mean).std(ddof=1) / math.sqrt(len(totals)))
+        small_sample = math.sqrt(len(totals) / (len(totals) - 1))
+        return mean, small_sample * importance.log_mean_error(totals)
+
     count = len(state.ancestors)
     blocks = min(_LINEAGES, count)
-    start, end = (
-        np.bincount(np.asarray(x, int) * blocks // count, minlength=blocks) for x in (range(count), state.ancestors)
-    )
-    lineage = np.sum(((end - start) / count) ** 2) * blocks / max(blocks - 1, 1)
-    return mean, math.sqrt(max(float(state.variance), lineage))
+    at_start = np.bincount(np.arange(count) * blocks // count)
+    ancestors = np.asarray(state.ancestors, int)
+    at_end = np.bincount(ancestors * blocks // count, minlength=blocks)
+    by_lineage = np.sum(((at_end - at_start) / count) ** 2) * blocks / max(blocks - 1, 1)
+    by_stage = float(state.variance) * _persistence(history, copies)
+    return mean, math.sqrt(max(by_stage, by_lineage))

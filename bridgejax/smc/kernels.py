@@ -142,14 +142,24 @@ def _propose_from_pair(key: Array, pair: Mixture, positions: Array, odds: Array)
     return moved, pair_log_prob(pair, positions) - pair_log_prob(pair, moved), rungs
 
 
+@compiled
+def _propose_around(key: Array, law: Mixture, positions: Array, odds: Array) -> tuple[Array, Array, Array]:
+    rung_key, step_key = jax.random.split(key)
+    rungs, lengths = climb(rung_key, odds, len(positions))
+    moved = law.step(step_key, positions, lengths, rungs == 0)
+    return moved, law.log_prob(positions) - law.log_prob(moved), rungs
+
+
 @dataclasses.dataclass(frozen=True)
 class CrankNicolson:
     """The default: Student-t preconditioned Crank-Nicolson steps around a mixture fitted to the cloud.
 
     Independent draws from the mixture carry particles between modes; shorter steps explore each one.
+    With a `known` mixture, every second move is made around that one.
     """
 
     evaluate: Evaluate
+    known: Mixture | None = None
 
     def init(self, particles: Particles) -> tuple[Fit, Ladder]:
         """An unfitted mixture and an even ladder."""
@@ -164,7 +174,11 @@ class CrankNicolson:
             if move % _MOVES_PER_SNAPSHOT == 0:
                 fit = refit(fit, particles._replace(cache=None), log_weights, phi, move == 0)
             propose_key, accept_key = jax.random.split(jax.random.fold_in(key, move))
-            positions, correction, rungs = _propose_from_pair(propose_key, fit.pair, particles.position, ladder.odds)
+            if self.known is not None and move % 2:
+                proposed = _propose_around(propose_key, self.known, particles.position, ladder.odds)
+            else:
+                proposed = _propose_from_pair(propose_key, fit.pair, particles.position, ladder.odds)
+            positions, correction, rungs = proposed
             particles, accepted = metropolis(accept_key, particles, self.evaluate(positions), phi, correction)
             ladder, share = Ladder(*tally(ladder.counts, rungs, accepted)), share + accepted / moves
         return particles, (fit, ladder), summarise(before, particles, log_weights, share)

@@ -14,6 +14,11 @@ _EVEN = 0.15  # of the weight is spread evenly, so that a small mode keeps recei
 _SEED_SHARE = 0.005  # of the weight, for a component that is tried out
 
 
+def most_dof(size: int) -> int:
+    """The most degrees of freedom that a mixture in `size` dimensions can have."""
+    return min(_FEWEST_DOF + size, _MOST_DOF)
+
+
 class Mixture(NamedTuple):
     """Components share a whole number of degrees of freedom."""
 
@@ -53,7 +58,7 @@ class Mixture(NamedTuple):
         distances = self.distances(points)
         odds = jnp.where(fresh[None], self.log_weights[:, None], self.log_joint(distances))
         component = jax.random.categorical(keys[0], odds, axis=0)
-        most = self.size + min(_FEWEST_DOF + self.size, _MOST_DOF)
+        most = self.size + most_dof(self.size)
         noise = jax.random.normal(keys[1], (count, self.size + most))
         used = jnp.arange(most)[None] < (self.dof + jnp.where(fresh, 0, self.size))[:, None]
         chi_square = jnp.sum(jnp.where(used, noise[:, self.size :] ** 2, 0.0), axis=1)
@@ -169,9 +174,7 @@ def fit(
         # dimensions heavy tails cost little, and they let a cloud that is too narrow spread out.
         spread = jnp.sum(shares * distances, axis=1) / (totals + epsilon(points)) + epsilon(points)
         kurtosis = jnp.sum(shares * (distances / spread[:, None]) ** 2) * size / (size + 2)
-        dof = jnp.clip(
-            jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, min(_FEWEST_DOF + size, _MOST_DOF)
-        )
+        dof = jnp.clip(jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)), _FEWEST_DOF, most_dof(size))
         if several:
             empty = totals.min() * count < 2 + size / 4
             shares = lax.cond(empty, lambda: _split_heaviest(points, shares, jnp.argmin(totals)), lambda: shares)

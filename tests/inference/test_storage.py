@@ -18,8 +18,10 @@ from tests.support import (
     NOISE,
     NOISE_DATA,
     ROOT,
+    SIGMAS,
     VAR_DATA,
     key,
+    noise_grid,
     noise_posterior,
     noise_space,
     run_python,
@@ -185,3 +187,14 @@ def test_version_1_files_open(tmp_path):
         progress=False,
     )
     assert abs(resumed.log_evidence - noise_posterior().log_evidence) < 4.5 * resumed.log_evidence_error
+
+
+def test_a_default_run_begun_by_the_first_release_resumes_and_is_checked(tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes((FIXTURES / "checkpoint-default-v1.bjx").read_bytes())
+    with archive.reading(path) as (_, content):
+        temperatures = [row[0] for row in content["history"]]
+    resumed = bj.estimate(key(0), NOISE, NOISE_DATA, particles=128, checkpoint=path, progress=False)
+    assert resumed.diagnostics["stages"]["phi"].tolist()[:2] == temperatures
+    assert resumed.diagnostics["start"] == "prior" and len(resumed.diagnostics["modes"]) == 1
+    assert abs(resumed.log_evidence - noise_grid()[3]) < SIGMAS * resumed.log_evidence_error

@@ -97,7 +97,7 @@ def test_separated_modes_keep_their_weights():
     state, history = run(evaluate, CrankNicolson(evaluate), 6)
     nearest = np.linalg.norm(np.asarray(state.particles.position)[:, None] - centres, axis=2).argmin(axis=1)
     assert_moments(np.eye(3)[nearest], weights, effective=700)
-    value, error = driver.evidence(state)
+    value, error = driver.evidence(state, history)
     assert abs(value) < SIGMAS * error and (np.diff([stage.phi for stage in history]) >= 0).all()
     cloud = state.particles
     value, error, _ = normalising_constant(
@@ -119,7 +119,7 @@ def test_papers_kernel_with_a_fixed_schedule_and_no_repeated_evaluation():
     assert sum(calls) == 2048 * (1 + 60 * 2) and 0 < sum(stage.resampled for stage in history) < 30
     variance = 1 / (1 / 25 + 4)
     assert_moments(state.particles.position, np.full(4, 4 * variance), variance * np.eye(4), effective=500)
-    value, error = driver.evidence(state)
+    value, error = driver.evidence(state, history)
     assert abs(value - 4 * stats.norm.logpdf(1, 0, np.sqrt(25.25))) < SIGMAS * error
     assert history[-1].acceptance < history[0].acceptance and state.tuning > 0.4
 

@@ -1,0 +1,5 @@
+"""The local maxima of a posterior density, found from many starts at once.
+
+Read `surface` (the density and its derivatives), then `optimiser` (L-BFGS on all
+starts), `search` (merging the end points, and when to stop) and `highest` (`bj.mode`).
+"""

@@ -1,0 +1,231 @@
+"""Find the modes that matter, and judge when a further one is unlikely."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from bridgejax.core.linalg import LOG_TWO_PI
+from bridgejax.core.results import scalar_draws
+from bridgejax.inference.modes.optimiser import maximise
+from bridgejax.inference.modes.surface import Surface
+from bridgejax.inference.target import Target
+from bridgejax.smc.particles import Particles
+
+#: Starts that go uphill together. A mode with 7% of the prior in its basin escapes
+#: one batch once in a hundred times.
+BATCH = 64
+MOST_STARTS = 4 * BATCH
+#: The search ends when a further start is less likely than this to find a new mode
+#: that matters.
+_UNLIKELY = 0.01
+#: A mode matters if its Laplace mass is within so many log points of the largest.
+_MATTERS = 5.0
+#: An end point so far below the highest is no mode, but a start that got stuck.
+_HOPELESS = 40.0
+#: Points closer than this, in squared standard deviations, are one mode.
+_SAME = 1.0
+#: A mode is taken to be at most twice as wide as the prior, even along a flat ridge.
+_LEAST_CURVATURE = 0.25
+#: The degrees of freedom of the laws that divide a cloud among the modes.
+_TAIL = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalMode:
+    """A local maximum of a density in free space, with its normal approximation.
+
+    Attributes:
+        position: (size,) where it lies.
+        log_density: the unnormalised log posterior there.
+        precision: (size, size) minus the Hessian, made positive definite.
+        starts: how many starts ended here.
+    """
+
+    position: np.ndarray
+    log_density: float
+    precision: np.ndarray
+    starts: int = 1
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation to the integral of the density around the mode."""
+        log_det = np.linalg.slogdet(self.precision)[1]
+        return self.log_density + (len(self.position) * LOG_TWO_PI - log_det) / 2
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(size, size) the covariance of the normal approximation."""
+        return np.linalg.inv(self.precision)
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """The squared Mahalanobis distances of (..., size) points."""
+        gaps = points - self.position
+        return np.sum(gaps @ self.precision * gaps, axis=-1)
+
+
+def _approximate(surface: Surface, position: np.ndarray, value: float) -> LocalMode:
+    """The normal approximation at an end point.
+
+    Against a region where the model fails, the density falls off at the rate of the
+    gradient, which therefore adds to the curvature.
+    """
+    gradient, curvature = surface.curvature(position)
+    units = np.outer(surface.scale, surface.scale)
+    unitless = (curvature + np.outer(gradient, gradient)) * units
+    curvatures, axes = np.linalg.eigh(unitless)
+    least = max(_LEAST_CURVATURE, 1e3 * surface.epsilon * np.abs(curvatures).max())
+    curvatures = np.maximum(np.abs(curvatures), least)
+    return LocalMode(position, value, (axes * curvatures) @ axes.T / units)
+
+
+def merge(
+    surface: Surface,
+    known: Sequence[LocalMode],
+    positions: np.ndarray,
+    values: np.ndarray,
+) -> list[LocalMode]:
+    """Count each end point towards a known mode, or add it as a new one.
+
+    Args:
+        surface: the log density.
+        known: the modes found so far.
+        positions: (points, size) the end points.
+        values: (points,) their log densities.
+
+    Returns:
+        The modes, the highest first.
+    """
+    modes = list(known)
+    highest = max([values.max(), *(mode.log_density for mode in modes)])
+    for index in np.argsort(-values):
+        if not values[index] > highest - _HOPELESS - len(surface.scale):
+            break
+        distances = [mode.distances(positions[index]) for mode in modes]
+        if min(distances, default=math.inf) < _SAME:
+            nearest = int(np.argmin(distances))
+            count = modes[nearest].starts + 1
+            modes[nearest] = dataclasses.replace(modes[nearest], starts=count)
+        else:
+            modes.append(_approximate(surface, positions[index], values[index]))
+    return sorted(modes, key=lambda mode: -mode.log_density)
+
+
+def that_matter(modes: Sequence[LocalMode], within: float = _MATTERS) -> list[LocalMode]:
+    """The modes whose Laplace mass is `within` so many log points of the largest."""
+    largest = max((mode.log_mass for mode in modes), default=0.0)
+    return [mode for mode in modes if mode.log_mass > largest - within]
+
+
+def chance_of_another(modes: Sequence[LocalMode], starts: int) -> float:
+    """The probability that one more start finds a new mode that matters.
+
+    Good (1953) estimates it by the share of the starts that were alone in their mode.
+    """
+    if not modes:
+        return 1.0
+    return sum(mode.starts == 1 for mode in that_matter(modes)) / starts
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """What a search found.
+
+    Attributes:
+        modes: the highest first.
+        starts: how many there were.
+    """
+
+    modes: list[LocalMode]
+    starts: int
+
+    @property
+    def complete(self) -> bool:
+        """Whether a further mode is unlikely."""
+        return chance_of_another(self.modes, self.starts) < _UNLIKELY
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the sum of the modes' Laplace masses."""
+        return float(np.logaddexp.reduce([mode.log_mass for mode in self.modes]))
+
+    def shares(self, cloud: np.ndarray) -> np.ndarray:
+        """The share of (particles, size) positions that each mode explains best.
+
+        The modes are compared as Student-t laws, because a normal law would give every
+        draw on a long ridge to the widest mode.
+        """
+        exponent = (_TAIL + cloud.shape[1]) / 2
+        scores = [mode.log_density - exponent * np.log1p(mode.distances(cloud) / _TAIL) for mode in self.modes]
+        counts = np.bincount(np.argmax(scores, axis=0), minlength=len(self.modes))
+        return counts / len(cloud)
+
+    def tables(self, target: Target, cloud: np.ndarray) -> dict[str, pd.DataFrame]:
+        """The diagnostics `modes` and `mode_params`, with a row for each mode."""
+        index = pd.RangeIndex(1, len(self.modes) + 1, name="mode")
+        columns = {
+            "log_density": [mode.log_density for mode in self.modes],
+            "share": self.shares(cloud) if self.modes else [],
+            "starts": [mode.starts for mode in self.modes],
+            "log_mass": [mode.log_mass for mode in self.modes],
+        }
+        # Padded to the cloud's shape, for which the map to parameters is compiled.
+        positions = np.vstack([*(mode.position for mode in self.modes), cloud])
+        params = target.params(positions[: max(len(cloud), len(index))].astype(cloud.dtype))
+        places = scalar_draws(target.model.for_display(params))[: len(index)]
+        return {
+            "modes": pd.DataFrame(columns, index),
+            "mode_params": places.set_axis(index),
+        }
+
+
+def search(
+    surface: Surface,
+    starts: np.ndarray,
+    progress: bool = False,
+    *,
+    powers: Sequence[float] = (1.0,),
+    exhaust: bool = False,
+) -> Search:
+    """Go uphill from batch after batch of starts, until a further mode is unlikely.
+
+    Args:
+        surface: the log density.
+        starts: (starts, size) valid draws from the prior, of which the first are used.
+            Any valid draw reaches a narrow mode more often than the best draws do.
+        progress: whether to show a progress line.
+        powers: the exponents on the likelihood that each ascent passes through. The
+            last must be one.
+        exhaust: whether to use all the starts, whatever they find.
+    """
+    found = Search([], 0)
+    most = len(starts) if exhaust else min(len(starts), MOST_STARTS)
+    layout = "modes: {n} starts [{elapsed}{postfix}]"
+    with tqdm(disable=not progress, bar_format=layout, leave=False) as bar:
+        while found.starts < most and (exhaust or not found.complete):
+            positions = starts[found.starts : found.starts + BATCH]
+            for surface.power in powers:
+                positions, values = maximise(surface, positions)
+            modes = merge(surface, found.modes, positions, values)
+            found = Search(modes, found.starts + len(positions))
+            bar.set_postfix_str(f"{len(modes)} found", refresh=False)
+            bar.update(len(positions))
+    return found
+
+
+def single_peak(draws: Particles) -> float | None:
+    """The highest log density among prior draws that make a search needless, or None.
+
+    The draws of one parameter trace its whole posterior density. If they rise to one
+    peak and fall, every start would reach that peak.
+    """
+    if draws.position.shape[1] > 1:
+        return None
+    values = (draws.base + draws.tilt)[np.argsort(draws.position[:, 0])]
+    top = int(np.argmax(values))
+    rounding = 1e3 * np.finfo(values.dtype).eps * (1 + np.abs(values[1:]))
+    rises = np.diff(values) * np.where(np.arange(len(values) - 1) < top, 1, -1)
+    return float(values[top]) if (rises > -rounding).all() else None
