@@ -42,25 +42,61 @@ def particles_of(held: Held, problem: Problem, free: Any = None, log_posterior: 
     )
 
 
+def _blend(length: Array, old: Array, new: Array) -> Array:
+    """A Crank-Nicolson step, which is reversible for the standard normal law."""
+    return jnp.sqrt(1 - length**2) * old + length * new
+
+
+def _step_along(key: Array, old: Array, fresh: Array, weights: Array, lengths: Array) -> tuple[Array, Array]:
+    """Move the coordinate along which the scenario has shifted the cloud.
+
+    Half of the steps are made around the cloud's own normal law of that coordinate. The
+    others keep to the standard one, and are shorter. The second result corrects the
+    acceptance ratio for the difference.
+    """
+    kind_key, length_key = jax.random.split(key)
+    mean = weights @ old
+    sd = 1.15 * jnp.sqrt(weights @ (old - mean) ** 2) + 1e-6
+    score = (old - mean) / sd
+    new_score = _blend(lengths, score, fresh)
+    centred = mean + sd * new_score
+    correction = (old**2 - centred**2 + new_score**2 - score**2) / 2
+
+    shortening = jax.random.choice(length_key, constant(LADDER), old.shape)
+    plain = _blend(lengths * shortening, old, fresh)
+    use_cloud = jax.random.bernoulli(kind_key, shape=old.shape)
+    return jnp.where(use_cloud, centred, plain), jnp.where(use_cloud, correction, 0.0)
+
+
 @compiled
-def _propose_noise(key: Array, noise: Array, log_weights: Array, odds: Array) -> tuple[Array, Array]:
-    """Crank-Nicolson steps that are shorter along the direction in which the scenario has shifted the cloud."""
-    keys, (count, size) = jax.random.split(key, 4), noise.shape
-    rungs, across = climb(keys[0], odds, count)
-    along = across * constant(LADDER)[jax.random.randint(keys[1], (count,), 0, len(LADDER))] if size > 1 else across
-    axis = jax.nn.softmax(log_weights) @ noise
+def _propose_noise(key: Array, noise: Array, log_weights: Array, odds: Array) -> tuple[Array, Array, Array]:
+    """New (particles, size) noise, the log corrections, and the step lengths' rungs."""
+    rung_key, along_key, fresh_key, sparse_key = jax.random.split(key, 4)
+    count, size = noise.shape
+    rungs, lengths = climb(rung_key, odds, count)
+    weights = jax.nn.softmax(log_weights)
+    axis = weights @ noise
     axis /= jnp.linalg.norm(axis)
-    fresh = jax.random.normal(keys[2], noise.shape)
+    fresh = jax.random.normal(fresh_key, noise.shape)
 
-    def blend(length: Array, old: Array, new: Array) -> Array:
-        return jnp.sqrt(1 - length**2) * old + length * new
+    moved = _blend(lengths[:, None], noise, fresh)
+    along, correction = _step_along(along_key, noise @ axis, fresh @ axis, weights, lengths)
+    moved += jnp.outer(along - moved @ axis, axis)
 
-    moved = blend(across[:, None], noise, fresh)
-    moved += jnp.outer(blend(along, noise @ axis, fresh @ axis) - moved @ axis, axis)
-    # Half of the long steps redraw a few coordinates outright instead, which lets a large shock change its place.
-    chance = jax.random.uniform(keys[3], (count, size + 1))
-    sparse = jnp.where(chance[:, 1:] < across[:, None] ** 2, fresh, noise)
-    return jnp.where(((chance[:, 0] < 0.5) & (across**2 * size >= 2))[:, None], sparse, moved), rungs
+    # A third of the long steps redraw a few coordinates outright instead, which lets a
+    # large shock change its place.
+    chance = jax.random.uniform(sparse_key, (count, size + 1))
+    sparse = jnp.where(chance[:, 1:] < lengths[:, None] ** 2, fresh, noise)
+    use_sparse = (chance[:, 0] < 1 / 3) & (lengths**2 * size >= 2)
+    moved = jnp.where(use_sparse[:, None], sparse, moved)
+    return moved, jnp.where(use_sparse, 0.0, correction), rungs
+
+
+@compiled
+def _noise_mixing(before: Particles, after: Particles, log_weights: Array, accepted: Array) -> Mixing:
+    """Most of the noise may not bear on the conditions, so the distance from them must be forgotten too."""
+    before, after = (cloud._replace(tilt=cloud.violation) for cloud in (before, after))
+    return summarise(before, after, log_weights, accepted)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,12 +117,12 @@ class NoiseMove:
         before = light = Particles(held.noise, particles.base, particles.tilt, particles.violation)
         for move in range(moves):
             keys = jax.random.split(jax.random.fold_in(key, move))
-            noise, rungs = _propose_noise(keys[0], light.position, log_weights, tuning.odds)
+            noise, correction, rungs = _propose_noise(keys[0], light.position, log_weights, tuning.odds)
             proposed = particles_of(held._replace(noise=noise), self.problem, noise, light.base)._replace(cache=None)
-            light, accepted = metropolis(keys[1], light, proposed, phi, 0.0)
+            light, accepted = metropolis(keys[1], light, proposed, phi, correction)
             tuning, share = Ladder(*tally(tuning.counts, rungs, accepted)), share + accepted / moves
         moved = light._replace(position=particles.position, cache=held._replace(noise=light.position))
-        return moved, tuning, summarise(before._replace(tilt=None), light, log_weights, share)
+        return moved, tuning, _noise_mixing(before, light, log_weights, share)
 
 
 @dataclasses.dataclass(frozen=True)
