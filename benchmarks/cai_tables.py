@@ -10,6 +10,7 @@ import pandas as pd
 import bridgejax as bj
 from benchmarks.common import SAVED, kept, key, markdown, section, table
 
+FROM_PRIOR = bj.SMC(start="prior")
 REPETITIONS = int(os.environ.get("BRIDGEJAX_REPETITIONS", "2"))
 # The mean and sd of the log evidence, and the number of stages, over the paper's 400 runs.
 TABLE_2 = {
@@ -38,7 +39,7 @@ def _run(seed: int, kind: str, setting: float | None) -> list[float]:
         )
         schedule = {"stages": 200} if setting is None else {"ess_ratio": setting}
         options = {
-            "sampler": None if kind == "default" else bj.SMC(kernel="random_walk", moves=1, **schedule),
+            "sampler": FROM_PRIOR if kind == "default" else bj.SMC(kernel="random_walk", moves=1, **schedule),
             "progress": False,
         }
         with warnings.catch_warnings(
@@ -94,9 +95,13 @@ def vintages() -> None:
     """SWFF, updated from the January 2016 vintage to the January 2017 one, beside a fresh estimate on the latter."""
     model = bj.models.smets_wouters("swff", presample=2)
     old, new = (table(f"cai_swff_vintage_{year}-01-10") for year in (2016, 2017))
-    first = kept("swff-2016", lambda: bj.estimate(key(0), model, old, particles=1024, progress=False))
-    updated = kept("swff-2017-updated", lambda: bj.update(key(1), first, new, progress=False))
-    fresh = kept("swff-2017", lambda: bj.estimate(key(2), model, new, particles=1024, progress=False))
+    first = kept(
+        "swff-2016", lambda: bj.estimate(key(0), model, old, particles=1024, sampler=FROM_PRIOR, progress=False)
+    )
+    updated = kept("swff-2017-updated", lambda: bj.update(key(1), first, new, sampler=FROM_PRIOR, progress=False))
+    fresh = kept(
+        "swff-2017", lambda: bj.estimate(key(2), model, new, particles=1024, sampler=FROM_PRIOR, progress=False)
+    )
     lines = [
         {
             "SWFF, 2017 vintage": name,

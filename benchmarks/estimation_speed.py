@@ -13,7 +13,7 @@ import bridgejax as bj
 from benchmarks.common import SAVED, andrle_bruha_data, duration, key, table, timed, versus, within
 from bridgejax.inference.target import Target
 
-REFERENCE = -1031.95  # An-Schorfheide's log evidence, from the finest schedules in Table 2 of Cai et al. (2020)
+REFERENCE = -1031.88  # An-Schorfheide's log evidence; see docs/accuracy.md
 
 
 def _evidence(posterior: bj.Posterior) -> str:

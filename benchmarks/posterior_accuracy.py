@@ -1,0 +1,223 @@
+"""Is the default estimate the right posterior, and is its stated error true?
+
+`python -m benchmarks.posterior_accuracy [part ...]` rewrites the tables of
+docs/accuracy.md. Runs are kept on disk, so that an interrupted part goes on.
+"""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import bridgejax as bj
+from benchmarks.common import DATA, andrle_bruha_data, kept, key, markdown, section, table
+from bridgejax.inference.target import Target, pack
+
+PAGE = "accuracy.md"
+#: The log evidence of cai2020 on cai_sw.csv, from the run behind the reference moments.
+TRUTH = -1176.56
+
+
+def run(name: str, make: Callable[[], bj.Posterior]) -> bj.Posterior:
+    """A kept posterior, with the warnings that it gave among its diagnostics."""
+
+    def noting_warnings() -> bj.Posterior:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", bj.BridgeWarning)
+            posterior = make()
+        ours = [str(w.message) for w in caught if w.category is bj.BridgeWarning]
+        posterior.diagnostics["warnings"] = ours
+        print(name, posterior, *ours, flush=True)
+        return posterior
+
+    return kept(f"accuracy-{name}", noting_warnings)
+
+
+def estimated(name: str, seed: int, model: Any, data: Any, **options: Any) -> bj.Posterior:
+    """A default estimate."""
+    make = functools.partial(bj.estimate, key(seed), model, data, progress=False, **options)
+    return run(f"{name}-{seed}", make)
+
+
+def updated(name: str, seed: int, old: bj.Posterior, data: Any) -> bj.Posterior:
+    """A default update."""
+    return run(name, lambda: bj.update(key(seed), old, data, progress=False))
+
+
+def _basics(posterior: bj.Posterior) -> dict[str, Any]:
+    notes = posterior.diagnostics
+    evidence = f"{posterior.log_evidence:.2f} ({posterior.log_evidence_error:.2f})"
+    return {
+        "log evidence (se)": evidence,
+        "rounds": len(notes["rounds"]),
+        "likelihoods": f"{notes['likelihood_evaluations']:,}",
+        "warnings": len(notes["warnings"]),
+    }
+
+
+def _against_reference(name: str, posterior: bj.Posterior) -> dict[str, Any]:
+    reference = pd.read_csv(DATA.parent / "reference" / "cai2020_posterior.csv", index_col=0)
+    draws = posterior.to_frame()[reference.index]
+    gaps = (draws.mean() - reference["mean"]) / reference["sd"]
+    return {
+        "run": name,
+        **_basics(posterior),
+        "error": posterior.log_evidence - TRUTH,
+        "mu_p > rho_p": f"{(draws['mu_p'] > draws['rho_p']).mean():.0%}",
+        "worst mean, in sds": gaps.abs().max(),
+        "least sd ratio": (draws.std() / reference["sd"]).min(),
+    }
+
+
+def headline() -> None:
+    """cai2020 with five keys."""
+    model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
+    runs = {f"key {seed}": estimated("cai2020", seed, model, data) for seed in range(5)}
+    rows = [_against_reference(*item) for item in runs.items()]
+    section(PAGE, "headline", markdown(pd.DataFrame(rows)))
+
+
+def updates() -> None:
+    """From the sample that ends in 2007Q1, where the highest mode has no weight."""
+    model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
+    early = estimated("cai2020-2007", 0, model, data[:"2007Q1"])
+    runs = {"2007Q1 to 2016Q3 at once": updated("at-once", 1, early, data)}
+    last_but_one = updated("2016Q2", 2, estimated("cai2020", 0, model, data), data[:-1])
+    runs["2016Q2 to 2016Q3"] = updated("one-quarter", 3, last_but_one, data)
+    yearly = early
+    for year in range(2007, 2017):
+        yearly = updated(f"yearly-{year}", year, yearly, data[: f"{year}Q3"])
+    runs["the last of ten yearly steps"] = yearly
+    rows = [_against_reference(*item) for item in runs.items()]
+    section(PAGE, "updates", markdown(pd.DataFrame(rows)))
+
+
+def _by_importance_sampling(posteriors: list[bj.Posterior], draws: int) -> tuple[float, float]:
+    """The log integral of the posterior density, from scipy's Student-t, and its error."""
+    model = posteriors[0].model
+    with jax.enable_x64(True):
+        target = Target.of(model, posteriors[0].data)
+        cloud = np.concatenate([pack(p.params, model.prior) for p in posteriors])
+        law = stats.multivariate_t(cloud.mean(axis=0), np.cov(cloud.T), df=4, seed=0)
+        batches = (law.rvs(8192) for _ in range(draws // 8192))
+        log_weights = np.concatenate([target.log_density(x) - law.logpdf(x) for x in batches])
+    weights = special.softmax(log_weights)
+    value = special.logsumexp(log_weights) - np.log(len(weights))
+    return value, np.sqrt(np.sum(weights**2) - 1 / len(weights))
+
+
+def small_model() -> None:
+    """An-Schorfheide with 20 keys, against a million importance weights."""
+    model, data = bj.models.an_schorfheide(), table("cai_as")
+    runs = {
+        count: [estimated(f"as-{count}", seed, model, data, particles=count) for seed in range(20)]
+        for count in (2048, 512)
+    }
+    log_integral, error = _by_importance_sampling(runs[2048], 2**20)
+    log_prior_mass = np.mean([p.diagnostics["log_prior_mass"] for p in runs[2048]])
+    truth = log_integral - log_prior_mass
+    rows = []
+    for count, posteriors in runs.items():
+        errors = np.array([p.log_evidence - truth for p in posteriors])
+        scores = errors / [p.log_evidence_error for p in posteriors]
+        rows.append(
+            {
+                "particles": count,
+                "reference (se)": f"{truth:.3f} ({error:.3f})",
+                "root mean square error": f"{np.sqrt(np.mean(errors**2)):.3f}",
+                "mean of z": scores.mean(),
+                "sd of z": scores.std(ddof=1),
+                "largest z": np.abs(scores).max(),
+                "Kolmogorov-Smirnov p": stats.kstest(scores, "norm").pvalue,
+            }
+        )
+    section(PAGE, "small model", markdown(pd.DataFrame(rows)))
+
+
+def hard_cases() -> dict[str, tuple[Any, pd.DataFrame]]:
+    """Posteriors for which there is no reference."""
+    sw, data = bj.models.smets_wouters, table("cai_sw")
+    return {
+        "cai2020 from 1984Q1": (sw("cai2020"), data["1984Q1":]),
+        "cai2020 to 1991Q3": (sw("cai2020"), data[:"1991Q3"]),
+        "swff": (sw("swff", presample=2), table("cai_swff_vintage_2017-01-10")),
+        "andrle_bruha": (bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"]),
+        "cai2020 to 1991Q3, diffuse": (sw("cai2020", prior="diffuse"), data[:"1991Q3"]),
+    }
+
+
+def hard() -> None:
+    """Two keys for each hard case."""
+    rows = []
+    for name, (model, data) in hard_cases().items():
+        pair = [estimated(name, seed, model, data) for seed in range(2)]
+        one, other = (posterior.summary() for posterior in pair)
+        gap = ((one["mean"] - other["mean"]) / one["sd"]).abs().max()
+        for seed, posterior in enumerate(pair):
+            start = posterior.diagnostics["start"]
+            row = {"case": name, "key": seed, "from": start, **_basics(posterior)}
+            rows.append(row | {"largest gap in a mean, in sds": gap})
+        section(PAGE, "hard", markdown(pd.DataFrame(rows)))
+
+
+def _small_dsge() -> Any:
+    """The three-equation New Keynesian model, with two shocks."""
+
+    def equations(lead: Any, now: Any, lag: Any, shock: Any, p: Any) -> list[Any]:
+        return [
+            lead.y - (p.psi * now.pi - lead.pi) + now.demand - now.y,
+            0.99 * lead.pi + p.kappa * now.y + p.sd_supply * shock.supply - now.pi,
+            p.rho * lag.demand + p.sd_demand * shock.demand - now.demand,
+        ]
+
+    prior = {
+        "psi": bj.priors.gamma(1.5, 0.4),  # a tenth of it is indeterminate
+        "kappa": bj.priors.gamma(0.3, 0.15),
+        "rho": bj.priors.beta(0.7, 0.15),
+        "sd_demand": bj.priors.gamma(0.5, 0.2),
+        "sd_supply": bj.priors.gamma(0.3, 0.1),
+    }
+    return bj.models.dsge(
+        equations,
+        lambda now, lag, p: {"y": now.y, "pi": now.pi},
+        prior,
+        variables=["y", "pi", "demand"],
+        shocks=["demand", "supply"],
+    )
+
+
+def calibration(repetitions: int = 100, rows: int = 40) -> None:
+    """Simulation-based calibration (Talts et al. 2018): the truth's ranks are uniform."""
+    model = _small_dsge()
+    truths = pd.DataFrame(bj.sample_prior(key(0), model, repetitions)[0])
+    dates = pd.period_range("2000Q1", periods=rows, freq="Q")
+    unseen = pd.DataFrame({"y": [0.0], "pi": [0.0]}, dates[:1] - 200)
+    ranks = []
+    for seed, truth in truths.iterrows():
+        known = bj.Posterior.at(model, truth.to_dict(), unseen)
+        path = bj.forecast(key(1000 + seed), known, horizon=199 + rows, draws=1).paths[0]
+        data = pd.DataFrame(path[-rows:], dates, model.observables)
+        posterior = estimated("calibration", seed, model, data, particles=512)
+        ranks.append((posterior.to_frame() < truth).mean())
+    lines = [
+        {
+            "parameter": name,
+            "ranks by fifths": " ".join(map(str, np.histogram(own, 5, (0, 1))[0])),
+            "Kolmogorov-Smirnov p": stats.kstest(own, "uniform").pvalue,
+        }
+        for name, own in pd.DataFrame(ranks).items()
+    ]
+    section(PAGE, "calibration", markdown(pd.DataFrame(lines)))
+
+
+PARTS = {part.__name__: part for part in (headline, updates, small_model, calibration, hard)}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
