@@ -39,14 +39,20 @@ def _run(seed: int, kind: str, setting: float | None) -> list[float]:
         )
         schedule = {"stages": 200} if setting is None else {"ess_ratio": setting}
         options = {
-            "sampler": FROM_PRIOR if kind == "default" else bj.SMC(kernel="random_walk", moves=1, **schedule),
+            "sampler": FROM_PRIOR
+            if kind == "default"
+            else bj.SMC(kernel="random_walk", moves=1, **schedule),
             "progress": False,
         }
         with warnings.catch_warnings(
             action="ignore", category=bj.BridgeWarning
         ):  # the two estimates' gap is the point here
             posterior = bj.estimate(
-                key(seed), model, data[:"2007Q1"] if kind == "table 4" else data, particles=particles, **options
+                key(seed),
+                model,
+                data[:"2007Q1"] if kind == "table 4" else data,
+                particles=particles,
+                **options,
             )
             rough = posterior.diagnostics["smc_log_evidence"]
             if kind == "table 4":
@@ -64,7 +70,9 @@ def _run(seed: int, kind: str, setting: float | None) -> list[float]:
 
 
 def _spread(values: np.ndarray) -> str:
-    return f"{values.mean():.2f}" + (f" ({values.std(ddof=1):.2f})" if len(values) > 1 else "")
+    return f"{values.mean():.2f}" + (
+        f" ({values.std(ddof=1):.2f})" if len(values) > 1 else ""
+    )
 
 
 def tempering() -> None:
@@ -73,7 +81,12 @@ def tempering() -> None:
     settings += [("table 4", alpha, printed) for alpha, printed in TABLE_4.items()] + [
         ("default", n, None) for n in (512, 2048)
     ]
-    runs = np.array([[_run(seed, kind, setting) for kind, setting, _ in settings] for seed in range(REPETITIONS)])
+    runs = np.array(
+        [
+            [_run(seed, kind, setting) for kind, setting, _ in settings]
+            for seed in range(REPETITIONS)
+        ]
+    )
     lines = [
         {
             "run": f"default kernel, {setting} particles"
@@ -83,10 +96,13 @@ def tempering() -> None:
             "evidence (10)": _spread(own[:, 0]),
             "paper": "" if printed is None else f"{printed[0]:.2f} ({printed[1]:.2f})",
             "`log_evidence`": _spread(own[:, 1]),
-            "stages": f"{own[:, 2].mean():.0f}" + ("" if printed is None else f" (paper {printed[2]})"),
+            "stages": f"{own[:, 2].mean():.0f}"
+            + ("" if printed is None else f" (paper {printed[2]})"),
             "likelihoods": f"{own[:, 3].mean():,.0f}",
         }
-        for (kind, setting, printed), own in zip(settings, runs.swapaxes(0, 1), strict=True)
+        for (kind, setting, printed), own in zip(
+            settings, runs.swapaxes(0, 1), strict=True
+        )
     ]
     section("replications.md", "tempering", markdown(pd.DataFrame(lines)))
 
@@ -96,11 +112,20 @@ def vintages() -> None:
     model = bj.models.smets_wouters("swff", presample=2)
     old, new = (table(f"cai_swff_vintage_{year}-01-10") for year in (2016, 2017))
     first = kept(
-        "swff-2016", lambda: bj.estimate(key(0), model, old, particles=1024, sampler=FROM_PRIOR, progress=False)
+        "swff-2016",
+        lambda: bj.estimate(
+            key(0), model, old, particles=1024, sampler=FROM_PRIOR, progress=False
+        ),
     )
-    updated = kept("swff-2017-updated", lambda: bj.update(key(1), first, new, sampler=FROM_PRIOR, progress=False))
+    updated = kept(
+        "swff-2017-updated",
+        lambda: bj.update(key(1), first, new, sampler=FROM_PRIOR, progress=False),
+    )
     fresh = kept(
-        "swff-2017", lambda: bj.estimate(key(2), model, new, particles=1024, sampler=FROM_PRIOR, progress=False)
+        "swff-2017",
+        lambda: bj.estimate(
+            key(2), model, new, particles=1024, sampler=FROM_PRIOR, progress=False
+        ),
     )
     lines = [
         {
@@ -108,11 +133,15 @@ def vintages() -> None:
             "log evidence (se)": f"{posterior.log_evidence:.2f} ({posterior.log_evidence_error:.2f})",
             "likelihoods": f"{posterior.diagnostics['likelihood_evaluations']:,}",
             "largest gap in a mean, in sds": (
-                (posterior.summary()["mean"] - fresh.summary()["mean"]) / fresh.summary()["sd"]
+                (posterior.summary()["mean"] - fresh.summary()["mean"])
+                / fresh.summary()["sd"]
             )
             .abs()
             .max(),
         }
-        for name, posterior in (("updated from 2016", updated), ("estimated afresh", fresh))
+        for name, posterior in (
+            ("updated from 2016", updated),
+            ("estimated afresh", fresh),
+        )
     ]
     section("replications.md", "vintages", markdown(pd.DataFrame(lines)))

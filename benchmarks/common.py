@@ -20,7 +20,15 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("BRIDGEJAX_DATA", ROOT.parent / "shared" / "data"))
 SAVED = ROOT / ".cache" / "posteriors"
 key = jax.random.key
-SEVEN = ["gdp_growth", "cons_growth", "inv_growth", "wage_growth", "hours", "inflation", "ffr"]
+SEVEN = [
+    "gdp_growth",
+    "cons_growth",
+    "inv_growth",
+    "wage_growth",
+    "hours",
+    "inflation",
+    "ffr",
+]
 
 
 def table(name: str) -> pd.DataFrame:
@@ -57,58 +65,103 @@ def measured(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float,
 
 def markdown(frame: pd.DataFrame, digits: int = 2) -> str:
     """A table without its index."""
-    cells = frame.map(lambda x: "" if pd.isna(x) else f"{x:.{digits}f}" if isinstance(x, float) else str(x))
-    rows = [list(map(str, frame.columns)), ["---"] * frame.shape[1], *cells.to_numpy().tolist()]
+    cells = frame.map(
+        lambda x: (
+            "" if pd.isna(x) else f"{x:.{digits}f}" if isinstance(x, float) else str(x)
+        )
+    )
+    rows = [
+        list(map(str, frame.columns)),
+        ["---"] * frame.shape[1],
+        *cells.to_numpy().tolist(),
+    ]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def section(page: str, name: str, text: str | None = None) -> str:
     """Read, or replace, what stands between the markers `name` in a page of the docs."""
-    path, form = ROOT / "docs" / page, re.compile(rf"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+    path, form = (
+        ROOT / "docs" / page,
+        re.compile(rf"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL),
+    )
     content = path.read_text()
     found = form.search(content)
     assert found is not None, f"{page} has no section {name}"
     if text is not None:
         print(text, flush=True)
-        path.write_text(content[: found.start(2)] + text + "\n" + content[found.end(2) :])
+        path.write_text(
+            content[: found.start(2)] + text + "\n" + content[found.end(2) :]
+        )
     return found[2]
 
 
 def row(measure: str, ours: str, target: str = "", **more: str) -> dict[str, str]:
     """One line of the speed table."""
     blank = dict.fromkeys(("compile", "peer", "ratio"), "")
-    line = {"measure": measure, "bridgejax": ours, **blank, "target": target, "check": ""} | more
+    line = {
+        "measure": measure,
+        "bridgejax": ours,
+        **blank,
+        "target": target,
+        "check": "",
+    } | more
     print(line, flush=True)
     return line
 
 
-def versus(measure: str, ours: float, peer: float, target: float | None, **more: str) -> dict[str, str]:
+def versus(
+    measure: str, ours: float, peer: float, target: float | None, **more: str
+) -> dict[str, str]:
     """A line that sets two times side by side."""
-    goal = "" if target is None else f"{target:g}x" + (", **missed**" if peer / ours < target else "")
-    return row(measure, duration(ours), goal, peer=duration(peer), ratio=f"{peer / ours:.1f}x", **more)
+    goal = (
+        ""
+        if target is None
+        else f"{target:g}x" + (", **missed**" if peer / ours < target else "")
+    )
+    return row(
+        measure,
+        duration(ours),
+        goal,
+        peer=duration(peer),
+        ratio=f"{peer / ours:.1f}x",
+        **more,
+    )
 
 
 def within(measure: str, seconds: float, limit: float, **more: str) -> dict[str, str]:
     """A line for a time limit."""
     return row(
-        measure, duration(seconds), f"under {duration(limit)}" + (", **missed**" if seconds > limit else ""), **more
+        measure,
+        duration(seconds),
+        f"under {duration(limit)}" + (", **missed**" if seconds > limit else ""),
+        **more,
     )
 
 
 def duration(seconds: float) -> str:
     """A time in a fitting unit."""
-    unit, size = next((unit, size) for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 0.0)) if seconds >= size)
+    unit, size = next(
+        (unit, size)
+        for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 0.0))
+        if seconds >= size
+    )
     return f"{seconds / (size or 1e-6):.3g} {unit}"
 
 
 def in_subprocess(call: str, one_core: bool = False) -> Any:
     """The JSON value of `call`, such as "module.function()", in a fresh process; and its peak memory in GB."""
     pin = "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))}); " * one_core
-    peak = "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1e6"
-    code = (
-        f"import json, os, re; {pin}import {call.split('(')[0].rpartition('.')[0]}; print(json.dumps([{call}, {peak}]))"
+    peak = (
+        "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1e6"
     )
-    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=False)
+    code = f"import json, os, re; {pin}import {call.split('(')[0].rpartition('.')[0]}; print(json.dumps([{call}, {peak}]))"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
     return json.loads(done.stdout.splitlines()[-1])
@@ -117,6 +170,12 @@ def in_subprocess(call: str, one_core: bool = False) -> Any:
 def andrle_bruha_data() -> pd.DataFrame:
     """The US series from 1985. Before the survey of long-run CPI inflation starts, PTR plus the mean gap stands in."""
     levels, trend = table("us_quarterly"), table("us_inflation_trend")
-    long_run = trend["spf_cpi_10y"].fillna(trend["ptr"] + (trend["spf_cpi_10y"] - trend["ptr"])[:"2006Q4"].mean())
-    columns = {"gdp": 100 * np.log(levels["GDPC1"]), "inflation": trend["median_cpi"], "ffr": levels["FEDFUNDS"]}
+    long_run = trend["spf_cpi_10y"].fillna(
+        trend["ptr"] + (trend["spf_cpi_10y"] - trend["ptr"])[:"2006Q4"].mean()
+    )
+    columns = {
+        "gdp": 100 * np.log(levels["GDPC1"]),
+        "inflation": trend["median_cpi"],
+        "ffr": levels["FEDFUNDS"],
+    }
     return pd.DataFrame(columns | {"long_run_inflation": long_run})["1985Q1":"2017Q1"]

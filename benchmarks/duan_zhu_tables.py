@@ -37,16 +37,29 @@ def main() -> None:
     data = duan_zhu_data()
     first = kept(
         "sw2007-2004",
-        lambda: bj.estimate(key(0), bj.models.smets_wouters(), data[:"2004Q4"], particles=1024, progress=False),
+        lambda: bj.estimate(
+            key(0),
+            bj.models.smets_wouters(),
+            data[:"2004Q4"],
+            particles=1024,
+            progress=False,
+        ),
     )
     models = {
         "VAR(1)": (bj.models.var(SEVEN, 1, asymptotic=True), 1),
         "BVAR(4)": (bj.models.bvar(SEVEN, 4), 1),
         "DSGE": (first, 4),
     }
-    design = {"origins": ("2004Q4", "2017Q3"), "levels": SEVEN[:4], "condition_on": ["ffr"], "particles": 1024}
+    design = {
+        "origins": ("2004Q4", "2017Q3"),
+        "levels": SEVEN[:4],
+        "condition_on": ["ffr"],
+        "particles": 1024,
+    }
     tests = {
-        name: bj.evaluation.backtest(key(1), model, data, reestimate_every=every, **design)
+        name: bj.evaluation.backtest(
+            key(1), model, data, reestimate_every=every, **design
+        )
         for name, (model, every) in models.items()
     }
     views = {
@@ -55,12 +68,24 @@ def main() -> None:
         "table 2": lambda t: t.gains(),
     }
     for name, view in views.items():
-        ours = pd.concat({model: view(test) for model, test in tests.items()}, names=["model"])
-        theirs = pd.DataFrame(np.array(PRINTED[name].split(), float).reshape(ours.shape), ours.index, ours.columns)
+        ours = pd.concat(
+            {model: view(test) for model, test in tests.items()}, names=["model"]
+        )
+        theirs = pd.DataFrame(
+            np.array(PRINTED[name].split(), float).reshape(ours.shape),
+            ours.index,
+            ours.columns,
+        )
         digits = 1 if name == "table 2" else 2
-        both = ours.map(f"{{:.{digits}f}}".format) + theirs.map(f" ({{:.{digits}f}})".format)
+        both = ours.map(f"{{:.{digits}f}}".format) + theirs.map(
+            f" ({{:.{digits}f}})".format
+        )
         section(
             "replications.md",
             name,
-            markdown(both.rename(columns=lambda text: text.removesuffix("_growth")).reset_index()),
+            markdown(
+                both.rename(
+                    columns=lambda text: text.removesuffix("_growth")
+                ).reset_index()
+            ),
         )

@@ -10,7 +10,16 @@ import numpy as np
 from blackjax.smc import resampling
 
 import bridgejax as bj
-from benchmarks.common import SAVED, andrle_bruha_data, duration, key, table, timed, versus, within
+from benchmarks.common import (
+    SAVED,
+    andrle_bruha_data,
+    duration,
+    key,
+    table,
+    timed,
+    versus,
+    within,
+)
 from bridgejax.inference.target import Target
 
 REFERENCE = -1031.88  # An-Schorfheide's log evidence; see docs/accuracy.md
@@ -30,14 +39,38 @@ def from_the_prior() -> Iterator[dict[str, str]]:
         "cai2020": (bj.models.smets_wouters("cai2020"), table("cai_sw"), 600),
     }
     for name, (model, data, limit) in jobs.items():
-        posterior, seconds = timed(lambda model=model, data=data: bj.estimate(key(0), model, data, progress=False))
+        posterior, seconds = timed(
+            lambda model=model, data=data: bj.estimate(
+                key(0), model, data, progress=False
+            )
+        )
         posterior.save(SAVED / name)
-        yield within(f"Estimate {name}, with compilation", seconds, limit, check=_evidence(posterior))
-    half, half_seconds = timed(lambda: bj.estimate(key(0), model, data, particles=1024, progress=False))
-    yield within("Estimate cai2020, 1,024 particles, likelihood compiled", half_seconds, 240, check=_evidence(half))
+        yield within(
+            f"Estimate {name}, with compilation",
+            seconds,
+            limit,
+            check=_evidence(posterior),
+        )
+    half, half_seconds = timed(
+        lambda: bj.estimate(key(0), model, data, particles=1024, progress=False)
+    )
+    yield within(
+        "Estimate cai2020, 1,024 particles, likelihood compiled",
+        half_seconds,
+        240,
+        check=_evidence(half),
+    )
     earlier = bj.update(key(1), posterior, data[:-1], progress=False)
-    again, update_seconds = timed(lambda: bj.update(key(2), earlier, data, progress=False))
-    yield versus("Update cai2020 by one quarter / afresh", update_seconds, seconds, 10, check=_evidence(again))
+    again, update_seconds = timed(
+        lambda: bj.update(key(2), earlier, data, progress=False)
+    )
+    yield versus(
+        "Update cai2020 by one quarter / afresh",
+        update_seconds,
+        seconds,
+        10,
+        check=_evidence(again),
+    )
 
 
 def _stock_sampler(target: Target, moves: int) -> Any:
@@ -53,15 +86,27 @@ def _stock_sampler(target: Target, moves: int) -> Any:
 
     @jax.jit
     def stage(key: Any, state: Any) -> Any:
-        root = jnp.linalg.cholesky(jnp.cov(state.particles.T, aweights=state.weights)) * 2.38 / target.size**0.5
-        arguments = (move, blackjax.additive_step_random_walk.init, {"root": root[None]}, resampling.systematic, 0.7)
+        root = (
+            jnp.linalg.cholesky(jnp.cov(state.particles.T, aweights=state.weights))
+            * 2.38
+            / target.size**0.5
+        )
+        arguments = (
+            move,
+            blackjax.additive_step_random_walk.init,
+            {"root": root[None]},
+            resampling.systematic,
+            0.7,
+        )
         return blackjax.adaptive_tempered_smc(
             log_prior, lambda free: target(free).tilt, *arguments, num_mcmc_steps=moves
         ).step(key, state)
 
     def run(seed: int, count: int = 1024) -> float:
         state, total, number = (
-            blackjax.smc.tempered.init(jnp.asarray(target.from_prior(key(seed), count)[0].position)),
+            blackjax.smc.tempered.init(
+                jnp.asarray(target.from_prior(key(seed), count)[0].position)
+            ),
             0.0,
             0,
         )
@@ -71,7 +116,10 @@ def _stock_sampler(target: Target, moves: int) -> Any:
         return total
 
     return run, lambda: stage(
-        key(0), blackjax.smc.tempered.init(jnp.asarray(target.from_prior(key(0), 1024)[0].position))
+        key(0),
+        blackjax.smc.tempered.init(
+            jnp.asarray(target.from_prior(key(0), 1024)[0].position)
+        ),
     )
 
 
@@ -84,7 +132,9 @@ def beside_blackjax() -> Iterator[dict[str, str]]:
         return float(np.sqrt(np.mean((np.array(values) - REFERENCE) ** 2))), seconds / 3
 
     def ours(seed: int) -> float:
-        return bj.estimate(key(seed), model, data, particles=512, progress=False).log_evidence
+        return bj.estimate(
+            key(seed), model, data, particles=512, progress=False
+        ).log_evidence
 
     compiling, (error, seconds) = timed(lambda: ours(0))[1], trial(ours)
     run, warm_up = _stock_sampler(Target.of(model, data), 15)

@@ -16,7 +16,15 @@ import pandas as pd
 from scipy import special, stats
 
 import bridgejax as bj
-from benchmarks.common import DATA, andrle_bruha_data, kept, key, markdown, section, table
+from benchmarks.common import (
+    DATA,
+    andrle_bruha_data,
+    kept,
+    key,
+    markdown,
+    section,
+    table,
+)
 from bridgejax.inference.target import Target, pack
 
 PAGE = "accuracy.md"
@@ -39,9 +47,13 @@ def run(name: str, make: Callable[[], bj.Posterior]) -> bj.Posterior:
     return kept(f"accuracy-{name}", noting_warnings)
 
 
-def estimated(name: str, seed: int, model: Any, data: Any, **options: Any) -> bj.Posterior:
+def estimated(
+    name: str, seed: int, model: Any, data: Any, **options: Any
+) -> bj.Posterior:
     """A default estimate."""
-    make = functools.partial(bj.estimate, key(seed), model, data, progress=False, **options)
+    make = functools.partial(
+        bj.estimate, key(seed), model, data, progress=False, **options
+    )
     return run(f"{name}-{seed}", make)
 
 
@@ -62,7 +74,9 @@ def _basics(posterior: bj.Posterior) -> dict[str, Any]:
 
 
 def _against_reference(name: str, posterior: bj.Posterior) -> dict[str, Any]:
-    reference = pd.read_csv(DATA.parent / "reference" / "cai2020_posterior.csv", index_col=0)
+    reference = pd.read_csv(
+        DATA.parent / "reference" / "cai2020_posterior.csv", index_col=0
+    )
     draws = posterior.to_frame()[reference.index]
     gaps = (draws.mean() - reference["mean"]) / reference["sd"]
     return {
@@ -98,7 +112,9 @@ def updates() -> None:
     section(PAGE, "updates", markdown(pd.DataFrame(rows)))
 
 
-def _by_importance_sampling(posteriors: list[bj.Posterior], draws: int) -> tuple[float, float]:
+def _by_importance_sampling(
+    posteriors: list[bj.Posterior], draws: int
+) -> tuple[float, float]:
     """The log integral of the posterior density, from scipy's Student-t, and its error."""
     model = posteriors[0].model
     with jax.enable_x64(True):
@@ -106,7 +122,9 @@ def _by_importance_sampling(posteriors: list[bj.Posterior], draws: int) -> tuple
         cloud = np.concatenate([pack(p.params, model.prior) for p in posteriors])
         law = stats.multivariate_t(cloud.mean(axis=0), np.cov(cloud.T), df=4, seed=0)
         batches = (law.rvs(8192) for _ in range(draws // 8192))
-        log_weights = np.concatenate([target.log_density(x) - law.logpdf(x) for x in batches])
+        log_weights = np.concatenate(
+            [target.log_density(x) - law.logpdf(x) for x in batches]
+        )
     weights = special.softmax(log_weights)
     value = special.logsumexp(log_weights) - np.log(len(weights))
     return value, np.sqrt(np.sum(weights**2) - 1 / len(weights))
@@ -116,7 +134,10 @@ def small_model() -> None:
     """An-Schorfheide with 20 keys, against a million importance weights."""
     model, data = bj.models.an_schorfheide(), table("cai_as")
     runs = {
-        count: [estimated(f"as-{count}", seed, model, data, particles=count) for seed in range(20)]
+        count: [
+            estimated(f"as-{count}", seed, model, data, particles=count)
+            for seed in range(20)
+        ]
         for count in (2048, 512)
     }
     log_integral, error = _by_importance_sampling(runs[2048], 2**20)
@@ -201,7 +222,9 @@ def calibration(repetitions: int = 100, rows: int = 40) -> None:
     ranks = []
     for seed, truth in truths.iterrows():
         known = bj.Posterior.at(model, truth.to_dict(), unseen)
-        path = bj.forecast(key(1000 + seed), known, horizon=199 + rows, draws=1).paths[0]
+        path = bj.forecast(key(1000 + seed), known, horizon=199 + rows, draws=1).paths[
+            0
+        ]
         data = pd.DataFrame(path[-rows:], dates, model.observables)
         posterior = estimated("calibration", seed, model, data, particles=512)
         ranks.append((posterior.to_frame() < truth).mean())
@@ -216,7 +239,9 @@ def calibration(repetitions: int = 100, rows: int = 40) -> None:
     section(PAGE, "calibration", markdown(pd.DataFrame(lines)))
 
 
-PARTS = {part.__name__: part for part in (headline, updates, small_model, calibration, hard)}
+PARTS = {
+    part.__name__: part for part in (headline, updates, small_model, calibration, hard)
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

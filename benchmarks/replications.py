@@ -4,7 +4,11 @@ import sys
 
 from benchmarks import cai_tables, duan_zhu_tables
 
-TABLES = {"duan_zhu": duan_zhu_tables.main, "tempering": cai_tables.tempering, "vintages": cai_tables.vintages}
+TABLES = {
+    "duan_zhu": duan_zhu_tables.main,
+    "tempering": cai_tables.tempering,
+    "vintages": cai_tables.vintages,
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or TABLES:

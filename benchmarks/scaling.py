@@ -22,7 +22,7 @@ from benchmarks.common import (
     table,
     timed,
 )
-from bridgejax.core.runtime import take
+from bridgejax.backend.runtime import take
 
 
 def _bvar() -> bj.Posterior:
@@ -32,7 +32,13 @@ def _bvar() -> bj.Posterior:
 def million() -> float:
     """For the run whose memory is measured."""
     posterior, scenario = _bvar(), bj.path("inflation", 1, 4).sum().equals(2.0)
-    return timed(lambda: len(bj.forecast(key(1), posterior, scenario, horizon=20, draws=10**6, progress=False)))[1]
+    return timed(
+        lambda: len(
+            bj.forecast(
+                key(1), posterior, scenario, horizon=20, draws=10**6, progress=False
+            )
+        )
+    )[1]
 
 
 def rows() -> Iterator[dict[str, str]]:
@@ -41,8 +47,12 @@ def rows() -> Iterator[dict[str, str]]:
     draws = model.prior.sample(key(0), 20_480)
     few = take(draws, slice(2048))
     jobs: dict[str, Callable[[int], Any]] = {
-        "particles (2,048)": lambda n: bj.batch_log_likelihood(model, take(draws, slice(2048 * n)), data),
-        "dates (202)": lambda n: bj.batch_log_likelihood(model, few, pd.concat([data] * n, ignore_index=True)),
+        "particles (2,048)": lambda n: bj.batch_log_likelihood(
+            model, take(draws, slice(2048 * n)), data
+        ),
+        "dates (202)": lambda n: bj.batch_log_likelihood(
+            model, few, pd.concat([data] * n, ignore_index=True)
+        ),
         "horizon (20, all conditioned)": lambda n: (
             bj.forecast(
                 key(0),
@@ -58,7 +68,11 @@ def rows() -> Iterator[dict[str, str]]:
         small, large = (measured(lambda job=job, n=n: job(n), 2)[1] for n in (1, 10))
         goal = "at most 12x" + ", **missed**" * (large > 12 * small)
         yield row(
-            f"Ten times the {name}", duration(large), goal, peer=duration(small), ratio=f"{large / small:.1f}x the time"
+            f"Ten times the {name}",
+            duration(large),
+            goal,
+            peer=duration(small),
+            ratio=f"{large / small:.1f}x the time",
         )
     seconds, peak = in_subprocess("benchmarks.scaling.million()")
     yield row(
@@ -71,29 +85,58 @@ def rows() -> Iterator[dict[str, str]]:
 def single_precision() -> Iterator[dict[str, str]]:
     """The error of the log-likelihood in float32 at 256 posterior draws."""
     data, growth = duan_zhu_data(), 4 * bj.datasets.us_macro()[["gdp_growth"]]
-    vintage, smets_wouters = table("cai_swff_vintage_2016-01-10"), bj.models.smets_wouters
+    vintage, smets_wouters = (
+        table("cai_swff_vintage_2016-01-10"),
+        bj.models.smets_wouters,
+    )
     jobs = {  # the file's name is shared with the other scripts and the notebooks
-        "an_schorfheide": ("an_schorfheide", bj.models.an_schorfheide(), table("cai_as"), None),
+        "an_schorfheide": (
+            "an_schorfheide",
+            bj.models.an_schorfheide(),
+            table("cai_as"),
+            None,
+        ),
         "sw2007": ("sw2007-2017Q4", smets_wouters(), data, 1024),
         "cai2020": ("sw-2016", smets_wouters("cai2020", presample=2), vintage, 1024),
         "swff": ("swff-2016", smets_wouters("swff", presample=2), vintage, 1024),
-        "andrle_bruha": ("andrle_bruha", bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"], None),
+        "andrle_bruha": (
+            "andrle_bruha",
+            bj.models.andrle_bruha(),
+            andrle_bruha_data()[:"2006Q4"],
+            None,
+        ),
     }
     posteriors = {
-        name: kept(file, functools.partial(bj.estimate, key(0), model, sample, particles=particles, progress=False))
+        name: kept(
+            file,
+            functools.partial(
+                bj.estimate, key(0), model, sample, particles=particles, progress=False
+            ),
+        )
         for name, (file, model, sample, particles) in jobs.items()
     }
-    posteriors |= {"var": bj.estimate(key(0), bj.models.var(SEVEN, 1), data), "bvar": _bvar()}
+    posteriors |= {
+        "var": bj.estimate(key(0), bj.models.var(SEVEN, 1), data),
+        "bvar": _bvar(),
+    }
     posteriors["switching_ar"] = bj.estimate(
-        key(0), bj.models.switching_ar("gdp_growth", 2, 1), growth, particles=512, progress=False
+        key(0),
+        bj.models.switching_ar("gdp_growth", 2, 1),
+        growth,
+        particles=512,
+        progress=False,
     )
     for name, posterior in posteriors.items():
         with jax.enable_x64(False):
             rough = np.asarray(
-                bj.batch_log_likelihood(posterior.model, take(posterior.params, slice(256)), posterior.data)
+                bj.batch_log_likelihood(
+                    posterior.model, take(posterior.params, slice(256)), posterior.data
+                )
             )
         errors = np.abs(rough - posterior.log_likelihood[:256])
-        failed = f"{np.isinf(errors).sum()} of 256 draws fail" * bool(np.isinf(errors).any())
+        failed = f"{np.isinf(errors).sum()} of 256 draws fail" * bool(
+            np.isinf(errors).any()
+        )
         yield row(
             f"float32 error of the log-likelihood, {name}",
             f"median {np.median(errors):.0e}, largest {errors[np.isfinite(errors)].max(initial=0):.0e}",

@@ -5,7 +5,13 @@ import sys
 import jax
 import pandas as pd
 
-from benchmarks import estimation_speed, likelihood_speed, scaling, scenario_speed, table_c1
+from benchmarks import (
+    estimation_speed,
+    likelihood_speed,
+    scaling,
+    scenario_speed,
+    table_c1,
+)
 from benchmarks.common import markdown, section
 
 GROUPS = {
@@ -26,9 +32,14 @@ def main(names: list[str]) -> None:
     for name in names or GROUPS:
         new = [{"group": name, **line} for line in GROUPS[name]()]
         lines = [
-            [cell.strip() for cell in line.split("|")[1:-1]] for line in section("benchmarks.md", "speed").splitlines()
+            [cell.strip() for cell in line.split("|")[1:-1]]
+            for line in section("benchmarks.md", "speed").splitlines()
         ]
-        old = [dict(zip(lines[0], cells, strict=True)) for cells in lines[2:] if cells[0] != name]
+        old = [
+            dict(zip(lines[0], cells, strict=True))
+            for cells in lines[2:]
+            if cells[0] != name
+        ]
         ordered = sorted(old + new, key=lambda line: list(GROUPS).index(line["group"]))
         section("benchmarks.md", "speed", markdown(pd.DataFrame(ordered)))
 

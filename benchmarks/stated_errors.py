@@ -22,7 +22,9 @@ from benchmarks.common import key, markdown, section
 KEYS = 24
 HORIZON = 4
 PRIOR = {"rho": bj.priors.beta(0.5, 0.2), "sd": bj.priors.gamma(1.0, 0.5)}
-MODEL = bj.Model(lambda p: bj.StateSpace(p["rho"], p["sd"], 1.0), PRIOR, observables=["y"])
+MODEL = bj.Model(
+    lambda p: bj.StateSpace(p["rho"], p["sd"], 1.0), PRIOR, observables=["y"]
+)
 LAST = bj.path("y", HORIZON)
 RHO, SD = np.meshgrid(np.arange(0.0005, 1, 0.001), np.arange(0.0025, 5, 0.005))
 KNOWN = {"rho": 0.7, "sd": 1.0}
@@ -35,7 +37,9 @@ def _simulate(rows: int = 40) -> pd.DataFrame:
     values = [0.0]
     for shock in np.random.default_rng(0).normal(size=rows):
         values.append(0.7 * values[-1] + shock)
-    return pd.DataFrame({"y": values[1:]}, pd.period_range("2000Q1", periods=rows, freq="Q"))
+    return pd.DataFrame(
+        {"y": values[1:]}, pd.period_range("2000Q1", periods=rows, freq="Q")
+    )
 
 
 DATA = _simulate()
@@ -69,7 +73,11 @@ def _evidence(make: Callable[[int], bj.Posterior]) -> Estimator:
     return estimator
 
 
-def _probability(condition: Any, posterior: Callable[[int], bj.Posterior] = _posterior, **options: Any) -> Estimator:
+def _probability(
+    condition: Any,
+    posterior: Callable[[int], bj.Posterior] = _posterior,
+    **options: Any,
+) -> Estimator:
     def estimator(seed: int) -> tuple[float, float]:
         settings = {"horizon": HORIZON, "draws": 2000, "progress": False} | options
         forecast = bj.forecast(key(1000 + seed), posterior(seed), condition, **settings)
@@ -94,7 +102,10 @@ def evidence_cases() -> dict[str, tuple[Estimator, float]]:
 
     return {
         "evidence": (_evidence(_posterior), truth),
-        "evidence, 256 particles": (_evidence(lambda seed: _posterior(seed, 256)), truth),
+        "evidence, 256 particles": (
+            _evidence(lambda seed: _posterior(seed, 256)),
+            truth,
+        ),
         "evidence, from the prior": (
             _evidence(lambda seed: bj.estimate(key(seed), MODEL, DATA, **from_prior)),
             truth,
@@ -127,10 +138,19 @@ def scenario_cases() -> dict[str, tuple[Estimator, float]]:
     return {
         "near point": (_probability(LAST.equals(3.0)), density(3.0)),
         "far point": (_probability(LAST.equals(12.0)), density(12.0)),
-        "far point, 256 particles": (_probability(LAST.equals(12.0), few), density(12.0)),
+        "far point, 256 particles": (
+            _probability(LAST.equals(12.0), few),
+            density(12.0),
+        ),
         "far interval": (_probability(LAST.above(10.0)), tail(10.0)),
-        "near point, no learning": (_probability(LAST.equals(3.0), **fixed), density(3.0)),
-        "far point, no learning": (_probability(LAST.equals(8.0), **fixed), density(8.0)),
+        "near point, no learning": (
+            _probability(LAST.equals(3.0), **fixed),
+            density(3.0),
+        ),
+        "far point, no learning": (
+            _probability(LAST.equals(8.0), **fixed),
+            density(8.0),
+        ),
         "event": (_probability(event), tail(5.0)),
         "event, no learning": (_probability(event, **fixed), tail(5.0)),
         "event, known parameters": (
@@ -156,7 +176,10 @@ def audit(name: str, estimator: Estimator, truth: float) -> dict[str, Any]:
         "stated": np.sqrt(np.mean(stated**2)),
         "root mean square of z": np.sqrt(np.mean((errors / stated) ** 2)),
     }
-    print(*(value if value is name else f"{value:.3f}" for value in row.values()), flush=True)
+    print(
+        *(value if value is name else f"{value:.3f}" for value in row.values()),
+        flush=True,
+    )
     return row
 
 

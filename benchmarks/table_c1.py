@@ -8,10 +8,18 @@ import numpy as np
 import pandas as pd
 
 import bridgejax as bj
-from benchmarks.common import in_subprocess, key, markdown, measured, row, section, timed
+from benchmarks.common import (
+    in_subprocess,
+    key,
+    markdown,
+    measured,
+    row,
+    section,
+    timed,
+)
 from benchmarks.peers.with_statsmodels import conditional_paths
 from benchmarks.scenario_speed import agreement
-from bridgejax.core.runtime import take
+from bridgejax.backend.runtime import take
 
 SIZES, LAGS, HORIZONS, DRAWS = (3, 7, 11, 27), (1, 6, 12, 24), (1, 6, 12, 24, 60), 1000
 # The faster of the paper's two printed times, in seconds, by size, horizon and lags.
@@ -59,14 +67,21 @@ def posterior_of(size: int, lags: int) -> bj.Posterior:
         "cov": loadings @ loadings.mT / size,
     }
     return bj.Posterior.from_draws(
-        bj.models.var(names, lags), params, pd.DataFrame(rng.normal(size=(lags + 4, size)), columns=names)
+        bj.models.var(names, lags),
+        params,
+        pd.DataFrame(rng.normal(size=(lags + 4, size)), columns=names),
     )
 
 
 def paths_of(posterior: bj.Posterior, horizon: int) -> np.ndarray:
     """The whole call, with the first series held at one over the horizon."""
     return bj.forecast(
-        key(0), posterior, bj.path("y0", 1, horizon).equals(1.0), horizon=horizon, draws=DRAWS, update_parameters=False
+        key(0),
+        posterior,
+        bj.path("y0", 1, horizon).equals(1.0),
+        horizon=horizon,
+        draws=DRAWS,
+        update_parameters=False,
     ).paths
 
 
@@ -76,7 +91,7 @@ def largest() -> int:
 
 
 def rows() -> Iterator[dict[str, str]]:
-    """Write the grid to its own table, and summarise it."""
+    """Write the grid to its own table, and measure_mixing it."""
     cells: dict[Any, Any] = {}
     ratios = {}
     for (i, size), (k, lags) in itertools.product(enumerate(SIZES), enumerate(LAGS)):
@@ -84,16 +99,30 @@ def rows() -> Iterator[dict[str, str]]:
         state = posterior.data.to_numpy()[: -lags - 1 : -1].ravel()
         for j, horizon in enumerate(HORIZONS):
             ours, seconds, _ = measured(
-                lambda p=posterior, h=horizon: paths_of(p, h), 1 if size * lags * horizon > 2000 else 3
+                lambda p=posterior, h=horizon: paths_of(p, h),
+                1 if size * lags * horizon > 2000 else 3,
             )
-            given = np.where(np.arange(size) == 0, 1.0, np.full((horizon, size), np.nan))
-            few = take(posterior.params, slice(int(np.clip(4e8 / (horizon * ((size * lags) ** 3 + 1e5)), 1, 200))))
-            theirs, peer_seconds = timed(lambda few=few, given=given, state=state: conditional_paths(few, state, given))
+            given = np.where(
+                np.arange(size) == 0, 1.0, np.full((horizon, size), np.nan)
+            )
+            few = take(
+                posterior.params,
+                slice(
+                    int(np.clip(4e8 / (horizon * ((size * lags) ** 3 + 1e5)), 1, 200))
+                ),
+            )
+            theirs, peer_seconds = timed(
+                lambda few=few, given=given, state=state: conditional_paths(
+                    few, state, given
+                )
+            )
             agreement(ours, theirs)
             peer_seconds *= DRAWS / len(theirs)
             ratios[size, lags, horizon] = peer_seconds / seconds
             text = f"{seconds:.3g} / {peer_seconds:.3g} ({peer_seconds / seconds:.0f}x) / {PRINTED[i, j, k]:g}"
-            cells.setdefault((size, horizon), {"series": size, "horizon": horizon})[f"{lags} lags"] = text
+            cells.setdefault((size, horizon), {"series": size, "horizon": horizon})[
+                f"{lags} lags"
+            ] = text
     section("benchmarks.md", "grid", markdown(pd.DataFrame(list(cells.values()))))
     short = sum(ratio < 10 for ratio in ratios.values())
     spread = f"{min(ratios.values()):.1f}x to {max(ratios.values()):.0f}x"
@@ -106,5 +135,7 @@ def rows() -> Iterator[dict[str, str]]:
     )
     peak = in_subprocess("benchmarks.table_c1.largest()")[1]
     yield row(
-        "Peak memory, 27 series, 24 lags, horizon 60", f"{peak:.1f} GB", "under 4 GB" + ", **missed**" * (peak > 4)
+        "Peak memory, 27 series, 24 lags, horizon 60",
+        f"{peak:.1f} GB",
+        "under 4 GB" + ", **missed**" * (peak > 4),
     )

@@ -12,11 +12,20 @@ from bridgejax import (
     transforms,
     trends,
 )
-from bridgejax.core.errors import BridgeError, BridgeWarning, DataError, ModelError, SamplerError, ScenarioError
-from bridgejax.core.runtime import enable_compilation_cache
-from bridgejax.core.status import Status
+from bridgejax.backend.runtime import enable_compilation_cache
+from bridgejax.backend.status import Status
+from bridgejax.data.tables import read_table
+from bridgejax.errors import (
+    BridgeError,
+    BridgeWarning,
+    DataError,
+    ModelError,
+    SamplerError,
+    ScenarioError,
+)
+from bridgejax.families.linear import Model
 from bridgejax.inference.estimation import estimate
-from bridgejax.inference.identification import identify
+from bridgejax.inference.identification.identify import identify
 from bridgejax.inference.likelihood import batch_log_likelihood, log_likelihood
 from bridgejax.inference.modes.highest import mode
 from bridgejax.inference.posterior import Posterior
@@ -24,14 +33,12 @@ from bridgejax.inference.prior_draws import sample_prior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.smoothing import smooth
 from bridgejax.inference.updating import update
-from bridgejax.io.saved import load
-from bridgejax.io.tables import read_table
-from bridgejax.models.linear import Model
 from bridgejax.scenarios.forecasting import forecast
 from bridgejax.scenarios.language import Scenario, event, path, shocks
 from bridgejax.scenarios.result import Forecast
 from bridgejax.scenarios.traceable import path_sampler
 from bridgejax.statespace.system import StateSpace
+from bridgejax.storage import load
 
 __version__ = "0.1.0"
 

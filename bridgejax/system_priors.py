@@ -7,9 +7,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bridgejax import priors
-from bridgejax.core.errors import ModelError, distinct_names, whole_number
+from bridgejax.errors import ModelError, distinct_names, whole_number
 
-__all__ = ["band_share", "cutoff", "gain", "on", "settling", "stationary", "variance_ratio"]
+__all__ = [
+    "band_share",
+    "cutoff",
+    "gain",
+    "on",
+    "settling",
+    "stationary",
+    "variance_ratio",
+]
 
 SystemPrior = dict[str, Any]
 
@@ -24,7 +32,11 @@ def on(function: Callable[[Any, Any], Any], prior: Any) -> SystemPrior:
     `solved` has the methods `responses(variables, periods)`, `variance(variable, differences=0)`,
     `spectrum(variable, frequencies)`, `gain(state, observable, period)` and `largest_root()`.
     """
-    return {"kind": getattr(function, "__name__", "function"), "function": function, "prior": prior}
+    return {
+        "kind": getattr(function, "__name__", "function"),
+        "function": function,
+        "prior": prior,
+    }
 
 
 def stationary(largest_root: float = 1.0) -> SystemPrior:
@@ -32,16 +44,29 @@ def stationary(largest_root: float = 1.0) -> SystemPrior:
     return _ready("stationary", priors.uniform(0.0, largest_root))
 
 
-def settling(variables: str | Sequence[str], periods: int = 20, *, sd: float = 0.05, total: int = 80) -> SystemPrior:
+def settling(
+    variables: str | Sequence[str],
+    periods: int = 20,
+    *,
+    sd: float = 0.05,
+    total: int = 80,
+) -> SystemPrior:
     """Each variable's absolute responses up to `periods`, as a share of those up to `total`, are N(1, sd^2)."""
     span = whole_number("periods", periods), whole_number("total", total, periods + 1)
-    return _ready("settling", priors.normal(1.0, sd), list(distinct_names("variables", variables)), *span)
+    return _ready(
+        "settling",
+        priors.normal(1.0, sd),
+        list(distinct_names("variables", variables)),
+        *span,
+    )
 
 
 def band_share(variable: str, periods: tuple[float, float], prior: Any) -> SystemPrior:
     """The share of a stationary variable's variance in waves of these periods, such as (6, 32) quarters."""
     if len(periods) != 2 or not 2 <= periods[0] < periods[1]:
-        raise ModelError(f"periods must be the shortest and the longest, both at least 2, not {periods}.")
+        raise ModelError(
+            f"periods must be the shortest and the longest, both at least 2, not {periods}."
+        )
     return _ready("band_share", prior, variable, *periods)
 
 
@@ -58,9 +83,17 @@ def cutoff(state: str, observable: str, prior: Any) -> SystemPrior:
 
 
 def variance_ratio(
-    numerator: str, denominator: str, prior: Any, *, differences: tuple[int, int] = (0, 0)
+    numerator: str,
+    denominator: str,
+    prior: Any,
+    *,
+    differences: tuple[int, int] = (0, 0),
 ) -> SystemPrior:
     """The ratio of two variances, each after so many `differences`; (0, 2) gives Hodrick and Prescott's lambda."""
     return _ready(
-        "variance_ratio", prior, numerator, denominator, [whole_number("differences", d, 0) for d in differences]
+        "variance_ratio",
+        prior,
+        numerator,
+        denominator,
+        [whole_number("differences", d, 0) for d in differences],
     )

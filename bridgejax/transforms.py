@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bridgejax.core.errors import DataError, choice
-from bridgejax.core.frames import dated, observations
+from bridgejax.data.frames import dated, observations
+from bridgejax.errors import DataError, choice
 
 __all__ = ["annualise", "log_growth", "smets_wouters", "to_quarterly"]
 
@@ -17,7 +17,10 @@ def _numbers(data: Any) -> pd.DataFrame:
     """Every column as numbers, on consecutive dates."""
     table = dated(data)
     labels = list(table.columns)
-    checked = observations(table.set_axis([str(label) for label in labels], axis=1), [str(label) for label in labels])
+    checked = observations(
+        table.set_axis([str(label) for label in labels], axis=1),
+        [str(label) for label in labels],
+    )
     return checked.reindex(table.index).set_axis(labels, axis=1)
 
 
@@ -26,7 +29,10 @@ def _like(data: Any, table: pd.DataFrame) -> Any:
 
 
 def _per_year(table: pd.DataFrame) -> int:
-    if not isinstance(table.index, pd.PeriodIndex) or table.index.freqstr[0] not in _PER_YEAR:
+    if (
+        not isinstance(table.index, pd.PeriodIndex)
+        or table.index.freqstr[0] not in _PER_YEAR
+    ):
         raise DataError("This needs yearly, quarterly, monthly or weekly dates.")
     return _PER_YEAR[table.index.freqstr[0]]
 
@@ -58,9 +64,14 @@ def to_quarterly(data: Any, how: str = "mean") -> Any:
     quarters = table.index.asfreq("Q")
     if choice("how", how, ("mean", "sum", "last"), DataError) == "last":
         return _like(
-            data, table.where(pd.Series(table.index.month % 3 == 0, table.index), axis=0).groupby(quarters).last()
+            data,
+            table.where(pd.Series(table.index.month % 3 == 0, table.index), axis=0)
+            .groupby(quarters)
+            .last(),
         )
-    return _like(data, table.groupby(quarters).sum(min_count=3) / (3 if how == "mean" else 1))
+    return _like(
+        data, table.groupby(quarters).sum(min_count=3) / (3 if how == "mean" else 1)
+    )
 
 
 def smets_wouters(levels: Any, *, demean_hours: bool = False) -> pd.DataFrame:
@@ -69,16 +80,37 @@ def smets_wouters(levels: Any, *, demean_hours: bool = False) -> pd.DataFrame:
     `levels` has the columns GDP, PCE, FPI (nominal), GDPDEF, COMPNFB, AWHNONAG, CE16OV, CNP16OV and DFF. The
     population is smoothed by the Hodrick-Prescott filter. The variant "sw2007" needs `demean_hours=True`.
     """
-    table = observations(levels, ["GDP", "PCE", "FPI", "GDPDEF", "COMPNFB", "AWHNONAG", "CE16OV", "CNP16OV", "DFF"])
+    table = observations(
+        levels,
+        [
+            "GDP",
+            "PCE",
+            "FPI",
+            "GDPDEF",
+            "COMPNFB",
+            "AWHNONAG",
+            "CE16OV",
+            "CNP16OV",
+            "DFF",
+        ],
+    )
     if _per_year(table) != 4:
-        raise DataError("smets_wouters takes quarterly levels. Convert monthly series with to_quarterly.")
+        raise DataError(
+            "smets_wouters takes quarterly levels. Convert monthly series with to_quarterly."
+        )
     seen, curvature = table["CNP16OV"].notna(), np.diff(np.eye(len(table)), 2, axis=0)
     if seen.sum() < 3:
         raise DataError("Column 'CNP16OV' has too few values to be smoothed.")
-    smooth = np.linalg.solve(np.diag(seen) + 1600 * curvature.T @ curvature, table["CNP16OV"].fillna(0.0))
+    smooth = np.linalg.solve(
+        np.diag(seen) + 1600 * curvature.T @ curvature, table["CNP16OV"].fillna(0.0)
+    )
     logs = _log(table.assign(CNP16OV=smooth).drop(columns="DFF"))
-    real = logs[["GDP", "PCE", "FPI"]].sub(logs["GDPDEF"] + logs["CNP16OV"], axis=0).diff()
-    hours = (logs["AWHNONAG"] + logs["CE16OV"] - logs["CNP16OV"] + 100 * np.log(3 / 100)).iloc[1:]
+    real = (
+        logs[["GDP", "PCE", "FPI"]].sub(logs["GDPDEF"] + logs["CNP16OV"], axis=0).diff()
+    )
+    hours = (
+        logs["AWHNONAG"] + logs["CE16OV"] - logs["CNP16OV"] + 100 * np.log(3 / 100)
+    ).iloc[1:]
     columns = {
         "gdp_growth": real["GDP"],
         "cons_growth": real["PCE"],

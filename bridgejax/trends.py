@@ -6,9 +6,16 @@ Equation numbers are those of Andrle and Bruha (2017).
 from typing import Any
 
 from bridgejax import priors
-from bridgejax.core.errors import distinct_names
+from bridgejax.errors import distinct_names
 
-__all__ = ["autoregressive", "local_linear", "observed", "parity", "random_walk", "total"]
+__all__ = [
+    "autoregressive",
+    "local_linear",
+    "observed",
+    "parity",
+    "random_walk",
+    "total",
+]
 
 Trend = dict[str, Any]
 _SMALL = priors.inverse_gamma(0.1, 0.05)
@@ -26,9 +33,14 @@ def observed(series: str, sd: Any = _SMALL) -> Trend:
     return random_walk(sd) | {"series": distinct_names("series", [series])[0]}
 
 
-def autoregressive(mean: Any = _RATE, persistence: Any = _PERSISTENT, sd: Any = _SMALL) -> Trend:
+def autoregressive(
+    mean: Any = _RATE, persistence: Any = _PERSISTENT, sd: Any = _SMALL
+) -> Trend:
     """An AR(1) around a steady state (10). A persistence fixed at 1 gives a random walk."""
-    return {"kind": "autoregressive", "parameters": {"mean": mean, "persistence": persistence, "sd": sd}}
+    return {
+        "kind": "autoregressive",
+        "parameters": {"mean": mean, "persistence": persistence, "sd": sd},
+    }
 
 
 def local_linear(
@@ -45,17 +57,39 @@ def local_linear(
     `periods_per_year` is the data's frequency: each period, the level gains that fraction of the growth rate.
     `spillover=(trend, on_level, on_growth)` adds multiples of another local linear trend's shocks, (22) and (23).
     """
-    parameters = {"growth": growth, "persistence": persistence, "growth_sd": growth_sd, "level_sd": level_sd}
-    parameters |= {} if spillover is None else {"level_spillover": spillover[1], "growth_spillover": spillover[2]}
+    parameters = {
+        "growth": growth,
+        "persistence": persistence,
+        "growth_sd": growth_sd,
+        "level_sd": level_sd,
+    }
+    parameters |= (
+        {}
+        if spillover is None
+        else {"level_spillover": spillover[1], "growth_spillover": spillover[2]}
+    )
     uses = [] if spillover is None else [spillover[0]]
-    return {"kind": "local_linear", "parameters": parameters, "periods": periods_per_year, "uses": uses}
+    return {
+        "kind": "local_linear",
+        "parameters": parameters,
+        "periods": periods_per_year,
+        "uses": uses,
+    }
 
 
 def total(*trends: str) -> Trend:
     """The sum of other trends, by name, as the nominal rate is of the real rate and inflation (9)."""
-    return {"kind": "total", "parameters": {}, "uses": list(distinct_names("trends", trends))}
+    return {
+        "kind": "total",
+        "parameters": {},
+        "uses": list(distinct_names("trends", trends)),
+    }
 
 
 def parity(foreign_rate: str, premium: str, exchange_rate: str) -> Trend:
     """The parity link (27): two trends plus the expected yearly change of a third, which is local linear."""
-    return {"kind": "parity", "parameters": {}, "uses": [foreign_rate, premium, exchange_rate]}
+    return {
+        "kind": "parity",
+        "parameters": {},
+        "uses": [foreign_rate, premium, exchange_rate],
+    }

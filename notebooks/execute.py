@@ -20,12 +20,19 @@ def execute(path: Path) -> None:
     """Run one notebook and save it with its outputs."""
     notebook = nbformat.read(path, 4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(SETUP))
-    NotebookClient(notebook, timeout=None, record_timing=False, resources={"metadata": {"path": HERE}}).execute()
+    NotebookClient(
+        notebook,
+        timeout=None,
+        record_timing=False,
+        resources={"metadata": {"path": HERE}},
+    ).execute()
     del notebook.cells[0]
     nbformat.write(notebook, path)
 
 
 if __name__ == "__main__":
-    for path in [HERE / f"{name}.ipynb" for name in sys.argv[1:]] or sorted(HERE.glob("*.ipynb")):
+    for path in [HERE / f"{name}.ipynb" for name in sys.argv[1:]] or sorted(
+        HERE.glob("*.ipynb")
+    ):
         print(path.name, flush=True)
         execute(path)

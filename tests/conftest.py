@@ -5,18 +5,30 @@ from pathlib import Path
 
 # Most tests spend their time compiling, which takes a quarter as long without LLVM's optimiser.
 # Those marked `tuned` compile as users do.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
+)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, few of them garbage
-if (worker := os.environ.pop("PYTEST_XDIST_WORKER", None)) and hasattr(os, "sched_setaffinity"):
-    cpus = sorted(os.sched_getaffinity(0))  # a core each, so that the workers' thread pools do not contend
-    os.sched_setaffinity(0, cpus[int(worker[2:]) % len(cpus) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])])
+if (worker := os.environ.pop("PYTEST_XDIST_WORKER", None)) and hasattr(
+    os, "sched_setaffinity"
+):
+    cpus = sorted(
+        os.sched_getaffinity(0)
+    )  # a core each, so that the workers' thread pools do not contend
+    os.sched_setaffinity(
+        0,
+        cpus[
+            int(worker[2:]) % len(cpus) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        ],
+    )
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bridgejax.core import mappings, parallel
+from bridgejax.backend import mappings, parallel
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
@@ -24,11 +36,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # Workers and repeated runs share their executables.
 jax.config.update(
-    "jax_compilation_cache_dir", os.environ.get("BRIDGEJAX_TEST_CACHE", str(Path(__file__).parents[1] / ".cache"))
+    "jax_compilation_cache_dir",
+    os.environ.get("BRIDGEJAX_TEST_CACHE", str(Path(__file__).parents[1] / ".cache")),
 )
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 settings.register_profile(
-    "quick", deadline=None, derandomize=True, max_examples=25, suppress_health_check=list(HealthCheck)
+    "quick",
+    deadline=None,
+    derandomize=True,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 tuned_options, parallel._compiler_options = parallel._compiler_options, tuple

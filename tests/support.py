@@ -17,7 +17,9 @@ import bridgejax as bj
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 key = jax.random.key
-SIGMAS = 4.5  # a chance of 7e-6 for each comparison, of which the suite makes a few thousand
+SIGMAS = (
+    4.5  # a chance of 7e-6 for each comparison, of which the suite makes a few thousand
+)
 
 
 def shared(name):
@@ -33,7 +35,9 @@ def shared_data(name):
 
 def quarterly(values, columns, start="1990Q1"):
     values = np.asarray(values, float).reshape(len(values), -1)
-    return pd.DataFrame(values, pd.period_range(start, periods=len(values), freq="Q"), list(columns))
+    return pd.DataFrame(
+        values, pd.period_range(start, periods=len(values), freq="Q"), list(columns)
+    )
 
 
 def run_python(code, *arguments, env=None, timeout=240, cwd=ROOT):
@@ -54,49 +58,84 @@ def assert_moments(draws, mean, cov=None, effective=None):
     draws = np.asarray(draws).reshape(len(draws), -1)
     root = np.sqrt(effective or len(draws))
     centred = draws - draws.mean(axis=0)
-    assert (np.abs(draws.mean(axis=0) - np.ravel(mean)) <= SIGMAS * draws.std(axis=0) / root + 1e-7).all(), (
+    assert (
+        np.abs(draws.mean(axis=0) - np.ravel(mean))
+        <= SIGMAS * draws.std(axis=0) / root + 1e-7
+    ).all(), (
         draws.mean(axis=0),
         mean,
     )
     if cov is not None:
         estimate = centred.T @ centred / len(draws)
-        error = np.sqrt(np.maximum((centred**2).T @ centred**2 / len(draws) - estimate**2, 0)) / root
-        assert (np.abs(estimate - np.atleast_2d(cov)) <= (SIGMAS + 0.5) * error + 1e-7).all(), (estimate, cov)
+        error = (
+            np.sqrt(
+                np.maximum((centred**2).T @ centred**2 / len(draws) - estimate**2, 0)
+            )
+            / root
+        )
+        assert (
+            np.abs(estimate - np.atleast_2d(cov)) <= (SIGMAS + 0.5) * error + 1e-7
+        ).all(), (estimate, cov)
 
 
 def assert_same_law(one, other, effective):
     """Equal marginals, by the Kolmogorov-Smirnov distance at the two samples' `effective` sizes."""
     one, other = (np.asarray(x).reshape(len(x), -1).round(7) for x in (one, other))
     limit = np.sqrt(-np.log(7e-6 / 2) / 2 * sum(1 / size for size in effective))
-    distances = [stats.ks_2samp(a, b, method="asymp").statistic for a, b in zip(one.T, other.T, strict=True)]
+    distances = [
+        stats.ks_2samp(a, b, method="asymp").statistic
+        for a, b in zip(one.T, other.T, strict=True)
+    ]
     assert max(distances) < limit, (np.argmax(distances), max(distances), limit)
 
 
 def assert_probability(forecast, truth, truth_error=0.0):
     error = np.hypot(forecast.log_probability_error, truth_error)
-    assert abs(forecast.log_probability - truth) <= SIGMAS * error + 1e-7, (forecast.log_probability, truth, error)
+    assert abs(forecast.log_probability - truth) <= SIGMAS * error + 1e-7, (
+        forecast.log_probability,
+        truth,
+        error,
+    )
 
 
 def stacked_law(space, dates, mean=None, cov=None):
     """The joint normal law of (y_t, s_t, e_t) over `dates` dates, by writing out every term."""
-    T, R, Z = (np.asarray(x, float) for x in (space.transition, space.shock_loading, space.design))
+    T, R, Z = (
+        np.asarray(x, float)
+        for x in (space.transition, space.shock_loading, space.design)
+    )
     (m, k), n = R.shape, len(Z)
-    c = np.zeros(m) if space.state_intercept is None else np.asarray(space.state_intercept)
+    c = (
+        np.zeros(m)
+        if space.state_intercept is None
+        else np.asarray(space.state_intercept)
+    )
     d = np.zeros(n) if space.obs_intercept is None else np.asarray(space.obs_intercept)
     H = np.zeros((n, n)) if space.obs_cov is None else np.asarray(space.obs_cov)
     mean = next(x for x in (mean, space.initial_mean, "stationary") if x is not None)
     cov = next(x for x in (cov, space.initial_cov, "stationary") if x is not None)
-    mean = np.linalg.solve(np.eye(m) - T, c) if isinstance(mean, str) else np.asarray(mean)
-    cov = linalg.solve_discrete_lyapunov(T, R @ R.T) if isinstance(cov, str) else np.asarray(cov)
+    mean = (
+        np.linalg.solve(np.eye(m) - T, c) if isinstance(mean, str) else np.asarray(mean)
+    )
+    cov = (
+        linalg.solve_discrete_lyapunov(T, R @ R.T)
+        if isinstance(cov, str)
+        else np.asarray(cov)
+    )
     size = m + dates * (k + n)
     state, means, loadings = np.eye(m, size), [], []
     for t in range(dates):
-        shock, error = np.eye(k, size, m + t * (k + n)), np.eye(n, size, m + t * (k + n) + k)
+        shock, error = (
+            np.eye(k, size, m + t * (k + n)),
+            np.eye(n, size, m + t * (k + n) + k),
+        )
         mean, state = c + T @ mean, T @ state + R @ shock
         means.append(np.r_[d + Z @ mean, mean, np.zeros(k)])
         loadings.append(np.vstack([Z @ state + error, state, shock]))
     loading = np.vstack(loadings)
-    return np.concatenate(means), loading @ linalg.block_diag(cov, *[np.eye(k), H] * dates) @ loading.T
+    return np.concatenate(means), loading @ linalg.block_diag(
+        cov, *[np.eye(k), H] * dates
+    ) @ loading.T
 
 
 def condition(mean, cov, rows, values, noise=0.0):
@@ -105,7 +144,10 @@ def condition(mean, cov, rows, values, noise=0.0):
     spread = rows @ cov @ rows.T + np.diag(np.broadcast_to(noise, values.shape))
     gain = np.linalg.solve(spread, rows @ cov).T
     gap = values - rows @ mean
-    log_density = -(np.linalg.slogdet(2 * np.pi * spread)[1] + gap @ np.linalg.solve(spread, gap)) / 2
+    log_density = (
+        -(np.linalg.slogdet(2 * np.pi * spread)[1] + gap @ np.linalg.solve(spread, gap))
+        / 2
+    )
     return mean + gain @ gap, cov - gain @ rows @ cov, log_density
 
 
@@ -115,7 +157,9 @@ def given_data(space, data, horizon=0):
     mean, cov = stacked_law(space, len(values) + horizon)
     width = len(mean) // (len(values) + horizon)
     dates, columns = np.nonzero(~np.isnan(values))
-    return condition(mean, cov, np.eye(len(mean))[dates * width + columns], values[dates, columns])
+    return condition(
+        mean, cov, np.eye(len(mean))[dates * width + columns], values[dates, columns]
+    )
 
 
 def future_law(space, data, horizon):
@@ -148,7 +192,10 @@ SMALL = bj.Model(
     shocks=["demand", "policy"],
     states=["a", "b", "c"],
 )
-SMALL_DATA = quarterly(np.random.default_rng(1).normal(size=(12, 2)) + np.array([1.0, 2.0]), SMALL.observables)
+SMALL_DATA = quarterly(
+    np.random.default_rng(1).normal(size=(12, 2)) + np.array([1.0, 2.0]),
+    SMALL.observables,
+)
 
 
 def small_known():
@@ -160,26 +207,43 @@ def noise_space(p):
 
 
 NOISE = bj.Model(
-    noise_space, {"mean": bj.priors.normal(0.0, 2.0), "sd": bj.priors.root_inverse_gamma(1.0, 6)}, observables=["y"]
+    noise_space,
+    {"mean": bj.priors.normal(0.0, 2.0), "sd": bj.priors.root_inverse_gamma(1.0, 6)},
+    observables=["y"],
 )
 NOISE_DATA = quarterly(np.random.default_rng(2).normal(0.5, 1.2, size=10), ["y"])
 
 
 def noise_grid(data=NOISE_DATA, prior_mean=0.0):
     """Quadrature for NOISE: grids of its two parameters, their posterior weights, and the log evidence."""
-    mean, log_sd = np.meshgrid(np.linspace(-8, 8, 801), np.linspace(-2.5, 3.5, 601), indexing="ij")
+    mean, log_sd = np.meshgrid(
+        np.linspace(-8, 8, 801), np.linspace(-2.5, 3.5, 601), indexing="ij"
+    )
     sd, y = np.exp(log_sd), data["y"].dropna().to_numpy()
-    log_prior = stats.norm.logpdf(mean, prior_mean, 2) + stats.invgamma.logpdf(sd**2, 3, scale=3) + np.log(2 * sd**2)
+    log_prior = (
+        stats.norm.logpdf(mean, prior_mean, 2)
+        + stats.invgamma.logpdf(sd**2, 3, scale=3)
+        + np.log(2 * sd**2)
+    )
     log_joint = (
-        log_prior - len(y) * np.log(2 * np.pi * sd**2) / 2 - len(y) * (y.var() + (y.mean() - mean) ** 2) / (2 * sd**2)
+        log_prior
+        - len(y) * np.log(2 * np.pi * sd**2) / 2
+        - len(y) * (y.var() + (y.mean() - mean) ** 2) / (2 * sd**2)
     )
     weights = np.exp(log_joint - log_joint.max())
-    return mean, sd, weights / weights.sum(), log_joint.max() + np.log(weights.sum() * 0.02 * 0.01)
+    return (
+        mean,
+        sd,
+        weights / weights.sum(),
+        log_joint.max() + np.log(weights.sum() * 0.02 * 0.01),
+    )
 
 
 def grid_moments(weights, *grids):
     points = np.stack([grid.ravel() for grid in grids])
-    return points @ weights.ravel() / weights.sum(), np.cov(points, aweights=weights.ravel(), bias=True)
+    return points @ weights.ravel() / weights.sum(), np.cov(
+        points, aweights=weights.ravel(), bias=True
+    )
 
 
 @functools.cache
@@ -206,8 +270,25 @@ def var_posterior():
 
 
 def reference_point(column):
-    return pd.read_csv(shared("reference/sw_parameters.csv"), index_col=0)[column].to_dict()
+    return pd.read_csv(shared("reference/sw_parameters.csv"), index_col=0)[
+        column
+    ].to_dict()
 
 
-AS_POINT = {"tau": 3.513, "kappa": 0.663, "psi1": 1.462, "psi2": 0.502, "rA": 0.177, "piA": 4.757, "gammaQ": 0.446}
-AS_POINT |= {"rho_R": 0.803, "rho_g": 0.995, "rho_z": 0.978, "sigma_R": 0.257, "sigma_g": 0.943, "sigma_z": 0.154}
+AS_POINT = {
+    "tau": 3.513,
+    "kappa": 0.663,
+    "psi1": 1.462,
+    "psi2": 0.502,
+    "rA": 0.177,
+    "piA": 4.757,
+    "gammaQ": 0.446,
+}
+AS_POINT |= {
+    "rho_R": 0.803,
+    "rho_g": 0.995,
+    "rho_z": 0.978,
+    "sigma_R": 0.257,
+    "sigma_g": 0.943,
+    "sigma_z": 0.154,
+}

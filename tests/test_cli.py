@@ -11,15 +11,41 @@ def test_stress_on_the_federal_reserve_files(tmp_path, capsys):
         str(shared(f"data/downloads/2022-table_{name}_domestic.csv"))
         for name in ("1a_historic", "3a_supervisory_severely_adverse")
     ]
-    variables = ["real gdp growth", "Unemployment rate", "CPI inflation rate", "BBB corporate yield"]
+    variables = [
+        "real gdp growth",
+        "Unemployment rate",
+        "CPI inflation rate",
+        "BBB corporate yield",
+    ]
     assert (
-        main(["--no-cache", "stress", *files, "--variables", *variables, "--draws", "500", "--output", str(tmp_path)])
+        main(
+            [
+                "--no-cache",
+                "stress",
+                *files,
+                "--variables",
+                *variables,
+                "--draws",
+                "500",
+                "--output",
+                str(tmp_path),
+            ]
+        )
         == 0
     )
     table = pd.read_csv(tmp_path / "quantiles.csv", index_col=[0, 1])
-    np.testing.assert_allclose(table.loc["Unemployment rate", "50%"], pd.read_csv(files[1])["Unemployment rate"])
-    assert table.loc["CPI inflation rate", "sd"].between(1, 4).all() and (tmp_path / "fan-chart.png").exists()
-    assert pd.read_csv(tmp_path / "plausibility.csv")["shock_size"][0] > 26**0.5 and not capsys.readouterr().err
+    np.testing.assert_allclose(
+        table.loc["Unemployment rate", "50%"],
+        pd.read_csv(files[1])["Unemployment rate"],
+    )
+    assert (
+        table.loc["CPI inflation rate", "sd"].between(1, 4).all()
+        and (tmp_path / "fan-chart.png").exists()
+    )
+    assert (
+        pd.read_csv(tmp_path / "plausibility.csv")["shock_size"][0] > 26**0.5
+        and not capsys.readouterr().err
+    )
 
 
 def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
@@ -45,8 +71,17 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
         error = capsys.readouterr().err
         assert message in error and error.count("\n") == 1
     assert main([*command, "--draws", "50"]) == 0
-    assert (tmp_path / "quantiles.csv").read_text().splitlines()[1].startswith("'=cmd(),2004Q3")
-    assert [as_text(name) for name in ("@x", "1-2", "3-month rate")] == ["'@x", "'1-2", "3-month rate"]
+    assert (
+        (tmp_path / "quantiles.csv")
+        .read_text()
+        .splitlines()[1]
+        .startswith("'=cmd(),2004Q3")
+    )
+    assert [as_text(name) for name in ("@x", "1-2", "3-month rate")] == [
+        "'@x",
+        "'1-2",
+        "3-month rate",
+    ]
 
 
 def test_empty_cells_that_stop_a_stress_test_are_named(tmp_path, capsys):
@@ -55,7 +90,23 @@ def test_empty_cells_that_stop_a_stress_test_are_named(tmp_path, capsys):
     gappy = data[:-2].copy()
     gappy.loc["2019Q1", "y"] = np.nan
     gappy.to_csv(files[0])
-    for scenario, message in ((data[-2:], "lacks y at 2019Q1"), (data[-2:].assign(r=np.nan), "no value for r")):
+    for scenario, message in (
+        (data[-2:], "lacks y at 2019Q1"),
+        (data[-2:].assign(r=np.nan), "no value for r"),
+    ):
         scenario.to_csv(files[1])
-        assert main(["--no-cache", "stress", *files, "--lags", "1", "--output", str(tmp_path)]) == 1
+        assert (
+            main(
+                [
+                    "--no-cache",
+                    "stress",
+                    *files,
+                    "--lags",
+                    "1",
+                    "--output",
+                    str(tmp_path),
+                ]
+            )
+            == 1
+        )
         assert message in capsys.readouterr().err

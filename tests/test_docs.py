@@ -13,7 +13,11 @@ from tests.support import ROOT
 
 PAGES = [
     pytest.param(ROOT / "README.md", marks=pytest.mark.tuned),
-    *(page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in page.read_text()),
+    *(
+        page
+        for page in sorted((ROOT / "docs").glob("*.md"))
+        if "```python" in page.read_text()
+    ),
 ]
 POSTERIORS = {}
 
@@ -32,7 +36,10 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(demo, "estimate", estimate_once)
     assert main(["--no-cache"]) == 0
     out, err = capsys.readouterr()
-    medians = [float(line.split()[-5]) for line in out[out.index("\ninflation ") :].strip().splitlines()[:4]]
+    medians = [
+        float(line.split()[-5])
+        for line in out[out.index("\ninflation ") :].strip().splitlines()[:4]
+    ]
     assert np.mean(medians) == pytest.approx(2.0, abs=0.1) and not err
     assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -59,9 +66,11 @@ def test_notebook_runs(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     setup = f"import bridgejax; bridgejax.enable_compilation_cache({str(ROOT / '.cache')!r})"
     if name == "your_own_model":  # it mostly compiles; see conftest
-        setup += "; bridgejax.core.parallel._compiler_options = tuple"
+        setup += "; bridgejax.backend.parallel._compiler_options = tuple"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any("BridgeWarning" in output.get("text", "") for output in outputs)

@@ -9,30 +9,46 @@ import numpyro.distributions as dist
 import pytest
 
 import bridgejax as bj
-from bridgejax.core.parallel import map_particles
+from bridgejax.backend.parallel import map_particles
+from bridgejax.families.scoring import assess
 from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.target import Target, pack
-from bridgejax.models.family import assess
-from bridgejax.scenarios import moves
-from bridgejax.scenarios.compiler import compile_scenario
-from bridgejax.scenarios.conditioning import total_size
-from bridgejax.scenarios.pathwise import particle_shapes
-from bridgejax.scenarios.rows import Future
-from bridgejax.scenarios.sampled import Source, draw_one
+from bridgejax.scenarios.bridges.direct import total_size
+from bridgejax.scenarios.bridges.pathwise import particle_shapes
+from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.scenarios.compiler.rows import Future
+from bridgejax.scenarios.samplers import moves
+from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_one
 from bridgejax.smc import driver
 from bridgejax.smc.kernels import CrankNicolson
-from tests.support import NOISE_DATA, SMALL, VAR_DATA, key, quarterly, small_known, var_posterior
+from tests.support import (
+    NOISE_DATA,
+    SMALL,
+    VAR_DATA,
+    key,
+    quarterly,
+    small_known,
+    var_posterior,
+)
 
 
 def assert_lowers(function, *arguments):
     """`jax.export` itself refuses host callbacks; no library call or transfer may remain either."""
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    assert not re.findall(r"custom_call @(?:lapack|\w*callback)\w*|stablehlo\.(?:send|recv|outfeed|infeed)", text)
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
+        *arguments
+    ).mlir_module()
+    assert not re.findall(
+        r"custom_call @(?:lapack|\w*callback)\w*|stablehlo\.(?:send|recv|outfeed|infeed)",
+        text,
+    )
     assert "stablehlo.while" in text
 
 
 def noise_data(model):
-    return quarterly(np.random.default_rng(0).normal(size=(60, len(model.observables))), model.observables)
+    return quarterly(
+        np.random.default_rng(0).normal(size=(60, len(model.observables))),
+        model.observables,
+    )
 
 
 @pytest.mark.parametrize(
@@ -47,50 +63,92 @@ def noise_data(model):
 )
 def test_likelihood(make):
     model = make()
-    shapes = {name: jax.ShapeDtypeStruct((256, *shape), jnp.float64) for name, shape in model.prior.shapes.items()}
-    assert_lowers(lambda params: bj.batch_log_likelihood(model, params, noise_data(model)), shapes)
+    shapes = {
+        name: jax.ShapeDtypeStruct((256, *shape), jnp.float64)
+        for name, shape in model.prior.shapes.items()
+    }
+    assert_lowers(
+        lambda params: bj.batch_log_likelihood(model, params, noise_data(model)), shapes
+    )
 
 
 def test_smc_stage():
     target, settings = Target.of(SMALL, noise_data(SMALL)), driver.Settings()
     kernel = CrankNicolson(target.evaluate)
-    cloud = jax.eval_shape(target.evaluate, pack(SMALL.prior.sample(key(0), 256), SMALL.prior))
-    state = driver.init(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), cloud), kernel, settings)
+    cloud = jax.eval_shape(
+        target.evaluate, pack(SMALL.prior.sample(key(0), 256), SMALL.prior)
+    )
+    state = driver.init(
+        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), cloud), kernel, settings
+    )
     leaves, structure = jax.tree.flatten(state)
     assert_lowers(
-        lambda leaves: jax.tree.leaves(driver.step(key(0), jax.tree.unflatten(structure, leaves), kernel, settings, 1)),
+        lambda leaves: jax.tree.leaves(
+            driver.step(
+                key(0), jax.tree.unflatten(structure, leaves), kernel, settings, 1
+            )
+        ),
         leaves,
     )
 
 
 def switching():
-    point = {"intercept": [0.0, 1.0], "variance": [1.0, 2.0], "ar": [0.3], "transition": np.full((2, 2), 0.5)}
+    point = {
+        "intercept": [0.0, 1.0],
+        "variance": [1.0, 2.0],
+        "ar": [0.3],
+        "transition": np.full((2, 2), 0.5),
+    }
     return bj.Posterior.at(bj.models.switching_ar("y", 2, 1), point, NOISE_DATA)
 
 
 @pytest.mark.parametrize(
     ("posterior", "scenario"),
     [
-        (small_known, bj.Scenario(bj.path("rate", 1, 2).above(2.0), bj.path("output", 1, 2).sum().equals(0.0))),
-        (small_known, bj.Scenario(bj.path("rate", 1).equals(2.0), shock_law=dist.StudentT(4.0))),
+        (
+            small_known,
+            bj.Scenario(
+                bj.path("rate", 1, 2).above(2.0),
+                bj.path("output", 1, 2).sum().equals(0.0),
+            ),
+        ),
+        (
+            small_known,
+            bj.Scenario(bj.path("rate", 1).equals(2.0), shock_law=dist.StudentT(4.0)),
+        ),
         (switching, bj.Scenario(bj.path("y", 2).below(0.0))),
     ],
     ids=["gaussian", "student", "switching"],
 )
 def test_scenario_step(posterior, scenario):
-    source = Source(posterior())
+    source = ParameterDraws(posterior())
     model = source.posterior.model
-    problem, _ = compile_scenario(scenario, Future(model, source.posterior.data.index, 3), source.origins)
-    size = problem.intervals if problem.gaussian else total_size(particle_shapes(source.origins, problem))
+    problem, _ = compile_scenario(
+        scenario, Future(model, source.posterior.data.index, 3), source.filtered
+    )
+    size = (
+        problem.intervals
+        if problem.gaussian
+        else total_size(particle_shapes(source.filtered, problem))
+    )
 
     def step(params, noise):
-        held = moves.Held(params, map_particles(assess, params, model, source.sample)[0], noise)
+        held = moves.ParticleState(
+            params, map_particles(assess, params, model, source.sample)[0], noise
+        )
         kernel, cloud = moves.NoiseMove(problem), moves.particles_of(held, problem)
         held = kernel(key(0), cloud, jnp.zeros(64), 0.5, kernel.init(cloud), 1)[0].cache
-        return map_particles(draw_one, (jnp.arange(64), held.origin, held.noise), key(1), problem).outputs
+        return map_particles(
+            draw_one, (jnp.arange(64), held.origin, held.noise), key(1), problem
+        ).outputs
 
     assert_lowers(
-        step, {name: draws.repeat(64, axis=0) for name, draws in source.posterior.params.items()}, jnp.zeros((64, size))
+        step,
+        {
+            name: draws.repeat(64, axis=0)
+            for name, draws in source.posterior.params.items()
+        },
+        jnp.zeros((64, size)),
     )
 
 

@@ -17,25 +17,47 @@ def state_space(params: dict[str, Array], model: Any) -> tuple[Array, ...]:
     The states are the lagged variables and the observables, padded with further variables to the usual 27.
     """
     size, everything = len(model.states), range(len(model.states))
-    lead, now, lag, shock = model._equations.linearise(params, jnp.zeros(size), everything, everything)[1]
-    levels, measured = model._measurement.linearise(params, jnp.zeros(size), (), everything)
+    lead, now, lag, shock = model._equations.linearise(
+        params, jnp.zeros(size), everything, everything
+    )[1]
+    levels, measured = model._measurement.linearise(
+        params, jnp.zeros(size), (), everything
+    )
 
     def reduce(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, middle, high, hat, count = state
-        left, right = jnp.split(jnp.linalg.solve(middle, jnp.hstack([low, high])), 2, axis=1)
-        return -low @ left, middle - low @ right - high @ left, -high @ right, hat - high @ left, count + 1
+        left, right = jnp.split(
+            jnp.linalg.solve(middle, jnp.hstack([low, high])), 2, axis=1
+        )
+        return (
+            -low @ left,
+            middle - low @ right - high @ left,
+            -high @ right,
+            hat - high @ left,
+            count + 1,
+        )
 
-    hat = jax.lax.while_loop(lambda s: (jnp.abs(s[0]).max() > 1e-9) & (s[4] < 40), reduce, (lag, now, lead, now, 0))[3]
+    hat = jax.lax.while_loop(
+        lambda s: (jnp.abs(s[0]).max() > 1e-9) & (s[4] < 40),
+        reduce,
+        (lag, now, lead, now, 0),
+    )[3]
     policy = -jnp.linalg.solve(hat, jnp.hstack([lag, shock]))
-    rows = jnp.vstack([policy, measured.now @ policy + jnp.pad(measured.lag, ((0, 0), (0, 7)))])
-    kept = np.r_[model._lagged, [i for i in everything if i not in model._lagged]][: STATES - 7]
+    rows = jnp.vstack(
+        [policy, measured.now @ policy + jnp.pad(measured.lag, ((0, 0), (0, 7)))]
+    )
+    kept = np.r_[model._lagged, [i for i in everything if i not in model._lagged]][
+        : STATES - 7
+    ]
     rows = rows[np.r_[kept, size : size + 7]]
     T, R = jnp.pad(rows[:, kept], ((0, 0), (0, 7))), rows[:, size:]
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return state[0] + state[1] @ state[0] @ state[1].T, state[1] @ state[1]
 
-    cov = jax.lax.while_loop(lambda s: jnp.abs(s[1]).max() > 1e-8, double, (R @ R.T, T))[0]
+    cov = jax.lax.while_loop(
+        lambda s: jnp.abs(s[1]).max() > 1e-8, double, (R @ R.T, T)
+    )[0]
     return T, R, jnp.eye(7, STATES, STATES - 7), levels, cov
 
 
@@ -49,7 +71,8 @@ def log_likelihood(params: dict[str, Array], model: Any, data: Array) -> Array:
         gain = cho_solve(factor, Z @ cov).T
         cov -= gain @ Z @ cov
         term = (
-            -(7 * jnp.log(2 * jnp.pi) + error @ cho_solve(factor, error)) / 2 - jnp.log(jnp.diagonal(factor[0])).sum()
+            -(7 * jnp.log(2 * jnp.pi) + error @ cho_solve(factor, error)) / 2
+            - jnp.log(jnp.diagonal(factor[0])).sum()
         )
         return (mean + gain @ error, (cov + cov.T) / 2), term
 

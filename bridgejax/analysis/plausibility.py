@@ -13,13 +13,13 @@ from jax import Array
 from bridgejax import plots
 from bridgejax.analysis.bands import thinned
 from bridgejax.analysis.decompositions import as_forecast
-from bridgejax.core.errors import ScenarioError
-from bridgejax.core.parallel import map_particles
-from bridgejax.core.results import Result, dataset, datatree
-from bridgejax.core.runtime import computing
-from bridgejax.models.family import Origin, origins_of
-from bridgejax.scenarios.compiler import compile_scenario
-from bridgejax.scenarios.conditioning import (
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import computing
+from bridgejax.errors import ScenarioError
+from bridgejax.families.filtered import Filtered
+from bridgejax.families.scoring import filter_draws
+from bridgejax.results import Result, dataset, datatree
+from bridgejax.scenarios.bridges.direct import (
     Bridge,
     Law,
     law_of,
@@ -29,10 +29,11 @@ from bridgejax.scenarios.conditioning import (
     split,
     targets_of,
 )
-from bridgejax.scenarios.gaussian import drawn_values
+from bridgejax.scenarios.bridges.gaussian import drawn_values
+from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.scenarios.compiler.rows import Future
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
-from bridgejax.scenarios.rows import Future
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,22 +54,42 @@ def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
     if problem.value_root is not None:
         given += problem.value_root @ problem.value_root.T
     if problem.unconditional is not None:
-        given += loading @ loading.T * jnp.outer(problem.unconditional, problem.unconditional)
+        given += (
+            loading
+            @ loading.T
+            * jnp.outer(problem.unconditional, problem.unconditional)
+        )
     basis = jnp.linalg.qr(driving.T)[0]
     gain = basis.T @ gain
     kept = jnp.eye(len(gain)) - gain @ driving @ basis
     variances, axes = jnp.linalg.eigh(kept @ kept.T + gain @ given @ gain.T)
-    shifts = axes.T @ gain @ jnp.column_stack([problem.values - law.mean, loading - driving])
-    divergence = jnp.maximum(jnp.sum((1 + jnp.sum(shifts**2, axis=1)) / variances - 1 + jnp.log(variances)), 0.0) / 2
-    return jnp.where(variances[0] > 1e-13 * jnp.maximum(variances[-1], 1.0), divergence, jnp.inf)
+    shifts = (
+        axes.T @ gain @ jnp.column_stack([problem.values - law.mean, loading - driving])
+    )
+    divergence = (
+        jnp.maximum(
+            jnp.sum(
+                (1 + jnp.sum(shifts**2, axis=1)) / variances - 1 + jnp.log(variances)
+            ),
+            0.0,
+        )
+        / 2
+    )
+    return jnp.where(
+        variances[0] > 1e-13 * jnp.maximum(variances[-1], 1.0), divergence, jnp.inf
+    )
 
 
-def _mean_with_intervals(origin: Origin, problem: Problem, bridge: Bridge, mask: Array) -> Array:
+def _mean_with_intervals(
+    filtered: Filtered, problem: Problem, bridge: Bridge, mask: Array
+) -> Array:
     """The mean of z. In an intervention it is averaged over whatever keeps its own law, in antithetic pairs."""
     keys = jax.random.split(jax.random.key(0), (3, _TRIES))
     if not problem.intervenes:
         box = bridge.given_points(problem, problem.values)[1]
-        t, log_weights, violation = jax.vmap(box.draw)(jax.random.normal(keys[0, 0], (_TRIES, problem.intervals)))
+        t, log_weights, violation = jax.vmap(box.draw)(
+            jax.random.normal(keys[0, 0], (_TRIES, problem.intervals))
+        )
         t = jax.nn.softmax(jnp.where(violation > 0, -jnp.inf, log_weights)) @ t
         return bridge.meet(jnp.zeros_like(mask), targets_of(problem.values, box, t))
 
@@ -76,22 +97,39 @@ def _mean_with_intervals(origin: Origin, problem: Problem, bridge: Bridge, mask:
         box = bridge.given_points(problem, values, offset)[1]
         return targets_of(values, box, box.draw(box.search(key)[0])[0])
 
-    offsets = jax.random.normal(keys[0, 0], (_TRIES // 2, len(mask))) @ (bridge.law.loading * (1 - mask[None])).T
-    values = jax.vmap(lambda key: drawn_values(key, origin, problem))(keys[1])
-    mean = jax.vmap(targets)(keys[2], values, jnp.concatenate([offsets, -offsets])).mean(axis=0)
+    offsets = (
+        jax.random.normal(keys[0, 0], (_TRIES // 2, len(mask)))
+        @ (bridge.law.loading * (1 - mask[None])).T
+    )
+    values = jax.vmap(lambda key: drawn_values(key, filtered, problem))(keys[1])
+    mean = jax.vmap(targets)(
+        keys[2], values, jnp.concatenate([offsets, -offsets])
+    ).mean(axis=0)
     return bridge.meet(jnp.zeros_like(mask), mean)
 
 
-def _measure(origin: Origin, problem: Problem) -> tuple[Array, Array]:
+def _measure(filtered: Filtered, problem: Problem) -> tuple[Array, Array]:
     """The divergence, and the length of the mean shock."""
-    law, mask = law_of(origin, problem), movable(origin, problem)
+    law, mask = law_of(filtered, problem), movable(filtered, problem)
     bridge = Bridge.of(law, problem.points + problem.intervals, mask)
     if len(law.mean) > problem.points:
-        divergence, mean = jnp.full((), jnp.inf), _mean_with_intervals(origin, problem, bridge, mask)
+        divergence, mean = (
+            jnp.full((), jnp.inf),
+            _mean_with_intervals(filtered, problem, bridge, mask),
+        )
     else:
-        gain = least_squares_gain(law, mask) if problem.least_squares else bridge.basis.T @ bridge.whiten
-        divergence, mean = _divergence(law, gain, mask, problem), gain @ (problem.values - law.mean)
-    return divergence, jnp.linalg.norm(split(mean, noise_shapes(origin, problem, problem.span))[1])
+        gain = (
+            least_squares_gain(law, mask)
+            if problem.least_squares
+            else bridge.basis.T @ bridge.whiten
+        )
+        divergence, mean = (
+            _divergence(law, gain, mask, problem),
+            gain @ (problem.values - law.mean),
+        )
+    return divergence, jnp.linalg.norm(
+        split(mean, noise_shapes(filtered, problem, problem.span))[1]
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -118,7 +156,11 @@ class Plausibility(Result):
             }
             for label, table in self.draws.items()
         }
-        return pd.DataFrame(rows).T.rename_axis("scenario").sort_values(["kl", "shock_size"])
+        return (
+            pd.DataFrame(rows)
+            .T.rename_axis("scenario")
+            .sort_values(["kl", "shock_size"])
+        )
 
     def plot(self, *, ax: Any = None) -> Any:
         """The calibrated q and the shock size of each scenario."""
@@ -135,7 +177,9 @@ class Plausibility(Result):
 
 
 @computing()
-def plausibility(*forecasts: Forecast | Mapping[str, Forecast], draws: int = 1000) -> Plausibility:
+def plausibility(
+    *forecasts: Forecast | Mapping[str, Forecast], draws: int = 1000
+) -> Plausibility:
     """Rank the scenarios of some forecasts, given one by one or as a dict from labels.
 
     `kl` is the divergence (18) between the shocks' own law and their law in the scenario, and `q` in [0.5, 1]
@@ -146,16 +190,26 @@ def plausibility(*forecasts: Forecast | Mapping[str, Forecast], draws: int = 100
     named: dict[str, Forecast] = {}
     for given in forecasts:
         for label, forecast in (
-            given.items() if isinstance(given, Mapping) else [(as_forecast(given).scenario.label, given)]
+            given.items()
+            if isinstance(given, Mapping)
+            else [(as_forecast(given).scenario.label, given)]
         ):
-            named[f"{label} ({len(named) + 1})" if label in named else label] = as_forecast(forecast)
+            named[f"{label} ({len(named) + 1})" if label in named else label] = (
+                as_forecast(forecast)
+            )
     if not named:
         raise ScenarioError("plausibility needs at least one forecast.")
     tables = {}
     for label, forecast in named.items():
-        model, table, horizon = forecast.posterior.model, forecast.posterior.data, len(forecast.dates)
-        own = origins_of(thinned(forecast.params, draws), model, table)
-        problem, _ = compile_scenario(forecast.scenario, Future(model, table.index, horizon), own, "direct")
+        model, table, horizon = (
+            forecast.posterior.model,
+            forecast.posterior.data,
+            len(forecast.dates),
+        )
+        own = filter_draws(thinned(forecast.params, draws), model, table)
+        problem, _ = compile_scenario(
+            forecast.scenario, Future(model, table.index, horizon), own, "direct"
+        )
         if not problem.gaussian:
             raise ScenarioError(
                 f"plausibility needs a linear Gaussian scenario. For {label!r}, see its log_probability."
@@ -163,4 +217,6 @@ def plausibility(*forecasts: Forecast | Mapping[str, Forecast], draws: int = 100
         kl, size = map(np.asarray, map_particles(_measure, own, problem))
         q = (1 + np.sqrt(-np.expm1(-2 * kl / (len(model.shocks) * horizon)))) / 2
         tables[label] = pd.DataFrame({"kl": kl, "q": q, "shock_size": size})
-    return Plausibility(tables, {label: forecast.log_probability for label, forecast in named.items()})
+    return Plausibility(
+        tables, {label: forecast.log_probability for label, forecast in named.items()}
+    )

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from bridgejax.backend.runtime import enable_compilation_cache
 from bridgejax.cli import demo, stress
-from bridgejax.core.errors import BridgeError
-from bridgejax.core.runtime import enable_compilation_cache
+from bridgejax.errors import BridgeError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,8 +22,13 @@ def _one_line(message: Any) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
-    parser = _Parser(prog="bridgejax", description="Bayesian macroeconomic scenario analysis. With no command, a demo.")
-    parser.add_argument("--no-cache", action="store_true", help="do not keep compiled code on disk")
+    parser = _Parser(
+        prog="bridgejax",
+        description="Bayesian macroeconomic scenario analysis. With no command, a demo.",
+    )
+    parser.add_argument(
+        "--no-cache", action="store_true", help="do not keep compiled code on disk"
+    )
     parser.set_defaults(run=demo.run)
     stress.add_command(parser.add_subparsers(title="commands"))
     options = parser.parse_args(arguments)

@@ -15,7 +15,9 @@ def us_macro_levels() -> pd.DataFrame:
     """
     with (resources.files(__name__) / "macrodata.csv").open() as file:
         table = pd.read_csv(file)
-    dates = pd.PeriodIndex.from_fields(year=table.pop("year"), quarter=table.pop("quarter"), freq="Q")
+    dates = pd.PeriodIndex.from_fields(
+        year=table.pop("year"), quarter=table.pop("quarter"), freq="Q"
+    )
     return table.set_axis(dates.rename("date"))
 
 
@@ -27,7 +29,12 @@ def us_macro() -> pd.DataFrame:
     the source lacks. `unemployment` is in percent.
     """
     levels = us_macro_levels()
-    growth = 100 * np.log(levels[["realgdp", "realcons", "realinv"]].div(levels["pop"], axis=0)).diff()
+    growth = (
+        100
+        * np.log(
+            levels[["realgdp", "realcons", "realinv"]].div(levels["pop"], axis=0)
+        ).diff()
+    )
     columns = {
         "gdp_growth": growth["realgdp"],
         "inflation": 400 * np.log(levels["cpi"]).diff(),

@@ -13,15 +13,18 @@ from jax.scipy.special import ndtr
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.core.errors import ModelError
-from bridgejax.core.parallel import compiled
-from bridgejax.core.results import QUANTILES, Result, dataset, datatree, describe_draws
-from bridgejax.core.runtime import as_key, computing, host_generator
+from bridgejax.backend.parallel import compiled
+from bridgejax.backend.runtime import as_key, computing, host_generator
+from bridgejax.errors import ModelError
+from bridgejax.results import QUANTILES, Result, dataset, datatree, describe_draws
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FEW, _PARTNERS = 512, 8  # in the CRPS, beyond so many components each is paired with so many others
+_FEW, _PARTNERS = (
+    512,
+    8,
+)  # in the CRPS, beyond so many components each is paired with so many others
 
 
 @compiled
@@ -61,7 +64,9 @@ class Predictive(Result):
     def _gaps(self, outcome: ArrayLike) -> np.ndarray:
         values = np.ravel(np.asarray(outcome, float))
         if len(values) != len(self.labels):
-            raise ModelError(f"The outcome has {len(values)} numbers, but the density has {len(self.labels)} entries.")
+            raise ModelError(
+                f"The outcome has {len(values)} numbers, but the density has {len(self.labels)} entries."
+            )
         return values - self.means
 
     def _log_mean(self, log_values: np.ndarray) -> np.ndarray:
@@ -75,11 +80,15 @@ class Predictive(Result):
         try:
             roots = np.linalg.cholesky(self.covs[:, seen][:, :, seen])
         except np.linalg.LinAlgError:
-            raise ModelError("These entries have no joint density: one follows from the others or is given.") from None
+            raise ModelError(
+                "These entries have no joint density: one follows from the others or is given."
+            ) from None
         squares = np.linalg.solve(roots, gaps[:, seen, None])[..., 0] ** 2 + np.log(
             2 * np.pi * roots.diagonal(0, 1, 2) ** 2
         )
-        return float(self._log_mean(-squares.sum(axis=1) / 2)) if seen.any() else math.nan
+        return (
+            float(self._log_mean(-squares.sum(axis=1) / 2)) if seen.any() else math.nan
+        )
 
     def scores(self, outcome: ArrayLike) -> pd.DataFrame:
         """For each entry by itself: the error of the mean, the log score, the PIT and the CRPS (lower is better)."""
@@ -88,17 +97,27 @@ class Predictive(Result):
             partners, shares = np.arange(count)[:, None], self.weights
         else:  # E|X - X'| over all pairs is quadratic in the components, so each meets a few, drawn by weight
             grid = (np.arange(count * _PARTNERS) + 0.5) / (count * _PARTNERS)
-            partners = np.minimum(np.searchsorted(np.cumsum(self.weights), grid), count - 1)
+            partners = np.minimum(
+                np.searchsorted(np.cumsum(self.weights), grid), count - 1
+            )
             partners, shares = (
-                np.random.default_rng(0).permutation(partners).reshape(_PARTNERS, count),
+                np.random.default_rng(0)
+                .permutation(partners)
+                .reshape(_PARTNERS, count),
                 np.full(_PARTNERS, 1 / _PARTNERS),
             )
         spread = np.tensordot(
-            shares, _mean_distance(self.means - self.means[partners], np.hypot(sds, sds[partners])), 1
+            shares,
+            _mean_distance(
+                self.means - self.means[partners], np.hypot(sds, sds[partners])
+            ),
+            1,
         )
         columns = {
             "error": self.weights @ gaps,
-            "log_score": self._log_mean(-((gaps / sds) ** 2 + np.log(2 * np.pi * sds**2)) / 2),
+            "log_score": self._log_mean(
+                -((gaps / sds) ** 2 + np.log(2 * np.pi * sds**2)) / 2
+            ),
             "pit": self.weights @ _cdf(gaps / sds),
             "crps": self.weights @ (_mean_distance(gaps, sds) - spread / 2),
         }
@@ -109,7 +128,9 @@ class Predictive(Result):
         rng = host_generator(as_key(key))
         chosen = rng.choice(len(self.weights), draws, p=self.weights)
         variances, axes = np.linalg.eigh(self.covs)
-        noise = np.sqrt(np.maximum(variances[chosen], 0.0)) * rng.normal(size=(draws, len(self.labels)))
+        noise = np.sqrt(np.maximum(variances[chosen], 0.0)) * rng.normal(
+            size=(draws, len(self.labels))
+        )
         return self.means[chosen] + np.einsum("dij,dj->di", axes[chosen], noise)
 
     def _headline(self) -> str:
@@ -117,15 +138,31 @@ class Predictive(Result):
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """The exact mean and sd, and quantiles from 100,000 draws."""
-        table = describe_draws(self.sample(jax.random.key(0), 100_000), pd.Index(self.labels, name="entry"), quantiles)
-        return table.assign(mean=self.mean, sd=np.sqrt(self.weights @ (self._sds**2 + (self.means - self.mean) ** 2)))
+        table = describe_draws(
+            self.sample(jax.random.key(0), 100_000),
+            pd.Index(self.labels, name="entry"),
+            quantiles,
+        )
+        return table.assign(
+            mean=self.mean,
+            sd=np.sqrt(self.weights @ (self._sds**2 + (self.means - self.mean) ** 2)),
+        )
 
     def plot(self, *, ax: Any = None) -> Any:
         """The density of each entry."""
         return plots.densities(
-            {"predictive": pd.DataFrame(self.sample(jax.random.key(0), 100_000), columns=self.labels)}, ax=ax
+            {
+                "predictive": pd.DataFrame(
+                    self.sample(jax.random.key(0), 100_000), columns=self.labels
+                )
+            },
+            ax=ax,
         )
 
     def to_datatree(self) -> "xr.DataTree":
         """4,000 draws, in the group `predictions`."""
-        return datatree(predictions=dataset({"value": self.sample(jax.random.key(0), 4000)}, {"entry": self.labels}))
+        return datatree(
+            predictions=dataset(
+                {"value": self.sample(jax.random.key(0), 4000)}, {"entry": self.labels}
+            )
+        )

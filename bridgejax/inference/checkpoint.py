@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.core import archive
-from bridgejax.core.errors import DataError, ModelError
+from bridgejax.data import archive
+from bridgejax.errors import DataError, ModelError
+from bridgejax.families import recipes
+from bridgejax.families.protocol import Family
 from bridgejax.inference.sampler import SMC, Engine
-from bridgejax.models import recipes
-from bridgejax.models.family import Family
 from bridgejax.smc import driver
 
 _ADVICE = "Delete it to start afresh, or give another path."
@@ -73,7 +73,9 @@ class Checkpoint:
         """What was saved beside the sampler's state; None if there was no file."""
         return None if self._saved is None else self._saved["notes"]
 
-    def save(self, state: driver.State, history: list[driver.Stage], notes: dict[str, Any]) -> None:
+    def save(
+        self, state: driver.State, history: list[driver.Stage], notes: dict[str, Any]
+    ) -> None:
         """Replace the file."""
         if self.path is None or jax.process_index() != 0:
             return
@@ -98,12 +100,18 @@ class Checkpoint:
             tuning = jax.tree.leaves(blank["tuning"])
             if list(map(np.shape, parts["tuning"])) != list(map(np.shape, tuning)):
                 parts["tuning"] = tuning  # another version's can be learnt again
-            fields = {name: jax.tree.unflatten(jax.tree.structure(field), parts[name]) for name, field in blank.items()}
+            fields = {
+                name: jax.tree.unflatten(jax.tree.structure(field), parts[name])
+                for name, field in blank.items()
+            }
         state = driver.State(**fields)
         alive = np.isfinite(state.particles.tilt)
         saved = state.particles.tilt[alive]
         if not np.allclose(saved, np.asarray(fresh.tilt)[alive], rtol=1e-3, atol=1e-3):
-            raise ModelError(f"The checkpoint {self.path} was written with other model equations. " + _ADVICE)
+            raise ModelError(
+                f"The checkpoint {self.path} was written with other model equations. "
+                + _ADVICE
+            )
         return state, history
 
     def temper(
@@ -136,11 +144,15 @@ class Checkpoint:
             return None
         with archive.reading(self.path) as (kind, content):
             if kind != "checkpoint":
-                raise DataError(f"{self.path} holds a saved {kind}, not a checkpoint. Give another path.")
+                raise DataError(
+                    f"{self.path} holds a saved {kind}, not a checkpoint. Give another path."
+                )
             saved_run = {"start": self.run["start"]} | content["run"]
             for name, value in self.run.items():
                 if saved_run.get(name) != value:
-                    raise DataError(f"The checkpoint {self.path} belongs to a run with a different {name}. {_ADVICE}")
+                    raise DataError(
+                        f"The checkpoint {self.path} belongs to a run with a different {name}. {_ADVICE}"
+                    )
             what = f"The checkpoint {self.path}"
             recipes.check_match(content["model"], self.model, what)
             return {name: content[name] for name in ("notes", "history", "state")}

@@ -9,20 +9,22 @@ import pandas as pd
 from jax import Array
 from jax.sharding import Mesh
 
-from bridgejax.core.archive import PathLike
-from bridgejax.core.errors import ModelError, whole_number
-from bridgejax.core.runtime import as_key, computing
-from bridgejax.inference import rounds
+from bridgejax.backend.runtime import as_key, computing
+from bridgejax.data.archive import PathLike
+from bridgejax.errors import ModelError, whole_number
+from bridgejax.families.protocol import Family
+from bridgejax.families.shocks import Identification
 from bridgejax.inference.checkpoint import Checkpoint
 from bridgejax.inference.evidence import prior_normaliser, refine
 from bridgejax.inference.exact import estimate_exactly
-from bridgejax.inference.identification import identify_like
+from bridgejax.inference.identification.identify import identify_like
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.modes.search import Search, search, single_peak
 from bridgejax.inference.modes.surface import Surface
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.precision import check_precision
-from bridgejax.inference.rounds import Record, Run, Start, Tempered
+from bridgejax.inference.rounds import run as rounds
+from bridgejax.inference.rounds.run import Record, Run, Start, Tempered
 from bridgejax.inference.sampler import (
     SMC,
     Engine,
@@ -32,7 +34,6 @@ from bridgejax.inference.sampler import (
     uses_modes,
 )
 from bridgejax.inference.target import Target
-from bridgejax.models.family import Family
 from bridgejax.smc import driver
 from bridgejax.smc.particles import Particles
 
@@ -66,10 +67,21 @@ def estimate(
         dtype: "float32" for hardware without fast float64. Its error is checked at the end.
     """
     key, table = as_key(key), with_likelihood(model).table(data)
-    options: dict[str, Any] = {"sampler": sampler, "progress": progress, "checkpoint": checkpoint}
-    if model.identification is not None:
+    options: dict[str, Any] = {
+        "sampler": sampler,
+        "progress": progress,
+        "checkpoint": checkpoint,
+    }
+    if isinstance(model.shock_meaning, Identification):
         keys = jax.random.split(key)
-        reduced = estimate(keys[0], model.identification.reduced, table, particles=particles, mesh=mesh, **options)
+        reduced = estimate(
+            keys[0],
+            model.shock_meaning.reduced,
+            table,
+            particles=particles,
+            mesh=mesh,
+            **options,
+        )
         return identify_like(keys[1], reduced, model)
     model.check_data(table)
     if not model.prior.free:
@@ -78,10 +90,14 @@ def estimate(
         target = Target.of(model, table)
         if target.exact is not None:
             count = 4000 if particles is None else whole_number("particles", particles)
-            posterior = estimate_exactly(key, model, table, target.exact, count, progress)
+            posterior = estimate_exactly(
+                key, model, table, target.exact, count, progress
+            )
         else:
             count, sampler = _particle_count(model, particles), as_sampler(sampler)
-            file = Checkpoint(checkpoint, key, model, table, sampler, **{"particle count": count})
+            file = Checkpoint(
+                checkpoint, key, model, table, sampler, **{"particle count": count}
+            )
             posterior = _by_smc(key, target, table, count, sampler, file, progress)
     return check_precision(posterior, dtype)
 
@@ -91,7 +107,9 @@ def _particle_count(model: Family, particles: int | None) -> int:
     if particles is None:
         return 1024 * max(2, round(size / 18))
     if whole_number("particles", particles) < max(32, 4 * size):
-        raise ModelError(f"{size} free parameters need at least {max(32, 4 * size)} particles, not {particles}.")
+        raise ModelError(
+            f"{size} free parameters need at least {max(32, 4 * size)} particles, not {particles}."
+        )
     return particles
 
 
@@ -105,10 +123,14 @@ def posterior_from(
     """The result for a final cloud, given the log evidence and its error."""
     params = target.params(cloud.position)
     log_likelihood = np.asarray(cloud.cache)
-    return Posterior(target.model, table, params, log_likelihood, *evidence, diagnostics)
+    return Posterior(
+        target.model, table, params, log_likelihood, *evidence, diagnostics
+    )
 
 
-def find_modes(target: Target, prior_draws: Particles, notes: dict[str, Any], progress: bool) -> Search:
+def find_modes(
+    target: Target, prior_draws: Particles, notes: dict[str, Any], progress: bool
+) -> Search:
     """Search from valid prior draws, and add the work to `notes`."""
     surface = Surface.of(target, prior_draws.position)
     found = search(surface, prior_draws.position, progress)
@@ -116,7 +138,9 @@ def find_modes(target: Target, prior_draws: Particles, notes: dict[str, Any], pr
     return found
 
 
-def _draw_prior(key: Array, target: Target, count: int) -> tuple[Particles, dict[str, Any]]:
+def _draw_prior(
+    key: Array, target: Target, count: int
+) -> tuple[Particles, dict[str, Any]]:
     """Valid draws from the prior, and the first diagnostics."""
     draw_key, mass_key, _, _ = jax.random.split(key, 4)
     cloud, share, drawn = target.from_prior(draw_key, count)
@@ -158,7 +182,9 @@ def _by_smc(
             latest = _temper_from_prior(key, *settings)[0]
             record.start = Start.PRIOR
             record.clouds.append(np.asarray(latest.state.particles.position))
-            notes["likelihood_evaluations"] += count * sampler.evaluations(latest.stages)
+            notes["likelihood_evaluations"] += count * sampler.evaluations(
+                latest.stages
+            )
 
     final = run.settle(latest)
     diagnostics = rounds.diagnostics(record, target, final)
@@ -202,7 +228,9 @@ def _from_prior_alone(
         "method": "smc",
         "start": str(Start.PRIOR),
         "stages": stage_table(final.stages),
-        "distinct": check_cloud(final.state, final.stages, mixing=sampler.moves is None),
+        "distinct": check_cloud(
+            final.state, final.stages, mixing=sampler.moves is None
+        ),
         "smc_log_evidence": final.log_integral - notes["log_prior_mass"],
         "smc_log_evidence_error": final.error,
     }

@@ -9,14 +9,24 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
-from bridgejax.core import archive
-from bridgejax.core.errors import ModelError, listing
-from bridgejax.core.results import QUANTILES, Result, dataset, datatree, describe_draws, scalar_draws, table_dataset
-from bridgejax.core.runtime import computing, take
-from bridgejax.core.status import Status
+from bridgejax.backend.runtime import computing, take
+from bridgejax.backend.status import Status
+from bridgejax.data import archive
+from bridgejax.errors import ModelError, listing
+from bridgejax.families import recipes
+from bridgejax.families.protocol import Family
+from bridgejax.families.scoring import describe_failures, scores
 from bridgejax.inference.likelihood import as_model
-from bridgejax.models import recipes
-from bridgejax.models.family import Family, describe_failures, scores
+from bridgejax.inference.provenance import Provenance
+from bridgejax.results import (
+    QUANTILES,
+    Result,
+    dataset,
+    datatree,
+    describe_draws,
+    scalar_draws,
+    table_dataset,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,21 +56,46 @@ class Posterior(Result):
     def at(cls, model: Family, params: Mapping[str, Any], data: Any) -> "Posterior":
         """A posterior with all its mass on `params`."""
         known = as_model(model).prior.complete(params)
-        posterior = cls.from_draws(model, {name: value[None] for name, value in known.items()}, data)
-        if not model.prior.free:  # with nothing to integrate over, the likelihood is the evidence
+        posterior = cls.from_draws(
+            model, {name: value[None] for name, value in known.items()}, data
+        )
+        if (
+            not model.prior.free
+        ):  # with nothing to integrate over, the likelihood is the evidence
             posterior = dataclasses.replace(
-                posterior, log_evidence=float(posterior.log_likelihood[0]), log_evidence_error=0.0
+                posterior,
+                log_evidence=float(posterior.log_likelihood[0]),
+                log_evidence_error=0.0,
             )
         return dataclasses.replace(posterior, diagnostics={"method": "known"})
 
     @classmethod
-    def from_draws(cls, model: Family, params: Mapping[str, Any], data: Any) -> "Posterior":
+    def from_draws(
+        cls, model: Family, params: Mapping[str, Any], data: Any
+    ) -> "Posterior":
         """A posterior from equally weighted draws made elsewhere, along a leading axis."""
         table, draws = as_model(model).table(data), model.prior.complete_batch(params)
         model.check_data(table)
         return cls(
-            model, table, draws, checked_likelihood(model, draws, table), math.nan, math.nan, {"method": "draws"}
+            model,
+            table,
+            draws,
+            checked_likelihood(model, draws, table),
+            math.nan,
+            math.nan,
+            {"method": "draws"},
         )
+
+    @property
+    def provenance(self) -> Provenance:
+        """Where the draws came from."""
+        return Provenance(self.diagnostics["method"])
+
+    @property
+    def reduced_form_provenance(self) -> Provenance | None:
+        """For an identified posterior, where the draws before the rotation came from."""
+        method = self.diagnostics.get("reduced_form")
+        return None if method is None else Provenance(method)
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
@@ -68,7 +103,11 @@ class Posterior(Result):
     def _headline(self) -> str:
         text = f"{self.model.name}, {len(self):,} draws, {self.data.index[0]} to {self.data.index[-1]}"
         known = not math.isnan(self.log_evidence)
-        text += f", log evidence {self.log_evidence:.2f} (se {self.log_evidence_error:.2f})" if known else ""
+        text += (
+            f", log evidence {self.log_evidence:.2f} (se {self.log_evidence_error:.2f})"
+            if known
+            else ""
+        )
         if "start" in self.diagnostics:
             text += f", tempered from the {self.diagnostics['start']}"
         if "modes" in self.diagnostics:
@@ -82,7 +121,9 @@ class Posterior(Result):
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """The mean, sd and quantiles of each estimated number."""
         draws = self.to_frame()
-        return describe_draws(draws.to_numpy(), draws.columns.rename("parameter"), quantiles)
+        return describe_draws(
+            draws.to_numpy(), draws.columns.rename("parameter"), quantiles
+        )
 
     def plot(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """The marginal densities; by default of the first 40 numbers."""
@@ -91,7 +132,10 @@ class Posterior(Result):
     def to_datatree(self) -> "xr.DataTree":
         """The groups `posterior`, `sample_stats` and `observed_data`."""
         return datatree(
-            {"log_evidence": self.log_evidence, "log_evidence_error": self.log_evidence_error},
+            {
+                "log_evidence": self.log_evidence,
+                "log_evidence_error": self.log_evidence_error,
+            },
             posterior=dataset(self.params),
             sample_stats=dataset({"total_log_likelihood": self.log_likelihood}),
             observed_data=table_dataset(self.data),
@@ -114,14 +158,20 @@ def _describe_modes(modes: pd.DataFrame) -> str:
 def as_posterior(posterior: Any) -> Posterior:
     """`posterior`, if it is one."""
     if not isinstance(posterior, Posterior):
-        raise ModelError(f"Expected a Posterior, from estimate or Posterior.at, not {type(posterior).__name__}.")
+        raise ModelError(
+            f"Expected a Posterior, from estimate or Posterior.at, not {type(posterior).__name__}."
+        )
     return posterior
 
 
-def checked_likelihood(model: Family, params: Mapping[str, np.ndarray], table: pd.DataFrame) -> np.ndarray:
+def checked_likelihood(
+    model: Family, params: Mapping[str, np.ndarray], table: pd.DataFrame
+) -> np.ndarray:
     """The log-likelihood of each draw. A draw at which the model fails is an error."""
     with computing():
-        log_likelihood, _, status = map(np.asarray, scores(dict(params), model, model.prepare(table)))
+        log_likelihood, _, status = map(
+            np.asarray, scores(dict(params), model, model.prepare(table))
+        )
     if status.any():
         if len(status) == 1:
             raise ModelError(f"At these parameters {Status(int(status[0])).message}.")

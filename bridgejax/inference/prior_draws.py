@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.core.errors import whole_number
-from bridgejax.core.parallel import map_particles
-from bridgejax.core.results import scalar_draws
-from bridgejax.core.runtime import as_key, computing, to_numpy
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import as_key, computing, to_numpy
+from bridgejax.errors import whole_number
+from bridgejax.families.extensions.derived import extendable
+from bridgejax.families.extensions.system_priors import Composite
+from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import composite_prior, without_data
-from bridgejax.models.composite import Composite
-from bridgejax.models.derived import extendable
-from bridgejax.models.family import Family
+from bridgejax.results import scalar_draws
 
 
 def _statistics(params: Mapping[str, Any], model: Composite) -> list[Array]:
@@ -23,25 +23,34 @@ def _statistics(params: Mapping[str, Any], model: Composite) -> list[Array]:
 
 
 @computing()
-def sample_prior(key: Array, model: Family, draws: int = 2048) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+def sample_prior(
+    key: Array, model: Family, draws: int = 2048
+) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
     """Draws from a state-space model's prior, where the model is valid and with its system priors.
 
     Returns the parameters, which `Posterior.from_draws` takes, and a table of the properties that have system priors.
     """
-    target, count = without_data(extendable(model, "sample_prior")), max(whole_number("draws", draws), 1024)
+    target, count = (
+        without_data(extendable(model, "sample_prior")),
+        max(whole_number("draws", draws), 1024),
+    )
     keys = jax.random.split(as_key(key))
     cloud = (
         composite_prior(keys[0], target, count).particles
         if model.system_prior_names
         else target.from_prior(keys[0], count)[0]
     )
-    params = target.params(np.asarray(cloud.position)[np.arange(draws) * count // draws])
+    params = target.params(
+        np.asarray(cloud.position)[np.arange(draws) * count // draws]
+    )
     properties: dict[str, Any] = {}
     layer: Any = model
     while layer is not None:
         if isinstance(layer, Composite):
             for entry, values in zip(
-                layer.system_priors, to_numpy(map_particles(_statistics, params, layer)), strict=True
+                layer.system_priors,
+                to_numpy(map_particles(_statistics, params, layer)),
+                strict=True,
             ):
                 properties[f"{len(properties) + 1}. {entry['kind']}"] = values
         layer = getattr(layer, "base", None)

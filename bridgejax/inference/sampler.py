@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.core.errors import ModelError, SamplerError, choice, warn, whole_number
+from bridgejax.errors import ModelError, SamplerError, choice, warn, whole_number
 from bridgejax.smc import driver
 from bridgejax.smc.gradient_kernels import LEAPFROG_STEPS, GradientKernel
 from bridgejax.smc.kernels import CrankNicolson, RandomWalk
@@ -61,7 +61,9 @@ class SMC:
         choice("kernel", self.kernel, ("crank_nicolson", "random_walk", "mala", "hmc"))
         choice("start", self.start, ("auto", "modes", "prior"))
         if not 0 < self.ess_ratio < 1 or not self.exponent > 0:
-            raise ModelError(f"ess_ratio must lie between 0 and 1 and exponent must be positive, in {self}.")
+            raise ModelError(
+                f"ess_ratio must lie between 0 and 1 and exponent must be positive, in {self}."
+            )
         for name in ("stages", "moves", "blocks"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
@@ -79,7 +81,9 @@ class SMC:
 def as_sampler(sampler: Any) -> SMC:
     """The user's settings, or the default ones for None."""
     if not isinstance(sampler, SMC | None):
-        raise ModelError(f"sampler must be made by bridgejax.SMC(...), not {sampler!r}.")
+        raise ModelError(
+            f"sampler must be made by bridgejax.SMC(...), not {sampler!r}."
+        )
     return sampler or SMC()
 
 
@@ -112,7 +116,9 @@ class Engine:
     settings: driver.Settings
 
     @classmethod
-    def of(cls, sampler: SMC, path: TemperingPath, known: Mixture | None = None) -> "Engine":
+    def of(
+        cls, sampler: SMC, path: TemperingPath, known: Mixture | None = None
+    ) -> "Engine":
         """Follow the user's settings. `known` is a mixture close to the posterior."""
         schedule = None
         if sampler.stages is not None:
@@ -168,7 +174,9 @@ class Engine:
         )
 
 
-def check_cloud(state: driver.State, history: list[driver.Stage], *, mixing: bool = True) -> int:
+def check_cloud(
+    state: driver.State, history: list[driver.Stage], *, mixing: bool = True
+) -> int:
     """The number of distinct particles. Complain if it is low.
 
     With `mixing`, complain too if the last moves left most of the cloud unchanged.
@@ -176,15 +184,18 @@ def check_cloud(state: driver.State, history: list[driver.Stage], *, mixing: boo
     count = len(state.labels)
     distinct = len(np.unique(state.labels))
     memory = driver.final_memory(history)
-    advice = (
-        "Use more particles or moves, and check that the parameters are identified and the data on the model's scale."
-    )
+    advice = "Use more particles or moves, and check that the parameters are identified and the data on the model's scale."
     if distinct < 0.02 * count or distinct < 4:
-        raise SamplerError(f"The cloud collapsed: {distinct} of {count} particles are distinct. {advice}")
+        raise SamplerError(
+            f"The cloud collapsed: {distinct} of {count} particles are distinct. {advice}"
+        )
     if min(stage.ess for stage in history) * count < 10:
         warn(f"In one stage the weight fell on fewer than 10 particles. {advice}")
     elif mixing and memory > 0.6:
-        warn(f"The particles mixed poorly: the last moves left {memory:.0%} unchanged. " + advice)
+        warn(
+            f"The particles mixed poorly: the last moves left {memory:.0%} unchanged. "
+            + advice
+        )
     return distinct
 
 

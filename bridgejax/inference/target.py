@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.core.errors import SamplerError
-from bridgejax.core.parallel import compiled, vectorised
-from bridgejax.core.runtime import concatenate, take, to_numpy
-from bridgejax.models.family import Family, describe_failures, score, scores
-from bridgejax.models.prior import Params, Prior
+from bridgejax.backend.parallel import compiled, vectorised
+from bridgejax.backend.runtime import concatenate, take, to_numpy
+from bridgejax.errors import SamplerError
+from bridgejax.families.prior import Params, Prior
+from bridgejax.families.protocol import Family
+from bridgejax.families.scoring import describe_failures, score, scores
 from bridgejax.smc.particles import Particles
 
 _MOST_ROUNDS = 200
@@ -21,7 +22,11 @@ _MOST_ROUNDS = 200
 
 def _unpack(free: Array, prior: Prior, exact: Any) -> tuple[Params, Array, Array]:
     params, log_jacobian = prior.constrain(free)
-    return params, prior.log_prob(params) if exact is None else exact.log_prior(params), log_jacobian
+    return (
+        params,
+        prior.log_prob(params) if exact is None else exact.log_prior(params),
+        log_jacobian,
+    )
 
 
 def unpack(free: Array, prior: Prior, exact: Any = None) -> tuple[Params, Array, Array]:
@@ -31,7 +36,9 @@ def unpack(free: Array, prior: Prior, exact: Any = None) -> tuple[Params, Array,
 
 def _pack(params: Params, prior: Prior) -> Array:
     free = prior.unconstrain(params)
-    return jnp.where(jnp.isinf(free), jnp.sign(free) * -jnp.log(jnp.finfo(free.dtype).eps), free)
+    return jnp.where(
+        jnp.isinf(free), jnp.sign(free) * -jnp.log(jnp.finfo(free.dtype).eps), free
+    )
 
 
 def pack(params: Params, prior: Prior) -> Array:
@@ -40,8 +47,16 @@ def pack(params: Params, prior: Prior) -> Array:
 
 
 @compiled
-def _assemble(free: Array, prior: list[Array], log_likelihood: Array, factor: Array) -> Particles:
-    return Particles(free, prior[0] + prior[1], log_likelihood + factor, jnp.zeros_like(factor), log_likelihood)
+def _assemble(
+    free: Array, prior: list[Array], log_likelihood: Array, factor: Array
+) -> Particles:
+    return Particles(
+        free,
+        prior[0] + prior[1],
+        log_likelihood + factor,
+        jnp.zeros_like(factor),
+        log_likelihood,
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +130,10 @@ class Target:
                 return take(concatenate(kept), slice(count)), found / drawn, drawn
             if drawn >= 4000 and (found + 3 * found**0.5 + 3) * _MOST_ROUNDS < drawn:
                 break
-        reasons = describe_failures(np.concatenate(statuses)) or "the system priors exclude the others"
+        reasons = (
+            describe_failures(np.concatenate(statuses))
+            or "the system priors exclude the others"
+        )
         raise SamplerError(
             f"Only {found} of {drawn} prior draws are valid: {reasons}. Change the model, or move the prior to where "
             "the model is valid."

@@ -11,25 +11,41 @@ import pandas as pd
 from jax import Array
 from jax.sharding import Mesh
 
-from bridgejax.core.archive import PathLike
-from bridgejax.core.constants import constant
-from bridgejax.core.errors import ModelError, SamplerError, listing, warn
-from bridgejax.core.marginal import Marginal
-from bridgejax.core.parallel import compiled, vectorised
-from bridgejax.core.runtime import as_key, computing
-from bridgejax.inference import proposals, rounds
+from bridgejax.backend.constants import constant
+from bridgejax.backend.parallel import compiled, vectorised
+from bridgejax.backend.runtime import as_key, computing
+from bridgejax.data.archive import PathLike
+from bridgejax.errors import ModelError, SamplerError, listing, warn
+from bridgejax.families.prior import Prior
+from bridgejax.families.protocol import Family
+from bridgejax.families.scoring import score, scores
+from bridgejax.families.shocks import Identification
 from bridgejax.inference.checkpoint import Checkpoint, fingerprint
-from bridgejax.inference.estimation import PRIOR_DRAWS, estimate, find_modes, posterior_from
+from bridgejax.inference.estimation import (
+    PRIOR_DRAWS,
+    estimate,
+    find_modes,
+    posterior_from,
+)
 from bridgejax.inference.evidence import prior_normaliser, refine
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.modes.search import single_peak
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.precision import check_precision
-from bridgejax.inference.rounds import Record, Run, Start, Tempered
-from bridgejax.inference.sampler import SMC, Engine, as_sampler, check_cloud, stage_table, uses_modes
+from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.rounds import proposals
+from bridgejax.inference.rounds import run as rounds
+from bridgejax.inference.rounds.run import Record, Run, Start, Tempered
+from bridgejax.inference.sampler import (
+    SMC,
+    Engine,
+    as_sampler,
+    check_cloud,
+    stage_table,
+    uses_modes,
+)
 from bridgejax.inference.target import Target, pack, unpack
-from bridgejax.models.family import Family, score, scores
-from bridgejax.models.prior import Prior
+from bridgejax.priors.marginal import Marginal
 from bridgejax.smc import driver
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
@@ -55,38 +71,64 @@ class _Bridge:
     def size(self) -> int:
         return self.new.size
 
-    def _as_old(self, params: dict[str, Array], count: int | None = None) -> dict[str, Array]:
+    def _as_old(
+        self, params: dict[str, Array], count: int | None = None
+    ) -> dict[str, Array]:
         """The same estimated parameters, with the old model's fixed ones."""
         prior, lead = self.old.model.prior, () if count is None else (count,)
-        fixed = {name: jnp.broadcast_to(constant(value), lead + value.shape) for name, value in prior.fixed.items()}
+        fixed = {
+            name: jnp.broadcast_to(constant(value), lead + value.shape)
+            for name, value in prior.fixed.items()
+        }
         return {name: params[name] for name in prior.free} | fixed
 
     def __call__(self, free: Array) -> Particles:
         params, log_jacobian = self.new.model.prior.constrain(free)
         terms = score(self._as_old(params), self.old.model, self.old.sample)
-        return _between(self.new(free), self.old.model.prior.log_prob(params) + log_jacobian + terms[0] + terms[1])
+        return _between(
+            self.new(free),
+            self.old.model.prior.log_prob(params) + log_jacobian + terms[0] + terms[1],
+        )
 
     def evaluate(self, free: Array, old_log_likelihood: Any = None) -> Particles:
         params, log_prior, log_jacobian = unpack(free, self.new.model.prior, None)
         if self.old.model.prior is not self.new.model.prior:
             log_prior = vectorised(_log_prior, params, self.old.model.prior)
         if old_log_likelihood is None:
-            old_log_likelihood = sum(scores(self._as_old(params, len(free)), self.old.model, self.old.sample)[:2])
-        return _between(self.new.evaluate(free), log_prior + log_jacobian + old_log_likelihood)
+            old_log_likelihood = sum(
+                scores(
+                    self._as_old(params, len(free)), self.old.model, self.old.sample
+                )[:2]
+            )
+        return _between(
+            self.new.evaluate(free), log_prior + log_jacobian + old_log_likelihood
+        )
 
 
 @compiled
 def _between(new: Particles, base: Array) -> Particles:
     tilt = jnp.where(jnp.isfinite(base), new.base + new.tilt - base, -jnp.inf)
-    return Particles(new.position, base, jnp.where(jnp.isnan(tilt), -jnp.inf, tilt), new.violation, new[1:3] + new[4:])
+    return Particles(
+        new.position,
+        base,
+        jnp.where(jnp.isnan(tilt), -jnp.inf, tilt),
+        new.violation,
+        new[1:3] + new[4:],
+    )
 
 
 def _check_same_parameters(old: Prior, new: Prior) -> None:
     names = {**old.shapes, **new.shapes}
-    different = [n for n in names if (old.shapes.get(n), n in old.free) != (new.shapes.get(n), n in new.free)]
+    different = [
+        n
+        for n in names
+        if (old.shapes.get(n), n in old.free) != (new.shapes.get(n), n in new.free)
+    ]
     different = [n for n in different if n in old.free or n in new.free]
     if different:
-        raise ModelError(f"update needs the same estimated parameters, but {listing(different)} differ. Use estimate.")
+        raise ModelError(
+            f"update needs the same estimated parameters, but {listing(different)} differ. Use estimate."
+        )
 
 
 def _bounds_widen(old: Prior, new: Prior) -> bool:
@@ -103,7 +145,9 @@ def _breaks_new_ground(bridge: _Bridge, from_prior: Particles) -> bool:
     """Whether the new model allows what the old one ruled out. Tempering keeps to where both are positive."""
     if _bounds_widen(bridge.old.model.prior, bridge.new.model.prior):
         return True
-    return bool(np.isinf(bridge.evaluate(from_prior.position).base).mean() > _NEW_GROUND)
+    return bool(
+        np.isinf(bridge.evaluate(from_prior.position).base).mean() > _NEW_GROUND
+    )
 
 
 def update(
@@ -126,17 +170,31 @@ def update(
     key, old = as_key(key), as_posterior(posterior)
     model = with_likelihood(old.model if model is None else model)
     table = model.table(data)
-    if model is old.model and table.index.equals(old.data.index) and table.equals(old.data):
+    if (
+        model is old.model
+        and table.index.equals(old.data.index)
+        and table.equals(old.data)
+    ):
         return old
-    lost = (old.data.index < table.index[0]).mean() if table.index.dtype == old.data.index.dtype else 0.0
+    lost = (
+        (old.data.index < table.index[0]).mean()
+        if table.index.dtype == old.data.index.dtype
+        else 0.0
+    )
     if lost == 1:
         raise ModelError(
             f"The data start at {table.index[0]}, after the old ones end. Pass the old and new rows together."
         )
     if lost > 0.5:
-        warn(f"The data start at {table.index[0]}, so that {lost:.0%} of the old rows are forgotten. Pass them too.")
-    options: dict[str, Any] = {"sampler": sampler, "progress": progress, "checkpoint": checkpoint}
-    if old.diagnostics["method"] == "known":
+        warn(
+            f"The data start at {table.index[0]}, so that {lost:.0%} of the old rows are forgotten. Pass them too."
+        )
+    options: dict[str, Any] = {
+        "sampler": sampler,
+        "progress": progress,
+        "checkpoint": checkpoint,
+    }
+    if old.provenance is Provenance.KNOWN:
         if set(model.prior.free) - set(old.model.prior.free):
             return estimate(key, model, table, mesh=mesh, dtype=dtype, **options)
         kept = {
@@ -147,17 +205,38 @@ def update(
         return Posterior.at(model, kept, table)
     with computing(dtype, mesh):
         new = Target.of(model, table)
-        if new.exact is not None or model.identification is not None:  # drawing afresh is cheaper than tempering
-            return estimate(key, model, table, particles=len(old), dtype=dtype, **options)
+        if new.exact is not None or isinstance(
+            model.shock_meaning, Identification
+        ):  # drawing afresh is cheaper than tempering
+            return estimate(
+                key, model, table, particles=len(old), dtype=dtype, **options
+            )
         _check_same_parameters(old.model.prior, model.prior)
         model.check_data(table)
-        bridge, keys = _Bridge(Target.of(old.model, old.data), new), jax.random.split(key)
-        drawn = None if model is old.model and "valid_share" in old.diagnostics else new.from_prior(keys[0], len(old))
-        if drawn is not None and model is not old.model and _breaks_new_ground(bridge, drawn[0]):
-            return estimate(key, model, table, particles=len(old), dtype=dtype, **options)
+        bridge, keys = (
+            _Bridge(Target.of(old.model, old.data), new),
+            jax.random.split(key),
+        )
+        drawn = (
+            None
+            if model is old.model and "valid_share" in old.diagnostics
+            else new.from_prior(keys[0], len(old))
+        )
+        if (
+            drawn is not None
+            and model is not old.model
+            and _breaks_new_ground(bridge, drawn[0])
+        ):
+            return estimate(
+                key, model, table, particles=len(old), dtype=dtype, **options
+            )
         origin = {"starting posterior": fingerprint(old.log_likelihood)}
-        file = Checkpoint(checkpoint, keys[1], model, table, as_sampler(sampler), **origin)
-        result = _by_smc(keys[1], old, bridge, table, drawn, as_sampler(sampler), file, progress)
+        file = Checkpoint(
+            checkpoint, keys[1], model, table, as_sampler(sampler), **origin
+        )
+        result = _by_smc(
+            keys[1], old, bridge, table, drawn, as_sampler(sampler), file, progress
+        )
     return check_precision(result, dtype)
 
 
@@ -234,24 +313,35 @@ def _temper_between(
         final = final.before_a_check()
     state, history = final.temper(final_key, state, history, label, keep)
     moves = sampler.evaluations(history[:steps]) + sampler.evaluations(history)
-    return _Arrival(state, history, steps, gain, gain_error, clouds, len(old) * (1 + moves))
+    return _Arrival(
+        state, history, steps, gain, gain_error, clouds, len(old) * (1 + moves)
+    )
 
 
 def _prior_notes(key: Array, old: Posterior, new: Target, drawn: Any) -> dict[str, Any]:
     """The first diagnostics: the new prior's mass, measured again only if it is new."""
     notes: dict[str, Any] = {"method": "update", "likelihood_evaluations": 0}
     if drawn is None:
-        names = ("valid_share", "log_valid_mass", "log_prior_mass", "log_prior_mass_error")
+        names = (
+            "valid_share",
+            "log_valid_mass",
+            "log_prior_mass",
+            "log_prior_mass_error",
+        )
         return notes | {name: old.diagnostics[name] for name in names}
     _, share, count = drawn
     notes["likelihood_evaluations"] = count
     return notes | prior_normaliser(key, new, len(old), share, count)
 
 
-def _account_for(arrival: _Arrival, old: Posterior, same_model: bool, notes: dict[str, Any]) -> Tempered:
+def _account_for(
+    arrival: _Arrival, old: Posterior, same_model: bool, notes: dict[str, Any]
+) -> Tempered:
     """Add an arrival's work and its equation (18) to `notes`."""
     new_mass = notes["log_prior_mass"]
-    old_mass = old.diagnostics.get("log_prior_mass", new_mass if same_model else math.nan)
+    old_mass = old.diagnostics.get(
+        "log_prior_mass", new_mass if same_model else math.nan
+    )
     notes["conditional_log_evidence"] = arrival.gain + old_mass - new_mass
     notes["likelihood_evaluations"] += arrival.evaluations
     log_integral = old.log_evidence + arrival.gain + old_mass
@@ -308,7 +398,9 @@ def _by_smc(
 
     record.clouds += arrival.clouds
     run = Run(*settings, record)
-    small_change = can_chain and arrival.steps <= _SMALL_CHANGE and "rounds" in old.diagnostics
+    small_change = (
+        can_chain and arrival.steps <= _SMALL_CHANGE and "rounds" in old.diagnostics
+    )
     final = run.settle(latest, small_change=small_change)
     if small_change and final is latest and rounds.confirms_path(record):
         diagnostics = rounds.diagnostics(record, new, final)
@@ -316,10 +408,14 @@ def _by_smc(
     return _checked_posterior(run, final, old, table)
 
 
-def _checked_posterior(run: Run, final: Tempered, old: Posterior, table: pd.DataFrame) -> Posterior:
+def _checked_posterior(
+    run: Run, final: Tempered, old: Posterior, table: pd.DataFrame
+) -> Posterior:
     """The result, with the evidence that the rounds give."""
     evidence = rounds.evidence(run.record)
     diagnostics = rounds.diagnostics(run.record, run.target, final)
     if math.isfinite(old.log_evidence):  # equation (18) would leave out any new mode
         diagnostics["conditional_log_evidence"] = evidence[0] - old.log_evidence
-    return posterior_from(run.target, table, final.state.particles, evidence, diagnostics)
+    return posterior_from(
+        run.target, table, final.state.particles, evidence, diagnostics
+    )

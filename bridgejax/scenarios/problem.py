@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.core.constants import isolated
-from bridgejax.core.named import Named
-from bridgejax.models.family import Family
+from bridgejax.backend.constants import isolated
+from bridgejax.families.dynamics import Linear
+from bridgejax.families.named import Named
+from bridgejax.families.protocol import Family
 
 _STATIC = {"static": True}
 
@@ -25,7 +26,10 @@ class Bounds(NamedTuple):
 
     def violation(self, values: Array) -> Array:
         """The total distance from the intervals; infinite for a NaN."""
-        distance = jnp.sum(jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0.0) / self.unit)
+        distance = jnp.sum(
+            jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0.0)
+            / self.unit
+        )
         return jnp.where(jnp.isnan(distance), jnp.inf, distance)
 
 
@@ -47,14 +51,20 @@ class Problem:
     upper: Any
     checked: Bounds
     value_root: Any = None  # with `distributed`: a factor of the covariance of `values`
-    unconditional: Any = None  # with `distributed`: which values have the model's own covariance
+    unconditional: Any = (
+        None  # with `distributed`: which values have the model's own covariance
+    )
     drivers: Any = None  # with `driven_by`: (dates, shocks), one where a shock may move
     allowed: Any = None  # with regimes: (dates, regimes)
     shock_law: Any = None
-    events: tuple[Callable[[Any], Any], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    events: tuple[Callable[[Any], Any], ...] = dataclasses.field(
+        default=(), metadata=_STATIC
+    )
     event_bounds: Any = None
     basis: Any = None  # for a nonlinear model: the directions in which shocks move to meet the points
-    slots: Any = None  # for the recursive form: (dates, most rows on a date), each a row or -1
+    slots: Any = (
+        None  # for the recursive form: (dates, most rows on a date), each a row or -1
+    )
     least_squares: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
@@ -75,7 +85,11 @@ class Problem:
     @property
     def gaussian(self) -> bool:
         """Whether the path can be integrated out, leaving only the parameters and the intervals' values."""
-        return self.model.gaussian and self.shock_law is None and not self.events
+        return (
+            isinstance(self.model.dynamics, Linear)
+            and self.shock_law is None
+            and not self.events
+        )
 
     @property
     def intervenes(self) -> bool:
@@ -84,17 +98,31 @@ class Problem:
 
     def measure(self, outputs: Array) -> Array:
         """The value of every row on a path of all outputs."""
-        return jnp.tensordot(self.weights, outputs[: self.span, np.asarray(self.columns, int)], 2)
+        return jnp.tensordot(
+            self.weights, outputs[: self.span, np.asarray(self.columns, int)], 2
+        )
 
     def event_values(self, outputs: Array) -> list[Array]:
         """The value of every event on a path of all outputs."""
         names = list(enumerate(self.model.observables + self.model.states))
-        path = Named("variable", {name: outputs[:, column] for column, name in reversed(names)})
-        return isolated(lambda: [jnp.ravel(jnp.asarray(function(path), float)) for function in self.events])
+        path = Named(
+            "variable", {name: outputs[:, column] for column, name in reversed(names)}
+        )
+        return isolated(
+            lambda: [
+                jnp.ravel(jnp.asarray(function(path), float))
+                for function in self.events
+            ]
+        )
 
     def violation(self, outputs: Array) -> Array:
         """The distance of a path from the checked intervals and the events."""
-        total = self.checked.violation(self.measure(outputs)[self.points + self.intervals :])
+        total = self.checked.violation(
+            self.measure(outputs)[self.points + self.intervals :]
+        )
         return (
-            total + self.event_bounds.violation(jnp.concatenate(self.event_values(outputs))) if self.events else total
+            total
+            + self.event_bounds.violation(jnp.concatenate(self.event_values(outputs)))
+            if self.events
+            else total
         )

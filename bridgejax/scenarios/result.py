@@ -9,13 +9,30 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
-from bridgejax.core import archive
-from bridgejax.core.errors import ScenarioError, distinct_names, unknown
-from bridgejax.core.results import QUANTILES, Result, dataset, datatree, describe_draws, scalar_draws, table_dataset
-from bridgejax.inference.posterior import Posterior, posterior_content, restore_posterior
-from bridgejax.models.family import Family
-from bridgejax.scenarios.language import Quantity, Scenario, restore_scenario, scenario_content
-from bridgejax.scenarios.rows import Future, rows_of
+from bridgejax.data import archive
+from bridgejax.errors import ScenarioError, distinct_names, unknown
+from bridgejax.families.protocol import Family
+from bridgejax.inference.posterior import (
+    Posterior,
+    posterior_content,
+    restore_posterior,
+)
+from bridgejax.results import (
+    QUANTILES,
+    Result,
+    dataset,
+    datatree,
+    describe_draws,
+    scalar_draws,
+    table_dataset,
+)
+from bridgejax.scenarios.compiler.rows import Future, rows_of
+from bridgejax.scenarios.language import (
+    Quantity,
+    Scenario,
+    restore_scenario,
+    scenario_content,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +62,9 @@ class Forecast(Result):
 
     @property
     def _future(self) -> Future:
-        return Future(self.posterior.model, self.posterior.data.index, self.paths.shape[1])
+        return Future(
+            self.posterior.model, self.posterior.data.index, self.paths.shape[1]
+        )
 
     @property
     def dates(self) -> pd.Index:
@@ -65,10 +84,17 @@ class Forecast(Result):
         parts, count = (self.paths, self.states, self.shocks), self.paths.shape[2]
         if isinstance(what, str):
             column = self._future.column("path", what)
-            return self.paths[:, :, column] if column < count else self.states[:, :, column - count]
+            return (
+                self.paths[:, :, column]
+                if column < count
+                else self.states[:, :, column - count]
+            )
         weights, constant = self._future.linear(what)
         pieces = np.split(weights, [count, len(self._future.variables)], axis=2)
-        return constant + sum(np.einsum("dtv,ktv->dk", part, piece) for part, piece in zip(parts, pieces, strict=True))
+        return constant + sum(
+            np.einsum("dtv,ktv->dk", part, piece)
+            for part, piece in zip(parts, pieces, strict=True)
+        )
 
     def _headline(self) -> str:
         text = f"{self.scenario.label}; {len(self):,} paths, {self.dates[0]} to {self.dates[-1]}, {self.method}"
@@ -76,7 +102,9 @@ class Forecast(Result):
             text += f", log probability {self.log_probability:.2f} (se {self.log_probability_error:.2f})"
         return text
 
-    def _views(self, variables: Sequence[str] | None, cumulative: Sequence[str]) -> dict[str, np.ndarray]:
+    def _views(
+        self, variables: Sequence[str] | None, cumulative: Sequence[str]
+    ) -> dict[str, np.ndarray]:
         names = (
             self.posterior.model.observables
             if variables is None
@@ -86,7 +114,10 @@ class Forecast(Result):
         for name in cumulative:
             if name not in names:
                 raise ScenarioError(unknown("variable in cumulative", name, names))
-        return {name: self[name].cumsum(axis=1) if name in cumulative else self[name] for name in names}
+        return {
+            name: self[name].cumsum(axis=1) if name in cumulative else self[name]
+            for name in names
+        }
 
     def summary(
         self,
@@ -104,15 +135,25 @@ class Forecast(Result):
 
     def parameter_shift(self) -> pd.DataFrame:
         """Each parameter's mean and sd before and under the scenario, and the shift in posterior sds."""
-        before, after = self.posterior.to_frame(), scalar_draws(self.posterior.model.for_display(self.params))
-        table = pd.DataFrame(
-            {"mean": before.mean(), "sd": before.std(), "scenario mean": after.mean(), "scenario sd": after.std()}
+        before, after = (
+            self.posterior.to_frame(),
+            scalar_draws(self.posterior.model.for_display(self.params)),
         )
-        return table.assign(shift=(after.mean() - before.mean()) / before.std()).rename_axis("parameter")
+        table = pd.DataFrame(
+            {
+                "mean": before.mean(),
+                "sd": before.std(),
+                "scenario mean": after.mean(),
+                "scenario sd": after.std(),
+            }
+        )
+        return table.assign(
+            shift=(after.mean() - before.mean()) / before.std()
+        ).rename_axis("parameter")
 
     def regime_probabilities(self) -> pd.DataFrame:
         """For a switching model, the probability of each regime at each date."""
-        count = self.posterior.model.regime_count
+        count = getattr(self.posterior.model.dynamics, "count", 0)
         if not count:
             raise ScenarioError(f"{self.posterior.model.name} has no regimes.")
         shares = (self["regime"][:, :, None] == np.arange(count)).mean(axis=0)
@@ -122,16 +163,35 @@ class Forecast(Result):
         """The conditions that concern one variable: a date's value, or a sum or mean shown as its mean."""
         future, marks = self._future, []
         for source, condition in enumerate(self.scenario.conditions):
-            for row in rows_of(condition, source, future) if isinstance(condition.subject, Quantity) else ():
+            for row in (
+                rows_of(condition, source, future)
+                if isinstance(condition.subject, Quantity)
+                else ()
+            ):
                 dates, columns = np.nonzero(row.weights)
                 weights = row.weights[dates, columns]
-                if len(set(columns)) == 1 and columns[0] < len(future.variables) and np.ptp(weights) == 0:
+                if (
+                    len(set(columns)) == 1
+                    and columns[0] < len(future.variables)
+                    and np.ptp(weights) == 0
+                ):
                     name, (lower, upper) = (
                         future.variables[columns[0]],
                         sorted((row.lower / weights.sum(), row.upper / weights.sum())),
                     )
-                    if name not in cumulative and len(dates) == dates[-1] - dates[0] + 1:
-                        marks.append(plots.Mark(name, self.dates[dates[0]], self.dates[dates[-1]], lower, upper))
+                    if (
+                        name not in cumulative
+                        and len(dates) == dates[-1] - dates[0] + 1
+                    ):
+                        marks.append(
+                            plots.Mark(
+                                name,
+                                self.dates[dates[0]],
+                                self.dates[dates[-1]],
+                                lower,
+                                upper,
+                            )
+                        )
         return marks
 
     def plot(
@@ -154,7 +214,10 @@ class Forecast(Result):
             label: this forecast's label in the legend.
             ax: one matplotlib axis for each variable.
         """
-        views, cumulative = self._views(variables, cumulative), distinct_names("cumulative", cumulative)
+        views, cumulative = (
+            self._views(variables, cumulative),
+            distinct_names("cumulative", cumulative),
+        )
         others = (
             [compare]
             if isinstance(compare, Forecast)
@@ -162,15 +225,29 @@ class Forecast(Result):
         )
         labels = [forecast.scenario.label for forecast in (self, *others)]
         if len(set(labels)) < len(labels):
-            labels = [f"{i + 1}. {forecast.posterior.model.name}" for i, forecast in enumerate((self, *others))]
-        labels = [label or labels[0], *(compare if isinstance(compare, Mapping) else labels[1:])]
+            labels = [
+                f"{i + 1}. {forecast.posterior.model.name}"
+                for i, forecast in enumerate((self, *others))
+            ]
+        labels = [
+            label or labels[0],
+            *(compare if isinstance(compare, Mapping) else labels[1:]),
+        ]
         fans = [plots.Fan(labels[0], self.dates, views)]
         for text, other in zip(labels[1:], others, strict=True):
             shared = [name for name in views if name in other._future.variables]
             fans.append(
-                plots.Fan(text, other.dates, other._views(shared, [name for name in cumulative if name in shared]))
+                plots.Fan(
+                    text,
+                    other.dates,
+                    other._views(
+                        shared, [name for name in cumulative if name in shared]
+                    ),
+                )
             )
-        past = self.posterior.data.iloc[max(len(self.posterior.data) - history, 0) :].copy()
+        past = self.posterior.data.iloc[
+            max(len(self.posterior.data) - history, 0) :
+        ].copy()
         for name in (name for name in cumulative if name in past):
             past[name] = past[name] - past[name][::-1].cumsum(skipna=False)[::-1]
         titles = {name: f"{name}, cumulative" for name in cumulative}
@@ -181,18 +258,33 @@ class Forecast(Result):
         model = self.posterior.model
 
         def group(array: np.ndarray, names: Sequence[str]) -> "xr.Dataset":
-            return dataset({name: array[:, :, i] for i, name in enumerate(names)}, {"date": self.dates})
+            return dataset(
+                {name: array[:, :, i] for i, name in enumerate(names)},
+                {"date": self.dates},
+            )
 
-        groups = {"predictions": group(self.paths, model.observables), "shocks": group(self.shocks, model.shocks)}
+        groups = {
+            "predictions": group(self.paths, model.observables),
+            "shocks": group(self.shocks, model.shocks),
+        }
         groups |= {"states": group(self.states, model.states)} if model.states else {}
-        attributes = {"scenario": self.scenario.label, "log_probability": self.log_probability}
+        attributes = {
+            "scenario": self.scenario.label,
+            "log_probability": self.log_probability,
+        }
         return datatree(
-            attributes, posterior=dataset(self.params), observed_data=table_dataset(self.posterior.data), **groups
+            attributes,
+            posterior=dataset(self.params),
+            observed_data=table_dataset(self.posterior.data),
+            **groups,
         )
 
     def save(self, path: archive.PathLike) -> None:
         """Write one file, with the posterior, atomically. `bridgejax.load` reads it."""
-        parts = {"posterior": posterior_content(self.posterior), "scenario": scenario_content(self.scenario)}
+        parts = {
+            "posterior": posterior_content(self.posterior),
+            "scenario": scenario_content(self.scenario),
+        }
         archive.write(path, "forecast", vars(self) | parts)
 
 

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.core.constants import constant
-from bridgejax.core.errors import ScenarioError, whole_number
-from bridgejax.core.runtime import computing
+from bridgejax.backend.constants import constant
+from bridgejax.backend.runtime import computing
+from bridgejax.errors import ScenarioError, whole_number
 from bridgejax.inference.posterior import Posterior, as_posterior
-from bridgejax.scenarios import gaussian
-from bridgejax.scenarios.compiler import compile_scenario
+from bridgejax.scenarios.bridges import gaussian
+from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.scenarios.compiler.rows import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Scenario
-from bridgejax.scenarios.rows import Future
-from bridgejax.scenarios.sampled import Source
+from bridgejax.scenarios.samplers.draws import ParameterDraws
 
 
 def path_sampler(
@@ -29,9 +29,13 @@ def path_sampler(
     path is zero and the log probability -inf.
     """
     model, table = as_posterior(posterior).model, posterior.data
-    future = Future(model, table.index, whole_number("horizon", horizon, error=ScenarioError))
+    future = Future(
+        model, table.index, whole_number("horizon", horizon, error=ScenarioError)
+    )
     with computing():
-        problem, _ = compile_scenario(as_scenario(scenario), future, Source(posterior).origins)
+        problem, _ = compile_scenario(
+            as_scenario(scenario), future, ParameterDraws(posterior).filtered
+        )
     if not problem.gaussian or len(problem.weights) > problem.points + 1:
         raise ScenarioError(
             "path_sampler takes a linear Gaussian model, with at most one interval and no event. Use forecast."
@@ -39,8 +43,14 @@ def path_sampler(
     data = model.prepare(table)
 
     def sample(key: Array, params: Mapping[str, Any]) -> tuple[Array, Array]:
-        origin = model.origin(jax.tree.map(constant, model.prior.complete(params)), jax.tree.map(constant, data))
-        drawn, valid = gaussian.draw(key, origin, jax.tree.map(constant, problem)), origin.status == 0
+        filtered = model.filter(
+            jax.tree.map(constant, model.prior.complete(params)),
+            jax.tree.map(constant, data),
+        )
+        drawn, valid = (
+            gaussian.draw(key, filtered, jax.tree.map(constant, problem)),
+            filtered.status == 0,
+        )
         path = jnp.where(valid, drawn.outputs[:, : len(model.observables)], 0.0)
         return path, jnp.where(valid, drawn.log_probability, -jnp.inf)
 

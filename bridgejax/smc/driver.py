@@ -13,16 +13,18 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from tqdm.auto import tqdm
 
-from bridgejax.core.errors import SamplerError
-from bridgejax.core.parallel import compiled
-from bridgejax.core.runtime import host_generator, take
+from bridgejax.backend.parallel import compiled
+from bridgejax.backend.runtime import host_generator, take
+from bridgejax.errors import SamplerError
 from bridgejax.smc import importance
 from bridgejax.smc.lazy import blackjax
 from bridgejax.smc.particles import Kernel, Mixing, Particles, log_potential
 from bridgejax.smc.schedule import effective_share, next_temperature
 
 _STALL = 30  # stages in a row without a rise in the temperature
-_LINEAGES = 32  # blocks of starting particles whose descendants measure the evidence's error
+_LINEAGES = (
+    32  # blocks of starting particles whose descendants measure the evidence's error
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +34,9 @@ class Settings:
     ess_ratio: float = 0.7
     schedule: tuple[float, ...] | None = None  # fixed temperatures that end at one
     resample_below: float = 1.01  # a share of the particles
-    moves: int | None = None  # None: as many as bring the cloud's memory down to `memory`
+    moves: int | None = (
+        None  # None: as many as bring the cloud's memory down to `memory`
+    )
     memory: float = 0.6
     final_memory: float = 0.15
     first_moves: int = 1
@@ -68,7 +72,9 @@ class Stage(NamedTuple):
     log_evidence: Any
 
 
-def init(particles: Particles, kernel: Kernel, settings: Settings, log_weights: Any = None) -> State:
+def init(
+    particles: Particles, kernel: Kernel, settings: Settings, log_weights: Any = None
+) -> State:
     """The state at temperature zero. The mean of the incoming weights is the first factor of the evidence."""
     count = len(particles.tilt)
     incoming = np.zeros(count) if log_weights is None else np.asarray(log_weights)
@@ -78,10 +84,21 @@ def init(particles: Particles, kernel: Kernel, settings: Settings, log_weights: 
         normalised = incoming - totals[:, None]
     index, zero = jnp.arange(count, dtype=jnp.int32), jnp.asarray(np.zeros(()))
     evidence = jnp.asarray(totals - math.log(incoming.shape[1]))
-    return State(particles, jnp.asarray(normalised), zero, evidence, zero, index, index, kernel.init(particles))
+    return State(
+        particles,
+        jnp.asarray(normalised),
+        zero,
+        evidence,
+        zero,
+        index,
+        index,
+        kernel.init(particles),
+    )
 
 
-def init_from_many(key: Array, draws: Particles, count: int, kernel: Kernel, settings: Settings) -> State:
+def init_from_many(
+    key: Array, draws: Particles, count: int, kernel: Kernel, settings: Settings
+) -> State:
     """A state of `count` particles, selected from many more draws at temperature zero.
 
     Its temperature is the highest at which the draws' weights are worth `count`
@@ -112,20 +129,31 @@ def _correct_and_select(
     labels = state.labels if settings.count_duplicates_once else None
     phi = given
     if settings.schedule is None:
-        phi = next_temperature(state.log_weights, tilt, violation, state.phi, settings.ess_ratio, labels)
-    increment = jnp.where(state.phi < 1, log_potential(tilt, violation, state.phi, phi), 0.0)
+        phi = next_temperature(
+            state.log_weights, tilt, violation, state.phi, settings.ess_ratio, labels
+        )
+    increment = jnp.where(
+        state.phi < 1, log_potential(tilt, violation, state.phi, phi), 0.0
+    )
     log_weights = state.log_weights + increment.reshape(groups, size)
     totals = logsumexp(log_weights, axis=1)  # the stage's factor of (10)
     log_weights -= totals[:, None]
-    variance = jnp.sum((jnp.exp(log_weights) - jnp.exp(state.log_weights)) ** 2) / groups**2
+    variance = (
+        jnp.sum((jnp.exp(log_weights) - jnp.exp(state.log_weights)) ** 2) / groups**2
+    )
     ess = effective_share(log_weights, labels)
     resample = (ess < settings.resample_below) | (phi >= 1)
 
     def draw(key: Array, log_weights: Array) -> Array:
         index = blackjax().smc.resampling.systematic(key, jnp.exp(log_weights), size)
-        return jnp.where(log_weights[index] > -jnp.inf, index, jnp.argmax(log_weights))  # rounding at the far end
+        return jnp.where(
+            log_weights[index] > -jnp.inf, index, jnp.argmax(log_weights)
+        )  # rounding at the far end
 
-    index = jax.vmap(draw)(jax.random.split(key, groups), log_weights) + size * jnp.arange(groups)[:, None]
+    index = (
+        jax.vmap(draw)(jax.random.split(key, groups), log_weights)
+        + size * jnp.arange(groups)[:, None]
+    )
     index = jnp.where(resample, index.ravel(), jnp.arange(groups * size))
     state = state._replace(
         log_weights=jnp.where(resample, -math.log(size), log_weights),
@@ -145,22 +173,45 @@ _take = compiled(take)
 def _relabel(labels: Array, moved: Array) -> Array:
     """A particle that stayed shares the label of the first such copy; one that moved gets its own."""
     index = jnp.arange(len(labels), dtype=labels.dtype)
-    first = jax.ops.segment_min(jnp.where(moved, len(labels), index), labels, len(labels))
+    first = jax.ops.segment_min(
+        jnp.where(moved, len(labels), index), labels, len(labels)
+    )
     return jnp.where(moved, index, first[labels])
 
 
 def step(
-    key: Array, state: State, kernel: Kernel, settings: Settings, moves: int, given: Any = 1.0
+    key: Array,
+    state: State,
+    kernel: Kernel,
+    settings: Settings,
+    moves: int,
+    given: Any = 1.0,
 ) -> tuple[State, Stage]:
     """One stage. It is traceable if the kernel is, and reads nothing back to the host."""
     select_key, move_key = jax.random.split(key)
-    light = state._replace(particles=state.particles._replace(position=None, cache=None), tuning=None)
-    light, index, ess, resampled = _correct_and_select(select_key, light, jnp.asarray(given, float), settings)
+    light = state._replace(
+        particles=state.particles._replace(position=None, cache=None), tuning=None
+    )
+    light, index, ess, resampled = _correct_and_select(
+        select_key, light, jnp.asarray(given, float), settings
+    )
     particles = _take(state.particles, index)
     mixing: Mixing
-    particles, tuning, mixing = kernel(move_key, particles, light.log_weights.ravel(), light.phi, state.tuning, moves)
-    state = light._replace(particles=particles, tuning=tuning, labels=_relabel(light.labels, mixing.moved))
-    return state, Stage(state.phi, ess, resampled, moves, mixing.acceptance, mixing.memory, state.log_evidence.mean())
+    particles, tuning, mixing = kernel(
+        move_key, particles, light.log_weights.ravel(), light.phi, state.tuning, moves
+    )
+    state = light._replace(
+        particles=particles, tuning=tuning, labels=_relabel(light.labels, mixing.moved)
+    )
+    return state, Stage(
+        state.phi,
+        ess,
+        resampled,
+        moves,
+        mixing.acceptance,
+        mixing.memory,
+        state.log_evidence.mean(),
+    )
 
 
 def final_memory(history: list[Stage]) -> float:
@@ -175,21 +226,35 @@ def _next_moves(history: list[Stage], settings: Settings) -> int:
         return 0 if finished else settings.moves
     if not history:
         return settings.first_moves
-    wanted = settings.final_memory / max(final_memory(history), 1e-9) if finished else settings.memory
+    wanted = (
+        settings.final_memory / max(final_memory(history), 1e-9)
+        if finished
+        else settings.memory
+    )
     if wanted >= 1 or finished >= settings.most_final_moves:
         return 0
     recent = history[-2:]
-    rate = sum(math.log(min(max(stage.memory, 0.02), 0.999)) for stage in recent) / sum(stage.moves for stage in recent)
-    return min(max(math.ceil(math.log(wanted) / rate - 0.2), 1), settings.most_moves, 4 * history[-1].moves)
+    rate = sum(math.log(min(max(stage.memory, 0.02), 0.999)) for stage in recent) / sum(
+        stage.moves for stage in recent
+    )
+    return min(
+        max(math.ceil(math.log(wanted) / rate - 0.2), 1),
+        settings.most_moves,
+        4 * history[-1].moves,
+    )
 
 
 def _check(history: list[Stage], settings: Settings, advice: str) -> None:
     last = history[-1]
     if not math.isfinite(last.log_evidence):
-        raise SamplerError(f"Every particle became impossible at temperature {last.phi:.3g}. {advice}")
+        raise SamplerError(
+            f"Every particle became impossible at temperature {last.phi:.3g}. {advice}"
+        )
     stuck = len(history) > _STALL and last.phi < 1 and last.phi == history[-_STALL].phi
     if stuck or (len(history) >= settings.most_stages and last.phi < 1):
-        raise SamplerError(f"Tempering stalled at temperature {last.phi:.3g} after {len(history)} stages. {advice}")
+        raise SamplerError(
+            f"Tempering stalled at temperature {last.phi:.3g} after {len(history)} stages. {advice}"
+        )
 
 
 def temper(
@@ -209,17 +274,35 @@ def temper(
     """
     history = list(history or [])
     layout = "{desc}: stage {n} [{elapsed}{postfix}]"
-    with tqdm(desc=progress, initial=len(history), disable=progress is None, bar_format=layout, leave=False) as bar:
+    with tqdm(
+        desc=progress,
+        initial=len(history),
+        disable=progress is None,
+        bar_format=layout,
+        leave=False,
+    ) as bar:
         while moves := _next_moves(history, settings):
             given = (
-                1.0 if settings.schedule is None else settings.schedule[min(len(history), len(settings.schedule) - 1)]
+                1.0
+                if settings.schedule is None
+                else settings.schedule[min(len(history), len(settings.schedule) - 1)]
             )
-            state, stage = step(jax.random.fold_in(key, len(history)), state, kernel, settings, moves, given)
+            state, stage = step(
+                jax.random.fold_in(key, len(history)),
+                state,
+                kernel,
+                settings,
+                moves,
+                given,
+            )
             history.append(Stage(*(np.asarray(value).item() for value in stage)))
             _check(history, settings, advice)
             if after_stage is not None:
                 after_stage(state, history)
-            bar.set_postfix_str(f"temperature {history[-1].phi:.3g}, accepting {history[-1].acceptance:.0%}", False)
+            bar.set_postfix_str(
+                f"temperature {history[-1].phi:.3g}, accepting {history[-1].acceptance:.0%}",
+                False,
+            )
             bar.update()
     return state, history
 
@@ -242,7 +325,9 @@ def _persistence(history: list[Stage], copies: float) -> float:
     return dependent / independent if independent > 0 else 1.0
 
 
-def evidence(state: State, history: list[Stage], copies: float = 1.0) -> tuple[float, float]:
+def evidence(
+    state: State, history: list[Stage], copies: float = 1.0
+) -> tuple[float, float]:
     """The log evidence, equation (10) of Cai et al. (2020), and its standard error.
 
     With several groups the error is the spread of their estimates. With one, the
@@ -265,6 +350,8 @@ def evidence(state: State, history: list[Stage], copies: float = 1.0) -> tuple[f
     at_start = np.bincount(np.arange(count) * blocks // count)
     ancestors = np.asarray(state.ancestors, int)
     at_end = np.bincount(ancestors * blocks // count, minlength=blocks)
-    by_lineage = np.sum(((at_end - at_start) / count) ** 2) * blocks / max(blocks - 1, 1)
+    by_lineage = (
+        np.sum(((at_end - at_start) / count) ** 2) * blocks / max(blocks - 1, 1)
+    )
     by_stage = float(state.variance) * _persistence(history, copies)
     return mean, math.sqrt(max(by_stage, by_lineage))

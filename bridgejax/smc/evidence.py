@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.core.parallel import compiled
+from bridgejax.backend.parallel import compiled
 from bridgejax.smc.kernels import Fit, blank_fit, pair_log_prob, refit
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
@@ -23,7 +23,9 @@ _DEPENDENCE = 8  # particles to one independent draw; erring high leans on the p
 @functools.partial(compiled, static=("count",))
 def _propose(key: Array, pair: Mixture, count: int) -> tuple[Array, Array]:
     half = (count + 1) // 2
-    draws = jax.vmap(lambda law, key: law.sample(key, half))(pair, jax.random.split(key))
+    draws = jax.vmap(lambda law, key: law.sample(key, half))(
+        pair, jax.random.split(key)
+    )
     draws = draws.reshape(2 * half, -1)[:count]
     return draws, pair_log_prob(pair, draws)
 
@@ -31,7 +33,9 @@ def _propose(key: Array, pair: Mixture, count: int) -> tuple[Array, Array]:
 _log_prob = compiled(pair_log_prob)
 
 
-def bridge_estimate(at_target: np.ndarray, at_proposal: np.ndarray, effective: float) -> tuple[float, float]:
+def bridge_estimate(
+    at_target: np.ndarray, at_proposal: np.ndarray, effective: float
+) -> tuple[float, float]:
     """The log normalising constant and its standard error, from log(target / proposal) at draws of each.
 
     `effective` is the number of independent draws that the target's are worth. The error is that of
@@ -48,12 +52,19 @@ def bridge_estimate(at_target: np.ndarray, at_proposal: np.ndarray, effective: f
         estimate += change
         if abs(change) < 1e-9:
             break
-    variance = above.var() / above.mean() ** 2 / len(above) + below.var() / below.mean() ** 2 / effective
+    variance = (
+        above.var() / above.mean() ** 2 / len(above)
+        + below.var() / below.mean() ** 2 / effective
+    )
     return estimate, math.sqrt(variance)
 
 
 def normalising_constant(
-    key: Array, positions: Any, log_densities: Any, log_density: Callable[[Array], Any], fit: Fit | None = None
+    key: Array,
+    positions: Any,
+    log_densities: Any,
+    log_density: Callable[[Array], Any],
+    fit: Fit | None = None,
 ) -> tuple[float, float, int]:
     """The log integral of a density from draws of it, its standard error, and the evaluations spent.
 
@@ -64,15 +75,23 @@ def normalising_constant(
     count, size = positions.shape
     zeros, one = jnp.asarray(np.zeros(count)), jnp.asarray(np.ones(()))
     cloud = Particles(positions, log_densities, zeros, zeros)
-    pair = refit(blank_fit(count, size) if fit is None else fit, cloud, zeros, one, fit is None).pair
-    at_target = np.asarray(log_densities, float) - np.asarray(_log_prob(pair, positions), float)
+    pair = refit(
+        blank_fit(count, size) if fit is None else fit, cloud, zeros, one, fit is None
+    ).pair
+    at_target = np.asarray(log_densities, float) - np.asarray(
+        _log_prob(pair, positions), float
+    )
     at_proposal = np.zeros(0)
     for turn in range(_MOST_ROUNDS):
         draws, log_proposal = _propose(jax.random.fold_in(key, turn), pair, count)
         ratios = np.asarray(log_density(draws), float) - np.asarray(log_proposal, float)
-        at_proposal = np.concatenate([at_proposal, np.where(np.isnan(ratios), -np.inf, ratios)])
+        at_proposal = np.concatenate(
+            [at_proposal, np.where(np.isnan(ratios), -np.inf, ratios)]
+        )
         estimate, error = bridge_estimate(at_target, at_proposal, count / _DEPENDENCE)
         if turn >= 3 and error < _GOOD_ERROR:
             break
-    excess = float(np.logaddexp.reduce(at_proposal)) - math.log(len(at_proposal)) - estimate
+    excess = (
+        float(np.logaddexp.reduce(at_proposal)) - math.log(len(at_proposal)) - estimate
+    )
     return estimate, math.hypot(error, max(excess, 0.0)), len(at_proposal)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.core.linalg import whitener
-from bridgejax.core.parallel import compiled, map_particles
-from bridgejax.smc.kernels import Evaluate, cloud_moments, summarise
+from bridgejax.backend.linalg import whitener
+from bridgejax.backend.parallel import compiled, map_particles
+from bridgejax.smc.kernels import Evaluate, cloud_moments, measure_mixing
 from bridgejax.smc.lazy import blackjax
 from bridgejax.smc.mixture import regularised
 from bridgejax.smc.particles import Mixing, Particles, log_density, select
@@ -20,7 +20,13 @@ LEAPFROG_STEPS = 4
 
 
 def _move(
-    item: tuple[Array, Array], kernel: "_Static", target: Any, key: Array, phi: Array, root: Array, size: Array
+    item: tuple[Array, Array],
+    kernel: "_Static",
+    target: Any,
+    key: Array,
+    phi: Array,
+    root: Array,
+    size: Array,
 ) -> Any:
     """One step from `start`, in coordinates in which the cloud is round."""
     index, start = item
@@ -37,7 +43,12 @@ def _move(
         )
     else:
         state, info = blackjax().mcmc.hmc.build_kernel()(
-            key, blackjax().mcmc.hmc.init(zero, density), density, size, zero + 1, LEAPFROG_STEPS
+            key,
+            blackjax().mcmc.hmc.init(zero, density),
+            density,
+            size,
+            zero + 1,
+            LEAPFROG_STEPS,
         )
     return start + root @ state.position, info.is_accepted
 
@@ -66,15 +77,31 @@ class GradientKernel:
         return jnp.asarray(np.array(particles.position.shape[1] ** -0.25))
 
     def __call__(
-        self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
+        self,
+        key: Array,
+        particles: Particles,
+        log_weights: Array,
+        phi: Array,
+        tuning: Any,
+        moves: int,
     ) -> tuple[Particles, Any, Mixing]:
         """Move, steering the step size towards an acceptance rate of 0.6."""
         root = _root(cloud_moments(particles.position, log_weights)[1])
         positions, share, index = particles.position, 0.0, np.arange(len(log_weights))
         for move in range(moves):
-            shared = (_Static(self.name), self.target, jax.random.fold_in(key, move), phi, root, tuning)
+            shared = (
+                _Static(self.name),
+                self.target,
+                jax.random.fold_in(key, move),
+                phi,
+                root,
+                tuning,
+            )
             positions, accepted = map_particles(_move, (index, positions), *shared)
-            tuning, share = tuning * jnp.exp(jnp.mean(accepted, dtype=tuning.dtype) - 0.6), share + accepted / moves
+            tuning, share = (
+                tuning * jnp.exp(jnp.mean(accepted, dtype=tuning.dtype) - 0.6),
+                share + accepted / moves,
+            )
         # blackjax keeps only the sum of the density's terms; the next temperature needs them apart.
         moved = select(jnp.asarray(share) > 0, self.evaluate(positions), particles)
-        return moved, tuning, summarise(particles, moved, log_weights, share)
+        return moved, tuning, measure_mixing(particles, moved, log_weights, share)

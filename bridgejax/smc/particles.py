@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.core.parallel import compiled
+from bridgejax.backend.parallel import compiled
 from bridgejax.smc.lazy import blackjax
 
 
@@ -39,7 +39,13 @@ class Kernel(Protocol):
         """The first tuning state."""
 
     def __call__(
-        self, key: Array, particles: Particles, log_weights: Array, phi: Array, tuning: Any, moves: int
+        self,
+        key: Array,
+        particles: Particles,
+        log_weights: Array,
+        phi: Array,
+        tuning: Any,
+        moves: int,
     ) -> tuple[Particles, Any, Mixing]:
         """Move every particle `moves` times, and retune."""
 
@@ -53,7 +59,9 @@ def log_potential(tilt: Array, violation: Array, start: Any, phi: Any) -> Array:
 
 def log_density(particles: Particles, phi: Any) -> Array:
     """The unnormalised log density of the bridge distribution at `phi`."""
-    value = particles.base + log_potential(particles.tilt, particles.violation, jnp.zeros(()), phi)
+    value = particles.base + log_potential(
+        particles.tilt, particles.violation, jnp.zeros(()), phi
+    )
     return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
@@ -75,13 +83,22 @@ def metropolis(
         return info.is_accepted
 
     now, then = log_density(current, phi), log_density(proposed, phi)
-    accepted = jax.vmap(decide)(jax.random.split(key, len(now)), now, then, jnp.broadcast_to(log_correction, now.shape))
+    accepted = jax.vmap(decide)(
+        jax.random.split(key, len(now)),
+        now,
+        then,
+        jnp.broadcast_to(log_correction, now.shape),
+    )
     return select(accepted, proposed, current), accepted
 
 
 def select(condition: Array, chosen: Any, other: Any) -> Any:
     """`jnp.where` along the leading axis of two trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+    return jax.tree.map(
+        lambda a, b: jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b),
+        chosen,
+        other,
+    )
 
 
 def compare(before: Array, after: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -95,5 +112,10 @@ def compare(before: Array, after: Array, log_weights: Array) -> tuple[Array, Arr
     both = both - means[:, None]
     sds, sizes = jnp.sqrt(weights @ both**2), weights @ jnp.abs(both)
     varies = sds.min(axis=0) > 100 * jnp.finfo(sds.dtype).eps * jnp.abs(means[0])
-    drift = jnp.maximum(jnp.abs(means[1] - means[0]) / sds.max(axis=0), jnp.abs(jnp.log(sizes[1] / sizes[0])))
-    return jnp.where(varies, weights @ (both[0] * both[1]) / sds.prod(axis=0), 0.0), jnp.where(varies, drift, 0.0)
+    drift = jnp.maximum(
+        jnp.abs(means[1] - means[0]) / sds.max(axis=0),
+        jnp.abs(jnp.log(sizes[1] / sizes[0])),
+    )
+    return jnp.where(
+        varies, weights @ (both[0] * both[1]) / sds.prod(axis=0), 0.0
+    ), jnp.where(varies, drift, 0.0)

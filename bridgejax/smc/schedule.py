@@ -23,7 +23,9 @@ def effective_share(log_weights: Array, labels: Array | None = None) -> Array:
     """
     weights = jax.nn.softmax(log_weights, axis=1)
     if labels is not None:
-        weights = jax.ops.segment_sum(weights.ravel(), labels, weights.size).reshape(weights.shape)
+        weights = jax.ops.segment_sum(weights.ravel(), labels, weights.size).reshape(
+            weights.shape
+        )
     share = jnp.mean(1 / jnp.sum(weights**2, axis=1)) / weights.shape[1]
     return jnp.where(jnp.isnan(share), 0.0, share)
 
@@ -43,27 +45,48 @@ def first_crossing(surplus: Callable[[Array], Array], start: Array) -> Array:
     def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
         enough = surplus(middle) >= 0
-        return jnp.where(enough, middle, bounds[0]), jnp.where(enough, bounds[1], middle)
+        return jnp.where(enough, middle, bounds[0]), jnp.where(
+            enough, bounds[1], middle
+        )
 
     def search() -> Array:
-        nearest = jnp.minimum(start + jnp.maximum(4 * jnp.finfo(start.dtype).eps * start, 1e-24), 1.0)
-        return lax.fori_loop(0, 24, bisect, lax.while_loop(valid, raise_bound, (start, nearest)))[0]
+        nearest = jnp.minimum(
+            start + jnp.maximum(4 * jnp.finfo(start.dtype).eps * start, 1e-24), 1.0
+        )
+        return lax.fori_loop(
+            0, 24, bisect, lax.while_loop(valid, raise_bound, (start, nearest))
+        )[0]
 
-    return lax.cond(surplus(jnp.ones_like(start)) >= 0, lambda: jnp.ones_like(start), search)
+    return lax.cond(
+        surplus(jnp.ones_like(start)) >= 0, lambda: jnp.ones_like(start), search
+    )
 
 
 def next_temperature(
-    log_weights: Array, tilt: Array, violation: Array, phi: Array, ess_ratio: float, labels: Array | None = None
+    log_weights: Array,
+    tilt: Array,
+    violation: Array,
+    phi: Array,
+    ess_ratio: float,
+    labels: Array | None = None,
 ) -> Array:
     """The temperature at which the effective sample size falls to `ess_ratio` of its present value (15).
 
     Impossible particles die at any step however small, so they are left out of the present value.
     With `labels`, `ess_ratio` is a share of all living particles instead, as in Duan and Zhu.
     """
-    living = jnp.where(jnp.isfinite(tilt).reshape(log_weights.shape), log_weights, -jnp.inf)
+    living = jnp.where(
+        jnp.isfinite(tilt).reshape(log_weights.shape), log_weights, -jnp.inf
+    )
     target = ess_ratio * effective_share(living)
 
     def surplus(new: Array) -> Array:
-        return effective_share(living + log_potential(tilt, violation, phi, new).reshape(living.shape), labels) - target
+        return (
+            effective_share(
+                living + log_potential(tilt, violation, phi, new).reshape(living.shape),
+                labels,
+            )
+            - target
+        )
 
     return first_crossing(surplus, phi)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bridgejax.core.linalg import LOG_TWO_PI, inverse, symmetric, whitener
+from bridgejax.backend.linalg import LOG_TWO_PI, inverse, symmetric, whitener
 from bridgejax.statespace.system import Gaussian, System
 
 
@@ -58,23 +58,40 @@ def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
     cross, copied = joint.lagged @ cov, n + len(cov) - len(joint.lagged)
     both = cross @ joint.lagged.T + joint.noise
     if copied:
-        both = jnp.block([[symmetric(both), cross[:, :copied]], [cross[:, :copied].T, cov[:copied, :copied]]])
-    whiten, log_det = whitener(both[:n, :n] * jnp.outer(observed, observed) + jnp.diag(1 - observed))
+        both = jnp.block(
+            [
+                [symmetric(both), cross[:, :copied]],
+                [cross[:, :copied].T, cov[:copied, :copied]],
+            ]
+        )
+    whiten, log_det = whitener(
+        both[:n, :n] * jnp.outer(observed, observed) + jnp.diag(1 - observed)
+    )
     whiten = whiten * observed[None, :]
     loading = both[n:, :n] @ whiten.T
     log_norm = -(log_det + LOG_TWO_PI * observed.sum()) / 2
     cov = both[n:, n:] - loading @ loading.T
-    return Gain(whiten, loading, cov if copied else symmetric(cov), log_norm, jnp.diagonal(both)[:n])
+    return Gain(
+        whiten,
+        loading,
+        cov if copied else symmetric(cov),
+        log_norm,
+        jnp.diagonal(both)[:n],
+    )
 
 
-def step(joint: Joint, state: Gaussian, values: Array, observed: Array) -> tuple[Gaussian, Array]:
+def step(
+    joint: Joint, state: Gaussian, values: Array, observed: Array
+) -> tuple[Gaussian, Array]:
     """Filter one date: the new state and the log density of the date's values."""
     assert state.cov is not None
     n = len(observed)
     update = gain(joint, state.cov, observed)
     predicted = joint.intercept + joint.lagged @ state.mean
     error = update.whiten @ (values - predicted[:n])
-    return Gaussian(predicted[n:] + update.gain @ error, update.cov), update.log_norm - error @ error / 2
+    return Gaussian(
+        predicted[n:] + update.gain @ error, update.cov
+    ), update.log_norm - error @ error / 2
 
 
 def filter_steps(joint: Joint, state: Gaussian, steps: Steps) -> tuple[Gaussian, Array]:
@@ -83,9 +100,15 @@ def filter_steps(joint: Joint, state: Gaussian, steps: Steps) -> tuple[Gaussian,
     def advance(state: Gaussian, row: tuple[Array, ...]) -> tuple[Gaussian, Array]:
         date, values, observed = row
         skip = (state, jnp.zeros((), state.mean.dtype))
-        return lax.cond(date < steps.length, lambda: step(joint, state, values, observed), lambda: skip)
+        return lax.cond(
+            date < steps.length,
+            lambda: step(joint, state, values, observed),
+            lambda: skip,
+        )
 
-    state, terms = lax.scan(advance, state, (jnp.arange(len(steps.values)), steps.values, steps.observed))
+    state, terms = lax.scan(
+        advance, state, (jnp.arange(len(steps.values)), steps.values, steps.observed)
+    )
     return state, terms @ steps.counted
 
 
@@ -99,20 +122,30 @@ class Augmented(NamedTuple):
 
 
 def filter_augmented(
-    joint: Joint, start: Gaussian, diffuse: Sequence[int], values: Array, observed: Array
+    joint: Joint,
+    start: Gaussian,
+    diffuse: Sequence[int],
+    values: Array,
+    observed: Array,
 ) -> tuple[Array, Array, Augmented]:
     """Filter with the diffuse states as unknown constants: the last mean and covariance, and every date."""
     n, size = values.shape[1], len(start.mean)
     first = jnp.eye(1 + len(diffuse))[0]
 
-    def advance(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Augmented]:
+    def advance(
+        state: tuple[Array, Array], row: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Augmented]:
         mean, cov = state
         update = gain(joint, cov, row[1])
         predicted = jnp.outer(joint.intercept, first) + joint.lagged @ mean
         error = update.whiten @ (jnp.outer(row[0], first) - predicted[:n])
-        return (predicted[n:] + update.gain @ error, update.cov), Augmented(mean, cov, update, error)
+        return (predicted[n:] + update.gain @ error, update.cov), Augmented(
+            mean, cov, update, error
+        )
 
-    mean = jnp.concatenate([start.mean[:, None], jnp.eye(size)[:, np.asarray(diffuse, int)]], axis=1)
+    mean = jnp.concatenate(
+        [start.mean[:, None], jnp.eye(size)[:, np.asarray(diffuse, int)]], axis=1
+    )
     cov = jnp.zeros((size, size)) if start.cov is None else start.cov
     (mean, cov), dates = lax.scan(advance, (mean, cov), (values, observed))
     return mean, cov, dates
@@ -127,17 +160,27 @@ def diffuse_posterior(errors: Array) -> tuple[Array, Array, Array]:
     errors = errors.reshape(-1, errors.shape[-1])
     slopes = errors[:, 1:]
     whiten, log_det = whitener(slopes.T @ slopes)
-    weights = jnp.concatenate([jnp.ones(1), -whiten.T @ (whiten @ (slopes.T @ errors[:, 0]))])
+    weights = jnp.concatenate(
+        [jnp.ones(1), -whiten.T @ (whiten @ (slopes.T @ errors[:, 0]))]
+    )
     residual = errors @ weights
-    return weights, jnp.pad(whiten.T, ((1, 0), (0, 0))), -(log_det + residual @ residual) / 2
+    return (
+        weights,
+        jnp.pad(whiten.T, ((1, 0), (0, 0))),
+        -(log_det + residual @ residual) / 2,
+    )
 
 
-def filter_diffuse(joint: Joint, start: Gaussian, diffuse: Sequence[int], steps: Steps) -> tuple[Gaussian, Array]:
+def filter_diffuse(
+    joint: Joint, start: Gaussian, diffuse: Sequence[int], steps: Steps
+) -> tuple[Gaussian, Array]:
     """Filter the first dates, which pin down the diffuse states, and return a proper law of the state.
 
     The likelihood is the limit of log L + q/2 log k for q diffuse states of variance k at the first date.
     """
-    mean, cov, dates = filter_augmented(joint, start, diffuse, steps.values, steps.observed)
+    mean, cov, dates = filter_augmented(
+        joint, start, diffuse, steps.values, steps.observed
+    )
     weights, root, log_integral = diffuse_posterior(dates.error)
     spread = mean @ root
     among = joint.lagged[steps.values.shape[1] :][np.ix_(diffuse, diffuse)]

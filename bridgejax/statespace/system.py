@@ -9,8 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.core.linalg import all_finite, epsilon, inverse, largest, solve_stein, square_root, symmetric
-from bridgejax.core.status import Status, first_failure, unless
+from bridgejax.backend.linalg import (
+    all_finite,
+    epsilon,
+    inverse,
+    largest,
+    solve_stein,
+    square_root,
+    symmetric,
+)
+from bridgejax.backend.status import Status, first_failure, unless
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +60,11 @@ class Block(NamedTuple):
 
     def mapped(self, matrix: Array, intercept: Array | float = 0.0) -> "Block":
         """The variables `intercept + matrix @ self`."""
-        return Block(intercept + matrix @ self.intercept, matrix @ self.lagged, matrix @ self.impact)
+        return Block(
+            intercept + matrix @ self.intercept,
+            matrix @ self.lagged,
+            matrix @ self.impact,
+        )
 
 
 def stack(*blocks: Block) -> Block:
@@ -92,15 +104,21 @@ class System(NamedTuple):
     def pull(self, rows: Array) -> Array:
         """`rows @ transition`: loadings on x_t turned into loadings on x_{t-1}."""
         count = len(self.motion.lagged)
-        return rows[:, :count] @ self.motion.lagged + jnp.pad(rows[:, count:], ((0, 0), (0, count)))
+        return rows[:, :count] @ self.motion.lagged + jnp.pad(
+            rows[:, count:], ((0, 0), (0, count))
+        )
 
     def with_blocks(self, change: Callable[[Block], Block]) -> "System":
         """The system with `change` applied to each of its three blocks."""
-        return System(change(self.motion), change(self.observed), change(self.named), self.obs_cov)
+        return System(
+            change(self.motion), change(self.observed), change(self.named), self.obs_cov
+        )
 
     def centred(self) -> "System":
         """The system without its intercepts."""
-        return self.with_blocks(lambda block: block._replace(intercept=jnp.zeros_like(block.intercept)))
+        return self.with_blocks(
+            lambda block: block._replace(intercept=jnp.zeros_like(block.intercept))
+        )
 
     def dense(self) -> "System":
         """The same system with every row of `motion` written out."""
@@ -108,7 +126,11 @@ class System(NamedTuple):
         rest = self.size - len(lagged)
         if rest == 0:
             return self
-        copies = Block(jnp.zeros(rest), jnp.eye(rest, self.size), jnp.zeros((rest, impact.shape[1])))
+        copies = Block(
+            jnp.zeros(rest),
+            jnp.eye(rest, self.size),
+            jnp.zeros((rest, impact.shape[1])),
+        )
         return self._replace(motion=stack(Block(intercept, lagged, impact), copies))
 
     def expected(self, variables: Block, first: int, last: int) -> Block:
@@ -131,7 +153,10 @@ class Solved(NamedTuple):
 
 
 def stationary_start(
-    motion: Block, diffuse: Sequence[int] = (), mean: Array | None = None, cov: Array | None = None
+    motion: Block,
+    diffuse: Sequence[int] = (),
+    mean: Array | None = None,
+    cov: Array | None = None,
 ) -> tuple[Gaussian, Array]:
     """Fill in the stationary mean and covariance where they are not given, and say if they exist.
 
@@ -161,17 +186,27 @@ def stationary_start(
 def reduce(space: StateSpace, diffuse: Sequence[int] = ()) -> Solved:
     """Rewrite a `StateSpace`, whose entries are arrays of the right shapes, as a `System`."""
     size = len(space.transition)
-    intercept = jnp.zeros(size) if space.state_intercept is None else space.state_intercept
+    intercept = (
+        jnp.zeros(size) if space.state_intercept is None else space.state_intercept
+    )
     motion = Block(intercept, space.transition, space.shock_loading)
-    observed = motion.mapped(space.design, 0.0 if space.obs_intercept is None else space.obs_intercept)
+    observed = motion.mapped(
+        space.design, 0.0 if space.obs_intercept is None else space.obs_intercept
+    )
     valid = all_finite(space)
     for cov in (space.obs_cov, space.initial_cov):
         if cov is not None:
             valid &= _is_covariance(jax.lax.stop_gradient(cov))
-    mean = intercept if space.initial_mean is None and space.state_intercept is None else space.initial_mean
+    mean = (
+        intercept
+        if space.initial_mean is None and space.state_intercept is None
+        else space.initial_mean
+    )
     start, status = stationary_start(motion, diffuse, mean, space.initial_cov)
     return Solved(
-        System(motion, observed, motion, space.obs_cov), start, first_failure(unless(valid, Status.INVALID), status)
+        System(motion, observed, motion, space.obs_cov),
+        start,
+        first_failure(unless(valid, Status.INVALID), status),
     )
 
 

@@ -12,9 +12,9 @@ from jax.scipy.special import logsumexp
 from scipy import stats
 
 import bridgejax as bj
-from bridgejax.core import archive
-from bridgejax.inference import rounds
+from bridgejax.data import archive
 from bridgejax.inference.checkpoint import Checkpoint
+from bridgejax.inference.rounds import run as rounds
 from bridgejax.smc import importance
 from tests.support import (
     NOISE,
@@ -95,7 +95,9 @@ def in_the_narrow_peak(posterior):
 
 
 def assert_both_peaks(posterior):
-    assert_moments(in_the_narrow_peak(posterior) * 1.0, NARROW_MASS / TOTAL_MASS, None, CLOUD)
+    assert_moments(
+        in_the_narrow_peak(posterior) * 1.0, NARROW_MASS / TOTAL_MASS, None, CLOUD
+    )
     assert_evidence(posterior, np.log(TOTAL_MASS))
 
 
@@ -106,7 +108,9 @@ def test_a_narrow_mode_with_most_of_the_mass():
     modes = posterior.diagnostics["modes"]
     assert len(modes) == 2 and modes["starts"].sum() <= 64
     assert modes["share"].sum() == pytest.approx(1) and modes["share"].iloc[0] > 0.6
-    np.testing.assert_allclose(posterior.diagnostics["mode_params"].iloc[0], 2, atol=1e-3)
+    np.testing.assert_allclose(
+        posterior.diagnostics["mode_params"].iloc[0], 2, atol=1e-3
+    )
     assert "2 modes" in repr(posterior) and "from the modes" in repr(posterior)
 
 
@@ -196,7 +200,9 @@ def test_one_parameter_with_one_peak_needs_no_search():
 def test_a_run_that_cannot_converge_says_so(monkeypatch):
     monkeypatch.setattr(rounds, "_EFFORT", (1, 1))
     monkeypatch.setattr(rounds.checking, "_SIGNIFICANT", 0.0)
-    with pytest.warns(bj.BridgeWarning, match="After 2 rounds.*four times the particles"):
+    with pytest.warns(
+        bj.BridgeWarning, match="After 2 rounds.*four times the particles"
+    ):
         posterior = estimate(NOISE, NOISE_DATA)
     assert posterior.diagnostics["rounds"]["start"].tolist() == ["modes", "weights"]
     assert_evidence(posterior, noise_grid()[3])
@@ -222,7 +228,9 @@ def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
     with pytest.raises(Interrupt):
         estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
     with archive.reading(tmp_path / "run") as (_, content):
-        assert content["notes"]["record"]["start"] == ("modes" if saves == 2 else "prior")
+        assert content["notes"]["record"]["start"] == (
+            "modes" if saves == 2 else "prior"
+        )
     monkeypatch.setattr("bridgejax.inference.estimation.find_modes", None)
     resumed = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.params["sd"], whole.params["sd"])

@@ -5,14 +5,28 @@ import pytest
 from scipy import stats
 
 import bridgejax as bj
-from tests.support import NOISE, NOISE_DATA, assert_moments, assert_probability, assert_same_law, key, quarterly
+from tests.support import (
+    NOISE,
+    NOISE_DATA,
+    assert_moments,
+    assert_probability,
+    assert_same_law,
+    key,
+    quarterly,
+)
 
 CLOUD = 700
 
 
 def run(posterior, *conditions, method="auto", **options):
     return bj.forecast(
-        key(0), posterior, bj.Scenario(*conditions, **options), horizon=3, draws=4000, method=method, progress=False
+        key(0),
+        posterior,
+        bj.Scenario(*conditions, **options),
+        horizon=3,
+        draws=4000,
+        method=method,
+        progress=False,
     )
 
 
@@ -22,9 +36,11 @@ def white_noise():
 
 def from_grid(grid, density):
     """Draws from a tabulated density, and the log of its integral."""
-    return np.interp(np.random.default_rng(0).random(20_000), np.cumsum(density) / density.sum(), grid), np.log(
-        density.sum() * (grid[1] - grid[0])
-    )
+    return np.interp(
+        np.random.default_rng(0).random(20_000),
+        np.cumsum(density) / density.sum(),
+        grid,
+    ), np.log(density.sum() * (grid[1] - grid[0]))
 
 
 @pytest.mark.parametrize(
@@ -40,15 +56,24 @@ def test_a_hard_sum_of_non_gaussian_shocks(law, peer, total, method):
     """Far out, heavy tails put the whole sum into one of the two shocks."""
     grid = np.linspace(-200, 200, 400_001)
     draws, log_density = from_grid(grid, peer.pdf(grid) * peer.pdf(total - grid))
-    forecast = run(white_noise(), bj.path("y", 1, 2).sum().equals(total), shock_law=law, method=method)
+    forecast = run(
+        white_noise(),
+        bj.path("y", 1, 2).sum().equals(total),
+        shock_law=law,
+        method=method,
+    )
     np.testing.assert_allclose(forecast["y"][:, :2].sum(axis=1), total, atol=1e-8)
     assert_same_law(forecast["y"][:, 0], draws, (CLOUD, 20_000))
-    assert_same_law(forecast.shocks[:, 2, 0], peer.rvs(20_000, random_state=0), (4000, 20_000))
+    assert_same_law(
+        forecast.shocks[:, 2, 0], peer.rvs(20_000, random_state=0), (4000, 20_000)
+    )
     assert_probability(forecast, log_density)
 
 
 def test_student_tail_probability_and_unconditional_draws():
-    forecast = run(white_noise(), bj.path("y", 2).above(20.0), shock_law=dist.StudentT(5.0))
+    forecast = run(
+        white_noise(), bj.path("y", 2).above(20.0), shock_law=dist.StudentT(5.0)
+    )
     assert_probability(forecast, stats.t.logsf(20, 5))
     assert_same_law(
         forecast["y"][:, 1],
@@ -64,10 +89,17 @@ def test_student_tail_probability_and_unconditional_draws():
 
 def nonlinear(transition, measurement, state, shocks=("e",)):
     model = bj.models.nonlinear(
-        transition, measurement, observables=["y"], shocks=shocks, states=["s"], parameters=["rho"]
+        transition,
+        measurement,
+        observables=["y"],
+        shocks=shocks,
+        states=["s"],
+        parameters=["rho"],
     )
     return bj.Posterior.from_draws(
-        model, {"rho": np.full(len(state), 0.8), "state": np.reshape(state, (-1, 1))}, quarterly([1.0], ["y"])
+        model,
+        {"rho": np.full(len(state), 0.8), "state": np.reshape(state, (-1, 1))},
+        quarterly([1.0], ["y"]),
     )
 
 
@@ -80,18 +112,29 @@ def test_stochastic_volatility_needs_the_jacobian():
     )
     grid = np.linspace(-8, 10, 20_001)
     parts = np.array(
-        [stats.norm.pdf(grid, centre, 0.7) / 2 * stats.norm.pdf(4.0, 0, np.exp(grid / 2)) for centre in (-0.8, 0.8)]
+        [
+            stats.norm.pdf(grid, centre, 0.7)
+            / 2
+            * stats.norm.pdf(4.0, 0, np.exp(grid / 2))
+            for centre in (-0.8, 0.8)
+        ]
     )
     draws, log_density = from_grid(grid, parts.sum(axis=0))
     forecast = run(posterior, bj.path("y", 1).equals(4.0))
     np.testing.assert_allclose(forecast["y"][:, 0], 4.0, atol=1e-8)
     assert_same_law(forecast["s"][:, 0], draws, (CLOUD, 20_000))
-    assert_moments(1.0 * (forecast.params["state"] > 0), parts[1].sum() / parts.sum(), effective=CLOUD)
+    assert_moments(
+        1.0 * (forecast.params["state"] > 0),
+        parts[1].sum() / parts.sum(),
+        effective=CLOUD,
+    )
     assert_probability(forecast, log_density)
 
 
 def test_a_rate_floored_at_zero():
-    posterior = nonlinear(lambda s, e, p: p["rho"] * s + e, lambda s, e, p: jnp.maximum(s, 0.0), [-0.5])
+    posterior = nonlinear(
+        lambda s, e, p: p["rho"] * s + e, lambda s, e, p: jnp.maximum(s, 0.0), [-0.5]
+    )
     shadow = stats.norm(-0.32, np.sqrt(1.64))
     assert_probability(run(posterior, bj.path("y", 2).equals(1.5)), shadow.logpdf(1.5))
     with pytest.raises(bj.ScenarioError, match=r"flat there.*Use between"):
@@ -99,7 +142,9 @@ def test_a_rate_floored_at_zero():
     floored = run(posterior, bj.path("y", 2).between(-1.0, 0.0))
     assert_probability(floored, shadow.logcdf(0))
     assert_same_law(
-        floored["s"][:, 1], shadow.ppf(np.random.default_rng(0).random(20_000) * shadow.cdf(0)), (CLOUD, 20_000)
+        floored["s"][:, 1],
+        shadow.ppf(np.random.default_rng(0).random(20_000) * shadow.cdf(0)),
+        (CLOUD, 20_000),
     )
 
 
@@ -124,7 +169,9 @@ def test_what_a_nonlinear_model_cannot_do_is_said():
 def test_noisy_news_needs_no_unique_root():
     posterior = nonlinear(lambda s, e, p: s + e, lambda s, e, p: s**2, [0.3])
     grid = np.linspace(-6, 6, 20_001)
-    draws, log_density = from_grid(grid, stats.norm.pdf(grid, 0.3) * stats.norm.pdf(2.0, grid**2, 0.5))
+    draws, log_density = from_grid(
+        grid, stats.norm.pdf(grid, 0.3) * stats.norm.pdf(2.0, grid**2, 0.5)
+    )
     forecast = run(posterior, bj.path("y", 1).observed(2.0, 0.5))
     assert_same_law(forecast["s"][:, 0], draws, (CLOUD, 20_000))
     assert_probability(forecast, log_density)

@@ -29,12 +29,19 @@ def parameters(forecast):
 
 
 def run(posterior, scenario, **options):
-    return bj.forecast(key(1), posterior, scenario, **{"horizon": 5, "draws": 4000, "progress": False} | options)
+    return bj.forecast(
+        key(1),
+        posterior,
+        scenario,
+        **{"horizon": 5, "draws": 4000, "progress": False} | options,
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "duan_zhu_density"])
 def test_hard_feedback_matches_quadrature(method):
-    forecast = run(noise_posterior(), bj.path("y", 1, 4).mean().equals(4.0), method=method)
+    forecast = run(
+        noise_posterior(), bj.path("y", 1, 4).mean().equals(4.0), method=method
+    )
     weights = WEIGHTS * stats.norm.pdf(4.0, MEAN, SD / 2)
     mean, cov = grid_moments(weights, MEAN, SD)
     assert_moments(parameters(forecast), mean, cov, effective=CLOUD)
@@ -45,8 +52,13 @@ def test_hard_feedback_matches_quadrature(method):
 
 def test_soft_feedback_and_its_absence():
     scenario = bj.path("y", 1, 2).above(3.0)
-    forecast, weights = run(noise_posterior(), scenario), WEIGHTS * stats.norm.sf(3.0, MEAN, SD) ** 2
-    assert_moments(parameters(forecast), *grid_moments(weights, MEAN, SD), effective=CLOUD)
+    forecast, weights = (
+        run(noise_posterior(), scenario),
+        WEIGHTS * stats.norm.sf(3.0, MEAN, SD) ** 2,
+    )
+    assert_moments(
+        parameters(forecast), *grid_moments(weights, MEAN, SD), effective=CLOUD
+    )
     assert_probability(forecast, np.log(weights.sum()))
     held = run(noise_posterior(), scenario, update_parameters=False)
     assert_moments(parameters(held), *grid_moments(WEIGHTS, MEAN, SD), effective=CLOUD)
@@ -55,31 +67,50 @@ def test_soft_feedback_and_its_absence():
 
 @pytest.mark.parametrize("method", ["auto", "duan_zhu", "gibbs", "rejection"])
 def test_draws_made_elsewhere_are_only_reweighted(method):
-    points = {"mean": np.array([0.0, 1.0, 0.0, 2.0]), "sd": np.array([1.0, 1.0, 2.0, 0.5])}
-    forecast = run(bj.Posterior.from_draws(NOISE, points, NOISE_DATA), bj.path("y", 2).above(2.0), method=method)
+    points = {
+        "mean": np.array([0.0, 1.0, 0.0, 2.0]),
+        "sd": np.array([1.0, 1.0, 2.0, 0.5]),
+    }
+    forecast = run(
+        bj.Posterior.from_draws(NOISE, points, NOISE_DATA),
+        bj.path("y", 2).above(2.0),
+        method=method,
+    )
     weights = stats.norm.sf(2.0, *points.values())
-    assert_moments(parameters(forecast), *grid_moments(weights, *points.values()), effective=CLOUD)
+    assert_moments(
+        parameters(forecast), *grid_moments(weights, *points.values()), effective=CLOUD
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "rejection"])
 def test_an_event_without_feedback_leaves_the_parameters_alone(method):
     points = {"mean": np.array([0.0, 2.0]), "sd": np.array([1.0, 1.0])}
     scenario = bj.event(lambda path: path.y[0] ** 2).above(4.0)
-    forecast = run(bj.Posterior.from_draws(NOISE, points, NOISE_DATA), scenario, method=method, update_parameters=False)
+    forecast = run(
+        bj.Posterior.from_draws(NOISE, points, NOISE_DATA),
+        scenario,
+        method=method,
+        update_parameters=False,
+    )
     first = forecast.params["mean"] == 0
     assert first.mean() == 0.5
     assert_moments(1.0 * (forecast["y"][first, 0] > 0), 0.5, effective=300)
 
 
 def test_interventions_do_not_update_by_default():
-    for scenario in (bj.shocks("shock_1", 1).equals(3.0), bj.path("y", 1).distributed(5.0, 1.0)):
+    for scenario in (
+        bj.shocks("shock_1", 1).equals(3.0),
+        bj.path("y", 1).distributed(5.0, 1.0),
+    ):
         assert not run(noise_posterior(), scenario).diagnostics["parameters_updated"]
 
 
 def test_waggoner_zha_move_reaches_the_exact_posterior_of_an_extreme_path():
     """A whole future row is one more observation, for which the posterior and evidence are known."""
     extended = VAR_DATA.copy()
-    extended.loc[extended.index[-1] + 1] = extended.iloc[-1] + np.array([6.0, -3.0, 2.0])
+    extended.loc[extended.index[-1] + 1] = extended.iloc[-1] + np.array(
+        [6.0, -3.0, 2.0]
+    )
     exact = bj.estimate(key(2), var_posterior().model, extended)
     forecast = run(var_posterior(), bj.Scenario.from_table(extended[-1:]))
     assert (forecast.diagnostics["stages"]["phi"] < 1).sum() >= 2
@@ -93,7 +124,9 @@ def test_eight_standard_deviations_with_parameter_uncertainty():
     law, x = var_posterior().model.exact(VAR_DATA).law, np.r_[VAR_DATA.iloc[-1], 1.0]
     dof = float(law.dof) - 2
     predictive = stats.t(
-        dof, float(x @ law.mean[:, 2]), np.sqrt(law.scale[2, 2] * (1 + np.sum((x @ law.root) ** 2)) / dof)
+        dof,
+        float(x @ law.mean[:, 2]),
+        np.sqrt(law.scale[2, 2] * (1 + np.sum((x @ law.root) ** 2)) / dof),
     )
     edge = predictive.mean() + 8 * predictive.std()
     forecast = run(var_posterior(), bj.path("r", 1).above(edge), draws=10_000)
@@ -106,7 +139,10 @@ def test_eight_standard_deviations_with_parameter_uncertainty():
 
 
 def test_var_feedback_with_intervals_matches_rejection():
-    scenario = bj.Scenario(bj.path("r", 1, 3).above(VAR_DATA["r"].iloc[-1] + 0.7), bj.path("y", 2).observed(0.0, 1.0))
+    scenario = bj.Scenario(
+        bj.path("r", 1, 3).above(VAR_DATA["r"].iloc[-1] + 0.7),
+        bj.path("y", 2).observed(0.0, 1.0),
+    )
     check = run(var_posterior(), scenario, method="rejection", draws=2000)
     for method in ("auto", "gibbs"):
         forecast = run(var_posterior(), scenario, method=method, draws=2000)
@@ -114,7 +150,9 @@ def test_var_feedback_with_intervals_matches_rejection():
         assert_same_law(forecast.params["cov"], check.params["cov"], (500, 750))
 
 
-@pytest.mark.parametrize("name", ["var", "bvar", pytest.param("smets_wouters", marks=pytest.mark.tuned)])
+@pytest.mark.parametrize(
+    "name", ["var", "bvar", pytest.param("smets_wouters", marks=pytest.mark.tuned)]
+)
 def test_the_papers_check(name):
     """Duan and Zhu, section 3.1: annual inflation between 5 and 5.5%, at fixed parameters."""
     data = shared_data("cai_final_2019-04-18")["1966Q1":"2017Q4"].iloc[:, :7]
@@ -122,9 +160,16 @@ def test_the_papers_check(name):
     if name == "smets_wouters":
         model, point = bj.models.smets_wouters(), reference_point("mode_2007")
     else:
-        model = bj.models.var(list(data), 1) if name == "var" else bj.models.bvar(list(data), 4)
+        model = (
+            bj.models.var(list(data), 1)
+            if name == "var"
+            else bj.models.bvar(list(data), 4)
+        )
         point = {
-            name: draws.mean(axis=0) for name, draws in bj.estimate(key(0), model, data, particles=500).params.items()
+            name: draws.mean(axis=0)
+            for name, draws in bj.estimate(
+                key(0), model, data, particles=500
+            ).params.items()
         }
     known, scenario = (
         bj.Posterior.at(model, point, data),

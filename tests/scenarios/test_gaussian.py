@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bridgejax as bj
+from bridgejax.scenarios.bridges.intervals import Box
+from bridgejax.scenarios.compiler.rows import Future
 from bridgejax.scenarios.problem import Bounds
-from bridgejax.scenarios.rows import Future
-from bridgejax.scenarios.truncated import Box
 from tests.support import (
     SMALL,
     SMALL_DATA,
@@ -68,19 +68,31 @@ def test_sums_differences_states_shocks_and_news():
         row("policy", 2),
         row("output", 2),
     ]
-    mean, cov, log_density = condition(MEAN, COV, rows, [2.0, 2.0, -1.0, 0.0], [0, 0, 0, 0.25])
+    mean, cov, log_density = condition(
+        MEAN, COV, rows, [2.0, 2.0, -1.0, 0.0], [0, 0, 0, 0.25]
+    )
     assert_moments(all_outputs(forecast), mean, cov)
     np.testing.assert_allclose(forecast[spread], 3.0, atol=1e-10)
-    assert forecast.log_probability == pytest.approx(log_density) and forecast.method == "exact"
+    assert (
+        forecast.log_probability == pytest.approx(log_density)
+        and forecast.method == "exact"
+    )
 
 
 @pytest.mark.parametrize("driven_by", [None, "policy"])
 def test_direct_and_recursive_forms_agree(driven_by):
-    conditions = bj.path("rate", 1, 3).equals([2.0, 2.5, 3.0]), bj.path("output", 2, 4).observed(1.0, 0.7)
-    direct, recursive = (
-        run(*conditions, draws=200, method=form, driven_by=driven_by) for form in ("direct", "recursive")
+    conditions = (
+        bj.path("rate", 1, 3).equals([2.0, 2.5, 3.0]),
+        bj.path("output", 2, 4).observed(1.0, 0.7),
     )
-    assert (direct.diagnostics["form"], recursive.diagnostics["form"]) == ("direct", "recursive")
+    direct, recursive = (
+        run(*conditions, draws=200, method=form, driven_by=driven_by)
+        for form in ("direct", "recursive")
+    )
+    assert (direct.diagnostics["form"], recursive.diagnostics["form"]) == (
+        "direct",
+        "recursive",
+    )
     np.testing.assert_allclose(all_outputs(direct), all_outputs(recursive), atol=1e-8)
     assert direct.log_probability == pytest.approx(recursive.log_probability)
 
@@ -89,24 +101,45 @@ def test_the_forms_agree_on_a_companion_system_with_a_ragged_edge():
     data = VAR_DATA.copy()
     data.iloc[-1, 0] = np.nan
     rng = np.random.default_rng(0)
-    params = {"intercept": np.ones(3), "ar": rng.normal(0, 0.2, (3, 3, 3)), "cov": np.eye(3) + 0.3}
+    params = {
+        "intercept": np.ones(3),
+        "ar": rng.normal(0, 0.2, (3, 3, 3)),
+        "cov": np.eye(3) + 0.3,
+    }
     known = bj.Posterior.at(bj.models.var(list(data), 3), params, data)
-    scenario = bj.Scenario(bj.path("r", 1, 40).equals(1.0), bj.path("p", 3, 4).observed(0.0, 0.5))
+    scenario = bj.Scenario(
+        bj.path("r", 1, 40).equals(1.0), bj.path("p", 3, 4).observed(0.0, 0.5)
+    )
     direct, recursive = (
-        bj.forecast(key(0), known, scenario, horizon=40, draws=20, method=form) for form in ("direct", "recursive")
+        bj.forecast(key(0), known, scenario, horizon=40, draws=20, method=form)
+        for form in ("direct", "recursive")
     )
     np.testing.assert_allclose(all_outputs(direct), all_outputs(recursive), atol=1e-8)
     assert direct.log_probability == pytest.approx(recursive.log_probability)
 
 
 def test_long_horizons_switch_to_the_recursive_form():
-    forecast = bj.forecast(key(0), small_known(), bj.path("rate", 1, 150).equals(2.0), horizon=150, draws=10)
-    assert forecast.diagnostics["form"] == "recursive" and np.abs(forecast["rate"] - 2).max() < 1e-8
+    forecast = bj.forecast(
+        key(0),
+        small_known(),
+        bj.path("rate", 1, 150).equals(2.0),
+        horizon=150,
+        draws=10,
+    )
+    assert (
+        forecast.diagnostics["form"] == "recursive"
+        and np.abs(forecast["rate"] - 2).max() < 1e-8
+    )
 
 
 def test_repeats_are_harmless_even_through_the_model():
     base = bj.path("rate", 1, 2).equals([2.0, 3.0])
-    repeats = bj.path("rate", 1, 2).sum().equals(5.0), bj.path("b", 2).equals(1.0), bj.path("rate", 1).above(1.0), base
+    repeats = (
+        bj.path("rate", 1, 2).sum().equals(5.0),
+        bj.path("b", 2).equals(1.0),
+        bj.path("rate", 1).above(1.0),
+        base,
+    )
     one, other = run(base, draws=50), run(base, *repeats, draws=50)
     np.testing.assert_allclose(one.paths, other.paths, atol=1e-10)
     assert one.log_probability == pytest.approx(other.log_probability)
@@ -116,7 +149,11 @@ def test_repeats_are_harmless_even_through_the_model():
     ("conditions", "message"),
     [
         (
-            (bj.path("rate", 1, 2).equals(2), bj.path("output", 1).equals(0), bj.path("rate", 1, 2).mean().equals(3)),
+            (
+                bj.path("rate", 1, 2).equals(2),
+                bj.path("output", 1).equals(0),
+                bj.path("rate", 1, 2).mean().equals(3),
+            ),
             r"mean\(rate\[1..2\]\) = 3 contradicts these conditions: rate\[1..2\] = 2 \(entry 1\); "
             r"rate\[1..2\] = 2 \(entry 2\)\. They put it at 2",
         ),
@@ -124,15 +161,24 @@ def test_repeats_are_harmless_even_through_the_model():
             (bj.path("rate", 1).equals(2), bj.path("b", 1).equals(1)),
             r"b\[1\] = 1 contradicts these conditions: rate\[1\] = 2",
         ),
-        ((bj.path("rate", 1).equals(2), bj.path("rate", 1).above(3)), "above 3 contradicts"),
-        ((bj.path("rate", 1).below(2), (2 * bj.path("rate", 1)).above(6)), "contradict one another"),
+        (
+            (bj.path("rate", 1).equals(2), bj.path("rate", 1).above(3)),
+            "above 3 contradicts",
+        ),
+        (
+            (bj.path("rate", 1).below(2), (2 * bj.path("rate", 1)).above(6)),
+            "contradict one another",
+        ),
         ((bj.path("rat", 1).equals(2),), "Did you mean 'rate'"),
         ((bj.path("rate", 6).equals(2),), "past horizon=5"),
         ((bj.path("rate", "1992Q4").equals(2),), "not in the future"),
         ((bj.path("rate", "1993").equals(2),), "not one period"),
         ((bj.path("rate", 3, 2).equals(2),), "end comes before"),
         ((bj.path("rate", 1, 3).equals([1, 2]),), "3 entries, but 2 numbers"),
-        ((bj.path("rate", 1, 2).distributed(0, [[1, 2], [2, 1]]),), "positive semi-definite"),
+        (
+            (bj.path("rate", 1, 2).distributed(0, [[1, 2], [2, 1]]),),
+            "positive semi-definite",
+        ),
     ],
 )
 def test_bad_scenarios_are_named(conditions, message):
@@ -160,25 +206,43 @@ def test_malformed_words_are_refused_at_once(make):
 
 
 def test_scenario_from_a_table_leaves_empty_cells_free():
-    table = pd.DataFrame({"Rate": [2.0, None, 3.0], "output": [None, 1.0, None]}, ["1993Q1", "1993 Q2", "Q3 1993"])
-    forecast = bj.forecast(key(0), small_known(), bj.Scenario.from_table(table), horizon=H, draws=50)
-    np.testing.assert_allclose(forecast.paths[:, [0, 2, 1], [1, 1, 0]], np.tile([2.0, 3.0, 1.0], (50, 1)))
+    table = pd.DataFrame(
+        {"Rate": [2.0, None, 3.0], "output": [None, 1.0, None]},
+        ["1993Q1", "1993 Q2", "Q3 1993"],
+    )
+    forecast = bj.forecast(
+        key(0), small_known(), bj.Scenario.from_table(table), horizon=H, draws=50
+    )
+    np.testing.assert_allclose(
+        forecast.paths[:, [0, 2, 1], [1, 1, 0]], np.tile([2.0, 3.0, 1.0], (50, 1))
+    )
     assert forecast.paths[:, 1, 1].std() > 0.1
 
 
 @jax.jit
 def one_interval(a, b, noise):
-    box = Box(jnp.zeros(1), jnp.ones((1, 1)), a[None], b[None], Bounds(*[jnp.zeros(0)] * 3))
+    box = Box(
+        jnp.zeros(1), jnp.ones((1, 1)), a[None], b[None], Bounds(*[jnp.zeros(0)] * 3)
+    )
     t, log_mass, _ = box.draw(noise[None])
     return t[0], log_mass, box.noise_for(t)[0][0]
 
 
-@given(st.floats(-60, 60), st.sampled_from([0.01, 1.0, np.inf]), st.booleans(), st.floats(-4, 4))
+@given(
+    st.floats(-60, 60),
+    st.sampled_from([0.01, 1.0, np.inf]),
+    st.booleans(),
+    st.floats(-4, 4),
+)
 def test_truncated_quantiles_far_into_the_tails(edge, width, upward, noise):
     a, b = (edge, edge + width) if upward else (edge - width, edge)
     t, log_mass, back = one_interval(*map(jnp.asarray, (a, b, noise)))
-    assert t == pytest.approx(stats.truncnorm.ppf(stats.norm.cdf(noise), a, b), abs=1e-7)
-    assert log_mass == pytest.approx(stats.norm.logpdf(t) - stats.truncnorm.logpdf(t, a, b), abs=1e-6)
+    assert t == pytest.approx(
+        stats.truncnorm.ppf(stats.norm.cdf(noise), a, b), abs=1e-7
+    )
+    assert log_mass == pytest.approx(
+        stats.norm.logpdf(t) - stats.truncnorm.logpdf(t, a, b), abs=1e-6
+    )
     assert back == pytest.approx(noise, abs=2e-2)
 
 
@@ -188,23 +252,40 @@ def test_an_interval_eight_standard_deviations_out(method):
     weights = row("rate", 1) + row("rate", 2)
     centre, sd = weights @ MEAN, np.sqrt(weights @ COV @ weights)
     total = bj.path("rate", 1, 2).sum()
-    forecast = run(total.between(centre + 8 * sd, centre + 8.5 * sd), method=method, draws=4096)
-    truth, law = np.log(stats.norm.sf(8) - stats.norm.sf(8.5)), stats.truncnorm(8, 8.5, centre, sd)
+    forecast = run(
+        total.between(centre + 8 * sd, centre + 8.5 * sd), method=method, draws=4096
+    )
+    truth, law = (
+        np.log(stats.norm.sf(8) - stats.norm.sf(8.5)),
+        stats.truncnorm(8, 8.5, centre, sd),
+    )
     assert_probability(forecast, truth)
     assert method != "auto" or abs(forecast.log_probability - truth) < 0.05
     effective = 4096 if method == "auto" else 410
-    assert_same_law(forecast[total], law.rvs(20_000, random_state=0), (effective, 20_000))
-    assert_moments(all_outputs(forecast), condition(MEAN, COV, weights, law.mean())[0], effective=effective)
+    assert_same_law(
+        forecast[total], law.rvs(20_000, random_state=0), (effective, 20_000)
+    )
+    assert_moments(
+        all_outputs(forecast),
+        condition(MEAN, COV, weights, law.mean())[0],
+        effective=effective,
+    )
 
 
 def by_rejection(keep, mean=MEAN, cov=COV, tries=600_000):
-    paths = np.random.default_rng(0).multivariate_normal(mean, cov, tries, method="eigh").reshape(tries, H, 7)
+    paths = (
+        np.random.default_rng(0)
+        .multivariate_normal(mean, cov, tries, method="eigh")
+        .reshape(tries, H, 7)
+    )
     kept = paths[keep(paths)]
     return kept, np.log(len(kept) / tries), len(kept) ** -0.5
 
 
 def twice():
-    return bj.Posterior.from_draws(SMALL, {name: np.full(2, x) for name, x in SMALL_PARAMS.items()}, SMALL_DATA)
+    return bj.Posterior.from_draws(
+        SMALL, {name: np.full(2, x) for name, x in SMALL_PARAMS.items()}, SMALL_DATA
+    )
 
 
 @pytest.mark.tuned
@@ -217,17 +298,31 @@ def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
     )
     mean, cov, log_density = condition(MEAN, COV, row("output", 3), 1.0)
     kept, log_share, error = by_rejection(
-        lambda x: (x[:, :4, 1] > 2).all(axis=1) & (x[:, :4, 1].mean(axis=1) < 2.8), mean, cov
+        lambda x: (x[:, :4, 1] > 2).all(axis=1) & (x[:, :4, 1].mean(axis=1) < 2.8),
+        mean,
+        cov,
     )
     if how == "per draw":
         forecast = bj.forecast(
-            key(0), twice(), bj.Scenario(*conditions), horizon=H, draws=4000, update_parameters=False
+            key(0),
+            twice(),
+            bj.Scenario(*conditions),
+            horizon=H,
+            draws=4000,
+            update_parameters=False,
         )
     else:
-        forecast = run(*conditions, draws=2048, method="auto" if how == "tempered" else how)
-    assert_same_law(all_outputs(forecast), kept, (4000 if how == "per draw" else 512, len(kept)))
+        forecast = run(
+            *conditions, draws=2048, method="auto" if how == "tempered" else how
+        )
+    assert_same_law(
+        all_outputs(forecast), kept, (4000 if how == "per draw" else 512, len(kept))
+    )
     assert_probability(forecast, log_density + log_share, error)
-    assert forecast["rate"][:, :4].min() >= 2 - 1e-9 and forecast["rate"][:, :4].mean(axis=1).max() <= 2.8 + 1e-9
+    assert (
+        forecast["rate"][:, :4].min() >= 2 - 1e-9
+        and forecast["rate"][:, :4].mean(axis=1).max() <= 2.8 + 1e-9
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "rejection"])
@@ -239,43 +334,64 @@ def test_a_nonlinear_event(method):
 
     def falls(x):
         level = np.cumsum(x[:, :, 0] - 1, axis=1)
-        return ((np.maximum.accumulate(level, axis=1) - level).max(axis=1) > 9) & (x[:, 0, 1] > 2)
+        return ((np.maximum.accumulate(level, axis=1) - level).max(axis=1) > 9) & (
+            x[:, 0, 1] > 2
+        )
 
     kept, log_share, error = by_rejection(falls)
-    forecast = run(bj.event(largest_fall).above(9), bj.path("rate", 1).above(2), method=method, draws=4000)
+    forecast = run(
+        bj.event(largest_fall).above(9),
+        bj.path("rate", 1).above(2),
+        method=method,
+        draws=4000,
+    )
     assert falls(forecast.paths).all()
-    assert_same_law(all_outputs(forecast), kept, (600 if method == "auto" else 4000, len(kept)))
+    assert_same_law(
+        all_outputs(forecast), kept, (600 if method == "auto" else 4000, len(kept))
+    )
     assert_probability(forecast, log_share, error)
 
 
 def test_impossible_intervals_end_in_an_error():
     scenario = bj.Scenario(
-        bj.path("rate", 1, 4).above(2.0), bj.path("rate", 1, 4).mean().below(1.0), bj.path("output", 3).equals(1.0)
+        bj.path("rate", 1, 4).above(2.0),
+        bj.path("rate", 1, 4).mean().below(1.0),
+        bj.path("output", 3).equals(1.0),
     )
     with pytest.raises(bj.SamplerError, match="may contradict one another"):
-        bj.forecast(key(0), twice(), scenario, horizon=H, draws=100, update_parameters=False)
+        bj.forecast(
+            key(0), twice(), scenario, horizon=H, draws=100, update_parameters=False
+        )
     with pytest.raises(bj.ScenarioError, match="no equals"):
         run(bj.path("rate", 1).equals(2.0), method="rejection")
 
 
 def test_traceable_sampler_has_the_right_gradient():
     sample = bj.path_sampler(
-        small_known(), bj.Scenario(bj.path("rate", 2).above(3.0), bj.path("output", 1).equals(0.0)), horizon=H
+        small_known(),
+        bj.Scenario(bj.path("rate", 2).above(3.0), bj.path("output", 1).equals(0.0)),
+        horizon=H,
     )
 
     @jax.jit
     def value(rho):
-        paths, log_probability = jax.vmap(sample, (0, None))(jax.random.split(key(0), 8), {"rho": rho, "sigma": 0.9})
+        paths, log_probability = jax.vmap(sample, (0, None))(
+            jax.random.split(key(0), 8), {"rho": rho, "sigma": 0.9}
+        )
         return paths[:, -1, 0].mean() + log_probability[0], paths
 
     (_, paths), slope = jax.value_and_grad(value, has_aux=True)(0.7)
-    assert slope == pytest.approx(float(value(0.7 + 1e-6)[0] - value(0.7 - 1e-6)[0]) / 2e-6, rel=1e-6)
+    assert slope == pytest.approx(
+        float(value(0.7 + 1e-6)[0] - value(0.7 - 1e-6)[0]) / 2e-6, rel=1e-6
+    )
     assert (paths[:, 1, 1] > 3).all() and np.abs(paths[:, 0, 0]).max() < 1e-10
 
 
 def test_a_dated_series_must_have_the_dates_of_its_quantity():
     values = pd.Series([1.0, 2.0], pd.period_range(SMALL_DATA.index[-1] + 1, periods=2))
-    np.testing.assert_allclose(run(bj.path("rate", 1, 2).equals(values))["rate"][0, :2], values)
+    np.testing.assert_allclose(
+        run(bj.path("rate", 1, 2).equals(values))["rate"][0, :2], values
+    )
     for other in (values[::-1], values.set_axis(values.index + 1).to_timestamp()):
         with pytest.raises(bj.ScenarioError, match="Match the dates"):
             run(bj.path("rate", 1, 2).equals(other))

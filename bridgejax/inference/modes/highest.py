@@ -13,9 +13,11 @@ import pandas as pd
 from jax import Array
 
 from bridgejax import plots
-from bridgejax.core.errors import ModelError, SamplerError, warn, whole_number
-from bridgejax.core.results import Result, dataset, datatree, scalar_draws
-from bridgejax.core.runtime import as_key, computing, host_generator, take, to_numpy
+from bridgejax.backend.runtime import as_key, computing, host_generator, take, to_numpy
+from bridgejax.errors import ModelError, SamplerError, warn, whole_number
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family
+from bridgejax.families.shocks import Identification
 from bridgejax.inference.evidence import prior_normaliser
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.modes.optimiser import maximise
@@ -23,8 +25,7 @@ from bridgejax.inference.modes.search import search
 from bridgejax.inference.modes.surface import Surface
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Target
-from bridgejax.models.family import Family
-from bridgejax.models.prior import Params
+from bridgejax.results import Result, dataset, datatree, scalar_draws
 from bridgejax.smc import importance
 
 if TYPE_CHECKING:
@@ -63,7 +64,9 @@ class Mode(Result):
         It is a generalised inverse where entries are tied, as in a covariance matrix.
         """
         labels = self.covariance.index
-        return pd.DataFrame(-_pseudo_inverse(self.covariance.to_numpy()), labels, labels)
+        return pd.DataFrame(
+            -_pseudo_inverse(self.covariance.to_numpy()), labels, labels
+        )
 
     def summary(self) -> pd.DataFrame:
         """The mode, and the standard deviations of the normal approximation."""
@@ -136,14 +139,18 @@ class Mode(Result):
         notes: dict[str, Any] = {"method": "importance", **_describe(log_weights)}
         notes |= prior_normaliser(mass_key, target, _PRIOR_DRAWS, share, drawn)
         if notes["ess"] < min(draws, 1000) / 2:
-            warn(f"The importance weights are worth only {notes['ess']:.0f} draws. Use more proposals, or estimate.")
+            warn(
+                f"The importance weights are worth only {notes['ess']:.0f} draws. Use more proposals, or estimate."
+            )
         evidence = importance.log_mean(log_weights) - notes["log_prior_mass"]
         error = importance.log_mean_error(log_weights)
         error = math.hypot(error, notes["log_prior_mass_error"])
         weights = importance.normalised(log_weights)
         chosen = take(cloud, generator.choice(count, draws, p=weights))
         params = target.params(chosen.position)
-        return Posterior(self.model, self.data, params, chosen.cache, evidence, error, notes)
+        return Posterior(
+            self.model, self.data, params, chosen.cache, evidence, error, notes
+        )
 
 
 def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
@@ -197,8 +204,13 @@ def _covariance(surface: Surface, position: np.ndarray) -> pd.DataFrame:
     gradient, curvature = surface.curvature(position)
     unitless = curvature * np.outer(surface.scale, surface.scale)
     inverse = _pseudo_inverse(curvature)
-    if np.linalg.eigvalsh(unitless).min() <= 1e-6 or gradient @ inverse @ gradient > 1e-3:
-        warn("The mode lies on a bound, or the search did not converge, so that its covariance is unreliable.")
+    if (
+        np.linalg.eigvalsh(unitless).min() <= 1e-6
+        or gradient @ inverse @ gradient > 1e-3
+    ):
+        warn(
+            "The mode lies on a bound, or the search did not converge, so that its covariance is unreliable."
+        )
     target = surface.target
     steps = 1e-4 * surface.scale
     nearby = target.params(position + np.vstack([np.diag(steps), -np.diag(steps)]))
@@ -209,7 +221,14 @@ def _covariance(surface: Surface, position: np.ndarray) -> pd.DataFrame:
 
 
 @computing()
-def mode(key: Array, model: Family, data: Any, *, homotopy: int = 1, starts: int | None = None) -> Mode:
+def mode(
+    key: Array,
+    model: Family,
+    data: Any,
+    *,
+    homotopy: int = 1,
+    starts: int | None = None,
+) -> Mode:
     """Find the highest point of the posterior density, by L-BFGS from many starts.
 
     The density is that of the parameters themselves, as in Dynare.
@@ -242,8 +261,14 @@ def mode(key: Array, model: Family, data: Any, *, homotopy: int = 1, starts: int
     """
     table = with_likelihood(model).table(data)
     target = Target.of(model, table)
-    if target.exact is not None or model.identification or not model.prior.free:
-        raise ModelError(f"mode needs parameters with independent priors. Use estimate for {model.name}.")
+    if (
+        target.exact is not None
+        or isinstance(model.shock_meaning, Identification)
+        or not model.prior.free
+    ):
+        raise ModelError(
+            f"mode needs parameters with independent priors. Use estimate for {model.name}."
+        )
     steps = whole_number("homotopy", homotopy)
     powers = tuple((np.arange(1, steps + 1) / steps) ** 3)
     draws = target.from_prior(as_key(key), _PRIOR_DRAWS)[0]

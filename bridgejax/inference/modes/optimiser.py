@@ -13,8 +13,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from bridgejax.core.parallel import compiled
-from bridgejax.core.runtime import to_numpy
+from bridgejax.backend.parallel import compiled
+from bridgejax.backend.runtime import to_numpy
 from bridgejax.inference.modes.surface import Surface
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=40)
@@ -67,7 +67,9 @@ def _advance(ascent: Ascent, value: Array, gradient: Array, tolerance: float) ->
 
 
 @compiled
-def _advance_all(ascents: Ascent, values: Array, gradients: Array, tolerance: float) -> Ascent:
+def _advance_all(
+    ascents: Ascent, values: Array, gradients: Array, tolerance: float
+) -> Ascent:
     return jax.vmap(_advance, (0, 0, 0, None))(ascents, values, gradients, tolerance)
 
 
@@ -85,7 +87,9 @@ def _at_rest(positions: Array) -> Ascent:
     )
 
 
-def maximise(surface: Surface, starts: np.ndarray, tolerance: float = 1e-4) -> tuple[np.ndarray, np.ndarray]:
+def maximise(
+    surface: Surface, starts: np.ndarray, tolerance: float = 1e-4
+) -> tuple[np.ndarray, np.ndarray]:
     """Go uphill from every start.
 
     Args:

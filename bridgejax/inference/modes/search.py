@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from bridgejax.core.linalg import LOG_TWO_PI
-from bridgejax.core.results import scalar_draws
+from bridgejax.backend.linalg import LOG_TWO_PI
 from bridgejax.inference.modes.optimiser import maximise
 from bridgejax.inference.modes.surface import Surface
 from bridgejax.inference.target import Target
+from bridgejax.results import scalar_draws
 from bridgejax.smc.particles import Particles
 
 #: Starts that go uphill together. A mode with 7% of the prior in its basin escapes
@@ -114,7 +114,9 @@ def merge(
     return sorted(modes, key=lambda mode: -mode.log_density)
 
 
-def that_matter(modes: Sequence[LocalMode], within: float = _MATTERS) -> list[LocalMode]:
+def that_matter(
+    modes: Sequence[LocalMode], within: float = _MATTERS
+) -> list[LocalMode]:
     """The modes whose Laplace mass is `within` so many log points of the largest."""
     largest = max((mode.log_mass for mode in modes), default=0.0)
     return [mode for mode in modes if mode.log_mass > largest - within]
@@ -159,7 +161,10 @@ class Search:
         draw on a long ridge to the widest mode.
         """
         exponent = (_TAIL + cloud.shape[1]) / 2
-        scores = [mode.log_density - exponent * np.log1p(mode.distances(cloud) / _TAIL) for mode in self.modes]
+        scores = [
+            mode.log_density - exponent * np.log1p(mode.distances(cloud) / _TAIL)
+            for mode in self.modes
+        ]
         counts = np.bincount(np.argmax(scores, axis=0), minlength=len(self.modes))
         return counts / len(cloud)
 
@@ -174,7 +179,9 @@ class Search:
         }
         # Padded to the cloud's shape, for which the map to parameters is compiled.
         positions = np.vstack([*(mode.position for mode in self.modes), cloud])
-        params = target.params(positions[: max(len(cloud), len(index))].astype(cloud.dtype))
+        params = target.params(
+            positions[: max(len(cloud), len(index))].astype(cloud.dtype)
+        )
         places = scalar_draws(target.model.for_display(params))[: len(index)]
         return {
             "modes": pd.DataFrame(columns, index),

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.core.parallel import each, in_blocks
+from bridgejax.backend.parallel import in_blocks, map_block
+from bridgejax.families.scoring import score
 from bridgejax.inference.target import Target
-from bridgejax.models.family import score
 
 #: The likelihoods that one automatic gradient counts as.
 GRADIENT_COST = 4
@@ -21,7 +21,9 @@ _CPU_BLOCK = 8
 _ACCELERATOR_BLOCK = 128
 
 
-def _value_and_gradient(free: Array, target: Target, power: float, jacobian_power: float) -> tuple[Array, Array]:
+def _value_and_gradient(
+    free: Array, target: Target, power: float, jacobian_power: float
+) -> tuple[Array, Array]:
     def log_density(free: Array) -> Array:
         prior = target.model.prior
         params, log_jacobian = prior.constrain(free)
@@ -57,7 +59,9 @@ class Surface:
     evaluations: int = 0
 
     @classmethod
-    def of(cls, target: Target, prior_draws: np.ndarray, *, precise: bool = False) -> "Surface":
+    def of(
+        cls, target: Target, prior_draws: np.ndarray, *, precise: bool = False
+    ) -> "Surface":
         """The posterior density in free space, with the cheaper usable gradient.
 
         Args:
@@ -120,7 +124,7 @@ class Surface:
         shared = jax.device_put((self.target, self.power, float(self.jacobian)))
         on_cpu = jax.default_backend() == "cpu"
         values, gradients = in_blocks(
-            lambda block: each(_value_and_gradient, block, *shared),
+            lambda block: map_block(_value_and_gradient, block, *shared),
             points.astype(jnp.result_type(float)),
             _CPU_BLOCK if on_cpu else _ACCELERATOR_BLOCK,
         )

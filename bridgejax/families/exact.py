@@ -1,0 +1,69 @@
+"""A posterior that can be drawn from in closed form."""
+
+import abc
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from bridgejax.families.prior import Params
+
+
+class ExactPosterior(abc.ABC):
+    """The posterior given the complete rows of a sample. A subclass is a pytree.
+
+    If the data have gaps, the full posterior is this one times the likelihood of the
+    other rows, and `estimate` tempers over that factor.
+
+    Attributes:
+        log_evidence: that of the complete rows; NaN if there is none.
+    """
+
+    log_evidence: float
+
+    @property
+    @abc.abstractmethod
+    def diagnostics(self) -> dict[str, float]:
+        """What the closed form chose from the data, for `Posterior.diagnostics`."""
+
+    @property
+    @abc.abstractmethod
+    def has_gaps(self) -> bool:
+        """Whether some rows are left over."""
+
+    @property
+    @abc.abstractmethod
+    def conjugate(self) -> bool:
+        """Whether `redraw` and `redraw_partly` are available."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array) -> Params:
+        """One independent draw. Traceable."""
+
+    @abc.abstractmethod
+    def redraw_partly(
+        self, key: Array, params: Params, path: Array, power: ArrayLike
+    ) -> tuple[Params, Array]:
+        """Fill the gaps at `params`, then draw given them and a future path. Traceable.
+
+        Args:
+            key: a JAX random key.
+            params: the present draw.
+            path: (dates, observables) values that follow the sample; it may be empty.
+            power: the exponent on the path's likelihood.
+
+        Returns:
+            The new draw, and the log ratio, new over present, of the part of the path's
+            likelihood that the power leaves out.
+        """
+
+    def redraw(self, key: Array, params: Params, path: Array) -> Params:
+        """`redraw_partly` at full power: the move of Waggoner and Zha (1999)."""
+        return self.redraw_partly(key, params, path, 1.0)[0]
+
+    @abc.abstractmethod
+    def log_complete(self, params: Params) -> Array:
+        """The log-likelihood of the complete rows. Traceable."""
+
+    @abc.abstractmethod
+    def log_prior(self, params: Params) -> Array:
+        """The log prior density, which may depend on the data. Traceable."""

@@ -1,0 +1,153 @@
+"""The mixtures that a run tempers from, and the path from one of them to the posterior.
+
+Every proposal holds a component at each mode and one as wide as the prior, whatever
+else it is given. What a run learns is thus added to it and never replaces it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bridgejax.backend.parallel import compiled
+from bridgejax.backend.runtime import host_generator, to_numpy
+from bridgejax.inference.modes.search import LocalMode, that_matter
+from bridgejax.inference.target import Target
+from bridgejax.smc import mixture
+from bridgejax.smc.importance import normalised
+from bridgejax.smc.mixture import Mixture
+from bridgejax.smc.particles import Particles
+
+_DEGREES_OF_FREEDOM = 10
+#: A mode's scale matrix, over the covariance of its normal approximation.
+_MODE_INFLATION = 1.3
+#: Modes get a component down to so many log points below the largest mass.
+_MODE_RANGE = 10.0
+_MOST_MODES = 23
+_PRIOR_SHARE = 0.02
+#: The modes' share of a proposal that also has components fitted to draws.
+_MODES_SHARE = 0.1
+#: The number of components is padded to a multiple of this, so that code is reused.
+_PADDING = 8
+
+_fit = compiled(mixture.fit)
+log_prob = compiled(Mixture.log_prob)
+sample = compiled(Mixture.sample, static=("count",))
+
+
+class Component(NamedTuple):
+    """A Student-t law with its weight: a (size,) mean and a (size, size) scale."""
+
+    weight: float
+    mean: np.ndarray
+    scale: np.ndarray
+
+
+def like_the_prior(draws: np.ndarray) -> Component:
+    """The component that covers (draws, size) valid draws from the prior."""
+    lower, middle, upper = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    return Component(_PRIOR_SHARE, middle, np.diag(((upper - lower) / 2) ** 2))
+
+
+def at_modes(modes: Sequence[LocalMode], share: float = 1.0) -> list[Component]:
+    """A component for each mode. Their weights add up to `share`.
+
+    Laplace's masses are rough, so the weights follow only their square roots.
+    """
+    if not modes:
+        return []
+    chosen = sorted(that_matter(modes, _MODE_RANGE), key=lambda mode: -mode.log_mass)
+    chosen = chosen[:_MOST_MODES]
+    weights = share * normalised(np.array([mode.log_mass / 2 for mode in chosen]))
+    return [
+        Component(weight, mode.position, _MODE_INFLATION * mode.covariance)
+        for weight, mode in zip(weights, chosen, strict=True)
+    ]
+
+
+def fitted_to(
+    key: Array, clouds: Sequence[np.ndarray], count: int, points: int
+) -> list[Component]:
+    """Components fitted to draws by expectation-maximisation.
+
+    Args:
+        key: chooses among the draws if there are more than `points`.
+        clouds: (particles, size) arrays of equally weighted draws.
+        count: the number of components.
+        points: the number of draws that the fit is compiled for.
+    """
+    draws = host_generator(key).permutation(np.concatenate(clouds))[:points]
+    size = draws.shape[1]
+    log_weights = np.where(np.arange(points) < len(draws), 0.0, -np.inf)
+    padded = np.resize(draws, (points, size))
+    fit = to_numpy(_fit(padded, log_weights, mixture.blank(count, size), count + 15))
+    weights = (1 - _MODES_SHARE) * np.exp(fit.log_weights)
+    return list(map(Component, weights, fit.means, fit.roots @ fit.roots.mT))
+
+
+def with_modes(fitted: list[Component], modes: Sequence[LocalMode]) -> list[Component]:
+    """Fitted components, joined by those of the modes."""
+    return fitted + at_modes(modes, _MODES_SHARE)
+
+
+def as_mixture(components: Sequence[Component]) -> Mixture:
+    """The components as one law, in the precision in use."""
+    spare = components[0]._replace(weight=0.0)
+    padded = [*components, *[spare] * (-len(components) % _PADDING)]
+    weights, means, scales = (
+        np.array(part, float) for part in zip(*padded, strict=True)
+    )
+    size = means.shape[1]
+
+    # Factorise the correlations, so that the coordinates' units cannot matter.
+    sds = np.sqrt(np.diagonal(scales, axis1=1, axis2=2))
+    variances, axes = np.linalg.eigh(scales / sds[:, :, None] / sds[:, None])
+    lengths = np.sqrt(np.maximum(variances, 1e-14))
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(weights / weights.sum())
+    law = Mixture(
+        log_weights=log_weights,
+        means=means,
+        roots=sds[:, :, None] * axes * lengths[:, None],
+        whiten=axes.mT / lengths[:, :, None] / sds[:, None],
+        log_dets=2 * np.log(sds * lengths).sum(axis=1),
+        dof=np.array(float(min(_DEGREES_OF_FREEDOM, mixture.most_dof(size)))),
+    )
+    return jax.tree.map(jnp.asarray, law)
+
+
+@compiled
+def _relative_to(particles: Particles, log_proposal: Array) -> Particles:
+    tilt = particles.base + particles.tilt - log_proposal
+    tilt = jnp.where(jnp.isfinite(tilt), tilt, -jnp.inf)
+    return particles._replace(base=log_proposal, tilt=tilt)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FromProposal:
+    """The path whose base is a proposal, and whose tilt is the importance weight."""
+
+    target: Target
+    proposal: Mixture
+
+    @property
+    def size(self) -> int:
+        """The dimension of free space."""
+        return self.target.size
+
+    def __call__(self, free: Array) -> Particles:
+        """One particle, differentiably."""
+        return _relative_to(self.target(free), self.proposal.log_prob(free[None])[0])
+
+    def evaluate(self, free: Array) -> Particles:
+        """The particles at (particles, size) points."""
+        return _relative_to(self.target.evaluate(free), log_prob(self.proposal, free))
+
+    def draw(self, key: Array, count: int) -> Particles:
+        """Independent draws from the proposal."""
+        return self.evaluate(sample(self.proposal, key, count))

@@ -1,0 +1,29 @@
+import sys
+
+import pytest
+
+from tests.support import run_python
+
+JOB = """
+import jax, jax.numpy as jnp, numpy as np
+from bridgejax.backend import mappings
+from bridgejax.backend import parallel
+
+def compile_for(size):
+    total = parallel.map_particles(lambda x: jnp.sort(jnp.sin(x))[0] + jnp.cumsum(x)[-1], np.ones((3, size)))
+    np.testing.assert_allclose(total, np.sin(1) + size, rtol=1e-5)
+    return mappings.in_use()
+
+compile_for(21)
+base = compile_for(22)
+growth = compile_for(23) - base
+mappings.allowed = lambda: (base + 4 * growth) / 0.7
+counts = [compile_for(size) for size in range(24, 32)]
+print(growth, min(np.diff(counts)))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows its mappings")
+def test_executables_are_released_before_the_mappings_run_out():
+    growth, change = map(int, run_python(JOB).split())
+    assert growth > 0 and change < -2 * growth

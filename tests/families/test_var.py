@@ -1,0 +1,215 @@
+import numpy as np
+import pytest
+from scipy import stats
+from statsmodels.tsa.api import VAR
+
+import bridgejax as bj
+from tests.support import (
+    VAR_DATA,
+    assert_moments,
+    assert_same_law,
+    given_data,
+    key,
+    var_posterior,
+)
+
+NAMES = list(VAR_DATA)
+
+
+def regression(data, lags):
+    values = data.to_numpy()
+    x = np.hstack(
+        [values[lags - j : len(values) - j] for j in range(1, lags + 1)]
+        + [np.ones((len(values) - lags, 1))]
+    )
+    return x, values[lags:]
+
+
+def coefficients(params):
+    ar = params["ar"].transpose(0, 1, 3, 2)
+    return np.concatenate(
+        [ar.reshape(len(ar), -1, ar.shape[-1]), params["intercept"][:, None]], axis=1
+    )
+
+
+def test_flat_posterior_is_normal_inverse_wishart():
+    x, y = regression(VAR_DATA, 1)
+    fit, posterior = VAR(VAR_DATA.to_numpy()).fit(1), var_posterior()
+    scale, dof = fit.resid.T @ fit.resid, len(y) - 4
+    mean = np.vstack([fit.params[1:], fit.params[:1]])
+    assert_moments(
+        coefficients(posterior.params),
+        mean,
+        np.kron(np.linalg.inv(x.T @ x), scale / (dof - 4)),
+    )
+    assert_same_law(
+        posterior.params["cov"],
+        stats.invwishart(dof, scale).rvs(4000, random_state=0),
+        (4000, 4000),
+    )
+    point = {"intercept": fit.params[0], "ar": fit.coefs, "cov": scale / len(y)}
+    assert bj.log_likelihood(posterior.model, point, VAR_DATA) == pytest.approx(fit.llf)
+
+
+def test_asymptotic_law():
+    posterior = bj.estimate(key(0), bj.models.var(NAMES, 1, asymptotic=True), VAR_DATA)
+    fit = VAR(VAR_DATA.to_numpy()).fit(1)
+    assert_moments(
+        posterior.params["intercept"], fit.params[0], fit.cov_params()[:3, :3]
+    )
+    cov = fit.sigma_u
+    assert_moments(
+        posterior.params["cov"][:, 0, 1],
+        cov[0, 1],
+        (cov[0, 0] * cov[1, 1] + cov[0, 1] ** 2) / 59,
+    )
+    assert np.isnan(posterior.log_evidence)
+
+
+def predictive_evidence(x, y, mean, precision, scale, dof):
+    """The evidence as a product of one-step Student-t densities, with the textbook recursive update."""
+    total = 0.0
+    for row, value in zip(x, y, strict=True):
+        spread, free = 1 + row @ np.linalg.solve(precision, row), dof - len(value) + 1
+        total += stats.multivariate_t(
+            row @ mean, scale * spread / free, df=free
+        ).logpdf(value)
+        error, precision = value - row @ mean, precision + np.outer(row, row)
+        mean, scale, dof = (
+            mean + np.outer(np.linalg.solve(precision, row), error),
+            scale + np.outer(error, error) / spread,
+            dof + 1,
+        )
+    return total, mean, precision, scale, dof
+
+
+def test_bvar_evidence_and_posterior():
+    scales, level = np.array([1.0, 0.6, 0.7]), VAR_DATA[:2].mean().to_numpy()
+    model = bj.models.bvar(
+        NAMES,
+        2,
+        tightness=0.3,
+        scales=scales,
+        sum_of_coefficients=2.0,
+        initial_observation=0.5,
+    )
+    precision = np.diag([*(scales / 0.3) ** 2, *(2 * scales / 0.3) ** 2, 1e-6])
+    dummy_y = np.vstack([np.diag(level) / 2, level / 0.5])
+    dummy_x = np.hstack([dummy_y, dummy_y, [[0], [0], [0], [2]]])
+    _, *prior = predictive_evidence(
+        dummy_x, dummy_y, np.eye(7, 3), precision, np.diag(scales**2), 5
+    )
+    evidence, mean, precision, scale, dof = predictive_evidence(
+        *regression(VAR_DATA, 2), *prior
+    )
+    posterior = bj.estimate(key(0), model, VAR_DATA)
+    assert (
+        posterior.log_evidence == pytest.approx(evidence, abs=1e-7)
+        and posterior.log_evidence_error == 0
+    )
+    assert_moments(
+        coefficients(posterior.params),
+        mean,
+        np.kron(np.linalg.inv(precision), scale / (dof - 4)),
+    )
+
+
+def test_tightness_maximises_the_evidence():
+    best = bj.models.bvar(NAMES, 2).exact(VAR_DATA)
+    for factor in (0.9, 1.1):
+        assert (
+            bj.models.bvar(NAMES, 2, tightness=factor * best.tightness)
+            .exact(VAR_DATA)
+            .log_evidence
+            < best.log_evidence
+        )
+
+
+def test_flat_evidence_grows_by_the_predictive_density():
+    x, y = regression(VAR_DATA, 1)
+    mean = np.linalg.lstsq(x[:-1], y[:-1])[0]
+    residuals = y[:-1] - x[:-1] @ mean
+    step = predictive_evidence(
+        x[-1:], y[-1:], mean, x[:-1].T @ x[:-1], residuals.T @ residuals, len(y) - 5
+    )[0]
+    assert var_posterior().log_evidence - var_posterior().model.exact(
+        VAR_DATA[:-1]
+    ).log_evidence == pytest.approx(step)
+
+
+def test_likelihood_with_gaps_matches_the_joint_law():
+    data = VAR_DATA[:20].copy()
+    data.iloc[7, 1] = data.iloc[-1, 0] = np.nan
+    point = {name: draws[0] for name, draws in var_posterior().params.items()}
+    space = bj.StateSpace(
+        point["ar"][0],
+        np.linalg.cholesky(point["cov"]),
+        np.eye(3),
+        point["intercept"],
+        None,
+        None,
+        data.iloc[0],
+        np.zeros((3, 3)),
+    )
+    mean, _, expected = given_data(space, data[1:])
+    assert bj.log_likelihood(var_posterior().model, point, data) == pytest.approx(
+        expected
+    )
+    assert bj.smooth(var_posterior().model, point, data).mean.iloc[
+        6, 1
+    ] == pytest.approx(mean.reshape(19, 9)[6, 1])
+
+
+def test_ragged_edge_posterior_matches_importance_sampling():
+    data = VAR_DATA.copy()
+    data.iloc[-1] = [np.nan, np.nan, data.iloc[-2, 2] + 2.5]
+    model = var_posterior().model
+    posterior, complete = (
+        bj.estimate(key(0), model, data, progress=False),
+        bj.estimate(key(1), model, data[:-1], particles=60_000),
+    )
+    params = complete.params
+    weights = stats.norm.pdf(
+        data.iloc[-1, 2],
+        params["intercept"][:, 2] + params["ar"][:, 0, 2] @ data.iloc[-2],
+        np.sqrt(params["cov"][:, 2, 2]),
+    )
+    error = np.hypot(
+        posterior.log_evidence_error, weights.std() / weights.mean() / np.sqrt(60_000)
+    )
+    assert posterior.log_evidence == pytest.approx(
+        complete.log_evidence + np.log(weights.mean()), abs=4.5 * error
+    )
+    assert_moments(
+        posterior.params["cov"], np.average(params["cov"], 0, weights), effective=1500
+    )
+    assert (
+        bj.forecast(key(0), posterior, horizon=2, draws=100).dates[0]
+        == data.index[-1] + 1
+    )
+
+
+def test_outliers_are_weighted_rows():
+    x, y = regression(VAR_DATA, 1)
+    weights = np.ones(len(y))
+    weights[9], weights[10] = 0.0, 0.1
+    model = bj.models.var(
+        NAMES, 1, outliers={VAR_DATA.index[10]: np.inf, VAR_DATA.index[11]: 10}
+    )
+    np.testing.assert_allclose(
+        model.exact(VAR_DATA).law.mean,
+        np.linalg.lstsq(x * weights[:, None], y * weights[:, None])[0],
+    )
+
+
+def test_bad_var_input():
+    with pytest.raises(bj.DataError, match="more complete rows"):
+        bj.estimate(key(0), bj.models.var(NAMES, 4), VAR_DATA[:15])
+    with pytest.raises(bj.DataError, match="exact combination"):
+        bj.estimate(
+            key(0), bj.models.var(NAMES, 1), VAR_DATA.assign(r=VAR_DATA["y"] * 2)
+        )
+    with pytest.raises(bj.ModelError, match="tightness"):
+        bj.models.bvar(NAMES, 1, tightness=-1)
+    with pytest.warns(bj.BridgeWarning, match="data before 1990Q3 are unused"):
+        bj.estimate(key(0), var_posterior().model, VAR_DATA.assign(r=VAR_DATA["r"][2:]))

@@ -1,0 +1,263 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import bridgejax as bj
+from bridgejax.data import archive
+from tests.support import (
+    AS_POINT,
+    NOISE,
+    NOISE_DATA,
+    ROOT,
+    SIGMAS,
+    VAR_DATA,
+    key,
+    noise_grid,
+    noise_posterior,
+    noise_space,
+    run_python,
+    var_posterior,
+)
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def assert_same(one, other):
+    assert list(one.params) == list(other.params)
+    for name in one.params:
+        np.testing.assert_array_equal(one.params[name], other.params[name])
+    pd.testing.assert_frame_equal(one.data, other.data)
+    np.testing.assert_array_equal(
+        [one.log_evidence, one.log_evidence_error],
+        [other.log_evidence, other.log_evidence_error],
+    )
+
+
+def test_posterior_round_trip(tmp_path):
+    noise_posterior().save(tmp_path / "own")
+    loaded = bj.load(tmp_path / "own", model=NOISE)
+    assert_same(loaded, noise_posterior())
+    pd.testing.assert_frame_equal(
+        loaded.diagnostics["stages"],
+        noise_posterior().diagnostics["stages"],
+        check_index_type=False,
+    )
+    with pytest.raises(bj.ModelError, match="model="):
+        bj.load(tmp_path / "own")
+
+
+def test_built_in_models_load_alone_with_their_changed_priors(tmp_path):
+    model = bj.models.an_schorfheide(presample=2).with_prior(
+        tau=bj.priors.gamma(3.0, 1.0), kappa=0.663
+    )
+    bj.Posterior(
+        model,
+        NOISE_DATA,
+        {name: np.array([x]) for name, x in AS_POINT.items()},
+        np.zeros(1),
+        0.0,
+        0.0,
+        {"method": "known"},
+    ).save(tmp_path / "a")
+    loaded = bj.load(tmp_path / "a").model
+    assert loaded.presample == 2 and loaded.prior.describe() == model.prior.describe()
+    var_posterior().save(tmp_path / "b")
+    assert bj.load(tmp_path / "b").model is var_posterior().model
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (bj.Model(noise_space, NOISE.prior, observables=["z"]), "observables"),
+        (NOISE.with_prior(mean=dist.Normal(0.0, 3.0)), "prior of mean"),
+        (
+            bj.Model(noise_space, {**NOISE.prior, "more": 1.0}, observables=["y"]),
+            "parameters more",
+        ),
+        (
+            bj.Model(
+                lambda p: noise_space(p | {"sd": 2 * p["sd"]}),
+                NOISE.prior,
+                observables=["y"],
+            ),
+            "other equations",
+        ),
+    ],
+)
+def test_a_mismatched_model_is_refused_by_name(tmp_path, model, message):
+    noise_posterior().save(tmp_path / "own")
+    with pytest.raises(bj.ModelError, match=message):
+        bj.load(tmp_path / "own", model=model)
+
+
+def test_numpyro_priors_are_recognised_in_another_process():
+    """numpyro orders a distribution's arguments by their hashes."""
+    code = """
+import numpyro.distributions as dist, bridgejax as bj
+from bridgejax.families.recipes import describe
+print(describe(bj.models.switching_ar("y", 2, 1)), describe(bj.models.trend_cycle(["y"], {}, lags=1)))
+print(bj.models.an_schorfheide().with_prior(tau=dist.TruncatedNormal(1.0, 2.0, low=0.0, high=5.0)).prior.describe())
+"""
+    one, other = (
+        run_python(code, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"
+    )
+    assert one == other and "SortedNormal" in one
+
+
+def test_forecast_round_trip(tmp_path):
+    scenario = bj.Scenario(
+        (2 * bj.path("y", "2005Q1", 2).sum() - 1).equals(1.0),
+        bj.path("r", 2).above(0.0),
+        name="test",
+    )
+    forecast = bj.forecast(
+        key(0), var_posterior(), scenario, horizon=3, draws=50, update_parameters=False
+    )
+    forecast.save(tmp_path / "f")
+    loaded = bj.load(tmp_path / "f")
+    pd.testing.assert_frame_equal(loaded.summary(), forecast.summary())
+    again = bj.forecast(
+        key(0),
+        loaded.posterior,
+        loaded.scenario,
+        horizon=3,
+        draws=50,
+        update_parameters=False,
+    )
+    np.testing.assert_array_equal(again.paths, forecast.paths)
+    assert repr(loaded) == repr(forecast)
+
+
+def test_damaged_and_foreign_files(tmp_path):
+    var_posterior().save(tmp_path / "good")
+    content = (tmp_path / "good").read_bytes()
+    flipped = content[:50_000] + bytes([content[50_000] ^ 1]) + content[50_001:]
+    for damaged in (content[: len(content) // 2], b"", b"date,y\n", flipped):
+        (tmp_path / "bad").write_bytes(damaged)
+        with pytest.raises(
+            bj.DataError, match="truncated, damaged or not a bridgejax file"
+        ):
+            bj.load(tmp_path / "bad")
+    np.savez(tmp_path / "other.npz", a=1)
+    with zipfile.ZipFile(tmp_path / "new", "w") as file:
+        file.writestr(
+            "manifest.json", json.dumps({"format": "bridgejax", "version": 99})
+        )
+    for name, message in (
+        ("other.npz", "not one that bridgejax saved"),
+        ("new", "Upgrade"),
+        ("absent", "Cannot read"),
+    ):
+        with pytest.raises(bj.DataError, match=message):
+            bj.load(tmp_path / name)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    var_posterior().save(tmp_path / "file")
+    with pytest.raises(ValueError, match="pickle"):
+        archive.write(tmp_path / "file", "posterior", {"array": np.array([object()])})
+    assert_same(bj.load(tmp_path / "file"), var_posterior())
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    path, sampler = tmp_path / "run", bj.SMC(stages=60, moves=1)
+    code = (
+        "import sys, jax, bridgejax as bj; from tests import conftest; from tests.support import *\n"
+        "bj.estimate(key(3), NOISE, NOISE_DATA, sampler=bj.SMC(stages=60, moves=1), "
+        "checkpoint=sys.argv[1], progress=False)"
+    )
+
+    def stages():
+        with archive.reading(path) as (_, content):
+            return len(content["history"])
+
+    with subprocess.Popen([sys.executable, "-c", code, path], cwd=ROOT) as process:
+        while process.poll() is None and not (path.exists() and stages() >= 3):
+            time.sleep(0.005)
+        process.send_signal(signal.SIGKILL)
+    assert 3 <= stages() < 60
+    resumed = bj.estimate(
+        key(3), NOISE, NOISE_DATA, sampler=sampler, checkpoint=path, progress=False
+    )
+    assert_same(
+        resumed, bj.estimate(key(3), NOISE, NOISE_DATA, sampler=sampler, progress=False)
+    )
+    with pytest.raises(bj.DataError, match="different data"):
+        bj.estimate(key(3), NOISE, NOISE_DATA + 1, sampler=sampler, checkpoint=path)
+    with pytest.raises(bj.DataError, match="is a checkpoint"):
+        bj.load(path)
+
+
+def test_an_update_resumes_from_its_checkpoint(tmp_path):
+    first, second = (
+        bj.update(
+            key(1),
+            noise_posterior(),
+            NOISE_DATA + 1,
+            checkpoint=tmp_path / "run",
+            progress=False,
+        )
+        for _ in range(2)
+    )
+    assert_same(first, second)
+
+
+def test_version_1_files_open(tmp_path):
+    """The fixtures were saved by format version 1 and must never be regenerated."""
+    posterior, forecast = (
+        bj.load(FIXTURES / "posterior-v1.bjx"),
+        bj.load(FIXTURES / "forecast-v1.bjx"),
+    )
+    assert posterior.model is bj.models.bvar(list(VAR_DATA), 1) and len(posterior) == 16
+    assert posterior.log_evidence == pytest.approx(
+        posterior.model.exact(posterior.data).log_evidence
+    )
+    np.testing.assert_allclose(
+        bj.batch_log_likelihood(posterior.model, posterior.params, posterior.data),
+        posterior.log_likelihood,
+    )
+    np.testing.assert_allclose(forecast[forecast.scenario.conditions[0].subject], 1.0)
+    assert forecast.paths.shape == (16, 3, 3) and str(forecast.dates[0]) == "2005Q1"
+    (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v1.bjx").read_bytes())
+    resumed = bj.estimate(
+        key(0),
+        NOISE,
+        NOISE_DATA,
+        particles=64,
+        sampler=bj.SMC(stages=6, moves=2),
+        checkpoint=tmp_path / "run",
+        progress=False,
+    )
+    assert (
+        abs(resumed.log_evidence - noise_posterior().log_evidence)
+        < 4.5 * resumed.log_evidence_error
+    )
+
+
+def test_a_default_run_begun_by_the_first_release_resumes_and_is_checked(tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes((FIXTURES / "checkpoint-default-v1.bjx").read_bytes())
+    with archive.reading(path) as (_, content):
+        temperatures = [row[0] for row in content["history"]]
+    resumed = bj.estimate(
+        key(0), NOISE, NOISE_DATA, particles=128, checkpoint=path, progress=False
+    )
+    assert resumed.diagnostics["stages"]["phi"].tolist()[:2] == temperatures
+    assert (
+        resumed.diagnostics["start"] == "prior"
+        and len(resumed.diagnostics["modes"]) == 1
+    )
+    assert (
+        abs(resumed.log_evidence - noise_grid()[3])
+        < SIGMAS * resumed.log_evidence_error
+    )
