@@ -1,4 +1,6 @@
-"""Tables 2 and 4 of Cai et al. (2020), and an update of their SWFF model from one data vintage to the next."""
+"""Tables 2 and 4 of Cai et al. (2020), and an update of their SWFF model from one data
+vintage to the next.
+"""
 
 import json
 import os
@@ -8,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 import bridgejax as bj
-from benchmarks.common import SAVED, kept, key, markdown, section, table
+from benchmarks.common import SAVED, evidence_text, kept, key, markdown, section, table
 
 FROM_PRIOR = bj.SMC(start="prior")
 REPETITIONS = int(os.environ.get("BRIDGEJAX_REPETITIONS", "2"))
-# The mean and sd of the log evidence, and the number of stages, over the paper's 400 runs.
+# The mean and sd of the log evidence, and the number of stages, over the paper's 400
+# runs.
 TABLE_2 = {
     None: (-1032.60, 0.76, 200),
     0.9: (-1034.21, 1.48, 112),
@@ -29,7 +32,9 @@ TABLE_4 = {
 
 
 def _run(seed: int, kind: str, setting: float | None) -> list[float]:
-    """The evidence along the tempering path and refined, the stages and the likelihoods. Runs are kept on disk."""
+    """The evidence along the tempering path and refined, the stages and the
+    likelihoods. Runs are kept on disk.
+    """
     path = SAVED / f"tempering-{kind}-{setting}-{seed}.json"
     if not path.exists():
         model, data, particles = (
@@ -76,7 +81,9 @@ def _spread(values: np.ndarray) -> str:
 
 
 def tempering() -> None:
-    """The paper's kernel with 3,000 particles and one move a stage, beside the default kernel."""
+    """The paper's kernel with 3,000 particles and one move a stage, beside the default
+    kernel.
+    """
     settings = [("table 2", alpha, printed) for alpha, printed in TABLE_2.items()]
     settings += [("table 4", alpha, printed) for alpha, printed in TABLE_4.items()] + [
         ("default", n, None) for n in (512, 2048)
@@ -91,7 +98,8 @@ def tempering() -> None:
         {
             "run": f"default kernel, {setting} particles"
             if printed is None
-            else f"{kind.title()}, {'fixed' if setting is None else f'alpha {setting}'}",
+            else f"{kind.title()}, "
+            + ("fixed" if setting is None else f"alpha {setting}"),
             "runs": len(own),
             "evidence (10)": _spread(own[:, 0]),
             "paper": "" if printed is None else f"{printed[0]:.2f} ({printed[1]:.2f})",
@@ -108,7 +116,9 @@ def tempering() -> None:
 
 
 def vintages() -> None:
-    """SWFF, updated from the January 2016 vintage to the January 2017 one, beside a fresh estimate on the latter."""
+    """SWFF, updated from the January 2016 vintage to the January 2017 one, beside a
+    fresh estimate on the latter.
+    """
     model = bj.models.smets_wouters("swff", presample=2)
     old, new = (table(f"cai_swff_vintage_{year}-01-10") for year in (2016, 2017))
     first = kept(
@@ -130,7 +140,7 @@ def vintages() -> None:
     lines = [
         {
             "SWFF, 2017 vintage": name,
-            "log evidence (se)": f"{posterior.log_evidence:.2f} ({posterior.log_evidence_error:.2f})",
+            "log evidence (se)": evidence_text(posterior),
             "likelihoods": f"{posterior.diagnostics['likelihood_evaluations']:,}",
             "largest gap in a mean, in sds": (
                 (posterior.summary()["mean"] - fresh.summary()["mean"])

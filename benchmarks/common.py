@@ -43,7 +43,7 @@ def duan_zhu_data() -> pd.DataFrame:
 
 
 def kept(name: str, make: Callable[[], bj.Posterior]) -> bj.Posterior:
-    """A posterior that takes minutes, saved so that the scripts and notebooks share it."""
+    """A posterior that takes minutes, saved for the scripts and notebooks to share."""
     if not (SAVED / name).exists():
         SAVED.mkdir(parents=True, exist_ok=True)
         make().save(SAVED / name)
@@ -57,10 +57,17 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def measured(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
-    """The result, the best of `repeats` later calls, and how much longer the first took: its compile time."""
+    """The result, the best of `repeats` later calls, and how much longer the first
+    took: its compile time.
+    """
     result, first = timed(function)
     best = min(timed(function)[1] for _ in range(repeats))
     return result, best, max(first - best, 0.0)
+
+
+def evidence_text(posterior: bj.Posterior) -> str:
+    """The log evidence, with its standard error in brackets."""
+    return f"{posterior.log_evidence:.2f} ({posterior.log_evidence_error:.2f})"
 
 
 def markdown(frame: pd.DataFrame, digits: int = 2) -> str:
@@ -79,7 +86,7 @@ def markdown(frame: pd.DataFrame, digits: int = 2) -> str:
 
 
 def section(page: str, name: str, text: str | None = None) -> str:
-    """Read, or replace, what stands between the markers `name` in a page of the docs."""
+    """Read, or replace, what stands between the markers `name` in a page."""
     path, form = (
         ROOT / "docs" / page,
         re.compile(rf"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL),
@@ -149,12 +156,16 @@ def duration(seconds: float) -> str:
 
 
 def in_subprocess(call: str, one_core: bool = False) -> Any:
-    """The JSON value of `call`, such as "module.function()", in a fresh process; and its peak memory in GB."""
+    """The JSON value of `call`, such as "module.function()", in a fresh process; and
+    its peak memory in GB.
+    """
     pin = "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))}); " * one_core
     peak = (
         "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1e6"
     )
-    code = f"import json, os, re; {pin}import {call.split('(')[0].rpartition('.')[0]}; print(json.dumps([{call}, {peak}]))"
+    module = call.split("(")[0].rpartition(".")[0]
+    report = f"print(json.dumps([{call}, {peak}]))"
+    code = f"import json, os, re; {pin}import {module}; {report}"
     done = subprocess.run(
         [sys.executable, "-c", code],
         cwd=ROOT,
@@ -168,7 +179,10 @@ def in_subprocess(call: str, one_core: bool = False) -> Any:
 
 
 def andrle_bruha_data() -> pd.DataFrame:
-    """The US series from 1985. Before the survey of long-run CPI inflation starts, PTR plus the mean gap stands in."""
+    """The US series from 1985.
+
+    Before the survey of long-run CPI inflation starts, PTR plus the mean gap stands in.
+    """
     levels, trend = table("us_quarterly"), table("us_inflation_trend")
     long_run = trend["spf_cpi_10y"].fillna(
         trend["ptr"] + (trend["spf_cpi_10y"] - trend["ptr"])[:"2006Q4"].mean()

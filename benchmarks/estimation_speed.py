@@ -14,6 +14,7 @@ from benchmarks.common import (
     SAVED,
     andrle_bruha_data,
     duration,
+    evidence_text,
     key,
     table,
     timed,
@@ -27,11 +28,14 @@ REFERENCE = -1031.88  # An-Schorfheide's log evidence; see docs/accuracy.md
 
 def _evidence(posterior: bj.Posterior) -> str:
     spent = posterior.diagnostics["likelihood_evaluations"]
-    return f"log evidence {posterior.log_evidence:.2f} (se {posterior.log_evidence_error:.2f}), {spent:,} likelihoods"
+    return f"log evidence {evidence_text(posterior)}, {spent:,} likelihoods"
 
 
 def from_the_prior() -> Iterator[dict[str, str]]:
-    """Default settings. Each time includes whatever compilation the process has not done yet."""
+    """Default settings.
+
+    Each time includes whatever compilation the process has not done yet.
+    """
     SAVED.mkdir(parents=True, exist_ok=True)
     jobs = {
         "an_schorfheide": (bj.models.an_schorfheide(), table("cai_as"), 60),
@@ -74,7 +78,9 @@ def from_the_prior() -> Iterator[dict[str, str]]:
 
 
 def _stock_sampler(target: Target, moves: int) -> Any:
-    """blackjax's adaptive driver, with its random walk scaled to the cloud at each stage, on our likelihood."""
+    """blackjax's adaptive driver, with its random walk scaled to the cloud at each
+    stage, on our likelihood.
+    """
     walk = blackjax.additive_step_random_walk.build_kernel()
 
     def move(key: Any, state: Any, log_density: Any, root: Any) -> Any:
@@ -124,7 +130,9 @@ def _stock_sampler(target: Target, moves: int) -> Any:
 
 
 def beside_blackjax() -> Iterator[dict[str, str]]:
-    """The time, after compilation, to a root mean squared error of the log evidence under 0.3, over three seeds."""
+    """The time, after compilation, to a root mean squared error of the log evidence
+    under 0.3, over three seeds.
+    """
     model, data = bj.models.an_schorfheide(), table("cai_as")
 
     def trial(run: Any) -> tuple[float, float]:
@@ -140,7 +148,10 @@ def beside_blackjax() -> Iterator[dict[str, str]]:
     run, warm_up = _stock_sampler(Target.of(model, data), 15)
     jax.block_until_ready(warm_up())
     peer_error, peer_seconds = trial(run)
-    check = f"evidence error {error:.2f} with 512 particles; the peer's {peer_error:.2f} with 1,024 and 15 moves"
+    check = (
+        f"evidence error {error:.2f} with 512 particles; "
+        f"the peer's {peer_error:.2f} with 1,024 and 15 moves"
+    )
     yield versus(
         "Estimate an_schorfheide / blackjax's driver",
         seconds,

@@ -28,7 +28,9 @@ PARTICLES, PEER_PARTICLES = 2048, 256
 
 
 def setting() -> tuple[Any, dict[str, np.ndarray], pd.DataFrame]:
-    """The 2007 model on its 160 quarters, at points scattered by up to 2% below its mode."""
+    """The 2007 model on its 160 quarters, at points scattered by up to 2% below its
+    mode.
+    """
     mode = pd.read_csv(DATA.parent / "reference" / "sw_parameters.csv", index_col=0)[
         "mode_2007"
     ]
@@ -59,7 +61,9 @@ def _gradient(params: dict[str, Any], model: Any, sample: Any) -> Any:
 
 
 def smets_wouters() -> Iterator[dict[str, str]]:
-    """Our time includes the solver; statsmodels' and dynamax's are for the filter alone."""
+    """Our time includes the solver; statsmodels' and dynamax's are for the filter
+    alone.
+    """
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
     model, params, data = setting()

@@ -115,7 +115,7 @@ def updates() -> None:
 def _by_importance_sampling(
     posteriors: list[bj.Posterior], draws: int
 ) -> tuple[float, float]:
-    """The log integral of the posterior density, from scipy's Student-t, and its error."""
+    """The log integral of the posterior density, and its error."""
     model = posteriors[0].model
     with jax.enable_x64(True):
         target = Target.of(model, posteriors[0].data)
@@ -214,7 +214,7 @@ def _small_dsge() -> Any:
 
 
 def calibration(repetitions: int = 100, rows: int = 40) -> None:
-    """Simulation-based calibration (Talts et al. 2018): the truth's ranks are uniform."""
+    """Simulation-based calibration (Talts et al. 2018)."""
     model = _small_dsge()
     truths = pd.DataFrame(bj.sample_prior(key(0), model, repetitions)[0])
     dates = pd.period_range("2000Q1", periods=rows, freq="Q")

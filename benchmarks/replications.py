@@ -1,4 +1,6 @@
-"""`make replications`: recompute the named tables, by default all, and rewrite them in docs/replications.md."""
+"""`make replications`: recompute the named tables, by default all, and rewrite them in
+docs/replications.md.
+"""
 
 import sys
 

@@ -139,6 +139,7 @@ def single_precision() -> Iterator[dict[str, str]]:
         )
         yield row(
             f"float32 error of the log-likelihood, {name}",
-            f"median {np.median(errors):.0e}, largest {errors[np.isfinite(errors)].max(initial=0):.0e}",
+            f"median {np.median(errors):.0e}, "
+            f"largest {errors[np.isfinite(errors)].max(initial=0):.0e}",
             check=failed,
         )

@@ -37,7 +37,9 @@ def agreement(ours: np.ndarray, theirs: np.ndarray) -> str:
 def _per_effective_path(
     posterior: bj.Posterior, method: str, draws: int, runs: int
 ) -> tuple[float, np.ndarray]:
-    """A run's effective size is the variance of a path over the variance of the runs' means, pooled over outputs."""
+    """A run's effective size is the variance of a path over the variance of the runs'
+    means, pooled over outputs.
+    """
 
     def run(seed: int) -> np.ndarray:
         return bj.forecast(

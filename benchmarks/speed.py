@@ -1,4 +1,6 @@
-"""`make bench`: run the named groups, by default all, and rewrite their rows in docs/benchmarks.md."""
+"""`make bench`: run the named groups, by default all, and rewrite their rows in
+docs/benchmarks.md.
+"""
 
 import sys
 

@@ -164,7 +164,10 @@ def scenario_cases() -> dict[str, tuple[Estimator, float]]:
 
 
 def audit(name: str, estimator: Estimator, truth: float) -> dict[str, Any]:
-    """A row of the table. If the stated errors are true, z has a root mean square of 1."""
+    """A row of the table.
+
+    If the stated errors are true, z has a root mean square of 1.
+    """
     with warnings.catch_warnings(action="ignore", category=bj.BridgeWarning):
         values, stated = np.array([estimator(seed) for seed in range(KEYS)]).T
     errors = values - truth

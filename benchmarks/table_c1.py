@@ -1,4 +1,6 @@
-"""The grid of Table C.1 in Antolin-Diaz, Petrella and Rubio-Ramirez: 1,000 conditional forecasts of a VAR."""
+"""The grid of Table C.1 in Antolin-Diaz, Petrella and Rubio-Ramirez: 1,000 conditional
+forecasts of a VAR.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -119,7 +121,10 @@ def rows() -> Iterator[dict[str, str]]:
             agreement(ours, theirs)
             peer_seconds *= DRAWS / len(theirs)
             ratios[size, lags, horizon] = peer_seconds / seconds
-            text = f"{seconds:.3g} / {peer_seconds:.3g} ({peer_seconds / seconds:.0f}x) / {PRINTED[i, j, k]:g}"
+            text = (
+                f"{seconds:.3g} / {peer_seconds:.3g} "
+                f"({peer_seconds / seconds:.0f}x) / {PRINTED[i, j, k]:g}"
+            )
             cells.setdefault((size, horizon), {"series": size, "horizon": horizon})[
                 f"{lags} lags"
             ] = text

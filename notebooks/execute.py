@@ -11,7 +11,7 @@ HERE = Path(__file__).parent
 SETUP = """
 %config InlineBackend.print_figure_kwargs = {"dpi": 70, "bbox_inches": "tight"}
 import warnings
-warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\\n"
+warnings.formatwarning = lambda text, kind, *_, **__: f"{kind.__name__}: {text}\\n"
 warnings.filterwarnings("ignore", "IProgress not found")
 """
 

@@ -3,12 +3,9 @@ import os
 import sys
 from pathlib import Path
 
-# Most tests spend their time compiling, which takes a quarter as long without LLVM's optimiser.
-# Those marked `tuned` compile as users do.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
-)
+# The library compiles with its own options, as it does for users. This flag reaches
+# only eager operations and the tests' own reference code, which compile faster with it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, few of them garbage
 if (worker := os.environ.pop("PYTEST_XDIST_WORKER", None)) and hasattr(
     os, "sched_setaffinity"
@@ -48,19 +45,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-tuned_options, parallel._compiler_options = parallel._compiler_options, tuple
 parallel.cores = lambda: 2  # blocks still run side by side
 
 
 @pytest.fixture(autouse=True)
-def _compile_as_marked(request, monkeypatch):
-    if request.node.get_closest_marker("tuned"):
-        monkeypatch.setattr(parallel, "_compiler_options", tuned_options)
-
-
-@pytest.fixture(autouse=True)
 def _release_executables():
-    """Earlier than the library would, so that it never does so inside a test that counts compilations."""
+    """Earlier than the library would, so that it never does so inside a test that
+    counts compilations.
+    """
     if sys.platform == "linux" and mappings.in_use() > 0.55 * mappings.allowed():
         jax.clear_caches()
         gc.collect()

@@ -1,4 +1,6 @@
-"""Small models with closed forms, textbook versions of the algorithms, and Monte Carlo assertions."""
+"""Small models with closed forms, textbook versions of the algorithms, and Monte Carlo
+assertions.
+"""
 
 import functools
 import subprocess
@@ -54,7 +56,9 @@ def run_python(code, *arguments, env=None, timeout=240, cwd=ROOT):
 
 
 def assert_moments(draws, mean, cov=None, effective=None):
-    """Means, and covariances if given, within the Monte Carlo error of `effective` independent draws."""
+    """Means, and covariances if given, within the Monte Carlo error of `effective`
+    independent draws.
+    """
     draws = np.asarray(draws).reshape(len(draws), -1)
     root = np.sqrt(effective or len(draws))
     centred = draws - draws.mean(axis=0)
@@ -79,7 +83,9 @@ def assert_moments(draws, mean, cov=None, effective=None):
 
 
 def assert_same_law(one, other, effective):
-    """Equal marginals, by the Kolmogorov-Smirnov distance at the two samples' `effective` sizes."""
+    """Equal marginals, by the Kolmogorov-Smirnov distance at the two samples'
+    `effective` sizes.
+    """
     one, other = (np.asarray(x).reshape(len(x), -1).round(7) for x in (one, other))
     limit = np.sqrt(-np.log(7e-6 / 2) / 2 * sum(1 / size for size in effective))
     distances = [
@@ -99,7 +105,9 @@ def assert_probability(forecast, truth, truth_error=0.0):
 
 
 def stacked_law(space, dates, mean=None, cov=None):
-    """The joint normal law of (y_t, s_t, e_t) over `dates` dates, by writing out every term."""
+    """The joint normal law of (y_t, s_t, e_t) over `dates` dates, by writing out every
+    term.
+    """
     T, R, Z = (
         np.asarray(x, float)
         for x in (space.transition, space.shock_loading, space.design)
@@ -139,7 +147,9 @@ def stacked_law(space, dates, mean=None, cov=None):
 
 
 def condition(mean, cov, rows, values, noise=0.0):
-    """The normal law given rows @ x + noise = values, and the log density of those values."""
+    """The normal law given rows @ x + noise = values, and the log density of those
+    values.
+    """
     rows, values = np.atleast_2d(rows), np.atleast_1d(values)
     spread = rows @ cov @ rows.T + np.diag(np.broadcast_to(noise, values.shape))
     gain = np.linalg.solve(spread, rows @ cov).T
@@ -152,7 +162,9 @@ def condition(mean, cov, rows, values, noise=0.0):
 
 
 def given_data(space, data, horizon=0):
-    """The law of all outputs over the sample and `horizon` more dates, given the data, and their log density."""
+    """The law of all outputs over the sample and `horizon` more dates, given the data,
+    and their log density.
+    """
     values = np.asarray(data, float)
     mean, cov = stacked_law(space, len(values) + horizon)
     width = len(mean) // (len(values) + horizon)
@@ -215,7 +227,9 @@ NOISE_DATA = quarterly(np.random.default_rng(2).normal(0.5, 1.2, size=10), ["y"]
 
 
 def noise_grid(data=NOISE_DATA, prior_mean=0.0):
-    """Quadrature for NOISE: grids of its two parameters, their posterior weights, and the log evidence."""
+    """Quadrature for NOISE: grids of its two parameters, their posterior weights, and
+    the log evidence.
+    """
     mean, log_sd = np.meshgrid(
         np.linspace(-8, 8, 801), np.linspace(-2.5, 3.5, 601), indexing="ij"
     )

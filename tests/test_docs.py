@@ -1,4 +1,5 @@
 import re
+from types import SimpleNamespace
 
 import jax
 import nbformat
@@ -9,10 +10,10 @@ from nbclient import NotebookClient
 import bridgejax as bj
 from bridgejax.cli import demo, main
 from bridgejax.inference.estimation import estimate
-from tests.support import ROOT
+from tests.support import ROOT, SIGMAS
 
 PAGES = [
-    pytest.param(ROOT / "README.md", marks=pytest.mark.tuned),
+    ROOT / "README.md",
     *(
         page
         for page in sorted((ROOT / "docs").glob("*.md"))
@@ -30,7 +31,57 @@ def estimate_once(key, model, data, *, progress=True, **options):
     return POSTERIORS[call]
 
 
-@pytest.mark.tuned
+def claims_of_readme(page, printed):
+    np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
+    assert page.paths.paths.shape == (10_000, 20, 3) and "2009Q4" in printed
+
+
+def claims_of_estimation(page, printed):
+    growth = page.data["gdp_growth"].to_numpy() - 0.5
+    least_squares = growth[1:] @ growth[:-1] / (growth[:-1] @ growth[:-1])
+    rho = page.posterior.params["rho"]
+    assert abs(rho.mean() - least_squares) < rho.std() / 2
+    assert abs(page.best.params["rho"] - rho.mean()) < rho.std() / 2
+    assert "one mode" in printed and len(page.test.records) == 7
+
+
+def claims_of_models(page, printed):
+    assert "policy_news_4" in printed and page.named.model.shocks[0] == "policy"
+    responses = bj.analysis.impulse_responses(page.named, 1)
+    assert (responses.mean("inflation")["policy"] < 0).all()
+    assert page.oil.system_prior_names
+
+
+def claims_of_scenarios(page, printed):
+    np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
+    assert (np.abs(page.paths["ffr"][:, 4] - 1) <= 0.5).all()
+    np.testing.assert_allclose(page.chosen["ffr"][:, 3], 2.0)
+    others = page.chosen.shocks[:, :4, :2]
+    assert np.abs(others.mean(axis=0)).max() < SIGMAS / np.sqrt(len(others))
+
+
+def claims_of_scaling(page, printed):
+    assert np.abs(page.slope(page.free)).max() < 0.1
+    gaps = page.chain.position.mean(axis=0) - page.free
+    assert (np.abs(gaps) < page.chain.position.std(axis=0)).all()
+
+
+def claims_of_storage(page, printed):
+    assert printed.strip() == repr(page.posterior)
+
+
+def claims_of_data(page, printed):
+    assert page.levels["GDP"].tolist() == [1000.0, 950.25, 1020.5]
+    assert f"{400 * np.log(0.95025):.4f}" in printed
+
+
+CLAIMS = {
+    name.removeprefix("claims_of_"): check
+    for name, check in list(globals().items())
+    if name.startswith("claims_of_")
+} | {"README": claims_of_readme}
+
+
 def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(demo, "estimate", estimate_once)
@@ -45,14 +96,16 @@ def test_demo(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     """A page's blocks run in order, with warnings as errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(bj, "estimate", estimate_once)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
-    assert "bj" in names
+    printed = capsys.readouterr().out
+    assert "nan" not in printed.lower().split()
+    CLAIMS[page.stem](SimpleNamespace(**names), printed)
 
 
 def test_links_between_pages_lead_somewhere():
@@ -64,9 +117,8 @@ def test_links_between_pages_lead_somewhere():
 @pytest.mark.parametrize("name", ["quick_start", "your_own_model"])
 def test_notebook_runs(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
-    setup = f"import bridgejax; bridgejax.enable_compilation_cache({str(ROOT / '.cache')!r})"
-    if name == "your_own_model":  # it mostly compiles; see conftest
-        setup += "; bridgejax.backend.parallel._compiler_options = tuple"
+    cache = str(ROOT / ".cache")
+    setup = f"import bridgejax; bridgejax.enable_compilation_cache({cache!r})"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))
     NotebookClient(
         notebook, timeout=600, resources={"metadata": {"path": tmp_path}}

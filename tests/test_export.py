@@ -1,4 +1,6 @@
-"""Every family's hot path lowers for CUDA and TPU. That says nothing about speed on them."""
+"""Every family's hot path lowers for CUDA and TPU. That says nothing about speed on
+them.
+"""
 
 import re
 
@@ -33,12 +35,15 @@ from tests.support import (
 
 
 def assert_lowers(function, *arguments):
-    """`jax.export` itself refuses host callbacks; no library call or transfer may remain either."""
+    """`jax.export` itself refuses host callbacks; no library call or transfer may
+    remain either.
+    """
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
         *arguments
     ).mlir_module()
     assert not re.findall(
-        r"custom_call @(?:lapack|\w*callback)\w*|stablehlo\.(?:send|recv|outfeed|infeed)",
+        r"custom_call @(?:lapack|\w*callback)\w*|"
+        r"stablehlo\.(?:send|recv|outfeed|infeed)",
         text,
     )
     assert "stablehlo.while" in text
@@ -139,7 +144,7 @@ def test_scenario_step(posterior, scenario):
         kernel, cloud = moves.NoiseMove(problem), moves.particles_of(held, problem)
         held = kernel(key(0), cloud, jnp.zeros(64), 0.5, kernel.init(cloud), 1)[0].cache
         return map_particles(
-            draw_one, (jnp.arange(64), held.origin, held.noise), key(1), problem
+            draw_one, (jnp.arange(64), held.filtered, held.noise), key(1), problem
         ).outputs
 
     assert_lowers(

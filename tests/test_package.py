@@ -40,7 +40,8 @@ def test_imports_point_downward():
 def test_importing_changes_no_jax_setting_and_starts_no_backend():
     code = (
         "import jax; before = dict(jax.config.values); import bridgejax; "
-        "print(before == jax.config.values, jax._src.xla_bridge.backends_are_initialized())"
+        "print(before == jax.config.values, "
+        "jax._src.xla_bridge.backends_are_initialized())"
     )
     assert run_python(code).split() == ["True", "False"]
 

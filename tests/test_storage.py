@@ -13,6 +13,7 @@ import pytest
 
 import bridgejax as bj
 from bridgejax.data import archive
+from bridgejax.smc import driver
 from tests.support import (
     AS_POINT,
     NOISE,
@@ -104,8 +105,10 @@ def test_numpyro_priors_are_recognised_in_another_process():
     code = """
 import numpyro.distributions as dist, bridgejax as bj
 from bridgejax.families.recipes import describe
-print(describe(bj.models.switching_ar("y", 2, 1)), describe(bj.models.trend_cycle(["y"], {}, lags=1)))
-print(bj.models.an_schorfheide().with_prior(tau=dist.TruncatedNormal(1.0, 2.0, low=0.0, high=5.0)).prior.describe())
+print(describe(bj.models.switching_ar("y", 2, 1)))
+print(describe(bj.models.trend_cycle(["y"], {}, lags=1)))
+tau = dist.TruncatedNormal(1.0, 2.0, low=0.0, high=5.0)
+print(bj.models.an_schorfheide().with_prior(tau=tau).prior.describe())
 """
     one, other = (
         run_python(code, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"
@@ -172,7 +175,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path, sampler = tmp_path / "run", bj.SMC(stages=60, moves=1)
     code = (
-        "import sys, jax, bridgejax as bj; from tests import conftest; from tests.support import *\n"
+        "import sys, jax, bridgejax as bj; from tests import conftest; "
+        "from tests.support import *\n"
         "bj.estimate(key(3), NOISE, NOISE_DATA, sampler=bj.SMC(stages=60, moves=1), "
         "checkpoint=sys.argv[1], progress=False)"
     )
@@ -198,18 +202,25 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
         bj.load(path)
 
 
-def test_an_update_resumes_from_its_checkpoint(tmp_path):
-    first, second = (
-        bj.update(
-            key(1),
-            noise_posterior(),
-            NOISE_DATA + 1,
-            checkpoint=tmp_path / "run",
-            progress=False,
-        )
-        for _ in range(2)
-    )
-    assert_same(first, second)
+def test_an_update_resumes_from_its_checkpoint(tmp_path, monkeypatch):
+    def update(**options):
+        data = NOISE_DATA + 3
+        return bj.update(key(1), noise_posterior(), data, progress=False, **options)
+
+    step, temperatures = driver.step, []
+
+    def watched_step(key, state, *rest):
+        temperatures.append(float(state.phi))
+        if len(temperatures) == 3:
+            raise KeyboardInterrupt
+        return step(key, state, *rest)
+
+    whole = update()
+    monkeypatch.setattr(driver, "step", watched_step)
+    with pytest.raises(KeyboardInterrupt):
+        update(checkpoint=tmp_path / "run")
+    assert_same(update(checkpoint=tmp_path / "run"), whole)
+    assert 0 < temperatures[2] == temperatures[3] < 1  # it did not start again
 
 
 def test_version_1_files_open(tmp_path):

@@ -1,4 +1,6 @@
-"""Smets-Wouters the plain way: cyclic reduction on all variables, then a Kalman scan on 27 states, under `vmap`."""
+"""Smets-Wouters the plain way: cyclic reduction on all variables, then a Kalman scan on
+27 states, under `vmap`.
+"""
 
 from typing import Any
 
@@ -12,9 +14,12 @@ STATES = 27
 
 
 def state_space(params: dict[str, Array], model: Any) -> tuple[Array, ...]:
-    """T, R, Z, d and the stationary covariance of s_t = T s_{t-1} + R e_t, y_t = d + Z s_t.
+    """T, R, Z, d and the stationary covariance.
 
-    The states are the lagged variables and the observables, padded with further variables to the usual 27.
+    The model is s_t = T s_{t-1} + R e_t, y_t = d + Z s_t.
+
+    The states are the lagged variables and the observables, padded with further
+    variables to the usual 27.
     """
     size, everything = len(model.states), range(len(model.states))
     lead, now, lag, shock = model._equations.linearise(

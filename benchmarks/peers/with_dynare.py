@@ -14,7 +14,9 @@ FOLDER = Path("/usr/lib/dynare/matlab")
 def likelihood(
     params: dict[str, float], data: pd.DataFrame
 ) -> tuple[float, float] | None:
-    """The log-likelihood and the seconds that one evaluation takes; None if Dynare is absent."""
+    """The log-likelihood and the seconds that one evaluation takes; None if Dynare is
+    absent.
+    """
     if not (shutil.which("octave") and FOLDER.exists()):
         return None
     with tempfile.TemporaryDirectory() as name:

@@ -42,7 +42,9 @@ def set_matrices(
 def conditional_paths(
     params: dict[str, np.ndarray], lags_now: np.ndarray, given: np.ndarray
 ) -> np.ndarray:
-    """One path of a VAR for each draw, given the values in `given`, which is (dates, series) with NaN where free."""
+    """One path of a VAR for each draw, given the values in `given`, which is (dates,
+    series) with NaN where free.
+    """
     count, lags, n, _ = params["ar"].shape
     size, rng = lags * n, np.random.default_rng(0)
     peer, paths = bound(given, size, n), []

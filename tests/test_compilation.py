@@ -1,0 +1,63 @@
+"""A second call with the same shapes traces and compiles nothing."""
+
+import contextlib
+
+import jax
+import pytest
+
+import bridgejax as bj
+from tests.support import (
+    NOISE,
+    NOISE_DATA,
+    VAR_DATA,
+    key,
+    noise_posterior,
+    var_posterior,
+)
+
+
+@contextlib.contextmanager
+def recording_traces():
+    """The names of the functions that JAX traces or lowers meanwhile."""
+    names = []
+
+    def listen(event, duration, **details):
+        if "jaxpr_trace" in event or "jaxpr_to_mlir" in event:
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def estimate(n):
+    return bj.estimate(key(n), NOISE, NOISE_DATA + n / 10, progress=False)
+
+
+def update(n):
+    return bj.update(key(n), noise_posterior(), NOISE_DATA + n / 100, progress=False)
+
+
+def estimate_var(n):
+    return bj.estimate(key(n), var_posterior().model, VAR_DATA + n)
+
+
+def forecast(n):
+    condition = bj.path("y", 1, 2).equals(n / 10)
+    return bj.forecast(key(n), var_posterior(), condition, horizon=3, progress=False)
+
+
+@pytest.mark.parametrize("call", [estimate, update, estimate_var, forecast])
+def test_a_second_call_traces_nothing(call):
+    call(1)
+    with recording_traces() as names:
+        call(2)
+    assert names == []
+
+
+def test_the_recorder_sees_a_trace():
+    with recording_traces() as names:
+        jax.jit(lambda x: x + 1)(0.0)
+    assert names
