@@ -23,7 +23,7 @@ from bridgejax.errors import (
     SamplerError,
     ScenarioError,
 )
-from bridgejax.families.linear import Model
+from bridgejax.families.user_model import Model
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.identification.identify import identify
 from bridgejax.inference.likelihood import batch_log_likelihood, log_likelihood

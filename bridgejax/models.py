@@ -1,4 +1,10 @@
-"""The built-in models, the functions that make a model from your own equations, and those that extend one."""
+"""The built-in models, and the functions that make a model or extend one.
+
+- Published models: `an_schorfheide`, `smets_wouters` and `andrle_bruha`.
+- Time-series models of your data: `var`, `bvar`, `trend_cycle` and `switching_ar`.
+- Models from your own equations: `dsge` and `nonlinear`. See also `bridgejax.Model`.
+- Changes to a model: the functions whose names begin with `with_`.
+"""
 
 from bridgejax.families.dsge.an_schorfheide import an_schorfheide
 from bridgejax.families.dsge.model import dsge

@@ -1,10 +1,12 @@
-"""Linear Gaussian models: the family that the Kalman filter serves, and `Model`, which users write."""
+"""Linear Gaussian models: the families that the Kalman filter serves.
+
+A new one subclasses `LinearModel` and defines `solve`. Filtering and smoothing follow.
+"""
 
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,137 +14,190 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.constants import isolated
 from bridgejax.backend.parallel import compiled
 from bridgejax.backend.runtime import computing, take, to_numpy
-from bridgejax.errors import DataError, ModelError, distinct_names, listing, unknown
+from bridgejax.backend.status import Status
+from bridgejax.errors import DataError, ModelError
 from bridgejax.families.filtered import Filtered
-from bridgejax.families.prior import Params, Prior
-from bridgejax.families.protocol import Family
-from bridgejax.statespace.likelihood import Sample, arrange, filter_sample
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.statespace.likelihood import arrange, filter_sample
 from bridgejax.statespace.smoother import draw_history
-from bridgejax.statespace.system import (
-    Block,
-    Gaussian,
-    Solved,
-    StateSpace,
-    System,
-    reduce,
-)
+from bridgejax.statespace.system import Gaussian, Solved, System
+
+# How many draws from the prior are tried in the search for a valid one.
+_PRIOR_DRAWS = 256
+# Singular values below this share of the largest do not count towards a rank.
+_RANK_TOLERANCE = 1e-9
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class History:
-    """The last rows of a table, as the smoother takes them."""
+    """The last rows of a table, as the smoother takes them.
 
-    values: Any  # zero where missing
-    observed: Any
-    state: Any  # x_0, if earlier rows determine it
+    Attributes:
+        values: (dates, observables) zero where missing.
+        observed: (dates, observables) one where a value is present, and else zero.
+        state: (states,) x_0, if earlier rows determine it.
+        has_gaps: whether any value is missing.
+    """
+
+    values: Array
+    observed: Array
+    state: Array | None
     has_gaps: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, table: pd.DataFrame, state: Any = None) -> "History":
-        """From rows with NaN for missing values."""
+    def of(
+        cls, table: pd.DataFrame, state: Array | np.ndarray | None = None
+    ) -> "History":
+        """From rows with NaN for missing values. It holds NumPy arrays until traced."""
         return cls(
-            table.fillna(0.0).to_numpy(),
-            table.notna().to_numpy(float),
-            state,
-            bool(table.isna().any(axis=None)),
+            values=table.fillna(0.0).to_numpy(),
+            observed=table.notna().to_numpy(float),
+            state=cast(Array | None, state),
+            has_gaps=bool(table.isna().any(axis=None)),
         )
 
 
-class LinearModel(Family):
-    """A model that is a `System` given its parameters."""
+class SmoothingProblem(NamedTuple):
+    """The first arguments of the routines in `statespace.smoother`.
 
-    #: The entries of the carried state that have a flat start.
+    Attributes:
+        system: the solved model.
+        start: the law of x_0, the state before the first row of the history.
+        diffuse: the entries of x_0 that have a flat start.
+    """
+
+    system: System
+    start: Gaussian
+    diffuse: tuple[int, ...]
+
+
+class LinearModel(Family):
+    """A model that is a `System` given its parameters.
+
+    Attributes:
+        diffuse_entries: the entries of the carried state that have a flat start.
+    """
+
     diffuse_entries: tuple[int, ...] = ()
 
     @abc.abstractmethod
     def solve(self, params: Params) -> Solved:
-        """The system, the law of x_0 and a status. Traceable."""
+        """The system, the law of x_0 and a status, at one draw. Traceable."""
+
+    def prepare(self, table: pd.DataFrame) -> PreparedSample:
+        """Plan the filter. Diffuse states take the leading rows that pin them down."""
+        rows = self._count_diffuse_rows(table) if self.diffuse_entries else 0
+        if 0 < self.presample < rows:
+            raise DataError(
+                f"The diffuse states need {rows} rows, so presample must be 0 or at "
+                f"least {rows}."
+            )
+        return arrange(table.to_numpy(), self.presample, rows)
+
+    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
+        """Solve the model and run the Kalman filter."""
+        system, start, status = self.solve(params)
+        system, start = harmless_unless(status == Status.OK.value, system, start)
+        state, log_likelihood = filter_sample(
+            system, start, sample, self.diffuse_entries, status == Status.OK.value
+        )
+        return Filtered.checked(log_likelihood, status, system, state)
 
     def history(self, table: pd.DataFrame) -> History:
         """The rows that the smoother covers."""
         return History.of(table)
 
-    def smoothing_problem(
-        self, params: Params, history: History
-    ) -> tuple[System, Gaussian, tuple[int, ...]]:
-        """The first arguments of the routines in `statespace.smoother`. Traceable."""
+    def smoothing_problem(self, params: Params, history: History) -> SmoothingProblem:
+        """The model at one draw, started at the beginning of `history`. Traceable."""
         system, start, _ = self.solve(params)
-        return (
-            system,
-            start if history.state is None else Gaussian(history.state, None),
-            self.diffuse_entries,
-        )
+        if history.state is not None:
+            start = Gaussian(history.state, None)
+        return SmoothingProblem(system, start, self.diffuse_entries)
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
-        """A draw of all outputs over the sample, given the data. Traceable."""
-        return draw_history(
-            key,
-            *self.smoothing_problem(params, history),
-            history.values,
-            history.observed,
-        )
+        """Draw the past given the data, by the simulation smoother. Traceable.
 
-    def prepare(self, table: pd.DataFrame) -> Sample:
-        """Plan the filter. Diffuse states take as many leading rows as are needed to pin them down."""
-        rows = self._diffuse_rows(table) if self.diffuse_entries else 0
-        if 0 < self.presample < rows:
-            raise DataError(
-                f"The diffuse states need {rows} rows, so presample must be 0 or at least {rows}."
-            )
-        return arrange(table.to_numpy(), self.presample, rows)
+        Args:
+            key: a JAX random key.
+            params: one draw.
+            history: from `history`.
 
-    def filter(self, params: Params, sample: Any) -> Filtered:
-        """Solve the model and filter the data."""
-        system, start, status = self.solve(params)
-        system, start = harmless_unless(status == 0, system, start)
-        state, log_likelihood = filter_sample(
-            system, start, sample, self.diffuse_entries, status == 0
-        )
-        return Filtered.checked(log_likelihood, status, system, state)
+        Returns:
+            (dates, outputs) all outputs over the sample, as from `draw_history`.
+        """
+        problem = self.smoothing_problem(params, history)
+        return draw_history(key, *problem, history.values, history.observed)
 
     @functools.cached_property
-    def _pilot(self) -> System:
-        """The system at one valid draw from the prior."""
+    def _system_at_prior_draw(self) -> System:
+        """The system at one valid draw from the prior, in NumPy."""
+        # `prepare` may be called inside the user's `jit`, and needs concrete values.
         with jax.core.eval_context(), computing():
-            draws = self.prior.sample(jax.random.key(0), 256)
-            for i in range(256):
-                system, _, status = solve_at(take(draws, i), self)
-                if status == 0:
-                    return to_numpy(system.dense())
+            draws = self.prior.sample(jax.random.key(0), _PRIOR_DRAWS)
+            for i in range(_PRIOR_DRAWS):
+                solved = solve_at(take(draws, i), self)
+                if solved.status == Status.OK.value:
+                    return to_numpy(solved.system.dense())
         raise ModelError(
-            "No prior draw is valid with these diffuse states. Every other state must be stationary and must not "
-            "depend on a diffuse one, unless initial_mean and initial_cov are given."
+            "No prior draw is valid with these diffuse states. Every other state must "
+            "be stationary and must not depend on a diffuse one, unless initial_mean "
+            "and initial_cov are given."
         )
 
-    def _diffuse_rows(self, table: pd.DataFrame) -> int:
-        effect = np.eye(self._pilot.size)[:, list(self.diffuse_entries)]
-        seen = np.zeros((0, effect.shape[1]))
-        for row, present in enumerate(table.notna().to_numpy()):
-            seen = np.concatenate([seen, self._pilot.observed.lagged[present] @ effect])
-            effect = self._pilot.motion.lagged @ effect
-            if len(seen) and np.linalg.matrix_rank(seen, rtol=1e-9) == effect.shape[1]:
-                return row + 1
+    def _count_diffuse_rows(self, table: pd.DataFrame) -> int:
+        """The fewest leading rows whose values determine the diffuse part of x_0."""
+        system = self._system_at_prior_draw
+        design = np.asarray(system.observed.lagged)
+        transition = np.asarray(system.motion.lagged)
+        needed = len(self.diffuse_entries)
+
+        # The effects of the diffuse entries on the state, and on the values so far.
+        on_state = np.eye(system.size)[:, list(self.diffuse_entries)]
+        on_data = np.zeros((0, needed))
+        for rows, present in enumerate(table.notna().to_numpy(), start=1):
+            on_data = np.concatenate([on_data, design[present] @ on_state])
+            on_state = transition @ on_state
+            if len(on_data) == 0:
+                continue
+            if np.linalg.matrix_rank(on_data, rtol=_RANK_TOLERANCE) == needed:
+                return rows
         raise DataError(
-            "The data do not pin down every diffuse state. Add rows, or list fewer states in diffuse=."
+            "The data do not pin down every diffuse state. Add rows, or list fewer "
+            "states in diffuse=."
         )
 
 
 def harmless_unless(
-    valid: Any, system: System, start: Gaussian
+    valid: Array, system: System, start: Gaussian
 ) -> tuple[System, Gaussian]:
-    """Swap a failed solution for white noise, which keeps NaN out of gradients."""
-    system, start = jax.tree.map(
-        lambda leaf: jnp.where(valid, leaf, 0.0), (system, start)
-    )
-    noise = jnp.where(valid, 0.0, jnp.eye(len(system.observed.intercept)))
+    """Swap a failed solution for white noise, which keeps NaN out of gradients.
+
+    Args:
+        valid: () whether the model was solved.
+        system, start: the solution.
+
+    Returns:
+        `system` and `start` if they are valid, and else a model of the same shapes
+        whose observables are white noise.
+    """
+
+    def zero_unless_valid(leaf: Array) -> Array:
+        return jnp.where(valid, leaf, 0.0)
+
+    system, start = jax.tree.map(zero_unless_valid, (system, start))
+    observed = system.observed
+    noise = jnp.where(valid, 0.0, jnp.eye(len(observed.intercept)))
     if system.obs_cov is not None:
         return system._replace(obs_cov=system.obs_cov + noise), start
-    impact = system.observed.impact + noise @ jnp.eye(*system.observed.impact.shape)
-    return system._replace(observed=Block(*system.observed[:2], impact)), start
+
+    # There is no measurement error, so each observable gets a shock of its own.
+    observables, shocks = observed.impact.shape
+    impact = observed.impact + noise @ jnp.eye(observables, shocks)
+    return system._replace(observed=observed._replace(impact=impact)), start
 
 
 @compiled
@@ -152,100 +207,9 @@ def solve_at(params: Params, model: LinearModel) -> Solved:
 
 
 def require_linear(model: Family, what: str) -> LinearModel:
-    """`model`, if it is linear and Gaussian."""
+    """`model`, if it is linear and Gaussian. `what` names the caller for the error."""
     if not isinstance(model, LinearModel):
         raise ModelError(
             f"{what} needs a linear Gaussian model, which {model.name} is not."
         )
     return model
-
-
-def _as_arrays(space: Any) -> StateSpace:
-    """Turn lists into arrays, numbers into 1 x 1 matrices, and check that the shapes fit together."""
-    if not isinstance(space, StateSpace):
-        raise ModelError(
-            f"build must return a bridgejax.StateSpace, not {type(space).__name__}."
-        )
-    arrays = {
-        name: jnp.asarray(value, float)
-        for name, value in vars(space).items()
-        if value is not None
-    }
-    vectors = ("state_intercept", "obs_intercept", "initial_mean")
-    arrays = {
-        name: (jnp.atleast_1d if name in vectors else jnp.atleast_2d)(value)
-        for name, value in arrays.items()
-    }
-    m, n, k = (
-        len(arrays["transition"]),
-        len(arrays["design"]),
-        arrays["shock_loading"].shape[-1],
-    )
-    shapes = ((m, m), (m, k), (n, m), (m,), (n,), (n, n), (m,), (m, m))
-    for field, shape in zip(dataclasses.fields(StateSpace), shapes, strict=True):
-        if field.name in arrays and arrays[field.name].shape != shape:
-            raise ModelError(
-                f"StateSpace.{field.name} has shape {arrays[field.name].shape}, but {m} states, "
-                f"{n} observables and {k} shocks need {shape}."
-            )
-    return StateSpace(**arrays)
-
-
-class Model(LinearModel):
-    """A linear Gaussian model: a pure JAX function from parameters to a `StateSpace`, and a prior.
-
-    Args:
-        build: takes a dict of parameters and returns a `StateSpace`.
-        prior: a prior, or a fixed value, for each parameter.
-        observables, shocks, states: names, in the order of the matrices.
-        presample: leading rows that are filtered but not counted.
-        diffuse: names of states with a flat start.
-    """
-
-    def __init__(
-        self,
-        build: Callable[[Params], StateSpace],
-        prior: Mapping[str, Any],
-        *,
-        observables: Sequence[str],
-        shocks: Sequence[str] | None = None,
-        states: Sequence[str] | None = None,
-        presample: int = 0,
-        diffuse: Sequence[str] = (),
-    ) -> None:
-        self.build, prior = build, prior if isinstance(prior, Prior) else Prior(prior)
-        try:
-            space = jax.eval_shape(
-                lambda params: _as_arrays(build(params)), prior.placeholders()
-            )
-        except KeyError as error:
-            raise ModelError(
-                f"build reads the parameter {error}, but the prior has only {listing(prior)}."
-            ) from error
-        except jax.errors.JAXTypeError as error:
-            raise ModelError(
-                "build must be traceable: use jax.numpy, and jnp.where in place of if."
-            ) from error
-        size, count = space.shock_loading.shape
-        shocks = [f"shock_{i + 1}" for i in range(count)] if shocks is None else shocks
-        states = [f"state_{i + 1}" for i in range(size)] if states is None else states
-        super().__init__(prior, observables, shocks, states, presample)
-        for kind, needed in (
-            ("observables", space.design.shape[0]),
-            ("shocks", count),
-            ("states", size),
-        ):
-            if len(getattr(self, kind)) != needed:
-                raise ModelError(
-                    f"{kind} has {len(getattr(self, kind))} names, but the matrices have {needed}."
-                )
-        for name in distinct_names("diffuse", diffuse):
-            if name not in self.states:
-                raise ModelError(unknown("state", name, self.states))
-            self.diffuse_entries += (self.states.index(name),)
-
-    def solve(self, params: Params) -> Solved:
-        """Build the matrices and reduce them."""
-        return reduce(
-            isolated(lambda: _as_arrays(self.build(params))), self.diffuse_entries
-        )

@@ -1,7 +1,8 @@
 """Values that users' functions read by name."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+
+from jax import Array
 
 from bridgejax.errors import ModelError, unknown
 
@@ -11,19 +12,33 @@ class UnknownNameError(ModelError, AttributeError):
 
 
 class Named:
-    """Values read as `x.name` or `x["name"]`. It remembers which names were read."""
+    """Values read as `x.name` or `x["name"]`. It remembers which names were read.
 
-    def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
-        self._kind, self._values = kind, values
+    It has no public attribute, because one would hide a user's value of that name.
+
+    Args:
+        kind: what an error calls the values, such as "variable".
+        values: the values by name.
+    """
+
+    def __init__(self, kind: str, values: Mapping[str, Array]) -> None:
+        self._kind = kind
+        self._values = values
         self._read: set[str] = set()
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             raise UnknownNameError(unknown(self._kind, name, self._values))
         self._read.add(name)
         return self._values[name]
 
-    __getattr__ = __getitem__
+    def __getattr__(self, name: str) -> Array:
+        return self[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
+
+
+def names_read(values: Named) -> frozenset[str]:
+    """The names that have been read from `values` so far."""
+    return frozenset(values._read)

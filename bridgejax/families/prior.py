@@ -1,9 +1,13 @@
-"""A model's joint prior, and the one map between its parameters and a flat vector of free numbers."""
+"""A model's joint prior, and the map between its parameters and free space.
+
+Samplers and optimisers work in free space: one flat vector without bounds. Each
+parameter that is not fixed has a slice of it, which a bijection maps onto its support.
+"""
 
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,39 +19,67 @@ from bridgejax.backend.constants import constant
 from bridgejax.errors import ModelError, listing, unknown
 from bridgejax.priors.marginal import Marginal, NumpyroMarginal
 
+#: Values by parameter name: NumPy arrays on the host, and JAX arrays in a trace.
 Params = dict[str, Any]
+
+#: A prior from `bridgejax.priors`, a numpyro distribution, or a fixed number or array.
+PriorEntry: TypeAlias = Any
 
 
 @jax.tree_util.register_static
-class Prior(Mapping[str, Any]):
-    """Independent priors by parameter name. It reads like the dict from which it was made."""
+class Prior(Mapping[str, PriorEntry]):
+    """Independent priors by parameter name: a model's `prior`.
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    It reads like the dict from which it was made.
 
-    def __init__(self, priors: Mapping[str, Any]) -> None:
+    Args:
+        priors: for each parameter, a prior from `bridgejax.priors`, a continuous
+            numpyro distribution, or a fixed number or array.
+
+    Attributes:
+        free: the priors of the parameters that are estimated.
+        fixed: the values of the others.
+        shapes: the shape of every parameter, in the order given.
+
+    Raises:
+        ModelError: if `priors` is not a dict, or an entry is none of these.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> prior = Prior({"rho": bj.priors.uniform(0.0, 1.0), "sd": 2.0})
+        >>> list(prior.free), list(prior.fixed), prior.size
+        (['rho'], ['sd'], 1)
+    """
+
+    # A static argument of `jit` must be hashable, which a `Mapping` is not.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __init__(self, priors: Mapping[str, PriorEntry]) -> None:
         if not isinstance(priors, Mapping):
             raise ModelError(
-                f"The prior must be a dict from parameter names to priors, not {type(priors).__name__}."
+                "The prior must be a dict from parameter names to priors, not "
+                f"{type(priors).__name__}."
             )
         self._given = dict(priors)
         self.free: dict[str, Marginal | NumpyroMarginal] = {}
         self.fixed: dict[str, np.ndarray] = {}
-        for name, prior in priors.items():
-            if isinstance(prior, Marginal):
-                self.free[name] = prior
-            elif isinstance(prior, dist.Distribution):
-                if prior.is_discrete:
-                    raise ModelError(
-                        f"The prior of {name!r} is discrete. Parameters must be continuous."
-                    )
-                self.free[name] = NumpyroMarginal(prior)
+        for name, entry in priors.items():
+            if isinstance(entry, Marginal):
+                self.free[name] = entry
+            elif isinstance(entry, dist.Distribution):
+                self.free[name] = _continuous_marginal(name, entry)
             else:
-                self.fixed[name] = _fixed_value(name, prior)
-        self.shapes = {
-            name: tuple((self.free | self.fixed)[name].shape) for name in priors
-        }
+                self.fixed[name] = _fixed_value(name, entry)
+        entries = self.free | self.fixed
+        self.shapes = {name: tuple(entries[name].shape) for name in priors}
 
-    def __getitem__(self, name: str) -> Any:
+    @classmethod
+    def of(cls, priors: Mapping[str, PriorEntry]) -> "Prior":
+        """`priors` as a `Prior`: itself if it is one, to share compiled code."""
+        return priors if isinstance(priors, Prior) else cls(priors)
+
+    def __getitem__(self, name: str) -> PriorEntry:
         return self._given[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -60,78 +92,156 @@ class Prior(Mapping[str, Any]):
         return f"Prior({self._given!r})"
 
     def describe(self) -> dict[str, Any]:
-        """Each prior as JSON can hold it."""
-        return {
-            name: self.free[name].describe()
-            if name in self.free
-            else self.fixed[name].tolist()
-            for name in self
-        }
+        """Each prior or fixed value as JSON can hold it, by parameter name."""
+        description = {}
+        for name in self:
+            if name in self.free:
+                description[name] = self.free[name].describe()
+            else:
+                description[name] = self.fixed[name].tolist()
+        return description
 
-    def placeholders(self) -> Params:
-        """The parameters' shapes, for `jax.eval_shape`."""
+    def placeholders(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The parameters' shapes in the current precision, for `jax.eval_shape`."""
+        dtype = jnp.result_type(float)
         return {
-            name: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+            name: jax.ShapeDtypeStruct(shape, dtype)
             for name, shape in self.shapes.items()
         }
 
     @functools.cached_property
     def size(self) -> int:
-        """The dimension of free space."""
-        return jax.eval_shape(self.unconstrain, self.placeholders()).shape[0]
+        """The dimension of free space: the length of the vector for `constrain`."""
+        return jax.eval_shape(self.unconstrain, self.placeholders()).size
 
     @functools.cached_property
     def log_mass(self) -> float:
         """The log probability of all bounds under the untruncated priors."""
-        return sum(prior.log_mass() for prior in self.free.values())
+        return sum(marginal.log_mass() for marginal in self.free.values())
 
     def log_prob(self, params: Mapping[str, Any]) -> Array:
-        """The log density at `params`: -inf outside the bounds, and not renormalised for them."""
-        return sum(
-            (
-                prior.log_prob(jnp.asarray(params[name], float))
-                for name, prior in self.free.items()
-            ),
-            jnp.zeros(()),
-        )
+        """The log density of the prior. Traceable.
+
+        Args:
+            params: one value for each free parameter. Other entries are ignored.
+
+        Returns:
+            A scalar, which is -inf outside the bounds. It is not renormalised for
+            them: subtract `log_mass` for that.
+
+        Example:
+            >>> import bridgejax as bj
+            >>> prior = Prior({"mean": bj.priors.normal(0.0, 1.0)})
+            >>> round(float(prior.log_prob({"mean": 0.0})), 3)
+            -0.919
+        """
+        total = jnp.zeros(())
+        for name, marginal in self.free.items():
+            total += marginal.log_prob(jnp.asarray(params[name], float))
+        return total
 
     def sample(self, key: Array, count: int) -> Params:
-        """`count` draws of every parameter."""
+        """Independent draws within the bounds. Not traceable.
+
+        They ignore system priors and whether the model can be solved, unlike those of
+        `bridgejax.sample_prior`.
+
+        Args:
+            key: a JAX random key.
+            count: the number of draws.
+
+        Returns:
+            NumPy arrays with a leading axis of draws, for the fixed parameters too.
+
+        Raises:
+            ModelError: if a prior has almost no probability within its bounds.
+
+        Example:
+            >>> import jax, bridgejax as bj
+            >>> prior = Prior({"mean": bj.priors.normal(0.0, 1.0), "sd": 2.0})
+            >>> draws = prior.sample(jax.random.key(0), 3)
+            >>> draws["mean"].shape, draws["sd"].tolist()
+            ((3,), [2.0, 2.0, 2.0])
+        """
         keys = jax.random.split(key, len(self.free))
         draws = {
-            name: prior.sample(keys[i], count)
-            for i, (name, prior) in enumerate(self.free.items())
+            name: marginal.sample(keys[i], count)
+            for i, (name, marginal) in enumerate(self.free.items())
         }
         return self.complete(draws, count)
 
     @jax.numpy_rank_promotion("allow")  # numpyro's bijections rely on it
     def constrain(self, free: Array) -> tuple[Params, Array]:
-        """The parameters at a point of free space, and the log Jacobian of that map."""
+        """The parameters at a point of free space. Traceable.
+
+        Args:
+            free: (size,) any real numbers.
+
+        Returns:
+            The parameters, the fixed ones included, and the log Jacobian of the map.
+            Add that to `log_prob` for the density in free space.
+
+        Example:
+            >>> import jax.numpy as jnp, bridgejax as bj
+            >>> prior = Prior({"rho": bj.priors.uniform(0.0, 1.0)})
+            >>> params, log_jacobian = prior.constrain(jnp.zeros(prior.size))
+            >>> float(params["rho"]), round(float(log_jacobian), 3)
+            (0.5, -1.386)
+        """
         params: Params = {name: constant(value) for name, value in self.fixed.items()}
-        log_jacobian, start = jnp.zeros(()), 0
-        for name, prior in self.free.items():
-            bijection = prior.bijection()
-            shape = bijection.inverse_shape(prior.shape)
-            part = free[start : start + math.prod(shape)].reshape(shape)
+        log_jacobian = jnp.zeros(())
+        start = 0
+        for name, marginal in self.free.items():
+            bijection = marginal.bijection()
+            shape = bijection.inverse_shape(marginal.shape)
+            end = start + math.prod(shape)
+            part = free[start:end].reshape(shape)
             params[name] = bijection(part)
             log_jacobian += jnp.sum(bijection.log_abs_det_jacobian(part, params[name]))
-            start += part.size
+            start = end
         return params, log_jacobian
 
     @jax.numpy_rank_promotion("allow")
     def unconstrain(self, params: Mapping[str, Any]) -> Array:
-        """The point of free space for `params`."""
-        parts = [
-            jnp.ravel(prior.bijection().inv(jnp.asarray(params[name])))
-            for name, prior in self.free.items()
-        ]
+        """The point of free space for some parameters. Traceable.
+
+        Args:
+            params: one value, within its bounds, for each free parameter.
+
+        Returns:
+            (size,) the vector that `constrain` maps to `params`.
+
+        Example:
+            >>> import bridgejax as bj
+            >>> prior = Prior({"mean": bj.priors.normal(0.0, 1.0), "sd": 2.0})
+            >>> prior.unconstrain({"mean": 1.5}).shape
+            (1,)
+        """
+        parts = []
+        for name, marginal in self.free.items():
+            inverse = marginal.bijection().inv
+            parts.append(jnp.ravel(inverse(jnp.asarray(params[name]))))
+        # The empty array serves a prior that fixes every parameter.
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def complete(self, params: Mapping[str, Any], count: int | None = None) -> Params:
-        """Check names and shapes and add the fixed parameters. `count` is the length of a leading axis."""
+        """Check the user's parameters and add the fixed ones. Traceable.
+
+        Args:
+            params: a value for each free parameter, and perhaps for fixed ones.
+            count: the length of a leading axis of draws, if there is one.
+
+        Returns:
+            An array of floats for every parameter, in the prior's order.
+
+        Raises:
+            ModelError: if a name is unknown or missing, or a value is not a finite
+                array of the right shape.
+        """
         if not isinstance(params, Mapping):
             raise ModelError(
-                f"params must be a dict from names to values, not {type(params).__name__}."
+                "params must be a dict from names to values, not "
+                f"{type(params).__name__}."
             )
         for name in params:
             if name not in self.shapes:
@@ -139,52 +249,68 @@ class Prior(Mapping[str, Any]):
         missing = [name for name in self.free if name not in params]
         if missing:
             raise ModelError(f"params lacks {listing(missing)}.")
-        lead, result = () if count is None else (count,), {}
+
+        leading = () if count is None else (count,)
+        completed = {}
         for name, shape in self.shapes.items():
-            value = (
-                params[name]
-                if name in params
-                else np.broadcast_to(self.fixed[name], lead + shape)
-            )
-            traced = any(
-                isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
-            )
-            try:
-                value = jnp.asarray(value, float) if traced else np.array(value, float)
-            except (TypeError, ValueError):
-                raise ModelError(
-                    f"The parameter {name!r} must be a number or an array, not {value!r}."
-                ) from None
-            if value.shape != lead + shape:
-                raise ModelError(
-                    f"The parameter {name!r} has shape {value.shape}, but {lead + shape} is needed."
-                )
-            if not traced and not np.isfinite(value).all():
-                raise ModelError(f"The parameter {name!r} holds NaN or infinity.")
-            result[name] = value
-        return result
+            if name in params:
+                value = params[name]
+            else:
+                value = np.broadcast_to(self.fixed[name], leading + shape)
+            completed[name] = _checked_value(name, value, leading + shape)
+        return completed
 
     def complete_batch(self, params: Mapping[str, Any]) -> Params:
-        """`complete` for parameters with a leading axis of draws."""
+        """`complete` for parameters with a leading axis of draws, of any length."""
         if not isinstance(params, Mapping) or not params:
             raise ModelError(
-                "params must be a dict from names to arrays with a leading axis of draws."
+                "params must be a dict from names to arrays with a leading axis of "
+                "draws."
             )
-        name, first = next(iter(params.items()))
-        if np.ndim(first) == 0 or len(first) == 0:
+        name, draws = next(iter(params.items()))
+        if np.ndim(draws) == 0 or len(draws) == 0:
             raise ModelError(
                 f"The parameter {name!r} needs a leading axis with at least one draw."
             )
-        return self.complete(params, len(first))
+        return self.complete(params, len(draws))
 
 
-def _fixed_value(name: str, value: Any) -> np.ndarray:
+def _continuous_marginal(name: str, law: dist.Distribution) -> NumpyroMarginal:
+    if law.is_discrete:
+        raise ModelError(
+            f"The prior of {name!r} is discrete. Parameters must be continuous."
+        )
+    return NumpyroMarginal(law)
+
+
+def _fixed_value(name: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value, float)
     except (TypeError, ValueError):
-        array = np.asarray(np.nan)
-    if not np.isfinite(array).all():
+        array = None
+    if array is None or not np.isfinite(array).all():
         raise ModelError(
-            f"The prior of {name!r} must come from bridgejax.priors or numpyro, or be a finite number; got {value!r}."
+            f"The prior of {name!r} must come from bridgejax.priors or numpyro, or be "
+            f"a finite number; got {value!r}."
         )
+    return array
+
+
+def _checked_value(
+    name: str, value: object, shape: tuple[int, ...]
+) -> Array | np.ndarray:
+    """A parameter's value as floats. Only the shape of a traced one can be checked."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        array = jnp.asarray(value, float) if traced else np.array(value, float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The parameter {name!r} must be a number or an array, not {value!r}."
+        ) from None
+    if array.shape != shape:
+        raise ModelError(
+            f"The parameter {name!r} has shape {array.shape}, but {shape} is needed."
+        )
+    if not traced and not np.isfinite(array).all():
+        raise ModelError(f"The parameter {name!r} holds NaN or infinity.")
     return array

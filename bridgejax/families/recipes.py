@@ -1,89 +1,76 @@
-"""Describe a model in plain data, so that a saved result can make it again or refuse another."""
+"""Describe a model in plain data, so that a saved result can rebuild or recognise it.
+
+A recipe is the name of a built-in function and the arguments that it was called with.
+A description, which is what gets saved, adds the model's names and its prior.
+"""
 
 import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
 from bridgejax.errors import ModelError, listing
+from bridgejax.families.prior import PriorEntry
 from bridgejax.families.protocol import Family
 from bridgejax.priors.marginal import Marginal
 
-_BUILT_INS: dict[str, Callable[..., Family]] = {}
+#: Numbers, strings and None, and lists and dicts of them.
+Json: TypeAlias = Any
+
 _Arguments = ParamSpec("_Arguments")
 _Model = TypeVar("_Model", bound=Family)
 
+_BUILT_INS: dict[str, Callable[..., Family]] = {}
+# The keys that mark an argument as a prior or a model.
+_PRIOR_TAG = "__prior__"
+_MODEL_TAG = "__model__"
+# Two numbers of a description are the same within this relative difference.
+_TOLERANCE = 1e-6
+_PASS_THE_MODEL = "Pass the same model again: bridgejax.load(path, model=...)."
+
 
 def built_in(function: Callable[_Arguments, _Model]) -> Callable[_Arguments, _Model]:
-    """Record the call that made a model. Equal calls return the same object, and so share compiled code."""
+    """Register a function that makes a model, so that its results can be loaded.
+
+    Args:
+        function: its name is saved, and so must not change.
+
+    Returns:
+        The same function, whose models now carry their `recipe`. Equal calls return the
+        same object, and so share compiled code.
+    """
     made: dict[str, _Model] = {}
 
     @functools.wraps(function)
     def make(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Model:
-        bound = inspect.signature(function).bind(*args, **kwargs)
-        bound.apply_defaults()
+        call = inspect.signature(function).bind(*args, **kwargs)
+        call.apply_defaults()
         try:
-            arguments = _plain(dict(bound.arguments))
+            arguments = _to_json(dict(call.arguments))
         except TypeError:  # an argument holds the user's own code or distribution
             arguments = None
-        if arguments is None or repr(arguments) not in made:
-            model = copy.copy(function(*args, **kwargs))
-            model.recipe = {"name": function.__name__, "arguments": arguments}
-            return (
-                model if arguments is None else made.setdefault(repr(arguments), model)
-            )
-        return made[repr(arguments)]
+        if repr(arguments) in made:
+            return made[repr(arguments)]
+
+        # A copy, because the function may return a model that has another recipe.
+        model = copy.copy(function(*args, **kwargs))
+        model.recipe = {"name": function.__name__, "arguments": arguments}
+        if arguments is None:
+            return model
+        return made.setdefault(repr(arguments), model)
 
     _BUILT_INS[function.__name__] = make
     return make
 
 
-def _plain(value: Any) -> Any:
-    """`value` as JSON can hold it."""
-    if value is None or isinstance(value, str | bool | int | float):
-        return value
-    if isinstance(value, pd.Period | pd.Timestamp):
-        return str(value)
-    if isinstance(value, Marginal):
-        return {"__prior__": value.describe()}
-    if isinstance(value, Family) and _can_rebuild(describe(value)):
-        return {"__model__": describe(value)}
-    if isinstance(value, pd.Series):
-        return _plain(
-            value.to_numpy()
-            if isinstance(value.index, pd.RangeIndex)
-            else value.to_dict()
-        )
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple | range | pd.Index):
-        return [_plain(item) for item in value]
-    raise TypeError(value)
-
-
-def _revive(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_revive(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "__prior__" in value:
-        return Marginal(**value["__prior__"])
-    return (
-        rebuild(value["__model__"])
-        if "__model__" in value
-        else {name: _revive(item) for name, item in value.items()}
-    )
-
-
-def describe(model: Family) -> dict[str, Any]:
-    """What is saved about a model."""
+def describe(model: Family) -> dict[str, Json]:
+    """What is saved about a model. The keys are part of the file format."""
+    shapes = model.prior.shapes
     return {
         "recipe": model.recipe,
         "observables": list(model.observables),
@@ -91,90 +78,150 @@ def describe(model: Family) -> dict[str, Any]:
         "states": list(model.states),
         "presample": model.presample,
         "system priors": list(model.system_prior_names),
-        "parameters": {name: list(shape) for name, shape in model.prior.shapes.items()},
+        "parameters": {name: list(shape) for name, shape in shapes.items()},
         "prior": model.prior.describe(),
     }
 
 
-def _can_rebuild(description: Mapping[str, Any]) -> bool:
-    return (
-        description["recipe"] is not None
-        and description["recipe"]["arguments"] is not None
-    )
+def rebuild(description: Mapping[str, Json]) -> Family:
+    """Make a built-in model again.
 
+    Args:
+        description: from `describe`.
 
-def _alike(one: Any, other: Any) -> bool:
-    (ours, shape), (theirs, other_shape) = (
-        jax.tree.flatten(one),
-        jax.tree.flatten(other),
-    )
-    return shape == other_shape and all(
-        a == b
-        or (
-            isinstance(a, float)
-            and isinstance(b, float)
-            and np.isclose(a, b, rtol=1e-6)
-        )
-        for a, b in zip(ours, theirs, strict=True)
-    )
+    Returns:
+        The model, with any priors that `with_prior` had changed.
 
-
-def rebuild(description: Mapping[str, Any]) -> Family:
-    """The built-in model that `description` describes, with any priors that were changed."""
-    ask = "Pass the same model again: bridgejax.load(path, model=...)."
+    Raises:
+        ModelError: if the model held the user's own code or a numpyro distribution, or
+            is unknown to this version.
+    """
     if not _can_rebuild(description):
         raise ModelError(
-            f"The result was made with a model that holds your own code, which is not saved. {ask}"
+            "The result was made with a model that holds your own code, which is not "
+            f"saved. {_PASS_THE_MODEL}"
         )
     recipe = description["recipe"]
     if recipe["name"] not in _BUILT_INS:
         raise ModelError(
-            f"This version of bridgejax has no model {recipe['name']!r}. Upgrade bridgejax."
+            f"This version of bridgejax has no model {recipe['name']!r}. "
+            "Upgrade bridgejax."
         )
-    model = _BUILT_INS[recipe["name"]](**_revive(recipe["arguments"]))
-    usual, changed = model.prior.describe(), {}
-    for name, prior in description["prior"].items():
-        if not _alike(prior, usual.get(name)):
-            if isinstance(prior, dict) and "numpyro" in prior:
-                raise ModelError(
-                    f"The prior of {name!r} was a numpyro distribution, which is not saved. {ask}"
-                )
-            changed[name] = Marginal(**prior) if isinstance(prior, dict) else prior
+    make = _BUILT_INS[recipe["name"]]
+    model = make(**_from_json(recipe["arguments"]))
+    usual = model.prior.describe()
+    changed = {
+        name: _rebuild_prior(name, saved)
+        for name, saved in description["prior"].items()
+        if not _alike(saved, usual.get(name))
+    }
     return model.with_prior(**changed) if changed else model
 
 
-def check_match(description: Mapping[str, Any], model: Family, what: str) -> None:
-    """Refuse a model that differs from the one described, naming the difference."""
+def check_match(description: Mapping[str, Json], model: Family, what: str) -> None:
+    """Refuse a model that differs from the one described.
+
+    Args:
+        description: from `describe`.
+        model: the model that should be the same.
+        what: what the error calls the owner of the description, such as a file.
+
+    Raises:
+        ModelError: it names the first difference.
+    """
     given = describe(model)
     for field in ("observables", "shocks", "states", "presample", "system priors"):
         if given[field] != description[field]:
             raise ModelError(
-                f"{what} has {field} {description[field]}, but this model has {given[field]}."
+                f"{what} has {field} {description[field]}, but this model has "
+                f"{given[field]}."
             )
-    if (
-        _can_rebuild(given)
-        and _can_rebuild(description)
-        and not _alike(given["recipe"], description["recipe"])
-    ):
+
+    both_built_in = _can_rebuild(given) and _can_rebuild(description)
+    if both_built_in and not _alike(given["recipe"], description["recipe"]):
         raise ModelError(
-            f"{what} was made by {description['recipe']!s:.300}, but this model by {given['recipe']!s:.300}."
+            f"{what} was made by {description['recipe']!s:.300}, but this model by "
+            f"{given['recipe']!s:.300}."
         )
-    names = given["parameters"] | description["parameters"]
-    different = [
-        name
-        for name in names
-        if given["parameters"].get(name) != description["parameters"].get(name)
-    ]
+
+    shapes = given["parameters"]
+    saved_shapes = description["parameters"]
+    names = list(shapes | saved_shapes)
+    different = [name for name in names if shapes.get(name) != saved_shapes.get(name)]
     if different:
         raise ModelError(
             f"{what} and this model differ in the parameters {listing(different)}."
         )
-    different = [
-        name
-        for name in names
-        if not _alike(given["prior"][name], description["prior"][name])
-    ]
+
+    prior = given["prior"]
+    saved_prior = description["prior"]
+    different = [name for name in names if not _alike(prior[name], saved_prior[name])]
     if different:
         raise ModelError(
             f"{what} and this model differ in the prior of {listing(different)}."
         )
+
+
+def _can_rebuild(description: Mapping[str, Json]) -> bool:
+    recipe = description["recipe"]
+    return recipe is not None and recipe["arguments"] is not None
+
+
+def _rebuild_prior(name: str, saved: Json) -> PriorEntry:
+    if not isinstance(saved, dict):  # a fixed value
+        return saved
+    if "numpyro" in saved:
+        raise ModelError(
+            f"The prior of {name!r} was a numpyro distribution, which is not saved. "
+            f"{_PASS_THE_MODEL}"
+        )
+    return Marginal(**saved)
+
+
+def _to_json(value: object) -> Json:
+    """An argument as JSON can hold it. If it cannot, this raises a `TypeError`."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, pd.Period | pd.Timestamp):
+        return str(value)
+    if isinstance(value, Marginal):
+        return {_PRIOR_TAG: value.describe()}
+    if isinstance(value, Family) and _can_rebuild(describe(value)):
+        return {_MODEL_TAG: describe(value)}
+    if isinstance(value, pd.Series):
+        unlabelled = isinstance(value.index, pd.RangeIndex)
+        return _to_json(value.to_numpy() if unlabelled else value.to_dict())
+    if isinstance(value, Mapping):
+        return {str(name): _to_json(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _to_json(value.tolist())
+    if isinstance(value, list | tuple | range | pd.Index):
+        return [_to_json(item) for item in value]
+    raise TypeError(value)
+
+
+def _from_json(value: Json) -> Any:
+    """The argument that `_to_json` turned into `value`."""
+    if isinstance(value, list):
+        return [_from_json(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if _PRIOR_TAG in value:
+        return Marginal(**value[_PRIOR_TAG])
+    if _MODEL_TAG in value:
+        return rebuild(value[_MODEL_TAG])
+    return {name: _from_json(item) for name, item in value.items()}
+
+
+def _alike(one: Json, other: Json) -> bool:
+    """Whether two values are equal but for rounding in their floats."""
+    structure: object = jax.tree.structure(one)  # mypy cannot resolve its type
+    if structure != jax.tree.structure(other):
+        return False
+    return all(map(_leaves_alike, jax.tree.leaves(one), jax.tree.leaves(other)))
+
+
+def _leaves_alike(one: object, other: object) -> bool:
+    if isinstance(one, float) and isinstance(other, float):
+        return bool(np.isclose(one, other, rtol=_TOLERANCE))
+    return one == other

@@ -1,6 +1,6 @@
 """Filter the data at many parameter draws, with one executable for each model."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,44 +12,93 @@ from bridgejax.backend.parallel import in_blocks, map_block, map_particles
 from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
+from bridgejax.families.protocol import Family, PreparedSample
 
 
-def assess(params: Params, model: Family, sample: Any) -> tuple[Filtered, Array]:
-    """The filtered and the log system prior. Its one executable serves estimation and scenarios alike."""
+class Score(NamedTuple):
+    """The terms of the log posterior that need the solved model.
+
+    Attributes:
+        log_likelihood: -inf after a failure, and never NaN.
+        log_system_prior: zero if the model has none, or after a failure.
+        status: a code of `Status`.
+    """
+
+    log_likelihood: Array
+    log_system_prior: Array
+    status: Array
+
+
+def assess(
+    params: Params, model: Family, sample: PreparedSample
+) -> tuple[Filtered, Array]:
+    """Filter the data and evaluate the system prior at one draw. Traceable.
+
+    Estimation and scenarios both map this very function over their draws, so that they
+    share one executable.
+
+    Args:
+        params: one draw.
+        model: the model.
+        sample: from `model.prepare`.
+
+    Returns:
+        The filter's result, and the log system prior, which is never NaN.
+    """
     filtered = model.filter(params, sample)
-    factor = jnp.where(
-        filtered.status == 0, model.log_system_prior(params, filtered), 0.0
-    )
-    return filtered, jnp.where(jnp.isnan(factor), -jnp.inf, factor)
+    valid = filtered.status == Status.OK.value
+    log_prior = jnp.where(valid, model.log_system_prior(params, filtered), 0.0)
+    return filtered, jnp.where(jnp.isnan(log_prior), -jnp.inf, log_prior)
 
 
-def _numbers(filtered: Filtered, factor: Array) -> tuple[Array, Array, Array]:
-    return filtered.log_likelihood, factor, filtered.status
+def score(params: Params, model: Family, sample: PreparedSample) -> Score:
+    """The score of one draw. Traceable. The arguments are those of `assess`."""
+    filtered, log_system_prior = assess(params, model, sample)
+    return Score(filtered.log_likelihood, log_system_prior, filtered.status)
 
 
-def score(params: Params, model: Family, sample: Any) -> tuple[Array, Array, Array]:
-    """The log-likelihood, the log system prior and the status of one draw."""
-    return _numbers(*assess(params, model, sample))
+def scores(params: Params, model: Family, sample: PreparedSample) -> Score:
+    """The scores of many draws, in blocks on every core.
 
+    Args:
+        params: each with a leading axis of draws.
+        model: the model.
+        sample: from `model.prepare`.
 
-def scores(params: Params, model: Family, sample: Any) -> tuple[Array, Array, Array]:
-    """`score` for all draws, on the tuned path."""
+    Returns:
+        A score whose fields have the shape (draws,).
+    """
     sample = jax.device_put(sample)
-    return in_blocks(
-        lambda block: _numbers(*map_block(assess, block, model, sample)), params
-    )
+
+    def score_block(block: Params) -> Score:
+        filtered, log_system_prior = map_block(assess, block, model, sample)
+        return Score(filtered.log_likelihood, log_system_prior, filtered.status)
+
+    return in_blocks(score_block, params)
 
 
 def filter_draws(params: Params, model: Family, table: pd.DataFrame) -> Filtered:
-    """The filtered of each draw."""
-    return map_particles(assess, params, model, model.prepare(table))[0]
+    """Filter a table at many draws.
+
+    Args:
+        params: each with a leading axis of draws.
+        model: the model.
+        table: from `model.table`.
+
+    Returns:
+        The filter's results, each array with a leading axis of draws.
+    """
+    filtered, _ = map_particles(assess, params, model, model.prepare(table))
+    return filtered
 
 
 def describe_failures(status: np.ndarray) -> str:
-    """The reasons among status codes, most frequent first."""
+    """The reasons for failure among some codes of `Status`, the most frequent first."""
+    # Entry i counts the code i + 1: the code 0 is no failure.
     counts = np.bincount(np.ravel(status), minlength=2)[1:]
-    order = np.argsort(-counts)[: np.count_nonzero(counts)]
-    return "; ".join(
-        f"for {counts[i]} of {np.size(status)}, {Status(i + 1).message}" for i in order
-    )
+    reasons = [
+        f"for {counts[i]} of {np.size(status)}, {Status(i + 1).message}"
+        for i in np.argsort(-counts)
+        if counts[i]
+    ]
+    return "; ".join(reasons)

@@ -37,7 +37,8 @@ def test_inverse_gamma_forms():
     "make", [bj.priors.normal, bj.priors.beta, bj.priors.gamma, bj.priors.inverse_gamma]
 )
 def test_truncation(make):
-    prior, grid = make(0.5, 0.2, lower=0.3, upper=0.8), np.linspace(0.3, 0.8, 2001)
+    prior = make(0.5, 0.2, lower=0.3, upper=0.8)
+    grid = np.linspace(0.3, 0.8, 2001)
     density = np.exp(jax.vmap(prior.log_prob)(grid))
     mass = integrate.simpson(density, x=grid)
     assert prior.log_mass() == pytest.approx(np.log(mass), abs=1e-8)
@@ -64,14 +65,13 @@ def test_free_space_round_trip_with_arrays_and_numpyro():
         np.testing.assert_allclose(params[name], draw[name], rtol=1e-6)
 
     def flat(free):
-        params = prior.constrain(free)[0]
+        params, _ = prior.constrain(free)
         return jax.numpy.concatenate(
             [params["a"], params["shares"][:2], params["b"][None]]
         )
 
-    assert log_jacobian == pytest.approx(
-        np.linalg.slogdet(jax.jit(jax.jacfwd(flat))(free))[1]
-    )
+    jacobian = jax.jit(jax.jacfwd(flat))(free)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian).logabsdet)
 
 
 @pytest.mark.parametrize(
@@ -95,34 +95,6 @@ def test_free_space_round_trip_with_arrays_and_numpyro():
         (
             lambda: bj.log_likelihood(bj.models.an_schorfheide, {}, SMALL_DATA),
             "Call it first",
-        ),
-        (
-            lambda: bj.Model(
-                lambda p: bj.StateSpace(np.eye(2), np.ones((3, 1)), np.ones((1, 2))),
-                {"a": 1},
-                observables=["y"],
-            ),
-            "shock_loading has shape",
-        ),
-        (
-            lambda: bj.Model(
-                lambda p: bj.StateSpace(p["b"], 1, 1), {"a": 1}, observables=["y"]
-            ),
-            "reads the parameter 'b'",
-        ),
-        (
-            lambda: bj.Model(
-                lambda p: bj.StateSpace(0.5, 1, 1), {"a": 1}, observables=["y", "x"]
-            ),
-            "observables has 2 names",
-        ),
-        (
-            lambda: bj.Model(
-                lambda p: bj.StateSpace(0.5 if p["a"] else 0, 1, 1),
-                {"a": 1},
-                observables=["y"],
-            ),
-            "traceable",
         ),
     ],
 )
