@@ -1,30 +1,49 @@
-"""The three-equation New Keynesian model of An and Schorfheide (2007), as in Cai et al. (2020), appendix B.1."""
+"""The three-equation New Keynesian model of An and Schorfheide (2007).
 
-from typing import Any
+Equation numbers are those of Cai et al. (2020), appendix B.1. The variables are percent
+deviations from the steady state: output y, inflation pi, the policy rate r, government
+spending g and technology growth z.
+"""
+
+from jax import Array
 
 from bridgejax import priors
 from bridgejax.families.dsge.model import DSGE, dsge
+from bridgejax.families.named import Named
 from bridgejax.families.recipes import built_in
 
+# The standard deviation of each measurement error is this share of that of its series.
+_ERROR_SHARE = 0.2
+_SERIES_SDS = {"gdp_growth": 0.579923, "inflation": 1.470832, "ffr": 2.237937}
 
-def _equations(lead: Any, now: Any, lag: Any, e: Any, p: Any) -> dict[str, Any]:
-    """(A-11) to (A-13), in percent."""
+
+def _equations(
+    lead: Named, now: Named, lag: Named, shock: Named, p: Named
+) -> dict[str, Array]:
+    """(A-13), and then (A-11) and (A-12). Each residual is right side less left."""
     beta = 1 / (1 + p.rA / 400)
     gap = now.y - now.g
-    return {
-        "Euler equation": lead.y - lead.g - (now.r - lead.pi - lead.z) / p.tau - gap,
-        "Phillips curve": beta * lead.pi + p.kappa * gap - now.pi,
-        "policy": p.rho_R * lag.r
-        + (1 - p.rho_R) * (p.psi1 * now.pi + p.psi2 * gap)
-        + p.sigma_R * e.monetary
-        - now.r,
-        "spending": p.rho_g * lag.g + p.sigma_g * e.spending - now.g,
-        "technology growth": p.rho_z * lag.z + p.sigma_z * e.technology - now.z,
-    }
+    residuals = {}
+
+    demand = lead.y - lead.g - (now.r - lead.pi - lead.z) / p.tau
+    residuals["Euler equation"] = demand - gap
+
+    inflation = beta * lead.pi + p.kappa * gap
+    residuals["Phillips curve"] = inflation - now.pi
+
+    rule = p.rho_R * lag.r + (1 - p.rho_R) * (p.psi1 * now.pi + p.psi2 * gap)
+    residuals["policy"] = rule + p.sigma_R * shock.monetary - now.r
+
+    spending = p.rho_g * lag.g + p.sigma_g * shock.spending
+    residuals["spending"] = spending - now.g
+
+    growth = p.rho_z * lag.z + p.sigma_z * shock.technology
+    residuals["technology growth"] = growth - now.z
+    return residuals
 
 
-def _measurement(now: Any, lag: Any, p: Any) -> dict[str, Any]:
-    """(A-15)."""
+def _measurement(now: Named, lag: Named, p: Named) -> dict[str, Array]:
+    """The observables (A-15)."""
     return {
         "gdp_growth": p.gammaQ + now.y - lag.y + now.z,
         "inflation": p.piA + 4 * now.pi,
@@ -36,8 +55,22 @@ def _measurement(now: Any, lag: Any, p: Any) -> dict[str, Any]:
 def an_schorfheide(*, presample: int = 4) -> DSGE:
     """The An-Schorfheide model with the priors of Cai et al. (2020), Table A-1.
 
-    The observables are `gdp_growth` (per head, percent per quarter), `inflation` and `ffr` (percent per
-    year). The shocks are `monetary`, `spending` and `technology`.
+    The observables are `gdp_growth` (per head, percent per quarter), and `inflation`
+    and `ffr` (percent per year).
+
+    Args:
+        presample: leading rows that are filtered but not counted.
+
+    Returns:
+        The model. Its shocks are `monetary`, `spending` and `technology`.
+
+    Raises:
+        ModelError: if `presample` is not a whole number of at least 0.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.models.an_schorfheide()
+        <an_schorfheide of gdp_growth, inflation, ffr: 3 shocks, 13 parameters>
     """
     prior = {
         "tau": priors.gamma(2.0, 0.5),
@@ -60,11 +93,7 @@ def an_schorfheide(*, presample: int = 4) -> DSGE:
         prior,
         variables=("y", "pi", "r", "g", "z"),
         shocks=("monetary", "spending", "technology"),
-        measurement_error={
-            "gdp_growth": 0.2 * 0.579923,
-            "inflation": 0.2 * 1.470832,
-            "ffr": 0.2 * 2.237937,
-        },
+        measurement_error={name: _ERROR_SHARE * sd for name, sd in _SERIES_SDS.items()},
         presample=presample,
     )
     model.units = {

@@ -1,8 +1,9 @@
-"""Turn equations written on named variables into matrices, by automatic differentiation."""
+"""Turn equations on named variables into matrices, by automatic differentiation."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,16 +11,176 @@ from jax import Array
 
 from bridgejax.backend.constants import isolated
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.solver import Linearised
-from bridgejax.families.named import Named
+from bridgejax.families.dsge.solver import Jacobians
+from bridgejax.families.named import Named, names_read
+from bridgejax.families.prior import Params
+
+#: `f(lead, now, lag, shock, params)` returns scalars by label.
+LabelledFunction = Callable[[Named, Named, Named, Named, Named], dict[str, Array]]
 
 
-def labelled(result: Any, what: str) -> dict[str, Any]:
-    """A function's scalar results by label, whether it returned a dict, a list or a vector."""
+class Arguments(NamedTuple):
+    """What the equations are a function of, in the order in which they take it.
+
+    Attributes:
+        lead, now, lag: the variables at t + 1 (as expected), at t and at t - 1.
+        shock: the shocks at t.
+        params: the parameters.
+    """
+
+    lead: Named
+    now: Named
+    lag: Named
+    shock: Named
+    params: Named
+
+
+class Linearisation(NamedTuple):
+    """Equations to first order around the steady state.
+
+    Attributes:
+        values: (equations,) at the steady state.
+        jacobians: their derivatives there.
+    """
+
+    values: Array
+    jacobians: Jacobians
+
+
+class Equations:
+    """A function of named variables, and which of them it reads at each date.
+
+    The function is traced once to find that out. The solver's work grows with the
+    number of variables that have a lead or a lag, and not with the rest.
+
+    Args:
+        function: the equilibrium conditions, or the measurement equations.
+        variables, shocks: their names.
+        params: the parameters' shapes, from `Prior.placeholders`.
+
+    Attributes:
+        labels: of the function's results.
+        led, current, lagged: the places in `variables` of those that it reads at
+            t + 1, at t and at t - 1.
+
+    Raises:
+        ModelError: if the function cannot be traced, or reads an unknown name.
+    """
+
+    def __init__(
+        self,
+        function: LabelledFunction,
+        variables: Sequence[str],
+        shocks: Sequence[str],
+        params: Params,
+    ) -> None:
+        self.function = function
+        self.variables = tuple(variables)
+        self.shocks = tuple(shocks)
+
+        def probe(params: Params) -> None:
+            zeros = dict.fromkeys(self.variables, jnp.zeros(()))
+            arguments = Arguments(
+                lead=Named("variable", zeros),
+                now=Named("variable", zeros),
+                lag=Named("variable", zeros),
+                shock=Named("shock", dict.fromkeys(self.shocks, jnp.zeros(()))),
+                params=Named("parameter", params),
+            )
+            self.labels = tuple(function(*arguments))
+            self.led = self._places_read(arguments.lead)
+            self.current = self._places_read(arguments.now)
+            self.lagged = self._places_read(arguments.lag)
+
+        try:
+            jax.eval_shape(probe, params)
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                "The model's functions must be smooth and traceable: use jax.numpy, "
+                "and no if, max or float on a variable or parameter."
+            ) from error
+
+    def _places_read(self, values: Named) -> tuple[int, ...]:
+        read = names_read(values)
+        return tuple(i for i, name in enumerate(self.variables) if name in read)
+
+    @property
+    def unused(self) -> list[str]:
+        """The variables that the function reads at no date."""
+        used = {*self.led, *self.current, *self.lagged}
+        return [name for i, name in enumerate(self.variables) if i not in used]
+
+    def linearise(
+        self,
+        params: Params,
+        steady: Array,
+        led: Sequence[int],
+        lagged: Sequence[int],
+    ) -> Linearisation:
+        """Evaluate and differentiate the function at the steady state. Traceable.
+
+        Args:
+            params: one draw.
+            steady: (variables,) the steady state.
+            led, lagged: the variables that get a column in `lead` and in `lag`. They
+                must include all that the function reads there.
+
+        Returns:
+            The values and the Jacobians, with one row for each label.
+        """
+        chex.assert_shape(steady, (len(self.variables),))
+        everything = range(len(self.variables))
+
+        def evaluate(deviations: list[Array]) -> list[Array]:
+            """From one scalar for each column: leads, current values, lags, shocks."""
+            remaining = iter(deviations)
+
+            def variables_at(places: Iterable[int]) -> Named:
+                levels = {
+                    self.variables[i]: steady[i] + next(remaining) for i in places
+                }
+                return Named("variable", levels)
+
+            arguments = Arguments(
+                lead=variables_at(led),
+                now=variables_at(everything),
+                lag=variables_at(lagged),
+                shock=Named("shock", dict(zip(self.shocks, remaining, strict=True))),
+                params=Named("parameter", params),
+            )
+            return isolated(lambda: self._values(arguments))
+
+        ends = np.cumsum([len(led), len(everything), len(lagged)])
+        columns = int(ends[-1]) + len(self.shocks)
+        values, derivative = jax.linearize(evaluate, [jnp.zeros(())] * columns)
+        directions = list(np.eye(columns, dtype=steady.dtype))
+        jacobian = jnp.stack(jax.vmap(derivative)(directions))
+        return Linearisation(
+            values=jnp.stack(values),
+            jacobians=Jacobians(*jnp.split(jacobian, ends, axis=1)),
+        )
+
+    def _values(self, arguments: Arguments) -> list[Array]:
+        results = self.function(*arguments)
+        return [jnp.asarray(value, float) for value in results.values()]
+
+
+def labelled(result: Any, what: str) -> dict[str, Array]:
+    """Check what a user's function returned.
+
+    Args:
+        result: it should be a dict or a list of scalars, or a vector.
+        what: what an error calls the function.
+
+    Returns:
+        The scalars by label. Those of a list or a vector are numbered.
+
+    Raises:
+        ModelError: if the result is anything else.
+    """
     if not isinstance(result, Mapping):
-        if result is None or (
-            not isinstance(result, Sequence) and jnp.ndim(result) != 1
-        ):
+        is_list = isinstance(result, Sequence)
+        if result is None or not (is_list or jnp.ndim(result) == 1):
             raise ModelError(
                 f"The {what} function must return a dict or a list of scalars."
             )
@@ -27,75 +188,7 @@ def labelled(result: Any, what: str) -> dict[str, Any]:
     for label, value in result.items():
         if jnp.shape(value) != ():
             raise ModelError(
-                f"The {what} function returned shape {jnp.shape(value)} for {label!r}, not a scalar."
+                f"The {what} function returned shape {jnp.shape(value)} for "
+                f"{label!r}, not a scalar."
             )
     return dict(result)
-
-
-class Equations:
-    """A function of (lead, now, lag, shock, params), and the variables that it reads in each place."""
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        variables: Sequence[str],
-        shocks: Sequence[str],
-        params: Mapping[str, Any],
-    ) -> None:
-        self.function, self.variables, self.shocks = (
-            function,
-            tuple(variables),
-            tuple(shocks),
-        )
-
-        def probe(params: Mapping[str, Any]) -> None:
-            zeros = dict.fromkeys(self.variables, jnp.zeros(()))
-            places = [Named("variable", zeros) for _ in range(3)]
-            places.append(Named("shock", dict.fromkeys(self.shocks, jnp.zeros(()))))
-            self.labels = tuple(function(*places, Named("parameter", params)))
-            self.read = [place._read for place in places]
-
-        try:
-            jax.eval_shape(probe, params)
-        except jax.errors.JAXTypeError as error:
-            raise ModelError(
-                "The model's functions must be smooth and traceable: use jax.numpy, and no if, max or float on a "
-                "variable or parameter."
-            ) from error
-
-    def positions(self, place: int) -> tuple[int, ...]:
-        """The variables read as leads (0), current values (1) or lags (2)."""
-        return tuple(
-            i for i, name in enumerate(self.variables) if name in self.read[place]
-        )
-
-    def linearise(
-        self,
-        params: Mapping[str, Any],
-        steady: Array,
-        led: Sequence[int],
-        lagged: Sequence[int],
-    ) -> tuple[Array, Linearised]:
-        """The function's values at the steady state, and its Jacobians there."""
-        groups = [led, range(len(self.variables)), lagged]
-        ends = np.cumsum([len(group) for group in groups])
-
-        def evaluate(gaps: list[Array]) -> list[Array]:
-            gap = iter(gaps)
-            places = [
-                Named("variable", {self.variables[i]: steady[i] + next(gap) for i in g})
-                for g in groups
-            ]
-            places.append(Named("shock", dict(zip(self.shocks, gap, strict=True))))
-            arguments = (*places, Named("parameter", params))
-            return isolated(
-                lambda: [
-                    jnp.asarray(value, float)
-                    for value in self.function(*arguments).values()
-                ]
-            )
-
-        count = ends[-1] + len(self.shocks)
-        values, slope = jax.linearize(evaluate, [jnp.zeros(())] * count)
-        jacobian = jnp.stack(jax.vmap(slope)(list(np.eye(count, dtype=steady.dtype))))
-        return jnp.stack(values), Linearised(*jnp.split(jacobian, ends, axis=1))

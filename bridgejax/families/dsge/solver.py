@@ -1,13 +1,20 @@
 """Solve lead E_t x_{t+1} + now x_t + lag x_{t-1} + shock e_t = 0 without eigenvalues.
 
-The method is structure-preserving doubling on the variables
-that appear lagged (b) and led (f). Over 2^k periods, b_end = E b_start + Y f_after and
-f_start = X b_start + F f_after. The solution is unique and stable exactly when E and F both die out.
+The method is structure-preserving doubling on the variables that appear lagged (b, for
+backward) and led (f, for forward). Over a span of 2^k periods,
+
+    b_end   = E b_before + Y f_after
+    f_start = X b_before + F f_after
+
+and each step joins two such spans. The solution is unique and stable exactly when E and
+F both die out. If E does not, the model is explosive; if only F does not, expectations
+of the far future matter today, and it is indeterminate.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,15 +23,26 @@ from jax import Array, lax
 from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest, solve_stein
 from bridgejax.backend.status import Status
 
-ROOT_SPLIT = (
-    1 + 1e-6
-)  # roots up to this modulus count as stable, as in Cai et al. (2020)
-_ATTEMPTS = 3
-_DOUBLINGS = 36
+#: Roots up to this modulus count as stable, as in Cai et al. (2020).
+ROOT_SPLIT = 1 + 1e-6
+
+_MAX_ATTEMPTS = 3
+_MAX_DOUBLINGS = 36
+# E or F has died out once its entries are below this.
+_NEGLIGIBLE = 1e-3
+# A solution's relative residual may be the machine epsilon to this power.
+_ACCURACY_EXPONENT = 0.65
 
 
-class Linearised(NamedTuple):
-    """The Jacobians of the equations. `lead` and `lag` have columns only for the variables so used."""
+class Jacobians(NamedTuple):
+    """The derivatives of some equations at the steady state.
+
+    Attributes:
+        lead: (equations, led) for the variables that appear with a lead.
+        now: (equations, variables).
+        lag: (equations, lagged) for the variables that appear with a lag.
+        shock: (equations, shocks).
+    """
 
     lead: Array
     now: Array
@@ -32,128 +50,248 @@ class Linearised(NamedTuple):
     shock: Array
 
 
-def _double(E: Array, Y: Array, X: Array, F: Array) -> tuple[Array, Array, Array]:
-    """Double until the answer is clear: X, and the sizes of E and F."""
-    eps, split = epsilon(E), E.shape[1]
-    eye = jnp.eye(len(F))
+class Solution(NamedTuple):
+    """The law of motion x_t = P x_{t-1}[lagged] + Q e_t.
 
-    def unclear(state: tuple[Any, ...]) -> Array:
-        backward, forward, count = state[4:]
-        small, big = jnp.minimum(backward, forward), jnp.maximum(backward, forward)
-        settled = (big < 1e-3) & (small * big < eps)
-        return ~settled & (big < 1 / eps**2) & (count < _DOUBLINGS)
+    Attributes:
+        transition: (variables, lagged) P; zero after a failure.
+        impact: (variables, shocks) Q; zero after a failure.
+        status: a code of `Status`.
+    """
 
-    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        E, Y, X, F, _, _, count = state
-        W = inverse(eye - X @ Y)[0] @ jnp.concatenate([X @ E, F], axis=1)
-        upper, lower = E @ (Y @ W + jnp.pad(E, ((0, 0), (0, len(F))))), F @ W
-        E, Y, X, F = (
-            upper[:, :split],
-            Y + upper[:, split:],
-            X + lower[:, :split],
-            lower[:, split:],
-        )
-        return E, Y, X, F, largest(E), largest(F), count + 1
+    transition: Array
+    impact: Array
+    status: Array
 
-    one = jnp.ones((), E.dtype)
-    _, _, X, _, backward, forward, _ = lax.while_loop(
-        unclear, double, (E, Y, X, F, one, one, 0)
-    )
-    return X, backward, forward
+
+class _Span(NamedTuple):
+    """The state of the doubling.
+
+    Attributes:
+        E, Y, X, F: as in the module's docstring.
+        backward, forward: the largest absolute entries of E and of F.
+        doublings: the span has 2^doublings periods.
+    """
+
+    E: Array
+    Y: Array
+    X: Array
+    F: Array
+    backward: Array
+    forward: Array
+    doublings: Array | int
+
+
+class _Attempt(NamedTuple):
+    """The result from one starting guess.
+
+    Attributes:
+        policy: (variables, lagged + shocks) P and Q side by side.
+        status: a code of `Status`.
+        next_guess: the guess to try next, or `_MAX_ATTEMPTS` if the verdict is final.
+    """
+
+    policy: Array
+    status: Array
+    next_guess: Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def solve(
-    equations: Linearised, led: tuple[int, ...], lagged: tuple[int, ...]
-) -> tuple[Array, Array, Array]:
-    """The P and Q of x_t = P x_{t-1}[lagged] + Q e_t, and a status. They are zero after a failure.
+    jacobians: Jacobians, led: tuple[int, ...], lagged: tuple[int, ...]
+) -> Solution:
+    """The stable solution of a linear rational-expectations model. Traceable.
 
-    The first attempt starts from a zero guess. It fails for a valid model if `now` is singular or
-    if a jump variable has to stabilise a state that does not enter its equation; a generic guess
-    cures both.
+    The first attempt starts from a zero guess. It fails for a valid model if `now` is
+    singular, or if a jump variable has to stabilise a state that does not enter its
+    equation. A generic guess cures both.
+
+    Args:
+        jacobians: of as many equations as there are variables.
+        led, lagged: the variables that the columns of `lead` and of `lag` stand for.
+
+    Returns:
+        The solution, or the reason why there is not exactly one.
     """
-    f, b = np.asarray(led, int), np.asarray(lagged, int)
-    scale = jnp.max(
-        jnp.abs(jnp.concatenate(equations[:3], axis=1)), axis=1, keepdims=True
+    size = len(jacobians.now)
+    chex.assert_shape(jacobians.lead, (size, len(led)))
+    chex.assert_shape(jacobians.now, (size, size))
+    chex.assert_shape(jacobians.lag, (size, len(lagged)))
+    chex.assert_shape(jacobians.shock, (size, None))
+
+    f = np.asarray(led, int)
+    b = np.asarray(lagged, int)
+    scaled = _scale_rows(jacobians)
+    given = jnp.concatenate([scaled.lag, scaled.shock], axis=1)
+    guesses = _starting_guesses(len(f), len(b))
+
+    def undecided(last: _Attempt) -> Array:
+        return last.next_guess < _MAX_ATTEMPTS
+
+    def attempt(last: _Attempt) -> _Attempt:
+        guess = jnp.asarray(guesses)[last.next_guess]
+        policy, span = _solve_from(guess, scaled, given, f, b)
+        accurate = _is_accurate(policy, scaled, given, f, b)
+        status = _verdict(span, accurate)
+        final = _is_final(status, span)
+        return _Attempt(
+            policy=policy,
+            status=status.astype(jnp.int32),
+            next_guess=jnp.where(final, _MAX_ATTEMPTS, last.next_guess + 1),
+        )
+
+    start = _Attempt(
+        policy=jnp.zeros_like(given),
+        status=jnp.int32(Status.NOT_CONVERGED),
+        next_guess=jnp.int32(0),
     )
-    lead, now, lag, shock = (part / scale for part in equations)
-    given = jnp.concatenate([lag, shock], axis=1)
-    guesses = np.random.default_rng(0).normal(size=(_ATTEMPTS, len(f), len(b))) / max(
-        len(b), 1
-    )
+    last = lax.while_loop(undecided, attempt, start)
+    status = jnp.where(all_finite(jacobians), last.status, jnp.int32(Status.INVALID))
+    policy = jnp.where(status == Status.OK.value, last.policy, 0.0)
+    return Solution(policy[:, : len(b)], policy[:, len(b) :], status)
+
+
+def _scale_rows(jacobians: Jacobians) -> Jacobians:
+    """Divide each equation by its largest coefficient on a variable."""
+    lead, now, lag, _ = jacobians
+    coefficients = jnp.concatenate([lead, now, lag], axis=1)
+    scale = jnp.max(jnp.abs(coefficients), axis=1, keepdims=True)
+    return Jacobians(*(part / scale for part in jacobians))
+
+
+def _starting_guesses(led: int, lagged: int) -> np.ndarray:
+    """(attempts, led, lagged) guesses of P[f]: zero, and then fixed generic ones."""
+    noise = np.random.default_rng(0).normal(size=(_MAX_ATTEMPTS, led, lagged))
+    guesses = noise / max(lagged, 1)
     guesses[0] = 0.0
-    eps = epsilon(now)
+    return guesses
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        guess = jnp.asarray(guesses)[state[2]]
-        shifted = now + lead @ guess @ jnp.eye(len(now))[b]
-        reduced = -inverse(shifted)[0] @ jnp.concatenate([lead, given], axis=1)
-        forward, rest = reduced[:, : len(f)], reduced[:, len(f) :]
-        E, Y, X, F = (
-            rest[b, : len(b)],
-            forward[b],
-            rest[f, : len(b)] - guess,
-            forward[f],
-        )
-        X, grows, echoes = _double(E / ROOT_SPLIT, Y, X, F * ROOT_SPLIT)
-        policy = rest + forward @ (inverse(jnp.eye(len(f)) - X @ Y)[0] @ (X @ rest[b]))
-        residual = lead @ (policy[f, : len(b)] @ policy[b]) + now @ policy + given
-        accurate = largest(residual) <= eps**0.65 * (1 + largest(policy)) ** 2
-        status = jnp.select(
-            [(grows < 1e-3) & (echoes < 1e-3), grows < 1e-3, grows >= 1e-3],
-            [
-                jnp.where(accurate, 0, Status.NOT_CONVERGED),
-                Status.INDETERMINATE,
-                Status.EXPLOSIVE,
-            ],
-            Status.NOT_CONVERGED,
-        )
-        final = (status == 0) | (
-            (status == Status.INDETERMINATE) & (grows * echoes < 1e-3)
-        )
-        return (
-            policy,
-            status.astype(jnp.int32),
-            jnp.where(final, _ATTEMPTS, state[2] + 1),
-        )
 
-    start = (jnp.zeros_like(given), jnp.int32(Status.NOT_CONVERGED), jnp.int32(0))
-    policy, status, _ = lax.while_loop(
-        lambda state: state[2] < _ATTEMPTS, attempt, start
+def _solve_from(
+    guess: Array, jacobians: Jacobians, given: Array, f: np.ndarray, b: np.ndarray
+) -> tuple[Array, _Span]:
+    """The policy that doubling finds from one guess, and the doubling's last state.
+
+    The led variables are measured as f_t - guess b_{t-1}. `given` holds the Jacobians
+    for b_{t-1} and e_t side by side.
+    """
+    lead, now, _, _ = jacobians
+    shifted = now + lead @ guess @ jnp.eye(len(now))[b]
+    shifted_inverse, _ = inverse(shifted)
+    reduced = -shifted_inverse @ jnp.concatenate([lead, given], axis=1)
+
+    # x_t = on_future f_{t+1} + on_given (b_{t-1}, e_t): a span of one period.
+    on_future = reduced[:, : len(f)]
+    on_given = reduced[:, len(f) :]
+    E = on_given[b, : len(b)]
+    Y = on_future[b]
+    X = on_given[f, : len(b)] - guess
+    F = on_future[f]
+    span = _double_until_clear(E / ROOT_SPLIT, Y, X, F * ROOT_SPLIT)
+
+    # Close the one-period model with the long span's f_{t+1} = X b_t.
+    multiplier, _ = inverse(jnp.eye(len(f)) - span.X @ Y)
+    future = multiplier @ (span.X @ on_given[b])
+    return on_given + on_future @ future, span
+
+
+def _double_until_clear(E: Array, Y: Array, X: Array, F: Array) -> _Span:
+    """Double a span until E and F have both died out, or one has blown up."""
+    eps = epsilon(E)
+    lagged, led = Y.shape
+    identity = jnp.eye(led)
+
+    def unclear(span: _Span) -> Array:
+        smaller = jnp.minimum(span.backward, span.forward)
+        larger = jnp.maximum(span.backward, span.forward)
+        settled = (larger < _NEGLIGIBLE) & (smaller * larger < eps)
+        return ~settled & (larger < 1 / eps**2) & (span.doublings < _MAX_DOUBLINGS)
+
+    def double(span: _Span) -> _Span:
+        E, Y, X, F, *_ = span
+        # f where the two halves meet, and then b at the end and f at the start, each
+        # as a function of (b_before, f_after).
+        multiplier, _ = inverse(identity - X @ Y)
+        middle = multiplier @ jnp.concatenate([X @ E, F], axis=1)
+        end = E @ (Y @ middle + jnp.pad(E, ((0, 0), (0, led))))
+        start = F @ middle
+        E = end[:, :lagged]
+        Y = Y + end[:, lagged:]
+        X = X + start[:, :lagged]
+        F = start[:, lagged:]
+        return _Span(E, Y, X, F, largest(E), largest(F), span.doublings + 1)
+
+    one = jnp.ones((), E.dtype)
+    first = _Span(E, Y, X, F, backward=one, forward=one, doublings=0)
+    return lax.while_loop(unclear, double, first)
+
+
+def _is_accurate(
+    policy: Array, jacobians: Jacobians, given: Array, f: np.ndarray, b: np.ndarray
+) -> Array:
+    """Whether the policy satisfies the equations."""
+    expected = policy[f, : len(b)] @ policy[b]
+    residual = jacobians.lead @ expected + jacobians.now @ policy + given
+    tolerance = epsilon(jacobians.now) ** _ACCURACY_EXPONENT
+    return largest(residual) <= tolerance * (1 + largest(policy)) ** 2
+
+
+def _verdict(span: _Span, accurate: Array) -> Array:
+    """The status. The first case that holds decides, and none does after a NaN."""
+    unique = (span.backward < _NEGLIGIBLE) & (span.forward < _NEGLIGIBLE)
+    stable = span.backward < _NEGLIGIBLE
+    explosive = span.backward >= _NEGLIGIBLE
+    if_unique = jnp.where(accurate, Status.OK.value, Status.NOT_CONVERGED)
+    return jnp.select(
+        [unique, stable, explosive],
+        [if_unique, Status.INDETERMINATE, Status.EXPLOSIVE],
+        default=Status.NOT_CONVERGED,
     )
-    status = jnp.where(all_finite(equations), status, jnp.int32(Status.INVALID))
-    policy = jnp.where(status == 0, policy, 0.0)
-    return policy[:, : len(b)], policy[:, len(b) :], status
+
+
+def _is_final(status: Array, span: _Span) -> Array:
+    """Whether to stop: the model is solved, or E dies out faster than F grows."""
+    solved = status == Status.OK.value
+    indeterminate = status == Status.INDETERMINATE
+    clear = span.backward * span.forward < _NEGLIGIBLE
+    return solved | (indeterminate & clear)
 
 
 @solve.defjvp
 def _solve_jvp(
     led: tuple[int, ...],
     lagged: tuple[int, ...],
-    primals: tuple[Linearised],
-    tangents: tuple[Linearised],
-) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """Differentiate the equations at the solution instead of the iterations."""
-    (equations,), (change,) = primals, tangents
-    f, b = np.asarray(led, int), np.asarray(lagged, int)
-    P, Q, status = solve(equations, led, lagged)
-    eye = jnp.eye(len(P))
-    lead = jnp.where(status == 0, equations.lead, 0.0)
-    undo = -inverse(jnp.where(status == 0, equations.now + lead @ P[f] @ eye[b], eye))[
-        0
-    ]
+    primals: tuple[Jacobians],
+    tangents: tuple[Jacobians],
+) -> tuple[Solution, Solution]:
+    """Differentiate the equations at the solution instead of the iterations.
+
+    The change of the policy [P Q] solves d = direct + feedback dP[f] [P Q][b], which
+    for dP[f] itself is a Stein equation.
+    """
+    (jacobians,) = primals
+    (change,) = tangents
+    f = np.asarray(led, int)
+    b = np.asarray(lagged, int)
+    solution = solve(jacobians, led, lagged)
+    P, Q, status = solution
+
+    # After a failure, harmless matrices keep NaN out of the derivatives.
+    identity = jnp.eye(len(P))
+    lead = jnp.where(status == Status.OK.value, jacobians.lead, 0.0)
+    on_present = jnp.where(
+        status == Status.OK.value, jacobians.now + lead @ P[f] @ identity[b], identity
+    )
+    present_inverse, _ = inverse(on_present)
+    multiplier = -present_inverse
+
     policy = jnp.concatenate([P, Q], axis=1)
-    direct = (
-        change.lead @ (P[f] @ policy[b])
-        + change.now @ policy
-        + jnp.concatenate(change[2:], axis=1)
-    )
-    direct, feedback = undo @ direct, undo @ lead
-    total = direct + feedback @ (
-        solve_stein(feedback[f], direct[f, : len(b)], P[b])[0] @ policy[b]
-    )
-    return (P, Q, status), (
-        total[:, : len(b)],
-        total[:, len(b) :],
-        np.zeros((), jax.dtypes.float0),
-    )
+    residual = change.lead @ (P[f] @ policy[b]) + change.now @ policy
+    residual += jnp.concatenate([change.lag, change.shock], axis=1)
+    direct = multiplier @ residual
+    feedback = multiplier @ lead
+    led_change, _ = solve_stein(feedback[f], direct[f, : len(b)], P[b])
+    total = direct + feedback @ (led_change @ policy[b])
+
+    no_change = cast(Array, np.zeros((), jax.dtypes.float0))  # the status is an integer
+    return solution, Solution(total[:, : len(b)], total[:, len(b) :], no_change)
