@@ -1,6 +1,26 @@
-"""Figures in one style: labelled arrays in, matplotlib figures out."""
+"""Figures in one style: labelled arrays in, matplotlib figures out.
+
+Every figure is a grid of panels with one legend, drawn on a new figure or on the
+caller's axes. Nothing here knows about models, and matplotlib is imported only when
+something is drawn.
+
+Read `style` (panels, date axes and the legend), then `fan_charts`, `series` (lines and
+stacked contributions) and `distributions`.
+"""
 
 from bridgejax.plots.distributions import bars, densities, histogram
-from bridgejax.plots.series import Fan, Mark, fans, lines, stacked
+from bridgejax.plots.fan_charts import Fan, Mark, fans
+from bridgejax.plots.series import lines, stacked
+from bridgejax.plots.style import OptionalAxes
 
-__all__ = ["Fan", "Mark", "bars", "densities", "fans", "histogram", "lines", "stacked"]
+__all__ = [
+    "Fan",
+    "Mark",
+    "OptionalAxes",
+    "bars",
+    "densities",
+    "fans",
+    "histogram",
+    "lines",
+    "stacked",
+]

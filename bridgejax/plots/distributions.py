@@ -1,36 +1,89 @@
 """Figures of distributions and rankings."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.errors import ModelError, distinct_names, unknown
-from bridgejax.plots.style import INK, RULE, colour, finish, panels
+from bridgejax.plots.style import (
+    INK,
+    RULE,
+    SMALL_TEXT,
+    OptionalAxes,
+    add_legend,
+    colour,
+    panels,
+)
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: The most densities that are drawn, unless the user names them.
 _MOST_PANELS = 42
+#: Beyond so many panels, each is smaller.
+_MOST_LARGE_PANELS = 6
+#: Beyond so many groups, they share a colour and differ in shade.
+_MOST_COLOURS = 4
+#: A density is a smoothed histogram of so many bins, between these quantiles.
+_BINS = 200
+_RANGE = (0.001, 0.999)
+#: Draws whose range is relatively smaller than this are one point.
+_POINT_MASS = 1e-9
+#: The characters to which a bar's label is cut.
+_LONGEST_LABEL = 40
 
 
-def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A histogram smoothed by a normal kernel of Silverman's width, reflected at the ends of the draws."""
-    heights, edges = np.histogram(draws, 200, tuple(np.quantile(draws, [0.001, 0.999])))
-    spread = (
-        min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34) or draws.std()
-    )
-    kernel = np.exp(
-        -0.5
-        * (
-            np.arange(-100, 101)
-            * (edges[1] - edges[0])
-            / (1.06 * spread * len(draws) ** -0.2)
-        )
-        ** 2
-    )
-    smooth = np.convolve(
-        np.pad(heights, 100, mode="symmetric"), kernel / kernel.sum(), "valid"
-    )
-    return (edges[1:] + edges[:-1]) / 2, smooth / len(draws) / (edges[1] - edges[0])
+def _bandwidth(draws: np.ndarray) -> float:
+    """Silverman's rule of thumb for a normal kernel."""
+    interquartile = np.ptp(np.quantile(draws, [0.25, 0.75]))
+    spread = min(draws.std(), interquartile / 1.34) or draws.std()
+    return 1.06 * spread * len(draws) ** -0.2
+
+
+def _kernel_density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A grid, and on it a smoothed histogram that is reflected at the draws' ends."""
+    lowest, highest = np.quantile(draws, _RANGE)
+    counts, edges = np.histogram(draws, _BINS, (lowest, highest))
+    bin_width = edges[1] - edges[0]
+    centres = (edges[1:] + edges[:-1]) / 2
+
+    reach = _BINS // 2
+    distances = np.arange(-reach, reach + 1) * bin_width
+    kernel = np.exp(-0.5 * (distances / _bandwidth(draws)) ** 2)
+    reflected = np.pad(counts, reach, mode="symmetric")
+    smoothed = np.convolve(reflected, kernel / kernel.sum(), "valid")
+    return centres, smoothed / len(draws) / bin_width
+
+
+def _draw_standard_normal(axis: "Axes") -> None:
+    grid = np.linspace(-4, 4, 200)
+    density = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+    axis.fill_between(grid, density, color=RULE, label="standard normal")
+
+
+def _group_style(label: str, number: int, count: int) -> dict[str, str | float]:
+    """A colour for each of a few groups. Many get shades, with the two ends named."""
+    if count <= _MOST_COLOURS:
+        return {"color": colour(number), "alpha": 1.0, "label": label}
+    return {
+        "color": colour(0),
+        "alpha": 0.25 + 0.75 * (number + 1) / count,
+        "label": label if number in (0, count - 1) else "_",
+    }
+
+
+def _draw_density(
+    axis: "Axes", draws: np.ndarray, style: Mapping[str, str | float]
+) -> None:
+    width = np.ptp(np.quantile(draws, _RANGE))
+    if width <= _POINT_MASS * (1 + np.abs(draws).max()):
+        axis.axvline(np.median(draws), linewidth=1.5, **style)
+    else:
+        grid, density = _kernel_density(draws)
+        axis.plot(grid, density, linewidth=1.5, **style)
 
 
 def densities(
@@ -38,58 +91,61 @@ def densities(
     names: Sequence[str] | None = None,
     *,
     standard_normal: bool = False,
-    ax: Any = None,
-) -> Any:
-    """One panel for each column, with a density for each group of draws."""
+    ax: OptionalAxes = None,
+) -> "Figure":
+    """Draw a panel for each column, with a density for each group of draws.
+
+    Args:
+        groups: tables of draws with the same columns, by their label in the legend.
+        names: the columns to draw; by default the first 42.
+        standard_normal: whether to draw that density behind the others.
+        ax: one axis for each column; by default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ModelError: if a name is unknown or repeated.
+    """
     first = next(iter(groups.values()))
-    names = (
-        list(first.columns[:_MOST_PANELS])
-        if names is None
-        else list(distinct_names("names", names))
-    )
+    if names is None:
+        names = list(first.columns[:_MOST_PANELS])
+    else:
+        names = distinct_names("names", names)
     for name in names:
         if name not in first:
             raise ModelError(unknown("name", name, first.columns))
-    figure, axes = panels(names, ax, size=0.62 if len(names) > 6 else 0.9)
+
+    size = 0.62 if len(names) > _MOST_LARGE_PANELS else 0.9
+    figure, axes = panels(names, ax, size=size)
     for axis, name in zip(axes, names, strict=True):
         if standard_normal:
-            grid = np.linspace(-4, 4, 200)
-            axis.fill_between(
-                grid,
-                np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi),
-                color=RULE,
-                label="standard normal",
-            )
+            _draw_standard_normal(axis)
         for number, (label, table) in enumerate(groups.items()):
-            draws = table[name].to_numpy()
-            shade = (
-                1.0 if len(groups) <= 4 else 0.25 + 0.75 * (number + 1) / len(groups)
-            )
-            named = len(groups) <= 4 or number in (0, len(groups) - 1)
-            style = {
-                "color": colour(number if len(groups) <= 4 else 0),
-                "alpha": shade,
-                "label": label if named else "_",
-            }
-            if np.ptp(np.quantile(draws, [0.001, 0.999])) <= 1e-9 * (
-                1 + np.abs(draws).max()
-            ):
-                axis.axvline(np.median(draws), linewidth=1.5, **style)
-            else:
-                axis.plot(*_density(draws), linewidth=1.5, **style)
+            style = _group_style(label, number, len(groups))
+            _draw_density(axis, table[name].to_numpy(), style)
         axis.set_ylim(bottom=0)
         axis.set_yticks([])
         axis.locator_params(axis="x", nbins=4)
-    return finish(figure, axes, ax is None)
+    add_legend(figure, axes, new_figure=ax is None)
+    return figure
 
 
-def histogram(shares: pd.DataFrame, *, ax: Any = None) -> Any:
-    """For each column, a histogram on (0, 1) beside the uniform density."""
+def histogram(shares: pd.DataFrame, *, ax: OptionalAxes = None) -> "Figure":
+    """Draw each column's histogram on (0, 1) beside the uniform density.
+
+    Args:
+        shares: probability integral transforms; NaN is left out.
+        ax: one axis for each column; by default a new figure is made.
+
+    Returns:
+        The figure.
+    """
     figure, axes = panels([str(name) for name in shares], ax)
     for axis, name in zip(axes, shares, strict=True):
         axis.hist(
             shares[name].dropna(),
-            10,
+            bins=10,
             range=(0, 1),
             density=True,
             color=colour(0),
@@ -97,30 +153,31 @@ def histogram(shares: pd.DataFrame, *, ax: Any = None) -> Any:
             label="PIT",
         )
         axis.axhline(1, color=INK, linewidth=1, linestyle="--", label="uniform")
-    return finish(figure, axes, ax is None)
+    add_legend(figure, axes, new_figure=ax is None)
+    return figure
 
 
-def bars(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """For each column, one horizontal bar for each row."""
+def bars(table: pd.DataFrame, *, ax: OptionalAxes = None) -> "Figure":
+    """Draw a panel for each column, with a horizontal bar for each row.
+
+    Args:
+        table: numbers. One that is not finite gets its text and no bar.
+        ax: one axis for each column; by default a new figure is made.
+
+    Returns:
+        The figure. Only its first panel names the rows.
+    """
     figure, axes = panels([str(name) for name in table], ax, size=1.2)
+    rows = range(len(table))
+    labels = [str(label)[:_LONGEST_LABEL] for label in table.index]
+    blanks = [""] * len(table)
     for number, (axis, name) in enumerate(zip(axes, table, strict=True)):
         values = table[name].to_numpy(float)
-        drawn = axis.barh(
-            range(len(table)),
-            np.where(np.isfinite(values), values, 0.0),
-            0.6,
-            color=colour(0),
-        )
-        axis.bar_label(
-            drawn,
-            [f"{value:.3g}" for value in values],
-            padding=3,
-            fontsize=8.5,
-            color=INK,
-        )
-        axis.set_yticks(
-            range(len(table)), [str(row)[:40] * (number == 0) for row in table.index]
-        )
+        lengths = np.where(np.isfinite(values), values, 0.0)
+        texts = [f"{value:.3g}" for value in values]
+        drawn = axis.barh(rows, lengths, height=0.6, color=colour(0))
+        axis.bar_label(drawn, texts, padding=3, fontsize=SMALL_TEXT, color=INK)
+        axis.set_yticks(rows, labels if number == 0 else blanks)
         axis.invert_yaxis()
         axis.margins(x=0.15)
         axis.grid(False)

@@ -2,14 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.errors import ModelError
 
-INK, MUTED, RULE, MARK = "#222222", "#666666", "#e4e4e4", "#c0262d"
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: Where to draw: one axis, one for each panel, or None for a new figure.
+OptionalAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+
+#: The colours of text and data, of axes, of grid lines, and of conditions.
+INK = "#222222"
+MUTED = "#666666"
+RULE = "#e4e4e4"
+MARK = "#c0262d"
+#: The font size of all text but the titles.
+SMALL_TEXT = 8.5
+
 _COLOURS = (
     "#0b5fa5",
     "#d97b00",
@@ -26,123 +41,173 @@ _COLOURS = (
     "#ffd27f",
     "#003f4f",
 )
+#: In inches: a panel of size one, and the room for the legend below the grid.
+_PANEL_WIDTH = 3.9
+_PANEL_HEIGHT = 2.6
+_LEGEND_HEIGHT = 0.6
+#: The size of a panel that has the figure to itself.
+_SINGLE_PANEL_SIZE = 1.6
+#: The most intervals between the ticks of a horizontal axis.
+_MOST_TICKS = 6
+#: The legend's characters in an inch, and the characters that a symbol takes.
+_CHARACTERS_PER_INCH = 15
+_SYMBOL_WIDTH = 8
 
 
 def colour(number: int) -> str:
-    """The colour of a series."""
+    """The colour of the series with this number, counted from 0."""
     return _COLOURS[number % len(_COLOURS)]
 
 
+def _column_count(count: int) -> int:
+    """The number of columns that suits `count` panels."""
+    if count <= 3:
+        return count
+    if count == 4:
+        return 2
+    if count in (5, 6, 9):
+        return 3
+    return 4 if count <= 16 else 6
+
+
+def _new_axes(count: int, columns: int | None, size: float) -> list["Axes"]:
+    import matplotlib.pyplot as plt  # here, because it slows the import of the package
+
+    columns = columns or _column_count(count)
+    rows = math.ceil(count / columns)
+    if count == 1:
+        size = _SINGLE_PANEL_SIZE
+    width = _PANEL_WIDTH * size * columns
+    height = _PANEL_HEIGHT * size * rows + _LEGEND_HEIGHT
+    _, grid = plt.subplots(rows, columns, figsize=(width, height), layout="constrained")
+    axes = list(np.ravel(grid))
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def _style_axis(axis: "Axes", title: str) -> None:
+    axis.set_title(
+        title, loc="left", fontsize=10, fontweight="bold", color=INK, parse_math=False
+    )
+    axis.spines[["top", "right", "left"]].set_visible(False)
+    axis.spines["bottom"].set_color(MUTED)
+    axis.tick_params(colors=MUTED, labelsize=SMALL_TEXT, left=False)
+    axis.grid(axis="y", color=RULE, linewidth=0.8)
+    axis.set_axisbelow(True)
+
+
 def panels(
-    titles: Sequence[str], ax: Any = None, columns: int | None = None, size: float = 1.0
-) -> tuple[Any, list[Any]]:
-    """A figure and one styled axis for each title: the caller's, or a new grid."""
+    titles: Sequence[str],
+    ax: OptionalAxes = None,
+    columns: int | None = None,
+    size: float = 1.0,
+) -> tuple["Figure", list["Axes"]]:
+    """One styled axis for each title.
+
+    Args:
+        titles: those of the panels.
+        ax: the caller's axes; None makes a new grid.
+        columns: those of a new grid; by default they suit the number of panels.
+        size: a factor on the width and height of its panels.
+
+    Returns:
+        The figure and the axes.
+
+    Raises:
+        ModelError: if there are no titles, or fewer axes than titles.
+    """
     count = len(titles)
     if count == 0:
         raise ModelError("There is nothing to plot: name at least one variable.")
-    if ax is None:
-        import matplotlib.pyplot as plt  # here, because it slows the import of the package
-
-        columns = columns or (
-            count
-            if count <= 3
-            else 2
-            if count == 4
-            else 3
-            if count in (5, 6, 9)
-            else 4
-            if count <= 16
-            else 6
-        )
-        rows, size = math.ceil(count / columns), 1.6 if count == 1 else size
-        _, grid = plt.subplots(
-            rows,
-            columns,
-            figsize=(3.9 * size * columns, 2.6 * size * rows + 0.6),
-            layout="constrained",
-        )
-        for spare in np.ravel(grid)[count:]:
-            spare.remove()
-        ax = np.ravel(grid)[:count]
-    axes = list(np.ravel(ax))
+    axes = _new_axes(count, columns, size) if ax is None else list(np.ravel(ax))
     if len(axes) < count:
         raise ModelError(
-            f"This figure has {count} panels, but ax has {len(axes)}. Pass more axes or fewer variables."
+            f"This figure has {count} panels, but ax has {len(axes)}. "
+            "Pass more axes or fewer variables."
         )
-    for axis, title in zip(axes, titles, strict=False):
-        axis.set_title(
-            title,
-            loc="left",
-            fontsize=10,
-            fontweight="bold",
-            color=INK,
-            parse_math=False,
-        )
-        axis.spines[["top", "right", "left"]].set_visible(False)
-        axis.spines["bottom"].set_color(MUTED)
-        axis.tick_params(colors=MUTED, labelsize=8.5, left=False)
-        axis.grid(axis="y", color=RULE, linewidth=0.8)
-        axis.set_axisbelow(True)
-    return axes[0].figure, axes[:count]
+    axes = axes[:count]
+    for axis, title in zip(axes, titles, strict=True):
+        _style_axis(axis, title)
+    return axes[0].figure, axes
 
 
-def positions(dates: Any) -> Any:
-    """Dates as matplotlib places them: the start of each period, or the numbers themselves."""
-    return (
-        dates.to_timestamp()
-        if isinstance(dates, pd.PeriodIndex | pd.Period)
-        else np.asarray(dates)
-    )
+def positions(
+    dates: pd.Index | pd.Period | int,
+) -> pd.DatetimeIndex | pd.Timestamp | np.ndarray:
+    """Dates as matplotlib places them.
+
+    Args:
+        dates: one or several periods or numbers.
+
+    Returns:
+        The start of each period, or the numbers themselves.
+    """
+    if isinstance(dates, pd.PeriodIndex | pd.Period):
+        return dates.to_timestamp()
+    return np.asarray(dates)
 
 
-def label_dates(axis: Any, dates: pd.Index) -> None:
-    """Tidy ticks, in the data's own periods."""
+def _years_between_ticks(years: int) -> int:
+    for step in (1, 2, 5, 10, 20):
+        if years <= _MOST_TICKS * step:
+            return step
+    return 50
+
+
+def label_dates(axis: "Axes", dates: pd.Index) -> None:
+    """Set tidy ticks, in the data's own periods.
+
+    Args:
+        axis: one on which everything has been drawn, so that its limits are known.
+        dates: periods, of which only the frequency counts, or whole numbers.
+    """
     from matplotlib import dates as calendar
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+    def period_at(position: float, _tick: int) -> str:
+        day = calendar.num2date(position).date()
+        return str(pd.Period(day, dates.freq))
+
     axis.margins(x=0.01)
     if not isinstance(dates, pd.PeriodIndex):
-        axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axis.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True))
         return
-    first, last = (calendar.num2date(end).year for end in axis.get_xlim())
-    if last - first >= 3 or dates.freqstr[0] == "Y":
-        axis.xaxis.set_major_locator(
-            calendar.YearLocator(
-                next((n for n in (1, 2, 5, 10, 20) if last - first <= 6 * n), 50)
-            )
-        )
+    start, end = (calendar.num2date(limit) for limit in axis.get_xlim())
+    years = end.year - start.year
+    if years >= 3 or dates.freqstr.startswith("Y"):
+        axis.xaxis.set_major_locator(calendar.YearLocator(_years_between_ticks(years)))
         axis.xaxis.set_major_formatter(calendar.DateFormatter("%Y"))
-    elif dates.freqstr[0] in "QM":
-        axis.xaxis.set_major_locator(
-            calendar.MonthLocator((1, 7) if last - first >= 2 else (1, 4, 7, 10))
-        )
-        axis.xaxis.set_major_formatter(
-            FuncFormatter(
-                lambda x, _: str(pd.Period(calendar.num2date(x).date(), dates.freq))
-            )
-        )
+    elif dates.freqstr.startswith(("Q", "M")):
+        months = (1, 7) if years >= 2 else (1, 4, 7, 10)
+        axis.xaxis.set_major_locator(calendar.MonthLocator(months))
+        axis.xaxis.set_major_formatter(FuncFormatter(period_at))
 
 
-def finish(figure: Any, axes: Sequence[Any], own: bool) -> Any:
-    """One legend: under a figure of our `own`, or else inside the caller's first axis."""
-    entries = {
-        label: handle
-        for axis in axes
-        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
-    }
-    options = {"frameon": False, "fontsize": 8.5, "labelcolor": INK}
-    if len(entries) > 1 and own:
-        longest = max(map(len, entries))
-        columns = max(
-            1, min(len(entries), int(figure.get_figwidth() * 15 // (longest + 8)))
-        )
-        figure.legend(
-            entries.values(),
-            entries.keys(),
-            loc="outside lower center",
-            ncols=columns,
-            **options,
-        )
-    elif len(entries) > 1:
-        axes[0].legend(entries.values(), entries.keys(), **options)
-    return figure
+def add_legend(figure: "Figure", axes: Sequence["Axes"], *, new_figure: bool) -> None:
+    """Add one legend for all the panels, if it has more than one entry.
+
+    Args:
+        figure, axes: from `panels`.
+        new_figure: whether `panels` made the figure. The legend then goes below the
+            panels, and otherwise inside the caller's first axis.
+    """
+    entries: dict[str, Artist] = {}
+    for axis in axes:
+        handles, labels = axis.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if len(entries) <= 1:
+        return
+    style = {"frameon": False, "fontsize": SMALL_TEXT, "labelcolor": INK}
+    if not new_figure:
+        axes[0].legend(entries.values(), entries.keys(), **style)
+        return
+    entry_width = max(len(label) for label in entries) + _SYMBOL_WIDTH
+    fitting = int(figure.get_figwidth() * _CHARACTERS_PER_INCH // entry_width)
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside lower center",
+        ncols=max(1, min(len(entries), fitting)),
+        **style,
+    )

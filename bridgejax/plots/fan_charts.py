@@ -1,0 +1,203 @@
+"""Fan charts: medians and bands over dates, after the data and under the conditions."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bridgejax.plots.style import (
+    INK,
+    MARK,
+    MUTED,
+    OptionalAxes,
+    add_legend,
+    colour,
+    label_dates,
+    panels,
+    positions,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: The ends of the 90% and 68% bands, and the median.
+_LEVELS = (0.05, 0.16, 0.5, 0.84, 0.95)
+#: Beyond this share of gaps the data get dots, because a line would hardly show.
+_SPARSE = 0.4
+#: Beyond so many panels, each is smaller.
+_MOST_FULL_SIZE = 9
+#: Matplotlib's markers CARETUP and CARETDOWN.
+_CARET_UP = 6
+_CARET_DOWN = 7
+
+
+class Fan(NamedTuple):
+    """Draws over dates, for several panels.
+
+    Attributes:
+        label: its name in the legend.
+        dates: periods or whole numbers.
+        draws: (draws, dates) for each panel by name.
+    """
+
+    label: str
+    dates: pd.Index
+    draws: Mapping[str, np.ndarray]
+
+
+class Mark(NamedTuple):
+    """A condition to draw: a value or an interval, on one date or on an average.
+
+    Attributes:
+        panel: the name of its panel.
+        first, last: its dates, which are equal unless it is on an average.
+        lower, upper: its bounds, which are equal for a value and may be infinite.
+    """
+
+    panel: str
+    first: pd.Period | int
+    last: pd.Period | int
+    lower: float
+    upper: float
+
+
+def _joins(past: pd.Series, dates: pd.Index) -> bool:
+    """Whether the data end with a value just before the dates."""
+    if past.empty:
+        return False
+    return past.index[-1] + 1 == dates[0] and not np.isnan(past.iloc[-1])
+
+
+def _quantiles(
+    fan: Fan, name: str, past: pd.Series | None
+) -> tuple[pd.Index, np.ndarray]:
+    """The dates and (levels, dates) quantiles, from the last datum if it joins."""
+    quantiles = np.quantile(fan.draws[name], _LEVELS, axis=0)
+    if past is None or not _joins(past, fan.dates):
+        return fan.dates, quantiles
+    last_value = np.full(len(_LEVELS), past.iloc[-1])
+    dates = past.index[-1:].append(fan.dates)
+    return dates, np.column_stack([last_value, quantiles])
+
+
+def _draw_fan(
+    axis: "Axes", fan: Fan, name: str, past: pd.Series | None, number: int, count: int
+) -> None:
+    """The median of fan `number` of `count`, and whatever bands there is room for."""
+    dates, quantiles = _quantiles(fan, name, past)
+    lowest, low, median, high, highest = quantiles
+    x = positions(dates)
+    tint = colour(number)
+    axis.plot(
+        x,
+        median,
+        color=tint,
+        linewidth=1.8,
+        label=fan.label,
+        zorder=4 if number == 0 else 3,
+        marker="o" if len(x) == 1 else "",
+    )
+    if len(fan.draws[name]) <= 1:
+        return
+    if number == 0:
+        band = {"color": tint, "linewidth": 0}
+        axis.fill_between(x, low, high, alpha=0.26, label="68% band", **band)
+        axis.fill_between(x, lowest, highest, alpha=0.13, label="90% band", **band)
+    elif count == 2:
+        dashed = {"color": tint, "linewidth": 0.9, "linestyle": (0, (3, 2))}
+        axis.plot(x, low, label="its 68% band", **dashed)
+        axis.plot(x, high, label="_", **dashed)
+
+
+def _draw_mark(axis: "Axes", mark: Mark) -> None:
+    start = positions(mark.first)
+    end = positions(mark.last)
+    markers: dict[float, str | int]
+    if mark.lower == mark.upper:
+        markers = {mark.lower: "o"}
+    else:
+        markers = {mark.lower: _CARET_UP, mark.upper: _CARET_DOWN}
+    style = {"color": MARK, "zorder": 6}
+    for value, marker in markers.items():
+        if not np.isfinite(value):
+            continue
+        if mark.first == mark.last:
+            axis.plot(
+                [start],
+                [value],
+                marker=marker,
+                markersize=4,
+                linestyle="none",
+                label="condition",
+                **style,
+            )
+        else:
+            axis.plot(
+                [start, end],
+                [value, value],
+                marker="|",
+                linewidth=1.8,
+                label="condition on the average",
+                **style,
+            )
+
+
+def _draw_data(axis: "Axes", past: pd.Series) -> None:
+    sparse = past.isna().mean() > _SPARSE
+    axis.plot(
+        positions(past.index),
+        past.to_numpy(),
+        color=INK,
+        linewidth=1.3,
+        label="data",
+        marker="." if sparse else "",
+    )
+
+
+def fans(
+    series: Sequence[Fan],
+    history: pd.DataFrame | None = None,
+    marks: Sequence[Mark] = (),
+    *,
+    titles: Mapping[str, str] | None = None,
+    columns: int | None = None,
+    zero_line: bool = False,
+    ax: OptionalAxes = None,
+) -> "Figure":
+    """Draw the first series as a median with bands, and the others as lines.
+
+    Args:
+        series: the first decides the panels. If there are two, the second also gets
+            its 68% band, dashed.
+        history: the data before the fans, with columns named after panels.
+        marks: conditions to draw.
+        titles: for the panels whose title is not their name.
+        columns: those of a new figure.
+        zero_line: whether to draw a line at zero.
+        ax: one axis for each panel; by default a new figure is made.
+
+    Returns:
+        The figure.
+    """
+    main = series[0]
+    names = list(main.draws)
+    titles = titles or {}
+    size = 0.8 if len(names) > _MOST_FULL_SIZE else 1.0
+    figure, axes = panels([titles.get(name, name) for name in names], ax, columns, size)
+    for axis, name in zip(axes, names, strict=True):
+        past = None if history is None else history.get(name)
+        if past is not None and not past.empty:
+            _draw_data(axis, past)
+        for number, fan in enumerate(series):
+            if name in fan.draws:
+                _draw_fan(axis, fan, name, past, number, len(series))
+        for mark in marks:
+            if mark.panel == name:
+                _draw_mark(axis, mark)
+        if zero_line:
+            axis.axhline(0, color=MUTED, linewidth=0.8)
+        label_dates(axis, main.dates)
+    add_legend(figure, axes, new_figure=ax is None)
+    return figure
