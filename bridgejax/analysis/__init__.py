@@ -1,14 +1,18 @@
-"""What a linear model says about its shocks and states: responses, decompositions and plausibility."""
+"""What a linear model says about its shocks and states.
+
+Each analysis applies a function of one parameter draw to many draws, and returns the
+results as `Bands`.
+
+Read `bands` (the result) and `selection` (the arguments that all share). The analyses
+of a posterior are in `responses`, `components` and `historical`. Those of a forecast
+are in `scenario` and `plausibility`, whose formulas are in `divergence`.
+"""
 
 from bridgejax.analysis.components import components, real_time
-from bridgejax.analysis.decompositions import (
-    historical_decomposition,
-    impulse_responses,
-    scenario_decomposition,
-    shock_distribution,
-    variance_decomposition,
-)
+from bridgejax.analysis.historical import historical_decomposition
 from bridgejax.analysis.plausibility import plausibility
+from bridgejax.analysis.responses import impulse_responses, variance_decomposition
+from bridgejax.analysis.scenario import scenario_decomposition, shock_distribution
 
 __all__ = [
     "components",

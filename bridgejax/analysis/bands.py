@@ -1,8 +1,8 @@
 """The result of an analysis: draws over dates, variables and parts."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,21 @@ import pandas as pd
 from bridgejax import plots
 from bridgejax.backend.runtime import leading_size, take
 from bridgejax.errors import ModelError, distinct_names, unknown, whole_number
+from bridgejax.plots import OptionalAxes
 from bridgejax.results import QUANTILES, Result, dataset, datatree, describe_draws
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
+
+Tree = TypeVar("Tree")
+
+#: How `Bands.plot` draws: a fan for each variable and part; a variable's fans in one
+#: panel; the means stacked, in levels or as shares of one; a density for each date.
+Style = Literal["fans", "overlay", "stacked", "shares", "densities"]
+
+#: A plot shows at most so many variables, unless the user names them.
+_MOST_VARIABLES = 12
 
 
 def positions_of(
@@ -22,7 +33,20 @@ def positions_of(
     known: Sequence[str],
     default: Sequence[str] = (),
 ) -> list[int]:
-    """Where the `wanted` names stand among the `known` ones."""
+    """Where some names stand among the known ones.
+
+    Args:
+        kind: what the names are, in the singular, for error messages.
+        wanted: the user's names; None for the default.
+        known: all the names, in order.
+        default: if it is empty, all the known names are the default.
+
+    Returns:
+        The position in `known` of each name.
+
+    Raises:
+        ModelError: if a name is unknown or repeated.
+    """
     names = (default or known) if wanted is None else distinct_names(f"{kind}s", wanted)
     for name in names:
         if name not in known:
@@ -30,8 +54,16 @@ def positions_of(
     return [list(known).index(name) for name in names]
 
 
-def thinned(tree: Any, draws: int) -> Any:
-    """At most `draws` of the draws, evenly spaced."""
+def thinned(tree: Tree, draws: int) -> Tree:
+    """Evenly spaced draws.
+
+    Args:
+        tree: arrays whose leading axis is the draws.
+        draws: the most to keep.
+
+    Returns:
+        The same tree with no more than `draws` draws.
+    """
     count = leading_size(tree)
     kept = min(whole_number("draws", draws), count)
     return take(tree, np.arange(kept) * count // kept)
@@ -39,32 +71,60 @@ def thinned(tree: Any, draws: int) -> Any:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Bands(Result):
-    """`draws` has the axes (draw, date or period, variable, part); a part is usually a shock."""
+    """Draws of several parts of several variables. A part is usually a shock.
+
+    Attributes:
+        kind: the analysis, in words.
+        draws: (draws, dates or periods, variables, parts).
+        index: the dates or periods.
+        variables, parts: the names along the last two axes.
+    """
 
     kind: str
     draws: np.ndarray
     index: pd.Index
     variables: tuple[str, ...]
     parts: tuple[str, ...]
-    _style: str = "fans"
+    _style: Style = "fans"
 
     def _headline(self) -> str:
-        return f"{self.kind}, {len(self.draws):,} draws, {self.index.name} {self.index[0]} to {self.index[-1]}"
+        span = f"{self.index.name} {self.index[0]} to {self.index[-1]}"
+        return f"{self.kind}, {len(self.draws):,} draws, {span}"
 
     def mean(self, variable: str) -> pd.DataFrame:
-        """The mean of each part of one variable. Unlike medians, means add up."""
-        (column,) = positions_of("variable", [variable], self.variables)
-        return pd.DataFrame(
-            self.draws[:, :, column].mean(axis=0), self.index, list(self.parts)
-        )
+        """The mean of each part of one variable. Unlike medians, means add up.
+
+        Args:
+            variable: one of `variables`.
+
+        Returns:
+            A table of dates by parts.
+
+        Raises:
+            ModelError: if the variable is unknown.
+        """
+        (position,) = positions_of("variable", [variable], self.variables)
+        means = self.draws[:, :, position].mean(axis=0)
+        return pd.DataFrame(means, self.index, list(self.parts))
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
-        """The mean, sd and quantiles by variable, part and date."""
+        """The mean, sd and quantiles of the draws.
+
+        Args:
+            quantiles: their levels.
+
+        Returns:
+            A table with a row for each variable, part and date.
+
+        Raises:
+            ModelError: if a level is not between 0 and 1.
+        """
         index = pd.MultiIndex.from_product(
             [self.variables, self.parts, self.index],
             names=["variable", "part", self.index.name],
         )
-        return describe_draws(self.draws.transpose(0, 2, 3, 1), index, quantiles)
+        dates_last = np.moveaxis(self.draws, 1, -1)
+        return describe_draws(dates_last, index, quantiles)
 
     def plot(
         self,
@@ -72,57 +132,87 @@ class Bands(Result):
         parts: Sequence[str] | None = None,
         *,
         bands: bool = False,
-        ax: Any = None,
-    ) -> Any:
-        """Responses and states as fans, decompositions as stacked means. With `bands`, always a fan for each part."""
-        default = [
-            part
-            for part in self.parts
-            if part != "other" or self.kind != "historical decomposition"
-        ]
-        rows = positions_of("variable", variables, self.variables, self.variables[:12])
-        columns = positions_of("part", parts, self.parts, default)
-        names = [self.variables[i] for i in rows]
-        if self._style == "densities" and not bands:
-            tables = {
-                str(date): pd.DataFrame(self.draws[:, t, rows, 0], columns=names)
-                for t, date in enumerate(self.index)
-            }
-            return plots.densities(tables, standard_normal=True, ax=ax)
-        if self._style in ("stacked", "shares") and not bands:
-            means = {name: self.mean(name).iloc[:, columns] for name in names}
-            label = "" if self.index.name == "date" else str(self.index.name)
-            return plots.stacked(
-                means, shares=self._style == "shares", x_label=label, ax=ax
-            )
-        if self._style == "overlay":
-            fans = [
-                plots.Fan(
-                    self.parts[j],
-                    self.index,
-                    {self.variables[i]: self.draws[:, :, i, j] for i in rows},
-                )
-                for j in columns
-            ]
-            return plots.fans(fans, ax=ax)
-        panels: Mapping[str, np.ndarray] = {
-            f"{self.variables[i]}: {self.parts[j]}": self.draws[:, :, i, j]
-            for j in columns
-            for i in rows
+        ax: OptionalAxes = None,
+    ) -> "Figure":
+        """Draw responses and states as fans, and decompositions as stacked means.
+
+        Args:
+            variables: by default the first twelve.
+            parts: by default all, except `other` in a historical decomposition.
+            bands: whether to draw a fan for each part in any case.
+            ax: one axis for each panel; by default a new figure is made.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ModelError: if a name is unknown, or if there are too few axes.
+        """
+        first_few = self.variables[:_MOST_VARIABLES]
+        rows = positions_of("variable", variables, self.variables, first_few)
+        columns = positions_of("part", parts, self.parts, self._default_parts())
+        match self._style:
+            case "densities" if not bands:
+                return self._plot_densities(rows, ax)
+            case "stacked" | "shares" if not bands:
+                return self._plot_stacked(rows, columns, ax)
+            case "overlay":
+                return self._plot_overlay(rows, columns, ax)
+            case _:
+                return self._plot_fans(rows, columns, ax)
+
+    def _default_parts(self) -> Sequence[str]:
+        if self.kind == "historical decomposition":
+            return [part for part in self.parts if part != "other"]
+        return self.parts
+
+    def _plot_densities(self, rows: list[int], ax: OptionalAxes) -> "Figure":
+        names = [self.variables[row] for row in rows]
+        tables = {
+            str(date): pd.DataFrame(self.draws[:, step, rows, 0], columns=names)
+            for step, date in enumerate(self.index)
         }
-        return plots.fans(
-            [plots.Fan("median", self.index, panels)],
-            columns=len(rows),
-            zero_line=True,
-            ax=ax,
-        )
+        return plots.densities(tables, standard_normal=True, ax=ax)
+
+    def _plot_stacked(
+        self, rows: list[int], columns: list[int], ax: OptionalAxes
+    ) -> "Figure":
+        names = [self.variables[row] for row in rows]
+        means = {name: self.mean(name).iloc[:, columns] for name in names}
+        label = "" if self.index.name == "date" else str(self.index.name)
+        shares = self._style == "shares"
+        return plots.stacked(means, shares=shares, x_label=label, ax=ax)
+
+    def _plot_overlay(
+        self, rows: list[int], columns: list[int], ax: OptionalAxes
+    ) -> "Figure":
+        fans = []
+        for column in columns:
+            part = self.draws[..., column]
+            panels = {self.variables[row]: part[..., row] for row in rows}
+            fans.append(plots.Fan(self.parts[column], self.index, panels))
+        return plots.fans(fans, ax=ax)
+
+    def _plot_fans(
+        self, rows: list[int], columns: list[int], ax: OptionalAxes
+    ) -> "Figure":
+        panels = {}
+        for column in columns:
+            for row in rows:
+                title = f"{self.variables[row]}: {self.parts[column]}"
+                panels[title] = self.draws[:, :, row, column]
+        fan = plots.Fan("median", self.index, panels)
+        return plots.fans([fan], columns=len(rows), zero_line=True, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
-        """The draws of each variable, in the group `posterior`."""
-        arrays = {name: self.draws[:, :, i] for i, name in enumerate(self.variables)}
-        return datatree(
-            {"kind": self.kind},
-            posterior=dataset(
-                arrays, {str(self.index.name): self.index, "part": self.parts}
-            ),
-        )
+        """The draws for ArviZ.
+
+        Returns:
+            A tree whose group `posterior` holds an array for each variable.
+        """
+        arrays = {
+            name: self.draws[:, :, position]
+            for position, name in enumerate(self.variables)
+        }
+        axes = {str(self.index.name): self.index, "part": self.parts}
+        return datatree({"kind": self.kind}, posterior=dataset(arrays, axes))

@@ -2,41 +2,36 @@
 
 from collections.abc import Sequence
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.analysis.bands import Bands, positions_of, thinned
+from bridgejax.analysis.bands import Bands, thinned
+from bridgejax.analysis.selection import select_to_smooth
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, take
 from bridgejax.errors import whole_number
-from bridgejax.families.linear import History, LinearModel, require_linear
+from bridgejax.families.linear import History, LinearModel
 from bridgejax.families.prior import Params
-from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.inference.posterior import Posterior
 from bridgejax.statespace import smoother
 from bridgejax.statespace.responses import outputs
 
 
-def _setting(
-    posterior: Posterior, variables: Sequence[str] | None, what: str
-) -> tuple[LinearModel, np.ndarray, tuple[str, ...]]:
-    model = require_linear(as_posterior(posterior).model, what)
-    known = model.observables + model.states
-    columns = positions_of("variable", variables, known, model.states)
-    return model, np.array(columns), tuple(known[i] for i in columns)
-
-
-def _draw(
-    item: tuple[Array, Params],
+def _draw_variables(
+    numbered: tuple[Array, Params],
     key: Array,
     model: LinearModel,
     history: History,
     columns: Array,
 ) -> Array:
-    return model.draw_past(jax.random.fold_in(key, item[0]), item[1], history)[
-        :, columns, None
-    ]
+    """(dates, variables, 1) one draw of the past, with a key made from its number."""
+    chex.assert_rank(columns, 1)
+    number, params = numbered
+    past = model.draw_past(jax.random.fold_in(key, number), params, history)
+    return past[:, columns, None]
 
 
 @computing()
@@ -47,67 +42,95 @@ def components(
     variables: Sequence[str] | None = None,
     draws: int = 1000,
 ) -> Bands:
-    """Joint draws of the states over the sample by the simulation smoother, each at its own parameter draw."""
-    model, columns, names = _setting(posterior, variables, "components")
+    """Joint draws of the states over the sample, each at its own parameter draw.
+
+    They come from the simulation smoother of Durbin and Koopman (2002).
+
+    Args:
+        key: a JAX random key.
+        posterior: that of a linear Gaussian model.
+        variables: observables or states; by default the states, if there are any.
+        draws: their number. Parameter draws are repeated if there are fewer.
+
+    Returns:
+        `Bands` over the dates of the sample, with one part.
+
+    Raises:
+        ModelError: if the model is not linear, or a name or `draws` is invalid.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> past = bj.analysis.components(key(1), posterior, draws=8)
+        >>> past.variables, len(past.draws)
+        (('inflation', 'ffr'), 8)
+    """
+    model, columns, names = select_to_smooth(posterior, variables, "components")
     numbers = np.arange(whole_number("draws", draws))
-    items = (numbers, take(posterior.params, numbers * len(posterior) // draws))
-    values = np.asarray(
-        map_particles(
-            _draw, items, as_key(key), model, model.history(posterior.data), columns
-        )
+    params = take(posterior.params, numbers * len(posterior) // draws)
+    key = as_key(key)
+    history = model.history(posterior.data)
+    values = map_particles(
+        _draw_variables, (numbers, params), key, model, history, columns
     )
+    dates = posterior.data.index[-values.shape[1] :]
     return Bands(
-        "smoothed components",
-        values,
-        posterior.data.index[-values.shape[1] :],
-        names,
-        ("median",),
-        "overlay",
+        "smoothed components", np.asarray(values), dates, names, ("median",), "overlay"
     )
 
 
-def _estimates(
+def _final_and_real_time(
     params: Params, model: LinearModel, history: History, columns: Array
 ) -> Array:
-    problem = model.smoothing_problem(params, history)
-    arguments = (
-        *problem,
-        outputs(problem[0]).rows(columns),
-        history.values,
-        history.observed,
-    )
-    return jnp.stack(
-        [smoother.smooth(*arguments)[0], smoother.filtered(*arguments)], axis=2
-    )
+    """(dates, variables, 2) the smoothed means, then the filtered ones."""
+    chex.assert_rank(columns, 1)
+    system, start, diffuse = model.smoothing_problem(params, history)
+    variables = outputs(system).rows(columns)
+    arguments = (system, start, diffuse, variables, history.values, history.observed)
+    smoothed, _ = smoother.smooth(*arguments)
+    filtered = smoother.filtered(*arguments)
+    return jnp.stack([smoothed, filtered], axis=2)
 
 
 @computing()
 def real_time(
     posterior: Posterior, *, variables: Sequence[str] | None = None, draws: int = 200
 ) -> Bands:
-    """The `final` estimates of the states beside the `real time` ones, which use the data only up to each date.
+    """The final estimates of the states beside those from the data up to each date.
 
-    Both use the posterior's parameters, over whose draws the bands run. Dates before the diffuse states
-    are pinned down are left out.
+    Both use the posterior's parameters, over whose draws the bands run. Dates before
+    the diffuse states are pinned down are left out.
+
+    Args:
+        posterior: that of a linear Gaussian model.
+        variables: observables or states; by default the states, if there are any.
+        draws: the most parameter draws to use.
+
+    Returns:
+        `Bands` with the parts `final` and `real time`.
+
+    Raises:
+        ModelError: if the model is not linear, or a name or `draws` is invalid.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> bj.analysis.real_time(posterior, draws=8).parts
+        ('final', 'real time')
     """
-    model, columns, names = _setting(posterior, variables, "real_time")
-    values = np.asarray(
-        map_particles(
-            _estimates,
-            thinned(posterior.params, draws),
-            model,
-            model.history(posterior.data),
-            columns,
-        )
-    )
-    values = values[
-        :, np.flatnonzero(np.isnan(values).any(axis=(0, 2, 3))).max(initial=-1) + 1 :
-    ]
-    return Bands(
-        "real-time estimates",
-        values,
-        posterior.data.index[-values.shape[1] :],
-        names,
-        ("final", "real time"),
-        "overlay",
-    )
+    model, columns, names = select_to_smooth(posterior, variables, "real_time")
+    params = thinned(posterior.params, draws)
+    history = model.history(posterior.data)
+    values = map_particles(_final_and_real_time, params, model, history, columns)
+    values = np.asarray(values)
+
+    still_diffuse = np.isnan(values).any(axis=(0, 2, 3))
+    last_diffuse = np.flatnonzero(still_diffuse).max(initial=-1)
+    values = values[:, last_diffuse + 1 :]
+    dates = posterior.data.index[-values.shape[1] :]
+    parts = ("final", "real time")
+    return Bands("real-time estimates", values, dates, names, parts, "overlay")

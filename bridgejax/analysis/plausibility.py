@@ -1,149 +1,58 @@
-"""How far a scenario bends the shocks: section 3.5 of Antolin-Diaz, Petrella and Rubio-Ramirez."""
+"""Scenarios ranked by how far they bend the shocks.
+
+The measures are those of section 3.5 of Antolin-Diaz, Petrella and Rubio-Ramirez
+(2021), and the length of the mean shock.
+"""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from bridgejax import plots
 from bridgejax.analysis.bands import thinned
-from bridgejax.analysis.decompositions import as_forecast
+from bridgejax.analysis.divergence import divergence_and_size
+from bridgejax.analysis.selection import as_forecast
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.scoring import filter_draws
+from bridgejax.plots import OptionalAxes
 from bridgejax.results import Result, dataset, datatree
-from bridgejax.scenarios.bridges.direct import (
-    Bridge,
-    Law,
-    law_of,
-    least_squares_gain,
-    movable,
-    noise_shapes,
-    split,
-    targets_of,
-)
-from bridgejax.scenarios.bridges.gaussian import drawn_values
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.rows import Future
-from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_TRIES = 256  # importance draws for the mean of the intervals' values
-
-
-def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
-    """(18) when z moves by `gain` times the rows' gaps; infinite if some combination of the shocks is certain.
-
-    Only the span of the driving loadings changes its law, which reduces the work to the number of conditions.
-    """
-    count = problem.points
-    if not count:
-        return jnp.zeros(())
-    loading, gain = law.loading[:, :-count], gain[:-count]
-    driving, given = loading * mask[None, :-count], jnp.diag(problem.sd**2)
-    if problem.value_root is not None:
-        given += problem.value_root @ problem.value_root.T
-    if problem.unconditional is not None:
-        given += (
-            loading
-            @ loading.T
-            * jnp.outer(problem.unconditional, problem.unconditional)
-        )
-    basis = jnp.linalg.qr(driving.T)[0]
-    gain = basis.T @ gain
-    kept = jnp.eye(len(gain)) - gain @ driving @ basis
-    variances, axes = jnp.linalg.eigh(kept @ kept.T + gain @ given @ gain.T)
-    shifts = (
-        axes.T @ gain @ jnp.column_stack([problem.values - law.mean, loading - driving])
-    )
-    divergence = (
-        jnp.maximum(
-            jnp.sum(
-                (1 + jnp.sum(shifts**2, axis=1)) / variances - 1 + jnp.log(variances)
-            ),
-            0.0,
-        )
-        / 2
-    )
-    return jnp.where(
-        variances[0] > 1e-13 * jnp.maximum(variances[-1], 1.0), divergence, jnp.inf
-    )
-
-
-def _mean_with_intervals(
-    filtered: Filtered, problem: Problem, bridge: Bridge, mask: Array
-) -> Array:
-    """The mean of z. In an intervention it is averaged over whatever keeps its own law, in antithetic pairs."""
-    keys = jax.random.split(jax.random.key(0), (3, _TRIES))
-    if not problem.intervenes:
-        box = bridge.given_points(problem, problem.values)[1]
-        t, log_weights, violation = jax.vmap(box.draw)(
-            jax.random.normal(keys[0, 0], (_TRIES, problem.intervals))
-        )
-        t = jax.nn.softmax(jnp.where(violation > 0, -jnp.inf, log_weights)) @ t
-        return bridge.meet(jnp.zeros_like(mask), targets_of(problem.values, box, t))
-
-    def targets(key: Array, values: Array, offset: Array) -> Array:
-        box = bridge.given_points(problem, values, offset)[1]
-        return targets_of(values, box, box.draw(box.search(key)[0])[0])
-
-    offsets = (
-        jax.random.normal(keys[0, 0], (_TRIES // 2, len(mask)))
-        @ (bridge.law.loading * (1 - mask[None])).T
-    )
-    values = jax.vmap(lambda key: drawn_values(key, filtered, problem))(keys[1])
-    mean = jax.vmap(targets)(
-        keys[2], values, jnp.concatenate([offsets, -offsets])
-    ).mean(axis=0)
-    return bridge.meet(jnp.zeros_like(mask), mean)
-
-
-def _measure(filtered: Filtered, problem: Problem) -> tuple[Array, Array]:
-    """The divergence, and the length of the mean shock."""
-    law, mask = law_of(filtered, problem), movable(filtered, problem)
-    bridge = Bridge.of(law, problem.points + problem.intervals, mask)
-    if len(law.mean) > problem.points:
-        divergence, mean = (
-            jnp.full((), jnp.inf),
-            _mean_with_intervals(filtered, problem, bridge, mask),
-        )
-    else:
-        gain = (
-            least_squares_gain(law, mask)
-            if problem.least_squares
-            else bridge.basis.T @ bridge.whiten
-        )
-        divergence, mean = (
-            _divergence(law, gain, mask, problem),
-            gain @ (problem.values - law.mean),
-        )
-    return divergence, jnp.linalg.norm(
-        split(mean, noise_shapes(filtered, problem, problem.span))[1]
-    )
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Plausibility(Result):
-    """For each scenario, a table of `kl`, `q` and `shock_size` over the parameter draws."""
+    """The plausibility of some scenarios.
+
+    Attributes:
+        draws: for each scenario, a table of `kl`, `q` and `shock_size` over the
+            parameter draws.
+        log_probabilities: the `log_probability` of each scenario's forecast.
+    """
 
     draws: dict[str, pd.DataFrame]
     log_probabilities: dict[str, float]
 
     def _headline(self) -> str:
-        return f"{len(self.draws)} scenarios, the most plausible being {self.summary().index[0]}"
+        best = self.summary().index[0]
+        return f"{len(self.draws)} scenarios, the most plausible being {best}"
 
     def summary(self) -> pd.DataFrame:
-        """Medians over the draws with a 68% band for the shock size, the most plausible scenario first."""
+        """Medians over the draws, with a 68% band for the shock size.
+
+        Returns:
+            A table with a row for each scenario, the most plausible first.
+        """
         rows = {
             label: {
                 "kl": np.median(table["kl"]),
@@ -156,67 +65,121 @@ class Plausibility(Result):
             }
             for label, table in self.draws.items()
         }
-        return (
-            pd.DataFrame(rows)
-            .T.rename_axis("scenario")
-            .sort_values(["kl", "shock_size"])
-        )
+        summary = pd.DataFrame(rows).T.rename_axis("scenario")
+        return summary.sort_values(["kl", "shock_size"])
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """The calibrated q and the shock size of each scenario."""
+    def plot(self, *, ax: OptionalAxes = None) -> "Figure":
+        """Draw the calibrated q and the shock size of each scenario as bars.
+
+        Args:
+            ax: two axes; by default a new figure is made.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ModelError: if there are too few axes.
+        """
         return plots.bars(self.summary()[["q", "shock_size"]], ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
-        """The three measures by draw and scenario, in the group `posterior`."""
-        count = min(map(len, self.draws.values()))
+        """The draws for ArviZ, as many as every scenario has.
+
+        Returns:
+            A tree whose group `posterior` holds each measure by draw and scenario.
+        """
+        tables = self.draws.values()
+        count = min(len(table) for table in tables)
         arrays = {
-            name: np.stack([table[name][:count] for table in self.draws.values()], 1)
-            for name in ("kl", "q", "shock_size")
+            measure: np.stack([table[measure][:count] for table in tables], axis=1)
+            for measure in ("kl", "q", "shock_size")
         }
         return datatree(posterior=dataset(arrays, {"scenario": list(self.draws)}))
+
+
+def _by_label(
+    arguments: Sequence[Forecast | Mapping[str, Forecast]],
+) -> dict[str, Forecast]:
+    """The forecasts by their labels. A label that is taken gets a number."""
+    labelled: dict[str, Forecast] = {}
+    for argument in arguments:
+        if not isinstance(argument, Mapping):
+            argument = {as_forecast(argument).scenario.label: argument}
+        for label, forecast in argument.items():
+            if label in labelled:
+                label = f"{label} ({len(labelled) + 1})"
+            labelled[label] = as_forecast(forecast)
+    if not labelled:
+        raise ScenarioError("plausibility needs at least one forecast.")
+    return labelled
+
+
+def _coin_bias(divergence: np.ndarray, flips: int) -> np.ndarray:
+    """The bias of a coin that is as far from fair: Antolin-Diaz et al. (2021), (19)."""
+    return (1 + np.sqrt(-np.expm1(-2 * divergence / flips))) / 2
+
+
+def _measures(label: str, forecast: Forecast, draws: int) -> pd.DataFrame:
+    """`kl`, `q` and `shock_size` at each of a forecast's parameter draws."""
+    model = forecast.posterior.model
+    data = forecast.posterior.data
+    horizon = len(forecast.dates)
+    filtered = filter_draws(thinned(forecast.params, draws), model, data)
+    future = Future(model, data.index, horizon)
+    problem, _ = compile_scenario(forecast.scenario, future, filtered, "direct")
+    if not problem.gaussian:
+        raise ScenarioError(
+            "plausibility needs a linear Gaussian scenario. "
+            f"For {label!r}, see its log_probability."
+        )
+    divergence, size = map(
+        np.asarray, map_particles(divergence_and_size, filtered, problem)
+    )
+    bias = _coin_bias(divergence, flips=len(model.shocks) * horizon)
+    return pd.DataFrame({"kl": divergence, "q": bias, "shock_size": size})
 
 
 @computing()
 def plausibility(
     *forecasts: Forecast | Mapping[str, Forecast], draws: int = 1000
 ) -> Plausibility:
-    """Rank the scenarios of some forecasts, given one by one or as a dict from labels.
+    """Rank the scenarios of some forecasts.
 
-    `kl` is the divergence (18) between the shocks' own law and their law in the scenario, and `q` in [0.5, 1]
-    is its calibration (19) as the bias of a coin. Hard conditions and intervals rule some shocks out, so that
-    `kl` is infinite and `q` is 1. `shock_size`, the Mahalanobis length of the mean shock, is always finite.
-    Measurement errors and the uncertainty of the last state count as shocks in `kl`, but not in `shock_size`.
+    `kl` is the divergence between the shocks' own law and their law in the scenario,
+    and `q` in [0.5, 1] is its calibration as the bias of a coin: (18) and (19) of
+    Antolin-Diaz et al. (2021). Hard conditions and intervals rule some shocks out, so
+    that `kl` is infinite and `q` is 1. `shock_size`, the Mahalanobis length of the mean
+    shock, is always finite. Measurement errors and the uncertainty of the last state
+    count as shocks in `kl`, but not in `shock_size`.
+
+    Args:
+        *forecasts: one by one, or as a dict from labels.
+        draws: the most parameter draws to use for each.
+
+    Returns:
+        The three measures for each scenario and parameter draw.
+
+    Raises:
+        ScenarioError: if there is no forecast, or a scenario is not linear Gaussian.
+        ModelError: if `draws` is not a positive whole number.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> hold = bj.path("ffr", 1, 2).equals(1.0)
+        >>> paths = bj.forecast(
+        ...     key(1), posterior, hold, horizon=4, draws=256, update_parameters=False
+        ... )
+        >>> ranking = bj.analysis.plausibility({"hold": paths}).summary()
+        >>> ranking.loc["hold", ["kl", "q"]].tolist()
+        [inf, 1.0]
     """
-    named: dict[str, Forecast] = {}
-    for given in forecasts:
-        for label, forecast in (
-            given.items()
-            if isinstance(given, Mapping)
-            else [(as_forecast(given).scenario.label, given)]
-        ):
-            named[f"{label} ({len(named) + 1})" if label in named else label] = (
-                as_forecast(forecast)
-            )
-    if not named:
-        raise ScenarioError("plausibility needs at least one forecast.")
+    labelled = _by_label(forecasts)
     tables = {}
-    for label, forecast in named.items():
-        model, table, horizon = (
-            forecast.posterior.model,
-            forecast.posterior.data,
-            len(forecast.dates),
-        )
-        own = filter_draws(thinned(forecast.params, draws), model, table)
-        problem, _ = compile_scenario(
-            forecast.scenario, Future(model, table.index, horizon), own, "direct"
-        )
-        if not problem.gaussian:
-            raise ScenarioError(
-                f"plausibility needs a linear Gaussian scenario. For {label!r}, see its log_probability."
-            )
-        kl, size = map(np.asarray, map_particles(_measure, own, problem))
-        q = (1 + np.sqrt(-np.expm1(-2 * kl / (len(model.shocks) * horizon)))) / 2
-        tables[label] = pd.DataFrame({"kl": kl, "q": q, "shock_size": size})
-    return Plausibility(
-        tables, {label: forecast.log_probability for label, forecast in named.items()}
-    )
+    log_probabilities = {}
+    for label, forecast in labelled.items():
+        tables[label] = _measures(label, forecast, draws)
+        log_probabilities[label] = forecast.log_probability
+    return Plausibility(tables, log_probabilities)

@@ -1,0 +1,216 @@
+"""Impulse responses, and the forecast error variances that follow from them."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bridgejax.analysis.bands import Bands, positions_of, thinned
+from bridgejax.analysis.selection import select_to_decompose
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import computing
+from bridgejax.errors import ModelError, dictionary, whole_number
+from bridgejax.families.linear import LinearModel
+from bridgejax.families.prior import Params
+from bridgejax.inference.posterior import Posterior
+from bridgejax.statespace.responses import loadings, outputs
+
+#: An impact no larger than this is a zero that has been rounded.
+_NO_IMPACT = 1e-12
+
+
+class _Scaling(NamedTuple):
+    """A request to size a shock by its impact on a variable.
+
+    Attributes:
+        shock, variable: their names.
+        column: the variable's place among the observables followed by the states.
+        size: the impact wanted.
+    """
+
+    shock: str
+    variable: str
+    column: int
+    size: float
+
+
+def _responses(
+    params: Params, model: LinearModel, columns: Array, periods: Array
+) -> tuple[Array, Array]:
+    """The responses at one parameter draw. Only the length of `periods` counts.
+
+    Returns:
+        The responses, (periods, variables, shocks), and the variances of the
+        measurement errors, (variables,) or empty if the model has none.
+    """
+    chex.assert_rank([columns, periods], 1)
+    system = model.solve(params).system
+    if system.obs_cov is None:
+        error_variances = jnp.zeros(0)
+    else:
+        with_states = jnp.pad(jnp.diagonal(system.obs_cov), (0, len(model.states)))
+        error_variances = with_states[columns]
+    _, responses = loadings(system, outputs(system).rows(columns), len(periods))
+    return responses, error_variances
+
+
+def _read_scale(
+    scale: Mapping[str, tuple[str, float]] | None, model: LinearModel
+) -> list[_Scaling]:
+    """The user's `scale`, checked."""
+    example = '{"monetary": ("ffr", 0.25)}'
+    pairs = dictionary("scale", scale, example)
+    for pair in pairs.values():
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise ModelError(
+                f"scale needs a variable and a size for each shock, as in {example}."
+            )
+    known = model.observables + model.states
+    scalings = []
+    for shock, (variable, size) in pairs.items():
+        (column,) = positions_of("variable", [variable], known)
+        scalings.append(_Scaling(shock, variable, column, size))
+    return scalings
+
+
+def _scale_factors(
+    scalings: Sequence[_Scaling], impacts: np.ndarray, shocks: Sequence[str]
+) -> np.ndarray:
+    """The size of each shock in standard deviations, (draws, shocks).
+
+    Args:
+        scalings: the requests. Other shocks keep the size one.
+        impacts: (draws, scalings, shocks) on the variable of each request.
+        shocks: the model's names.
+    """
+    factors = np.ones((len(impacts), len(shocks)))
+    for number, scaling in enumerate(scalings):
+        (position,) = positions_of("shock", [scaling.shock], shocks)
+        impact = impacts[:, number, position]
+        if not (np.abs(impact) > _NO_IMPACT).all():
+            raise ModelError(
+                f"The shock {scaling.shock!r} has no impact on {scaling.variable!r}, "
+                "so that it cannot be scaled by it."
+            )
+        factors[:, position] = scaling.size / impact
+    return factors
+
+
+@computing()
+def impulse_responses(
+    posterior: Posterior,
+    horizon: int = 20,
+    *,
+    variables: Sequence[str] | None = None,
+    scale: Mapping[str, tuple[str, float]] | None = None,
+    cumulative: Sequence[str] = (),
+    draws: int = 1000,
+) -> Bands:
+    """Responses to one standard deviation of each shock.
+
+    Args:
+        posterior: that of a linear Gaussian model. Identify a VAR's shocks first.
+        horizon: the last period. Period 0 is the impact.
+        variables: observables or states; by default the observables.
+        scale: such as `{"monetary": ("ffr", 0.25)}`, which sizes a shock, in every
+            draw, by its impact on a variable.
+        cumulative: growth rates to sum into levels.
+        draws: the most parameter draws to use.
+
+    Returns:
+        `Bands` over the periods, with a part for each shock.
+
+    Raises:
+        ModelError: if the model is not linear, a name or a number is invalid, or a
+            shock has no impact on the variable that is to scale it.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> recursive = bj.identify(key(1), posterior)
+        >>> scale = {"ffr": ("ffr", 0.25)}
+        >>> responses = bj.analysis.impulse_responses(recursive, 3, scale=scale)
+        >>> print(responses.mean("ffr").loc[0, "ffr"].round(2))
+        0.25
+    """
+    model, columns, names = select_to_decompose(
+        posterior, variables, "impulse_responses"
+    )
+    periods = np.arange(whole_number("horizon", horizon, 0) + 1)
+    scalings = _read_scale(scale, model)
+    params = thinned(posterior.params, draws)
+
+    # The variables that scale the shocks follow those that were asked for.
+    scaling_columns = [scaling.column for scaling in scalings]
+    all_columns = np.append(columns, scaling_columns).astype(int)
+    responses, _ = map_particles(_responses, params, model, all_columns, periods)
+    wanted, for_scaling = np.split(np.asarray(responses), [len(names)], axis=2)
+    factors = _scale_factors(scalings, for_scaling[:, 0], model.shocks)
+    values = wanted * factors[:, None, None, :]
+
+    summed = positions_of("variable", cumulative, names)
+    values[:, :, summed] = values[:, :, summed].cumsum(axis=1)
+    index = pd.Index(periods, name="period")
+    return Bands("impulse responses", values, index, names, model.shocks)
+
+
+@computing()
+def variance_decomposition(
+    posterior: Posterior,
+    horizon: int = 20,
+    *,
+    variables: Sequence[str] | None = None,
+    draws: int = 1000,
+) -> Bands:
+    """Each shock's share of the forecast error variance, given the state.
+
+    Args:
+        posterior: that of a linear Gaussian model. Identify a VAR's shocks first.
+        horizon: the shares are those 1 to `horizon` steps ahead.
+        variables: observables or states; by default the observables.
+        draws: the most parameter draws to use.
+
+    Returns:
+        `Bands` over the steps, with a part for each shock, and one for `measurement
+        error` if any of the variables has it.
+
+    Raises:
+        ModelError: if the model is not linear, or a name or a number is invalid.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> recursive = bj.identify(key(1), posterior)
+        >>> shares = bj.analysis.variance_decomposition(recursive, 4)
+        >>> shares.mean("inflation").loc[1].round(2).to_dict()
+        {'inflation': 1.0, 'ffr': 0.0}
+    """
+    model, columns, names = select_to_decompose(
+        posterior, variables, "variance_decomposition"
+    )
+    steps = np.arange(1, whole_number("horizon", horizon) + 1)
+    params = thinned(posterior.params, draws)
+    responses, error_variances = map(
+        np.asarray, map_particles(_responses, params, model, columns, steps)
+    )
+
+    variances = np.cumsum(responses**2, axis=1)
+    parts = model.shocks
+    if error_variances.any():
+        one_part = (*variances.shape[:-1], 1)
+        errors = np.broadcast_to(error_variances[:, None, :, None], one_part)
+        variances = np.concatenate([variances, errors], axis=-1)
+        parts = (*parts, "measurement error")
+
+    total = variances.sum(axis=-1, keepdims=True)
+    shares = variances / np.maximum(total, np.finfo(float).tiny)
+    index = pd.Index(steps, name="steps ahead")
+    return Bands("variance decomposition", shares, index, names, parts, "shares")
