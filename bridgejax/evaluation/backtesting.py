@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -13,11 +12,10 @@ from tqdm.auto import tqdm
 
 from bridgejax.analysis.bands import positions_of, thinned
 from bridgejax.backend.runtime import as_key, computing
-from bridgejax.data.dates import following, offset
+from bridgejax.data.dates import offset
 from bridgejax.errors import DataError, ModelError, warn, whole_number
-from bridgejax.evaluation.prediction import mixture_at
-from bridgejax.evaluation.records import JOINT, Backtest
-from bridgejax.families.filtered import Filtered
+from bridgejax.evaluation.design import Design, Origin
+from bridgejax.evaluation.records import Backtest, Date
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.estimation import estimate
@@ -25,152 +23,144 @@ from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.updating import update
-from bridgejax.scenarios.compiler.rows import Future
-from bridgejax.scenarios.language import Quantity, Scenario, path
 
 
 @dataclasses.dataclass(frozen=True)
-class _Design:
-    """What is forecast at each origin, and given what."""
+class _Estimation:
+    """How the parameters follow the origins.
 
-    variables: list[str]
-    horizons: list[int]
-    levels: list[str]
-    averages: list[str]
-    condition_on: list[str]
-    whole_path: bool
-    nowcast: list[str]
+    Attributes:
+        model: the model.
+        start: the user's posterior; None to estimate at the first origin.
+        every: the number of origins between updates; None for no updates.
+        particles, sampler: as in `estimate`.
+    """
 
-    def _target(
-        self, name: str, horizon: int, outcomes: pd.DataFrame
-    ) -> tuple[Quantity, float]:
-        if name not in self.levels + self.averages:
-            return path(name, horizon), outcomes[name].iloc[horizon - 1]
-        divisor = horizon if name in self.averages else 1
-        return path(name, 1, horizon).sum() / divisor, outcomes[name].iloc[
-            :horizon
-        ].sum(skipna=False) / divisor
+    model: Family
+    start: Posterior | None
+    every: int | None
+    particles: int | None
+    sampler: SMC | None
 
-    def records(
-        self, own: Filtered, model: Family, table: pd.DataFrame, final: pd.DataFrame
-    ) -> Iterator[pd.DataFrame]:
-        """The scores of the forecasts made from the end of `table`."""
-        outcomes = final.reindex(following(table.index, max(self.horizons)))
-        nowcast = {
-            (name, 1): outcomes[name].iloc[0]
-            for name in self.nowcast
-            if not np.isnan(outcomes[name].iloc[0])
-        }
-        neutral = _as_conditions(nowcast)
-        for horizon in self.horizons:
-            future = Future(model, table.index, horizon)
-            for conditional in (False, True) if self.condition_on else (False,):
-                steps = range(1 if self.whole_path else horizon, horizon + 1)
-                known = {
-                    *nowcast,
-                    *(
-                        (name, step)
-                        for name in self.condition_on
-                        for step in steps
-                        if conditional
-                    ),
-                }
-                given = {
-                    cell: outcomes[cell[0]].iloc[cell[1] - 1] for cell in sorted(known)
-                }
-                names = [
-                    name for name in self.variables if (name, horizon) not in known
-                ]
-                targets = [self._target(name, horizon, outcomes) for name in names]
-                values = np.array([value for _, value in targets])
-                if np.isnan(values).all() or np.isnan(list(given.values())).any():
-                    continue
-                scenario, quantities = (
-                    _as_conditions(given) if conditional else neutral,
-                    [pair[0] for pair in targets],
+    def posteriors(
+        self, key: Array, samples: Iterable[pd.DataFrame]
+    ) -> Iterator[tuple[pd.DataFrame, Posterior]]:
+        """Each sample in turn, with the posterior that is in use at its end."""
+        posterior = self.start
+        for number, sample in enumerate(samples):
+            origin_key = jax.random.fold_in(key, number)
+            if posterior is None:
+                posterior = estimate(
+                    origin_key,
+                    self.model,
+                    sample,
+                    particles=self.particles,
+                    sampler=self.sampler,
+                    progress=False,
                 )
-                density = mixture_at(
-                    own, future, quantities, scenario, neutral if nowcast else None
+            elif self.every is not None and number % self.every == 0:
+                posterior = update(
+                    origin_key, posterior, sample, sampler=self.sampler, progress=False
                 )
-                rows = (
-                    density.scores(values)
-                    .set_axis(names)
-                    .assign(outcome=values, mean=density.mean)[~np.isnan(values)]
-                )
-                usual = [not name.endswith("_judgement") for name in names]
-                if len(names) > 1 and not np.isnan(values[usual]).any():
-                    rows.loc[JOINT, "log_score"] = _joint_score(density, values)
-                first = self.condition_on[:1]
-                move = (
-                    abs(outcomes[first[0]].iloc[horizon - 1] - table[first[0]].iloc[-1])
-                    if first
-                    else math.nan
-                )
-                labels = {
-                    "origin": table.index[-1],
-                    "horizon": horizon,
-                    "conditional": conditional,
-                    "move": move,
-                }
-                rows["last_seen"] = [
-                    table[name].last_valid_index() if name in table else None
-                    for name in rows.index
-                ]
-                yield rows.rename_axis("variable").reset_index().assign(**labels)
+            elif number == 0:
+                _warn_if_in_sample(posterior, sample)
+            yield sample, posterior
 
 
-def _as_conditions(cells: dict[tuple[str, int], float]) -> Scenario:
-    return Scenario(*(path(*cell).equals(value) for cell, value in cells.items()))
+def _warn_if_in_sample(posterior: Posterior, sample: pd.DataFrame) -> None:
+    """Warn if the draws have seen the outcomes. A single draw counts as known."""
+    last_seen = posterior.data.index[-1]
+    if len(posterior) > 1 and last_seen > sample.index[-1]:
+        warn(
+            f"The parameters have seen the data up to {last_seen}: "
+            "earlier forecasts are in-sample."
+        )
 
 
-def _joint_score(density: Any, values: np.ndarray) -> float:
-    try:
-        return float(density.log_score(values))
-    except ModelError:  # fewer shocks than variables
-        return math.nan
+def _vintage_samples(
+    model: Family, vintages: Sequence[pd.DataFrame]
+) -> list[pd.DataFrame]:
+    samples = [model.table(vintage) for vintage in vintages]
+    ends = {sample.index[-1] for sample in samples}
+    if len(ends) < len(samples):
+        raise DataError("Two vintages end on the same date. Give one for each origin.")
+    return sorted(samples, key=lambda sample: sample.index[-1])
+
+
+def _expanding_samples(
+    model: Family, data: pd.DataFrame, origins: Sequence[Date]
+) -> list[pd.DataFrame]:
+    if isinstance(origins, str) or len(origins) != 2:
+        raise ModelError(
+            'origins must be the first and the last, such as ("2004Q4", "2017Q3"), '
+            f"not {origins!r}."
+        )
+    first, last = (offset(date, data.index) for date in origins)
+    if not 0 <= first <= last < len(data):
+        raise DataError(
+            f"The origins {origins} must lie, in order, "
+            f"between {data.index[0]} and {data.index[-1]}."
+        )
+    return [
+        model.table(data.iloc[: row + 1])
+        for row in range(first, last + 1)
+        if data.iloc[row].notna().any()
+    ]
 
 
 def _samples(
     model: Family,
-    final: pd.DataFrame,
-    origins: Sequence[Any] | None,
-    vintages: Sequence[Any] | None,
+    data: pd.DataFrame,
+    origins: Sequence[Date] | None,
+    vintages: Sequence[pd.DataFrame] | None,
 ) -> list[pd.DataFrame]:
-    if (origins is None) == (vintages is None) or isinstance(vintages, pd.DataFrame):
-        raise ModelError(
-            "Give either origins=(first, last) or vintages=[one table for each origin]."
-        )
-    if vintages is not None:
-        tables = [model.table(vintage) for vintage in vintages]
-        if len({table.index[-1] for table in tables}) < len(tables):
-            raise DataError(
-                "Two vintages end on the same date. Give one for each origin."
-            )
-        return sorted(tables, key=lambda table: table.index[-1])
-    if origins is None or isinstance(origins, str) or len(origins) != 2:
-        raise ModelError(
-            f'origins must be the first and the last, such as ("2004Q4", "2017Q3"), not {origins!r}.'
-        )
-    first, last = (offset(date, final.index) for date in origins)
-    if not 0 <= first <= last < len(final):
-        raise DataError(
-            f"The origins {origins} must lie, in order, between {final.index[0]} and {final.index[-1]}."
-        )
-    return [
-        model.table(final.iloc[: row + 1])
-        for row in range(first, last + 1)
-        if final.iloc[row].notna().any()
-    ]
+    """The table that is known at each origin, the earliest first."""
+    if origins is not None and vintages is None:
+        return _expanding_samples(model, data, origins)
+    one_table = isinstance(vintages, pd.DataFrame)
+    if origins is None and vintages is not None and not one_table:
+        return _vintage_samples(model, vintages)
+    raise ModelError(
+        "Give either origins=(first, last) or vintages=[one table for each origin]."
+    )
+
+
+def _observables(model: Family, names: Sequence[str] | None) -> list[str]:
+    """The user's names, checked; None stands for all the observables."""
+    positions = positions_of("observable", names, model.observables)
+    return [model.observables[position] for position in positions]
+
+
+def _steps(horizons: Sequence[int]) -> list[int]:
+    """The user's horizons, checked, distinct and in ascending order."""
+    given = np.atleast_1d(horizons).tolist()
+    return sorted({whole_number("A horizon", horizon) for horizon in given})
+
+
+def _filter_sample(
+    posterior: Posterior, model: Family, sample: pd.DataFrame, draws: int
+) -> tuple[Origin, float]:
+    """What is known at the end of a sample, and the sample's log evidence.
+
+    The posterior may be that of another sample. Its evidence is carried over by
+    importance sampling.
+    """
+    params = thinned(posterior.params, draws)
+    filtered = filter_draws(params, model, sample)
+    old_log_likelihood = thinned(posterior.log_likelihood, draws)
+    log_ratios = np.asarray(filtered.log_likelihood) - old_log_likelihood
+    log_mean_ratio = np.logaddexp.reduce(log_ratios) - math.log(len(log_ratios))
+    return Origin(model, sample, filtered), posterior.log_evidence + log_mean_ratio
 
 
 @computing()
 def backtest(
     key: Array,
     model: Family | Posterior,
-    data: Any,
+    data: pd.DataFrame,
     *,
-    origins: Sequence[Any] | None = None,
-    vintages: Sequence[Any] | None = None,
+    origins: Sequence[Date] | None = None,
+    vintages: Sequence[pd.DataFrame] | None = None,
     horizons: Sequence[int] = (1, 2, 4, 8),
     variables: Sequence[str] | None = None,
     levels: Sequence[str] = (),
@@ -184,7 +174,7 @@ def backtest(
     draws: int = 1024,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast from each origin with what was known then, and score the forecasts against `data`.
+    """Forecast from each origin with what was known then, and score the forecasts.
 
     Args:
         key: a JAX random key.
@@ -194,77 +184,70 @@ def backtest(
         vintages: in place of `origins`, the table that was available at each origin.
         horizons: steps ahead.
         variables: those to score; by default all observables.
-        levels, averages: growth rates to score as their sum, or their mean, over steps 1 to the horizon.
-        condition_on: also forecast given these variables' outcomes at the horizon, or with `whole_path` up to it.
-        nowcast: variables whose first step is known. As in Cai et al. (2020), it does not move the parameters.
-        reestimate_every: `update` at every so many origins; None keeps the given or first parameters.
-        particles, sampler: as in `estimate`.
+        levels: growth rates to score as their sum over steps 1 to the horizon.
+        averages: growth rates to score as their mean over those steps.
+        condition_on: also forecast given these variables' outcomes at the horizon.
+        whole_path: whether to be given those outcomes at all steps up to the horizon.
+        nowcast: variables whose first step is known. As in Cai et al. (2020), it does
+            not move the parameters.
+        reestimate_every: `update` at every so many origins; None keeps the given or
+            first parameters.
+        particles: as in `estimate`.
+        sampler: as in `estimate`.
         draws: the most parameter draws behind each density.
         progress: whether to show a progress bar.
+
+    Returns:
+        The scores of each forecast, with tables and plots that summarise them.
+
+    Raises:
+        ModelError: if the model has no likelihood, a name or a number is invalid, or
+            not exactly one of `origins` and `vintages` is given.
+        DataError: if the origins lie outside the data, two vintages end on the same
+            date, or no forecast has an outcome.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> bj.evaluation.backtest(
+        ...     key(0), model, data, origins=("2008Q4", "2009Q2"), horizons=[1],
+        ...     variables=["ffr"], particles=256, progress=False,
+        ... )
+        <Backtest: bvar, 3 origins from 2008Q4 to 2009Q2>
     """
-    key, posterior = as_key(key), model if isinstance(model, Posterior) else None
+    key = as_key(key)
+    start = model if isinstance(model, Posterior) else None
     family = with_likelihood(model.model if isinstance(model, Posterior) else model)
-    final, names = family.table(data), family.observables
+    data = family.table(data)
+    design = Design(
+        horizons=_steps(horizons),
+        variables=_observables(family, variables),
+        levels=_observables(family, levels),
+        averages=_observables(family, averages),
+        condition_on=_observables(family, condition_on),
+        whole_path=whole_path,
+        nowcast=_observables(family, nowcast),
+    )
+    if reestimate_every is not None:
+        reestimate_every = whole_number("reestimate_every", reestimate_every)
+    estimation = _Estimation(family, start, reestimate_every, particles, sampler)
+    samples = _samples(family, data, origins, vintages)
 
-    def among(chosen: Sequence[str] | None) -> list[str]:
-        return [names[i] for i in positions_of("observable", chosen, names)]
-
-    steps = sorted(
-        {
-            whole_number("A horizon", horizon)
-            for horizon in np.atleast_1d(horizons).tolist()
-        }
-    )
-    design = _Design(
-        among(variables),
-        steps,
-        among(levels),
-        among(averages),
-        among(condition_on),
-        whole_path,
-        among(nowcast),
-    )
-    every = (
-        None
-        if reestimate_every is None
-        else whole_number("reestimate_every", reestimate_every)
-    )
     records: list[pd.DataFrame] = []
-    evidence, options = {}, {"sampler": sampler, "progress": False}
-    for number, table in enumerate(
-        tqdm(
-            _samples(family, final, origins, vintages),
-            "backtest",
-            disable=not progress,
-            leave=False,
-        )
-    ):
-        own_key = jax.random.fold_in(key, number)
-        if posterior is None:
-            posterior = estimate(own_key, family, table, particles=particles, **options)  # type: ignore[arg-type]
-        elif every is not None and number % every == 0:
-            posterior = update(own_key, posterior, table, **options)  # type: ignore[arg-type]
-        elif (
-            number == 0
-            and len(posterior) > 1
-            and posterior.data.index[-1] > table.index[-1]
-        ):
-            warn(
-                f"The parameters have seen the data up to {posterior.data.index[-1]}: earlier forecasts are in-sample."
-            )
-        params, before = thinned((posterior.params, posterior.log_likelihood), draws)
-        own = filter_draws(params, family, table)
-        gain = np.logaddexp.reduce(np.asarray(own.log_likelihood) - before) - math.log(
-            len(before)
-        )
-        evidence[table.index[-1]] = posterior.log_evidence + gain
-        records += design.records(own, family, table, final)
-    if not records or posterior is None:
+    evidence = {}
+    shown = tqdm(samples, "backtest", disable=not progress, leave=False)
+    for sample, posterior in estimation.posteriors(key, shown):
+        origin, log_evidence = _filter_sample(posterior, family, sample, draws)
+        evidence[sample.index[-1]] = log_evidence
+        records.extend(design.records(origin, data))
+    if not records:
         raise DataError(
-            f"No forecast has an outcome to be scored against: the data end at {final.index[-1]}."
+            "No forecast has an outcome to be scored against: "
+            f"the data end at {data.index[-1]}."
         )
     return Backtest(
-        pd.concat(records, ignore_index=True),
-        pd.Series(evidence, name="log_evidence").rename_axis("origin"),
-        posterior,
+        records=pd.concat(records, ignore_index=True),
+        log_evidence=pd.Series(evidence, name="log_evidence").rename_axis("origin"),
+        posterior=posterior,
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -16,153 +16,237 @@ from bridgejax import plots
 from bridgejax.backend.parallel import compiled
 from bridgejax.backend.runtime import as_key, computing, host_generator
 from bridgejax.errors import ModelError
+from bridgejax.plots import OptionalAxes
 from bridgejax.results import QUANTILES, Result, dataset, datatree, describe_draws
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
-_FEW, _PARTNERS = (
-    512,
-    8,
-)  # in the CRPS, beyond so many components each is paired with so many others
+#: The CRPS pairs every component with every other, if there are no more than this.
+_MOST_FOR_ALL_PAIRS = 512
+#: Otherwise it pairs each with so many others.
+_PARTNERS = 8
+#: An entry that is certain gets this variance, so that its scores are not NaN.
+_LEAST_VARIANCE = 1e-200
+#: The draws behind a summary or a plot, and those that are exported.
+_SUMMARY_DRAWS = 100_000
+_EXPORTED_DRAWS = 4000
 
 
 @compiled
-def _normal_cdf(x: Array) -> Array:
+def _compiled_ndtr(x: Array) -> Array:
     return ndtr(x)
 
 
-def _cdf(x: np.ndarray) -> np.ndarray:
+def _normal_cdf(x: np.ndarray) -> np.ndarray:
     with computing():
-        return np.asarray(_normal_cdf(x))
+        return np.asarray(_compiled_ndtr(x))
 
 
-def _mean_distance(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def _mean_absolute(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """E|X| for a normal X."""
     z = mean / sd
-    return mean * (2 * _cdf(z) - 1) + sd * math.sqrt(2 / math.pi) * np.exp(-(z**2) / 2)
+    from_mean = mean * (2 * _normal_cdf(z) - 1)
+    from_spread = sd * math.sqrt(2 / math.pi) * np.exp(-(z**2) / 2)
+    return from_mean + from_spread
+
+
+def _pairings(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of components over which the CRPS averages E|X - X'|.
+
+    All pairs are quadratic in the components, so in a large mixture each meets only a
+    few others, drawn by weight.
+
+    Returns:
+        Each component's partners, which broadcast to (pairings, components), and the
+        share of each pairing, (pairings,).
+    """
+    count = len(weights)
+    if count <= _MOST_FOR_ALL_PAIRS:
+        return np.arange(count)[:, None], weights
+    pairs = count * _PARTNERS
+    levels = (np.arange(pairs) + 0.5) / pairs
+    partners = np.searchsorted(np.cumsum(weights), levels)
+    partners = np.minimum(partners, count - 1)
+    shuffled = np.random.default_rng(0).permutation(partners)
+    return shuffled.reshape(_PARTNERS, count), np.full(_PARTNERS, 1 / _PARTNERS)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Predictive(Result):
-    """A mixture of normal laws over some entries, with one component for each parameter draw (and regime)."""
+    """A mixture of normal laws, with a component for each parameter draw (and regime).
+
+    Attributes:
+        labels: the names of the entries.
+        weights: (components,) which sum to one.
+        means: (components, entries).
+        covs: (components, entries, entries).
+    """
 
     labels: tuple[str, ...]
     weights: np.ndarray
-    means: np.ndarray  # (components, entries)
+    means: np.ndarray
     covs: np.ndarray
 
     @property
-    def _sds(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diagonal(self.covs, axis1=1, axis2=2), 1e-200))
-
-    @property
     def mean(self) -> np.ndarray:
-        """The mean of each entry."""
+        """(entries,) the mean of the mixture."""
         return self.weights @ self.means
 
-    def _gaps(self, outcome: ArrayLike) -> np.ndarray:
+    @property
+    def _sds(self) -> np.ndarray:
+        variances = np.diagonal(self.covs, axis1=1, axis2=2)
+        return np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.labels, name="entry")
+
+    def _errors(self, outcome: ArrayLike) -> np.ndarray:
+        """(components, entries) the outcome less each component's mean."""
         values = np.ravel(np.asarray(outcome, float))
         if len(values) != len(self.labels):
             raise ModelError(
-                f"The outcome has {len(values)} numbers, but the density has {len(self.labels)} entries."
+                f"The outcome has {len(values)} numbers, "
+                f"but the density has {len(self.labels)} entries."
             )
         return values - self.means
 
     def _log_mean(self, log_values: np.ndarray) -> np.ndarray:
+        """The log of the weighted mean over the leading axis, the components."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.logaddexp.reduce(log_values.T + np.log(self.weights), axis=-1)
+            weighted = log_values.T + np.log(self.weights)
+            return np.logaddexp.reduce(weighted, axis=-1)
 
     def log_score(self, outcome: ArrayLike) -> float:
-        """The joint log density at `outcome`, over its entries that are not NaN."""
-        gaps = self._gaps(outcome)
-        seen = ~np.isnan(gaps[0])
+        """The joint log density of an outcome.
+
+        Args:
+            outcome: a number for each entry. Those that are NaN are left out.
+
+        Returns:
+            The log density; NaN if all entries are left out.
+
+        Raises:
+            ModelError: if the outcome has the wrong length, or its entries have no
+                joint density.
+        """
+        errors = self._errors(outcome)
+        seen = ~np.isnan(errors[0])
+        if not seen.any():
+            return math.nan
         try:
             roots = np.linalg.cholesky(self.covs[:, seen][:, :, seen])
         except np.linalg.LinAlgError:
             raise ModelError(
-                "These entries have no joint density: one follows from the others or is given."
+                "These entries have no joint density: "
+                "one follows from the others or is given."
             ) from None
-        squares = np.linalg.solve(roots, gaps[:, seen, None])[..., 0] ** 2 + np.log(
-            2 * np.pi * roots.diagonal(0, 1, 2) ** 2
-        )
-        return (
-            float(self._log_mean(-squares.sum(axis=1) / 2)) if seen.any() else math.nan
-        )
+        whitened = np.linalg.solve(roots, errors[:, seen, None]).squeeze(-1)
+        variances = np.diagonal(roots, axis1=1, axis2=2) ** 2
+        terms = whitened**2 + np.log(2 * np.pi * variances)
+        return float(self._log_mean(-terms.sum(axis=1) / 2))
+
+    def _crps(self, errors: np.ndarray) -> np.ndarray:
+        """(entries,) E|X - y| - E|X - X'| / 2, for independent X and X'."""
+        sds = self._sds
+        partners, shares = _pairings(self.weights)
+        pair_means = self.means - self.means[partners]
+        pair_sds = np.hypot(sds, sds[partners])
+        spread = np.tensordot(shares, _mean_absolute(pair_means, pair_sds), 1)
+        return self.weights @ (_mean_absolute(errors, sds) - spread / 2)
 
     def scores(self, outcome: ArrayLike) -> pd.DataFrame:
-        """For each entry by itself: the error of the mean, the log score, the PIT and the CRPS (lower is better)."""
-        gaps, sds, count = self._gaps(outcome), self._sds, len(self.weights)
-        if count <= _FEW:
-            partners, shares = np.arange(count)[:, None], self.weights
-        else:  # E|X - X'| over all pairs is quadratic in the components, so each meets a few, drawn by weight
-            grid = (np.arange(count * _PARTNERS) + 0.5) / (count * _PARTNERS)
-            partners = np.minimum(
-                np.searchsorted(np.cumsum(self.weights), grid), count - 1
-            )
-            partners, shares = (
-                np.random.default_rng(0)
-                .permutation(partners)
-                .reshape(_PARTNERS, count),
-                np.full(_PARTNERS, 1 / _PARTNERS),
-            )
-        spread = np.tensordot(
-            shares,
-            _mean_distance(
-                self.means - self.means[partners], np.hypot(sds, sds[partners])
-            ),
-            1,
-        )
+        """Score each entry by itself.
+
+        Args:
+            outcome: a number for each entry.
+
+        Returns:
+            A row for each entry, with the `error` of the mean, the `log_score`, the
+            probability integral transform `pit`, and the continuous ranked probability
+            score `crps`, of which less is better.
+
+        Raises:
+            ModelError: if the outcome has the wrong length.
+        """
+        errors = self._errors(outcome)
+        sds = self._sds
+        standardised = errors / sds
+        log_densities = -(standardised**2 + np.log(2 * np.pi * sds**2)) / 2
         columns = {
-            "error": self.weights @ gaps,
-            "log_score": self._log_mean(
-                -((gaps / sds) ** 2 + np.log(2 * np.pi * sds**2)) / 2
-            ),
-            "pit": self.weights @ _cdf(gaps / sds),
-            "crps": self.weights @ (_mean_distance(gaps, sds) - spread / 2),
+            "error": self.weights @ errors,
+            "log_score": self._log_mean(log_densities),
+            "pit": self.weights @ _normal_cdf(standardised),
+            "crps": self._crps(errors),
         }
-        return pd.DataFrame(columns, pd.Index(self.labels, name="entry"))
+        return pd.DataFrame(columns, self._index)
 
     def sample(self, key: Array, draws: int = 10_000) -> np.ndarray:
-        """Joint draws, (draws, entries)."""
-        rng = host_generator(as_key(key))
-        chosen = rng.choice(len(self.weights), draws, p=self.weights)
+        """Joint draws from the mixture.
+
+        Args:
+            key: a JAX random key.
+            draws: their number.
+
+        Returns:
+            An array (draws, entries).
+
+        Raises:
+            ModelError: if `key` is not a random key.
+        """
+        generator = host_generator(as_key(key))
+        chosen = generator.choice(len(self.weights), draws, p=self.weights)
         variances, axes = np.linalg.eigh(self.covs)
-        noise = np.sqrt(np.maximum(variances[chosen], 0.0)) * rng.normal(
-            size=(draws, len(self.labels))
-        )
+        sds = np.sqrt(np.maximum(variances[chosen], 0.0))
+        noise = sds * generator.normal(size=(draws, len(self.labels)))
         return self.means[chosen] + np.einsum("dij,dj->di", axes[chosen], noise)
 
     def _headline(self) -> str:
-        return f"{len(self.labels)} entries, a mixture of {len(self.weights):,} normal laws"
+        return (
+            f"{len(self.labels)} entries, "
+            f"a mixture of {len(self.weights):,} normal laws"
+        )
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
-        """The exact mean and sd, and quantiles from 100,000 draws."""
-        table = describe_draws(
-            self.sample(jax.random.key(0), 100_000),
-            pd.Index(self.labels, name="entry"),
-            quantiles,
-        )
-        return table.assign(
-            mean=self.mean,
-            sd=np.sqrt(self.weights @ (self._sds**2 + (self.means - self.mean) ** 2)),
-        )
+        """The exact mean and sd, and quantiles from 100,000 draws.
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """The density of each entry."""
-        return plots.densities(
-            {
-                "predictive": pd.DataFrame(
-                    self.sample(jax.random.key(0), 100_000), columns=self.labels
-                )
-            },
-            ax=ax,
-        )
+        Args:
+            quantiles: their levels.
+
+        Returns:
+            A table with a row for each entry.
+
+        Raises:
+            ModelError: if a level is not between 0 and 1.
+        """
+        draws = self.sample(jax.random.key(0), _SUMMARY_DRAWS)
+        table = describe_draws(draws, self._index, quantiles)
+        variance = self.weights @ (self._sds**2 + (self.means - self.mean) ** 2)
+        return table.assign(mean=self.mean, sd=np.sqrt(variance))
+
+    def plot(self, *, ax: OptionalAxes = None) -> "Figure":
+        """Draw the density of each entry.
+
+        Args:
+            ax: one axis for each entry; by default a new figure is made.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ModelError: if there are too few axes.
+        """
+        draws = self.sample(jax.random.key(0), _SUMMARY_DRAWS)
+        table = pd.DataFrame(draws, columns=self.labels)
+        return plots.densities({"predictive": table}, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
-        """4,000 draws, in the group `predictions`."""
-        return datatree(
-            predictions=dataset(
-                {"value": self.sample(jax.random.key(0), 4000)}, {"entry": self.labels}
-            )
-        )
+        """Draws for ArviZ.
+
+        Returns:
+            A tree whose group `predictions` holds 4,000 draws.
+        """
+        draws = self.sample(jax.random.key(0), _EXPORTED_DRAWS)
+        return datatree(predictions=dataset({"value": draws}, {"entry": self.labels}))

@@ -1,0 +1,282 @@
+"""The components of a predictive density: (A-3) to (A-5) of Cai et al. (2020).
+
+The given values become the points of a scenario, and the quantities to predict become
+intervals without bounds. The direct bridge then gives the density of the first, which
+weighs a component, and the normal law of the second given the first.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import leading_size, take
+from bridgejax.backend.status import Status
+from bridgejax.errors import ScenarioError, warn
+from bridgejax.evaluation.density import Predictive
+from bridgejax.families.dynamics import LinearGivenRegimes
+from bridgejax.families.filtered import Filtered
+from bridgejax.scenarios.bridges.direct import Bridge, law_of
+from bridgejax.scenarios.compiler.compilation import assemble, compile_scenario
+from bridgejax.scenarios.compiler.rows import Future, Row
+from bridgejax.scenarios.compiler.screening import Sorted
+from bridgejax.scenarios.language import Quantity, Scenario
+from bridgejax.scenarios.problem import Problem
+
+#: The regime paths that are simulated, over all draws, after the enumerated steps.
+_SIMULATED_PATHS = 4096
+#: The most regime paths that are enumerated for each draw.
+_MOST_ENUMERATED = 128
+#: So many effective parameter draws are enough, and so is a quarter of all the draws.
+_ENOUGH_DRAWS = 20
+
+
+class _Components(NamedTuple):
+    """The normal laws of each parameter draw: one, or one for each path of regimes.
+
+    Attributes:
+        log_weights: (draws, paths) the log density of the path and the given values.
+        means: (draws, paths, entries).
+        covs: (draws, paths, entries, entries).
+    """
+
+    log_weights: np.ndarray
+    means: np.ndarray
+    covs: np.ndarray
+
+
+def _normal_law(
+    filtered: Filtered,
+    problem: Problem,
+    log_weight: Array,
+    shock_means: Array | None = None,
+    shock_sds: Array | None = None,
+) -> tuple[Array, Array, Array]:
+    """`log_weight` plus the points' log density; the other rows' mean and cov."""
+    points = problem.points
+    law = law_of(filtered, problem, shock_means, shock_sds)
+    bridge = Bridge.of(law, points)
+    log_density, box = bridge.given_points(problem, problem.values)
+    unexplained = law.loading[points:] - bridge.root[points:] @ bridge.basis
+    possible = (filtered.status == Status.OK) & jnp.isfinite(log_weight)
+    log_weight = jnp.where(possible, log_weight + log_density, -jnp.inf)
+    return log_weight, box.mean, unexplained @ unexplained.T
+
+
+def _linear_component(
+    filtered: Filtered, problem: Problem
+) -> tuple[Array, Array, Array]:
+    """The one `_normal_law` of a linear model's parameter draw."""
+    return _normal_law(filtered, problem, jnp.zeros(()))
+
+
+def _regime_components(
+    numbered: tuple[Array, Filtered], problem: Problem, starts: Array
+) -> tuple[Array, Array, Array]:
+    """A `_normal_law` for each start of a regime path, whose rest is simulated.
+
+    Args:
+        numbered: a number, from which the key is made, and a filtered draw.
+        problem: the given values, then the entries.
+        starts: (starts, steps, regimes) one for the regime of each step, else zero.
+    """
+    number, filtered = numbered
+    dynamics = problem.model.dynamics
+    assert isinstance(dynamics, LinearGivenRegimes)
+    chex.assert_shape(starts, (None, None, dynamics.count))
+
+    def starting_with(start: Array) -> tuple[Array, Array, Array]:
+        key = jax.random.fold_in(jax.random.key(0), number)
+        noise = jax.random.normal(key, (problem.span,))
+        allowed = jnp.asarray(problem.allowed).at[: len(start)].multiply(start)
+        path = dynamics.draw_regimes(filtered, noise, allowed)
+        return _normal_law(filtered, problem, path.log_weight, path.means, path.sds)
+
+    return jax.vmap(starting_with)(starts)
+
+
+def _joint_problem(
+    conditions: Problem, future: Future, entries: Sequence[np.ndarray]
+) -> Problem:
+    """The points of `conditions`, followed by the entries as unbounded intervals."""
+    only_points = len(conditions.weights) <= conditions.points
+    if not only_points or conditions.events or conditions.intervenes:
+        raise ScenarioError(
+            "A predictive density can be given only equals and observed conditions. "
+            "Use forecast."
+        )
+    points = np.zeros((conditions.points, *future.shape))
+    points[:, : conditions.span, list(conditions.columns)] = conditions.weights
+    given = zip(points, conditions.values, conditions.sd, strict=True)
+    rows = [
+        Row("equals", "", weights, value, value, sd) for weights, value, sd in given
+    ]
+    rows += [Row("between", "", weights, -np.inf, np.inf) for weights in entries]
+    order = Sorted(
+        points=list(range(conditions.points)),
+        intervals=[],
+        checked=list(range(conditions.points, len(rows))),
+    )
+    return assemble(future, rows, order, max(conditions.span, 1))
+
+
+def _regime_starts(regimes: int, steps: int) -> np.ndarray:
+    """(regimes ** steps, steps, regimes) every path over the first steps, one-hot."""
+    count = regimes**steps
+    if steps > 1 and count > _MOST_ENUMERATED:
+        raise ScenarioError(
+            f"With update_parameters=False, conditions up to step {steps} leave "
+            f"{count:,} regime paths to weigh, and the most is {_MOST_ENUMERATED}. "
+            "Pass update_parameters=True, or use forecast."
+        )
+    paths = np.array(list(itertools.product(range(regimes), repeat=steps)))
+    return np.eye(regimes)[paths]
+
+
+def _components(
+    filtered: Filtered,
+    future: Future,
+    entries: Sequence[np.ndarray],
+    given: Scenario,
+    *,
+    within_draws: bool = False,
+) -> _Components:
+    """The laws of the entries, each given as (dates, outputs) weights on the future.
+
+    Weights that are to be normalised `within_draws` must be exact, so the regimes up to
+    the last condition are then enumerated. Otherwise only the first one is, and the
+    rest are simulated.
+    """
+    conditions, _ = compile_scenario(given, future, filtered, "direct")
+    problem = _joint_problem(conditions, future, entries)
+    draws = leading_size(filtered)
+    dynamics = future.model.dynamics
+    if isinstance(dynamics, LinearGivenRegimes):
+        allowed = np.array(problem.allowed)
+        allowed[: conditions.span] = conditions.allowed
+        problem = dataclasses.replace(problem, allowed=allowed)
+        steps = max(conditions.span, 1) if within_draws and draws > 1 else 1
+        starts = _regime_starts(dynamics.count, steps)
+        repeats = math.ceil(_SIMULATED_PATHS / draws) if problem.span > steps else 1
+        numbers = np.arange(draws * repeats)
+        repeated = take(filtered, numbers // repeats)
+        laws = map_particles(_regime_components, (numbers, repeated), problem, starts)
+    else:
+        laws = map_particles(_linear_component, filtered, problem)
+
+    log_weights, means, covs = map(np.asarray, laws)
+    size = len(entries)
+    return _Components(
+        log_weights.reshape(draws, -1),
+        means.reshape(draws, -1, size),
+        covs.reshape(draws, -1, size, size),
+    )
+
+
+def _check_entries(future: Future, entries: Sequence[np.ndarray]) -> None:
+    """Refuse the states and shocks of a switching model."""
+    model = future.model
+    if not isinstance(model.dynamics, LinearGivenRegimes):
+        return
+    outputs_used = np.any(entries, axis=(0, 1))
+    if outputs_used[len(model.observables) :].any():
+        raise ScenarioError(
+            "A switching model has a predictive density only for its observable. "
+            "Use forecast."
+        )
+
+
+def _weights(log_weights: np.ndarray, ignored: np.ndarray | None) -> np.ndarray:
+    """(draws, paths) weights, the largest being one. It warns if few draws carry them.
+
+    Args:
+        log_weights: (draws, paths) given all the values.
+        ignored: (draws, paths) given those that must not reweigh the draws, if any.
+    """
+    with np.errstate(invalid="ignore"):
+        if ignored is not None:
+            of_each_draw = np.logaddexp.reduce(ignored, axis=1, keepdims=True)
+            log_weights = log_weights - of_each_draw
+        log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)
+        weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
+    effective = weights.sum() ** 2 / np.sum(weights.sum(axis=1) ** 2)
+    if not effective >= min(_ENOUGH_DRAWS, len(weights) / 4):
+        warn(
+            f"The given values leave {effective:.0f} effective parameter draws. "
+            "Use more draws, or forecast."
+        )
+    return weights
+
+
+def _labels(quantity: Quantity, count: int) -> list[str]:
+    """A name for each of a quantity's entries."""
+    if count == 1:
+        return [quantity.label]
+    return [f"{quantity.label} ({number})" for number in range(1, count + 1)]
+
+
+def mixture_at(
+    filtered: Filtered,
+    future: Future,
+    quantities: Sequence[Quantity],
+    given: Scenario,
+    neutral: Scenario | None = None,
+) -> Predictive:
+    """The predictive density of some quantities, from filtered parameter draws.
+
+    Args:
+        filtered: with a leading axis of draws.
+        future: the dates and variables, up to the last that is mentioned.
+        quantities: what to predict.
+        given: `equals` and `observed` conditions.
+        neutral: the part of `given` that must not reweigh the draws: either `given`
+            itself (the same object), or values of the first step.
+
+    Returns:
+        The joint density of all the quantities' entries.
+
+    Raises:
+        ScenarioError: if the density is not a mixture of normals.
+    """
+    other_shocks = given.shock_law is not None or given.driven_by is not None
+    if filtered.system is None or other_shocks:
+        raise ScenarioError(
+            "A predictive density needs a linear or switching model with Gaussian "
+            "shocks. Use forecast."
+        )
+    entries: list[np.ndarray] = []
+    constants: list[float] = []
+    labels: list[str] = []
+    for quantity in quantities:
+        linear = future.linear(quantity)
+        entries.extend(linear.weights)
+        constants.extend(linear.constant)
+        labels.extend(_labels(quantity, len(linear.constant)))
+    _check_entries(future, entries)
+
+    all_neutral = neutral is given
+    components = _components(filtered, future, entries, given, within_draws=all_neutral)
+    if neutral is None:
+        ignored = None
+    elif all_neutral:
+        ignored = components.log_weights
+    else:
+        ignored = _components(filtered, future, entries, neutral).log_weights
+    weights = _weights(components.log_weights, ignored).ravel()
+
+    # A component without weight may hold NaN. A standard normal takes its place.
+    size = len(labels)
+    used = weights > 0
+    means = components.means.reshape(-1, size) + np.array(constants)
+    means = np.where(used[:, None], means, 0.0)
+    covs = components.covs.reshape(-1, size, size)
+    covs = np.where(used[:, None, None], covs, np.eye(size))
+    return Predictive(tuple(labels), weights / weights.sum(), means, covs)
