@@ -1,10 +1,15 @@
-"""The command line: the demo, and a stress test from two files."""
+"""The command line: the demo, and a stress test from two files.
+
+`main` reads the options, runs one command, and turns each warning or error into one
+line on stderr. A command is a file with a function `run`. Read `demo`, which runs when
+no command is named, and then `stress`, whose two files `stress_inputs` reads.
+"""
 
 import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from bridgejax.backend.runtime import enable_compilation_cache
 from bridgejax.cli import demo, stress
@@ -12,38 +17,60 @@ from bridgejax.errors import BridgeError
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bridgejax: error: {message} (see {self.prog} --help)\n")
 
 
-def _one_line(message: Any) -> str:
-    return " ".join(str(message).split())
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit code."""
-    parser = _Parser(
+def _make_parser() -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = _Parser(
         prog="bridgejax",
-        description="Bayesian macroeconomic scenario analysis. With no command, a demo.",
+        description=(
+            "Bayesian macroeconomic scenario analysis. With no command, a demo."
+        ),
     )
     parser.add_argument(
         "--no-cache", action="store_true", help="do not keep compiled code on disk"
     )
     parser.set_defaults(run=demo.run)
     stress.add_command(parser.add_subparsers(title="commands"))
-    options = parser.parse_args(arguments)
+    return parser
+
+
+def _report(kind: str, message: Exception | str) -> None:
+    one_line = " ".join(str(message).split())
+    print(f"bridgejax: {kind}: {one_line}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    _report("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command.
+
+    Args:
+        arguments: the words after the program's name; by default the process's own.
+
+    Returns:
+        The exit code: 0, or 1 after an error in the input or with a file.
+
+    Raises:
+        SystemExit: after `--help`, and with code 2 if the options cannot be read.
+    """
+    options = _make_parser().parse_args(arguments)
     if not options.no_cache:
         enable_compilation_cache()
-    import matplotlib
+
+    import matplotlib  # here, so that --help does not wait for it
 
     matplotlib.use("Agg")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"bridgejax: warning: {_one_line(message)}", file=sys.stderr
-        )
+        warnings.showwarning = _show_warning
         try:
             options.run(options)
         except (BridgeError, OSError) as error:
-            print(f"bridgejax: error: {_one_line(error)}", file=sys.stderr)
+            _report("error", error)
             return 1
     return 0
