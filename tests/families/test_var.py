@@ -34,8 +34,10 @@ def coefficients(params):
 
 def test_flat_posterior_is_normal_inverse_wishart():
     x, y = regression(VAR_DATA, 1)
-    fit, posterior = VAR(VAR_DATA.to_numpy()).fit(1), var_posterior()
-    scale, dof = fit.resid.T @ fit.resid, len(y) - 4
+    fit = VAR(VAR_DATA.to_numpy()).fit(1)
+    posterior = var_posterior()
+    scale = fit.resid.T @ fit.resid
+    dof = len(y) - 4
     mean = np.vstack([fit.params[1:], fit.params[:1]])
     assert_moments(
         coefficients(posterior.params),
@@ -67,24 +69,25 @@ def test_asymptotic_law():
 
 
 def predictive_evidence(x, y, mean, precision, scale, dof):
-    """The evidence as a product of one-step Student-t densities, with the textbook recursive update."""
+    """The evidence as a product of one-step Student-t densities, as in textbooks."""
     total = 0.0
     for row, value in zip(x, y, strict=True):
-        spread, free = 1 + row @ np.linalg.solve(precision, row), dof - len(value) + 1
+        spread = 1 + row @ np.linalg.solve(precision, row)
+        free = dof - len(value) + 1
         total += stats.multivariate_t(
             row @ mean, scale * spread / free, df=free
         ).logpdf(value)
-        error, precision = value - row @ mean, precision + np.outer(row, row)
-        mean, scale, dof = (
-            mean + np.outer(np.linalg.solve(precision, row), error),
-            scale + np.outer(error, error) / spread,
-            dof + 1,
-        )
+        error = value - row @ mean
+        precision = precision + np.outer(row, row)
+        mean = mean + np.outer(np.linalg.solve(precision, row), error)
+        scale = scale + np.outer(error, error) / spread
+        dof = dof + 1
     return total, mean, precision, scale, dof
 
 
 def test_bvar_evidence_and_posterior():
-    scales, level = np.array([1.0, 0.6, 0.7]), VAR_DATA[:2].mean().to_numpy()
+    scales = np.array([1.0, 0.6, 0.7])
+    level = VAR_DATA[:2].mean().to_numpy()
     model = bj.models.bvar(
         NAMES,
         2,
@@ -103,10 +106,8 @@ def test_bvar_evidence_and_posterior():
         *regression(VAR_DATA, 2), *prior
     )
     posterior = bj.estimate(key(0), model, VAR_DATA)
-    assert (
-        posterior.log_evidence == pytest.approx(evidence, abs=1e-7)
-        and posterior.log_evidence_error == 0
-    )
+    assert posterior.log_evidence == pytest.approx(evidence, abs=1e-7)
+    assert posterior.log_evidence_error == 0
     assert_moments(
         coefficients(posterior.params),
         mean,
@@ -117,12 +118,8 @@ def test_bvar_evidence_and_posterior():
 def test_tightness_maximises_the_evidence():
     best = bj.models.bvar(NAMES, 2).exact(VAR_DATA)
     for factor in (0.9, 1.1):
-        assert (
-            bj.models.bvar(NAMES, 2, tightness=factor * best.tightness)
-            .exact(VAR_DATA)
-            .log_evidence
-            < best.log_evidence
-        )
+        other = bj.models.bvar(NAMES, 2, tightness=factor * best.tightness)
+        assert other.exact(VAR_DATA).log_evidence < best.log_evidence
 
 
 def test_flat_evidence_grows_by_the_predictive_density():
@@ -132,9 +129,8 @@ def test_flat_evidence_grows_by_the_predictive_density():
     step = predictive_evidence(
         x[-1:], y[-1:], mean, x[:-1].T @ x[:-1], residuals.T @ residuals, len(y) - 5
     )[0]
-    assert var_posterior().log_evidence - var_posterior().model.exact(
-        VAR_DATA[:-1]
-    ).log_evidence == pytest.approx(step)
+    earlier = var_posterior().model.exact(VAR_DATA[:-1])
+    assert var_posterior().log_evidence - earlier.log_evidence == pytest.approx(step)
 
 
 def test_likelihood_with_gaps_matches_the_joint_law():
@@ -155,19 +151,16 @@ def test_likelihood_with_gaps_matches_the_joint_law():
     assert bj.log_likelihood(var_posterior().model, point, data) == pytest.approx(
         expected
     )
-    assert bj.smooth(var_posterior().model, point, data).mean.iloc[
-        6, 1
-    ] == pytest.approx(mean.reshape(19, 9)[6, 1])
+    smoothed = bj.smooth(var_posterior().model, point, data).mean
+    assert smoothed.iloc[6, 1] == pytest.approx(mean.reshape(19, 9)[6, 1])
 
 
 def test_ragged_edge_posterior_matches_importance_sampling():
     data = VAR_DATA.copy()
     data.iloc[-1] = [np.nan, np.nan, data.iloc[-2, 2] + 2.5]
     model = var_posterior().model
-    posterior, complete = (
-        bj.estimate(key(0), model, data, progress=False),
-        bj.estimate(key(1), model, data[:-1], particles=60_000),
-    )
+    posterior = bj.estimate(key(0), model, data, progress=False)
+    complete = bj.estimate(key(1), model, data[:-1], particles=60_000)
     params = complete.params
     weights = stats.norm.pdf(
         data.iloc[-1, 2],
@@ -192,7 +185,8 @@ def test_ragged_edge_posterior_matches_importance_sampling():
 def test_outliers_are_weighted_rows():
     x, y = regression(VAR_DATA, 1)
     weights = np.ones(len(y))
-    weights[9], weights[10] = 0.0, 0.1
+    weights[9] = 0.0
+    weights[10] = 0.1
     model = bj.models.var(
         NAMES, 1, outliers={VAR_DATA.index[10]: np.inf, VAR_DATA.index[11]: 10}
     )

@@ -1,13 +1,15 @@
 """A criterion in place of the likelihood: section III.C of Andrle and Bruha (2017)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
 from bridgejax.errors import ModelError, whole_number
@@ -23,106 +25,158 @@ from bridgejax.statespace.system import Gaussian
 
 
 class Errors(NamedTuple):
-    """Forecast errors by target date and steps ahead. Those that do not exist or are not counted are zero."""
+    """Forecast errors by target date and steps ahead.
 
-    values: Array  # (dates, steps, observables)
-    present: Array  # the same shape; one where the error exists
-    log_densities: Array  # (dates, steps): of all of a date's values together
+    Those that do not exist or are not counted are zero.
+
+    Attributes:
+        values: (dates, steps, observables).
+        present: (dates, steps, observables) one where the error exists.
+        log_densities: (dates, steps) of all of a date's values together.
+    """
+
+    values: Array
+    present: Array
+    log_densities: Array
+
+
+#: A scalar that is higher for a better fit.
+CriterionFunction = Callable[[Params, Errors], ArrayLike]
 
 
 class Criterion(Derived):
-    """A model scored by a function of its forecast errors."""
+    """A model scored by a function of its forecast errors.
+
+    Args:
+        base: the model.
+        function: the criterion.
+        steps: how many steps ahead it needs.
+        head_weight: the weight on the likelihood of the first rows, which pin down the
+            diffuse states and so have no forecast errors.
+    """
 
     def __init__(
         self,
         base: LinearModel,
-        function: Callable[[Params, Errors], Any],
+        function: CriterionFunction,
         steps: int,
-        first: float = 0.0,
+        head_weight: float = 0.0,
     ) -> None:
         super().__init__(base)
-        self._function, self._steps, self.evidence_is_comparable = (
-            function,
-            steps,
-            False,
-        )
-        self._first = first  # the weight on the likelihood of the rows that pin down diffuse states
+        self._function = function
+        self._steps = steps
+        self._head_weight = head_weight
+        self.evidence_is_comparable = False
 
-    def prepare(self, table: pd.DataFrame) -> Any:
-        """Every date is filtered in turn."""
+    def prepare(self, table: pd.DataFrame) -> Sample:
+        """Plan for the ordinary filter only, which visits every date in turn."""
         head = self.base.prepare(table).head
-        return arrange(
-            table.to_numpy(),
-            self.presample,
-            0 if head is None else len(head.values),
-            fast=False,
-        )
+        diffuse_rows = 0 if head is None else len(head.values)
+        return arrange(table.to_numpy(), self.presample, diffuse_rows, fast=False)
 
     def filter(self, params: Params, sample: Sample) -> Filtered:
-        """Keep the forecasts made 1 to `steps` periods ago, and score each against the date's values."""
+        """The criterion as the log-likelihood, and the usual law of the last state."""
         system, start, status = self.solve(params)
         system, start = harmless_unless(status == 0, system, start)
-        state, head = filter_sample(
-            system, start, Sample(sample.head, ()), self.diffuse_entries
-        )
+        head = Sample(sample.head, ())
+        state, head_fit = filter_sample(system, start, head, self.diffuse_entries)
         if not sample.segments:
-            return Filtered.checked(self._first * head, status, system, state)
-        joint, rows, n = kalman.join(system), sample.segments[0], len(self.observables)
+            return Filtered.checked(self._head_weight * head_fit, status, system, state)
 
-        def advance(past: Gaussian, row: tuple[Array, ...]) -> tuple[Gaussian, Errors]:
-            date, values, observed, counted = row
-            updated, log_densities = jax.vmap(
-                lambda s: kalman.step(joint, s, values, observed)
-            )(past)
-            waited = jax.vmap(lambda s: kalman.step(joint, s, values, 0 * observed)[0])(
-                past
-            )
-            exists = counted * (date >= jnp.arange(self._steps))
-            present = exists[:, None] * observed[None]
-            errors = present * (
-                (values - joint.intercept[:n])[None] - past.mean @ joint.lagged[:n].T
-            )
-            following = jax.tree.map(
-                lambda new, old: jnp.concatenate([new[:1], old[:-1]]), updated, waited
-            )
-            following = jax.tree.map(
-                lambda new, old: jnp.where(date < rows.length, new, old),
-                following,
-                past,
-            )
-            return following, Errors(errors, present, exists * log_densities)
+        (rows,) = sample.segments
+        assert isinstance(rows, kalman.Steps)
+        laws, errors = _forecast_errors(kalman.join(system), state, rows, self._steps)
+        fit = self._head_weight * head_fit
+        fit += isolated(lambda: jnp.asarray(self._function(params, errors), float))
+        state = jax.tree.map(lambda leaf: leaf[0], laws)
+        return Filtered.checked(fit, status, system, state)
 
-        past = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (self._steps, *leaf.shape)), state
-        )
-        past, errors = lax.scan(
-            advance, past, (jnp.arange(len(rows.values)), *rows[:3])
-        )
-        return Filtered.checked(
-            self._first * head
-            + isolated(lambda: jnp.asarray(self._function(params, errors), float)),
-            status,
-            system,
-            jax.tree.map(lambda leaf: leaf[0], past),
-        )
+
+def _forecast_errors(
+    joint: kalman.Joint, start: Gaussian, rows: kalman.Steps, steps: int
+) -> tuple[Gaussian, Errors]:
+    """Score the forecasts made 1 to `steps` periods before each date.
+
+    The filter carries `steps` laws of the state. The law at place h has not seen the
+    last h dates, so that it forecasts the next date h + 1 steps ahead.
+
+    Args:
+        joint: the model.
+        start: the law of the state before the first of `rows`.
+        rows: the data, as (dates, observables).
+        steps: the longest forecast.
+
+    Returns:
+        The last laws, with a leading axis of `steps`, and the errors.
+    """
+    chex.assert_rank(rows.values, 2)
+    dates, count = rows.values.shape
+
+    def advance(laws: Gaussian, row: tuple[Array, ...]) -> tuple[Gaussian, Errors]:
+        date, values, observed, counted = row
+
+        def update(law: Gaussian) -> tuple[Gaussian, Array]:
+            return kalman.step(joint, law, values, observed)
+
+        def predict(law: Gaussian) -> Gaussian:
+            predicted, _ = kalman.step(joint, law, values, 0 * observed)
+            return predicted
+
+        def shift(updated: Array, predicted: Array) -> Array:
+            return jnp.concatenate([updated[:1], predicted[:-1]])
+
+        def unless_padding(new: Array, old: Array) -> Array:
+            return jnp.where(date < rows.length, new, old)
+
+        updated, log_densities = jax.vmap(update)(laws)
+        predicted = jax.vmap(predict)(laws)
+        exists = counted * (date >= jnp.arange(steps))
+        present = exists[:, None] * observed[None]
+        centred = (values - joint.intercept[:count])[None]
+        errors = present * (centred - laws.mean @ joint.lagged[:count].T)
+        following = jax.tree.map(shift, updated, predicted)
+        following = jax.tree.map(unless_padding, following, laws)
+        return following, Errors(errors, present, exists * log_densities)
+
+    def repeated(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, (steps, *leaf.shape))
+
+    laws = jax.tree.map(repeated, start)
+    inputs = (jnp.arange(dates), rows.values, rows.observed, rows.counted)
+    return lax.scan(advance, laws, inputs)
 
 
 @built_in
 def with_criterion(
     model: Family,
-    criterion: Sequence[float] | Callable[[Params, Errors], Any],
+    criterion: Sequence[float] | CriterionFunction,
     *,
     steps: int = 1,
 ) -> LinearModel:
-    """`model`, estimated by a criterion in place of its log-likelihood. Its evidence is then not comparable.
+    """`model`, estimated by a criterion in place of its log-likelihood.
 
     Args:
         model: a state-space model.
-        criterion: weights on the log densities of the forecasts 1, 2, ... steps ahead, where [1] is the likelihood.
-            Or a JAX function `f(params, errors)`, higher for a better fit, of `errors.values`, `errors.present`
-            (dates, steps, observables) and `errors.log_densities` (dates, steps). They start once
-            the diffuse states are pinned down.
+        criterion: weights on the log densities of the forecasts 1, 2, ... steps ahead,
+            where [1] is the likelihood. Or a JAX function `f(params, errors)`, higher
+            for a better fit, of `errors.values` and `errors.present` (dates, steps,
+            observables) and `errors.log_densities` (dates, steps). They start once the
+            diffuse states are pinned down.
         steps: how many steps ahead a function needs.
+
+    Returns:
+        A model whose evidence cannot be compared with that of others. Apply any other
+        extension before this one.
+
+    Raises:
+        ModelError: if the model cannot be extended, or the weights or `steps` are
+            invalid.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.local_linear()})
+        >>> bj.models.with_criterion(model, [0.5, 0.5]).evidence_is_comparable
+        False
     """
     base = extendable(model, "with_criterion")
     if callable(criterion):
@@ -130,11 +184,12 @@ def with_criterion(
     weights = np.asarray(criterion, float)
     if weights.ndim != 1 or not (weights >= 0).all() or not weights.sum() > 0:
         raise ModelError(
-            f"criterion must be a function, or non-negative weights for steps 1, 2, ..., not {criterion!r}."
+            "criterion must be a function, or non-negative weights for steps "
+            f"1, 2, ..., not {criterion!r}."
         )
-    return Criterion(
-        base,
-        lambda params, errors: errors.log_densities.sum(axis=0) @ weights,
-        len(weights),
-        float(weights[0]),
-    )
+
+    def weighted_log_score(params: Params, errors: Errors) -> Array:
+        return errors.log_densities.sum(axis=0) @ weights
+
+    one_step_weight = float(weights[0])
+    return Criterion(base, weighted_log_score, len(weights), one_step_weight)

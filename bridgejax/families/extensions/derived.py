@@ -1,4 +1,4 @@
-"""The base of models that change one aspect of another model."""
+"""The base classes of models that change one aspect of another model."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -15,7 +15,11 @@ from bridgejax.statespace.system import Solved
 
 
 class Derived(LinearModel):
-    """Everything is as in `base` until a subclass says otherwise."""
+    """Everything is as in `base` until a subclass says otherwise.
+
+    Attributes:
+        base: the model that this one changes.
+    """
 
     def __init__(
         self, base: LinearModel, prior: Mapping[str, Any] | None = None
@@ -28,25 +32,31 @@ class Derived(LinearModel):
             base.presample,
         )
         self.base = base
-        for name in (
-            "diffuse_entries",
-            "shock_meaning",
-            "evidence_is_comparable",
-            "system_prior_names",
-        ):
-            setattr(self, name, getattr(base, name))
+        self.diffuse_entries = base.diffuse_entries
+        self.shock_meaning = base.shock_meaning
+        self.evidence_is_comparable = base.evidence_is_comparable
+        self.system_prior_names = base.system_prior_names
 
     @property
     def name(self) -> str:
         """The base's name, unless this is a built-in model in its own right."""
-        return (
-            self.base.name
-            if super().name.startswith(("with_", "model"))
-            else super().name
-        )
+        own = super().name
+        return self.base.name if own.startswith(("with_", "model")) else own
 
     def with_prior(self, **priors: Any) -> Self:
-        """Change the base's prior too, on which its diffuse states may depend."""
+        """The same model with other priors for some parameters.
+
+        The base's prior changes too, because its diffuse states may depend on it.
+
+        Args:
+            **priors: a prior, or a fixed value, by parameter name.
+
+        Returns:
+            A new model.
+
+        Raises:
+            ModelError: if a name is unknown or a shape differs.
+        """
         model = super().with_prior(**priors)
         model.base = self.base.with_prior(**priors)
         model.diffuse_entries = model.base.diffuse_entries
@@ -69,17 +79,39 @@ class Derived(LinearModel):
         return self.base.log_system_prior(params, filtered)
 
 
+class Remeasured(Derived):
+    """A model whose measurement equations differ from those of its base."""
+
+    def log_system_prior(self, params: Params, filtered: Filtered) -> Array:
+        """The base's system priors, which speak of the base's own system."""
+        original = self.base.solve(params).system
+        return self.base.log_system_prior(params, filtered._replace(system=original))
+
+
 def layers(model: Family) -> list[Family]:
     """`model` and the models that it was derived from, the outermost first."""
-    return [model, *layers(model.base)] if isinstance(model, Derived) else [model]
+    if isinstance(model, Derived):
+        return [model, *layers(model.base)]
+    return [model]
 
 
 def extendable(model: Family, what: str) -> LinearModel:
-    """`model`, if it is a state-space model whose likelihood is the plain Kalman filter's."""
+    """Check that a model's likelihood is that of the plain Kalman filter.
+
+    Args:
+        model: any model.
+        what: the function that needs this, for the message.
+
+    Returns:
+        `model`.
+
+    Raises:
+        ModelError: if it is not linear, or has a filter of its own.
+    """
     linear = require_linear(model, what)
     if type(linear).filter is not LinearModel.filter:
         raise ModelError(
-            f"{what} cannot be applied to {model.name}. Apply it before with_criterion and identify; for a VAR, "
-            "use trend_cycle, which can have constant trends."
+            f"{what} cannot be applied to {model.name}. Apply it before with_criterion "
+            "and identify; for a VAR, use trend_cycle, which can have constant trends."
         )
     return linear

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -18,17 +19,28 @@ from bridgejax.families.prior import Params
 from bridgejax.families.recipes import built_in
 from bridgejax.families.shocks import Identification, Rotatable
 from bridgejax.restrictions import Restriction
-from bridgejax.statespace.system import Solved, System
+from bridgejax.statespace.system import Block, Solved, System
 
 
 def rotate(system: System, columns: Sequence[int], rotation: Array) -> System:
-    """The system in which the shocks in `columns` equal `rotation` times the new ones."""
-    whole = (
-        jnp.eye(system.motion.impact.shape[1])
-        .at[np.ix_(columns, columns)]
-        .set(rotation)
-    )
-    return system.with_blocks(lambda block: block._replace(impact=block.impact @ whole))
+    """Replace some of a system's shocks. Traceable.
+
+    Args:
+        system: the system.
+        columns: the places of those shocks.
+        rotation: (len(columns), len(columns)) the old shocks equal this times the new.
+
+    Returns:
+        The system in terms of the new shocks.
+    """
+    chex.assert_shape(rotation, (len(columns), len(columns)))
+    shocks = system.motion.impact.shape[1]
+    whole = jnp.eye(shocks).at[np.ix_(columns, columns)].set(rotation)
+
+    def rotated(block: Block) -> Block:
+        return block._replace(impact=block.impact @ whole)
+
+    return system.with_blocks(rotated)
 
 
 class Identified(Derived):
@@ -36,21 +48,17 @@ class Identified(Derived):
 
     def __init__(self, identification: Identification) -> None:
         reduced = identification.reduced
-        self._columns = list(identification.rotatable.columns)
-        renamed = dict(zip(self._columns, identification.names, strict=True))
-        super().__init__(
-            reduced,
-            {
-                **reduced.prior,
-                "rotation": dist.ImproperUniform(
-                    constraints.real, (), (len(renamed),) * 2
-                ),
-            },
-        )
-        self.shocks = distinct_names(
-            "shocks", [renamed.get(i, name) for i, name in enumerate(reduced.shocks)]
-        )
+        columns = list(identification.rotatable.columns)
+        square = (len(columns), len(columns))
+        rotation = dist.ImproperUniform(constraints.real, (), square)
+        super().__init__(reduced, {**reduced.prior, "rotation": rotation})
+
+        shocks = list(reduced.shocks)
+        for column, name in zip(columns, identification.names, strict=True):
+            shocks[column] = name
+        self.shocks = distinct_names("shocks", shocks)
         self.shock_meaning = identification
+        self._columns = columns
 
     @property
     def name(self) -> str:
@@ -58,7 +66,11 @@ class Identified(Derived):
         return f"identified {self.base.name}"
 
     def with_prior(self, **priors: Any) -> Self:
-        """Not available: the prior belongs to the reduced form."""
+        """Not available: the prior belongs to the reduced form.
+
+        Raises:
+            ModelError: always.
+        """
         raise ModelError(
             "Change the prior of the reduced form, then identify it again."
         )
@@ -78,22 +90,20 @@ class Identified(Derived):
     def solve(self, params: Params) -> Solved:
         """The reduced form's system, rotated."""
         solved = self.base.solve(params)
-        return solved._replace(
-            system=rotate(solved.system, self._columns, params["rotation"])
-        )
+        system = rotate(solved.system, self._columns, params["rotation"])
+        return solved._replace(system=system)
 
     def filter(self, params: Params, sample: Any) -> Filtered:
-        """The likelihood does not depend on the rotation."""
+        """The reduced form's filter: the likelihood does not depend on the rotation."""
         filtered = self.base.filter(params, sample)
-        assert filtered.system is not None
-        return filtered._replace(
-            system=rotate(filtered.system, self._columns, params["rotation"])
-        )
+        system = rotate(filtered.linear_system, self._columns, params["rotation"])
+        return filtered._replace(system=system)
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """The reduced form's draw, with its shocks rotated."""
         past = self.base.draw_past(key, params, history)
-        columns = len(self.observables) + len(self.states) + np.array(self._columns)
+        first_shock = len(self.observables) + len(self.states)
+        columns = first_shock + np.array(self._columns)
         return past.at[:, columns].set(past[:, columns] @ params["rotation"])
 
 
@@ -104,7 +114,21 @@ def identified(
     shocks: Sequence[str] | None,
     order: Sequence[str] | None,
 ) -> Identified:
-    """Check the arguments of `bridgejax.identify` and make the model."""
+    """Check the arguments of `bridgejax.identify` and make the model.
+
+    Args:
+        reduced: a model whose shocks are `Rotatable`.
+        restrictions: as `Restriction`s, or as the plain dicts of a saved recipe.
+        shocks: the names of the new shocks. By default those that the restrictions
+            mention, or else the variables' own.
+        order: the variables of a recursive identification, the slowest first.
+
+    Returns:
+        The model. Shocks that are left without a name are `other_1`, `other_2`, ...
+
+    Raises:
+        ModelError: if a name is unknown, or the arguments contradict one another.
+    """
     rotatable = reduced.shock_meaning
     assert isinstance(rotatable, Rotatable)
     variables = [
@@ -116,31 +140,35 @@ def identified(
     ordered = variables if order is None else list(distinct_names("order", order))
     if sorted(ordered) != sorted(variables):
         raise ModelError(f"order must list each of {listing(variables)} once.")
-    mentioned = list(dict.fromkeys(restriction["shock"] for restriction in given))
-    names = distinct_names(
-        "shocks", (mentioned or ordered) if shocks is None else shocks
-    )
-    if len(names) > len(variables):
+
+    if shocks is None:
+        mentioned = dict.fromkeys(restriction.shock for restriction in given)
+        shocks = list(mentioned) or ordered
+    names = distinct_names("shocks", shocks)
+    unnamed = len(variables) - len(names)
+    if unnamed < 0:
         raise ModelError(
-            f"There are {len(names)} named shocks, but the VAR has only {len(variables)} variables."
+            f"There are {len(names)} named shocks, but the VAR has only "
+            f"{len(variables)} variables."
         )
     for restriction in given:
-        if restriction["shock"] not in names:
-            raise ModelError(unknown("shock", restriction["shock"], names))
-        if (
-            restriction.get("variable", reduced.observables[0])
-            not in reduced.observables + reduced.states
-        ):
-            raise ModelError(
-                unknown(
-                    "variable",
-                    restriction["variable"],
-                    reduced.observables + reduced.states,
-                )
-            )
-    names += tuple(f"other_{i + 1}" for i in range(len(variables) - len(names)))
-    return Identified(
-        Identification(
-            reduced, rotatable, given, tuple(map(variables.index, ordered)), names
-        )
+        _check_names(restriction, names, reduced.observables + reduced.states)
+
+    others = tuple(f"other_{number}" for number in range(1, unnamed + 1))
+    identification = Identification(
+        reduced=reduced,
+        rotatable=rotatable,
+        restrictions=given,
+        order=tuple(map(variables.index, ordered)),
+        names=names + others,
     )
+    return Identified(identification)
+
+
+def _check_names(
+    restriction: Restriction, shocks: Sequence[str], variables: Sequence[str]
+) -> None:
+    if restriction.shock not in shocks:
+        raise ModelError(unknown("shock", restriction.shock, shocks))
+    if "variable" in restriction and restriction.variable not in variables:
+        raise ModelError(unknown("variable", restriction.variable, variables))

@@ -1,1 +1,10 @@
-"""Trend-cycle models."""
+"""The trend-cycle BVAR of Andrle and Bruha (2017).
+
+Each series is a trend, plus a cycle, plus optional noise. The trends are composed from
+`bridgejax.trends`, and the cycles are a stationary VAR. Every variable is linear in the
+last state and the shocks, so that the parts are assembled by adding rows of loadings.
+
+Read `constructor` (`trend_cycle`: its checks and priors), then `layout` (the names of
+the states and shocks), `equations` (the system), `model` (the family) and
+`andrle_bruha` (the paper's US model).
+"""

@@ -1,12 +1,18 @@
-"""The normal-inverse-Wishart algebra of the regression y_t' = x_t' B + u_t', u_t ~ N(0, cov)."""
+"""The normal-inverse-Wishart algebra of a multivariate regression.
+
+The regression is y_t' = x_t' B + u_t' with u_t ~ N(0, cov). Throughout, n is the number
+of series and k that of the regressors, so that B is (k, n).
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bridgejax.backend.linalg import (
     LOG_TWO_PI,
@@ -17,26 +23,38 @@ from bridgejax.backend.linalg import (
 )
 from bridgejax.errors import DataError
 
+#: A column is collinear if the others leave less than this share of its norm.
+COLLINEARITY_TOLERANCE = 1e-11
+#: Attempts at a positive definite draw from the normal limit of a covariance.
+_MOST_ATTEMPTS = 100
+
 
 class Rows(NamedTuple):
-    """Real or dummy observations [X Y], compressed to a triangular factor of fixed shape.
+    """Real or dummy observations [X Y], compressed to a factor of fixed shape.
 
-    They stand for the function exp(constant) |cov|^(-count/2) exp(-tr(cov^-1 U'U)/2), with U = Y - X B.
+    With U = Y - X B, they stand for this function of B and cov::
+
+        exp(constant) |cov|^(-size / 2) exp(-tr(cov^-1 U'U) / 2)
+
+    Attributes:
+        factor: (k + n, k + n) the triangular R with R'R = [X Y]'[X Y].
+        size: how many observations they count as.
+        constant: the log of the function's constant factor.
     """
 
-    factor: Any
+    factor: Array | np.ndarray
     size: float
     constant: float
 
     @classmethod
-    def of(cls, rows: np.ndarray, count: float, constant: float = 0.0) -> "Rows":
-        """Compress `rows`."""
+    def of(cls, rows: np.ndarray, size: float, constant: float = 0.0) -> "Rows":
+        """Compress `rows`, which are (any number, k + n)."""
+        chex.assert_rank(rows, 2)
         width = rows.shape[1]
-        return cls(
-            np.asarray(np.linalg.qr(np.vstack([rows, np.zeros((width, width))]), "r")),
-            float(count),
-            float(constant),
-        )
+        # The zeros make the factor square however few the rows are.
+        padded = np.vstack([rows, np.zeros((width, width))])
+        factor = np.asarray(np.linalg.qr(padded, "r"))
+        return cls(factor, float(size), float(constant))
 
     def times(self, other: "Rows") -> "Rows":
         """The product of two such functions."""
@@ -47,31 +65,48 @@ class Rows(NamedTuple):
         )
 
     def log_value(self, coefficients: Array, cov: Array) -> Array:
-        """The log of the function."""
-        k = len(coefficients)
+        """The log of the function at B (k, n) and cov (n, n). Traceable."""
+        k, n = coefficients.shape
+        chex.assert_shape([self.factor, cov], [(None, k + n), (n, n)])
         whiten, log_det = whitener(cov)
-        residuals = (self.factor[:, k:] - self.factor[:, :k] @ coefficients) @ whiten.T
-        return self.constant - (self.size * log_det + jnp.sum(residuals**2)) / 2
+        residuals = self.factor[:, k:] - self.factor[:, :k] @ coefficients
+        whitened = residuals @ whiten.T
+        return self.constant - (self.size * log_det + jnp.sum(whitened**2)) / 2
+
+    def degrees_of_freedom(self, n: int) -> float:
+        """Those of the inverse Wishart law that is left once B is integrated out."""
+        k = len(self.factor) - n
+        return self.size - k - n - 1
 
     def log_integral(self, n: int) -> float:
-        """The log of the function's integral over B and cov."""
+        """The log of the function's integral over B and cov, for `n` series."""
         k = len(self.factor) - n
-        dof, logs = self.size - k - n - 1, np.log(np.abs(np.diagonal(self.factor)))
-        log_gamma = n * (n - 1) / 4 * math.log(math.pi) + sum(
-            math.lgamma((dof - i) / 2) for i in range(n)
-        )
-        over_b = n * k / 2 * LOG_TWO_PI - n * logs[:k].sum()
+        dof = self.degrees_of_freedom(n)
+        log_diagonal = np.log(np.abs(np.diagonal(self.factor)))
+        over_coefficients = n * k / 2 * LOG_TWO_PI - n * log_diagonal[:k].sum()
         return float(
             self.constant
-            + over_b
+            + over_coefficients
             + dof * n / 2 * math.log(2)
-            + log_gamma
-            - dof * logs[k:].sum()
+            + _log_multivariate_gamma(dof / 2, n)
+            - dof * log_diagonal[k:].sum()
         )
+
+
+def _log_multivariate_gamma(value: float, n: int) -> float:
+    log_gammas = sum(math.lgamma(value - i / 2) for i in range(n))
+    return n * (n - 1) / 4 * math.log(math.pi) + log_gammas
 
 
 class NormalInverseWishart(NamedTuple):
-    """cov ~ IW(scale, dof) and B = mean + root Z, where the rows of Z are N(0, cov)."""
+    """cov ~ IW(scale, dof), and B = mean + root Z, where the rows of Z are N(0, cov).
+
+    Attributes:
+        mean: (k, n).
+        root: (k, k) a square root of (X'X)^-1.
+        scale: (n, n).
+        dof: the degrees of freedom.
+    """
 
     mean: Array
     root: Array
@@ -80,93 +115,134 @@ class NormalInverseWishart(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, n: int) -> "NormalInverseWishart":
-        """The law whose density is proportional to `rows`."""
-        k, factor = len(rows.factor) - n, rows.factor
-        dof = rows.size - k - n - 1
+        """The law whose density is proportional to `rows`, for `n` series.
+
+        Raises:
+            DataError: if the rows are too few, or collinear.
+        """
+        factor = np.asarray(rows.factor)
+        k = len(factor) - n
+        dof = rows.degrees_of_freedom(n)
         if dof < n + 2:
             raise DataError(
-                f"A VAR with {k} coefficients in each equation needs {math.ceil(n + 2 - dof)} more complete rows. "
+                f"A VAR with {k} coefficients in each equation needs "
+                f"{math.ceil(n + 2 - dof)} more complete rows. "
                 "Use fewer lags, or bridgejax.models.bvar."
             )
-        if (
-            np.abs(np.diagonal(factor)) <= 1e-11 * np.linalg.norm(factor, axis=0)
-        ).any():
+        unexplained = np.abs(np.diagonal(factor))
+        norms = np.linalg.norm(factor, axis=0)
+        if (unexplained <= COLLINEARITY_TOLERANCE * norms).any():
             raise DataError(
-                "A series is constant or an exact combination of the others and their lags. Remove it."
+                "A series is constant or an exact combination of the others and their "
+                "lags. Remove it."
             )
         root = np.linalg.inv(factor[:k, :k])
+        residuals = factor[k:, k:]
         return cls(
-            *map(
-                jnp.asarray,
-                (
-                    root @ factor[:k, k:],
-                    root,
-                    factor[k:, k:].T @ factor[k:, k:],
-                    np.asarray(dof),
-                ),
-            )
+            mean=jnp.asarray(root @ factor[:k, k:]),
+            root=jnp.asarray(root),
+            scale=jnp.asarray(residuals.T @ residuals),
+            dof=jnp.asarray(np.asarray(dof)),
         )
 
     def draw(
         self, key: Array, x: Array, y: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """(B, cov) given the further rows (x, y), if any, with their likelihoods raised to the powers `weights`.
+        """One draw, given some further rows. Traceable.
 
-        A few rows are a low-rank change, so that only their own covariance is factorised.
+        A few rows are a low-rank change, so that only their own covariance is
+        factorised.
+
+        Args:
+            key: a JAX random key.
+            x: (rows, k) the regressors of the further rows. There may be none.
+            y: (rows, n) their values.
+            weights: (rows,) the power to which each one's likelihood is raised.
+
+        Returns:
+            B (k, n) and cov (n, n).
         """
-        keys, (k, n) = jax.random.split(key, 3), self.mean.shape
-        loading, surprise = (
-            jnp.sqrt(weights)[:, None] * part
-            for part in (x @ self.root, y - x @ self.mean)
-        )
-        whiten = whitener(jnp.eye(len(x)) + loading @ transposed(loading))[0]
-        scale = self.scale + transposed(whiten @ surprise) @ (whiten @ surprise)
-        # Bartlett's decomposition of the Wishart law.
-        diagonal = jnp.sqrt(
-            jax.random.chisquare(
-                keys[0], self.dof + weights.sum() - jnp.arange(n), (n,)
-            )
-        )
-        bartlett = jnp.diag(diagonal) + jnp.tril(jax.random.normal(keys[1], (n, n)), -1)
-        factor = inverse(transposed(bartlett) @ whitener(scale)[0])[0]
-        noise = jax.random.normal(keys[2], (k + len(x), n)) @ transposed(factor)
-        correction = transposed(whiten @ loading) @ (
-            whiten @ (surprise - loading @ noise[:k] - noise[k:])
-        )
-        return self.mean + self.root @ (noise[:k] + correction), symmetric(
-            factor @ transposed(factor)
-        )
+        k, n = self.mean.shape
+        count = len(x)
+        chex.assert_shape([x, y, weights], [(count, k), (count, n), (count,)])
+        diagonal_key, triangle_key, noise_key = jax.random.split(key, 3)
 
-    def _estimate(self) -> tuple[Array, Array]:
+        # The further rows say that errors = loading Z + N(0, cov).
+        root_weights = jnp.sqrt(weights)[:, None]
+        loading = root_weights * (x @ self.root)
+        errors = root_weights * (y - x @ self.mean)
+        whiten, _ = whitener(jnp.eye(count) + loading @ transposed(loading))
+
+        whitened = whiten @ errors
+        scale = self.scale + transposed(whitened) @ whitened
+        dof = self.dof + weights.sum()
+        cov_root = _inverse_wishart_root(diagonal_key, triangle_key, scale, dof)
+
+        # Draw Z and the rows' noise as if the rows were unknown, then correct Z by
+        # its regression on what that draw leaves unexplained.
+        noise = jax.random.normal(noise_key, (k + count, n)) @ transposed(cov_root)
+        unconditional = noise[:k]
+        unexplained = errors - loading @ unconditional - noise[k:]
+        correction = transposed(whiten @ loading) @ (whiten @ unexplained)
+        coefficients = self.mean + self.root @ (unconditional + correction)
+        return coefficients, symmetric(cov_root @ transposed(cov_root))
+
+    def _least_squares(self) -> tuple[Array, Array]:
         """The least-squares covariance and the number of rows, under a flat prior."""
         return self.scale / self.dof, self.dof + len(self.mean)
 
     def draw_asymptotic(self, key: Array) -> tuple[Array, Array]:
-        """(B, cov) from the normal limit of least squares, with cov redrawn until it is positive definite."""
-        (cov, rows), keys = self._estimate(), jax.random.split(key)
-        factor = cov @ whitener(cov)[0].T
+        """B and cov from the normal limit of least squares. Traceable.
+
+        The covariance is redrawn until it is positive definite.
+        """
+        estimate, count = self._least_squares()
+        coefficient_key, cov_key = jax.random.split(key)
+        whiten, _ = whitener(estimate)
+        cholesky = estimate @ whiten.T
+
+        def unfinished(state: tuple[Array, Array]) -> Array:
+            cov, attempt = state
+            _, log_det = whitener(cov)
+            return jnp.isnan(log_det) & (attempt < _MOST_ATTEMPTS)
 
         def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            noise = jax.random.normal(jax.random.fold_in(keys[1], state[1]), cov.shape)
-            return symmetric(
-                cov + factor @ (noise + noise.T) @ factor.T / jnp.sqrt(2 * rows)
-            ), state[1] + 1
+            _, attempt = state
+            attempt_key = jax.random.fold_in(cov_key, attempt)
+            noise = jax.random.normal(attempt_key, estimate.shape)
+            error = cholesky @ (noise + noise.T) @ cholesky.T / jnp.sqrt(2 * count)
+            return symmetric(estimate + error), attempt + 1
 
-        start = (jnp.zeros_like(cov), jnp.int32(0))
-        drawn, _ = jax.lax.while_loop(
-            lambda state: jnp.isnan(whitener(state[0])[1]) & (state[1] < 100),
-            redraw,
-            start,
-        )
-        return self.mean + self.root @ jax.random.normal(
-            keys[0], self.mean.shape
-        ) @ factor.T, drawn
+        start = (jnp.zeros_like(estimate), jnp.int32(0))
+        cov, _ = jax.lax.while_loop(unfinished, redraw, start)
+        noise = jax.random.normal(coefficient_key, self.mean.shape)
+        return self.mean + self.root @ noise @ cholesky.T, cov
 
     def log_asymptotic(self, rows: Rows, coefficients: Array, cov: Array) -> Array:
-        """The unnormalised log density of `draw_asymptotic`; `rows` are those from which this law was made."""
-        (centre, count), k = self._estimate(), len(self.mean)
-        whiten = whitener(centre)[0]
-        gap = rows.factor[:k, :k] @ (coefficients - self.mean) @ whiten.T
-        return -jnp.sum(gap**2) / 2 - count / 4 * jnp.sum(
-            (whiten @ cov @ whiten.T - jnp.eye(len(cov))) ** 2
-        )
+        """The unnormalised log density of `draw_asymptotic`. Traceable.
+
+        Args:
+            rows: those from which this law was made.
+            coefficients: (k, n) B.
+            cov: (n, n).
+        """
+        k, n = self.mean.shape
+        chex.assert_shape([coefficients, cov], [(k, n), (n, n)])
+        estimate, count = self._least_squares()
+        whiten, _ = whitener(estimate)
+        coefficient_error = rows.factor[:k, :k] @ (coefficients - self.mean) @ whiten.T
+        cov_error = whiten @ cov @ whiten.T - jnp.eye(n)
+        return -jnp.sum(coefficient_error**2) / 2 - count / 4 * jnp.sum(cov_error**2)
+
+
+def _inverse_wishart_root(
+    diagonal_key: Array, triangle_key: Array, scale: Array, dof: ArrayLike
+) -> Array:
+    """A square root of a draw from IW(scale, dof), by Bartlett's decomposition."""
+    n = len(scale)
+    chi_squares = jax.random.chisquare(diagonal_key, dof - jnp.arange(n), (n,))
+    normals = jax.random.normal(triangle_key, (n, n))
+    bartlett = jnp.diag(jnp.sqrt(chi_squares)) + jnp.tril(normals, -1)
+    whiten, _ = whitener(scale)
+    root, _ = inverse(transposed(bartlett) @ whiten)
+    return root

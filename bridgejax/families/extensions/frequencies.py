@@ -1,0 +1,214 @@
+"""Series that are observed at a lower frequency than the model's."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from bridgejax.data.frames import dated
+from bridgejax.errors import (
+    DataError,
+    ModelError,
+    choice,
+    dictionary,
+    unknown,
+    warn,
+    whole_number,
+)
+from bridgejax.families.extensions.derived import Remeasured, extendable
+from bridgejax.families.linear import LinearModel
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family
+from bridgejax.families.recipes import built_in
+from bridgejax.statespace.system import Block, Gaussian, Solved, System, stack
+
+#: The months in one period, for the frequencies that follow the calendar year.
+_MONTHS_PER_PERIOD = {"Q-DEC": 3, "M": 1}
+_MONTHS_PER_YEAR = 12
+
+
+class Aggregate(NamedTuple):
+    """How an observed value is made from the model's values of a series.
+
+    Attributes:
+        weights: (1 + lags,) on the present value and on the earlier ones.
+        span: the model's periods in one period of the lower frequency.
+    """
+
+    weights: np.ndarray
+    span: int
+
+    @property
+    def lags(self) -> int:
+        """How many earlier values it needs."""
+        return len(self.weights) - 1
+
+
+class MixedFrequency(Remeasured):
+    """A model in which some observables are weighted sums of their recent values."""
+
+    def __init__(self, base: LinearModel, aggregates: Mapping[str, Aggregate]) -> None:
+        super().__init__(base)
+        self._aggregates = aggregates
+
+    def table(self, data: Any) -> pd.DataFrame:
+        """The data, which may be a list with one table for each frequency."""
+        if isinstance(data, list | tuple):
+            data = _joined([dated(part) for part in data])
+        table = self.base.table(data)
+        for name, aggregate in self._aggregates.items():
+            too_early = table[name].iloc[: aggregate.lags].first_valid_index()
+            if too_early is not None:
+                raise DataError(
+                    f"{name!r} at {too_early} covers periods before the data start. "
+                    "Add empty rows before it, or drop it."
+                )
+        return table
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        """Warn about values that are not at the calendar end of their span.
+
+        The usual mistake is a quarterly value in the quarter's first month.
+        """
+        months = _MONTHS_PER_PERIOD.get(getattr(table.index, "freqstr", ""))
+        if months is None:
+            return
+        for name, aggregate in self._aggregates.items():
+            months_covered = months * aggregate.span
+            if _MONTHS_PER_YEAR % months_covered:
+                continue
+            dates = table[name].dropna().index
+            misplaced = dates[dates.month % months_covered > 0]
+            if len(misplaced):
+                warn(
+                    f"{name!r} has a value at {misplaced[0]}, which is read as "
+                    f"covering the {aggregate.span} periods up to then. Put each value "
+                    "in the last period that it covers, or pass a list with a table "
+                    "for each frequency."
+                )
+
+    def solve(self, params: Params) -> Solved:
+        """Carry each aggregated series' recent values as further states."""
+        system, start, status = self.base.solve(params)
+        weights, carried = self._weights_and_carried()
+        size = system.size
+        extra = len(carried)
+
+        def widened(block: Block) -> Block:
+            return block._replace(lagged=jnp.pad(block.lagged, ((0, 0), (0, extra))))
+
+        wide = system.dense().with_blocks(widened)
+        earlier = Block(
+            intercept=jnp.zeros(extra),
+            lagged=jnp.eye(extra, size + extra, size),
+            impact=jnp.zeros((extra, len(self.shocks))),
+        )
+        recent = stack(wide.observed, earlier)
+
+        assert start.cov is not None
+        mean = jnp.pad(start.mean, (0, extra))
+        cov = jnp.pad(start.cov, (0, extra))
+        aggregated = System(
+            motion=stack(wide.motion, recent.rows(carried)),
+            observed=recent.mapped(jnp.asarray(weights)),
+            named=wide.named,
+            obs_cov=wide.obs_cov,
+        )
+        return Solved(aggregated, Gaussian(mean, cov), status)
+
+    def _weights_and_carried(self) -> tuple[np.ndarray, np.ndarray]:
+        """How the recent values are observed, and which of them are carried on.
+
+        The recent values are the base's observables, followed by the lags of each
+        aggregated series in turn.
+
+        Returns:
+            The weights, as (observables, recent values), and the places of the recent
+            values that are the lags of the next date.
+        """
+        count = len(self.observables)
+        extra = sum(aggregate.lags for aggregate in self._aggregates.values())
+        weights = np.eye(count, count + extra)
+        carried: list[int] = []
+        for name, aggregate in self._aggregates.items():
+            present = self.observables.index(name)
+            first_lag = count + len(carried)
+            places = [present, *range(first_lag, first_lag + aggregate.lags)]
+            weights[present, places] = aggregate.weights
+            carried += places[:-1]
+        return weights, np.array(carried, int)
+
+
+def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One table at the highest frequency, each value in the last period it covers."""
+    if not all(isinstance(table.index, pd.PeriodIndex) for table in tables):
+        raise DataError("Tables of different frequencies must all have dates.")
+    starts = [table.index[0] for table in tables]
+    shortest = min(starts, key=lambda date: date.end_time - date.start_time)
+    frequency = shortest.freq
+    first = min(date.asfreq(frequency, "start") for date in starts)
+    aligned = [table.set_axis(table.index.asfreq(frequency, "end")) for table in tables]
+    joined = pd.concat(aligned, axis=1)
+    return joined.reindex(pd.period_range(first, joined.index.max()))
+
+
+@built_in
+def with_frequencies(
+    model: Family, aggregation: Mapping[str, Sequence[str | int]]
+) -> LinearModel:
+    """`model`, with some observables seen only at a lower frequency.
+
+    Put each value in the last period that it covers, or pass the data as a list of
+    tables, one for each frequency.
+
+    Args:
+        model: a state-space model.
+        aggregation: a kind and a number of periods for some observables.
+            `{"gdp": ("average", 3)}` says that a quarterly value is the average of
+            three months. The kinds are "stock" (the last period's value), "sum",
+            "average" and "growth" (the growth of an average, where the model has
+            growth rates).
+
+    Returns:
+        A model whose forecasts of these observables are the rolling aggregates.
+        Smoothed, the first ones are only partial sums.
+
+    Raises:
+        ModelError: if the model cannot be extended, or an observable, a kind or a
+            number of periods is invalid.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> monthly = bj.models.trend_cycle(["gdp", "jobs"], {})
+        >>> bj.models.with_frequencies(monthly, {"gdp": ("average", 3)}).observables
+        ('gdp', 'jobs')
+    """
+    base = extendable(model, "with_frequencies")
+    given = dictionary("aggregation", aggregation, '{"gdp": ("average", 3)}')
+    aggregates = {}
+    for name, rule in given.items():
+        if name not in base.observables:
+            raise ModelError(unknown("observable", name, base.observables))
+        aggregates[name] = _aggregate(name, rule)
+    return MixedFrequency(base, aggregates)
+
+
+def _aggregate(name: str, rule: object) -> Aggregate:
+    """Read a user's `(kind, periods)`."""
+    if not isinstance(rule, list | tuple) or len(rule) != 2:
+        raise ModelError(
+            f"The aggregation of {name!r} must be a kind and a number of periods, "
+            'such as ("sum", 4).'
+        )
+    kind, periods = rule
+    span = whole_number(f"The periods of {name!r}", periods)
+    ones = np.ones(span)
+    weights = {
+        "stock": ones[:1],
+        "sum": ones,
+        "average": ones / span,
+        "growth": np.convolve(ones, ones) / span,
+    }
+    return Aggregate(weights[choice("kind of aggregation", kind, weights)], span)

@@ -1,0 +1,107 @@
+"""Judgement about a model's states, as further observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from bridgejax.data.dates import offset
+from bridgejax.errors import DataError, ModelError, unknown
+from bridgejax.families.extensions.derived import Remeasured, extendable
+from bridgejax.families.linear import LinearModel
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family
+from bridgejax.families.recipes import built_in
+from bridgejax.statespace.system import Solved, stack
+
+
+class Judged(Remeasured):
+    """A model with one more observable: a noisy reading of a state."""
+
+    def __init__(
+        self, base: LinearModel, state: str, values: Mapping[Any, float], sd: float
+    ) -> None:
+        super().__init__(base)
+        self._state_index = base.states.index(state)
+        self._values = values
+        self._sd = sd
+        self._column = f"{state}_judgement"
+        self.observables += (self._column,)
+
+    def table(self, data: Any) -> pd.DataFrame:
+        """The data, with the judgements as a last column.
+
+        One that comes after the last date waits for the data to reach it.
+        """
+        table = self.base.table(data).assign(**{self._column: np.nan})
+        has_dates = isinstance(table.index, pd.PeriodIndex)
+        for date, value in self._values.items():
+            # A saved recipe holds row numbers as strings.
+            row = offset(date if has_dates else int(date), table.index)
+            if row < 0:
+                raise DataError(
+                    f"The judgement for {date} comes before the data, which start at "
+                    f"{table.index[0]}."
+                )
+            if row < len(table):
+                table.iloc[row, -1] = value
+        return table
+
+    def solve(self, params: Params) -> Solved:
+        """Observe the state, with an error that is independent of the others."""
+        solved = self.base.solve(params)
+        system = solved.system
+        count = len(self.base.observables)
+        obs_cov = system.obs_cov
+        if obs_cov is None:
+            obs_cov = jnp.zeros((count, count))
+        obs_cov = jnp.pad(obs_cov, (0, 1)).at[count, count].set(self._sd**2)
+        state = system.named.rows(np.array([self._state_index]))
+        observed = stack(system.observed, state)
+        judged = system._replace(observed=observed, obs_cov=obs_cov)
+        return solved._replace(system=judged)
+
+
+@built_in
+def with_judgement(
+    model: Family, state: str, values: Mapping[Any, float], sd: float = 0.0
+) -> LinearModel:
+    """`model`, with judgement about a state on past dates as further observations.
+
+    Args:
+        model: a state-space model.
+        state: the name of one of its states.
+        values: the state's value by date, such as `{"2009Q2": -6.0}`.
+        sd: the standard deviation of their error. Zero imposes them exactly.
+
+    Returns:
+        A model with one more observable, named after the state with `_judgement`
+        behind. It needs no column in the data, and it counts in the likelihood.
+
+    Raises:
+        ModelError: if the model cannot be extended, the state is unknown or already
+            has a judgement, or a number is invalid.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.local_linear()})
+        >>> bj.models.with_judgement(model, "gdp_cycle", {"2009Q2": -6.0}).observables
+        ('gdp', 'gdp_cycle_judgement')
+    """
+    base = extendable(model, "with_judgement")
+    if state not in base.states:
+        raise ModelError(unknown("state", state, base.states))
+    if f"{state}_judgement" in base.observables:
+        raise ModelError(
+            f"The model already has a judgement about {state!r}. "
+            "Give all its dates in one call."
+        )
+    finite = isinstance(values, Mapping) and np.isfinite([*values.values(), sd]).all()
+    if not finite or sd < 0:
+        raise ModelError(
+            "values must be a dict from dates to finite numbers, and sd must not be "
+            "negative."
+        )
+    return Judged(base, state, dict(values), float(sd))

@@ -1,0 +1,187 @@
+"""`trend_cycle`: check the parts of a model, and give them their priors."""
+
+import graphlib
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import numpyro.distributions as dist
+from numpy.typing import ArrayLike
+
+from bridgejax import priors
+from bridgejax.data.frames import one_for_each
+from bridgejax.errors import (
+    ModelError,
+    choice,
+    dictionary,
+    distinct_names,
+    listing,
+    unknown,
+    whole_number,
+)
+from bridgejax.families.recipes import built_in
+from bridgejax.families.trend_cycle.layout import CARRIED_PARTS, Layout
+from bridgejax.families.trend_cycle.model import TrendCycle
+from bridgejax.priors.marginal import Marginal
+from bridgejax.trends import PriorOrValue, Trend
+
+
+@built_in
+def trend_cycle(
+    observables: Sequence[str],
+    trends: Mapping[str, Trend],
+    *,
+    lags: int = 2,
+    noise: Mapping[str, str] | None = None,
+    foreign: Sequence[str] = (),
+    shrinkage: Sequence[float] = (0.5, 0.25, 2.0),
+    shrinkage_law: str = "normal",
+    scales: ArrayLike = 1.0,
+    expectations: Mapping[str, Sequence[str | int]] | None = None,
+    reported: Mapping[str, Sequence[str | int]] | None = None,
+    presample: int = 0,
+) -> TrendCycle:
+    """Series that are a trend plus a cycle plus optional noise.
+
+    The cycles are a stationary VAR. Equation numbers are those of Andrle and Bruha
+    (2017).
+
+    Args:
+        observables: the series that have a cycle.
+        trends: parts from `bridgejax.trends`. One under an observable's name is its
+            trend; the others are building blocks.
+        lags: of the VAR. Zero gives white noise.
+        noise: "white" or "ma1" for some observables.
+        foreign: observables whose cycles depend on no other (21).
+        shrinkage: (l1, l2, l3) in (32). The prior variance of a coefficient is
+            l1 l2 / lag^l3 scale_i^2 / scale_j^2, without l2 if i = j.
+        shrinkage_law: "normal" or "laplace".
+        scales: the prior size of each cycle's shock. The inverse-Wishart prior (33)
+            has the mean diag(scales^2).
+        expectations: the model's own forecasts that are observed, by name, each with
+            an error of sd `name_error_sd`: `("ffr", 4)`, or the average
+            `("ffr", 0, 39)` for a ten-year yield (20).
+        reported: the same, as states.
+        presample: leading rows that are filtered but not counted.
+
+    Returns:
+        A model whose states are `x_trend`, `x_growth`, `x_cycle` and `x_noise` for a
+        name x. Its parameters are `ar`, `cov`, and those of the parts with the name in
+        front, such as `x_sd` or `x_noise_sd`. `with_prior` changes any of them.
+
+    Raises:
+        ModelError: if a name is unknown, a trend is unused, some trends are defined by
+            one another, or a number is out of range.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.local_linear()})
+        >>> model.states
+        ('gdp_trend', 'gdp_growth', 'gdp_cycle')
+    """
+    layout = Layout(
+        series=distinct_names("observables", observables),
+        foreign=distinct_names("foreign", foreign),
+        noise=dictionary("noise", noise, '{"gdp": "white"}'),
+        trends=_in_order(
+            dictionary("trends", trends, '{"gdp": trends.local_linear()}')
+        ),
+        lags=whole_number("lags", lags, 0),
+    )
+    shock_sizes = one_for_each("scales", scales, layout.series)
+    _check_names(layout)
+
+    prior = _cycle_prior(layout, shock_sizes, shrinkage, shrinkage_law)
+    for name, trend in layout.trends.items():
+        for parameter, value in trend["parameters"].items():
+            prior[f"{name}_{parameter}"] = value
+    for name, kind in layout.noise.items():
+        prior[f"{name}_noise_sd"] = priors.inverse_gamma(0.1, 0.05)
+        if choice("kind of noise", kind, ("white", "ma1")) == "ma1":
+            prior[f"{name}_noise_ma"] = priors.uniform(-1.0, 0.0)
+    for name in expectations or {}:
+        prior[f"{name}_error_sd"] = priors.inverse_gamma(0.3, 0.3)
+    return TrendCycle(layout, expectations or {}, reported or {}, prior, presample)
+
+
+def _in_order(trends: Mapping[str, Trend]) -> dict[str, Trend]:
+    """The trends, each after those that it uses."""
+    for name, trend in trends.items():
+        if not isinstance(trend, Mapping) or trend.get("kind") not in CARRIED_PARTS:
+            raise ModelError(
+                f"The trend of {name!r} must come from bridgejax.trends, "
+                "as in trends.random_walk()."
+            )
+    for name in trends:
+        _check_uses(name, trends)
+    uses = {name: trend.get("uses", []) for name, trend in trends.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        _, circle = error.args
+        raise ModelError(
+            f"The trends {listing(circle)} are defined by one another."
+        ) from None
+    return {name: trends[name] for name in order}
+
+
+def _check_uses(name: str, trends: Mapping[str, Trend]) -> None:
+    """Refuse a trend that builds on one which is missing or of the wrong kind."""
+    uses = trends[name].get("uses", [])
+    for other in uses:
+        if other not in trends:
+            raise ModelError(unknown(f"trend in {name!r}:", other, trends))
+    if not uses or trends[name]["kind"] == "total":
+        return
+    # The source of a spillover, or the exchange rate of a parity link.
+    growing = uses[-1]
+    if trends[growing]["kind"] != "local_linear":
+        raise ModelError(f"The trend {name!r} needs {growing!r} to be local linear.")
+
+
+def _check_names(layout: Layout) -> None:
+    """Refuse a part that belongs to no series."""
+    for name in (*layout.foreign, *layout.noise):
+        if name not in layout.series:
+            raise ModelError(unknown("observable", name, layout.series))
+    used = set(layout.series)
+    for trend in layout.trends.values():
+        used.update(trend.get("uses", []))
+    for name, trend in layout.trends.items():
+        if name not in used and "series" not in trend:
+            raise ModelError(
+                f"The trend {name!r} belongs to no observable "
+                f"({listing(layout.series)}) and is part of no other trend."
+            )
+
+
+def _cycle_prior(
+    layout: Layout, scales: np.ndarray, shrinkage: Sequence[float], law: str
+) -> dict[str, PriorOrValue]:
+    """Equations (32) and (33) of Andrle and Bruha (2017)."""
+    if not (scales > 0).all() or len(shrinkage) != 3 or min(shrinkage[:2]) <= 0:
+        raise ModelError(
+            "scales must be positive, and shrinkage three numbers, the first two "
+            "positive."
+        )
+    choice("shrinkage_law", law, ("normal", "laplace"))
+    overall, on_other_series, decay = shrinkage
+    count = len(scales)
+    units = np.outer(scales, 1 / scales) ** 2
+    relative = np.where(np.eye(count), 1.0, on_other_series) * units
+    lags = np.arange(1, layout.lags + 1)[:, None, None]
+    sds = np.sqrt(overall * relative / lags**decay)
+
+    foreign = layout.is_foreign
+    prior = {"ar": _around_zero(law, sds[:, ~foreign])}
+    if layout.foreign:
+        prior["foreign_ar"] = _around_zero(law, sds[:, foreign][:, :, foreign])
+    prior["cov"] = dist.InverseWishart(count + 2.0, scale_tril=np.diag(scales))
+    return prior
+
+
+def _around_zero(law: str, sds: np.ndarray) -> PriorOrValue:
+    """A prior with these standard deviations; a fixed empty array if there are none."""
+    if not sds.size:
+        return sds
+    scale = sds / 2**0.5 if law == "laplace" else sds
+    return Marginal(law, (0.0, scale), -np.inf, np.inf)

@@ -1,0 +1,117 @@
+"""The public functions that make a VAR."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from bridgejax.data.frames import one_for_each
+from bridgejax.errors import ModelError, distinct_names
+from bridgejax.families.recipes import built_in
+from bridgejax.families.var.minnesota import Minnesota
+from bridgejax.families.var.model import VAR
+
+
+@built_in
+def var(
+    observables: Sequence[str],
+    lags: int,
+    *,
+    asymptotic: bool = False,
+    outliers: Mapping[Any, float] | None = None,
+    presample: int = 0,
+) -> VAR:
+    """A VAR with the flat prior det(cov)^(-(n + 1)/2), for n series.
+
+    Args:
+        observables: the names of the series.
+        lags: the number of lags.
+        asymptotic: use the normal limit of least squares in place of a posterior, as
+            Duan and Zhu (2020) do.
+        outliers: dates whose errors have their sd multiplied by a factor.
+            `float("inf")` drops the date's equation.
+        presample: leading rows that are not counted. The first `lags` rows never are.
+
+    Returns:
+        A model with the parameters `intercept` (n,), `ar` (lags, n, n) and `cov`
+        (n, n). Its evidence compares samples, but not models.
+
+    Raises:
+        ModelError: if a name is repeated, or a count or a factor is out of range.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.var(["inflation", "ffr"], 4, outliers={"1980Q2": 3})
+        >>> model.prior.shapes
+        {'intercept': (2,), 'ar': (4, 2, 2), 'cov': (2, 2)}
+    """
+    return VAR(observables, lags, presample, outliers, asymptotic=bool(asymptotic))
+
+
+@built_in
+def bvar(
+    observables: Sequence[str],
+    lags: int,
+    *,
+    tightness: float | None = None,
+    own_lag: ArrayLike = 1.0,
+    decay: float = 1.0,
+    sum_of_coefficients: float | None = 1.0,
+    initial_observation: float | None = 1.0,
+    scales: ArrayLike | None = None,
+    outliers: Mapping[Any, float] | None = None,
+    presample: int = 0,
+) -> VAR:
+    """A VAR with the conjugate Minnesota prior of Giannone, Lenza and Primiceri (2015).
+
+    Args:
+        observables: the names of the n series.
+        lags: the number of lags.
+        tightness: the prior sd of a series' own first lag. By default the value that
+            maximises the evidence.
+        own_lag: the prior mean of that coefficient, for all series or for each: 1 for
+            levels, 0 for growth rates.
+        decay: the prior sd falls as lag^-decay.
+        sum_of_coefficients: the looseness of the dummy observations which say that each
+            series' own lags sum to one. None leaves them out.
+        initial_observation: the looseness of the dummy observation which says that the
+            series stay at their initial levels together. None leaves it out.
+        scales: each series' error sd. By default that of an AR(1).
+        outliers: dates whose errors have their sd multiplied by a factor.
+            `float("inf")` drops the date's equation.
+        presample: leading rows that are not counted. The first `lags` rows never are.
+
+    Returns:
+        A model with the parameters `intercept` (n,), `ar` (lags, n, n) and `cov`
+        (n, n).
+
+    Raises:
+        ModelError: if a name is repeated, a number is out of range, or `own_lag` or
+            `scales` does not have one value for each series.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.models.bvar(["gdp_growth", "ffr"], 2, own_lag=[0, 1])
+        <bvar of gdp_growth, ffr: 2 shocks, 3 parameters>
+    """
+    names = distinct_names("observables", observables)
+    _check_positive("tightness", tightness, names)
+    _check_positive("sum_of_coefficients", sum_of_coefficients, names)
+    _check_positive("scales", scales, names)
+    _check_positive("initial_observation", initial_observation, names)
+    minnesota = Minnesota(
+        tightness=tightness,
+        own_lag=one_for_each("own_lag", own_lag, names),
+        decay=decay,
+        sum_of_coefficients=sum_of_coefficients,
+        initial_observation=initial_observation,
+        scales=None if scales is None else one_for_each("scales", scales, names),
+    )
+    return VAR(observables, lags, presample, outliers, minnesota)
+
+
+def _check_positive(what: str, value: ArrayLike | None, names: Sequence[str]) -> None:
+    if value is None:
+        return
+    if isinstance(value, str) or not (one_for_each(what, value, names) > 0).all():
+        raise ModelError(f"{what} must be positive or None, not {value!r}.")
