@@ -27,7 +27,9 @@ MODEL = bj.models.switching_ar("y", 2, 1)
 
 
 def simulate(dates):
-    rng, regime, values = np.random.default_rng(0), 1, [0.0]
+    rng = np.random.default_rng(0)
+    regime = 1
+    values = [0.0]
     for _ in range(dates):
         regime = rng.choice(2, p=POINT["transition"][regime])
         values.append(
@@ -47,7 +49,8 @@ def posterior():
 
 
 def test_filter_and_smoother_match_statsmodels():
-    rng, y = np.random.default_rng(1), DATA["y"].to_numpy()
+    rng = np.random.default_rng(1)
+    y = DATA["y"].to_numpy()
     point = {
         "intercept": rng.normal(size=3),
         "variance": rng.uniform(0.5, 2, 3),
@@ -85,10 +88,8 @@ def test_filter_and_smoother_match_statsmodels():
 
 
 def test_likelihood_is_the_sum_over_regime_paths():
-    y, paths = (
-        DATA["y"].to_numpy()[:9],
-        np.array(list(itertools.product(range(2), repeat=8))),
-    )
+    y = DATA["y"].to_numpy()[:9]
+    paths = np.array(list(itertools.product(range(2), repeat=8)))
     prior = np.array([0.25, 0.75])[paths[:, 0]] * POINT["transition"][
         paths[:, :-1], paths[:, 1:]
     ].prod(axis=1)
@@ -120,7 +121,8 @@ def test_variance_prior_has_the_moments_of_the_appendix():
 
 
 def test_evidence_for_one_regime_matches_quadrature():
-    y, logs = DATA["y"].to_numpy(), np.linspace(-3, 4, 701)
+    y = DATA["y"].to_numpy()
+    logs = np.linspace(-3, 4, 701)
     x = np.c_[np.ones(49), y[:-1]]
     given = [
         stats.multivariate_normal.logpdf(
@@ -152,7 +154,9 @@ def test_evidence_for_one_regime_matches_quadrature():
 def test_evidence_for_two_regimes_matches_the_mean_likelihood_over_the_unsorted_prior(
     means,
 ):
-    rng, count, data = np.random.default_rng(0), 400_000, DATA[:16]
+    rng = np.random.default_rng(0)
+    count = 400_000
+    data = DATA[:16]
     stay = rng.beta(8, 1, (count, 2))
     draws = {
         "intercept": rng.normal(means, 2, (count, 2)),
@@ -164,14 +168,10 @@ def test_evidence_for_two_regimes_matches_the_mean_likelihood_over_the_unsorted_
         ),
     }
     likelihood = np.exp(bj.batch_log_likelihood(MODEL, draws, data))
-    result = bj.estimate(
-        key(0),
-        bj.models.switching_ar("y", 2, 1, intercept_mean=means)
-        if any(means)
-        else MODEL,
-        data,
-        progress=False,
-    )
+    model = MODEL
+    if any(means):
+        model = bj.models.switching_ar("y", 2, 1, intercept_mean=means)
+    result = bj.estimate(key(0), model, data, progress=False)
     error = np.hypot(
         result.log_evidence_error, likelihood.std() / likelihood.mean() / np.sqrt(count)
     )
@@ -201,7 +201,7 @@ def test_gibbs_agrees_with_smc_and_the_usual_calls_work(tmp_path):
 
 
 def enumeration(known, steps=3):
-    """Each regime path with its probability, and the mean and covariance of y given it."""
+    """Each regime path, its probability, and the mean and covariance of y given it."""
     first = (
         bj.switching.regime_probabilities(known).mean("filtered").iloc[-1].to_numpy()
         @ POINT["transition"]
@@ -230,7 +230,8 @@ def test_scenarios_match_enumeration():
     forecast = bj.forecast(
         key(0), known, bj.Scenario(*conditions), horizon=5, draws=4000, progress=False
     )
-    weights, paths = [], []
+    weights = []
+    paths = []
     for path, probability, mean, cov in enumeration(known):
         slope = cov[1].sum() / cov.sum()
         below = stats.norm.cdf(
@@ -249,10 +250,8 @@ def test_scenarios_match_enumeration():
         forecast["regime"][:, :3], np.average(paths, 0, weights), effective=1000
     )
     assert_probability(forecast, np.log(sum(weights)))
-    assert (
-        np.abs(forecast["y"][:, :3].sum(axis=1) + 2).max() < 1e-8
-        and forecast["y"][:, 1].max() <= 0
-    )
+    assert np.abs(forecast["y"][:, :3].sum(axis=1) + 2).max() < 1e-8
+    assert forecast["y"][:, 1].max() <= 0
     assert forecast.regime_probabilities().iloc[0, 1] == 1
     counted = bj.forecast(
         key(0),

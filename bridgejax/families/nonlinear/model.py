@@ -1,14 +1,14 @@
-"""Nonlinear models, which are simulated from parameter and state draws made elsewhere."""
+"""Nonlinear models, simulated from draws of the parameters and the last state."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from bridgejax.backend.constants import isolated
@@ -19,91 +19,137 @@ from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.statespace.system import Gaussian
 
-_Function = Callable[[Array, Array, Params], Any]
+#: A user's function of a state, the shocks and the parameters.
+Equations = Callable[[Array, Array, Params], ArrayLike | Sequence[ArrayLike]]
 
 
 @dataclasses.dataclass(frozen=True)
 class _UserStep(Simulated):
-    transition: _Function
-    measurement: _Function
+    """One period of a nonlinear model. `Filtered.extra` holds the parameters.
+
+    Attributes:
+        transition: gives the state from the one before.
+        measurement: gives the observables from the state.
+    """
+
+    transition: Equations
+    measurement: Equations
 
     def advance(
         self, filtered: Filtered, state: Array, shock: Array
     ) -> tuple[Array, Array]:
-        """Apply the user's functions."""
+        """Apply the user's functions. See `Simulated.advance`."""
+        params = filtered.extra
+        assert params is not None
+        following = _evaluate(self.transition, state, shock, params)
+        observables = _evaluate(self.measurement, following, shock, params)
+        return following, jnp.concatenate([observables, following])
 
-        def apply(function: _Function, state: Array) -> Array:
-            return isolated(
-                lambda: jnp.ravel(
-                    jnp.asarray(function(state, shock, filtered.extra), float)
-                )
-            )
 
-        state = apply(self.transition, state)
-        return state, jnp.concatenate([apply(self.measurement, state), state])
+def _evaluate(function: Equations, state: Array, shock: Array, params: Params) -> Array:
+    """What a user's function returns, as a vector."""
+
+    def as_vector() -> Array:
+        return jnp.ravel(jnp.asarray(function(state, shock, params), float))
+
+    return isolated(as_vector)
 
 
 class Nonlinear(Family):
     """A model made by `nonlinear`."""
 
     def prepare(self, table: pd.DataFrame) -> None:
-        """The data only supply the dates and the history to plot."""
+        """Nothing: the data only supply the dates and the history to plot."""
         return None
 
-    def filter(self, params: Params, sample: Any) -> Filtered:
-        """The given state."""
+    def filter(self, params: Params, sample: None) -> Filtered:
+        """The given state, with a log-likelihood of zero."""
+        state = Gaussian(params["state"], None)
         return Filtered.checked(
-            jnp.zeros(()), 0, None, Gaussian(params["state"], None), params
+            log_likelihood=jnp.zeros(()),
+            status=0,
+            system=None,
+            state=state,
+            extra=params,
         )
 
 
 def nonlinear(
-    transition: _Function,
-    measurement: _Function,
+    transition: Equations,
+    measurement: Equations,
     *,
     observables: Sequence[str],
     shocks: Sequence[str],
     states: Sequence[str],
     parameters: Sequence[str] | Mapping[str, Sequence[int]] = (),
 ) -> Nonlinear:
-    """A model s_t = transition(s_{t-1}, e_t, params), y_t = measurement(s_t, e_t, params), for scenarios only.
+    """A nonlinear model, for scenarios only. With shocks e_t ~ N(0, I)::
 
-    Give `Posterior.from_draws` the parameters, and the last state as the entry `"state"`.
+        s_t = transition(s_{t-1}, e_t, params)
+        y_t = measurement(s_t, e_t, params)
 
     Args:
-        transition, measurement: JAX functions of vectors, in the order of the names. The shocks are N(0, 1).
-        observables, shocks, states: their names.
+        transition: a JAX function of vectors, which are in the order of the names.
+        measurement: likewise.
+        observables: the names of y.
+        shocks: the names of e.
+        states: the names of s.
         parameters: the names of scalar parameters, or a dict from names to shapes.
+
+    Returns:
+        A model without a likelihood. Give `Posterior.from_draws` its parameters, and
+        the last state as the entry `"state"`.
+
+    Raises:
+        ModelError: if a function reads a parameter that is not listed, or returns the
+            wrong number of values.
+
+    Example:
+        >>> import jax.numpy as jnp, bridgejax as bj
+        >>> model = bj.models.nonlinear(
+        ...     lambda state, shock, params: params["rho"] * state + shock,
+        ...     lambda state, shock, params: jnp.maximum(state, 0.0),
+        ...     observables=["ffr"],
+        ...     shocks=["policy"],
+        ...     states=["shadow_rate"],
+        ...     parameters=["rho"],
+        ... )
+        >>> model.prior.shapes
+        {'rho': (), 'state': (1,)}
     """
-    shapes: dict[str, Any] = (
-        dict(parameters)
-        if isinstance(parameters, Mapping)
-        else dict.fromkeys(distinct_names("parameters", parameters), ())
-    )
-    shapes = {**shapes, "state": (len(distinct_names("states", states)),)}
+    shapes: dict[str, Sequence[int]]
+    if isinstance(parameters, Mapping):
+        shapes = dict(parameters)
+    else:
+        shapes = dict.fromkeys(distinct_names("parameters", parameters), ())
+    shapes["state"] = (len(distinct_names("states", states)),)
     prior = {
         name: dist.ImproperUniform(constraints.real, (), tuple(shape))
         for name, shape in shapes.items()
     }
     model = Nonlinear(prior, observables, shocks, states, 0)
     model.dynamics = _UserStep(transition, measurement)
-    for function, kind in ((transition, "states"), (measurement, "observables")):
-        try:
-            arguments = (
-                jnp.zeros(len(model.states)),
-                jnp.zeros(len(model.shocks)),
-                model.prior.placeholders(),
-            )
-            size = jax.eval_shape(
-                lambda *given, function=function: jnp.asarray(function(*given)),
-                *arguments,
-            ).size
-        except KeyError as error:
-            raise ModelError(
-                f"The model reads the parameter {error}, but parameters= lists {listing(shapes)}."
-            ) from error
-        if size != len(getattr(model, kind)):
-            raise ModelError(
-                f"A function returns {size} values, but there are {len(getattr(model, kind))} {kind}."
-            )
+    _check_size(model, transition, "states", len(model.states))
+    _check_size(model, measurement, "observables", len(model.observables))
     return model
+
+
+def _check_size(model: Nonlinear, function: Equations, kind: str, needed: int) -> None:
+    """Trace a user's function, and refuse it unless it returns `needed` values."""
+
+    def as_array(state: Array, shock: Array, params: Params) -> Array:
+        return jnp.asarray(function(state, shock, params))
+
+    state = jnp.zeros(len(model.states))
+    shock = jnp.zeros(len(model.shocks))
+    try:
+        result = jax.eval_shape(as_array, state, shock, model.prior.placeholders())
+    except KeyError as error:
+        raise ModelError(
+            f"The model reads the parameter {error}, but parameters= lists "
+            f"{listing(model.prior)}."
+        ) from error
+    if result.size != needed:
+        raise ModelError(
+            f"A function returns {result.size} values, but there are {needed} {kind}."
+        )

@@ -1,1 +1,9 @@
-"""Regime-switching autoregressions."""
+"""Autoregressions whose intercept and variance follow a Markov chain of regimes.
+
+The model is that of Moramarco, "Regime-Switching Density Forecasts Using Economists'
+Scenarios". The Hamilton filter sums the regimes out of the likelihood. Given a path of
+regimes the model is linear and Gaussian, which is how scenarios treat it.
+
+Read `model` (the family and `switching_ar`), then `hamilton` (the filter and the
+smoother), `chain` (future regimes) and `laws` (two priors).
+"""

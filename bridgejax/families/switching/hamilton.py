@@ -1,58 +1,117 @@
-"""The Hamilton filter and the Kim smoother: arrays in, arrays out."""
+"""The Hamilton filter and the Kim smoother: arrays in, arrays out.
 
+`transition[i, j]` is the probability of moving from regime i to regime j.
+"""
+
+from typing import NamedTuple
+
+import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bridgejax.backend.linalg import inverse
 
 
+class FilteredRegimes(NamedTuple):
+    """The result of the Hamilton filter.
+
+    Attributes:
+        following: (regimes,) the probabilities for the date after the last.
+        filtered: (dates, regimes) those of each date, given the data up to it.
+        log_densities: (dates,) of each date's value, given the earlier ones.
+    """
+
+    following: Array
+    filtered: Array
+    log_densities: Array
+
+
 def ergodic(transition: Array) -> Array:
-    """The stationary distribution of a chain whose rows sum to one."""
+    """The stationary distribution of a Markov chain.
+
+    Args:
+        transition: (regimes, regimes) with rows that sum to one.
+
+    Returns:
+        (regimes,) the p that solves p (I - transition + ones) = ones.
+    """
     count = len(transition)
-    return jnp.maximum(inverse(jnp.eye(count) - transition + 1.0)[0].sum(axis=0), 0.0)
+    chex.assert_shape(transition, (count, count))
+    inverted, _ = inverse(jnp.eye(count) - transition + 1.0)
+    return jnp.maximum(inverted.sum(axis=0), 0.0)
 
 
 def filter_regimes(
-    log_densities: Array, transition: Array, present: Array
-) -> tuple[Array, Array, Array]:
-    """The next regime's probabilities, the filtered ones, and each date's log density.
+    log_densities: Array, transition: Array, present: Array | np.ndarray
+) -> FilteredRegimes:
+    """The Hamilton filter, started at the stationary distribution.
 
-    `log_densities` is (dates, regimes). Dates that are not `present` are padding.
+    Args:
+        log_densities: (dates, regimes) of each date's value in each regime.
+        transition: (regimes, regimes).
+        present: (dates,) false for the dates that are only padding.
+
+    Returns:
+        The regimes' probabilities and the terms of the log-likelihood.
     """
-    top = lax.stop_gradient(log_densities.max(axis=1))
+    dates, count = log_densities.shape
+    chex.assert_shape([transition, present], [(count, count), (dates,)])
 
     def step(
-        predicted: Array, item: tuple[Array, Array]
+        predicted: Array, date: tuple[Array, Array | np.ndarray]
     ) -> tuple[Array, tuple[Array, Array]]:
-        joint = predicted * item[0]
-        total = sum(joint)
-        # Written out, so that XLA fuses a whole date into one small loop.
-        following = (
-            sum(share * row for share, row in zip(joint, transition, strict=True))
-            / total
-        )
-        return jnp.where(item[1], following, predicted), (joint / total, total)
+        densities, is_present = date
+        joint = predicted * densities
+        # The sums are written out, so that XLA fuses a whole date into one small loop.
+        total = jnp.asarray(sum(joint))
+        moved = sum(share * row for share, row in zip(joint, transition, strict=True))
+        following = jnp.where(is_present, moved / total, predicted)
+        return following, (joint / total, total)
 
-    last, (filtered, totals) = lax.scan(
-        step, ergodic(transition), (jnp.exp(log_densities - top[:, None]), present)
-    )
-    return last, filtered, jnp.log(totals) + top
+    # Each date's densities are relative to its largest, so that they do not underflow.
+    log_scales = lax.stop_gradient(log_densities.max(axis=1))
+    start = ergodic(transition)
+    densities = jnp.exp(log_densities - log_scales[:, None])
+    following, by_date = lax.scan(step, start, (densities, present))
+    filtered, totals = by_date
+    return FilteredRegimes(following, filtered, jnp.log(totals) + log_scales)
 
 
 def smooth_regimes(filtered: Array, transition: Array) -> Array:
-    """The probabilities given all the data."""
+    """The Kim smoother.
 
-    def back(later: Array, now: Array) -> tuple[Array, Array]:
-        predicted = now @ transition
-        smoothed = now * (
-            transition @ (later / jnp.where(predicted > 0, predicted, 1.0))
-        )
+    Args:
+        filtered: (dates, regimes) from `filter_regimes`.
+        transition: (regimes, regimes).
+
+    Returns:
+        (dates, regimes) the probabilities given all the data.
+    """
+    chex.assert_shape(filtered, (None, len(transition)))
+
+    def step_back(smoothed_next: Array, filtered_now: Array) -> tuple[Array, Array]:
+        predicted = filtered_now @ transition
+        revision = smoothed_next / jnp.where(predicted > 0, predicted, 1.0)
+        smoothed = filtered_now * (transition @ revision)
         return smoothed, smoothed
 
-    return lax.scan(back, filtered[-1] @ transition, filtered, reverse=True)[1]
+    after_last = filtered[-1] @ transition
+    _, smoothed = lax.scan(step_back, after_last, filtered, reverse=True)
+    return smoothed
 
 
 def pick(probabilities: Array, uniform: Array) -> Array:
-    """The regime at which the cumulative share passes `uniform`; never one of probability zero."""
+    """Draw a regime by inversion, and never one of probability zero.
+
+    Args:
+        probabilities: (regimes,) which need not sum to one.
+        uniform: a scalar between zero and one.
+
+    Returns:
+        The regime at which the cumulative share passes `uniform`.
+    """
+    chex.assert_rank([probabilities, uniform], [1, 0])
     cumulative = jnp.cumsum(probabilities)
-    return jnp.argmax((cumulative >= uniform * cumulative[-1]) & (probabilities > 0))
+    passed = cumulative >= uniform * cumulative[-1]
+    return jnp.argmax(passed & (probabilities > 0))

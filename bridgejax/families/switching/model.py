@@ -1,79 +1,90 @@
-"""y_t = intercept[S_t] + sum_j ar[j] y_{t-1-j} + sqrt(variance[S_t]) e_t, with S_t a Markov chain (Moramarco)."""
+"""The switching autoregression, in which the regime S_t is a Markov chain::
 
-from collections.abc import Sequence
+y_t = intercept[S_t] + sum_j ar[j] y_{t-1-j} + sqrt(variance[S_t]) e_t
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax import priors
 from bridgejax.backend.linalg import LOG_TWO_PI, epsilon, largest
 from bridgejax.backend.status import Status, unless
 from bridgejax.errors import DataError, ModelError, whole_number
-from bridgejax.families.dynamics import LinearGivenRegimes, RegimePath
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
-from bridgejax.families.switching.hamilton import filter_regimes, pick
+from bridgejax.families.switching.chain import MarkovChain
+from bridgejax.families.switching.hamilton import filter_regimes
 from bridgejax.families.switching.laws import HierarchicalVariances, SortedNormal
 from bridgejax.statespace.system import Block, Gaussian, System
 
-_MOST_REGIMES, _ROUNDING = 6, 32
+#: The prior of the intercepts is a sum over the K! labellings of K regimes.
+_MOST_REGIMES = 6
+#: Samples are padded to a multiple of this, so that growing ones share compiled code.
+_PADDING_MULTIPLE = 32
 
 
 class SwitchingSample(NamedTuple):
-    """The regression's rows, padded."""
+    """The regression's rows, padded.
 
-    values: Any
-    lags: Any
-    present: Any
-    counted: Any
-    last: Any  # the most recent values, the latest first
+    Attributes:
+        values: (dates,) the series, after its first lags.
+        lags: (dates, lags) the regressors.
+        present: (dates,) false for padding.
+        counted: (dates,) false for padding and for the presample.
+        last: (max(lags, 1),) the most recent values, the latest first.
+    """
 
-
-class MarkovChain(LinearGivenRegimes):
-    """Regimes that follow the matrix `transition`."""
-
-    def draw_regimes(
-        self, filtered: Filtered, noise: Array, allowed: Array
-    ) -> RegimePath:
-        """Each regime is drawn among those allowed; the weight is the product of their probabilities."""
-        params = filtered.extra
-        assert params is not None
-        first = params["next_regime"]
-
-        def step(
-            probabilities: Array, item: tuple[Array, Array]
-        ) -> tuple[Array, tuple[Array, Array]]:
-            regime = pick(probabilities * item[1], ndtr(item[0]))
-            return params["transition"][regime], (
-                regime,
-                jnp.log(probabilities @ item[1] / probabilities.sum()),
-            )
-
-        _, (path, log_weights) = lax.scan(step, first, (noise, allowed))
-        return RegimePath(
-            path,
-            params["intercept"][path, None],
-            jnp.sqrt(params["variance"])[path, None],
-            log_weights.sum(),
-        )
+    values: Array | np.ndarray
+    lags: Array | np.ndarray
+    present: Array | np.ndarray
+    counted: Array | np.ndarray
+    last: Array | np.ndarray
 
 
 class Switching(Family):
-    """A model made by `switching_ar`. Its one named state is `regime`, counted from 0."""
+    """A model made by `switching_ar`. Its one named state is `regime`, counted from 0.
+
+    Attributes:
+        lags: the order of the autoregression.
+    """
 
     dynamics: MarkovChain
-    lags: int
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any],
+        observable: str,
+        regimes: int,
+        lags: int,
+        presample: int,
+    ) -> None:
+        super().__init__(prior, [observable], ["shock"], ["regime"], presample)
+        self.dynamics = MarkovChain(regimes)
+        self.lags = lags
 
     def with_prior(self, **priors: Any) -> Self:
-        """Only `ar` may be replaced: the other priors must treat the regimes alike, for the evidence to be right."""
+        """The same model with another prior for `ar`.
+
+        The other priors must treat the regimes alike, for the evidence to be right.
+
+        Args:
+            **priors: a prior, or a fixed value, under the name `ar`.
+
+        Returns:
+            A new model.
+
+        Raises:
+            ModelError: for any other name, or if the shape differs.
+        """
         if set(priors) - {"ar"}:
             raise ModelError(
                 "Set the priors of the regimes through the arguments of switching_ar."
@@ -84,13 +95,16 @@ class Switching(Family):
         """The series from its first value on. It may have no gaps."""
         table = super().table(data)
         table = table.loc[table.first_valid_index() :]
-        if table.isna().any(axis=None):
+        missing = table.isna().any(axis=1)
+        if missing.any():
             raise DataError(
-                f"A switching model takes no gaps, but the value at {table.isna().idxmax().iloc[0]} is missing."
+                "A switching model takes no gaps, but the value at "
+                f"{missing.idxmax()} is missing."
             )
         if len(table) <= max(self.lags, self.presample):
             raise DataError(
-                f"The data have {len(table)} values, too few for {self.lags} lags and the presample."
+                f"The data have {len(table)} values, too few for {self.lags} lags "
+                "and the presample."
             )
         return table
 
@@ -99,66 +113,69 @@ class Switching(Family):
         return table.iloc[max(self.lags, self.presample) :]
 
     def prepare(self, table: pd.DataFrame) -> SwitchingSample:
-        """Line up the lags."""
+        """Line up the lags. The padding repeats the last row."""
         series = table.iloc[:, 0].to_numpy()
-        dates = self.lags + np.arange(
-            len(series) - self.lags + -(len(series) - self.lags) % _ROUNDING
-        )
-        rows = series[
-            np.minimum(dates, len(series) - 1)[:, None] - np.arange(self.lags + 1)
-        ]
+        padding = -(len(series) - self.lags) % _PADDING_MULTIPLE
+        dates = np.arange(self.lags, len(series) + padding)
         present = dates < len(series)
+        rows = np.minimum(dates, len(series) - 1)
         return SwitchingSample(
-            rows[:, 0],
-            rows[:, 1:],
-            present,
-            present & (dates >= self.presample),
-            series[::-1][: max(self.lags, 1)].copy(),
+            values=series[rows],
+            lags=series[rows[:, None] - np.arange(1, self.lags + 1)],
+            present=present,
+            counted=present & (dates >= self.presample),
+            last=series[::-1][: max(self.lags, 1)].copy(),
         )
 
     def log_densities(self, params: Params, sample: SwitchingSample) -> Array:
-        """The log density of each date in each regime."""
-        errors = (sample.values - sample.lags @ params["ar"])[:, None] - params[
-            "intercept"
-        ][None]
-        return (
-            -(
-                LOG_TWO_PI
-                + jnp.log(params["variance"])[None]
-                + errors**2 / params["variance"][None]
-            )
-            / 2
-        )
+        """The log density of each date in each regime, as (dates, regimes)."""
+        variance = params["variance"]
+        unexplained = sample.values - sample.lags @ params["ar"]
+        errors = unexplained[:, None] - params["intercept"][None]
+        log_scale = LOG_TWO_PI + jnp.log(variance)[None]
+        return -(log_scale + errors**2 / variance[None]) / 2
 
     def filter(self, params: Params, sample: SwitchingSample) -> Filtered:
-        """The Hamilton filter, started at the ergodic distribution and conditional on the first lags."""
-        transition, variance = params["transition"], params["variance"]
-        valid = (
-            (variance > 0).all()
-            & (transition >= 0).all()
-            & (largest(transition.sum(axis=1) - 1) < epsilon(variance) ** 0.4)
-        )
+        """The Hamilton filter, from the ergodic distribution, given the first lags."""
+        valid = _in_range(params)
+        # Harmless values in place of invalid ones keep NaN out of gradients.
+        uniform = 1 / self.dynamics.count
         params = params | {
-            "variance": jnp.where(valid, variance, 1.0),
-            "transition": jnp.where(valid, transition, 1 / len(variance)),
+            "variance": jnp.where(valid, params["variance"], 1.0),
+            "transition": jnp.where(valid, params["transition"], uniform),
         }
-        following, _, terms = filter_regimes(
-            self.log_densities(params, sample), params["transition"], sample.present
-        )
-        motion = Block(
-            jnp.zeros(1),
-            jnp.pad(params["ar"], (0, len(sample.last) - self.lags))[None],
-            jnp.ones((1, 1)),
-        )
-        system = System(motion, motion, motion.mapped(jnp.zeros((1, 1))), None)
-        total = jnp.sum(jnp.where(sample.counted, terms, 0.0))
+        log_densities = self.log_densities(params, sample)
+        regimes = filter_regimes(log_densities, params["transition"], sample.present)
+        system = self._system(params["ar"])
+        terms = jnp.where(sample.counted, regimes.log_densities, 0.0)
         return Filtered.checked(
-            total,
+            jnp.sum(terms),
             unless(valid, Status.INVALID),
             system,
-            Gaussian(sample.last, None),
-            params | {"next_regime": following},
+            Gaussian(jnp.asarray(sample.last), None),
+            params | {"next_regime": regimes.following},
         )
+
+    def _system(self, ar: Array) -> System:
+        """The autoregression alone. The regime sets the mean and sd of its shock."""
+        size = max(self.lags, 1)
+        motion = Block(
+            intercept=jnp.zeros(1),
+            lagged=jnp.pad(ar, (0, size - self.lags))[None],
+            impact=jnp.ones((1, 1)),
+        )
+        # The state `regime` is not linear in anything: its row is a placeholder.
+        regime = motion.mapped(jnp.zeros((1, 1)))
+        return System(motion, motion, regime, None)
+
+
+def _in_range(params: Params) -> Array:
+    """Whether the variances are positive and the transitions are probabilities."""
+    variance = params["variance"]
+    transition = params["transition"]
+    signs_hold = (variance > 0).all() & (transition >= 0).all()
+    row_error = largest(transition.sum(axis=1) - 1)
+    return signs_hold & (row_error < epsilon(variance) ** 0.4)
 
 
 @built_in
@@ -177,53 +194,73 @@ def switching_ar(
 ) -> Switching:
     """An autoregression whose intercept and variance switch between regimes.
 
-    The parameters are `intercept` (K), `variance` (K), `ar` (p) and `transition` (K, K; rows sum to one).
     Estimation numbers the regimes from the lowest intercept to the highest.
 
     Args:
         observable: the name of the series.
-        regimes, lags: K, at most 6, and p.
-        intercept_mean, intercept_sd: the normal prior of the intercepts, for all regimes or for each.
-        ar_mean, ar_sd: that of the lag coefficients.
+        regimes: their number K, at most 6.
+        lags: their number p, which may be zero.
+        intercept_mean: the mean of the intercepts' normal prior, for all regimes or
+            for each.
+        intercept_sd: its standard deviation, likewise.
+        ar_mean: the mean of the lag coefficients' normal prior, for all or for each.
+        ar_sd: its standard deviation, likewise.
         variance_prior: (c0, g0, G0) in variance ~ InvGamma(c0, C0), C0 ~ Gamma(g0, G0).
-        stay: the Dirichlet weight on staying in a regime, against a weight of one on each other regime.
+        stay: the Dirichlet weight on staying in a regime, against a weight of one on
+            each other regime.
         presample: leading rows that are not counted. The first `lags` rows never are.
+
+    Returns:
+        A model with the parameters `intercept` (K,), `variance` (K,), `ar` (p,) and
+        `transition` (K, K), whose rows sum to one.
+
+    Raises:
+        ModelError: if a number is out of range, or a list has the wrong length.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.models.switching_ar("gdp_growth", regimes=3, lags=1).prior.shapes
+        {'intercept': (3,), 'variance': (3,), 'ar': (1,), 'transition': (3, 3)}
     """
-    count, order = whole_number("regimes", regimes), whole_number("lags", lags, 0)
+    count = whole_number("regimes", regimes)
+    order = whole_number("lags", lags, 0)
     if count > _MOST_REGIMES:
         raise ModelError(
             f"switching_ar takes at most {_MOST_REGIMES} regimes, not {count}."
         )
+    (stay_weight,) = _numbers("stay", stay, 1, positive=True)
+    means = _numbers("intercept_mean", intercept_mean, count)
+    sds = _numbers("intercept_sd", intercept_sd, count, positive=True)
+    c0, g0, G0 = _numbers("variance_prior", variance_prior, 3, positive=True)
 
-    def each(
-        name: str, value: ArrayLike, size: int, least: float = -np.inf
-    ) -> np.ndarray:
-        array = np.asarray(value, float)
-        if (
-            array.shape not in ((), (size,))
-            or not (np.isfinite(array) & (array > least)).all()
-        ):
-            raise ModelError(
-                f"{name} must be one {'positive ' * (least == 0)}number or {size} of them, not {value!r}."
-            )
-        return np.broadcast_to(array, (size,)).copy()
-
-    weights = 1 + (each("stay", stay, 1, 0)[0] - 1) * np.eye(count)
-    prior = {
-        "intercept": SortedNormal(
-            each("intercept_mean", intercept_mean, count),
-            each("intercept_sd", intercept_sd, count, 0),
-        ),
-        "variance": HierarchicalVariances(
-            count, *each("variance_prior", variance_prior, 3, 0)
-        ),
-        "ar": priors.normal(
-            each("ar_mean", ar_mean, order), each("ar_sd", ar_sd, order, 0)
-        )
-        if order
-        else np.zeros(0),
-        "transition": dist.Dirichlet(weights) if count > 1 else np.ones((1, 1)),
+    # With no lags or with one regime, `ar` or `transition` stays fixed.
+    prior: dict[str, Any] = {
+        "intercept": SortedNormal(means, sds),
+        "variance": HierarchicalVariances(count, c0, g0, G0),
+        "ar": np.zeros(0),
+        "transition": np.ones((1, 1)),
     }
-    model = Switching(prior, [observable], ["shock"], ["regime"], presample)
-    model.dynamics, model.lags = MarkovChain(count), order
-    return model
+    if order > 0:
+        prior["ar"] = priors.normal(
+            _numbers("ar_mean", ar_mean, order),
+            _numbers("ar_sd", ar_sd, order, positive=True),
+        )
+    if count > 1:
+        prior["transition"] = dist.Dirichlet(1 + (stay_weight - 1) * np.eye(count))
+    return Switching(prior, observable, count, order, presample)
+
+
+def _numbers(
+    name: str, value: ArrayLike, size: int, *, positive: bool = False
+) -> np.ndarray:
+    """(size,) finite numbers, from one or from that many."""
+    array = np.asarray(value, float)
+    in_range = np.isfinite(array)
+    if positive:
+        in_range &= array > 0
+    if array.shape not in ((), (size,)) or not in_range.all():
+        number = "positive number" if positive else "number"
+        raise ModelError(
+            f"{name} must be one {number} or {size} of them, not {value!r}."
+        )
+    return np.broadcast_to(array, (size,)).copy()
