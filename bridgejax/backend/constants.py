@@ -1,12 +1,13 @@
 """Keep NumPy constants from carrying one precision into another.
 
-JAX 0.10 remembers the typed copy of a NumPy array for as long as any traced program holds it, whatever
-`jax.enable_x64` says later. A model traced in float32 and then in float64 would fail, or silently keep
-rounded constants. So no program may hold an array that outlives it: it gets a private copy.
+JAX 0.10 remembers the typed copy of a NumPy array for as long as any traced program
+holds it, whatever `jax.enable_x64` says later. A model traced in float32 and then in
+float64 would fail, or silently keep rounded constants. So no program may hold an array
+that outlives it: it gets a private copy.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +17,34 @@ from jax import Array
 _Result = TypeVar("_Result")
 
 
-def constant(value: Any) -> Array:
-    """A long-lived value as an array of the current precision."""
-    return jnp.asarray(np.array(value) if isinstance(value, np.ndarray) else value)
+def _private_copy(value: object) -> object:
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def constant(value: object) -> Array:
+    """A long-lived value as an array of the current precision.
+
+    Args:
+        value: anything that `jnp.asarray` takes.
+
+    Returns:
+        An array of the same shape, which does not refer to `value`.
+    """
+    return jnp.asarray(_private_copy(value))
 
 
 def isolated(function: Callable[[], _Result]) -> _Result:
-    """Call a user's function, which returns arrays, with private copies of the NumPy arrays that it closes over."""
-    traced, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
-    copies = [
-        np.array(value) if isinstance(value, np.ndarray) else value
-        for value in traced.consts
-    ]
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, copies)
-    )
+    """Call a user's function with private copies of the NumPy arrays it closes over.
+
+    Args:
+        function: takes no arguments and returns a pytree of arrays.
+
+    Returns:
+        What `function` returns.
+    """
+    # JAX caches traces by function, so a new function makes sure of a new trace.
+    trace = jax.make_jaxpr(lambda: function(), return_shape=True)
+    traced, shapes = trace()
+    copies = [_private_copy(value) for value in traced.consts]
+    leaves = jax.core.eval_jaxpr(traced.jaxpr, copies)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

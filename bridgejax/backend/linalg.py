@@ -1,13 +1,27 @@
-"""Small dense linear algebra that works under `jit`, `vmap` and `grad` on every backend."""
+"""Small dense linear algebra that works under `jit`, `vmap` and `grad` everywhere.
 
-from collections.abc import Callable
-from typing import Any
+None of it calls LAPACK, which cannot safely be vectorised on the CPU (see `chunks`).
+"""
 
+from typing import NamedTuple
+
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bridgejax.backend.elimination import gauss_jordan, inverse_ldl
+from bridgejax.backend.runtime import PyTree
+
 LOG_TWO_PI = 1.8378770664093453
+
+#: The rounding error of an elimination, in machine epsilons for each variable.
+_ROUNDING = 8
+#: A series that 2^36 terms do not exhaust is taken to diverge.
+_MOST_DOUBLINGS = 36
+
+_Pair = tuple[Array, Array]
+_Triple = tuple[Array, Array, Array]
 
 
 def epsilon(array: Array) -> float:
@@ -21,7 +35,10 @@ def symmetric(matrix: Array) -> Array:
 
 
 def transposed(matrix: Array) -> Array:
-    """`matrix.T` as a copy. On the CPU, XLA multiplies by a transposed view up to seven times as slowly."""
+    """`matrix.T` as a copy.
+
+    On the CPU, XLA multiplies by a transposed view up to seven times as slowly.
+    """
     return lax.optimization_barrier(matrix.T)
 
 
@@ -30,246 +47,242 @@ def largest(array: Array) -> Array:
     return jnp.max(jnp.abs(array), initial=0.0)
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
-    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
-
-
-def _batch_last(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """Lift a function of matrices stacked on the last axis to one matrix, keeping that layout under `vmap`.
-
-    A loop over pivots then works on whole rows of particles, which is what vector units want.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def stacked(matrices: Array) -> Any:
-        return function(matrices)
-
-    @stacked.def_vmap
-    def _(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
-        result = stacked(jnp.moveaxis(matrices, 0, 2).reshape(*matrices.shape[1:3], -1))
-        result = jax.tree.map(
-            lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), result
-        )
-        return result, jax.tree.map(lambda _: True, result)
-
-    return lambda matrix: jax.tree.map(lambda x: x[..., 0], stacked(matrix[..., None]))
-
-
-@_batch_last
-def _gauss_jordan(matrices: Array) -> tuple[Array, Array]:
-    """Invert in place with partial pivoting; the rows are put in order once, at the end."""
-    size = len(matrices)
-    index = jnp.arange(size, dtype=jnp.int32)[:, None]
-
-    def eliminate(
-        k: Array, state: tuple[Array, Array, Array]
-    ) -> tuple[Array, Array, Array]:
-        work, turn, pivots = state
-        column = lax.dynamic_index_in_dim(
-            work, k, 1, keepdims=False, allow_negative_indices=False
-        )
-        at = lax.argmax(jnp.where(turn < 0, jnp.abs(column), -1.0), 0, jnp.int32)
-        chosen, current = index == at[None], index == k
-        row = jnp.take_along_axis(
-            work,
-            at[None, None],
-            0,
-            mode="promise_in_bounds",
-            wrap_negative_indices=False,
-        )[0]
-        pivot = lax.dynamic_index_in_dim(row, k, 0, allow_negative_indices=False)
-        row = jnp.where(current, 1.0, row) / pivot
-        work = jnp.where(
-            chosen[:, None],
-            row[None],
-            jnp.where(current[None], 0.0, work) - column[:, None] * row[None],
-        )
-        return work, jnp.where(chosen, k, turn), jnp.where(current, pivot, pivots)
-
-    start = (matrices, jnp.full(matrices.shape[1:], -1, jnp.int32), matrices[0])
-    work, turn, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
-    order = jnp.sum(jnp.where(turn[None] == index[:, None], index[None], 0), axis=1)
-    work = jnp.take_along_axis(
-        work, order[:, None], 0, mode="clip", wrap_negative_indices=False
-    )
-    return jnp.take_along_axis(
-        work, turn[None], 1, mode="clip", wrap_negative_indices=False
-    ), pivots
+    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree))
+    return jnp.isfinite(total)
 
 
 @jax.custom_jvp
-def inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and the log absolute determinant, from one elimination."""
-    if len(matrix) == 0:
+def inverse(matrix: Array) -> _Pair:
+    """The inverse and the log absolute determinant, from one elimination.
+
+    Args:
+        matrix: (size, size).
+
+    Returns:
+        The inverse, (size, size), and the log absolute determinant, ().
+    """
+    size = len(matrix)
+    if size == 0:
         return matrix, jnp.zeros((), matrix.dtype)
-    result, pivots = _gauss_jordan(matrix)
-    return result, jnp.sum(jnp.log(jnp.abs(pivots)))
+    chex.assert_shape(matrix, (size, size))
+    inverted, pivots = gauss_jordan(matrix)
+    log_det = jnp.sum(jnp.log(jnp.abs(pivots)))
+    return inverted, log_det
 
 
 @inverse.defjvp
-def _inverse_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    result, log_det = inverse(*primals)
-    step = result @ tangents[0]
-    return (result, log_det), (-step @ result, jnp.trace(step))
-
-
-@_batch_last
-def _sweep(covs: Array) -> Array:
-    """With cov = L D L': the inverse of L below the diagonal and D on it."""
-    index = jnp.arange(len(covs))[:, None]
-
-    def eliminate(k: Array, work: Array) -> Array:
-        row = lax.dynamic_index_in_dim(
-            work, k, 0, keepdims=False, allow_negative_indices=False
-        )
-        pivot = lax.dynamic_index_in_dim(row, k, 0, allow_negative_indices=False)
-        update = (
-            jnp.where(index[None] == k, 0.0, work)
-            - (row / pivot)[:, None] * jnp.where(index == k, 1.0, row)[None]
-        )
-        return jnp.where(index[:, None] > k, update, work)
-
-    return lax.fori_loop(0, len(covs), eliminate, covs)
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    (matrix_tangent,) = tangents
+    inverted, log_det = inverse(*primals)
+    relative = inverted @ matrix_tangent
+    inverted_tangent = -relative @ inverted
+    return (inverted, log_det), (inverted_tangent, jnp.trace(relative))
 
 
 @jax.custom_jvp
-def whitener(cov: Array) -> tuple[Array, Array]:
-    """The lower triangular W with W cov W' = I, and log det cov, which is NaN if cov is singular.
+def whitener(cov: Array) -> _Pair:
+    """The inverse of a covariance's Cholesky factor, and its log determinant.
 
-    Singular means that the other variables explain one variable to within rounding.
+    Args:
+        cov: (size, size).
+
+    Returns:
+        The lower triangular W with W cov W' = I, (size, size), and log det cov, ().
+        That is NaN if cov is singular, which means that the other variables explain
+        one variable to within rounding.
     """
     size = len(cov)
     if size == 0:
         return cov, jnp.zeros((), cov.dtype)
-    work = _sweep(cov)
-    pivots = jnp.diagonal(work)
-    pivots = jnp.where(
-        pivots > 8 * size * epsilon(cov) * jnp.diagonal(cov), pivots, jnp.nan
-    )
-    return (jnp.tril(work, -1) + jnp.eye(size)) * lax.rsqrt(pivots)[:, None], jnp.sum(
-        jnp.log(pivots)
-    )
+    chex.assert_shape(cov, (size, size))
+    factors = inverse_ldl(cov)
+    pivots = jnp.diagonal(factors)
+    rounding = _ROUNDING * size * epsilon(cov) * jnp.diagonal(cov)
+    pivots = jnp.where(pivots > rounding, pivots, jnp.nan)
+    unit_triangle = jnp.tril(factors, -1) + jnp.eye(size)
+    whiten = unit_triangle * lax.rsqrt(pivots)[:, None]
+    return whiten, jnp.sum(jnp.log(pivots))
 
 
 @whitener.defjvp
-def _whitener_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    result, log_det = whitener(*primals)
-    known = jnp.where(jnp.isnan(log_det), 0.0, result)
-    step = known @ symmetric(tangents[0]) @ known.T
-    return (result, log_det), (
-        -(jnp.tril(step) - step * jnp.eye(len(step)) / 2) @ known,
-        jnp.trace(step),
-    )
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    (cov_tangent,) = tangents
+    whiten, log_det = whitener(*primals)
+    # A singular covariance gets zero derivatives, not NaN.
+    finite = jnp.where(jnp.isnan(log_det), 0.0, whiten)
+    relative = finite @ symmetric(cov_tangent) @ finite.T
+    lower_half = jnp.tril(relative) - relative * jnp.eye(len(relative)) / 2
+    whiten_tangent = -lower_half @ finite
+    return (whiten, log_det), (whiten_tangent, jnp.trace(relative))
 
 
 def square_root(cov: Array, scale: Array | float = 0.0) -> Array:
-    """A factor R with R R' = cov for a covariance that may be singular.
+    """A factor of a covariance that may be singular, by Cholesky's method with pivots.
 
-    A variable whose remaining variance is only rounding error gets a zero column. If `cov` came from a
-    subtraction, `scale` holds the variances that were subtracted from, which set the size of that error.
+    A variable whose remaining variance is only rounding error gets a zero column.
+
+    Args:
+        cov: (size, size).
+        scale: () or (size,). If `cov` came from a subtraction, the variances that were
+            subtracted from, which set the size of the rounding error.
+
+    Returns:
+        R with R R' = cov, (size, size). It need not be triangular.
     """
     size = len(cov)
     if size == 0:
         return cov
-    limit = 8 * size * epsilon(cov) * (jnp.abs(jnp.diagonal(cov)) + scale)
+    chex.assert_shape(cov, (size, size))
+    magnitudes = jnp.abs(jnp.diagonal(cov)) + scale
+    rounding = _ROUNDING * size * epsilon(cov) * magnitudes
 
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        variances = jnp.diagonal(rest)
-        left = jnp.where(variances > limit, variances, 0.0)
-        at = jnp.argmax(left)
-        alive = left[at] > 0
-        column = jnp.where(alive, rest[at], 0.0) * lax.rsqrt(
-            jnp.where(alive, left[at], 1.0)
-        )
-        # A correlation above one is rounding divided by rounding, which can be of any size.
-        column = jnp.where(column**2 > 2 * (jnp.abs(variances) + limit), 0.0, column)
-        return rest - jnp.outer(column, column), column
+    def eliminate(remainder: Array, _: None) -> _Pair:
+        variances = jnp.diagonal(remainder)
+        candidates = jnp.where(variances > rounding, variances, 0.0)
+        best = jnp.argmax(candidates)
+        has_variance = candidates[best] > 0
+        covariances = jnp.where(has_variance, remainder[best], 0.0)
+        pivot = jnp.where(has_variance, candidates[best], 1.0)
+        column = covariances * lax.rsqrt(pivot)
+        # A correlation above one is rounding divided by rounding, of any size.
+        is_spurious = column**2 > 2 * (jnp.abs(variances) + rounding)
+        column = jnp.where(is_spurious, 0.0, column)
+        return remainder - jnp.outer(column, column), column
 
-    return lax.scan(eliminate, cov, length=size)[1].T
+    _, columns = lax.scan(eliminate, cov, length=size)
+    return columns.T
 
 
-def gram_schmidt(rows: Array, count: int) -> tuple[Array, Array, Array]:
-    """Orthonormalise the first `count` rows in order. Unlike a Cholesky factor, this does not square the conditioning.
+def gram_schmidt(rows: Array, count: int) -> _Triple:
+    """Orthonormalise the first `count` rows in order, and project the others on them.
 
-    Returns the basis, every row's lower triangular coordinates in it, and the inverse of the first `count` of those.
+    Unlike a Cholesky factor of `rows @ rows.T`, this does not square the conditioning.
+
+    Args:
+        rows: (size, length).
+        count: how many of them span the basis.
+
+    Returns:
+        The basis, (count, length); every row's lower triangular coordinates in it,
+        (size, count); and the inverse of the first `count` of those, (count, count).
     """
+    chex.assert_rank(rows, 2)
     size = len(rows)
     if count == 0:
         return rows[:0], jnp.zeros((size, 0)), jnp.zeros((0, 0))
 
-    def eliminate(
-        rest: tuple[Array, Array], row: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        left, mix = rest
-        length = jnp.sqrt(left[row] @ left[row])
-        direction, undo = left[row] / length, mix[row] / length
-        column = jnp.where(jnp.arange(size) >= row, left @ direction, 0.0)
-        return (left - jnp.outer(column, direction), mix - jnp.outer(column, undo)), (
-            direction,
-            column,
-            undo,
-        )
+    def eliminate(state: _Pair, step: Array) -> tuple[_Pair, _Triple]:
+        # The weights say how each residual combines the first `count` rows.
+        residuals, weights = state
+        norm = jnp.sqrt(residuals[step] @ residuals[step])
+        direction = residuals[step] / norm
+        inverse_row = weights[step] / norm
+        is_pending = jnp.arange(size) >= step
+        coordinates = jnp.where(is_pending, residuals @ direction, 0.0)
+        residuals = residuals - jnp.outer(coordinates, direction)
+        weights = weights - jnp.outer(coordinates, inverse_row)
+        return (residuals, weights), (direction, coordinates, inverse_row)
 
-    _, (basis, columns, undo) = lax.scan(
-        eliminate, (rows, jnp.eye(size, count)), jnp.arange(count)
-    )
-    return basis, columns.T, undo
+    start = (rows, jnp.eye(size, count))
+    _, (basis, coordinates, inverted) = lax.scan(eliminate, start, jnp.arange(count))
+    return basis, coordinates.T, inverted
 
 
-def _sum_series(
-    left: Array, right: Array | None, constant: Array
-) -> tuple[Array, Array]:
-    """The sum over k of left^k constant right^k by doubling, and whether it converges. If not, the sum is zero."""
+class _PartialSum(NamedTuple):
+    """The first n terms of the sum over k of left^k constant right^k.
+
+    Attributes:
+        total: their sum.
+        left: left^n.
+        right: right^n, or None if it is the transpose of left^n.
+        remainder: the size of the later terms, relative to the total.
+        doublings: the logarithm of n to base two.
+    """
+
+    total: Array
+    left: Array
+    right: Array | None
+    remainder: Array
+    doublings: Array | int
+
+
+def _double(partial: _PartialSum) -> _PartialSum:
+    """From n terms to 2n."""
+    product = partial.left @ partial.total
+    if partial.right is None:
+        total = partial.total + product @ transposed(partial.left)
+        left = partial.left @ partial.left
+        right = None
+        remainder = largest(left) * largest(left)
+    else:
+        total = partial.total + product @ partial.right
+        left = partial.left @ partial.left
+        right = partial.right @ partial.right
+        remainder = largest(left) * largest(right)
+    return _PartialSum(total, left, right, remainder, partial.doublings + 1)
+
+
+def _sum_series(left: Array, right: Array | None, constant: Array) -> _Pair:
+    """The whole sum, by doubling, and whether it converges. If not, it is zero."""
     tolerance = epsilon(constant)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        return (state[3] > tolerance) & (state[3] < jnp.inf) & (state[4] < 36)
+    def unfinished(partial: _PartialSum) -> Array:
+        going = (partial.remainder > tolerance) & (partial.remainder < jnp.inf)
+        return going & (partial.doublings < _MOST_DOUBLINGS)
 
-    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        total, a, b, _, count = state
-        total = total + a @ total @ (transposed(a) if b is None else b)
-        a, b = a @ a, None if b is None else b @ b
-        return total, a, b, largest(a) * largest(a if b is None else b), count + 1
-
-    total, _, _, rest, _ = lax.while_loop(
-        unfinished, double, (constant, left, right, jnp.ones((), constant.dtype), 0)
-    )
-    return jnp.where(rest <= tolerance, total, 0.0), rest <= tolerance
+    remainder = jnp.ones((), constant.dtype)
+    start = _PartialSum(constant, left, right, remainder, doublings=0)
+    end = lax.while_loop(unfinished, _double, start)
+    total = jnp.where(end.remainder <= tolerance, end.total, 0.0)
+    return total, end.remainder <= tolerance
 
 
-def solve_stein(
-    left: Array, constant: Array, right: Array | None = None
-) -> tuple[Array, Array]:
-    """The X with X = left X right + constant, by default with right = left' (Lyapunov's equation).
+def solve_stein(left: Array, constant: Array, right: Array | None = None) -> _Pair:
+    """Solve X = left X right + constant. Derivatives are implicit.
 
-    It comes with a flag: whether the spectral radii multiply to less than one. If not, X is zero, which unlike NaN
-    leaves gradients finite. Derivatives are implicit.
+    Args:
+        left: (rows, rows).
+        constant: (rows, columns).
+        right: (columns, columns); by default left', which gives Lyapunov's equation.
+
+    Returns:
+        X, (rows, columns), and whether the spectral radii multiply to less than one.
+        If not, X is zero, which unlike NaN leaves gradients finite.
     """
-    after = left.T if right is None else right
+    right_factor = left.T if right is None else right
+    chex.assert_rank([left, right_factor], 2)
+    chex.assert_shape(constant, (len(left), len(right_factor)))
+
+    def solve(_: object, value: Array) -> _Pair:
+        return _sum_series(left, right, value)
+
+    def solve_transposed(_: object, value: Array) -> _Pair:
+        if right is None:
+            return _sum_series(left.T, None, value)
+        return _sum_series(left.T, right.T, value)
+
     return lax.custom_linear_solve(
-        lambda x: x - left @ x @ after,
+        lambda unknown: unknown - left @ unknown @ right_factor,
         constant,
-        solve=lambda _, value: _sum_series(left, right, value),
-        transpose_solve=lambda _, value: _sum_series(
-            left.T, None if right is None else right.T, value
-        ),
+        solve=solve,
+        transpose_solve=solve_transposed,
         has_aux=True,
     )
 
 
 @jax.custom_batching.custom_vmap
 def any_particle(flag: Array) -> Array:
-    """`flag` itself, but under `vmap` one flag for the whole batch, so that `cond` skips a rare branch."""
+    """`flag` itself, but under `vmap` whether it is set for any particle of the batch.
+
+    A `cond` on the result skips a rare branch, where one on `flag` would take both.
+    """
     return jnp.any(flag)
 
 
 @any_particle.def_vmap
 def _any_particle_batched(
-    size: int, batched: list[bool], flag: Array
+    count: int, is_batched: list[bool], flag: Array
 ) -> tuple[Array, bool]:
     return any_particle(flag), False

@@ -1,281 +1,345 @@
-"""Apply a function of one particle to all of them, on every core or on every device of a mesh.
+"""Apply a function of one particle to all of them, on every core or device.
 
-Particles go through in blocks of a fixed size, so one executable serves any number of them and working
-memory does not grow with that number. On the CPU, threads feed blocks to that executable side by side.
-Inside a block, `vmap` takes chunks small enough to stay in cache.
+Particles go through in blocks of a fixed size, so one executable serves any number of
+them and working memory does not grow with that number. On the CPU, threads feed blocks
+to that executable side by side. Inside a block, `vmap` takes chunks small enough to
+stay in cache.
+
+`map_particles` is the usual entry. It is `map_block` inside `in_blocks`.
 """
 
 import functools
-import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
-from jax.extend.core.primitives import remat_p
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
-from bridgejax.backend.mappings import watch
-from bridgejax.backend.runtime import active_mesh, leading_size, take
+from bridgejax.backend.chunks import chunk_size, on_cpu
+from bridgejax.backend.mappings import monitor
+from bridgejax.backend.runtime import (
+    PyTree,
+    active_mesh,
+    is_typed_key,
+    leading_size,
+    take,
+    to_numpy,
+)
 
-_BLOCK = {"cpu": 128, "accelerator": 8192}  # particles in one call, for each device
-_CHUNK_ENTRIES = {
-    "cpu": 2**17,
-    "accelerator": 2**26,
-}  # numbers in the largest array of a chunk
-_RECOMPUTED = 32  # arrays under `jax.checkpoint` serve a rare branch: they must fit in memory, but not in cache
-_LAPACK = {
-    "cholesky",
-    "lu",
-    "triangular_solve",
-    "geqrf",
-    "geqp3",
-    "qr",
-    "householder_product",
-    "svd",
-    "eig",
-    "eigh",
-}
+_CompilerOptions = tuple[tuple[str, object], ...]
+
+#: Particles in one call, for each device.
+_CPU_BLOCK = 128
+_ACCELERATOR_BLOCK = 8192
+#: The name of the mesh axis along which particles are sharded.
+_AXIS = "particles"
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time and run as fast
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # its small reductions are slow
-    "xla_backend_optimization_level": 1,  # the kernels are short loops, which LLVM's later passes do not improve
+    # The older emitters compile in half the time and run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # Only products go to the YNN library: its small reductions are slow.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The kernels are short loops, which LLVM's later passes do not improve.
+    "xla_backend_optimization_level": 1,
 }
 
-
-def _backend() -> str:
-    return "cpu" if jax.default_backend() == "cpu" else "accelerator"
+with jax.core.eval_context():
+    _NOT_TRACING = get_opaque_trace_state()
 
 
 def cores() -> int:
     """The number of CPU cores that this process may use."""
-    return (
-        len(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else os.cpu_count() or 1
-    )
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether a JAX transformation is tracing this call or any leaf of `tree`."""
+    if get_opaque_trace_state() != _NOT_TRACING:
+        return True
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _xla_accepts(name: str, value: object) -> bool:
+    trivial = jax.jit(lambda: None, compiler_options={name: value})
+    try:
+        trivial.lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @functools.cache
-def _compiler_options() -> tuple[tuple[str, Any], ...]:
+def _compiler_options() -> _CompilerOptions:
     """The tuning options that this version of XLA knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items() if _backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return tuple(known.items())
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether a JAX transformation is tracing this call or any leaf of `tree`."""
-    tracing = get_opaque_trace_state() != _TOP_LEVEL
-    return tracing or any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)
-    )
-
-
-with jax.core.eval_context():
-    _TOP_LEVEL = get_opaque_trace_state()
+    if not on_cpu():
+        return ()
+    return tuple(option for option in _CPU_OPTIONS.items() if _xla_accepts(*option))
 
 
 def compiled(
     function: Callable[..., Any], static: tuple[str, ...] = ()
 ) -> Callable[..., Any]:
-    """`jax.jit`, with the backend's tuning options when it is the outermost transformation."""
+    """`jax.jit`, with the backend's tuning options.
+
+    JAX allows such options only on the outermost transformation, so a call that is
+    itself being traced goes without them.
+
+    Args:
+        function: a pure function of pytrees.
+        static: the names of the arguments that are hashable settings, not arrays.
+
+    Returns:
+        The compiled function. Its signature is left open, because it takes NumPy
+        arrays and plain numbers wherever `function` takes JAX arrays.
+    """
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def outermost(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    def outermost(options: _CompilerOptions) -> Callable[..., Any]:
         return jax.jit(
             function, static_argnames=static, compiler_options=dict(options) or None
         )
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (
-            nested if is_traced((args, kwargs)) else outermost(_compiler_options())
-        )(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            return nested(*args, **kwargs)
+        tuned = outermost(_compiler_options())
+        return tuned(*args, **kwargs)
 
     return call
 
 
-def _equations(jaxpr: Jaxpr, discount: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation, with the factor by which its arrays count less."""
-    for equation in jaxpr.eqns:
-        yield equation, discount
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(
-                inner, _RECOMPUTED if equation.primitive is remat_p else discount
-            )
+def _in_chunks(batched: PyTree, chunk: int) -> PyTree:
+    """Reshape leaves from (count, ...) to (chunks, chunk, ...).
+
+    Copies of the last item fill the last chunk. A shorter chunk would have the
+    function compiled a second time.
+    """
+    count = leading_size(batched)
+    padding = -count % chunk
+    if padding:
+        index = jnp.minimum(jnp.arange(count + padding), count - 1)
+        batched = take(batched, index)
+    chunks = (count + padding) // chunk
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), batched
+    )
 
 
-def _chunk_size(jaxpr: Jaxpr, count: int) -> int:
-    """How many particles to vectorise at a time: all `count` of them, or a power of two."""
-    equations = list(_equations(jaxpr))
-    if _backend() == "cpu" and any(
-        equation.primitive.name in _LAPACK for equation, _ in equations
-    ):
-        return 1  # jaxlib spreads a batch of LAPACK calls over its thread pool and waits, which can deadlock
-    sizes = [
-        math.prod(getattr(var.aval, "shape", ())) // less
-        for step, less in equations
-        for var in step.outvars
-    ]
-    room = min(_CHUNK_ENTRIES[_backend()] // max([1, *sizes]), count)
-    return count if room == count else 2 ** max(room.bit_length() - 1, 0)
-
-
-def _loop(function: Callable[..., Any], batched: Any, shared: tuple[Any, ...]) -> Any:
-    watch.traced = True
-    one = jax.jit(lambda item: function(item, *shared))
+def _loop(
+    function: Callable[..., PyTree], batched: PyTree, shared: tuple[PyTree, ...]
+) -> PyTree:
+    """`function(item, *shared)` for every item: a loop over vectorised chunks."""
+    monitor.traced = True
+    for_item = jax.jit(lambda item: function(item, *shared))
     count = leading_size(batched)
     with jax.default_matmul_precision("highest"):
-        chunk = _chunk_size(one.trace(take(batched, 0)).jaxpr.jaxpr, count)
-        # Padding, not a remainder, so that the function is compiled once.
-        padded = (
-            take(batched, jnp.minimum(jnp.arange(count + -count % chunk), count - 1))
-            if count % chunk
-            else batched
-        )
+        traced = for_item.trace(take(batched, 0))
+        chunk = chunk_size(traced.jaxpr.jaxpr, count)
         if chunk == 1:
-            return jax.lax.map(one, batched)
-        chunks = jax.tree.map(
-            lambda leaf: leaf.reshape(len(leaf) // chunk, chunk, *leaf.shape[1:]),
-            padded,
-        )
-        result = jax.lax.map(jax.vmap(one), chunks)
+            return jax.lax.map(for_item, batched)
+        result = jax.lax.map(jax.vmap(for_item), _in_chunks(batched, chunk))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], result)
 
 
 def _sharded_loop(
-    function: Callable[..., Any], mesh: Mesh, batched: Any, shared: tuple[Any, ...]
-) -> Any:
-    def local(batched: Any, shared: tuple[Any, ...]) -> Any:
-        return jax.lax.all_gather(
-            _loop(function, batched, shared), "particles", tiled=True
-        )
+    function: Callable[..., PyTree],
+    mesh: Mesh,
+    batched: PyTree,
+    shared: tuple[PyTree, ...],
+) -> PyTree:
+    """`_loop` on each device's share of the items. Every device gets all results."""
 
-    specs = (PartitionSpec("particles"), PartitionSpec())
-    return jax.shard_map(
-        local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
-    )(batched, shared)
+    def local(batched: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+        result = _loop(function, batched, shared)
+        return jax.lax.all_gather(result, _AXIS, tiled=True)
+
+    on_all_devices = jax.shard_map(
+        local,
+        mesh=mesh,
+        in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    return on_all_devices(batched, shared)
 
 
 _compiled_loop = compiled(_loop, static=("function",))
 _compiled_sharded_loop = compiled(_sharded_loop, static=("function", "mesh"))
 
 
-def vectorised(function: Callable[..., Any], batched: Any, *shared: Any) -> Any:
-    """A cheap `function(item, *shared)` for every item, in one call on one device."""
+def vectorised(
+    function: Callable[..., PyTree], batched: PyTree, *shared: PyTree
+) -> PyTree:
+    """A cheap `function(item, *shared)` for every item, in one call on one device.
+
+    The arguments and the result are those of `map_particles`. Each number of items
+    is compiled for anew.
+    """
     return _compiled_loop(function, batched, shared)
 
 
-def _place(tree: Any, sharding: NamedSharding) -> Any:
+def _distribute(tree: PyTree, sharding: NamedSharding) -> PyTree:
     """Every process holds the whole of `tree` and gives its own devices their parts."""
 
-    def place(leaf: Any) -> Any:
-        leaf = jnp.asarray(leaf)
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return jax.random.wrap_key_data(
-                place(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
-            )
+    def distribute(leaf: ArrayLike) -> Array:
+        array = jnp.asarray(leaf)
+        if is_typed_key(array):
+            bits = distribute(jax.random.key_data(array))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))
         return jax.make_array_from_callback(
-            leaf.shape, sharding, lambda index: leaf[index]
+            array.shape, sharding, lambda index: array[index]
         )
 
-    return jax.tree.map(place, tree)
+    return jax.tree.map(distribute, tree)
 
 
-def map_block(function: Callable[..., Any], batched: Any, *shared: Any) -> Any:
+def _local_copy(replicated: Array) -> Array:
+    """An array that every device holds, on this process's first device alone."""
+    return jax.device_put(replicated.addressable_data(0), jax.local_devices()[0])
+
+
+def map_block(
+    function: Callable[..., PyTree], batched: PyTree, *shared: PyTree
+) -> PyTree:
     """`function(item, *shared)` for each item of one block. Use it inside `in_blocks`.
 
-    The executable is cached by `function`, so pass a module-level function and put settings in `shared`.
+    The arguments and the result are those of `map_particles`.
     """
     mesh = active_mesh.get()
     if mesh is None or is_traced((batched, shared)):
         return _compiled_loop(function, batched, shared)
-    mesh = Mesh(mesh.devices.reshape(-1), ("particles",))
-    batched = _place(batched, NamedSharding(mesh, PartitionSpec("particles")))
-    result = _compiled_sharded_loop(
-        function, mesh, batched, _place(shared, NamedSharding(mesh, PartitionSpec()))
-    )
-    return jax.tree.map(
-        lambda leaf: jax.device_put(leaf.addressable_data(0), jax.local_devices()[0]),
-        result,
-    )
+    flat_mesh = Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    batched = _distribute(batched, NamedSharding(flat_mesh, PartitionSpec(_AXIS)))
+    shared = _distribute(shared, NamedSharding(flat_mesh, PartitionSpec()))
+    result = _compiled_sharded_loop(function, flat_mesh, batched, shared)
+    return jax.tree.map(_local_copy, result)
 
 
 @functools.cache
-def _threads(count: int, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, thread_name_prefix="bridgejax")
+def _thread_pool(threads: int, process_id: int) -> ThreadPoolExecutor:
+    """One pool for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="bridgejax")
 
 
-def _block(batched: Any, start: int, size: int) -> Any:
+def _block(batched: PyTree, start: int, size: int) -> PyTree:
+    """`size` items from `start` on. Copies of the last item fill the last block."""
     count = leading_size(batched)
-    whole = start + size <= count
-    return take(
-        batched,
-        slice(start, start + size)
-        if whole
-        else np.minimum(np.arange(start, start + size), count - 1),
-    )
+    stop = start + size
+    if stop <= count:
+        return take(batched, slice(start, stop))
+    return take(batched, np.minimum(np.arange(start, stop), count - 1))
+
+
+class _JoinedBlocks:
+    """The results for all particles, which threads fill in as their blocks finish."""
+
+    def __init__(self, count: int) -> None:
+        self.tree: PyTree = None  # its shapes are known once a block has finished
+        self._count = count
+        self._lock = threading.Lock()
+
+    def insert(self, start: int, block: PyTree) -> None:
+        """Copy in the results of the block that begins at `start`, less its padding."""
+
+        def allocate(part: np.ndarray) -> np.ndarray:
+            return np.empty((self._count, *part.shape[1:]), part.dtype)
+
+        def copy(whole: np.ndarray, part: np.ndarray) -> None:
+            unpadded = part[: self._count - start]
+            np.copyto(whole[start : start + len(part)], unpadded)
+
+        with self._lock:
+            if self.tree is None:
+                self.tree = jax.tree.map(allocate, block)
+        jax.tree.map(copy, self.tree, block)
+
+
+def _blocks_on_cpu(
+    function: Callable[[PyTree], PyTree], batched: PyTree, size: int
+) -> PyTree:
+    """Run the blocks side by side, unless a mesh already occupies the cores."""
+    batched = to_numpy(batched)  # views, not copies: CPU devices share host memory
+    count = leading_size(batched)
+    joined = _JoinedBlocks(count)
+    # A thread does not inherit the caller's precision.
+    in_float64 = jax.enable_x64.value
+
+    def run(start: int) -> None:
+        with jax.enable_x64(in_float64):
+            result = to_numpy(function(_block(batched, start, size)))
+        joined.insert(start, result)
+
+    starts = range(0, count, size)
+    if active_mesh.get() is not None or len(starts) == 1:
+        for start in starts:
+            run(start)
+    else:
+        # XLA compiles once when several threads ask for one executable at a time.
+        pool = _thread_pool(cores(), os.getpid())
+        list(pool.map(run, starts))  # waits for the threads, and raises their errors
+    return joined.tree
+
+
+def _blocks_on_accelerator(
+    function: Callable[[PyTree], PyTree], batched: PyTree, size: int
+) -> PyTree:
+    """Run the blocks in turn, and leave the results on the device."""
+    count = leading_size(batched)
+    starts = range(0, count, size)
+    results = [function(_block(batched, start, size)) for start in starts]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *results)
 
 
 def in_blocks(
-    function: Callable[[Any], Any], batched: Any, size: int | None = None
-) -> Any:
-    """Call `function` on equal blocks of the particles and join the results. `size` is a block for each device."""
+    function: Callable[[PyTree], PyTree], batched: PyTree, size: int | None = None
+) -> PyTree:
+    """Call `function` on equal blocks of the particles and join the results.
+
+    Args:
+        function: maps leaves of shape (block, ...) to leaves of shape (block, ...).
+            Several threads may call it at once.
+        batched: leaves of shape (particles, ...).
+        size: the particles in a block, for each device; by default, what suits it.
+
+    Returns:
+        Leaves of shape (particles, ...). On the CPU, outside `jit`, they are NumPy's.
+    """
     if is_traced(batched):
         return function(batched)
-    watch.make_room()
-    count, mesh = leading_size(batched), active_mesh.get()
-    size = (size or _BLOCK[_backend()]) * (1 if mesh is None else mesh.size)
-    starts = range(0, count, size)
-    if _backend() != "cpu":
-        blocks = [function(_block(batched, start, size)) for start in starts]
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *blocks)
-
-    batched = jax.tree.map(
-        np.asarray, batched
-    )  # views, not copies: CPU devices share the host's memory
-    x64, lock = jax.config.jax_enable_x64, threading.Lock()
-    result: list[Any] = []
-
-    def run(start: int) -> None:
-        with jax.enable_x64(x64):
-            part = jax.tree.map(np.asarray, function(_block(batched, start, size)))
-        with lock:
-            if not result:
-                result.append(
-                    jax.tree.map(
-                        lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype),
-                        part,
-                    )
-                )
-        jax.tree.map(
-            lambda whole, leaf: np.copyto(
-                whole[start : start + size], leaf[: count - start]
-            ),
-            result[0],
-            part,
-        )
-
-    # XLA compiles once when several threads ask for the same executable at the same time.
-    alone = mesh is not None or len(starts) == 1
-    list((map if alone else _threads(cores(), os.getpid()).map)(run, starts))
-    return result[0]
+    monitor.make_room()
+    mesh = active_mesh.get()
+    devices = 1 if mesh is None else mesh.size
+    if on_cpu():
+        return _blocks_on_cpu(function, batched, devices * (size or _CPU_BLOCK))
+    block_size = devices * (size or _ACCELERATOR_BLOCK)
+    return _blocks_on_accelerator(function, batched, block_size)
 
 
-def map_particles(function: Callable[..., Any], batched: Any, *shared: Any) -> Any:
-    """`function(item, *shared)` for every item along the leading axis of `batched`."""
+def map_particles(
+    function: Callable[..., PyTree], batched: PyTree, *shared: PyTree
+) -> PyTree:
+    """`function(item, *shared)` for every item along the leading axis of `batched`.
+
+    Args:
+        function: a pure function of one item. The executable is cached by it, so pass
+            a module-level function and put its settings in `shared`.
+        batched: leaves of shape (particles, ...).
+        *shared: pytrees that are the same for every item.
+
+    Returns:
+        The function's results, stacked to leaves of shape (particles, ...).
+    """
     if is_traced((batched, shared)):
         return map_block(function, batched, *shared)
     shared = jax.device_put(shared)

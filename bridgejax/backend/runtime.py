@@ -1,34 +1,58 @@
-"""What every call that returns a result object sets up: precision, devices and the random key."""
+"""What every call that returns a result sets up: precision, devices and the random key.
+
+Also the few operations on pytrees of particles that every sampler needs.
+"""
 
 import contextlib
 import contextvars
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from bridgejax.errors import ModelError
 
+#: Nested tuples, lists, dicts and records of arrays, which no static type describes.
+PyTree: TypeAlias = Any
+
+#: The devices over which the current call shards its particles.
 active_mesh: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar(
     "mesh", default=None
 )
 
+#: Code that compiles faster than this is not worth a file in the cache.
+_LEAST_CACHED_SECONDS = 0.1
+
 
 @contextlib.contextmanager
-def computing(dtype: Any = "float64", mesh: Mesh | None = None) -> Iterator[None]:
-    """Compute in `dtype` on `mesh`, whatever the caller's settings. Also a decorator."""
+def computing(dtype: DTypeLike = "float64", mesh: Mesh | None = None) -> Iterator[None]:
+    """Compute in `dtype` on `mesh`, whatever the caller's settings. Also a decorator.
+
+    Args:
+        dtype: "float64" or "float32".
+        mesh: devices over which to shard the particles. None keeps those of an
+            enclosing context.
+
+    Raises:
+        ModelError: if either argument is something else.
+    """
     if dtype not in ("float64", "float32", np.float64, np.float32):
         raise ModelError(f'dtype must be "float64" or "float32", not {dtype!r}.')
-    if mesh is not None and not isinstance(mesh, Mesh):
+    if mesh is None:
+        mesh = active_mesh.get()
+    elif not isinstance(mesh, Mesh):
         raise ModelError(
-            f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)), not {mesh!r}."
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)), "
+            f"not {mesh!r}."
         )
-    token = active_mesh.set(mesh if mesh is not None else active_mesh.get())
+    token = active_mesh.set(mesh)
     try:
         with jax.enable_x64(np.dtype(dtype) == np.float64):
             yield
@@ -36,62 +60,81 @@ def computing(dtype: Any = "float64", mesh: Mesh | None = None) -> Iterator[None
         active_mesh.reset(token)
 
 
-def as_key(key: Any) -> Array:
-    """A typed key from `jax.random.key` or `jax.random.PRNGKey`."""
-    dtype = getattr(key, "dtype", None)
-    if (
-        isinstance(key, jax.Array)
-        and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-        and key.shape == ()
-    ):
+def is_typed_key(array: Array) -> bool:
+    """Whether the array holds keys of the kind that `jax.random.key` makes."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def as_key(key: object) -> Array:
+    """Check a user's random key.
+
+    Args:
+        key: one key, from `jax.random.key` or `jax.random.PRNGKey`.
+
+    Returns:
+        A typed key, of shape ().
+
+    Raises:
+        ModelError: if it is anything else.
+    """
+    if isinstance(key, Array) and is_typed_key(key) and key.shape == ():
         return key
-    if (
-        isinstance(key, jax.Array | np.ndarray)
-        and dtype == np.uint32
-        and key.shape == (2,)
-    ):
-        return jax.random.wrap_key_data(jax.numpy.asarray(key))
+    if isinstance(key, Array | np.ndarray):
+        is_raw_key = key.dtype == np.uint32 and key.shape == (2,)
+        if is_raw_key:
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise ModelError(
-        f"The first argument must be one random key, such as jax.random.key(0), not {type(key).__name__}."
+        "The first argument must be one random key, such as jax.random.key(0), "
+        f"not {type(key).__name__}."
     )
 
 
 def host_generator(key: Array) -> np.random.Generator:
-    """A NumPy generator determined by `key`, for shuffling indices on the host."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    """A NumPy generator determined by `key`, for cheap draws on the host."""
+    seed = np.asarray(jax.random.key_data(key))
+    return np.random.default_rng(seed)
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: PyTree) -> PyTree:
     """The same tree with NumPy leaves."""
     return jax.tree.map(np.asarray, tree)
 
 
-def take(tree: Any, index: Any) -> Any:
-    """Index the leading axis of every leaf."""
+def take(tree: PyTree, index: object) -> PyTree:
+    """Index the leading axis of every leaf, by a number, a slice or an array."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def leading_size(tree: Any) -> int:
+def leading_size(tree: PyTree) -> int:
     """The length of the leading axis that all leaves share."""
     return len(jax.tree.leaves(tree)[0])
 
 
-def concatenate(trees: list[Any]) -> Any:
-    """Join trees along their leading axis, on the host."""
+def concatenate(trees: Sequence[PyTree]) -> PyTree:
+    """Join trees of one structure along their leading axis, on the host."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled code on disk, so that later processes skip most of the compilation.
 
-    This changes a global JAX setting; call it before any computation. The default folder is JAX's
-    `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `bridgejax` in the user's cache folder.
+    This changes a global JAX setting; call it before any computation.
+
+    Args:
+        folder: where to keep the code. The default is JAX's
+            `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `bridgejax` in
+            the user's cache folder.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> bj.enable_compilation_cache()
+        >>> jax.config.jax_compilation_cache_dir is not None
+        True
     """
-    default = (
-        Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bridgejax"
-    )
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    configured = jax.config.values["jax_compilation_cache_dir"]
+    chosen = folder or configured or user_cache / "bridgejax"
+    jax.config.update("jax_compilation_cache_dir", str(chosen))
     jax.config.update(
-        "jax_compilation_cache_dir",
-        str(folder or jax.config.jax_compilation_cache_dir or default),
+        "jax_persistent_cache_min_compile_time_secs", _LEAST_CACHED_SECONDS
     )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -8,7 +8,23 @@ from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """Why a log-likelihood is -inf. `Status(int(code)).message` says what to change."""
+    """Why a log-likelihood is -inf. `Status(int(code)).message` says what to change.
+
+    Attributes:
+        OK: no failure.
+        INDETERMINATE: the model has many stable solutions.
+        EXPLOSIVE: the model has no stable solution.
+        NOT_CONVERGED: the solver did not converge.
+        SINGULAR: the forecast errors have a singular covariance.
+        NONSTATIONARY: the states have no stationary law to start from.
+        INVALID: a matrix or a parameter is out of range.
+        STEADY_STATE: the equations do not hold at the steady state.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.Status(2).message
+        'the model is explosive: it has no stable solution'
+    """
 
     OK = 0
     INDETERMINATE = 1
@@ -27,24 +43,55 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "no failure",
-    Status.INDETERMINATE: "the model is indeterminate: it has many stable solutions (is the policy rule too weak?)",
+    Status.INDETERMINATE: (
+        "the model is indeterminate: it has many stable solutions "
+        "(is the policy rule too weak?)"
+    ),
     Status.EXPLOSIVE: "the model is explosive: it has no stable solution",
-    Status.NOT_CONVERGED: "the solver did not converge (does an equation repeat another?)",
-    Status.SINGULAR: "the forecast errors have a singular covariance: add shocks or measurement error",
-    Status.NONSTATIONARY: "the states are not stationary: give initial_cov, or list the trending states in diffuse=",
-    Status.INVALID: "a matrix is not finite, a covariance is not positive semi-definite or a parameter is out of range",
+    Status.NOT_CONVERGED: (
+        "the solver did not converge (does an equation repeat another?)"
+    ),
+    Status.SINGULAR: (
+        "the forecast errors have a singular covariance: "
+        "add shocks or measurement error"
+    ),
+    Status.NONSTATIONARY: (
+        "the states are not stationary: "
+        "give initial_cov, or list the trending states in diffuse="
+    ),
+    Status.INVALID: (
+        "a matrix is not finite, a covariance is not positive semi-definite "
+        "or a parameter is out of range"
+    ),
     Status.STEADY_STATE: "the equations do not hold at the steady state",
 }
 
 
 def unless(condition: ArrayLike, failure: Status) -> Array:
-    """`Status.OK` where `condition` holds and `failure` elsewhere."""
-    return jnp.where(condition, 0, int(failure)).astype(jnp.int32)
+    """The code of a check.
+
+    Args:
+        condition: whether the check is passed; of any shape.
+        failure: what it means if it is not.
+
+    Returns:
+        int32 codes: `Status.OK` where `condition` holds, and `failure` elsewhere.
+    """
+    return jnp.where(condition, int(Status.OK), int(failure)).astype(jnp.int32)
 
 
 def first_failure(*codes: ArrayLike) -> Array:
-    """The first of the codes that is not `Status.OK`."""
-    result = jnp.asarray(codes[-1], jnp.int32)
-    for code in reversed(codes[:-1]):
-        result = jnp.where(code != 0, code, result).astype(jnp.int32)
+    """Combine the codes of several checks.
+
+    Args:
+        *codes: one or more codes, causes before their consequences.
+
+    Returns:
+        The first that is not `Status.OK`, if there is one, as int32.
+    """
+    *earlier, last = codes
+    result = jnp.asarray(last, jnp.int32)
+    for code in reversed(earlier):
+        failed = code != int(Status.OK)
+        result = jnp.where(failed, code, result).astype(jnp.int32)
     return result

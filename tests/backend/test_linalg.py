@@ -42,7 +42,8 @@ def test_nested_vmap_keeps_matrices_apart():
 def test_factors_of_covariances_of_any_rank(seed, rank):
     rng = np.random.default_rng(seed)
     loading = rng.normal(size=(5, rank)) * 10.0 ** rng.integers(-3, 4, size=(5, 1))
-    cov, sd = loading @ loading.T, np.linalg.norm(loading, axis=1) + 1e-100
+    cov = loading @ loading.T
+    sd = np.linalg.norm(loading, axis=1) + 1e-100
     root = np.asarray(square_root(cov))
     np.testing.assert_allclose((root @ root.T - cov) / np.outer(sd, sd), 0, atol=1e-9)
     if rank == 5:
@@ -99,6 +100,5 @@ def test_square_root_does_not_magnify_the_rounding_of_known_variables():
     root = np.asarray(square_root(cov))
     np.testing.assert_allclose(root @ root.T, cov, atol=1e-16)
     assert not square_root(np.diag([1.0, 1e-16]), np.ones(2))[1].any()
-    assert (
-        square_root(np.diag([1.0, 1e-16]))[1, 1] > 0
-    )  # a variable on a small scale keeps its variance
+    # A variable on a small scale keeps its variance.
+    assert square_root(np.diag([1.0, 1e-16]))[1, 1] > 0

@@ -6,11 +6,13 @@ from tests.support import run_python
 
 JOB = """
 import jax, jax.numpy as jnp, numpy as np
-from bridgejax.backend import mappings
-from bridgejax.backend import parallel
+from bridgejax.backend import mappings, parallel
 
 def compile_for(size):
-    total = parallel.map_particles(lambda x: jnp.sort(jnp.sin(x))[0] + jnp.cumsum(x)[-1], np.ones((3, size)))
+    def function(x):
+        return jnp.sort(jnp.sin(x))[0] + jnp.cumsum(x)[-1]
+
+    total = parallel.map_particles(function, np.ones((3, size)))
     np.testing.assert_allclose(total, np.sin(1) + size, rtol=1e-5)
     return mappings.in_use()
 
@@ -26,4 +28,5 @@ print(growth, min(np.diff(counts)))
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows its mappings")
 def test_executables_are_released_before_the_mappings_run_out():
     growth, change = map(int, run_python(JOB).split())
-    assert growth > 0 and change < -2 * growth
+    assert growth > 0
+    assert change < -2 * growth
