@@ -1,6 +1,6 @@
 """The usual transformations from published levels to a model's observables."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,114 +10,202 @@ from bridgejax.errors import DataError, choice
 
 __all__ = ["annualise", "log_growth", "smets_wouters", "to_quarterly"]
 
-_PER_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
+_Data = TypeVar("_Data", bound=pd.Series | pd.DataFrame)
+
+_PERIODS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
+_MONTHS_PER_QUARTER = 3
+#: Hodrick and Prescott's lambda for quarterly data.
+_SMOOTHNESS = 1600
+#: The scale of hours per head in Cai et al. (2020), B.4.
+_HOURS_SCALE = 3 / 100
+_FRED_SERIES = (
+    "GDP",
+    "PCE",
+    "FPI",
+    "GDPDEF",
+    "COMPNFB",
+    "AWHNONAG",
+    "CE16OV",
+    "CNP16OV",
+    "DFF",
+)
 
 
-def _numbers(data: Any) -> pd.DataFrame:
+def _numeric_table(data: pd.Series | pd.DataFrame) -> pd.DataFrame:
     """Every column as numbers, on consecutive dates."""
     table = dated(data)
     labels = list(table.columns)
-    checked = observations(
-        table.set_axis([str(label) for label in labels], axis=1),
-        [str(label) for label in labels],
-    )
+    names = [str(label) for label in labels]
+    checked = observations(table.set_axis(names, axis=1), names)
+    # Put back the empty rows at the end, and the labels that were not strings.
     return checked.reindex(table.index).set_axis(labels, axis=1)
 
 
-def _like(data: Any, table: pd.DataFrame) -> Any:
-    return table.iloc[:, 0].rename(data.name) if isinstance(data, pd.Series) else table
+def _same_type_as(data: _Data, table: pd.DataFrame) -> _Data:
+    if isinstance(data, pd.Series):
+        return table.iloc[:, 0].rename(data.name)
+    return table
 
 
-def _per_year(table: pd.DataFrame) -> int:
-    if (
-        not isinstance(table.index, pd.PeriodIndex)
-        or table.index.freqstr[0] not in _PER_YEAR
-    ):
-        raise DataError("This needs yearly, quarterly, monthly or weekly dates.")
-    return _PER_YEAR[table.index.freqstr[0]]
+def _periods_per_year(table: pd.DataFrame) -> int:
+    if isinstance(table.index, pd.PeriodIndex):
+        unit = table.index.freqstr[0]
+        if unit in _PERIODS_PER_YEAR:
+            return _PERIODS_PER_YEAR[unit]
+    raise DataError("This needs yearly, quarterly, monthly or weekly dates.")
 
 
-def _log(table: pd.DataFrame) -> pd.DataFrame:
-    for name in table.columns[(table <= 0).any()]:
+def _hundred_log(table: pd.DataFrame) -> pd.DataFrame:
+    not_positive = table <= 0
+    faulty = table.columns[not_positive.any()]
+    if len(faulty):
+        name = next(iter(faulty))
+        date = not_positive[name].idxmax()
         raise DataError(
-            f"Column {name!r} is not positive at {(table[name] <= 0).idxmax()}, so that it has no logarithm."
+            f"Column {name!r} is not positive at {date}, so that it has no logarithm."
         )
     return 100 * np.log(table)
 
 
-def log_growth(data: Any, periods: int = 1) -> Any:
-    """100 times the change in the logarithm over so many periods, of a Series or a DataFrame."""
-    return _like(data, _log(_numbers(data)).diff(periods))
+def log_growth(data: _Data, periods: int = 1) -> _Data:
+    """100 times the change in the logarithm over so many periods.
 
+    Args:
+        data: a Series or a DataFrame of levels, on consecutive dates.
+        periods: the span of each change.
 
-def annualise(data: Any) -> Any:
-    """Log growth or interest rates per period, as rates per year."""
-    table = _numbers(data)
-    return _like(data, table * _per_year(table))
+    Returns:
+        The same type, in percent. The first `periods` rows are NaN.
 
+    Raises:
+        DataError: if a value is not a positive number, or the dates have gaps.
 
-def to_quarterly(data: Any, how: str = "mean") -> Any:
-    """Monthly data as the "mean", "sum" or "last" value of each quarter. It is NaN if a month it needs is missing."""
-    table = _numbers(data)
-    if _per_year(table) != 12:
-        raise DataError("to_quarterly takes monthly data.")
-    quarters = table.index.asfreq("Q")
-    if choice("how", how, ("mean", "sum", "last"), DataError) == "last":
-        return _like(
-            data,
-            table.where(pd.Series(table.index.month % 3 == 0, table.index), axis=0)
-            .groupby(quarters)
-            .last(),
-        )
-    return _like(
-        data, table.groupby(quarters).sum(min_count=3) / (3 if how == "mean" else 1)
-    )
-
-
-def smets_wouters(levels: Any, *, demean_hours: bool = False) -> pd.DataFrame:
-    """The seven Smets-Wouters observables from quarterly FRED levels, as in Cai et al. (2020), B.4.
-
-    `levels` has the columns GDP, PCE, FPI (nominal), GDPDEF, COMPNFB, AWHNONAG, CE16OV, CNP16OV and DFF. The
-    population is smoothed by the Hodrick-Prescott filter. The variant "sw2007" needs `demean_hours=True`.
+    Example:
+        >>> import bridgejax as bj
+        >>> gdp = bj.datasets.us_macro_levels()["realgdp"]
+        >>> bj.transforms.log_growth(gdp).round(1).tolist()[:3]
+        [nan, 2.5, -0.1]
     """
-    table = observations(
-        levels,
-        [
-            "GDP",
-            "PCE",
-            "FPI",
-            "GDPDEF",
-            "COMPNFB",
-            "AWHNONAG",
-            "CE16OV",
-            "CNP16OV",
-            "DFF",
-        ],
-    )
-    if _per_year(table) != 4:
+    logs = _hundred_log(_numeric_table(data))
+    return _same_type_as(data, logs.diff(periods))
+
+
+def annualise(data: _Data) -> _Data:
+    """Log growth or interest rates per period, as rates per year.
+
+    Args:
+        data: a Series or a DataFrame on consecutive years, quarters, months or weeks.
+
+    Returns:
+        The same type, multiplied by the number of periods in a year.
+
+    Raises:
+        DataError: if a value is not a number, or the dates are not of that kind.
+
+    Example:
+        >>> import pandas as pd, bridgejax as bj
+        >>> growth = pd.Series([0.5, 0.75], ["2020Q1", "2020Q2"])
+        >>> bj.transforms.annualise(growth).tolist()
+        [2.0, 3.0]
+    """
+    table = _numeric_table(data)
+    return _same_type_as(data, table * _periods_per_year(table))
+
+
+def to_quarterly(data: _Data, how: str = "mean") -> _Data:
+    """Monthly data as the "mean", "sum" or "last" value of each quarter.
+
+    Args:
+        data: a Series or a DataFrame on consecutive months.
+        how: "mean", "sum" or "last".
+
+    Returns:
+        The same type, by quarter. A value is NaN if a month that it needs is missing.
+
+    Raises:
+        DataError: if the data are not monthly numbers, or `how` is unknown.
+
+    Example:
+        >>> import pandas as pd, bridgejax as bj
+        >>> months = pd.period_range("2020-01", periods=4, freq="M")
+        >>> bj.transforms.to_quarterly(pd.Series([1, 2, 6, 4], months)).tolist()
+        [3.0, nan]
+    """
+    table = _numeric_table(data)
+    if _periods_per_year(table) != _PERIODS_PER_YEAR["M"]:
+        raise DataError("to_quarterly takes monthly data.")
+    choice("how", how, ("mean", "sum", "last"), DataError)
+    quarters = table.index.asfreq("Q")
+    if how == "last":
+        ends_quarter = table.index.month % _MONTHS_PER_QUARTER == 0
+        last_months = table.where(pd.Series(ends_quarter, table.index), axis=0)
+        return _same_type_as(data, last_months.groupby(quarters).last())
+    sums = table.groupby(quarters).sum(min_count=_MONTHS_PER_QUARTER)
+    divisor = _MONTHS_PER_QUARTER if how == "mean" else 1
+    return _same_type_as(data, sums / divisor)
+
+
+def _hodrick_prescott_trend(series: pd.Series) -> np.ndarray:
+    """The trend at every date. Missing values get no weight in the fit."""
+    observed = series.notna()
+    if observed.sum() < 3:
+        raise DataError(f"Column {series.name!r} has too few values to be smoothed.")
+    second_difference = np.diff(np.eye(len(series)), 2, axis=0)
+    penalty = _SMOOTHNESS * second_difference.T @ second_difference
+    return np.linalg.solve(np.diag(observed) + penalty, series.fillna(0.0))
+
+
+def smets_wouters(levels: pd.DataFrame, *, demean_hours: bool = False) -> pd.DataFrame:
+    """The seven Smets-Wouters observables from quarterly FRED levels.
+
+    The recipe is that of Cai et al. (2020), B.4. The population is smoothed by the
+    Hodrick-Prescott filter.
+
+    Args:
+        levels: the columns GDP, PCE, FPI (all nominal), GDPDEF, COMPNFB, AWHNONAG,
+            CE16OV, CNP16OV and DFF.
+        demean_hours: whether to subtract the mean of hours, as the variant "sw2007"
+            needs.
+
+    Returns:
+        The observables of `models.smets_wouters`, from the second quarter of `levels`.
+
+    Raises:
+        DataError: if a column is missing, a level is not positive, the dates are not
+            consecutive quarters or the population has fewer than three values.
+
+    Example:
+        >>> import pandas as pd, bridgejax as bj
+        >>> names = "GDP PCE FPI GDPDEF COMPNFB AWHNONAG CE16OV CNP16OV DFF".split()
+        >>> quarters = pd.period_range("2020Q1", periods=4, freq="Q")
+        >>> table = bj.transforms.smets_wouters(pd.DataFrame(2.0, quarters, names))
+        >>> table.shape, table["ffr"].tolist()
+        ((3, 7), [0.5, 0.5, 0.5])
+    """
+    table = observations(levels, _FRED_SERIES)
+    if _periods_per_year(table) != _PERIODS_PER_YEAR["Q"]:
         raise DataError(
-            "smets_wouters takes quarterly levels. Convert monthly series with to_quarterly."
+            "smets_wouters takes quarterly levels. "
+            "Convert monthly series with to_quarterly."
         )
-    seen, curvature = table["CNP16OV"].notna(), np.diff(np.eye(len(table)), 2, axis=0)
-    if seen.sum() < 3:
-        raise DataError("Column 'CNP16OV' has too few values to be smoothed.")
-    smooth = np.linalg.solve(
-        np.diag(seen) + 1600 * curvature.T @ curvature, table["CNP16OV"].fillna(0.0)
-    )
-    logs = _log(table.assign(CNP16OV=smooth).drop(columns="DFF"))
-    real = (
-        logs[["GDP", "PCE", "FPI"]].sub(logs["GDPDEF"] + logs["CNP16OV"], axis=0).diff()
-    )
-    hours = (
-        logs["AWHNONAG"] + logs["CE16OV"] - logs["CNP16OV"] + 100 * np.log(3 / 100)
-    ).iloc[1:]
+    table = table.assign(CNP16OV=_hodrick_prescott_trend(table["CNP16OV"]))
+    logs = _hundred_log(table.drop(columns="DFF"))
+    prices = logs["GDPDEF"]
+    population = logs["CNP16OV"]
+
+    real_per_head = logs[["GDP", "PCE", "FPI"]].sub(prices + population, axis=0)
+    growth = real_per_head.diff()
+    real_wage = logs["COMPNFB"] - prices
+    total_hours = logs["AWHNONAG"] + logs["CE16OV"]
+    hours = total_hours - population + 100 * np.log(_HOURS_SCALE)
+    hours = hours.iloc[1:]  # the mean is over the quarters that are returned
     columns = {
-        "gdp_growth": real["GDP"],
-        "cons_growth": real["PCE"],
-        "inv_growth": real["FPI"],
-        "wage_growth": (logs["COMPNFB"] - logs["GDPDEF"]).diff(),
-        "hours": hours - demean_hours * hours.mean(),
-        "inflation": logs["GDPDEF"].diff(),
-        "ffr": table["DFF"] / 4,
+        "gdp_growth": growth["GDP"],
+        "cons_growth": growth["PCE"],
+        "inv_growth": growth["FPI"],
+        "wage_growth": real_wage.diff(),
+        "hours": hours - hours.mean() if demean_hours else hours,
+        "inflation": prices.diff(),
+        "ffr": table["DFF"] / _PERIODS_PER_YEAR["Q"],
     }
     return pd.DataFrame(columns).iloc[1:]

@@ -4,7 +4,6 @@ import datetime
 import numbers
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,184 +11,292 @@ import pandas as pd
 from bridgejax.errors import DataError
 
 _QUARTER = re.compile(
-    r"(?P<year>\d{4})[\s:._/-]*Q(?P<part>[1-4])|Q(?P<part2>[1-4])[\s:._/-]*(?P<year2>\d{4})",
-    re.I,
+    r"(?P<year>\d{4})[\s:._/-]*Q(?P<quarter>[1-4])"  # 2020Q1
+    r"|Q(?P<quarter_first>[1-4])[\s:._/-]*(?P<year_last>\d{4})",  # Q1 2020
+    re.IGNORECASE,
 )
-# 2020.03 is a month. Other decimals, such as 1234.5 or 2020.25, are numbers.
-_MONTH = re.compile(r"(\d{4})(?:[\s:._/-]*M|\.(?=0[1-9]|1[0-2]))(\d{1,2})", re.I)
-_NUMBERED = re.compile(r"(\d{4}):(\d{1,2})")
+#: 2020M03 and 2020.03. Other decimals, such as 1234.5 or 2020.25, are numbers.
+_MONTH = re.compile(
+    r"(?P<year>\d{4})(?:[\s:._/-]*M|\.(?=0[1-9]|1[0-2]))(?P<number>\d{1,2})",
+    re.IGNORECASE,
+)
+#: 2020:1, which may be a quarter or a month.
+_NUMBERED = re.compile(r"(?P<year>\d{4}):(?P<number>\d{1,2})")
 _YEAR = re.compile(r"[12]\d{3}")
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?:[ T].*)?")
-_CALENDAR = re.compile(
-    r"\d{4}[./-]\d{1,2}[./-]\d{1,2}([ T].*)?|\d{4}[/-]\d{1,2}|(19|20)\d{6}|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}"
+#: 3/1/2020, with either the day or the month first, and perhaps a time.
+_DAY_AND_MONTH = re.compile(
+    r"(?P<first>\d{1,2})(?P<mark>[./-])(?P<second>\d{1,2})(?P=mark)"
+    r"(?P<year>\d{4}|\d{2})(?:[ T].*)?"
 )
+#: The forms that are left to pandas.
+_CALENDAR = re.compile(
+    r"\d{4}[./-]\d{1,2}[./-]\d{1,2}([ T].*)?"  # 2020-03-31, and perhaps a time
+    r"|\d{4}[/-]\d{1,2}"  # 2020-03
+    r"|(19|20)\d{6}"  # 20200331
+    r"|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}"  # 31-Mar-2020
+)
+#: The months in a period of each frequency, coarsest first.
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 
 
-def _text(label: Any) -> str:
+def single_spaced(label: object) -> str:
+    """The label as text, with one space between words and none at the ends."""
     return " ".join(str(label).split())
 
 
-def _stamp(text: str) -> pd.Timestamp | None:
+def _timestamp(text: str) -> pd.Timestamp | None:
+    """The calendar date that the text names, if it names one."""
+    if not _CALENDAR.fullmatch(text):
+        return None
     try:
-        return (
-            pd.Timestamp(text).tz_localize(None) if _CALENDAR.fullmatch(text) else None
-        )
+        return pd.Timestamp(text).tz_localize(None)
     except ValueError:
         return None
 
 
-def looks_like_date(label: Any) -> bool:
+def looks_like_date(label: object) -> bool:
     """Whether `label` has one of the forms that `to_periods` reads."""
     if isinstance(label, datetime.date | pd.Period | np.datetime64):
         return not pd.isna(label)
-    text = _text(label)
+    text = single_spaced(label)
     forms = (_QUARTER, _MONTH, _NUMBERED, _YEAR, _DAY_AND_MONTH)
-    return any(form.fullmatch(text) for form in forms) or _stamp(text) is not None
+    if any(form.fullmatch(text) for form in forms):
+        return True
+    return _timestamp(text) is not None
 
 
-def _from_stamps(stamps: pd.DatetimeIndex, frequency: str | None) -> pd.PeriodIndex:
-    """Periods at the coarsest of the yearly, quarterly and monthly frequencies that the spacing shows."""
-    stamps = stamps.tz_localize(None)
-    if frequency is None:
-        distinct = stamps.unique().sort_values()
-        if len(distinct) < 2:
-            raise DataError(
-                f"One date, {stamps[0].date()}, does not show the frequency. Write it like 2020Q1."
-            )
-        steps = np.diff(distinct.year * 12 + distinct.month)
-        if steps.min() == 0 and np.median(steps) == 0:
-            frequency = (
-                "W" if (np.diff(distinct.to_period("D").asi8) % 7 == 0).all() else "D"
-            )
-        else:
-            frequency = next(
-                name
-                for name, months in _MONTHS_IN.items()
-                if np.gcd.reduce(steps) % months == 0
-            )
-    return stamps.to_period(frequency)
-
-
-def _day_and_month(
-    parts: list[re.Match[str]], frequency: str | None, dayfirst: bool | None
-) -> pd.PeriodIndex:
-    """Dates such as 3/1/2020. The order is taken from the dates themselves when only one reading fits."""
-    first, second, year = (
-        np.array([int(part[group]) for part in parts]) for group in (1, 3, 4)
-    )
-    if year.min() < 100:
+def _frequency_of(timestamps: pd.DatetimeIndex) -> str:
+    """The coarsest frequency that the spacing of calendar dates shows."""
+    distinct = timestamps.unique().sort_values()
+    if len(distinct) < 2:
         raise DataError(
-            f"The date {parts[year.argmin()][0]!r} has a two-digit year. Write the years in full."
+            f"One date, {timestamps[0].date()}, does not show the frequency. "
+            "Write it like 2020Q1."
         )
+    month_steps = np.diff(distinct.year * 12 + distinct.month)
+    if np.median(month_steps) == 0:
+        day_steps = np.diff(distinct.to_period("D").asi8)
+        return "W" if (day_steps % 7 == 0).all() else "D"
+    common_step = np.gcd.reduce(month_steps)
+    return next(
+        frequency
+        for frequency, months in _MONTHS_IN.items()
+        if common_step % months == 0
+    )
+
+
+def _from_timestamps(
+    timestamps: pd.DatetimeIndex, frequency: str | None
+) -> pd.PeriodIndex:
+    timestamps = timestamps.tz_localize(None)
+    if frequency is None:
+        frequency = _frequency_of(timestamps)
+    return timestamps.to_period(frequency)
+
+
+def _field(matches: list[re.Match[str]], name: str) -> np.ndarray:
+    """One named number from each date."""
+    return np.array([int(match[name]) for match in matches])
+
+
+def _from_quarters(matches: list[re.Match[str]]) -> pd.PeriodIndex:
+    labels = []
+    for match in matches:
+        year = match["year"] or match["year_last"]
+        quarter = match["quarter"] or match["quarter_first"]
+        labels.append(f"{year}Q{quarter}")
+    return pd.PeriodIndex(labels, freq="Q")
+
+
+def _from_year_and_number(
+    matches: list[re.Match[str]], may_be_quarters: bool
+) -> pd.PeriodIndex:
+    """Months, or quarters if they may be and no number is above four."""
+    within_year = _field(matches, "number")
+    if within_year.min() < 1 or within_year.max() > 12:
+        raise DataError(
+            f"The dates from {matches[0].string!r} on number a month or quarter "
+            "outside 1 to 12."
+        )
+    years = [match["year"] for match in matches]
+    pairs = zip(years, within_year, strict=True)
+    if may_be_quarters and within_year.max() <= 4:
+        quarters = [f"{year}Q{quarter}" for year, quarter in pairs]
+        return pd.PeriodIndex(quarters, freq="Q")
+    months = [f"{year}-{month:02}" for year, month in pairs]
+    return pd.PeriodIndex(months, freq="M")
+
+
+def _valid_readings(
+    matches: list[re.Match[str]], frequency: str | None, dayfirst: bool | None
+) -> list[pd.PeriodIndex]:
+    """The periods under each allowed order of day and month that fits every date."""
+    years = _field(matches, "year")
+    if years.min() < 100:
+        example = matches[years.argmin()].string
+        raise DataError(
+            f"The date {example!r} has a two-digit year. Write the years in full."
+        )
+    first = _field(matches, "first")
+    second = _field(matches, "second")
+    orders = (False, True) if dayfirst is None else (dayfirst,)
     readings = []
-    for order in (False, True) if dayfirst is None else (dayfirst,):
-        month, day = (second, first) if order else (first, second)
-        stamps = pd.to_datetime(
-            pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce"
-        )
-        if not stamps.isna().any():
-            readings.append(_from_stamps(pd.DatetimeIndex(stamps), frequency))
+    for day_is_first in orders:
+        days, months = (first, second) if day_is_first else (second, first)
+        fields = pd.DataFrame({"year": years, "month": months, "day": days})
+        timestamps = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
+        if not timestamps.hasnans:
+            readings.append(_from_timestamps(timestamps, frequency))
+    return readings
+
+
+def _is_consecutive(periods: pd.PeriodIndex) -> bool:
+    steps = np.diff(np.sort(periods.asi8))
+    return bool((steps == 1).all())
+
+
+def _from_day_and_month(
+    matches: list[re.Match[str]], frequency: str | None, dayfirst: bool | None
+) -> pd.PeriodIndex:
+    """Dates such as 3/1/2020, whose order the dates themselves may show.
+
+    If both orders are valid and disagree, prefer one that leaves no gaps, or else one
+    that is monthly or coarser.
+    """
+    example = matches[0].string
+    readings = _valid_readings(matches, frequency, dayfirst)
     if not readings:
         raise DataError(
-            f"The dates from {parts[0][0]!r} on are not valid with one order of day and month."
+            f"The dates from {example!r} on are not valid "
+            "with one order of day and month."
         )
-    regular = [
-        reading for reading in readings if (np.diff(np.sort(reading.asi8)) == 1).all()
-    ]
+    consecutive = [reading for reading in readings if _is_consecutive(reading)]
     coarse = [reading for reading in readings if reading.freqstr[0] in _MONTHS_IN]
-    for fitting in (readings, regular or coarse):
-        if fitting and all(reading.equals(fitting[0]) for reading in fitting):
-            return fitting[0]
+    for candidates in (readings, consecutive or coarse):
+        if candidates and all(other.equals(candidates[0]) for other in candidates):
+            return candidates[0]
     raise DataError(
-        f"Dates such as {parts[0][0]!r} can be read with the day first or with the month first. "
-        "Pass dayfirst=True or dayfirst=False to read_table, or write them like 2020Q1."
+        f"Dates such as {example!r} can be read with the day first or with the month "
+        "first. Pass dayfirst=True or dayfirst=False to read_table, "
+        "or write them like 2020Q1."
     )
+
+
+def _match_all(form: re.Pattern[str], texts: list[str]) -> list[re.Match[str]]:
+    """A match for every text, or for none. A mixture of forms is an error."""
+    attempts = [form.fullmatch(text) for text in texts]
+    matches = [match for match in attempts if match]
+    if 0 < len(matches) < len(texts):
+        other = texts[attempts.index(None)]
+        raise DataError(
+            f"The dates {matches[0].string!r} and {other!r} have different forms. "
+            "Use one form throughout."
+        )
+    return matches
+
+
+def _from_texts(
+    texts: list[str], frequency: str | None, dayfirst: bool | None
+) -> pd.PeriodIndex:
+    """Read texts that all look like dates, by the first form that they have."""
+    quarters = _match_all(_QUARTER, texts)
+    if quarters:
+        return _from_quarters(quarters)
+    months = _match_all(_MONTH, texts)
+    if months:
+        return _from_year_and_number(months, may_be_quarters=False)
+    numbered = _match_all(_NUMBERED, texts)
+    if numbered:
+        return _from_year_and_number(numbered, may_be_quarters=frequency != "M")
+    if _match_all(_YEAR, texts):
+        return pd.PeriodIndex(texts, freq="Y")
+    days = _match_all(_DAY_AND_MONTH, texts)
+    if days:
+        return _from_day_and_month(days, frequency, dayfirst)
+    timestamps = pd.DatetimeIndex([_timestamp(text) for text in texts])
+    return _from_timestamps(timestamps, frequency)
+
+
+def _are_periods_of_one_frequency(labels: Sequence[object]) -> bool:
+    periods = [label for label in labels if isinstance(label, pd.Period)]
+    if len(periods) < len(labels):
+        return False
+    return all(period.freq == periods[0].freq for period in periods)
 
 
 def to_periods(
-    labels: Sequence[Any], frequency: str | None = None, dayfirst: bool | None = None
+    labels: Sequence[object], frequency: str | None = None, dayfirst: bool | None = None
 ) -> pd.PeriodIndex:
-    """Read dates such as 2020Q1, Q1 2020, 2020:1, 2020M03, 2020-03-31, 3/1/2020 and 2020."""
+    """Read dates such as 2020Q1, Q1 2020, 2020:1, 2020M03, 2020-03-31 and 3/1/2020.
+
+    Args:
+        labels: texts, years, timestamps or periods, all of one form.
+        frequency: for dates whose form does not show it. By default, the coarsest
+            that their spacing allows.
+        dayfirst: whether 1/4/2020 is in April. By default the dates must show it.
+
+    Returns:
+        One period for each label, in the same order.
+
+    Raises:
+        DataError: if a label is not a date, the forms differ or they are ambiguous.
+    """
     if isinstance(labels, pd.DatetimeIndex) and not labels.hasnans:
-        return _from_stamps(labels, frequency)
+        return _from_timestamps(labels, frequency)
     for label in labels:
         if not looks_like_date(label):
             raise DataError(
-                f"Cannot read {label!r} as a date. Write dates like 2020Q1, 2020-03 or 2020-03-31."
+                f"Cannot read {label!r} as a date. "
+                "Write dates like 2020Q1, 2020-03 or 2020-03-31."
             )
-    if all(
-        isinstance(label, pd.Period) and label.freq == labels[0].freq
-        for label in labels
-    ):
+    if _are_periods_of_one_frequency(labels):
         return pd.PeriodIndex(labels)
-    texts = [_text(label) for label in labels]
-
-    def matches(form: re.Pattern[str]) -> list[Any]:
-        found = [form.fullmatch(text) for text in texts]
-        if any(found) and not all(found):
-            one, other = (
-                next(match for match in found if match)[0],
-                texts[found.index(None)],
-            )
-            raise DataError(
-                f"The dates {one!r} and {other!r} have different forms. Use one form throughout."
-            )
-        return found if all(found) else []
-
-    if found := matches(_QUARTER):
-        return pd.PeriodIndex(
-            [f"{m['year'] or m['year2']}Q{m['part'] or m['part2']}" for m in found],
-            freq="Q",
-        )
-    if found := matches(_MONTH) or matches(_NUMBERED):
-        parts = [int(match[2]) for match in found]
-        if min(parts) < 1 or max(parts) > 12:
-            raise DataError(
-                f"The dates from {texts[0]!r} on number a month or quarter outside 1 to 12."
-            )
-        if found[0].re is _NUMBERED and max(parts) <= 4 and frequency != "M":
-            return pd.PeriodIndex(
-                [f"{match[1]}Q{int(match[2])}" for match in found], freq="Q"
-            )
-        return pd.PeriodIndex(
-            [f"{match[1]}-{int(match[2]):02}" for match in found], freq="M"
-        )
-    if matches(_YEAR):
-        return pd.PeriodIndex(texts, freq="Y")
-    if found := matches(_DAY_AND_MONTH):
-        return _day_and_month(found, frequency, dayfirst)
-    return _from_stamps(pd.DatetimeIndex([_stamp(text) for text in texts]), frequency)
+    texts = [single_spaced(label) for label in labels]
+    return _from_texts(texts, frequency, dayfirst)
 
 
-def as_date(label: Any, index: pd.Index) -> Any:
-    """One date in the terms of `index`: a period of its frequency, or a whole number for undated data."""
+def as_date(label: object, index: pd.Index) -> pd.Period | int:
+    """One date in the terms of some data.
+
+    Args:
+        label: the user's date, which may lie outside the data.
+        index: the data's dates.
+
+    Returns:
+        A period of the data's frequency, or a whole number for undated data.
+
+    Raises:
+        DataError: if the label is not one such period.
+    """
     if not isinstance(index, pd.PeriodIndex):
         if isinstance(label, numbers.Integral):
             return int(label)
         raise DataError(
-            f"The data have no dates, so {label!r} cannot be placed. Give the data a PeriodIndex."
+            f"The data have no dates, so {label!r} cannot be placed. "
+            "Give the data a PeriodIndex."
         )
-    date = to_periods([label], index.freqstr)[0]
-    if date.freqstr[0] == index.freqstr[0] and not isinstance(label, pd.Period):
-        date = pd.Period(
-            str(date), index.freq
-        )  # a fiscal quarter or year goes by its own label
+    (date,) = to_periods([label], index.freqstr)
+    same_unit = date.freqstr[0] == index.freqstr[0]
+    if same_unit and not isinstance(label, pd.Period):
+        # A fiscal quarter or year goes by its own label.
+        date = pd.Period(str(date), index.freq)
     if date.freq != index.freq:
         raise DataError(
-            f"{label!r} is not one period of the data, which run from {index[0]} to {index[-1]}."
+            f"{label!r} is not one period of the data, "
+            f"which run from {index[0]} to {index[-1]}."
         )
     return date
 
 
-def offset(label: Any, index: pd.Index) -> int:
-    """How many periods `label` lies after the first date of `index`."""
+def offset(label: object, index: pd.Index) -> int:
+    """How many periods `label` lies after the first date of `index`. See `as_date`."""
     gap = as_date(label, index) - index[0]
-    return int(getattr(gap, "n", gap))
+    return int(gap.n if isinstance(index, pd.PeriodIndex) else gap)
 
 
 def following(index: pd.Index, count: int) -> pd.Index:
     """The `count` dates after the end of `index`."""
+    start = index[-1] + 1
     if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=count, name="date")
-    return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + count, name="date")
+        return pd.period_range(start, periods=count, name="date")
+    return pd.RangeIndex(start, start + count, name="date")

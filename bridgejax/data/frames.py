@@ -1,14 +1,14 @@
 """Check a user's DataFrame and reduce it to the columns that a model needs."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import looks_like_date, to_periods
+from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
 from bridgejax.errors import DataError, ModelError, listing, unknown
 
+#: What statistical offices and spreadsheets write for a missing value, in lower case.
 MISSING_MARKS = {
     "",
     ".",
@@ -17,8 +17,8 @@ MISSING_MARKS = {
     ":",
     "-",
     "--",
-    "\u2013",
-    "\u2014",
+    "\N{EN DASH}",
+    "\N{EM DASH}",
     "na",
     "n/a",
     "n.a.",
@@ -26,8 +26,11 @@ MISSING_MARKS = {
     "null",
     "none",
     "nd",
+    "#n/a",
+    "#na",
+    "<na>",
 }
-MISSING_MARKS |= {"#n/a", "#na", "<na>"}
+#: The usual names of a column of dates, in lower case.
 DATE_COLUMNS = (
     "date",
     "observation_date",
@@ -40,127 +43,206 @@ DATE_COLUMNS = (
 )
 
 
-def _plain(name: Any) -> str:
-    return " ".join(str(name).split()).casefold()
+def _normalised(name: object) -> str:
+    return single_spaced(name).casefold()
 
 
-def find_column(columns: Sequence[Any], name: str) -> int:
-    """The position of `name`, ignoring case and stray spaces unless it matches exactly."""
-    found = [i for i, column in enumerate(columns) if column == name]
-    found = found or [
-        i for i, column in enumerate(columns) if _plain(column) == _plain(name)
-    ]
-    if not found:
+def find_column(columns: Sequence[object], name: str) -> int:
+    """Find a column, ignoring case and stray spaces unless one matches exactly.
+
+    Args:
+        columns: the labels of a table.
+        name: the one wanted.
+
+    Returns:
+        Its position.
+
+    Raises:
+        DataError: if no column matches, or several do.
+    """
+    positions = [place for place, label in enumerate(columns) if label == name]
+    if not positions:
+        wanted = _normalised(name)
+        labels = [_normalised(label) for label in columns]
+        positions = [place for place, label in enumerate(labels) if label == wanted]
+    if not positions:
+        advice = "Rename a column, or add one of NaN if it is never seen."
+        raise DataError(f"{unknown('column', name, columns)} {advice}")
+    if len(positions) > 1:
+        matching = listing(columns[place] for place in positions)
         raise DataError(
-            unknown("column", name, columns)
-            + " Rename a column, or add one of NaN if it is never seen."
+            f"{len(positions)} columns match {name!r}: {matching}. Keep one."
         )
-    if len(found) > 1:
+    return positions[0]
+
+
+def _parse_numbers(column: pd.Series) -> np.ndarray:
+    """The values of a column that is not of a real numeric type."""
+    filled = column.astype(object).where(column.notna(), "")
+    texts = filled.map(str).str.strip().str.replace("\N{MINUS SIGN}", "-")
+    missing = texts.str.casefold().isin(MISSING_MARKS).to_numpy()
+    parsed = pd.to_numeric(texts.where(~missing), errors="coerce")
+    unreadable = parsed.isna().to_numpy() & ~missing
+    if unreadable.any():
+        row = int(unreadable.argmax())
         raise DataError(
-            f"{len(found)} columns match {name!r}: {listing(columns[i] for i in found)}. Keep one."
+            f"Column {column.name!r} holds {column.iloc[row]!r} at "
+            f"{column.index[row]}, which is not a number. "
+            "Correct it, or leave the cell empty if the value is missing."
         )
-    return found[0]
+    return texts.where(~missing, "nan").to_numpy(object).astype(float)
 
 
 def to_numbers(column: pd.Series) -> pd.Series:
-    """A column as float64, with NaN for missing values. Text and infinities are errors."""
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(
-        column
-    ):
+    """Check that a column holds numbers.
+
+    Args:
+        column: numbers, or texts of numbers and of `MISSING_MARKS`.
+
+    Returns:
+        The column as float64, with NaN for missing values.
+
+    Raises:
+        DataError: for any other text, and for an infinity.
+    """
+    types = pd.api.types
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        text = (
-            column.astype(object)
-            .where(column.notna(), "")
-            .map(str)
-            .str.strip()
-            .str.replace("\u2212", "-")
-        )
-        missing = text.str.casefold().isin(MISSING_MARKS).to_numpy()
-        unread = (
-            pd.to_numeric(text.where(~missing), errors="coerce").isna().to_numpy()
-            & ~missing
-        )
-        if unread.any():
-            at = int(unread.argmax())
-            raise DataError(
-                f"Column {column.name!r} holds {column.iloc[at]!r} at {column.index[at]}, which is not a number. "
-                "Correct it, or leave the cell empty if the value is missing."
-            )
-        values = text.where(~missing, "nan").to_numpy(object).astype(float)
-    if np.isinf(values).any():
-        date = column.index[int(np.isinf(values).argmax())]
+        values = _parse_numbers(column)
+    infinite = np.isinf(values)
+    if infinite.any():
+        date = column.index[int(infinite.argmax())]
         raise DataError(
-            f"Column {column.name!r} is infinite at {date}. Correct it, or mark it missing with NaN."
+            f"Column {column.name!r} is infinite at {date}. "
+            "Correct it, or mark it missing with NaN."
         )
     return pd.Series(values, column.index, name=column.name)
 
 
-def dated(data: Any) -> pd.DataFrame:
-    """`data` in order of time, on a PeriodIndex or, if it has no dates, on whole numbers."""
+def _index_by_date_column(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its first column of dates, if it has one, as the index."""
+    for place, name in enumerate(table.columns):
+        if _normalised(name) in DATE_COLUMNS and looks_like_date(table.iloc[0, place]):
+            dates = to_periods(list(table.iloc[:, place]))
+            others = np.delete(np.arange(len(table.columns)), place)
+            return table.iloc[:, others].set_axis(dates)
+    return table
+
+
+def dated(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """Put a user's data in order of time.
+
+    Args:
+        data: with dates in the index or in one of `DATE_COLUMNS`, or with none.
+
+    Returns:
+        A table on a PeriodIndex or, if it has no dates, on whole numbers.
+
+    Raises:
+        DataError: if it is not a table with rows, or a date is unreadable or repeated.
+    """
     if isinstance(data, pd.Series):
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"data must be a pandas DataFrame with named columns, not {type(data).__name__}."
+            "data must be a pandas DataFrame with named columns, "
+            f"not {type(data).__name__}."
         )
     if len(data) == 0:
         raise DataError("The data have no rows.")
     index = data.index
     if pd.api.types.is_integer_dtype(index):
-        named = [
-            i for i, column in enumerate(data.columns) if _plain(column) in DATE_COLUMNS
-        ]
-        named = [i for i in named if looks_like_date(data.iloc[0, i])]
-        if named:
-            index = to_periods(list(data.iloc[:, named[0]]))
-            data = data.iloc[:, [i for i in range(data.shape[1]) if i != named[0]]]
+        data = _index_by_date_column(data)
+        index = data.index
     elif not isinstance(index, pd.PeriodIndex) or index.hasnans:
         index = to_periods(index)
     if index.has_duplicates:
+        repeated = index[index.duplicated()]
         raise DataError(
-            f"The date {index[index.duplicated()][0]} appears more than once. Keep one row for each date."
+            f"The date {repeated[0]} appears more than once. "
+            "Keep one row for each date."
         )
     return data.set_axis(index.rename("date")).sort_index()
 
 
-def observations(data: Any, names: Sequence[str]) -> pd.DataFrame:
-    """The named columns as float64, one row for each period, without empty rows at the end."""
-    data = dated(data)
-    steps = np.diff(
-        data.index.asi8 if isinstance(data.index, pd.PeriodIndex) else data.index
-    )
-    if (steps != 1).any():
-        before, after = data.index[int((steps != 1).argmax()) :][:2]
+def _check_consecutive(index: pd.Index) -> None:
+    ordinals = index.asi8 if isinstance(index, pd.PeriodIndex) else index
+    skips = np.diff(ordinals) != 1
+    if skips.any():
+        row = int(skips.argmax())
         raise DataError(
-            f"The data skip from {before} to {after}. Add the dates in between, with NaN where unknown."
+            f"The data skip from {index[row]} to {index[row + 1]}. "
+            "Add the dates in between, with NaN where unknown."
         )
-    columns = list(data.columns)
-    table = pd.DataFrame(
-        {name: to_numbers(data.iloc[:, find_column(columns, name)]) for name in names}
-    )
-    present = np.flatnonzero(table.notna().any(axis=1))
-    if len(present) == 0:
+
+
+def observations(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.DataFrame:
+    """The part of a user's data that a model reads.
+
+    Args:
+        data: as `dated` takes it.
+        names: the columns wanted.
+
+    Returns:
+        Those columns as float64, one row for each period, without empty rows at the
+        end.
+
+    Raises:
+        DataError: if the dates have gaps, a column is missing or not numeric, or there
+            is no value at all.
+    """
+    data = dated(data)
+    _check_consecutive(data.index)
+    labels = list(data.columns)
+    columns = {}
+    for name in names:
+        column = data.iloc[:, find_column(labels, name)]
+        columns[name] = to_numbers(column)
+    table = pd.DataFrame(columns)
+    rows_with_values = np.flatnonzero(table.notna().any(axis=1))
+    if len(rows_with_values) == 0:
         raise DataError(f"The data hold no value of {listing(names)}.")
-    return table.iloc[: present[-1] + 1]
+    return table.iloc[: rows_with_values[-1] + 1]
 
 
-def one_for_each(what: str, value: Any, names: Sequence[Any]) -> np.ndarray:
-    """A number for each name, from one number, a list in the names' order, or a dict or Series by name."""
-    if isinstance(value, Mapping) or (
-        isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
-    ):
-        if len(value) != len(names) or set(value.keys()) != set(names):
-            raise ModelError(
-                f"{what} must have the labels {listing(names)}, not {listing(value.keys())}."
-            )
-        value = [value[name] for name in names]
-    try:
-        array = np.asarray(value, float)
-    except (TypeError, ValueError):
-        array = np.asarray(np.nan)
-    if array.shape not in ((), (len(names),)) or not np.isfinite(array).all():
+def _in_order_of_names(what: str, value: object, names: Sequence[Hashable]) -> object:
+    """The entries of a dict or a labelled Series as a list; anything else as it is."""
+    if not isinstance(value, Mapping | pd.Series):
+        return value
+    labels = value.keys()
+    if isinstance(labels, pd.RangeIndex):  # a Series without labels
+        return value
+    if len(labels) != len(names) or set(labels) != set(names):
         raise ModelError(
-            f"{what} must be one number, or one for each of the {len(names)}: {listing(names)}."
+            f"{what} must have the labels {listing(names)}, not {listing(labels)}."
         )
-    return np.broadcast_to(array, (len(names),))
+    return [value[name] for name in names]
+
+
+def one_for_each(what: str, value: object, names: Sequence[Hashable]) -> np.ndarray:
+    """Check a setting that has a number for each name.
+
+    Args:
+        what: what messages call the setting.
+        value: one number, a list in the names' order, or a dict or Series by name.
+        names: the names.
+
+    Returns:
+        A read-only array of shape (len(names),).
+
+    Raises:
+        ModelError: if the labels or the length differ, or a number is not finite.
+    """
+    ordered = _in_order_of_names(what, value, names)
+    try:
+        array = np.asarray(ordered, float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)  # refused below
+    shape = (len(names),)
+    if array.shape not in ((), shape) or not np.isfinite(array).all():
+        raise ModelError(
+            f"{what} must be one number, or one for each of the {len(names)}: "
+            f"{listing(names)}."
+        )
+    return np.broadcast_to(array, shape)

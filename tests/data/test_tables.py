@@ -6,14 +6,9 @@ from hypothesis import strategies as st
 
 import bridgejax as bj
 from bridgejax.data import grids
-from bridgejax.data.frames import observations
-from tests.support import quarterly, shared, shared_data
+from tests.data.clean import CLEAN
+from tests.support import quarterly, shared
 
-CLEAN = quarterly(
-    [[1234.5, -0.25], [1240.0, np.nan], [1251.25, 3.0], [1260.5, 0.125], [1270.0, 1.0]],
-    ["GDP", "Rate é"],
-    "2020Q1",
-).rename_axis("date")
 CELLS = [
     ["1234.5", "-0.25"],
     ["1240", ""],
@@ -57,21 +52,19 @@ def text(
     gap=False,
     end="\n",
 ):
-    rows = [
-        [
-            date(period),
-            *(cell.replace(".", ",") if delimiter == ";" else cell for cell in cells),
-        ]
-        for period, cells in zip(CLEAN.index, CELLS, strict=True)
-    ]
-    lines = [
-        delimiter.join(pad + (cell or missing) + pad for cell in row)
-        for row in [["date", *CLEAN], *(rows[::-1] if newest_first else rows)]
-    ]
-    return (
-        end.join([*before, *lines[:3], *["", delimiter * 2] * gap, *lines[3:], *after])
-        + end
-    )
+    """`CLEAN` as the text of a file that was written with these habits."""
+    decimal = "," if delimiter == ";" else "."
+    rows = []
+    for period, cells in zip(CLEAN.index, CELLS, strict=True):
+        rows.append([date(period), *(cell.replace(".", decimal) for cell in cells)])
+    if newest_first:
+        rows.reverse()
+    lines = []
+    for row in [["date", *CLEAN], *rows]:
+        lines.append(delimiter.join(pad + (cell or missing) + pad for cell in row))
+    if gap:
+        lines[3:3] = ["", delimiter * 2]
+    return end.join([*before, *lines, *after]) + end
 
 
 @pytest.mark.parametrize("form", DATES)
@@ -89,7 +82,7 @@ def test_date_forms(read, form):
     pad=st.sampled_from(["", " ", "\u00a0"]),
     newest_first=st.booleans(),
     before=st.sampled_from([(), ("US data, quarterly", ""), ("Updated 2021-05-01",)]),
-    after=st.sampled_from([(), ("", "ParameterDraws: statistics office")]),
+    after=st.sampled_from([(), ("", "Source: statistics office")]),
     gap=st.booleans(),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
 )
@@ -113,14 +106,8 @@ def test_legacy_code_pages_and_grouped_thousands(read):
 
 def test_other_layouts_and_excel(read, tmp_path):
     pd.testing.assert_frame_equal(read(CLEAN.T.to_csv()), CLEAN)
-    pd.testing.assert_frame_equal(
-        read(
-            CLEAN.assign(year=CLEAN.index.year, quarter=CLEAN.index.quarter).to_csv(
-                index=False
-            )
-        ),
-        CLEAN,
-    )
+    apart = CLEAN.assign(year=CLEAN.index.year, quarter=CLEAN.index.quarter)
+    pd.testing.assert_frame_equal(read(apart.to_csv(index=False)), CLEAN)
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         pd.DataFrame([["Read me"]]).to_excel(book, sheet_name="notes")
         CLEAN.to_timestamp().to_excel(book, sheet_name="data", startrow=3, startcol=1)
@@ -223,115 +210,32 @@ def test_a_huge_file_is_refused_unread(tmp_path):
     ],
 )
 def test_downloads(name, date_column, value_column, first, skipped):
-    table, raw = (
-        bj.read_table(shared(f"data/downloads/{name}")),
-        pd.read_csv(shared(f"data/downloads/{name}"))[skipped:],
-    )
-    column = (
-        raw.columns[value_column] if isinstance(value_column, int) else value_column
-    )
-    assert (
-        str(table.index[0]) == first
-        and (np.diff(table.index.asi8) == 1).all()
-        and (table.dtypes == "float64").all()
-    )
+    path = shared(f"data/downloads/{name}")
+    table = bj.read_table(path)
+    raw = pd.read_csv(path)[skipped:]
+    if isinstance(value_column, int):
+        value_column = raw.columns[value_column]
+    assert str(table.index[0]) == first
+    assert (np.diff(table.index.asi8) == 1).all()
+    assert (table.dtypes == "float64").all()
     assert date_column not in table
-    np.testing.assert_allclose(table[column], raw[column].astype(float))
+    np.testing.assert_allclose(table[value_column], raw[value_column].astype(float))
 
 
 def test_eurostat_long_form():
     path = shared("data/downloads/namq_10_gdp_d1.csv")
-    table, raw = bj.read_table(path), pd.read_csv(path)
-    assert (
-        table.notna().sum(axis=None) == raw["OBS_VALUE"].notna().sum()
-        and table.iloc[0, 0] == raw["OBS_VALUE"][0]
-    )
+    table = bj.read_table(path)
+    values = pd.read_csv(path)["OBS_VALUE"]
+    assert table.notna().sum(axis=None) == values.notna().sum()
+    assert table.iloc[0, 0] == values[0]
 
 
 def test_long_form_with_several_series(read):
     table = read(
-        "geo,Country,TIME_PERIOD,OBS_VALUE,OBS_FLAG\nES,Spain,2020-Q1,1.5,\nES,Spain,2020-Q2,2.5,p\nFR,France,2020-Q2,3.5,\n"
+        "geo,Country,TIME_PERIOD,OBS_VALUE,OBS_FLAG\n"
+        "ES,Spain,2020-Q1,1.5,\n"
+        "ES,Spain,2020-Q2,2.5,p\n"
+        "FR,France,2020-Q2,3.5,\n"
     )
-    pd.testing.assert_frame_equal(
-        table,
-        quarterly([[1.5, np.nan], [2.5, 3.5]], ["ES", "FR"], "2020Q1").rename_axis(
-            "date"
-        ),
-    )
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda t: t.iloc[::-1, ::-1].assign(note="text"),
-        lambda t: t.rename(columns=lambda name: f" {name.upper()}"),
-        lambda t: t.to_timestamp(how="end").tz_localize("UTC"),
-        lambda t: t.convert_dtypes(),
-        lambda t: t.astype(str).set_axis(t.index.astype(str)),
-        lambda t: t.reset_index(),
-        lambda t: t.reindex(pd.period_range("2020Q1", periods=7, freq="Q")),
-    ],
-)
-def test_data_frames_as_people_have_them(change):
-    pd.testing.assert_frame_equal(observations(change(CLEAN), list(CLEAN)), CLEAN)
-
-
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        (CLEAN.drop(CLEAN.index[2]), "skip from 2020Q2 to 2020Q4"),
-        (CLEAN.iloc[[0, 1, 1]], "2020Q2 appears more than once"),
-        (CLEAN.replace(1240.0, np.inf), "'GDP' is infinite at 2020Q2"),
-        (CLEAN.astype(object).replace(1240.0, "high"), "'GDP' holds 'high' at 2020Q2"),
-        (CLEAN.rename(columns={"GDP": "GNP"}), "Did you mean 'GNP'"),
-        (CLEAN.to_numpy(), "must be a pandas DataFrame"),
-    ],
-)
-def test_bad_data_frames(data, message):
-    with pytest.raises(bj.DataError, match=message):
-        observations(data, list(CLEAN))
-
-
-def test_data_on_the_wrong_scale_warn():
-    model, data = bj.models.an_schorfheide(), bj.datasets.us_macro()
-    model.check_data(data)
-    with pytest.warns(
-        bj.BridgeWarning, match=r"'gdp_growth' averages 2.*percent per quarter"
-    ):
-        model.check_data(data.assign(gdp_growth=4 * data["gdp_growth"]))
-
-
-def test_transformations():
-    monthly = pd.Series(
-        np.exp(np.arange(8) / 100),
-        pd.period_range("2020-01", periods=8, freq="M"),
-        name="x",
-    )
-    np.testing.assert_allclose(
-        bj.transforms.annualise(bj.transforms.log_growth(monthly))[1:], 12
-    )
-    for how, value in (
-        ("mean", monthly[3:6].mean()),
-        ("sum", monthly[3:6].sum()),
-        ("last", monthly.iloc[5]),
-    ):
-        result = bj.transforms.to_quarterly(monthly, how)
-        assert result["2020Q2"] == pytest.approx(value) and np.isnan(result["2020Q3"])
-    with pytest.raises(bj.DataError, match="not positive at 2020-01"):
-        bj.transforms.log_growth(monthly - 1)
-
-
-def test_smets_wouters_recipe_reproduces_the_next_vintage():
-    """Five months younger, it differs only in its last quarters and so in the ends of the smoothed population."""
-    ours = bj.transforms.smets_wouters(shared_data("us_nominal_2016-08-12"))[
-        "1965Q4":"2012Q4"
-    ]
-    gaps = (
-        (
-            ours
-            - shared_data("cai_swff_vintage_2017-01-10").loc[ours.index, ours.columns]
-        )
-        .abs()
-        .max()
-    )
-    assert (gaps.drop("hours") < 0.005).all() and gaps["hours"] < 0.05, gaps
+    expected = quarterly([[1.5, np.nan], [2.5, 3.5]], ["ES", "FR"], "2020Q1")
+    pd.testing.assert_frame_equal(table, expected.rename_axis("date"))

@@ -1,0 +1,11 @@
+"""The table that every untidy version of it must be read as."""
+
+import numpy as np
+
+from tests.support import quarterly
+
+CLEAN = quarterly(
+    [[1234.5, -0.25], [1240.0, np.nan], [1251.25, 3.0], [1260.5, 0.125], [1270.0, 1.0]],
+    ["GDP", "Rate é"],
+    "2020Q1",
+).rename_axis("date")
