@@ -1,4 +1,4 @@
-"""The exceptions and the warning that bridgejax raises, and the checks that many callers share."""
+"""The exceptions and the warning of bridgejax, and checks that many callers share."""
 
 import difflib
 import numbers
@@ -6,7 +6,11 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from types import FrameType
 from typing import Any
+
+#: How many of the known names the message about an unknown one shows.
+_MOST_ALTERNATIVES = 40
 
 
 class BridgeError(Exception):
@@ -33,38 +37,67 @@ class BridgeWarning(UserWarning):
     """A result was computed but should be checked before it is trusted."""
 
 
+def _is_internal(frame: FrameType) -> bool:
+    """Whether the frame runs this package's code, or a decorator around it."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    filename = frame.f_code.co_filename
+    return filename.startswith(package) or "contextlib" in filename
+
+
 def warn(message: str) -> None:
     """Issue a `BridgeWarning` that points at the first caller outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package)
-        or "contextlib" in frame.f_code.co_filename
-    ):
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and _is_internal(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, BridgeWarning, stacklevel=level)
 
 
-def listing(names: Iterable[Any], most: int = 12) -> str:
+def listing(names: Iterable[object], most: int = 12) -> str:
     """Names joined by commas, cut short after `most` of them."""
-    items = [str(name) for name in names]
-    return ", ".join(items[:most]) + (
-        f" and {len(items) - most} more" if len(items) > most else ""
-    )
+    texts = [str(name) for name in names]
+    shown = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{shown} and {len(texts) - most} more"
+    return shown
 
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
-    """The message for a name that is not among the `known` ones, with the nearest match."""
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """The message for a name that is not among the known ones.
+
+    Args:
+        kind: what is named, such as "shock".
+        name: the user's name for it.
+        known: the names that exist.
+
+    Returns:
+        A message with the nearest match and the alternatives.
+    """
     names = [str(item) for item in known]
-    close = difflib.get_close_matches(str(name), names, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    return f"Unknown {kind} {name!r}.{hint} Available: {listing(names, 40) or 'none'}."
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    available = listing(names, _MOST_ALTERNATIVES) or "none"
+    return f"Unknown {kind} {name!r}.{hint} Available: {available}."
 
 
 def choice(
-    kind: str, value: Any, options: Iterable[str], error: type[BridgeError] = ModelError
+    kind: str,
+    value: object,
+    options: Iterable[str],
+    error: type[BridgeError] = ModelError,
 ) -> str:
-    """Return `value` if it is one of `options`."""
+    """Check that an argument is one of a few strings.
+
+    Args:
+        kind: what the message calls the argument.
+        value: the user's value.
+        options: the strings allowed.
+        error: what to raise for any other value.
+
+    Returns:
+        `value`.
+    """
     options = list(options)
     if not isinstance(value, str) or value not in options:
         raise error(unknown(kind, value, options))
@@ -72,14 +105,21 @@ def choice(
 
 
 def whole_number(
-    name: str, value: Any, least: int = 1, error: type[BridgeError] = ModelError
+    name: str, value: object, least: int = 1, error: type[BridgeError] = ModelError
 ) -> int:
-    """Return `value` as an int if it is a whole number of at least `least`."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or int(value) < least
-    ):
+    """Check that an argument is a whole number. True and False are not.
+
+    Args:
+        name: what the message calls the argument.
+        value: the user's value.
+        least: the smallest number allowed.
+        error: what to raise for any other value.
+
+    Returns:
+        `value` as an int.
+    """
+    is_flag = isinstance(value, bool)
+    if is_flag or not isinstance(value, numbers.Integral) or int(value) < least:
         raise error(
             f"{name} must be a whole number of at least {least}, not {value!r}."
         )
@@ -89,7 +129,16 @@ def whole_number(
 def distinct_names(
     kind: str, names: str | Sequence[str], error: type[BridgeError] = ModelError
 ) -> tuple[str, ...]:
-    """One name or several as a tuple of distinct strings."""
+    """Check that an argument is one name, or several that differ.
+
+    Args:
+        kind: what the message calls the argument.
+        names: the user's value.
+        error: what to raise for any other value.
+
+    Returns:
+        The names, in their order.
+    """
     if not isinstance(names, Iterable):
         raise error(f"{kind} must be a list of names, not {names!r}.")
     result = (names,) if isinstance(names, str) else tuple(names)
@@ -103,8 +152,22 @@ def distinct_names(
     return result
 
 
-def dictionary(name: str, value: Any, example: str) -> dict[Any, Any]:
-    """A copy of `value` if it is a mapping; None gives an empty one."""
-    if not isinstance(value, Mapping | None):
+def dictionary(name: str, value: object, example: str) -> dict[Any, Any]:
+    """Check that an argument is a mapping or None.
+
+    Args:
+        name: what the message calls the argument.
+        value: the user's value.
+        example: a valid value, as the message shows it.
+
+    Returns:
+        A copy of `value`, whose entries are not checked; for None, an empty dict.
+
+    Raises:
+        ModelError: for any other value.
+    """
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
         raise ModelError(f"{name} must be a dict such as {example}, not {value!r:.80}.")
-    return dict(value or {})
+    return dict(value)

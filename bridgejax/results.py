@@ -1,33 +1,38 @@
-"""What all result objects share: a short repr, a table in notebooks, and an xarray tree."""
+"""What all results share: a short repr, a table in notebooks, and an xarray tree."""
 
 import abc
 import html
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.errors import ModelError
 
+# These would slow the import of the package, so they are imported where they are used.
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 QUANTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
+_MOST_NOTEBOOK_ROWS = 40
 
 
 class Result(abc.ABC):
     """A result: `repr`, `summary()`, `plot()` and `to_datatree()`."""
 
     @abc.abstractmethod
-    def _headline(self) -> str: ...
+    def _headline(self) -> str:
+        """One line on what the result holds, for its repr."""
 
     @abc.abstractmethod
     def summary(self) -> pd.DataFrame:
         """The main numbers as a table."""
 
     @abc.abstractmethod
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the result, on `ax` if given, and return the figure."""
 
     @abc.abstractmethod
@@ -39,94 +44,123 @@ class Result(abc.ABC):
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(
-            max_rows=40, float_format=lambda value: f"{value:.4g}"
+            max_rows=_MOST_NOTEBOOK_ROWS, float_format=lambda value: f"{value:.4g}"
         )
-        return f"<p><b>{type(self).__name__}</b>: {html.escape(self._headline())}</p>{table}"
+        headline = html.escape(self._headline())
+        return f"<p><b>{type(self).__name__}</b>: {headline}</p>{table}"
 
 
 def describe_draws(
     draws: np.ndarray, index: pd.Index, quantiles: Sequence[float] = QUANTILES
 ) -> pd.DataFrame:
-    """The mean, sd and quantiles over the leading axis; the other axes, flattened, are the rows."""
-    quantiles = np.atleast_1d(quantiles).tolist()
-    if not all(0 <= q <= 1 for q in quantiles):
-        raise ModelError(f"quantiles must lie between 0 and 1, not {quantiles}.")
-    draws = draws.reshape(len(draws), -1)
-    columns = {
-        "mean": draws.mean(axis=0),
-        "sd": draws.std(axis=0, ddof=min(len(draws) - 1, 1)),
-    }
-    columns |= {
-        f"{100 * q:g}%": row
-        for q, row in zip(quantiles, np.quantile(draws, quantiles, axis=0), strict=True)
-    }
+    """The mean, standard deviation and quantiles of equally weighted draws.
+
+    Args:
+        draws: (draws, ...). The later axes, flattened, become the rows.
+        index: the labels of the rows.
+        quantiles: probabilities.
+
+    Returns:
+        A table with the columns "mean", "sd", and one such as "5%" for each quantile.
+
+    Raises:
+        ModelError: if a probability is not between 0 and 1.
+    """
+    probabilities = np.atleast_1d(quantiles).tolist()
+    if not all(0 <= probability <= 1 for probability in probabilities):
+        raise ModelError(f"quantiles must lie between 0 and 1, not {probabilities}.")
+    flat = draws.reshape(len(draws), -1)
+    correction = min(len(flat) - 1, 1)  # a single draw has sd zero, not NaN
+    columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=correction)}
+    values = np.quantile(flat, probabilities, axis=0)
+    for probability, value in zip(probabilities, values, strict=True):
+        columns[f"{100 * probability:g}%"] = value
     return pd.DataFrame(columns, index)
 
 
 def scalar_draws(params: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Draws with one column for each number, named like `ar[0, 1]`."""
-    columns = {
-        f"{name}{list(at) if at else ''}": draws[(slice(None), *at)]
-        for name, draws in params.items()
-        for at in np.ndindex(draws.shape[1:])
-    }
+    """Draws of parameters as one table.
+
+    Args:
+        params: for each name, draws of shape (draws, ...).
+
+    Returns:
+        A row for each draw, and a column for each number, named like `ar[0, 1]`.
+    """
+    columns = {}
+    for name, draws in params.items():
+        for entry in np.ndindex(draws.shape[1:]):
+            subscript = str(list(entry)) if entry else ""
+            columns[f"{name}{subscript}"] = draws[:, *entry]
     return pd.DataFrame(columns)
 
 
-def _coordinate(labels: Any) -> np.ndarray:
-    return (
-        labels.to_timestamp().to_numpy()
-        if isinstance(labels, pd.PeriodIndex)
-        else np.asarray(labels)
-    )
+def _coordinate(labels: object) -> np.ndarray:
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp().to_numpy()
+    return np.asarray(labels)
 
 
 def dataset(
     arrays: Mapping[str, np.ndarray],
-    axes: Mapping[str, Any] | None = None,
+    axes: Mapping[str, object] | None = None,
     *,
     draws: bool = True,
 ) -> "xr.Dataset":
-    """Arrays on ArviZ's `chain` and `draw` axes and on the labelled `axes`; any others are numbered."""
-    import xarray as xr  # here, because it slows the import of the package
+    """Arrays with labelled axes, as ArviZ expects them.
 
-    axes, variables = dict(axes or {}), {}
+    Args:
+        arrays: each of shape (draws, *axes, ...). Any further axes are numbered.
+        axes: the labels of each axis that the arrays share, by its name.
+        draws: whether the arrays have the leading axis of draws. It becomes ArviZ's
+            `draw`, in a single `chain`.
+
+    Returns:
+        One variable for each array.
+    """
+    import xarray as xr
+
+    shared_axes = dict(axes or {})
     if draws:
-        axes = {
-            "chain": [0],
-            "draw": range(len(next(iter(arrays.values()), []))),
-            **axes,
-        }
+        count = len(next(iter(arrays.values()))) if arrays else 0
+        shared_axes = {"chain": [0], "draw": range(count), **shared_axes}
+    variables = {}
     for name, array in arrays.items():
-        array = array[None] if draws else array
-        variables[name] = (
-            [*axes, *(f"{name}_dim_{i}" for i in range(array.ndim - len(axes)))],
-            array,
-        )
-    return xr.Dataset(
-        variables, {name: _coordinate(labels) for name, labels in axes.items()}
-    )
+        values = array[None] if draws else array
+        unlabelled = values.ndim - len(shared_axes)
+        own_axes = [f"{name}_dim_{number}" for number in range(unlabelled)]
+        variables[name] = ([*shared_axes, *own_axes], values)
+    coordinates = {name: _coordinate(labels) for name, labels in shared_axes.items()}
+    return xr.Dataset(variables, coordinates)
 
 
 def table_dataset(table: pd.DataFrame) -> "xr.Dataset":
-    """A dated table, without draws."""
-    return dataset(
-        {str(name): table[name].to_numpy() for name in table},
-        {"date": table.index},
-        draws=False,
-    )
+    """A dated table, without draws, as one variable for each column."""
+    columns = {str(name): table[name].to_numpy() for name in table}
+    return dataset(columns, {"date": table.index}, draws=False)
+
+
+def _without_slashes(group: "xr.Dataset") -> "xr.Dataset":
+    return group.rename({name: str(name).replace("/", "_") for name in group})
 
 
 def datatree(
-    attributes: Mapping[str, Any] | None = None, **groups: "xr.Dataset"
+    attributes: Mapping[str, object] | None = None, **groups: "xr.Dataset"
 ) -> "xr.DataTree":
-    """A tree of groups. A slash, which xarray forbids in a name, becomes an underscore."""
+    """Gather datasets in a tree that ArviZ reads.
+
+    Args:
+        attributes: of the tree's root.
+        **groups: the datasets by name. A slash in the name of a variable, which xarray
+            forbids, becomes an underscore.
+
+    Returns:
+        A tree with one child for each group.
+    """
     import xarray as xr
 
-    renamed = {
-        key: data.rename({name: str(name).replace("/", "_") for name in data})
-        for key, data in groups.items()
-    }
-    tree = xr.DataTree.from_dict(renamed)
-    tree.attrs.update({"inference_library": "bridgejax", **(attributes or {})})
+    children = {name: _without_slashes(group) for name, group in groups.items()}
+    tree = xr.DataTree.from_dict(children)
+    tree.attrs["inference_library"] = "bridgejax"
+    tree.attrs.update(attributes or {})
     return tree

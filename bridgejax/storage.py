@@ -1,21 +1,50 @@
 """Open what `Posterior.save` and `Forecast.save` wrote."""
 
-from typing import Any
+from collections.abc import Callable
 
 from bridgejax.data import archive
 from bridgejax.errors import DataError
 from bridgejax.families.protocol import Family
-from bridgejax.inference.posterior import restore_posterior
-from bridgejax.scenarios.result import restore_forecast
+from bridgejax.inference.posterior import Posterior, restore_posterior
+from bridgejax.scenarios.result import Forecast, restore_forecast
+
+_RESTORERS: dict[str, Callable[..., Posterior | Forecast]] = {
+    "posterior": restore_posterior,
+    "forecast": restore_forecast,
+}
 
 
-def load(path: archive.PathLike, model: Family | None = None) -> Any:
-    """A saved `Posterior` or `Forecast`. `model` is needed only for a model that holds your own code."""
+def load(path: archive.PathLike, model: Family | None = None) -> Posterior | Forecast:
+    """Read a saved `Posterior` or `Forecast`.
+
+    Args:
+        path: a file that `save` wrote.
+        model: the model that was saved. It is needed only for a model that holds your
+            own code, which a file cannot.
+
+    Returns:
+        The posterior or the forecast.
+
+    Raises:
+        DataError: if the file is missing, damaged, of a newer format or a checkpoint.
+        ModelError: if `model` is needed and not given, or is not the one saved.
+
+    Example:
+        >>> import tempfile, jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     posterior.save(f"{folder}/posterior.bjx")
+        ...     loaded = bj.load(f"{folder}/posterior.bjx")
+        >>> loaded.model.observables
+        ('inflation', 'ffr')
+    """
     with archive.reading(path) as (kind, content):
         if kind == "checkpoint":
             raise DataError(
-                f"{path} is a checkpoint. Repeat the call that wrote it, with the same checkpoint=, to resume."
+                f"{path} is a checkpoint. Repeat the call that wrote it, "
+                "with the same checkpoint=, to resume."
             )
-        return {"posterior": restore_posterior, "forecast": restore_forecast}[kind](
-            content, model
-        )
+        restore = _RESTORERS[kind]  # `reading` reports any other kind as damage
+        return restore(content, model)

@@ -1,9 +1,13 @@
-"""The prior of one parameter: a numpyro distribution, perhaps truncated, and its map to free space."""
+"""The prior of one parameter: its density, its draws and its map to free space.
+
+`Marginal` is one of the library's own distributions, perhaps truncated.
+`NumpyroMarginal` gives the same methods to any numpyro distribution.
+"""
 
 import copy
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +20,28 @@ from numpyro.distributions.transforms import PowerTransform, Transform, biject_t
 
 from bridgejax.backend.constants import constant
 from bridgejax.backend.parallel import compiled
-from bridgejax.backend.runtime import host_generator
+from bridgejax.backend.runtime import PyTree, host_generator
 from bridgejax.errors import ModelError
+
+#: How often a draw outside the bounds is repeated before giving up.
+_MOST_ATTEMPTS = 10_000
+
+
+class _Form(NamedTuple):
+    """A parametric family of distributions.
+
+    Attributes:
+        distribution: makes the numpyro distribution from the natural parameters.
+        draw: takes a NumPy generator, the natural parameters and a count. Drawing on
+            the host takes microseconds; compiling JAX's gamma sampler takes seconds.
+        least: the lower end of the support.
+        most: the upper end.
+    """
+
+    distribution: Callable[..., dist.Distribution]
+    draw: Callable[..., np.ndarray]
+    least: float = -np.inf
+    most: float = np.inf
 
 
 def _root_inverse_gamma(
@@ -29,27 +53,26 @@ def _root_inverse_gamma(
     )
 
 
-# For each family: its numpyro distribution, the ends of its support, and a NumPy sampler. Drawing on the
-# host takes microseconds, where compiling JAX's gamma sampler takes seconds.
-_FAMILIES: dict[
-    str,
-    tuple[Callable[..., dist.Distribution], float, float, Callable[..., np.ndarray]],
-] = {
-    "normal": (dist.Normal, -np.inf, np.inf, np.random.Generator.normal),
-    "laplace": (dist.Laplace, -np.inf, np.inf, np.random.Generator.laplace),
-    "uniform": (dist.Uniform, -np.inf, np.inf, np.random.Generator.uniform),
-    "beta": (dist.Beta, 0.0, 1.0, np.random.Generator.beta),
-    "gamma": (
-        dist.Gamma,
-        0.0,
-        np.inf,
-        lambda rng, a, b, size: rng.gamma(a, 1 / b, size),
-    ),
-    "root_inverse_gamma": (
-        _root_inverse_gamma,
-        0.0,
-        np.inf,
-        lambda rng, a, b, size: rng.gamma(a, 1 / b, size) ** -0.5,
+def _draw_gamma(
+    generator: np.random.Generator, shape: np.ndarray, rate: np.ndarray, count: int
+) -> np.ndarray:
+    return generator.gamma(shape, 1 / rate, count)
+
+
+def _draw_root_inverse_gamma(
+    generator: np.random.Generator, shape: np.ndarray, rate: np.ndarray, count: int
+) -> np.ndarray:
+    return _draw_gamma(generator, shape, rate, count) ** -0.5
+
+
+_FORMS = {
+    "normal": _Form(dist.Normal, np.random.Generator.normal),
+    "laplace": _Form(dist.Laplace, np.random.Generator.laplace),
+    "uniform": _Form(dist.Uniform, np.random.Generator.uniform),
+    "beta": _Form(dist.Beta, np.random.Generator.beta, least=0.0, most=1.0),
+    "gamma": _Form(dist.Gamma, _draw_gamma, least=0.0),
+    "root_inverse_gamma": _Form(
+        _root_inverse_gamma, _draw_root_inverse_gamma, least=0.0
     ),
 }
 
@@ -57,7 +80,15 @@ _FAMILIES: dict[
 class Marginal:
     """A prior made by a function of `bridgejax.priors`.
 
-    It keeps its arguments in float64 and builds the distribution in the precision of each use.
+    It keeps its arguments in float64 and builds the distribution in the precision of
+    each use.
+
+    Attributes:
+        family: the name of the distribution.
+        arguments: its natural parameters, each of the parameter's shape.
+        lower: the lower bounds, of that shape, within the distribution's support.
+        upper: the upper bounds, likewise.
+        shape: the parameter's shape, to which all of these were broadcast.
     """
 
     def __init__(
@@ -68,180 +99,211 @@ class Marginal:
         upper: ArrayLike,
     ) -> None:
         self.family = family
-        _, self._least, self._most, self._draw = _FAMILIES[family]
-        bounds = (
-            np.maximum(np.asarray(lower, float), self._least),
-            np.minimum(np.asarray(upper, float), self._most),
-        )
+        self._form = _FORMS[family]
         *self.arguments, self.lower, self.upper = np.broadcast_arrays(
-            *(np.asarray(a, float) for a in arguments), *bounds
+            *(np.asarray(argument, float) for argument in arguments),
+            np.maximum(np.asarray(lower, float), self._form.least),
+            np.minimum(np.asarray(upper, float), self._form.most),
         )
         self.shape = self.lower.shape
         if not np.isfinite(self.arguments).all():
             raise ModelError(f"The arguments of a {family} prior must be finite.")
         if not (self.lower < self.upper).all():
             raise ModelError(
-                f"A {family} prior needs lower < upper within its support, not {lower!s} and {upper!s}."
+                f"A {family} prior needs lower < upper within its support, "
+                f"not {lower!s} and {upper!s}."
             )
-        if any(
-            np.isfinite(bound).any() != np.isfinite(bound).all()
-            for bound in (self.lower, self.upper)
-        ):
-            raise ModelError(
-                "In the prior of an array, a bound must be finite for all entries or for none."
-            )
+        for bound in (self.lower, self.upper):
+            is_finite = np.isfinite(bound)
+            if is_finite.any() != is_finite.all():
+                raise ModelError(
+                    "In the prior of an array, "
+                    "a bound must be finite for all entries or for none."
+                )
 
     def __repr__(self) -> str:
-        arguments = ", ".join(
-            np.array2string(argument, precision=4) for argument in self.arguments
+        texts = [np.array2string(value, precision=4) for value in self.arguments]
+        return (
+            f"<{self.family} prior with natural parameters ({', '.join(texts)}) "
+            f"on [{self.lower}, {self.upper}]>"
         )
-        return f"<{self.family} prior with natural parameters ({arguments}) on [{self.lower}, {self.upper}]>"
 
     def describe(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""
-        numbers = [
-            array.tolist() for array in (*self.arguments, self.lower, self.upper)
-        ]
         return {
             "family": self.family,
-            "arguments": numbers[:-2],
-            "lower": numbers[-2],
-            "upper": numbers[-1],
+            "arguments": [argument.tolist() for argument in self.arguments],
+            "lower": self.lower.tolist(),
+            "upper": self.upper.tolist(),
         }
 
     def _distribution(self) -> dist.Distribution:
-        return _FAMILIES[self.family][0](
-            *map(constant, self.arguments), validate_args=False
-        )
+        arguments = [constant(argument) for argument in self.arguments]
+        return self._form.distribution(*arguments, validate_args=False)
 
     def bijection(self) -> Transform:
         """The map from free space onto the support."""
-        lower, upper = constant(self.lower), constant(self.upper)
-        if np.isfinite(self.lower).all():
-            both = np.isfinite(self.upper).all()
-            return biject_to(
-                constraints.interval(lower, upper)
-                if both
-                else constraints.greater_than(lower)
-            )
-        return biject_to(
-            constraints.less_than(upper)
-            if np.isfinite(self.upper).all()
-            else constraints.real
-        )
+        lower = constant(self.lower)
+        upper = constant(self.upper)
+        bounded_below = np.isfinite(self.lower).all()
+        bounded_above = np.isfinite(self.upper).all()
+        if bounded_below and bounded_above:
+            return biject_to(constraints.interval(lower, upper))
+        if bounded_below:
+            return biject_to(constraints.greater_than(lower))
+        if bounded_above:
+            return biject_to(constraints.less_than(upper))
+        return biject_to(constraints.real)
 
     def log_prob(self, value: Array) -> Array:
-        """The log density, summed over entries and not renormalised for the bounds."""
-        inside = (
-            (value >= constant(self.lower))
-            & (value <= constant(self.upper))
-            & (value > self._least)
-            & (value < self._most)
-        )
-        middle = self.bijection()(jnp.zeros(self.shape))
-        return jnp.sum(
-            jnp.where(
-                inside,
-                self._distribution().log_prob(jnp.where(inside, value, middle)),
-                -jnp.inf,
-            )
-        )
+        """The log density, not renormalised for the bounds.
+
+        Args:
+            value: of the parameter's shape.
+
+        Returns:
+            The sum over the entries, (); -inf if one is outside the bounds.
+        """
+        in_bounds = (value >= constant(self.lower)) & (value <= constant(self.upper))
+        inside = in_bounds & (value > self._form.least) & (value < self._form.most)
+        # An entry outside is replaced, so that it leaves no NaN in a gradient.
+        interior_point = self.bijection()(jnp.zeros(self.shape))
+        distribution = self._distribution()
+        log_density = distribution.log_prob(jnp.where(inside, value, interior_point))
+        return jnp.sum(jnp.where(inside, log_density, -jnp.inf))
 
     def log_mass(self) -> float:
         """The log probability of the bounds under the untruncated prior."""
-        if (self.lower == self._least).all() and (self.upper == self._most).all():
+        open_below = (self.lower == self._form.least).all()
+        open_above = (self.upper == self._form.most).all()
+        if open_below and open_above:
             return 0.0
-        cdf = _cdf(
-            self.family, tuple(self.arguments), np.stack([self.lower, self.upper])
-        )
-        return float(np.log(np.abs(np.diff(cdf, axis=0))).sum())
+        bounds = np.stack([self.lower, self.upper])
+        at_bounds = _cdf(self.family, tuple(self.arguments), bounds)
+        masses = np.abs(np.diff(at_bounds, axis=0))
+        return float(np.log(masses).sum())
 
     def sample(self, key: Array, count: int) -> np.ndarray:
-        """Draws within the bounds."""
-        rng, shape = host_generator(key), (count, *self.shape)
-        draws = np.full(shape, np.nan)
-        for _ in range(10_000):
-            outside = ~((draws > self.lower) & (draws < self.upper))
-            if not outside.any():
+        """Draw within the bounds, by drawing again each entry that falls outside.
+
+        Args:
+            key: a random key.
+            count: the number of draws.
+
+        Returns:
+            (count, *shape).
+
+        Raises:
+            ModelError: if the bounds leave almost no probability.
+        """
+        generator = host_generator(key)
+        draws = np.full((count, *self.shape), np.nan)
+        arguments = [np.broadcast_to(value, draws.shape) for value in self.arguments]
+        for _ in range(_MOST_ATTEMPTS):
+            inside = (draws > self.lower) & (draws < self.upper)
+            if inside.all():
                 return draws
-            arguments = (
-                np.broadcast_to(argument, shape)[outside] for argument in self.arguments
-            )
-            draws[outside] = self._draw(rng, *arguments, outside.sum())
+            outside = ~inside
+            needed = [argument[outside] for argument in arguments]
+            draws[outside] = self._form.draw(generator, *needed, outside.sum())
         raise ModelError(
-            f"The bounds of {self!r} leave it almost no probability. Widen them or move the prior."
+            f"The bounds of {self!r} leave it almost no probability. "
+            "Widen them or move the prior."
         )
 
 
 @functools.partial(compiled, static=("family",))
 def _cdf(family: str, arguments: tuple[Array, ...], value: Array) -> Array:
-    """The distribution function, or one minus it."""
-    law = _FAMILIES[family][0](*arguments, validate_args=False)
+    """The distribution function; for a root inverse gamma, one minus it."""
+    law = _FORMS[family].distribution(*arguments, validate_args=False)
     if family == "root_inverse_gamma":
-        law, value = law.base_dist, value**-2
-    return jnp.where(
-        jnp.isinf(value), value > 0, law.cdf(jnp.where(jnp.isinf(value), 1.0, value))
-    )
+        law = law.base_dist  # that of the precision
+        value = value**-2
+    is_infinite = jnp.isinf(value)
+    at_infinity = value > 0
+    finite_value = jnp.where(jnp.isinf(value), 1.0, value)
+    return jnp.where(is_infinite, at_infinity, law.cdf(finite_value))
 
 
 def in_current_precision(law: dist.Distribution) -> dist.Distribution:
-    """A copy whose parameters have the current floating type, and which does not check its arguments."""
-    law = copy.copy(
-        jax.tree.map(
-            lambda x: (
-                jnp.asarray(constant(x), float) if jnp.result_type(x).kind == "f" else x
-            ),
-            law,
-        )
-    )
-    law._validate_args = False
-    return law
+    """Prepare a user's distribution for use in traced code.
+
+    Args:
+        law: a numpyro distribution.
+
+    Returns:
+        A copy whose parameters have the current floating type, and which does not
+        check its arguments.
+    """
+
+    def convert(leaf: Array) -> Array:
+        if jnp.result_type(leaf).kind == "f":
+            return jnp.asarray(constant(leaf), float)
+        return leaf
+
+    converted = copy.copy(jax.tree.map(convert, law))
+    converted._validate_args = False
+    return converted
 
 
 @jax.numpy_rank_promotion("allow")
 def log_prob_on_support(law: dist.Distribution, value: Array) -> Array:
-    """A numpyro log density that is -inf, never NaN, off the support."""
-    density = law.log_prob(value)
-    return jnp.where(law.support(value) & ~jnp.isnan(density), density, -jnp.inf)
+    """A numpyro log density that is -inf, never NaN, off the support.
+
+    Args:
+        law: a distribution from `in_current_precision`.
+        value: (..., *event_shape).
+
+    Returns:
+        The log density of each event, (...).
+    """
+    log_density = law.log_prob(value)
+    valid = law.support(value) & ~jnp.isnan(log_density)
+    return jnp.where(valid, log_density, -jnp.inf)
 
 
-def _parts(node: Any) -> Iterator[Any]:
-    """The class names and arrays in a distribution. numpyro's own order of them differs between processes."""
+def _classes_and_arrays(node: PyTree) -> Iterator[str | ArrayLike]:
+    """The class names and arrays in a distribution, in a fixed order.
+
+    numpyro's own order of them differs between processes.
+    """
     if isinstance(node, dist.Distribution):
-        children = [
-            vars(node).get(name) for name in sorted(node.gather_pytree_data_fields())
-        ]
+        fields = sorted(node.gather_pytree_data_fields())
+        children = [vars(node).get(field) for field in fields]
     elif jax.tree_util.all_leaves([node]):
         yield node
         return
     else:
         children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
-    if isinstance(
-        node, dist.Distribution | Transform
-    ):  # other classes are private, and may be renamed
+    # Other classes are private, and may be renamed.
+    if isinstance(node, dist.Distribution | Transform):
         yield type(node).__name__
     for child in children:
-        yield from _parts(child)
+        yield from _classes_and_arrays(child)
 
 
 class NumpyroMarginal:
-    """A numpyro distribution with the methods of `Marginal`."""
+    """A numpyro distribution with the methods of `Marginal`.
+
+    Attributes:
+        law: the distribution.
+        shape: the parameter's shape.
+    """
 
     def __init__(self, law: dist.Distribution) -> None:
-        self.law, self.shape = law, law.shape()
+        self.law = law
+        self.shape = law.shape()
 
     def describe(self) -> dict[str, Any]:
         """The class and its parameters, to tell whether two priors are the same."""
-        parts = list(_parts(self.law))
-        arguments = [
-            np.asarray(part, np.float32).tolist()
-            for part in parts
-            if not isinstance(part, str)
-        ]
-        return {
-            "numpyro": [part for part in parts if isinstance(part, str)],
-            "arguments": arguments,
-        }
+        classes = []
+        arguments = []
+        for part in _classes_and_arrays(self.law):
+            if isinstance(part, str):
+                classes.append(part)
+            else:
+                arguments.append(np.asarray(part, np.float32).tolist())
+        return {"numpyro": classes, "arguments": arguments}
 
     def bijection(self) -> Transform:
         """The map from free space onto the support."""
@@ -249,15 +311,17 @@ class NumpyroMarginal:
 
     def log_prob(self, value: Array) -> Array:
         """The log density, summed over entries."""
-        return jnp.sum(log_prob_on_support(in_current_precision(self.law), value))
+        law = in_current_precision(self.law)
+        return jnp.sum(log_prob_on_support(law, value))
 
     def log_mass(self) -> float:
         """Zero: numpyro's densities are normalised."""
         return 0.0
 
     def sample(self, key: Array, count: int) -> np.ndarray:
-        """Draws from the distribution."""
-        return np.asarray(_sample(key, in_current_precision(self.law), count), float)
+        """Draws from the distribution, of shape (count, *shape)."""
+        draws = _sample(key, in_current_precision(self.law), count)
+        return np.asarray(draws, float)
 
 
 @functools.partial(compiled, static=("count",))
