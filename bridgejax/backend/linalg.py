@@ -186,7 +186,8 @@ def gram_schmidt(rows: Array, count: int) -> _Triple:
         return (residuals, weights), (direction, coordinates, inverse_row)
 
     start = (rows, jnp.eye(size, count))
-    _, (basis, coordinates, inverted) = lax.scan(eliminate, start, jnp.arange(count))
+    _, stacked = lax.scan(eliminate, start, jnp.arange(count))
+    basis, coordinates, inverted = stacked
     return basis, coordinates.T, inverted
 
 
