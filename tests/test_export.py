@@ -15,7 +15,7 @@ from bridgejax.backend.parallel import map_particles
 from bridgejax.families.scoring import assess
 from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.target import Target, pack
-from bridgejax.scenarios.bridges.direct import total_size
+from bridgejax.scenarios.bridges.noise import total_size
 from bridgejax.scenarios.bridges.pathwise import particle_shapes
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.rows import Future

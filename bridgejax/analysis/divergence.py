@@ -15,15 +15,13 @@ from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.direct import (
     Bridge,
     Law,
-    Noise,
     law_of,
     least_squares_gain,
     movable,
-    noise_shapes,
-    split,
     targets_of,
 )
 from bridgejax.scenarios.bridges.gaussian import drawn_values
+from bridgejax.scenarios.bridges.noise import Noise, noise_shapes, split
 from bridgejax.scenarios.problem import Problem
 
 #: The importance draws for the mean of the intervals' values.

@@ -1,23 +1,28 @@
 """`forecast`: choose a sampler for the scenario, run it and check what it returns."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from bridgejax.backend.runtime import as_key, computing
-from bridgejax.errors import SamplerError, ScenarioError, choice, warn, whole_number
+from bridgejax.backend.options import RunOptions
+from bridgejax.backend.runtime import as_key
+from bridgejax.errors import ScenarioError, choice, whole_number
 from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.scenarios.bridges.gaussian import has_several_intervals
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.rows import Future, Row
 from bridgejax.scenarios.language import Condition, Scenario
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
-from bridgejax.scenarios.samplers import duan_zhu, gibbs, rejection, tempered
-from bridgejax.scenarios.samplers import independent as direct
-from bridgejax.scenarios.samplers.draws import ParameterDraws, Sampled
+from bridgejax.scenarios.samplers import (
+    duan_zhu,
+    gibbs,
+    independent,
+    rejection,
+    tempered,
+)
+from bridgejax.scenarios.samplers.answer import Sampled, diagnose
+from bridgejax.scenarios.samplers.draws import DEFAULT_PATHS, ParameterDraws
 
 METHODS = (
     "auto",
@@ -30,25 +35,69 @@ METHODS = (
 )
 
 
-def as_scenario(scenario: Any) -> Scenario:
-    """A `Scenario` from one, from a single condition or from None."""
-    if scenario is None or isinstance(scenario, Condition):
-        return Scenario(*([] if scenario is None else [scenario]))
+def as_scenario(scenario: object) -> Scenario:
+    """A `Scenario` from one, from a single condition or from None.
+
+    Raises:
+        ScenarioError: for anything else.
+    """
+    if scenario is None:
+        return Scenario()
+    if isinstance(scenario, Condition):
+        return Scenario(scenario)
     if not isinstance(scenario, Scenario):
         raise ScenarioError(
-            f"Expected a Scenario or a condition such as path(...).equals(2), not {scenario!r}."
+            "Expected a Scenario or a condition such as path(...).equals(2), "
+            f"not {scenario!r}."
         )
     return scenario
 
 
-def is_evidence(scenario: Scenario, rows: list[Row], future: Future) -> bool:
+def _is_evidence(scenario: Scenario, rows: list[Row], future: Future) -> bool:
     """Whether the scenario tells us about the world, rather than intervening in it."""
-    on_shocks = any(row.weights[:, len(future.variables) :].any() for row in rows)
-    return (
-        scenario.driven_by is None
-        and not on_shocks
-        and all(row.kind != "distributed" for row in rows)
-    )
+    first_shock = len(future.variables)
+    on_shocks = any(row.weights[:, first_shock:].any() for row in rows)
+    distributed = any(row.kind == "distributed" for row in rows)
+    return scenario.driven_by is None and not on_shocks and not distributed
+
+
+def _check_update_parameters(update_parameters: object, method: str) -> None:
+    contradicts_method = method == "gibbs" and update_parameters is False
+    if update_parameters not in (None, True, False) or contradicts_method:
+        raise ScenarioError(
+            "update_parameters must be True, False or None, and the Gibbs sampler "
+            "always updates them."
+        )
+
+
+def _sample(
+    key: Array,
+    parameter_draws: ParameterDraws,
+    problem: Problem,
+    options: RunOptions,
+    method: str,
+    feedback: bool,
+) -> Sampled:
+    """Run the sampler that was asked for, or else the simplest that is right."""
+    arguments = (key, parameter_draws, problem, options)
+    if method == "rejection":
+        return rejection.sample(*arguments, feedback=feedback)
+    if problem.span == 0:  # there is no condition
+        return independent.sample(*arguments)
+    if method in ("duan_zhu", "duan_zhu_density"):
+        density = method == "duan_zhu_density"
+        return duan_zhu.sample(*arguments, feedback=feedback, density=density)
+    if feedback and (method == "gibbs" or problem.intervenes):
+        return gibbs.sample(*arguments)
+    if feedback or not problem.gaussian:
+        return tempered.sample(*arguments, feedback=feedback)
+
+    # With known parameters all paths share one law of the intervals, so that one cloud
+    # can serve them all.
+    known = len(parameter_draws) == 1
+    if known and has_several_intervals(problem) and not problem.intervenes:
+        return tempered.sample(*arguments, feedback=False)
+    return independent.sample(*arguments)
 
 
 def forecast(
@@ -57,180 +106,92 @@ def forecast(
     scenario: Scenario | Condition | None = None,
     *,
     horizon: int,
-    draws: int = 10_000,
+    draws: int = DEFAULT_PATHS,
     method: str = "auto",
     update_parameters: bool | None = None,
     progress: bool = True,
     mesh: Mesh | None = None,
     dtype: str = "float64",
 ) -> Forecast:
-    """Draw future paths that meet a scenario, with the uncertainty of the last state and of the parameters.
+    """Draw future paths that meet a scenario.
+
+    The paths carry the uncertainty of the last state and of the parameters.
 
     Args:
         key: a JAX random key.
-        posterior: from `estimate`, `update`, `identify`, `Posterior.at` or `Posterior.from_draws`.
-        scenario: by default none, which gives the unconditional forecast.
+        posterior: from `estimate`, `update`, `identify`, `Posterior.at` or
+            `Posterior.from_draws`.
+        scenario: a `Scenario` or one condition. By default there is none, which gives
+            the unconditional forecast.
         horizon: the number of periods after the last row of data.
         draws: the number of paths.
-        method: "auto" is exact where it can be and tempers elsewhere; "direct" and "recursive" force its
-            form of the Gaussian bridge. The others are "duan_zhu", "duan_zhu_density", "gibbs" and "rejection".
-        update_parameters: whether the scenario may change the parameters. By default yes if it is evidence,
-            and no if it is an intervention: `driven_by`, `distributed` or a condition on shocks.
-        progress: whether to show a progress line while tempering.
+        method: "auto" is exact where it can be and tempers elsewhere; "direct" and
+            "recursive" force its form of the Gaussian bridge. The others are
+            "duan_zhu", "duan_zhu_density", "gibbs" and "rejection".
+        update_parameters: whether the scenario may change the parameters. By default
+            yes if it is evidence, and no if it is an intervention: `driven_by`,
+            `distributed` or a condition on shocks.
+        progress: whether to show a progress line while sampling.
         mesh: devices over which to shard the particles.
         dtype: "float64" or "float32".
+
+    Returns:
+        Equally weighted paths, the parameters behind each, and the scenario's log
+        probability. A `BridgeWarning` says if any of these is doubtful.
+
+    Raises:
+        ScenarioError: if the conditions do not fit the model, the horizon, the method
+            or one another, or if `horizon`, `draws`, `method` or `update_parameters`
+            is invalid.
+        ModelError: if `key`, `posterior`, `mesh` or `dtype` is invalid.
+        DataError: if a series is too short for the sampler of Duan and Zhu.
+        SamplerError: if the sampler finds no finite paths that meet the scenario.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> hold = bj.path("ffr", 1, 2).equals(1.0)
+        >>> paths = bj.forecast(
+        ...     key(1), posterior, hold, horizon=4, draws=256, update_parameters=False
+        ... )
+        >>> paths.method, paths["ffr"].shape
+        ('exact', (256, 4))
+        >>> paths["ffr"][0, :2].round(6).tolist()
+        [1.0, 1.0]
     """
-    key, posterior, scenario = (
-        as_key(key),
-        as_posterior(posterior),
-        as_scenario(scenario),
-    )
-    future = Future(
-        posterior.model,
-        posterior.data.index,
-        whole_number("horizon", horizon, error=ScenarioError),
-    )
-    draws, method = (
-        whole_number("draws", draws, error=ScenarioError),
-        choice("method", method, METHODS, ScenarioError),
-    )
-    if update_parameters not in (None, True, False) or (
-        method == "gibbs" and update_parameters is False
-    ):
-        raise ScenarioError(
-            "update_parameters must be True, False or None, and the Gibbs sampler always updates them."
-        )
-    with computing(dtype, mesh):
-        source = ParameterDraws(posterior)
-        problem, rows = compile_scenario(scenario, future, source.filtered, method)
-        feedback = (
-            is_evidence(scenario, rows, future)
-            if update_parameters is None
-            else bool(update_parameters)
-        )
-        feedback = (
-            (feedback or method == "gibbs") and len(posterior) > 1 and problem.span > 0
-        )
-        sampled = _run(key, source, problem, draws, method, feedback, progress)
-    diagnostics = _diagnose(sampled, problem, posterior, feedback)
-    first, second = len(future.model.observables), len(future.variables)
-    paths, states, shocks = np.split(sampled.outputs, [first, second], axis=2)
-    params = {name: sampled.params[name] for name in posterior.params}
+    key = as_key(key)
+    posterior = as_posterior(posterior)
+    scenario = as_scenario(scenario)
+    horizon = whole_number("horizon", horizon, error=ScenarioError)
+    draws = whole_number("draws", draws, error=ScenarioError)
+    method = choice("method", method, METHODS, ScenarioError)
+    _check_update_parameters(update_parameters, method)
+    options = RunOptions(draws=draws, progress=progress, mesh=mesh, dtype=dtype)
+    future = Future(posterior.model, posterior.data.index, horizon)
+
+    with options.computing():
+        parameter_draws = ParameterDraws(posterior)
+        filtered = parameter_draws.filtered
+        problem, rows = compile_scenario(scenario, future, filtered, method)
+        if update_parameters is None:
+            update_parameters = _is_evidence(scenario, rows, future)
+        can_learn = len(posterior) > 1 and problem.span > 0
+        feedback = (bool(update_parameters) or method == "gibbs") and can_learn
+        sampled = _sample(key, parameter_draws, problem, options, method, feedback)
+
+    diagnostics = diagnose(sampled, problem, len(posterior), feedback=feedback)
+    ends = [len(posterior.model.observables), len(future.variables)]
+    paths, states, shocks = np.split(sampled.outputs, ends, axis=2)
     return Forecast(
-        posterior,
-        scenario,
-        paths,
-        states,
-        shocks,
-        params,
-        sampled.log_probability,
-        sampled.error,
-        diagnostics,
+        posterior=posterior,
+        scenario=scenario,
+        paths=paths,
+        states=states,
+        shocks=shocks,
+        params={name: sampled.params[name] for name in posterior.params},
+        log_probability=sampled.log_probability,
+        log_probability_error=sampled.error,
+        diagnostics=diagnostics,
     )
-
-
-def _run(
-    key: Array,
-    source: ParameterDraws,
-    problem: Problem,
-    draws: int,
-    method: str,
-    feedback: bool,
-    progress: bool,
-) -> Sampled:
-    if method == "rejection":
-        return rejection.sample(key, source, problem, draws, feedback)
-    if problem.span == 0:
-        return direct.sample(key, source, problem, draws)
-    if method.startswith("duan_zhu"):
-        return duan_zhu.sample(
-            key, source, problem, draws, feedback, method.endswith("density"), progress
-        )
-    if feedback and (method == "gibbs" or problem.intervenes):
-        return gibbs.sample(key, source, problem, draws, progress)
-    several_intervals = len(problem.weights) > problem.points + 1
-    if (
-        feedback
-        or not problem.gaussian
-        or (several_intervals and len(source.posterior) == 1 and not problem.intervenes)
-    ):
-        return tempered.sample(key, source, problem, draws, feedback, progress)
-    return direct.sample(key, source, problem, draws)
-
-
-def _distinct(arrays: Mapping[str, np.ndarray]) -> int:
-    """The number of distinct draws, judged by a generic combination of their numbers."""
-    rng = np.random.default_rng(0)
-    axes = "abcdefgh"
-    sums = (
-        np.einsum(
-            f"z{axes[: x.ndim - 1]},{axes[: x.ndim - 1]}->z", x, rng.random(x.shape[1:])
-        )
-        for x in arrays.values()
-    )
-    return len(np.unique(np.asarray(sum(sums)).round(10)))
-
-
-def _diagnose(
-    sampled: Sampled, problem: Problem, posterior: Posterior, feedback: bool
-) -> dict[str, Any]:
-    """Raise if the paths are unusable, warn if they are doubtful, and return the diagnostics."""
-    draws, miss = len(sampled.outputs), sampled.miss
-    broken = ~np.isfinite(sampled.outputs.sum(axis=(1, 2)))
-    if broken.any():
-        raise SamplerError(
-            f"{broken.sum()} of {draws} paths are not finite. The model may explode over this horizon, or some "
-            "parameter draws may be unable to meet the conditions."
-        )
-    tolerance = 1e-8 if sampled.outputs.dtype == np.float64 else 1e-3
-    if (miss > tolerance).any():
-        cause = (
-            "least squares cannot meet it"
-            if problem.least_squares
-            else "the shocks needed are explosively large"
-        )
-        warn(
-            f"{np.mean(miss > tolerance):.1%} of the paths miss a hard condition, by up to {miss.max():.2g}: {cause}."
-        )
-    independent = sampled.diagnostics["method"] in ("exact", "resampling", "rejection")
-    # Later dates get fresh noise, which would hide copies, unless the conditions leave the earlier ones none.
-    pinned = problem.points >= problem.span * len(problem.model.shocks)
-    paths = (
-        draws
-        if independent
-        else _distinct(
-            {"paths": sampled.outputs[:, : None if pinned else problem.span]}
-        )
-    )
-    parameters = (
-        _distinct(sampled.params)
-        if feedback or not independent
-        else min(draws, len(posterior))
-    )
-    if paths < draws / 5 and not pinned:
-        warn(
-            f"Only {paths} of the {draws} paths are distinct. Use more draws, or the default method."
-        )
-    elif feedback and parameters < min(draws, len(posterior), 500) / 10:
-        warn(
-            f"The scenario rests on only {parameters} distinct parameter draws. Use a posterior with more draws."
-        )
-    elif sampled.diagnostics.get("memory", 0.0) > 0.85:
-        warn(
-            "The sampler mixed poorly, so that many paths are near copies of one another. Use more draws."
-        )
-    elif sampled.error > 0.5 and (feedback or len(posterior) == 1):
-        warn(
-            f"The scenario's log probability has a standard error of {sampled.error:.2f}. Use more draws."
-        )
-    form = (
-        {"form": "direct" if problem.slots is None else "recursive"}
-        if problem.gaussian
-        else {}
-    )
-    counts = {
-        "distinct_paths": paths,
-        "distinct_parameters": parameters,
-        "largest_miss": float(miss.max()),
-    }
-    return sampled.diagnostics | form | counts | {"parameters_updated": feedback}

@@ -1,14 +1,15 @@
-"""A scenario sampler for given parameters that `jit`, `vmap` and `grad` can see through."""
+"""A scenario sampler for given parameters, for use under `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import constant
 from bridgejax.backend.runtime import computing
+from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError, whole_number
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.scenarios.bridges import gaussian
@@ -21,36 +22,59 @@ from bridgejax.scenarios.samplers.draws import ParameterDraws
 
 def path_sampler(
     posterior: Posterior, scenario: Scenario | Condition | None = None, *, horizon: int
-) -> Callable[[Array, Mapping[str, Any]], tuple[Array, Array]]:
-    """A pure function `sample(key, params)`: one path, (horizon, observables), and the scenario's log probability.
+) -> Callable[[Array, Mapping[str, ArrayLike]], tuple[Array, Array]]:
+    """A pure function that draws one path of a scenario, at given parameters.
 
-    The posterior supplies the model, the data, and draws at which the conditions are checked. The function
-    follows the caller's precision and is differentiable in `params`. At parameters where the model fails, the
-    path is zero and the log probability -inf.
+    Args:
+        posterior: supplies the model, the data, and the draws at which the conditions
+            are checked.
+        scenario: a `Scenario` or one condition; by default none.
+        horizon: the number of periods after the last row of data.
+
+    Returns:
+        `sample(key, params)`, which gives a (horizon, observables) path and the
+        scenario's log probability. It follows the caller's precision and is
+        differentiable in `params`. At parameters where the model fails, the path is
+        zero and the log probability -inf.
+
+    Raises:
+        ScenarioError: unless the scenario is linear and Gaussian, with at most one
+            interval and no event, and fits the model and the horizon.
+        ModelError: if `posterior` is not a `Posterior`.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> hold = bj.path("ffr", 1, 2).equals(1.0)
+        >>> sample = bj.path_sampler(posterior, hold, horizon=4)
+        >>> params = {name: draws[0] for name, draws in posterior.params.items()}
+        >>> path, log_probability = jax.eval_shape(sample, key(1), params)
+        >>> path.shape, log_probability.shape
+        ((4, 2), ())
     """
-    model, table = as_posterior(posterior).model, posterior.data
-    future = Future(
-        model, table.index, whole_number("horizon", horizon, error=ScenarioError)
-    )
+    posterior = as_posterior(posterior)
+    horizon = whole_number("horizon", horizon, error=ScenarioError)
+    scenario = as_scenario(scenario)
+    model = posterior.model
+    future = Future(model, posterior.data.index, horizon)
     with computing():
-        problem, _ = compile_scenario(
-            as_scenario(scenario), future, ParameterDraws(posterior).filtered
-        )
-    if not problem.gaussian or len(problem.weights) > problem.points + 1:
+        at_draws = ParameterDraws(posterior).filtered
+        problem, _ = compile_scenario(scenario, future, at_draws)
+    if not problem.gaussian or gaussian.has_several_intervals(problem):
         raise ScenarioError(
-            "path_sampler takes a linear Gaussian model, with at most one interval and no event. Use forecast."
+            "path_sampler takes a linear Gaussian model, with at most one interval and "
+            "no event. Use forecast."
         )
-    data = model.prepare(table)
+    data = model.prepare(posterior.data)
 
-    def sample(key: Array, params: Mapping[str, Any]) -> tuple[Array, Array]:
-        filtered = model.filter(
-            jax.tree.map(constant, model.prior.complete(params)),
-            jax.tree.map(constant, data),
-        )
-        drawn, valid = (
-            gaussian.draw(key, filtered, jax.tree.map(constant, problem)),
-            filtered.status == 0,
-        )
+    def sample(key: Array, params: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
+        # Long-lived arrays are copied, so that they take the caller's precision.
+        complete = jax.tree.map(constant, model.prior.complete(params))
+        filtered = model.filter(complete, jax.tree.map(constant, data))
+        drawn = gaussian.draw(key, filtered, jax.tree.map(constant, problem))
+        valid = filtered.status == Status.OK
         path = jnp.where(valid, drawn.outputs[:, : len(model.observables)], 0.0)
         return path, jnp.where(valid, drawn.log_probability, -jnp.inf)
 

@@ -1,119 +1,69 @@
-"""The model's own Gaussian bridge, in the direct form: equations (8)-(17) of Antolin-Diaz et al.
+"""The Gaussian bridge in the direct form: (8)-(17) of Antolin-Diaz et al. (2021).
 
-Given the parameters, every row of a problem is `mean + loading z`, where the standard normal z holds the
-noise of the last state, the future shocks, the measurement errors and the noise of `observed` conditions.
-Conditioning moves z by the least amount, within the directions that may move.
+Given the parameters, every row of a problem is `mean + loading z`, where z is the
+standard normal `Noise`. Conditioning moves z by the least amount, within the directions
+that may move.
 """
 
 from typing import NamedTuple
 
-import jax
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bridgejax.backend.linalg import LOG_TWO_PI, epsilon, gram_schmidt, square_root
+from bridgejax.backend.linalg import LOG_TWO_PI, epsilon, gram_schmidt
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.intervals import Box
+from bridgejax.scenarios.bridges.noise import Noise, noise_shapes, total_size
+from bridgejax.scenarios.bridges.paths import error_root, state_root
 from bridgejax.scenarios.problem import Problem
-from bridgejax.statespace.responses import outputs, simulate
-
-
-class Noise(NamedTuple):
-    """The parts of z. A part that the model lacks has no entries."""
-
-    state: Array
-    shocks: Array  # (dates, shocks)
-    errors: Array  # (dates, observables)
-    news: Array  # (points,)
-
-    def flat(self) -> Array:
-        """As one vector."""
-        return jnp.concatenate([part.ravel() for part in self])
-
-
-def noise_shapes(
-    filtered: Filtered, problem: Problem, dates: int
-) -> list[tuple[int, ...]]:
-    """The shapes of `Noise` over `dates` dates. `filtered` may have a leading axis."""
-    errors = filtered.system is not None and filtered.system.obs_cov is not None
-    state = 0 if filtered.state.cov is None else filtered.state.mean.shape[-1]
-    model = problem.model
-    return [
-        (state,),
-        (dates, len(model.shocks)),
-        (dates, len(model.observables) * errors),
-        (problem.points,),
-    ]
-
-
-def split(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
-    """Cut the start of a vector into arrays of the given shapes."""
-    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-    return [
-        part.reshape(shape)
-        for part, shape in zip(jnp.split(vector, ends), shapes, strict=False)
-    ]
-
-
-def total_size(shapes: list[tuple[int, ...]]) -> int:
-    """The number of entries in arrays of these shapes."""
-    return int(sum(np.prod(shape, dtype=int) for shape in shapes))
-
-
-def draw_noise(key: Array, filtered: Filtered, problem: Problem, dates: int) -> Noise:
-    """Standard normal noise over `dates` dates."""
-    shapes = noise_shapes(filtered, problem, dates)
-    return Noise(*split(jax.random.normal(key, (total_size(shapes),)), shapes))
-
-
-def state_root(filtered: Filtered) -> Array:
-    """How the last state loads on `Noise.state`."""
-    if filtered.state.cov is None:
-        return jnp.zeros((len(filtered.state.mean), 0))
-    if filtered.system is None:
-        return square_root(filtered.state.cov)
-    # The root of the rounding left in an exactly observed state would add noise of 1e-8, and kinks to gradients.
-    return square_root(
-        filtered.state.cov, jnp.sum(filtered.system.dense().motion.impact ** 2, axis=1)
-    )
-
-
-def error_root(filtered: Filtered, problem: Problem) -> Array:
-    """How all outputs load on one date of `Noise.errors`."""
-    model = problem.model
-    count = len(model.observables) + len(model.states) + len(model.shocks)
-    if filtered.system is None or filtered.system.obs_cov is None:
-        return jnp.zeros((count, 0))
-    return jnp.pad(
-        square_root(filtered.system.obs_cov),
-        ((0, count - len(model.observables)), (0, 0)),
-    )
-
-
-def path_of(filtered: Filtered, problem: Problem, noise: Noise) -> Array:
-    """All outputs, (dates, outputs), when the shocks are `noise.shocks`."""
-    state = filtered.state.mean + state_root(filtered) @ noise.state
-    if filtered.system is None:
-        _, variables = lax.scan(
-            lambda x, e: problem.model.dynamics.advance(filtered, x, e),
-            state,
-            noise.shocks,
-        )
-        return jnp.concatenate([variables, noise.shocks], axis=1)
-    paths = simulate(filtered.system, state, noise.shocks)
-    return (
-        paths
-        if filtered.system.obs_cov is None
-        else paths + noise.errors @ error_root(filtered, problem).T
-    )
+from bridgejax.statespace.responses import outputs
+from bridgejax.statespace.system import System
 
 
 class Law(NamedTuple):
-    """The rows of a problem as `mean + loading z`."""
+    """The rows of a problem as `mean + loading z`.
+
+    Attributes:
+        mean: (rows,).
+        loading: (rows, entries of z).
+    """
 
     mean: Array
     loading: Array
+
+
+def _load_on_state_and_shocks(
+    system: System, problem: Problem
+) -> tuple[Array, Array, Array]:
+    """Write the rows in the last state and the shocks, by one pass back over the dates.
+
+    Returns:
+        The (rows,) intercepts, the (rows, states) loadings on the last state, and the
+        (rows, dates, shocks) loadings on the shocks.
+    """
+    variables = outputs(system).rows(np.asarray(problem.columns, int))
+    motion = system.motion
+    moving = len(motion.intercept)
+
+    def step_back(
+        later: tuple[Array, Array], weights: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        intercept, on_state = later
+        own = variables.mapped(weights)
+        on_moving = on_state[:, :moving]
+        intercept += own.intercept + on_moving @ motion.intercept
+        on_earlier_state = own.lagged + system.pull(on_state)
+        on_shock = own.impact + on_moving @ motion.impact
+        return (intercept, on_earlier_state), on_shock
+
+    rows = len(problem.weights)
+    nothing = (jnp.zeros(rows), jnp.zeros((rows, system.size)))
+    by_date = problem.weights.swapaxes(0, 1)
+    first, on_shocks = lax.scan(step_back, nothing, by_date, reverse=True)
+    intercept, on_state = first
+    return intercept, on_state, on_shocks.swapaxes(0, 1)
 
 
 def law_of(
@@ -122,111 +72,141 @@ def law_of(
     shift: Array | None = None,
     scale: Array | None = None,
 ) -> Law:
-    """The law of the rows when the shocks are `shift + scale * noise.shocks`, by one backward pass over the dates."""
-    system, columns, rows = (
-        filtered.system,
-        np.asarray(problem.columns, int),
-        len(problem.weights),
-    )
-    assert system is not None
-    variables, top = outputs(system).rows(columns), len(system.motion.intercept)
+    """The law of a problem's rows before any conditioning.
 
-    def back(
-        later: tuple[Array, Array], weights: Array
-    ) -> tuple[tuple[Array, Array], Array]:
-        mean, on_state = later
-        own = variables.mapped(weights)
-        mean += own.intercept + on_state[:, :top] @ system.motion.intercept
-        return (mean, own.lagged + system.pull(on_state)), own.impact + on_state[
-            :, :top
-        ] @ system.motion.impact
-
-    start = (jnp.zeros(rows), jnp.zeros((rows, system.size)))
-    (mean, on_state), on_shocks = lax.scan(
-        back, start, problem.weights.swapaxes(0, 1), reverse=True
-    )
-    on_shocks, mean = on_shocks.swapaxes(0, 1), mean + on_state @ filtered.state.mean
+    Args:
+        filtered: of one parameter draw of a linear model.
+        problem: the scenario.
+        shift, scale: (dates up to the last condition, shocks). If both are given, the
+            model is driven by `shift + scale * noise.shocks`.
+    """
+    chex.assert_rank(filtered.state.mean, 1)
+    system = filtered.linear_system
+    intercept, on_state, on_shocks = _load_on_state_and_shocks(system, problem)
+    mean = intercept + on_state @ filtered.state.mean
     if shift is not None and scale is not None:
-        mean, on_shocks = (
-            mean + jnp.tensordot(on_shocks, shift, 2),
-            on_shocks * scale[None],
-        )
+        chex.assert_rank([shift, scale], 2)
+        mean = mean + jnp.tensordot(on_shocks, shift, 2)
+        on_shocks = on_shocks * scale[None]
+
+    columns = np.asarray(problem.columns, int)
     on_errors = problem.weights @ error_root(filtered, problem)[columns]
-    on_news = jnp.eye(rows, problem.points) * problem.sd[None]
+    on_news = jnp.eye(len(mean), problem.points) * problem.sd[None]
     parts = (on_state @ state_root(filtered), on_shocks, on_errors, on_news)
-    return Law(mean, jnp.concatenate([lax.collapse(part, 1) for part in parts], axis=1))
+    loading = jnp.concatenate([lax.collapse(part, 1) for part in parts], axis=1)
+    return Law(mean, loading)
 
 
 def movable(filtered: Filtered, problem: Problem) -> Array:
-    """One for the entries of z that may depart from their own law."""
+    """A mask over z: one for the entries that may depart from their own law."""
     shapes = noise_shapes(filtered, problem, problem.span)
     if problem.drivers is None:
         return jnp.ones(total_size(shapes))
-    return Noise(
-        jnp.zeros(shapes[0]), problem.drivers, jnp.zeros(shapes[2]), jnp.ones(shapes[3])
-    ).flat()
+    mask = Noise(
+        state=jnp.zeros(shapes.state),
+        shocks=jnp.asarray(problem.drivers),
+        errors=jnp.zeros(shapes.errors),
+        news=jnp.ones(shapes.news),
+    )
+    return mask.flat()
+
+
+def rounding_share(array: Array) -> float:
+    """The share of a row's length below which a loading is only rounding."""
+    return epsilon(array) ** 0.6
 
 
 def least_squares_gain(law: Law, mask: Array) -> Array:
-    """The change in z for each unit of the rows' gaps. Loadings that are only rounding count as zero."""
-    noise, loading = epsilon(law.loading) ** 0.6, law.loading * mask[None]
-    floor = noise * jnp.linalg.norm(law.loading, axis=1, keepdims=True)
-    return jnp.linalg.pinv(
-        jnp.where(jnp.abs(loading) > floor, loading, 0.0), rtol=noise
-    )
+    """The change in z for each unit of the rows' gaps, when not all can be closed.
+
+    Args:
+        law: of the rows. Loadings that are only rounding count as zero.
+        mask: (entries of z,) from `movable`.
+
+    Returns:
+        (entries of z, rows).
+    """
+    chex.assert_shape(law.loading, (None, len(mask)))
+    tolerance = rounding_share(law.loading)
+    loading = law.loading * mask[None]
+    floor = tolerance * jnp.linalg.norm(law.loading, axis=1, keepdims=True)
+    loading = jnp.where(jnp.abs(loading) > floor, loading, 0.0)
+    return jnp.linalg.pinv(loading, rtol=tolerance)
 
 
 class Bridge(NamedTuple):
-    """A law whose independent rows are factored as `root @ basis`, with orthonormal rows in `basis`."""
+    """A law whose linearly independent rows are factored as `root @ basis`.
+
+    Attributes:
+        law: of all rows.
+        basis: (independent rows, entries of z), with orthonormal rows.
+        root: (all rows, independent rows), lower triangular.
+        whiten: the inverse of the square top of `root`.
+    """
 
     law: Law
     basis: Array
-    root: Array  # (all rows, independent rows), lower triangular
-    whiten: Array  # the inverse of its top
+    root: Array
+    whiten: Array
 
     @classmethod
     def of(cls, law: Law, count: int, mask: Array | None = None) -> "Bridge":
         """Factor the first `count` rows, in the directions of z that `mask` allows."""
-        return cls(
-            law,
-            *gram_schmidt(
-                law.loading if mask is None else law.loading * mask[None], count
-            ),
-        )
+        chex.assert_shape(law.loading, (len(law.mean), None))
+        loading = law.loading if mask is None else law.loading * mask[None]
+        basis, root, whiten = gram_schmidt(loading, count)
+        return cls(law, basis, root, whiten)
 
     def given_points(
         self, problem: Problem, values: Array, offset: Array | float = 0.0
     ) -> tuple[Array, Box]:
-        """The log density of the points' `values`, and the law of the intervals given them.
+        """Condition on the points.
 
-        `offset` is what the noise that may not move adds to each row.
+        Args:
+            problem: the scenario.
+            values: (points,) what the points equal.
+            offset: (rows,) what the noise that may not move adds to each row.
+
+        Returns:
+            The log density of `values`, and the law of the other rows given them.
         """
-        count, mean = problem.points, self.law.mean + offset
-        t = self.whiten[:count, :count] @ (values - mean[:count])
-        log_density = (
-            -(count * LOG_TWO_PI + t @ t) / 2
-            - jnp.log(jnp.diagonal(self.root)[:count]).sum()
+        points = problem.points
+        chex.assert_shape(values, (points,))
+        mean = self.law.mean + offset
+        whitened = self.whiten[:points, :points] @ (values - mean[:points])
+        log_kernel = -(points * LOG_TWO_PI + whitened @ whitened) / 2
+        log_scale = jnp.log(jnp.diagonal(self.root)[:points]).sum()
+        box = Box(
+            mean=mean[points:] + self.root[points:, :points] @ whitened,
+            root=self.root[points:, points:],
+            lower=problem.lower,
+            upper=problem.upper,
+            checked=problem.checked,
         )
-        centre = mean[count:] + self.root[count:, :count] @ t
-        return log_density, Box(
-            centre,
-            self.root[count:, count:],
-            problem.lower,
-            problem.upper,
-            problem.checked,
-        )
+        return log_kernel - log_scale, box
 
     def meet(self, z: Array, targets: Array) -> Array:
-        """Move z until the independent rows equal `targets`. The second pass removes the first one's rounding."""
+        """Move z by the least amount that makes the independent rows equal `targets`.
+
+        Args:
+            z: (entries of z,) flat noise.
+            targets: (independent rows,) from `targets_of`.
+        """
+        chex.assert_shape(self.basis, (len(targets), len(z)))
         count = len(targets)
-        for _ in range(2):
-            z += (
-                self.whiten
-                @ (targets - self.law.mean[:count] - self.law.loading[:count] @ z)
-            ) @ self.basis
+        for _ in range(2):  # the second pass removes the first one's rounding
+            gaps = targets - self.law.mean[:count] - self.law.loading[:count] @ z
+            z += (self.whiten @ gaps) @ self.basis
         return z
 
 
-def targets_of(values: Array, box: Box, t: Array) -> Array:
-    """The values of the points, then of the intervals."""
-    return jnp.concatenate([values, (box.mean + box.root @ t)[: len(t)]])
+def targets_of(values: Array, box: Box, whitened: Array) -> Array:
+    """The values of the points, then of the intervals.
+
+    Args:
+        values: (points,).
+        box: the law of the intervals given the points.
+        whitened: (intervals,) from `Box.draw`.
+    """
+    rows = box.mean + box.root @ whitened
+    return jnp.concatenate([values, rows[: len(whitened)]])

@@ -1,163 +1,210 @@
-"""Weights and draws for a linear Gaussian scenario, in which the path is integrated out."""
+"""Weights and draws for a linear Gaussian scenario, whose path is integrated out.
 
-from typing import Any, NamedTuple
+A particle then needs only the parameters and the noise behind the intervals' values.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bridgejax.backend.linalg import epsilon
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges import recursive
 from bridgejax.scenarios.bridges.direct import (
     Bridge,
-    Noise,
-    draw_noise,
     law_of,
     least_squares_gain,
     movable,
-    noise_shapes,
-    path_of,
-    split,
+    rounding_share,
     targets_of,
 )
 from bridgejax.scenarios.bridges.intervals import Box
+from bridgejax.scenarios.bridges.noise import (
+    Noise,
+    draw_noise,
+    noise_shapes,
+    zero_noise,
+)
+from bridgejax.scenarios.bridges.paths import Draw, miss_of, path_of
 from bridgejax.scenarios.problem import Problem
 
 _MOST_REDRAWS = 2000
 
 
-class Draw(NamedTuple):
-    """One path and its diagnostics."""
+def has_several_intervals(problem: Problem) -> bool:
+    """Whether there are too many intervals, met or checked, for an exact draw."""
+    return len(problem.weights) > problem.points + 1
 
-    outputs: Array
-    miss: Array  # the largest relative gap between a hard condition and the path
-    log_probability: Array  # of the scenario given the parameters; unbiased in levels
-    tries: Array  # the effective number behind the intervals' values
+
+def _free_bridge(filtered: Filtered, problem: Problem) -> Bridge:
+    """The bridge in which all noise may move."""
+    return Bridge.of(law_of(filtered, problem), problem.points + problem.intervals)
 
 
 def box_of(filtered: Filtered, problem: Problem) -> tuple[Array, Box]:
-    """The log density of the points, and the law of the intervals given them, when all noise may move."""
-    bridge = Bridge.of(law_of(filtered, problem), problem.points + problem.intervals)
-    return bridge.given_points(problem, problem.values)
-
-
-def _quiet(filtered: Filtered, problem: Problem) -> Noise:
-    return Noise(*map(jnp.zeros, noise_shapes(filtered, problem, problem.span)))
+    """The points' log density and the intervals' law, when all noise may move."""
+    return _free_bridge(filtered, problem).given_points(problem, problem.values)
 
 
 def weigh(filtered: Filtered, problem: Problem, noise: Array) -> tuple[Array, Array]:
-    """The tilt and the violation of a particle: parameters, and the noise that places the intervals' values."""
+    """The terms that the scenario adds to a particle's log density.
+
+    Args:
+        filtered: what the particle's parameters make of the data.
+        problem: the scenario.
+        noise: (intervals,) standard normal, behind the intervals' values.
+
+    Returns:
+        The tilt and the violation, as `smc.particles.Particles` defines them.
+    """
     if problem.slots is not None:
-        return recursive.log_density(
-            filtered, problem, _quiet(filtered, problem)
-        ), jnp.zeros(())
+        return recursive.log_density(filtered, problem), jnp.zeros(())
     log_density, box = box_of(filtered, problem)
-    _, log_weight, violation = box.draw(noise)
-    return log_density + log_weight, violation
+    drawn = box.draw(noise)
+    return log_density + drawn.log_weight, drawn.violation
 
 
 def _unbounded_values(key: Array, filtered: Filtered, problem: Problem) -> Array:
     """The points' values, of which those given by `distributed` are random."""
     if problem.value_root is None:
         return problem.values
-    keys = jax.random.split(key)
-    values = problem.values + problem.value_root @ jax.random.normal(
-        keys[0], (problem.points,)
-    )
+    given_key, model_key = jax.random.split(key)
+    standard = jax.random.normal(given_key, (problem.points,))
+    values = problem.values + problem.value_root @ standard
     if problem.unconditional is None:
         return values
-    noisy, quiet = (
-        draw_noise(keys[1], filtered, problem, problem.span),
-        _quiet(filtered, problem),
-    )
-    spread = problem.measure(
-        path_of(filtered, problem, noisy) - path_of(filtered, problem, quiet)
-    )
-    return values + problem.unconditional * spread[: problem.points]
+
+    # Values that keep the model's own covariance take a free path's deviations.
+    noise = draw_noise(model_key, filtered, problem, problem.span)
+    free_path = path_of(filtered, problem, noise)
+    mean_path = path_of(filtered, problem, zero_noise(filtered, problem))
+    deviations = problem.measure(free_path - mean_path)
+    return values + problem.unconditional * deviations[: problem.points]
 
 
 def drawn_values(key: Array, filtered: Filtered, problem: Problem) -> Array:
-    """The points' values. Random ones are drawn again until they respect the intervals that they alone decide."""
+    """The (points,) values that one path is to meet.
+
+    Those of `distributed` are random. They are drawn again until they respect the
+    checked intervals that the points alone decide.
+    """
     if problem.value_root is None or not len(problem.checked.lower):
         return _unbounded_values(key, filtered, problem)
-    count = problem.points + problem.intervals
-    bridge = Bridge.of(law_of(filtered, problem), count)
-    lengths = jnp.linalg.norm(bridge.root[count:], axis=1)
-    decided = (
-        jnp.linalg.norm(bridge.root[count:, problem.points :], axis=1)
-        <= epsilon(lengths) ** 0.6 * lengths
-    )
 
-    def outside(state: tuple[Array, Array]) -> Array:
-        rows = bridge.given_points(problem, state[1])[1].mean[problem.intervals :]
-        broken = (rows < problem.checked.lower) | (rows > problem.checked.upper)
-        return (decided & broken).any() & (state[0] < _MOST_REDRAWS)
+    bridge = _free_bridge(filtered, problem)
+    checked_root = bridge.root[problem.points + problem.intervals :]
+    sd = jnp.linalg.norm(checked_root, axis=1)
+    sd_given_points = jnp.linalg.norm(checked_root[:, problem.points :], axis=1)
+    decided = sd_given_points <= rounding_share(sd) * sd
 
-    def again(state: tuple[Array, Any]) -> tuple[Array, Array]:
-        return state[0] + 1, _unbounded_values(
-            jax.random.fold_in(key, state[0]), filtered, problem
-        )
+    def attempt(number: Array) -> tuple[Array, Array]:
+        attempt_key = jax.random.fold_in(key, number)
+        return number + 1, _unbounded_values(attempt_key, filtered, problem)
 
-    return lax.while_loop(outside, again, again((jnp.int32(0), None)))[1]
+    def failed(last: tuple[Array, Array]) -> Array:
+        attempts, values = last
+        _, box = bridge.given_points(problem, values)
+        rows = box.mean[problem.intervals :]
+        outside = (rows < problem.checked.lower) | (rows > problem.checked.upper)
+        return (decided & outside).any() & (attempts < _MOST_REDRAWS)
+
+    def retry(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempts, _ = last
+        return attempt(attempts)
+
+    _, values = lax.while_loop(failed, retry, attempt(jnp.int32(0)))
+    return values
+
+
+class _Keys(NamedTuple):
+    """One key for each random step of `draw`."""
+
+    noise: Array
+    values: Array
+    search: Array
+    driven_search: Array
+    polish: Array
+
+
+def _meet_directly(
+    keys: _Keys,
+    filtered: Filtered,
+    problem: Problem,
+    z: Array,
+    values: Array,
+    interval_noise: Array | None,
+    polish: bool,
+) -> tuple[Array, Array, Array]:
+    """Move the flat noise z until it meets the conditions, in the direct form.
+
+    Returns:
+        The new z, and `log_probability` and `tries` as in `Draw`.
+    """
+    law = law_of(filtered, problem)
+    mask = movable(filtered, problem)
+    independent_rows = problem.points + problem.intervals
+    bridge = Bridge.of(law, independent_rows)
+    log_probability, box = bridge.given_points(problem, values)
+    tries = jnp.full((), jnp.inf)
+    if interval_noise is None:
+        interval_noise, log_mass, tries = box.search(keys.search)
+        log_probability += log_mass
+
+    if problem.least_squares:
+        gaps = values - law.mean - law.loading @ z
+        return z + least_squares_gain(law, mask) @ gaps, log_probability, tries
+
+    if problem.drivers is not None:
+        # The probability above lets all noise move. The path moves only the drivers.
+        bridge = Bridge.of(law, independent_rows, mask)
+        from_other_noise = law.loading @ (z * (1 - mask))
+        _, box = bridge.given_points(problem, values, from_other_noise)
+        interval_noise, _, tries = box.search(keys.driven_search)
+    if polish:
+        interval_noise = box.polish(keys.polish, interval_noise)
+    drawn = box.draw(interval_noise)
+    z = bridge.meet(z, targets_of(values, box, drawn.whitened))
+    return z, log_probability, jnp.where(drawn.violation > 0, 0.0, tries)
 
 
 def draw(
     key: Array,
     filtered: Filtered,
     problem: Problem,
-    placed: Array | None = None,
+    interval_noise: Array | None = None,
     *,
-    exactly: bool = False,
+    polish: bool = True,
 ) -> Draw:
-    """A path given the parameters. `placed` is noise for the intervals that already has the right law.
+    """A path that meets the scenario, given the parameters.
 
-    With `exactly`, the intervals take the values that `placed` gives them.
+    Args:
+        key: a JAX random key.
+        filtered: what one parameter draw makes of the data.
+        problem: a linear Gaussian scenario.
+        interval_noise: (intervals,) noise that already has the right law, such as a
+            particle's. By default it is searched for.
+        polish: whether to move that noise first. If not, the intervals take exactly
+            the values that it gives them.
     """
-    keys, span = jax.random.split(key, 5), problem.span
-    whole = draw_noise(keys[0], filtered, problem, problem.horizon)
+    keys = _Keys(*jax.random.split(key, len(_Keys._fields)))
+    span = problem.span
+    whole = draw_noise(keys.noise, filtered, problem, problem.horizon)
     noise = whole._replace(shocks=whole.shocks[:span], errors=whole.errors[:span])
-    values, tries = drawn_values(keys[1], filtered, problem), jnp.full((), jnp.inf)
+    values = drawn_values(keys.values, filtered, problem)
+
     if problem.slots is not None:
         noise, log_probability = recursive.meet(filtered, problem, noise, values)
+        tries = jnp.full((), jnp.inf)
     else:
-        law, mask, z = (
-            law_of(filtered, problem),
-            movable(filtered, problem),
-            noise.flat(),
+        z, log_probability, tries = _meet_directly(
+            keys, filtered, problem, noise.flat(), values, interval_noise, polish
         )
-        count = problem.points + problem.intervals
-        bridge = Bridge.of(law, count)
-        log_probability, box = bridge.given_points(problem, values)
-        if placed is None:
-            placed, log_mass, tries = box.search(keys[2])
-            log_probability += log_mass
-        if problem.least_squares:
-            z += least_squares_gain(law, mask) @ (values - law.mean - law.loading @ z)
-        else:
-            if problem.drivers is not None:
-                bridge = Bridge.of(law, count, mask)
-                _, box = bridge.given_points(
-                    problem, values, law.loading @ (z * (1 - mask))
-                )
-                placed, _, tries = box.search(keys[3])
-            placed = placed if exactly else box.polish(keys[4], placed)
-            t, _, violation = box.draw(placed)
-            z, tries = (
-                bridge.meet(z, targets_of(values, box, t)),
-                jnp.where(violation > 0, 0.0, tries),
-            )
-        noise = Noise(*split(z, noise_shapes(filtered, problem, span)))
-    shocks, errors = (
-        whole.shocks.at[:span].set(noise.shocks),
-        whole.errors.at[:span].set(noise.errors),
+        noise = Noise.from_flat(z, noise_shapes(filtered, problem, span))
+
+    noise = noise._replace(
+        shocks=whole.shocks.at[:span].set(noise.shocks),
+        errors=whole.errors.at[:span].set(noise.errors),
     )
-    outputs = path_of(filtered, problem, noise._replace(shocks=shocks, errors=errors))
+    outputs = path_of(filtered, problem, noise)
     return Draw(outputs, miss_of(problem, outputs, values), log_probability, tries)
-
-
-def miss_of(problem: Problem, outputs: Array, values: Array) -> Array:
-    """The largest gap between a noiseless point and the path, relative to one or to the value if that is larger."""
-    gaps = jnp.abs(problem.measure(outputs)[: problem.points] - values)
-    gaps = gaps if problem.least_squares else gaps / jnp.maximum(jnp.abs(values), 1.0)
-    return jnp.max(jnp.where(problem.sd > 0, 0.0, gaps), initial=0.0)

@@ -1,11 +1,13 @@
 """A normal vector restricted to a box, as a smooth function of free normal noise.
 
-Each coordinate in turn is a quantile of its truncated conditional law (the GHK construction). The product
-of the conditional probabilities is the importance weight, and its mean is the probability of the box.
+Each coordinate in turn is a quantile of its truncated conditional law (the GHK
+construction). The product of the conditional probabilities is the importance weight,
+and its mean is the probability of the box.
 """
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,43 +16,112 @@ from jax.scipy.special import log_ndtr, logsumexp, ndtri
 from bridgejax.backend.linalg import LOG_TWO_PI
 from bridgejax.scenarios.problem import Bounds
 
-_TRIES, _MOST_ROUNDS, _ENOUGH = 16, 128, 24.0
+_TRIES_PER_ROUND = 16
+_MOST_ROUNDS = 128
+#: The effective number of tries at which a search stops.
+_ENOUGH_TRIES = 24.0
 _POLISH_STEPS = 24
-_FAR = 40.0  # stands for an infinite bound, in standard deviations, and keeps gradients finite
+#: The lengths of those steps, in rotation. One is an independent draw.
+_POLISH_LENGTHS = (0.8, 1.0, 0.6, 1.0, 0.3, 0.1)
+#: Stands for an infinite bound, in standard deviations, and keeps gradients finite.
+_FAR = 40.0
+#: How far inside its bounds a value is put, so that the noise behind it is finite.
+_MARGIN = 1e-9
+_TAIL_ITERATIONS = 4
 
 
 def _log_mass(a: Array, b: Array) -> Array:
     """log(Phi(b) - Phi(a)), accurate in both tails."""
-    low, high = log_ndtr(
-        jnp.where((a + b > 0)[None], jnp.stack([-b, -a]), jnp.stack([a, b]))
-    )
+    in_upper_tail = (a + b > 0)[None]
+    ends = jnp.where(in_upper_tail, jnp.stack([-b, -a]), jnp.stack([a, b]))
+    low, high = log_ndtr(ends)
     return high + jnp.log(-jnp.expm1(low - high))
 
 
+def _far_quantile(log_p: Array) -> Array:
+    """The x < 0 with log Phi(x) = `log_p`, where that probability would underflow.
+
+    It iterates on Phi(x) = phi(x) / |x| (1 - 1/x^2 + 3/x^4 - ...).
+    """
+    square = -2 * log_p
+    for _ in range(_TAIL_ITERATIONS):
+        leading = -2 * log_p - LOG_TWO_PI - jnp.log(square)
+        square = leading + 2 * jnp.log1p(-1 / square + 3 / square**2)
+    return -jnp.sqrt(square)
+
+
 def _quantile(log_below: Array, log_above: Array) -> Array:
-    """The standard normal quantile, from the log of the probability on each side of it."""
+    """The standard normal quantile, from the log of the probability on each side."""
     log_p = jnp.minimum(log_below, log_above)
-    limit = 0.9 * jnp.log(jnp.finfo(log_p.dtype).tiny)
-    far = jnp.minimum(log_p, limit)
-    square = -2 * far
-    for _ in range(4):  # Phi(-x) = phi(x) / x (1 - 1/x^2 + 3/x^4 - ...)
-        square = (
-            -2 * far
-            - LOG_TWO_PI
-            - jnp.log(square)
-            + 2 * jnp.log1p(-1 / square + 3 / square**2)
-        )
-    x = jnp.where(
-        log_p > limit, ndtri(jnp.exp(jnp.maximum(log_p, limit))), -jnp.sqrt(square)
-    )
-    return jnp.where(log_below < log_above, x, -x)
+    underflow = 0.9 * jnp.log(jnp.finfo(log_p.dtype).tiny)
+    far = _far_quantile(jnp.minimum(log_p, underflow))
+    near = ndtri(jnp.exp(jnp.maximum(log_p, underflow)))
+    negative = jnp.where(log_p > underflow, near, far)
+    return jnp.where(log_below < log_above, negative, -negative)
+
+
+def _truncated_normal(a: Array, b: Array, z: Array) -> Array:
+    """The x in [a, b] with Phi(x) = Phi(a) (1 - Phi(z)) + Phi(b) Phi(z)."""
+    # Each pair holds the log probabilities below and above one number.
+    logs = log_ndtr(jnp.stack([a, -a, b, -b, z, -z]))
+    around_a, around_b, (below_z, above_z) = logs.reshape(3, 2)
+    log_below, log_above = jnp.logaddexp(around_a + above_z, around_b + below_z)
+    return jnp.clip(_quantile(log_below, log_above), a, b)
+
+
+class BoxDraw(NamedTuple):
+    """A point in a box.
+
+    Attributes:
+        whitened: (intervals,) the rows are `mean + root @ whitened`.
+        log_weight: the log importance weight.
+        violation: the distance of the checked rows from their bounds.
+    """
+
+    whitened: Array
+    log_weight: Array
+    violation: Array
+
+
+class Search(NamedTuple):
+    """The outcome of importance resampling in a box.
+
+    Attributes:
+        noise: (intervals,) the chosen noise, for `Box.draw`.
+        log_probability: of the box.
+        tries: the effective number of tries; infinite if the draw is exact.
+    """
+
+    noise: Array
+    log_probability: Array
+    tries: Array
+
+
+class _Reservoir(NamedTuple):
+    """The noise kept so far, and the logs of the sums of all weights and squares."""
+
+    rounds: Array
+    noise: Array
+    log_total: Array
+    log_squares: Array
+
+    @property
+    def log_effective_tries(self) -> Array:
+        return 2 * self.log_total - self.log_squares
 
 
 class Box(NamedTuple):
-    """Values `mean + root t`, with t standard normal and `root` lower triangular.
+    """Rows `mean + root @ whitened`, with `whitened` standard normal, and their bounds.
 
-    The first rows must lie between `lower` and `upper`. Further rows depend on them and are only `checked`.
-    A row whose diagonal entry is zero is fixed, and is passed over.
+    The first rows are the intervals, which are met by construction. Further rows depend
+    on them and are only checked.
+
+    Attributes:
+        mean: (rows,).
+        root: (rows, intervals), lower triangular. A row whose diagonal entry is zero is
+            fixed, and is passed over.
+        lower, upper: (intervals,) the bounds of the first rows.
+        checked: the bounds of the further rows.
     """
 
     mean: Array
@@ -59,122 +130,124 @@ class Box(NamedTuple):
     upper: Array
     checked: Bounds
 
-    def _limits(self, row: Array | slice, t: Array) -> tuple[Array, Array]:
-        size = len(self.lower)
-        sd = jnp.diagonal(self.root)[row]
-        centre = self.mean[:size][row] + jnp.tril(self.root[:size], -1)[row] @ t
-        bounds = jnp.stack([self.lower[row], self.upper[row]])
-        absent = jnp.isinf(bounds) | (sd == 0)[None]
-        a, b = (
-            jnp.where(absent, 0.0, jnp.where(absent, 0.0, bounds) - centre[None])
-            / jnp.where(sd == 0, 1.0, sd)[None]
-        )
-        return jnp.where(absent[0], jnp.minimum(b, 0.0) - _FAR, a), jnp.where(
-            absent[1], jnp.maximum(a, 0.0) + _FAR, b
-        )
-
-    def draw(self, noise: Array) -> tuple[Array, Array, Array]:
-        """t, its log weight, and the distance of the checked rows from their bounds."""
-        size = len(self.lower)
-
-        def one(t: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-            row, z = item
-            a, b = self._limits(row, t)
-            logs = log_ndtr(jnp.stack([a, -a, b, -b, z, -z]))
-            x = _quantile(*jnp.logaddexp(logs[0:2] + logs[5], logs[2:4] + logs[4]))
-            return t.at[row].set(jnp.clip(x, a, b)), _log_mass(a, b)
-
-        t, masses = (
-            lax.scan(one, jnp.zeros(size), (jnp.arange(size), noise))
-            if size
-            else (noise, noise)
-        )
-        return (
-            t,
-            masses.sum(),
-            self.checked.violation(self.mean[size:] + self.root[size:] @ t),
-        )
-
-    def noise_for(self, t: Array) -> tuple[Array, Array]:
-        """The inverse of `draw`: the noise that gives `t`, and the log weight."""
-        a, b = self._limits(slice(None), t)
-        t = jnp.clip(
-            t, a + 1e-9 * jnp.minimum(b - a, 1.0), b - 1e-9 * jnp.minimum(b - a, 1.0)
-        )
-        total, below, above = _log_mass(jnp.stack([a, a, t]), jnp.stack([b, t, b]))
-        return _quantile(below - total, above - total), total.sum()
-
-    def log_weight(self, noise: Array) -> Array:
-        """The log weight, -inf if a checked row is out of bounds."""
-        _, log_weight, violation = self.draw(noise)
-        return jnp.where(violation > 0, -jnp.inf, log_weight)
-
     @property
     def exact(self) -> bool:
-        """Whether the weight is the same for all noise, so that any noise gives an exact draw."""
+        """Whether all noise has the same weight, so that any gives an exact draw."""
         return len(self.mean) <= 1
 
-    def search(self, key: Array) -> tuple[Array, Array, Array]:
-        """Noise by importance resampling, the log probability of the box, and the effective number of tries."""
+    def _limits(self, row: Array | slice, whitened: Array) -> tuple[Array, Array]:
+        """The bounds on `whitened[row]`, given the entries before it."""
+        size = len(self.lower)
+        sd = jnp.diagonal(self.root)[row]
+        on_earlier = jnp.tril(self.root[:size], -1)[row]
+        centre = self.mean[:size][row] + on_earlier @ whitened
+        bounds = jnp.stack([self.lower[row], self.upper[row]])
+        absent = jnp.isinf(bounds) | (sd == 0)[None]
+        # An infinity is replaced before any arithmetic, to keep gradients finite.
+        finite = jnp.where(absent, 0.0, bounds)
+        distances = jnp.where(absent, 0.0, finite - centre[None])
+        low, high = distances / jnp.where(sd == 0, 1.0, sd)[None]
+        no_low, no_high = absent
+        return (
+            jnp.where(no_low, jnp.minimum(high, 0.0) - _FAR, low),
+            jnp.where(no_high, jnp.maximum(low, 0.0) + _FAR, high),
+        )
+
+    def draw(self, noise: Array) -> BoxDraw:
+        """The point in the box that (intervals,) standard normal noise stands for."""
+        size = len(self.lower)
+        chex.assert_shape(noise, (size,))
+
+        def place(whitened: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+            row, own_noise = item
+            low, high = self._limits(row, whitened)
+            value = _truncated_normal(low, high, own_noise)
+            return whitened.at[row].set(value), _log_mass(low, high)
+
+        whitened = log_masses = noise  # as they are if there is no interval
+        if size:
+            items = (jnp.arange(size), noise)
+            whitened, log_masses = lax.scan(place, jnp.zeros(size), items)
+        further_rows = self.mean[size:] + self.root[size:] @ whitened
+        violation = self.checked.violation(further_rows)
+        return BoxDraw(whitened, log_masses.sum(), violation)
+
+    def noise_for(self, whitened: Array) -> tuple[Array, Array]:
+        """The inverse of `draw`: the noise behind `whitened`, and its log weight."""
+        chex.assert_shape(whitened, (len(self.lower),))
+        low, high = self._limits(slice(None), whitened)
+        margin = _MARGIN * jnp.minimum(high - low, 1.0)
+        inside = jnp.clip(whitened, low + margin, high - margin)
+        starts = jnp.stack([low, low, inside])
+        ends = jnp.stack([high, inside, high])
+        log_total, log_below, log_above = _log_mass(starts, ends)
+        noise = _quantile(log_below - log_total, log_above - log_total)
+        return noise, log_total.sum()
+
+    def log_weight(self, noise: Array) -> Array:
+        """The log weight of the noise; -inf if a checked row is out of bounds."""
+        drawn = self.draw(noise)
+        return jnp.where(drawn.violation > 0, -jnp.inf, drawn.log_weight)
+
+    def search(self, key: Array) -> Search:
+        """Choose noise by importance resampling, in rounds until enough were tried."""
         size = len(self.lower)
         if self.exact:
             noise = jax.random.normal(key, (size,))
-            return noise, self.log_weight(noise), jnp.full((), jnp.inf)
+            return Search(noise, self.log_weight(noise), jnp.full((), jnp.inf))
 
-        def more(state: tuple[Array, ...]) -> Array:
-            return ~(2 * state[2] - state[3] >= jnp.log(_ENOUGH)) & (
-                state[0] < _MOST_ROUNDS
-            )
+        def unfinished(kept: _Reservoir) -> Array:
+            # Not `<`: the effective number is NaN until some try has a weight.
+            enough = kept.log_effective_tries >= jnp.log(_ENOUGH_TRIES)
+            return ~enough & (kept.rounds < _MOST_ROUNDS)
 
-        def try_some(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            rounds, kept, total, squares = state
-            keys = jax.random.split(jax.random.fold_in(key, rounds))
-            noise = jax.random.normal(keys[0], (_TRIES, size))
+        def try_more(kept: _Reservoir) -> _Reservoir:
+            round_key = jax.random.fold_in(key, kept.rounds)
+            noise_key, choice_key = jax.random.split(round_key)
+            noise = jax.random.normal(noise_key, (_TRIES_PER_ROUND, size))
             log_weights = jax.vmap(self.log_weight)(noise)
-            pool = jnp.append(log_weights, total)
-            kept = jnp.concatenate([noise, kept[None]])[
-                jax.random.categorical(keys[1], pool)
-            ]
-            return (
-                rounds + 1,
-                kept,
-                logsumexp(pool),
-                logsumexp(jnp.append(2 * log_weights, squares)),
+            # The noise kept so far competes with the weight of all earlier tries.
+            candidates = jnp.concatenate([noise, kept.noise[None]])
+            log_odds = jnp.append(log_weights, kept.log_total)
+            return _Reservoir(
+                rounds=kept.rounds + 1,
+                noise=candidates[jax.random.categorical(choice_key, log_odds)],
+                log_total=logsumexp(log_odds),
+                log_squares=logsumexp(jnp.append(2 * log_weights, kept.log_squares)),
             )
 
-        nothing = jnp.full((), -jnp.inf, float)
-        rounds, kept, total, squares = lax.while_loop(
-            more, try_some, (jnp.int32(0), jnp.zeros(size), nothing, nothing)
-        )
-        return (
-            kept,
-            total - jnp.log(rounds * jnp.asarray(_TRIES, float)),
-            jnp.nan_to_num(jnp.exp(2 * total - squares)),
+        log_zero = jnp.full((), -jnp.inf, float)
+        empty = _Reservoir(jnp.int32(0), jnp.zeros(size), log_zero, log_zero)
+        kept = lax.while_loop(unfinished, try_more, empty)
+        tried = kept.rounds * jnp.asarray(_TRIES_PER_ROUND, float)
+        return Search(
+            noise=kept.noise,
+            log_probability=kept.log_total - jnp.log(tried),
+            tries=jnp.nan_to_num(jnp.exp(kept.log_effective_tries)),
         )
 
     def polish(self, key: Array, noise: Array) -> Array:
-        """Metropolis steps on the noise, of lengths from one (independent) down to a tenth."""
+        """Metropolis steps on (intervals,) noise, which keep its weighted law."""
         if self.exact:
             return jax.random.normal(key, noise.shape)
 
-        def move(
-            state: tuple[Array, Array], item: tuple[Array, Array]
+        def step(
+            current: tuple[Array, Array], item: tuple[Array, Array]
         ) -> tuple[tuple[Array, Array], None]:
-            (noise, log_weight), (key, length) = state, item
-            keys = jax.random.split(key)
-            proposed = jnp.sqrt(1 - length**2) * noise + length * jax.random.normal(
-                keys[0], noise.shape
-            )
-            new = self.log_weight(proposed)
-            accept = jnp.log(jax.random.uniform(keys[1])) < new - log_weight
-            return (
-                jnp.where(accept, proposed, noise),
-                jnp.where(accept, new, log_weight),
-            ), None
+            noise, log_weight = current
+            step_key, length = item
+            fresh_key, accept_key = jax.random.split(step_key)
+            fresh = jax.random.normal(fresh_key, noise.shape)
+            proposed = jnp.sqrt(1 - length**2) * noise + length * fresh
+            new_log_weight = self.log_weight(proposed)
+            threshold = jnp.log(jax.random.uniform(accept_key))
+            accepted = threshold < new_log_weight - log_weight
+            noise = jnp.where(accepted, proposed, noise)
+            log_weight = jnp.where(accepted, new_log_weight, log_weight)
+            return (noise, log_weight), None
 
-        lengths = jnp.resize(jnp.array([0.8, 1.0, 0.6, 1.0, 0.3, 0.1]), _POLISH_STEPS)
-        return lax.scan(
-            move,
-            (noise, self.log_weight(noise)),
-            (jax.random.split(key, _POLISH_STEPS), lengths),
-        )[0][0]
+        lengths = jnp.resize(jnp.array(_POLISH_LENGTHS), (_POLISH_STEPS,))
+        start = (noise, self.log_weight(noise))
+        keys = jax.random.split(key, _POLISH_STEPS)
+        (polished, _), _ = lax.scan(step, start, (keys, lengths))
+        return polished

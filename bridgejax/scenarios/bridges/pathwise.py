@@ -1,214 +1,241 @@
-"""Weights and draws when the path cannot be integrated out: events, shock laws, regimes, nonlinear models.
+"""Weights and draws when the path cannot be integrated out.
 
-A particle is one standard normal vector. It sets the regimes and the shocks' scales, given which a linear
-model is Gaussian and meets its conditions by its own bridge. A nonlinear model meets them by Newton's method.
+That is so with events, shock laws, regimes and nonlinear models. A particle is then one
+standard normal vector. It sets the regimes and the shocks' scales, given which a linear
+model is Gaussian and meets its conditions by its own bridge. A nonlinear model meets
+them by Newton's method.
+
+The shocks that a forecast reports are `centre + spread * noise`, where the scenario's
+shock law gives the centre and the spread. The model is driven by `mean + sd * shocks`,
+where the regime gives the mean and the sd.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.stats import norm
 
-from bridgejax.backend.linalg import epsilon, inverse, largest
+from bridgejax.families.dynamics import LinearGivenRegimes, RegimePath, Simulated
 from bridgejax.families.filtered import Filtered
-from bridgejax.scenarios.bridges.direct import (
-    Bridge,
+from bridgejax.scenarios.bridges.direct import Bridge, law_of, targets_of
+from bridgejax.scenarios.bridges.noise import (
     Noise,
-    draw_noise,
-    law_of,
+    Shape,
+    draw_tail,
     noise_shapes,
-    path_of,
     split,
-    targets_of,
     total_size,
 )
-from bridgejax.scenarios.bridges.gaussian import Draw, miss_of
+from bridgejax.scenarios.bridges.nonlinear import solve_points
+from bridgejax.scenarios.bridges.paths import Draw, miss_of, path_of
 from bridgejax.scenarios.problem import Problem
 
-_NEWTON_STEPS = 60
+
+class _Particle(NamedTuple):
+    """The parts of a particle. All are standard normal, and any may be empty.
+
+    Attributes:
+        noise: that of a Gaussian forecast, up to the date of the last condition.
+        intervals: (intervals,) behind the intervals' values.
+        scales: (normals for each scale, dates, shocks) behind the shocks' scales.
+        regimes: (dates,) behind the regimes.
+    """
+
+    noise: Noise
+    intervals: Array
+    scales: Array
+    regimes: Array
 
 
-def particle_shapes(filtered: Filtered, problem: Problem) -> list[tuple[int, ...]]:
-    """The parts of a particle: `Noise`, then the noise of the intervals, of the scales and of the regimes."""
-    span, depth = (
-        problem.span,
-        0 if problem.shock_law is None else problem.shock_law.depth,
-    )
-    more = [
+class _TailKeys(NamedTuple):
+    """Keys for the dates after the last condition."""
+
+    regimes: Array
+    noise: Array
+    shock_law: Array
+
+
+class Realised(NamedTuple):
+    """What a particle stands for.
+
+    Attributes:
+        outputs: (dates, outputs) its path.
+        tilt, violation: as `smc.particles.Particles` defines them.
+    """
+
+    outputs: Array
+    tilt: Array
+    violation: Array
+
+
+def particle_shapes(filtered: Filtered, problem: Problem) -> list[Shape]:
+    """The shapes of a particle's parts: `Noise`, then intervals, scales and regimes.
+
+    `filtered` may have a leading axis.
+    """
+    model = problem.model
+    law = problem.shock_law
+    normals_per_scale = 0 if law is None else law.normals_per_scale
+    switches = isinstance(model.dynamics, LinearGivenRegimes)
+    return [
+        *noise_shapes(filtered, problem, problem.span),
         (problem.intervals,),
-        (depth, span, len(problem.model.shocks)),
-        (span * (getattr(problem.model.dynamics, "count", 0) > 0),),
+        (normals_per_scale, problem.span, len(model.shocks)),
+        (problem.span if switches else 0,),
     ]
-    return [*noise_shapes(filtered, problem, span), *more]
 
 
-class Root(NamedTuple):
-    """The outcome of Newton's method."""
+def _parts(filtered: Filtered, problem: Problem, particle: Array) -> _Particle:
+    shapes = particle_shapes(filtered, problem)
+    chex.assert_shape(particle, (total_size(shapes),))
+    *noise, intervals, scales, regimes = split(particle, shapes)
+    return _Particle(Noise(*noise), intervals, scales, regimes)
 
-    position: Array
-    converged: Array
-    log_jacobian: Array  # of the conditions in the directions of `problem.basis`
 
-
-def solve_points(
-    filtered: Filtered,
-    problem: Problem,
-    noise: Noise,
-    shift: Array,
-    scale: Array,
-    start: Array,
-) -> tuple[Noise, Root]:
-    """Replace the part of the noise along `problem.basis` so that a nonlinear model meets its points."""
-    shapes, (basis, usual) = (
-        noise_shapes(filtered, problem, problem.span),
-        problem.basis,
-    )
-    fixed = noise.flat() - (basis @ noise.flat()) @ basis
-
-    def gap(position: Array) -> tuple[Array, Array]:
-        z = Noise(*split(fixed + position @ basis, shapes))
-        rows = problem.measure(
-            path_of(filtered, problem, z._replace(shocks=shift + scale * z.shocks))
-        )[: problem.points]
-        value = rows + problem.sd * z.news - problem.values
-        return value, value
-
-    tolerance = epsilon(fixed) ** 0.7 * (1 + largest(problem.values))
-
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        position, _, _, count = state
-        jacobian, value = jax.jacfwd(gap, has_aux=True)(position)
-        undo, log_det = inverse(jacobian)
-        # Where the model is flat, as under a floor, the usual slope points the way out.
-        step = jnp.where(
-            jnp.isfinite(undo).all(), undo @ value, (1 + count) * usual @ value
-        )
-        done = largest(value) <= tolerance
-        return (
-            jnp.where(
-                done,
-                position,
-                position - step / jnp.maximum(1.0, largest(step) / (2.0 + count)),
-            ),
-            done,
-            log_det,
-            count + 1,
+def _regime_path(
+    filtered: Filtered, problem: Problem, noise: Array, tail: _TailKeys | None
+) -> RegimePath:
+    """The regimes that `noise` stands for. A model without them stays in one."""
+    dynamics = problem.model.dynamics
+    dates = problem.span if tail is None else problem.horizon
+    if not isinstance(dynamics, LinearGivenRegimes):
+        return RegimePath(
+            regimes=jnp.zeros(dates, int),
+            means=jnp.zeros((dates, 1)),
+            sds=jnp.ones((dates, 1)),
+            log_weight=jnp.zeros(()),
         )
 
-    state = (start, jnp.asarray(False), jnp.zeros(()), jnp.zeros(()))
-    position, done, log_det, _ = lax.while_loop(
-        lambda s: ~s[1] & (s[3] < _NEWTON_STEPS), improve, state
+    assert problem.allowed is not None
+    later_dates = dates - problem.span
+    if tail is not None:
+        noise = jnp.append(noise, jax.random.normal(tail.regimes, (later_dates,)))
+    allowed = jnp.pad(problem.allowed, ((0, later_dates), (0, 0)), constant_values=1)
+    return dynamics.draw_regimes(filtered, noise, allowed)
+
+
+def _meet_linear(
+    filtered: Filtered, problem: Problem, parts: _Particle, shift: Array, scale: Array
+) -> tuple[Noise, Array]:
+    """Noise that meets the points and the intervals, and its log weight."""
+    law = law_of(filtered, problem, shift, scale)
+    bridge = Bridge.of(law, problem.points + problem.intervals)
+    log_density, box = bridge.given_points(problem, problem.values)
+    drawn = box.draw(parts.intervals)
+    targets = targets_of(problem.values, box, drawn.whitened)
+    z = bridge.meet(parts.noise.flat(), targets)
+    noise = Noise.from_flat(z, noise_shapes(filtered, problem, problem.span))
+    return noise, log_density + drawn.log_weight
+
+
+def _meet_nonlinear(
+    filtered: Filtered, problem: Problem, parts: _Particle, shift: Array, scale: Array
+) -> tuple[Noise, Array]:
+    """Noise that meets the points, and its log weight, by a change of variables."""
+    if not problem.points:
+        return parts.noise, jnp.zeros(())
+    start = jnp.zeros(problem.points)
+    noise, root = solve_points(filtered, problem, parts.noise, shift, scale, start)
+    usable = root.converged & jnp.isfinite(root.log_jacobian)
+    log_density = norm.logpdf(root.position).sum() - root.log_jacobian
+    return noise, jnp.where(usable, log_density, -jnp.inf)
+
+
+def _meet(
+    filtered: Filtered, problem: Problem, parts: _Particle, regimes: RegimePath
+) -> tuple[Noise, Array]:
+    """Meet the conditions, given the regimes and the shocks' scales.
+
+    Returns:
+        Noise whose `shocks` are those that a forecast reports, and its log weight.
+    """
+    law = problem.shock_law
+    centre = 0.0 if law is None else law.centre[None]
+    spread = (
+        jnp.ones_like(parts.noise.shocks) if law is None else law.scales(parts.scales)
     )
-    return Noise(*split(fixed + position @ basis, shapes)), Root(
-        position, done, log_det
-    )
+    means = regimes.means[: problem.span]
+    sds = regimes.sds[: problem.span]
+    shift = jnp.broadcast_to(means + sds * centre, spread.shape)
+
+    simulated = isinstance(problem.model.dynamics, Simulated)
+    meet = _meet_nonlinear if simulated else _meet_linear
+    noise, log_weight = meet(filtered, problem, parts, shift, sds * spread)
+    return noise._replace(shocks=centre + spread * noise.shocks), log_weight
+
+
+def _path_in_regimes(
+    filtered: Filtered, problem: Problem, noise: Noise, regimes: RegimePath
+) -> Array:
+    """The (dates, outputs) path, with the regime as its first named state."""
+    model = problem.model
+    driving = regimes.means + regimes.sds * noise.shocks
+    outputs = path_of(filtered, problem, noise._replace(shocks=driving))
+    if not isinstance(model.dynamics, LinearGivenRegimes):
+        return outputs
+    outputs = outputs.at[:, -len(model.shocks) :].set(noise.shocks)
+    return outputs.at[:, len(model.observables)].set(regimes.regimes)
 
 
 def realise(
     filtered: Filtered, problem: Problem, particle: Array, tail_key: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """A particle's path, tilt and violation. With `tail_key` the path runs on, unconditioned, to the horizon."""
-    model, law, span = problem.model, problem.shock_law, problem.span
-    *parts, placed, mixing, switching = split(
-        particle, particle_shapes(filtered, problem)
-    )
-    noise, dates, tilt = (
-        Noise(*parts),
-        span if tail_key is None else problem.horizon,
-        jnp.zeros(()),
-    )
-    keys = None if tail_key is None else jax.random.split(tail_key, 3)
+) -> Realised:
+    """The path that a particle stands for, and its weight.
 
-    # The state equation is hit by level + size * (centre + spread * noise); the bracket is "the shock".
-    level, size = jnp.zeros((dates, 1)), jnp.ones((dates, 1))
-    if getattr(model.dynamics, "count", 0):
-        switching = (
-            switching
-            if keys is None
-            else jnp.append(switching, jax.random.normal(keys[0], (dates - span,)))
-        )
-        allowed = jnp.pad(
-            problem.allowed, ((0, dates - span), (0, 0)), constant_values=1
-        )
-        regimes, level, size, tilt = model.dynamics.draw_regimes(
-            filtered, switching, allowed
-        )
-    centre, spread = (
-        (0.0, jnp.ones_like(noise.shocks))
-        if law is None
-        else (law.centre[None], law.scales(mixing))
-    )
-    shift, scale = (
-        jnp.broadcast_to(level[:span] + size[:span] * centre, spread.shape),
-        size[:span] * spread,
-    )
+    Args:
+        filtered: what the particle's parameters make of the data.
+        problem: the scenario.
+        particle: a vector with the parts that `particle_shapes` lists.
+        tail_key: if given, the path runs on from the last condition to the horizon.
+    """
+    parts = _parts(filtered, problem, particle)
+    tail = None if tail_key is None else _TailKeys(*jax.random.split(tail_key, 3))
+    regimes = _regime_path(filtered, problem, parts.regimes, tail)
+    noise, log_weight = _meet(filtered, problem, parts, regimes)
 
-    if filtered.system is not None:
-        bridge = Bridge.of(
-            law_of(filtered, problem, shift, scale), problem.points + problem.intervals
-        )
-        log_density, box = bridge.given_points(problem, problem.values)
-        t, log_weight, _ = box.draw(placed)
-        z = bridge.meet(noise.flat(), targets_of(problem.values, box, t))
-        noise, tilt = (
-            Noise(*split(z, noise_shapes(filtered, problem, span))),
-            tilt + log_density + log_weight,
-        )
-    elif problem.points:
-        noise, root = solve_points(
-            filtered, problem, noise, shift, scale, jnp.zeros(problem.points)
-        )
-        usable = root.converged & jnp.isfinite(root.log_jacobian)
-        tilt += jnp.where(
-            usable, norm.logpdf(root.position).sum() - root.log_jacobian, -jnp.inf
-        )
-
-    shocks, violation = centre + spread * noise.shocks, jnp.zeros(())
-    if law is not None:
-        log_ratio, violation = law.weigh(shocks)
+    tilt = regimes.log_weight + log_weight
+    violation = jnp.zeros(())
+    if problem.shock_law is not None:
+        log_ratio, violation = problem.shock_law.weigh(noise.shocks)
         tilt += log_ratio
-    if keys is not None:
-        tail = draw_noise(keys[1], filtered, problem, dates - span)
-        shocks = jnp.concatenate(
-            [shocks, tail.shocks if law is None else law.sample(keys[2], dates - span)]
-        )
-        noise = noise._replace(errors=jnp.concatenate([noise.errors, tail.errors]))
-    outputs = path_of(filtered, problem, noise._replace(shocks=level + size * shocks))
-    if getattr(model.dynamics, "count", 0):
-        outputs = (
-            outputs.at[:, -shocks.shape[1] :]
-            .set(shocks)
-            .at[:, len(model.observables)]
-            .set(regimes)
-        )
+
+    if tail is not None:
+        later = draw_tail(tail.noise, tail.shock_law, filtered, problem)
+        noise = noise.followed_by(later)
+    outputs = _path_in_regimes(filtered, problem, noise, regimes)
     violation += problem.violation(outputs)
-    return (
-        outputs,
-        jnp.where(jnp.isnan(tilt) | jnp.isinf(violation), -jnp.inf, tilt),
-        violation,
-    )
+    impossible = jnp.isnan(tilt) | jnp.isinf(violation)
+    return Realised(outputs, jnp.where(impossible, -jnp.inf, tilt), violation)
 
 
 def weigh(filtered: Filtered, problem: Problem, particle: Array) -> tuple[Array, Array]:
-    """The tilt and the violation of a particle."""
-    return realise(filtered, problem, particle)[1:]
+    """The tilt and the violation of a particle, as in `realise`."""
+    realised = realise(filtered, problem, particle)
+    return realised.tilt, realised.violation
 
 
 def draw(
     key: Array, filtered: Filtered, problem: Problem, particle: Array | None = None
 ) -> Draw:
-    """The whole path of a particle, or an unconditional one."""
+    """The path of a particle, up to the horizon.
+
+    Args:
+        key: a JAX random key.
+        filtered: what the particle's parameters make of the data.
+        problem: the scenario.
+        particle: by default a new one, which suits a problem without conditions.
+    """
     if particle is None:
-        key, own = jax.random.split(key)
-        particle = jax.random.normal(
-            own, (total_size(particle_shapes(filtered, problem)),)
-        )
-    outputs = realise(filtered, problem, particle, key)[0]
+        key, particle_key = jax.random.split(key)
+        size = total_size(particle_shapes(filtered, problem))
+        particle = jax.random.normal(particle_key, (size,))
+    outputs = realise(filtered, problem, particle, key).outputs
     return Draw(
-        outputs,
-        miss_of(problem, outputs, problem.values),
-        jnp.zeros(()),
-        jnp.full((), jnp.inf),
+        outputs=outputs,
+        miss=miss_of(problem, outputs, problem.values),
+        log_probability=jnp.zeros(()),
+        tries=jnp.full((), jnp.inf),
     )

@@ -1,147 +1,214 @@
-"""The Gaussian bridge in the recursive form of Antolin-Diaz et al., appendix C.
+"""The Gaussian bridge in the recursive form: Antolin-Diaz et al. (2021), appendix C.
 
-It serves point conditions that each concern one date, at a cost linear in the horizon: a Kalman
-filter takes the conditions as observations, and a disturbance smoother moves the noise to meet them.
+It serves point conditions that each concern one date, at a cost linear in the horizon.
+A Kalman filter takes the conditions as observations, and a disturbance smoother moves
+the noise to meet them. Every date has the same number of *slots* for its conditions;
+`Problem.slots` holds the row in each slot, or -1 for an empty one.
 """
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from bridgejax.families.filtered import Filtered
-from bridgejax.scenarios.bridges.direct import Noise, error_root, state_root
+from bridgejax.scenarios.bridges.noise import Noise, zero_noise
+from bridgejax.scenarios.bridges.paths import error_root, last_state, state_root
 from bridgejax.scenarios.problem import Problem
 from bridgejax.statespace.kalman import gain, join
 from bridgejax.statespace.responses import outputs
 
 
 class _Date(NamedTuple):
+    """What the filter reads at one date.
+
+    Attributes:
+        weights: (slots, columns) of the conditions.
+        slots: (slots,) their rows in the problem.
+        drivers: (shocks,) one where a shock may move; None if all may.
+        shock, error: the date's shocks and measurement errors in the noise.
+    """
+
+    weights: Array
+    slots: Array
+    drivers: Array | None
+    shock: Array
+    error: Array
+
+
+class _Step(NamedTuple):
+    """What the filter leaves for the smoother at one date.
+
+    Attributes:
+        lagged, impact, on_errors: the loadings of the conditions on the state before,
+            on the shocks and on the measurement errors, as far as these may move.
+        drivers: as in `_Date`.
+        whiten, gain, log_norm: as in `kalman.Gain`.
+        surprise: (slots,) the whitened gap between the conditions and their forecast.
+    """
+
     lagged: Array
     impact: Array
     on_errors: Array
     drivers: Array | None
     whiten: Array
     gain: Array
-    error: Array
+    surprise: Array
     log_norm: Array
 
 
-def _by_date(problem: Problem) -> Array:
-    """The weights as (dates, slots, columns)."""
-    weights = problem.weights[problem.slots, jnp.arange(problem.span)[:, None]]
-    return jnp.where(problem.slots[:, :, None] >= 0, weights, 0.0)
+def _dates(problem: Problem, noise: Noise) -> _Date:
+    """The filter's input, with the dates along the leading axis."""
+    slots = problem.slots
+    assert slots is not None
+    weights = problem.weights[slots, jnp.arange(problem.span)[:, None]]
+    weights = jnp.where(slots[:, :, None] >= 0, weights, 0.0)
+    return _Date(weights, slots, problem.drivers, noise.shocks, noise.errors)
 
 
 def _filter(
-    filtered: Filtered, problem: Problem, noise: Noise, values: Array, driven: bool
-) -> _Date:
-    """Filter the gaps between `values` and the path that `noise` gives. The mean carries that path along."""
-    assert filtered.system is not None
-    system, columns = filtered.system, np.asarray(problem.columns)
-    variables, errors = (
-        outputs(system).rows(columns),
-        error_root(filtered, problem)[columns],
-    )
+    filtered: Filtered, problem: Problem, noise: Noise, values: Array, *, driven: bool
+) -> _Step:
+    """Filter the gaps between `values` and the path that `noise` gives.
+
+    The state's mean carries that path along. If `driven`, only the drivers may move.
+    """
+    system = filtered.linear_system
+    columns = np.asarray(problem.columns)
+    variables = outputs(system).rows(columns)
+    errors = error_root(filtered, problem)[columns]
     targets = values - problem.sd * noise.news
 
-    def forward(
-        state: tuple[Array, Array], item: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], _Date]:
-        (mean, cov), (weights, slots, drivers, shock, mismeasured) = state, item
-        rows, on_errors = variables.mapped(weights), weights @ errors
-        gaps = targets[slots] - rows.at(mean, shock) - on_errors @ mismeasured
+    def step(
+        state: tuple[Array, Array], date: _Date
+    ) -> tuple[tuple[Array, Array], _Step]:
+        mean, cov = state
+        rows = variables.mapped(date.weights)
+        on_errors = date.weights @ errors
+        gaps = targets[date.slots] - rows.at(mean, date.shock) - on_errors @ date.error
+
         motion = system.motion
         if driven:
-            motion, rows = (
-                block._replace(impact=block.impact * drivers[None])
-                for block in (motion, rows)
-            )
+            assert date.drivers is not None
+            motion = motion._replace(impact=motion.impact * date.drivers[None])
+            rows = rows._replace(impact=rows.impact * date.drivers[None])
             on_errors = jnp.zeros_like(on_errors)
-        obs_cov = on_errors @ on_errors.T + jnp.diag(problem.sd[slots] ** 2)
-        joint = join(
-            system._replace(motion=motion, observed=rows, obs_cov=obs_cov), copies=False
-        )
-        update = gain(joint, cov, (slots >= 0).astype(cov.dtype))
-        error = update.whiten @ gaps
-        date = _Date(
-            rows.lagged,
-            rows.impact,
-            on_errors,
-            drivers,
-            update.whiten,
-            update.gain,
-            error,
-            update.log_norm,
-        )
-        return (system.advance(mean, shock) + update.gain @ error, update.cov), date
+        obs_cov = on_errors @ on_errors.T + jnp.diag(problem.sd[date.slots] ** 2)
+        observing = system._replace(motion=motion, observed=rows, obs_cov=obs_cov)
+        filled = (date.slots >= 0).astype(cov.dtype)
+        update = gain(join(observing, copies=False), cov, filled)
 
-    known = driven or filtered.state.cov is None
-    mean = filtered.state.mean + state_root(filtered) @ noise.state
-    start = (
-        mean,
-        jnp.zeros((system.size, system.size)) if known else filtered.state.cov,
+        surprise = update.whiten @ gaps
+        mean = system.advance(mean, date.shock) + update.gain @ surprise
+        return (mean, update.cov), _Step(
+            lagged=rows.lagged,
+            impact=rows.impact,
+            on_errors=on_errors,
+            drivers=date.drivers,
+            whiten=update.whiten,
+            gain=update.gain,
+            surprise=surprise,
+            log_norm=update.log_norm,
+        )
+
+    mean = last_state(filtered, noise)
+    cov = filtered.state.cov
+    if driven or cov is None:
+        cov = jnp.zeros((system.size, system.size))
+    _, steps = lax.scan(step, (mean, cov), _dates(problem, noise))
+    return steps
+
+
+def _log_density(steps: _Step) -> Array:
+    return steps.log_norm.sum() - jnp.sum(steps.surprise**2) / 2
+
+
+def log_density(filtered: Filtered, problem: Problem) -> Array:
+    """The log density of the points when all noise may move."""
+    noise = zero_noise(filtered, problem)
+    steps = _filter(filtered, problem, noise, problem.values, driven=False)
+    return _log_density(steps)
+
+
+def _filter_with_density(
+    filtered: Filtered, problem: Problem, noise: Noise, values: Array
+) -> tuple[_Step, Array]:
+    """`_filter` and `log_density` when all noise may move.
+
+    They differ only in the surprises, so one pass over the covariances serves both.
+    """
+
+    def run(noise: Noise, values: Array) -> _Step:
+        return _filter(filtered, problem, noise, values, driven=False)
+
+    for_path = (noise, values)
+    for_density = (zero_noise(filtered, problem), problem.values)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), for_path, for_density)
+    axes = _Step._make(0 if name == "surprise" else None for name in _Step._fields)
+    steps = jax.vmap(run, out_axes=axes)(*both)
+    of_path, of_density = steps.surprise
+    density = _log_density(steps._replace(surprise=of_density))
+    return steps._replace(surprise=of_path), density
+
+
+def _smooth(filtered: Filtered, problem: Problem, noise: Noise, steps: _Step) -> Noise:
+    """Add the smoothed disturbances to the noise.
+
+    Going back over the dates, `on_state` and `on_rows` are the slopes of the
+    conditions' log density in the state and in the date's own conditions.
+    """
+    system = filtered.linear_system
+    impact = system.motion.impact
+
+    def step_back(
+        on_state: Array, step: _Step
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
+        on_rows = (step.surprise - on_state @ step.gain) @ step.whiten
+        for_later_dates = on_state[: len(impact)] @ impact
+        if step.drivers is not None:
+            for_later_dates = step.drivers * for_later_dates
+        shock = on_rows @ step.impact + for_later_dates
+        (from_later_dates,) = system.pull(on_state[None])
+        on_earlier_state = on_rows @ step.lagged + from_later_dates
+        return on_earlier_state, (shock, on_rows @ step.on_errors, on_rows)
+
+    nothing = jnp.zeros(system.size)
+    on_state, by_date = lax.scan(step_back, nothing, steps, reverse=True)
+    shocks, errors, on_rows = by_date
+    state = noise.state
+    if problem.drivers is None:
+        state = state + on_state @ state_root(filtered)
+    on_points = jnp.zeros(problem.points).at[problem.slots].add(on_rows)
+    return Noise(
+        state=state,
+        shocks=noise.shocks + shocks,
+        errors=noise.errors + errors,
+        news=noise.news + problem.sd * on_points,
     )
-    return lax.scan(
-        forward,
-        start,
-        (_by_date(problem), problem.slots, problem.drivers, noise.shocks, noise.errors),
-    )[1]
-
-
-def _log_density(dates: _Date) -> Array:
-    return dates.log_norm.sum() - jnp.sum(dates.error**2) / 2
-
-
-def log_density(filtered: Filtered, problem: Problem, quiet: Noise) -> Array:
-    """The log density of the points when all noise may move. `quiet` is noise of zeros."""
-    return _log_density(_filter(filtered, problem, quiet, problem.values, driven=False))
 
 
 def meet(
     filtered: Filtered, problem: Problem, noise: Noise, values: Array
 ) -> tuple[Noise, Array]:
-    """Move `noise` until the rows equal `values`. Also returns `log_density`."""
-    assert filtered.system is not None
-    system, driven = filtered.system, problem.drivers is not None
-    quiet = jax.tree.map(jnp.zeros_like, noise)
-    if driven:
-        dates, density = (
-            _filter(filtered, problem, noise, values, True),
-            log_density(filtered, problem, quiet),
-        )
-    else:  # one pass over the covariances serves both
-        both = jax.tree.map(
-            lambda *pair: jnp.stack(pair), (noise, values), (quiet, problem.values)
-        )
-        axes = _Date._make(0 if name == "error" else None for name in _Date._fields)
-        dates = jax.vmap(
-            lambda z, v: _filter(filtered, problem, z, v, False), out_axes=axes
-        )(*both)
-        dates, density = (
-            dates._replace(error=dates.error[0]),
-            _log_density(dates._replace(error=dates.error[1])),
-        )
+    """Move the noise by the least amount that meets the points.
 
-    def back(r: Array, date: _Date) -> tuple[Array, tuple[Array, Array, Array]]:
-        u = (date.error - r @ date.gain) @ date.whiten
-        later = r[: len(system.motion.impact)] @ system.motion.impact
-        shocks = u @ date.impact + (
-            later if date.drivers is None else date.drivers * later
-        )
-        return u @ date.lagged + system.pull(r[None])[0], (
-            shocks,
-            u @ date.on_errors,
-            u,
-        )
+    Args:
+        filtered: of one parameter draw of a linear model.
+        problem: a scenario that has `slots`.
+        noise: up to the date of the last condition.
+        values: (points,) what the points are to equal.
 
-    r, (shocks, errors, news) = lax.scan(
-        back, jnp.zeros(system.size), dates, reverse=True
-    )
-    state = noise.state if driven else noise.state + r @ state_root(filtered)
-    news = noise.news + problem.sd * jnp.zeros(problem.points).at[problem.slots].add(
-        news
-    )
-    return Noise(state, noise.shocks + shocks, noise.errors + errors, news), density
+    Returns:
+        The new noise, and `log_density`.
+    """
+    chex.assert_shape(noise.shocks, (problem.span, None))
+    chex.assert_shape(values, (problem.points,))
+    if problem.drivers is None:
+        steps, density = _filter_with_density(filtered, problem, noise, values)
+    else:
+        steps = _filter(filtered, problem, noise, values, driven=True)
+        density = log_density(filtered, problem)
+    return _smooth(filtered, problem, noise, steps), density

@@ -1,9 +1,13 @@
-"""Non-Gaussian shocks, reached from a Student-t generator that is Gaussian given its scales."""
+"""Shocks that are not normal, reached by reweighting a Student-t proposal.
+
+Student's t is normal given its scale. Once the scales are drawn, the Gaussian bridge
+therefore still meets the conditions exactly.
+"""
 
 import dataclasses
 import math
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,101 +24,138 @@ from bridgejax.priors.marginal import (
 )
 from bridgejax.scenarios.problem import Bounds
 
-_NINTH_DECILE = {1: 3.078, 2: 1.886, 4: 1.533}  # of Student's t, by degrees of freedom
+#: Of Student's t, by degrees of freedom.
+_NINTH_DECILE = {1: 3.078, 2: 1.886, 4: 1.533}
+#: Draws from which the deciles of the user's law are estimated.
+_DECILE_DRAWS = 8192
+#: A shock outside the support is weighed inside it, by the spread over this number.
+_INSET_DIVISOR = 20
+
+
+def _one_for_each_shock(law: dist.Distribution | str, count: int) -> dist.Distribution:
+    """The user's law, checked and given the batch shape (count,)."""
+    if isinstance(law, str):
+        raise ScenarioError(
+            f"The shock law ({law}) of a loaded scenario was not saved. "
+            "Write the scenario again."
+        )
+    copy = in_current_precision(law)
+    if copy.event_shape != () or copy.batch_shape not in ((), (1,), (count,)):
+        raise ScenarioError(
+            "shock_law must be univariate, for all shocks or for each of the "
+            f"{count}; not {copy.shape()}."
+        )
+    return copy.expand((count,))
+
+
+def _degrees_of_freedom(
+    law: dist.Distribution, centre: np.ndarray, width: np.ndarray
+) -> int:
+    """4, 2 or 1: the most that leave the tails as heavy as the heaviest of `law`.
+
+    The density of Student's t falls by a factor 10^(dof + 1) with each tenfold step far
+    out in a tail. That fall is measured on both sides of the law.
+    """
+    distances = np.array([-1e3, 1e3, -1e4, 1e4])
+    points = centre + width * distances[:, None]
+    log_densities = np.asarray(log_prob_on_support(law, jnp.asarray(points)))
+    far, farther = np.split(log_densities, 2)
+    with np.errstate(invalid="ignore"):
+        tail_indices = (far - farther) / math.log(10) - 1
+    heaviest = np.nan_to_num(tail_indices, nan=np.inf).min()  # NaN: no tail there
+    if heaviest > 3.9:
+        return 4
+    return 2 if heaviest > 1.9 else 1
+
+
+def _support(law: dist.Distribution, unit: np.ndarray) -> Bounds:
+    lower = getattr(law.support, "lower_bound", -np.inf)
+    upper = getattr(law.support, "upper_bound", np.inf)
+    return Bounds(
+        lower=np.broadcast_to(np.asarray(lower, float), unit.shape),
+        upper=np.broadcast_to(np.asarray(upper, float), unit.shape),
+        unit=unit,
+    )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ShockLaw:
-    """The user's law, and a generator `centre + spread * t(dof)` with tails at least as heavy, down to Cauchy's."""
+    """The user's law of the shocks, and the proposal `centre + spread * t(dof)`.
 
-    law: Any
+    Attributes:
+        law: the user's, with one entry for each shock.
+        centre, spread: (shocks,) matched to the law's median and outer deciles.
+        support: the law's, with the spread as the unit of distance.
+        dof: chosen for tails at least as heavy as the law's, down to Cauchy's.
+    """
+
+    law: dist.Distribution
     centre: Array
     spread: Array
     support: Bounds
     dof: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, law: Any, count: int) -> "ShockLaw":
-        """Fit the generator to `law`, which covers one shock or each of `count`."""
-        if isinstance(law, str):
-            raise ScenarioError(
-                f"The shock law ({law}) of a loaded scenario was not saved. Write the scenario again."
-            )
-        law = in_current_precision(law)
-        if law.event_shape != () or law.batch_shape not in ((), (1,), (count,)):
-            raise ScenarioError(
-                f"shock_law must be univariate, for all shocks or for each of the {count}; not {law.shape()}."
-            )
-        law = law.expand((count,))
-        low, centre, high = np.quantile(
-            NumpyroMarginal(law).sample(jax.random.key(0), 8192),
-            [0.1, 0.5, 0.9],
-            axis=0,
-        )
-        far = centre + (high - low) * np.array([-1e3, 1e3, -1e4, 1e4])[:, None]
-        tails = np.asarray(log_prob_on_support(law, jnp.asarray(far)))
-        with np.errstate(invalid="ignore"):
-            index = np.nan_to_num(
-                (tails[:2] - tails[2:]) / math.log(10) - 1, nan=np.inf
-            ).min()
-        dof = 4 if index > 3.9 else 2 if index > 1.9 else 1
-        ends = (
-            getattr(law.support, name, default)
-            for name, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
-        )
+    def of(cls, law: dist.Distribution | str, count: int) -> "ShockLaw":
+        """Fit the proposal.
+
+        Args:
+            law: for all shocks or for each. A loaded scenario has only its name.
+            count: the number of shocks.
+
+        Raises:
+            ScenarioError: if `law` is only a name, or has another shape.
+        """
+        law = _one_for_each_shock(law, count)
+        draws = NumpyroMarginal(law).sample(jax.random.key(0), _DECILE_DRAWS)
+        low, centre, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
+        dof = _degrees_of_freedom(law, centre, high - low)
         spread = (high - low) / (2 * _NINTH_DECILE[dof])
-        return cls(
-            law,
-            centre,
-            spread,
-            Bounds._make(
-                [
-                    *(
-                        np.broadcast_to(np.asarray(end, float), (count,))
-                        for end in ends
-                    ),
-                    spread,
-                ]
-            ),
-            dof,
-        )
+        return cls(law, centre, spread, _support(law, spread), dof)
 
     @property
-    def depth(self) -> int:
+    def normals_per_scale(self) -> int:
         """The number of normal variables behind each scale."""
         return 2 if self.dof == 4 else 1
 
     def scales(self, noise: Array) -> Array:
-        """The generator's standard deviations, from noise of shape (depth, dates, shocks)."""
-        chi_square = (
-            ndtri(ndtr(noise[0]) / 2) ** 2
-            if self.dof == 1
-            else -2 * log_ndtr(noise).sum(axis=0)
-        )
+        """The proposal's (dates, shocks) standard deviations.
+
+        Args:
+            noise: (normals for each scale, dates, shocks) standard normal.
+        """
+        chex.assert_shape(noise, (self.normals_per_scale, None, len(self.spread)))
+        if self.dof == 1:
+            (normal,) = noise
+            chi_square = ndtri(ndtr(normal) / 2) ** 2
+        else:
+            # Minus twice the log of a uniform variable has two degrees of freedom.
+            chi_square = -2 * log_ndtr(noise).sum(axis=0)
         return self.spread[None] * jnp.sqrt(self.dof / chi_square)
 
     def log_density(self, shocks: Array) -> tuple[Array, Array]:
-        """The log density of the shocks, moved just inside the support if need be, and their distance from it."""
-        lower, upper, unit = (end[None] for end in self.support)
-        inside = jnp.where(
-            shocks <= lower,
-            lower + unit / 20,
-            jnp.where(shocks >= upper, upper - unit / 20, shocks),
-        )
-        log_densities = jax.vmap(lambda shock: log_prob_on_support(self.law, shock))(
-            inside
-        )
-        return log_densities.sum(), Bounds(lower, upper, unit).violation(shocks)
+        """The log density of (dates, shocks), and their distance from the support.
+
+        A shock outside the support is moved just inside for the density, so that
+        tempering can pull it in by that distance.
+        """
+        chex.assert_shape(shocks, (None, len(self.spread)))
+        lower, upper, unit = (part[None] for part in self.support)
+        inset = unit / _INSET_DIVISOR
+        inside = jnp.where(shocks >= upper, upper - inset, shocks)
+        inside = jnp.where(shocks <= lower, lower + inset, inside)
+        by_date = jax.vmap(lambda shock: log_prob_on_support(self.law, shock))(inside)
+        return by_date.sum(), Bounds(lower, upper, unit).violation(shocks)
 
     def weigh(self, shocks: Array) -> tuple[Array, Array]:
-        """`log_density` less the generator's."""
+        """As `log_density`, less the log density of the proposal."""
         log_density, distance = self.log_density(shocks)
-        return log_density - student.logpdf(
+        log_proposal = student.logpdf(
             shocks, self.dof, self.centre[None], self.spread[None]
-        ).sum(), distance
+        )
+        return log_density - log_proposal.sum(), distance
 
     def sample(self, key: Array, dates: int) -> Array:
-        """Shocks from the law itself."""
-        law: dist.Distribution = self.law
-        return jnp.asarray(law.sample(key, (dates,)), float)
+        """(dates, shocks) from the law itself."""
+        return jnp.asarray(self.law.sample(key, (dates,)), float)

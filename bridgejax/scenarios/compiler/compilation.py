@@ -15,16 +15,16 @@ from bridgejax.families.dynamics import Linear
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.shocks import ReducedForm
 from bridgejax.scenarios.bridges import pathwise
-from bridgejax.scenarios.bridges.direct import (
+from bridgejax.scenarios.bridges.direct import law_of, movable
+from bridgejax.scenarios.bridges.noise import (
     Noise,
     draw_noise,
-    law_of,
-    movable,
     noise_shapes,
-    path_of,
     split,
     total_size,
 )
+from bridgejax.scenarios.bridges.nonlinear import Root, solve_points
+from bridgejax.scenarios.bridges.paths import path_of
 from bridgejax.scenarios.bridges.shock_laws import ShockLaw
 from bridgejax.scenarios.compiler.rows import (
     Future,
@@ -222,9 +222,7 @@ def _trial(item: tuple[Array, Filtered], problem: Problem, free: Problem) -> Any
         )
         shift, scale = jnp.zeros_like(noise.shocks), jnp.ones_like(noise.shocks)
         roots = jax.vmap(
-            lambda start: pathwise.solve_points(
-                filtered, problem, noise, shift, scale, start
-            )[1]
+            lambda start: solve_points(filtered, problem, noise, shift, scale, start)[1]
         )(starts)
     return (
         problem.measure(outputs)[problem.points + problem.intervals :],
@@ -285,7 +283,7 @@ def _basis(directions: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.nd
     return basis, np.linalg.inv(slope @ basis.T)
 
 
-def _check_roots(roots: pathwise.Root, labels: list[str]) -> None:
+def _check_roots(roots: Root, labels: list[str]) -> None:
     both = roots.converged.all(axis=1)
     reasons = {
         "the model is flat there, so that the value has a probability of its own": (

@@ -1,12 +1,14 @@
-"""The generator of Duan and Zhu (2020), A.1 and A.4: an AR(1) for each conditioned series, made to meet the conditions.
+"""The generator of Duan and Zhu (2020), A.1 and A.4, which proposes paths.
 
-Their (11) bridges to one endpoint. Here the series are `mean + root eta` with standard normal eta, so that
-the bridge for any linear conditions, and for any segment given the rest, is a projection of eta. Nothing is
-divided by 1 - rho.
+It is an AR(1) for each conditioned series, made to meet the conditions. Their (11)
+bridges to one endpoint. Here the series are `mean + root eta` with standard normal eta,
+so that the bridge for any linear conditions, and for any segment given the rest, is a
+projection of eta. Nothing is divided by 1 - rho.
 """
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,141 +20,215 @@ from bridgejax.errors import DataError
 from bridgejax.scenarios.bridges.intervals import Box
 from bridgejax.scenarios.problem import Bounds, Problem
 
+#: The segments of dates among which a move chooses one to redraw.
 _SEGMENTS = 128
+#: The fewest pairs of consecutive values to which an AR(1) is fitted.
+_FEWEST_PAIRS = 5
+#: A row cannot be moved if less than this share of it lies in the directions on offer.
+_NEGLIGIBLE = 1e-8
+#: The distance from the intervals that is only rounding.
+_ROUNDING = 1e-9
 
 
 def _autoregression(series: pd.Series, span: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the factor of the next `span` values under (10)."""
-    pairs = (
-        pd.DataFrame({"now": series, "one": 1.0, "lag": series.shift()})
-        .dropna()
-        .to_numpy()
-    )
-    if len(pairs) < 5 or np.ptp(pairs[:, 0]) == 0:
+    """The mean and covariance factor of the next values: Duan and Zhu (2020), (10)."""
+    table = pd.DataFrame({"now": series, "one": 1.0, "lag": series.shift()}).dropna()
+    values = table["now"].to_numpy()
+    regressors = table[["one", "lag"]].to_numpy()
+    if len(values) < _FEWEST_PAIRS or np.ptp(values) == 0:
         raise DataError(
-            f"The generator of Duan and Zhu needs at least 6 consecutive, varying values of {series.name!r}."
+            f"The generator of Duan and Zhu needs at least {_FEWEST_PAIRS + 1} "
+            f"consecutive, varying values of {series.name!r}."
         )
-    (intercept, rho), *_ = np.linalg.lstsq(pairs[:, 1:], pairs[:, 0])
+    coefficients, *_ = np.linalg.lstsq(regressors, values)
+    sd = np.std(values - regressors @ coefficients, ddof=2)
+    intercept, rho = coefficients
+
     powers = rho ** np.arange(span + 1)
+    last_value = series.dropna().iloc[-1]
+    mean = intercept * np.cumsum(powers[:-1]) + powers[1:] * last_value
     lags = np.subtract.outer(np.arange(span), np.arange(span))
-    mean = intercept * np.cumsum(powers[:-1]) + powers[1:] * series.dropna().iloc[-1]
-    return mean, np.tril(powers[np.abs(lags)]) * np.std(
-        pairs[:, 0] - pairs[:, 1:] @ [intercept, rho], ddof=2
-    )
+    return mean, np.tril(powers[np.abs(lags)]) * sd
+
+
+def _stacked_autoregressions(
+    problem: Problem, table: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the block-diagonal factor of all conditioned series."""
+    span = problem.span
+    size = span * len(problem.columns)
+    mean = np.zeros(size)
+    root = np.zeros((size, size))
+    for place, column in enumerate(problem.columns):
+        own = slice(place * span, (place + 1) * span)
+        mean[own], root[own, own] = _autoregression(table.iloc[:, column], span)
+    return mean, root
 
 
 def _remove(projector: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Take each row's direction out of a subspace. A row that the subspace cannot move gets a direction of zeros."""
+    """Take each row's direction out of a subspace.
+
+    Returns:
+        The projector onto what is left, and the direction taken out for each row. A row
+        that the subspace cannot move gets a direction of zeros.
+    """
     directions = np.zeros_like(rows)
-    for i, row in enumerate(rows):
-        left = projector @ row
-        if np.linalg.norm(left) > 1e-8 * np.linalg.norm(row):
-            directions[i] = left / np.linalg.norm(left)
-            projector = projector - np.outer(directions[i], directions[i])
+    for number, row in enumerate(rows):
+        within = projector @ row
+        length = np.linalg.norm(within)
+        if length > _NEGLIGIBLE * np.linalg.norm(row):
+            direction = within / length
+            directions[number] = direction
+            projector = projector - np.outer(direction, direction)
     return projector, directions
 
 
+def _draw_segment(
+    rng: np.random.Generator, span: int, *, whole: bool
+) -> tuple[np.ndarray, bool]:
+    """A (span,) mask of consecutive dates, and whether the endpoint is redrawn too."""
+    with_endpoint = whole or span == 1 or rng.random() < 0.5
+    first, last = sorted(rng.integers(span, size=2))
+    if whole or rng.random() < 0.5:
+        first = 0
+    if with_endpoint:
+        last = span - 1
+    dates = np.arange(span)
+    return (dates >= first) & (dates <= last), with_endpoint
+
+
+def _segments(
+    rng: np.random.Generator,
+    span: int,
+    root: np.ndarray,
+    hard_loading: np.ndarray,
+    interval_loading: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Generator.projectors` and `Generator.directions`: Duan and Zhu (2020), A.3."""
+    whiten = np.linalg.inv(root)
+    projectors = []
+    directions = []
+    for number in range(_SEGMENTS):
+        dates, with_endpoint = _draw_segment(rng, span, whole=number == 0)
+        inside = np.tile(dates, len(root) // span)
+        basis, _ = np.linalg.qr(whiten[:, inside])
+        keeping_points, _ = _remove(basis @ basis.T, hard_loading)
+        keeping_all, moving_intervals = _remove(keeping_points, interval_loading)
+        projectors.append(keeping_all)
+        directions.append(moving_intervals * with_endpoint)
+    return np.stack(projectors), np.stack(directions)
+
+
 class Generator(NamedTuple):
-    """The first segment is the whole path. Series are stacked one after another, each over all dates."""
+    """The conditioned series as `mean + root @ eta`, and ways to redraw part of them.
+
+    The series are stacked one after another, each over all dates up to the last
+    condition. The first segment is the whole path.
+
+    Attributes:
+        mean, root: (size,) and (size, size).
+        start: (size,) the shortest eta that meets the hard conditions.
+        log_hard: their log density under the generator.
+        centre, loading: the intervals' values are `centre + loading @ eta`.
+        projectors: (segments, size, size) onto the directions of eta that change
+            nothing outside the segment, no hard condition and no interval's value.
+        directions: (segments, intervals, size) those that move the intervals' values.
+    """
 
     mean: Array
     root: Array
-    start: Array  # the shortest eta that meets the hard conditions
-    log_hard: Array  # their log density under the generator
-    centre: Array  # the intervals' values are centre + loading eta
+    start: Array
+    log_hard: Array
+    centre: Array
     loading: Array
-    projectors: (
-        Array  # for each segment, onto the directions of eta that change nothing else
-    )
-    directions: Array  # for each segment, those that move the intervals' values
+    projectors: Array
+    directions: Array
 
     @classmethod
     def of(
         cls, problem: Problem, table: pd.DataFrame, rng: np.random.Generator
     ) -> "Generator":
-        """Fit the autoregressions and draw the segments of A.3."""
-        span, count = problem.span, len(problem.columns)
-        fits = [
-            _autoregression(table.iloc[:, column], span) for column in problem.columns
-        ]
-        mean = np.concatenate([fit[0] for fit in fits])
-        root = sum(
-            np.kron(np.diag(np.arange(count) == i), fit[1])
-            for i, fit in enumerate(fits)
-        )
-        weights = (
-            np.asarray(problem.weights)
-            .swapaxes(1, 2)
-            .reshape(len(problem.weights), span * count)
-        )
-        exact = np.asarray(problem.sd) == 0
-        hard, soft = (
-            weights[: problem.points][exact],
-            weights[problem.points : problem.points + problem.intervals],
-        )
-        start = np.linalg.pinv(hard @ root) @ (problem.values[exact] - hard @ mean)
-        log_det = np.linalg.slogdet((hard @ root) @ np.transpose(hard @ root))[1]
-        segments = []
-        for number in range(_SEGMENTS):
-            endpoint = number == 0 or span == 1 or rng.random() < 0.5
-            first, last = sorted(rng.integers(span, size=2))
-            first, last = (
-                (0 if number == 0 or rng.random() < 0.5 else first),
-                (span - 1 if endpoint else last),
-            )
-            inside = np.tile(
-                (np.arange(span) >= first) & (np.arange(span) <= last), count
-            )
-            basis = np.linalg.qr(np.linalg.inv(root)[:, inside])[0]
-            projector, directions = _remove(
-                _remove(basis @ basis.T, hard @ root)[0], soft @ root
-            )
-            segments.append((projector, directions * endpoint))
+        """Fit the autoregressions and draw the segments.
+
+        Args:
+            problem: a scenario on observables.
+            table: the data.
+            rng: for the segments.
+
+        Raises:
+            DataError: if a conditioned series is too short, or constant.
+        """
+        mean, root = _stacked_autoregressions(problem, table)
+        by_series = np.asarray(problem.weights).swapaxes(1, 2)
+        weights = by_series.reshape(len(by_series), len(mean))
+        is_hard = np.asarray(problem.sd) == 0
+        hard = weights[: problem.points][is_hard]
+        intervals = weights[problem.points : problem.points + problem.intervals]
+
+        hard_loading = hard @ root
+        gaps = problem.values[is_hard] - hard @ mean
+        start = np.linalg.pinv(hard_loading) @ gaps
+        _, log_det = np.linalg.slogdet(hard_loading @ hard_loading.T)
         log_hard = -(len(hard) * LOG_TWO_PI + log_det + start @ start) / 2
-        return cls(
-            mean,
-            root,
-            start,
-            log_hard,
-            soft @ mean,
-            soft @ root,
-            *map(np.stack, zip(*segments, strict=True)),
-        )
+
+        centre = intervals @ mean
+        loading = intervals @ root
+        segments = _segments(rng, problem.span, root, hard_loading, loading)
+        fields = (mean, root, start, log_hard, centre, loading, *segments)
+        return cls(*jax.device_put(fields))
+
+    def series(self, eta: Array, span: int) -> Array:
+        """The (dates, conditioned series) that (size,) `eta` stands for."""
+        return (self.mean + self.root @ eta).reshape(-1, span).T
 
     def log_density(self, eta: Array) -> Array:
-        """The log density of the series under the autoregressions alone."""
-        return (
-            -(len(eta) * LOG_TWO_PI + eta @ eta) / 2
-            - jnp.log(jnp.diagonal(self.root)).sum()
-        )
+        """The log density of those series under the autoregressions alone."""
+        log_normal = -(len(eta) * LOG_TWO_PI + eta @ eta) / 2
+        return log_normal - jnp.log(jnp.diagonal(self.root)).sum()
 
     def redraw(
-        self, key: Array, problem: Problem, eta: Array, segment: Array, kept: Array
+        self,
+        key: Array,
+        problem: Problem,
+        eta: Array,
+        segment: Array,
+        correlation: Array,
     ) -> tuple[Array, Array, Array]:
-        """Redraw a segment, with truncated normal values for the intervals and a correlation `kept` with the old noise.
+        """Redraw a segment, with truncated normal values for the intervals.
 
-        Returns eta, and the log weights of the new and the old values; the new one is -inf if they miss an interval.
+        Args:
+            key: a JAX random key.
+            problem: the scenario.
+            eta: (size,) the present noise.
+            segment: the number of the segment.
+            correlation: of the new noise with the old; zero redraws it outright.
+
+        Returns:
+            The new eta, and the log weights of the intervals' new and old values. The
+            new one is -inf if they miss an interval.
         """
-        keys, directions = jax.random.split(key), self.directions[segment]
-        root, old = jnp.tril(self.loading @ directions.T), directions @ eta
-        nothing = Bounds(*[jnp.zeros(0)] * 3)
+        chex.assert_equal_shape([eta, self.mean])
+        interval_key, rest_key = jax.random.split(key)
+        fresh_share = jnp.sqrt(1 - correlation**2)
+        directions = self.directions[segment]
+        old = directions @ eta
+        root = jnp.tril(self.loading @ directions.T)
+        nothing = jnp.zeros(0)
         box = Box(
-            self.centre + self.loading @ eta - root @ old,
-            root,
-            problem.lower,
-            problem.upper,
-            nothing,
+            mean=self.centre + self.loading @ eta - root @ old,
+            root=root,
+            lower=problem.lower,
+            upper=problem.upper,
+            checked=Bounds(nothing, nothing, nothing),
         )
-        (noise, old_weight), fresh = box.noise_for(old), jnp.sqrt(1 - kept**2)
-        new, log_weight, _ = box.draw(
-            kept * noise + fresh * jax.random.normal(keys[0], old.shape)
-        )
-        step = (kept - 1) * eta + fresh * jax.random.normal(keys[1], eta.shape)
-        eta += (new - old) @ directions + self.projectors[segment] @ step
-        missed = (
-            Bounds(problem.lower, problem.upper, 1.0).violation(
-                self.centre + self.loading @ eta
-            )
-            > 1e-9
-        )
-        return eta, jnp.where(missed, -jnp.inf, log_weight), old_weight
+        old_noise, old_log_weight = box.noise_for(old)
+        fresh = jax.random.normal(interval_key, old.shape)
+        new = box.draw(correlation * old_noise + fresh_share * fresh)
+
+        fresh = jax.random.normal(rest_key, eta.shape)
+        step = (correlation - 1) * eta + fresh_share * fresh
+        eta += (new.whitened - old) @ directions + self.projectors[segment] @ step
+
+        bounds = Bounds(problem.lower, problem.upper, jnp.ones(problem.intervals))
+        missed = bounds.violation(self.centre + self.loading @ eta) > _ROUNDING
+        return eta, jnp.where(missed, -jnp.inf, new.log_weight), old_log_weight

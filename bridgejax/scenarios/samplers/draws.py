@@ -1,17 +1,19 @@
-"""What the samplers share: the parameter draws they start from, and the form of their answer."""
+"""What the samplers start from: a posterior's parameter draws, and a path for each."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
-from bridgejax.backend.runtime import take
+from bridgejax.backend.runtime import take, to_numpy
+from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.scoring import assess
@@ -19,58 +21,66 @@ from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Target, pack, unpack
 from bridgejax.scenarios.bridges import gaussian, pathwise
+from bridgejax.scenarios.bridges.paths import Draw
 from bridgejax.scenarios.problem import Problem
-from bridgejax.smc import importance
 
-_GROUP, _FEWEST_GROUPS = 200, 50  # particles for each parameter draw, and such draws
+DEFAULT_PATHS = 10_000
+#: Without feedback: the fewest particles for a parameter draw, and the fewest draws.
+_SMALLEST_GROUP = 200
+_FEWEST_GROUPS = 50
 
 
-class Sampled(NamedTuple):
-    """A sampler's answer."""
-
-    params: Params
-    outputs: np.ndarray  # (draws, horizon, outputs)
-    miss: np.ndarray
-    log_probability: float
-    error: float
-    diagnostics: dict[str, Any]
+def path_count(options: RunOptions) -> int:
+    """The number of paths that a run is to return."""
+    return DEFAULT_PATHS if options.draws is None else options.draws
 
 
 @dataclasses.dataclass(frozen=True)
 class ParameterDraws:
-    """A posterior, with the filtered of each of its draws."""
+    """A posterior's draws with the data filtered at each, and ways to get other draws.
+
+    An *index* is an array of positions among the posterior's draws. *Free space* is
+    that of the unconstrained parameters, in which the SMC kernels move.
+
+    Attributes:
+        posterior: the draws, with their model and data.
+    """
 
     posterior: Posterior
 
+    def __len__(self) -> int:
+        return len(self.posterior)
+
     @functools.cached_property
     def sample(self) -> Any:
-        """The prepared data."""
+        """The data, in the form that the family's `filter` takes."""
         return jax.device_put(self.posterior.model.prepare(self.posterior.data))
 
     @functools.cached_property
-    def assessed(self) -> tuple[Filtered, Array]:
-        """The filtered and the log system prior of each draw."""
-        return self.assess(self.posterior.params)
+    def _assessed(self) -> tuple[Filtered, Array]:
+        return self._assess(self.posterior.params)
 
     @property
     def filtered(self) -> Filtered:
-        """The filtered of each draw."""
-        return self.assessed[0]
+        """The data filtered at each draw, along a leading axis."""
+        filtered, _ = self._assessed
+        return filtered
 
     @functools.cached_property
-    def exact(self) -> Any:
-        """The closed form, if the draws came from one."""
-        estimated = self.posterior.provenance.has_closed_form
-        return self.posterior.model.exact(self.posterior.data) if estimated else None
+    def exact(self) -> ExactPosterior | None:
+        """The posterior in closed form, if the draws came from one."""
+        if not self.posterior.provenance.has_closed_form:
+            return None
+        return self.posterior.model.exact(self.posterior.data)
 
     @property
-    def renewable(self) -> bool:
+    def can_draw_afresh(self) -> bool:
         """Whether new independent draws can be made at will."""
         return self.exact is not None and not self.exact.has_gaps
 
     @property
-    def tempered(self) -> bool:
-        """Whether the draws follow the density prior times likelihood, so that they can be moved under it."""
+    def follows_density(self) -> bool:
+        """Whether the draws follow prior times likelihood, and so may move under it."""
         return self.posterior.provenance.follows_density
 
     @property
@@ -78,106 +88,124 @@ class ParameterDraws:
         """The posterior density."""
         return Target(self.posterior.model, self.sample, self.exact)
 
-    def assess(self, params: Params) -> tuple[Filtered, Array]:
-        """The filtered and the log system prior of other draws."""
+    def _assess(self, params: Params) -> tuple[Filtered, Array]:
+        """The filtered data and the log system prior at each of some draws."""
         return map_particles(assess, params, self.posterior.model, self.sample)
 
-    def spread(self, count: int) -> np.ndarray:
-        """`count` positions spread evenly over the draws, with repeats next to each other."""
-        return np.arange(count) * len(self.posterior) // count
+    def filter(self, params: Params) -> Filtered:
+        """The data filtered at each of some other draws."""
+        filtered, _ = self._assess(params)
+        return filtered
 
-    def grouped(self, count: int) -> tuple[int, np.ndarray]:
-        """For parameters that must keep their law: a number of draws, and at least `count` positions among them."""
-        groups = min(
-            len(self.posterior), max(math.ceil(count / _GROUP), _FEWEST_GROUPS)
-        )
-        return groups, np.repeat(
-            self.spread(groups), max(math.ceil(count / groups), _GROUP)
-        )
+    def even_index(self, count: int) -> np.ndarray:
+        """`count` positions spread evenly over the draws, with repeats side by side."""
+        return np.arange(count) * len(self) // count
 
-    def draws(
+    def grouped_index(self, count: int) -> tuple[int, np.ndarray]:
+        """Equal groups of particles, each of which shares one draw.
+
+        Groups never exchange weight, so that the parameters keep their law.
+
+        Returns:
+            The number of groups, and an index of at least `count` positions.
+        """
+        wanted = max(math.ceil(count / _SMALLEST_GROUP), _FEWEST_GROUPS)
+        groups = min(len(self), wanted)
+        group_size = max(math.ceil(count / groups), _SMALLEST_GROUP)
+        return groups, np.repeat(self.even_index(groups), group_size)
+
+    def select(self, index: np.ndarray) -> tuple[Params, Filtered]:
+        """Some of the draws, with their filtered data."""
+        return take((self.posterior.params, self.filtered), index)
+
+    def draw(
         self, key: Array, count: int, *, evenly: bool = False
     ) -> tuple[Params, Filtered]:
-        """Parameters and their filtered: new ones if possible, else the posterior's, at random or `evenly`."""
-        if self.renewable:
+        """`count` draws from the posterior, with their filtered data.
+
+        They are new ones if possible. Otherwise they are chosen among the posterior's
+        own, at random or `evenly`.
+        """
+        if self.can_draw_afresh:
+            assert self.exact is not None
             params = exact_draws(key, self.exact, count)
-            return params, self.assess(params)[0]
-        index = (
-            self.spread(count)
-            if evenly
-            else jax.random.randint(key, (count,), 0, len(self.posterior))
-        )
-        return take((self.posterior.params, self.filtered), np.asarray(index))
+            return params, self.filter(params)
+        if evenly:
+            return self.select(self.even_index(count))
+        index = jax.random.randint(key, (count,), 0, len(self))
+        return self.select(np.asarray(index))
 
-    def at(self, free: Array) -> tuple[Params, Filtered, Array]:
-        """The parameters, filtered and unnormalised log posterior at points of free space."""
-        params, log_prior, log_jacobian = unpack(
-            free, self.posterior.model.prior, self.exact
-        )
-        filtered, factor = self.assess(params)
-        return (
-            params,
-            filtered,
-            log_prior + log_jacobian + filtered.log_likelihood + factor,
-        )
+    def evaluate(self, free: Array) -> tuple[Params, Filtered, Array]:
+        """The posterior at (points, size) of free space.
 
-    def located(self) -> tuple[Array, Array]:
-        """The draws as points of free space, and their unnormalised log posterior."""
-        free = pack(self.posterior.params, self.posterior.model.prior)
-        _, log_prior, log_jacobian = unpack(
-            free, self.posterior.model.prior, self.exact
-        )
-        return (
-            free,
-            log_prior + log_jacobian + self.filtered.log_likelihood + self.assessed[1],
-        )
+        Returns:
+            The parameters, the filtered data and the unnormalised log density.
+        """
+        prior = self.posterior.model.prior
+        params, log_prior, log_jacobian = unpack(free, prior, self.exact)
+        filtered, log_system_prior = self._assess(params)
+        log_density = log_prior + log_jacobian + filtered.log_likelihood
+        return params, filtered, log_density + log_system_prior
+
+    def in_free_space(self) -> tuple[Array, Array]:
+        """The draws as (draws, size) of free space, and their log density."""
+        prior = self.posterior.model.prior
+        free = pack(self.posterior.params, prior)
+        _, log_prior, log_jacobian = unpack(free, prior, self.exact)
+        filtered, log_system_prior = self._assessed
+        log_density = log_prior + log_jacobian + filtered.log_likelihood
+        return free, log_density + log_system_prior
 
 
 def draw_one(
-    item: tuple[Array, Filtered, Any], key: Array, problem: Problem
-) -> gaussian.Draw:
-    """The path of one (number, filtered, particle noise or None)."""
+    item: tuple[Array, Filtered, Array | None], key: Array, problem: Problem
+) -> Draw:
+    """One path, in the form that `map_particles` takes.
+
+    Args:
+        item: the path's number, its filtered data, and its particle's noise or None.
+        key: shared by all paths.
+        problem: the scenario.
+    """
     number, filtered, noise = item
-    return (gaussian if problem.gaussian else pathwise).draw(
-        jax.random.fold_in(key, number), filtered, problem, noise
-    )
+    own_key = jax.random.fold_in(key, number)
+    if problem.gaussian:
+        return gaussian.draw(own_key, filtered, problem, noise)
+    return pathwise.draw(own_key, filtered, problem, noise)
 
 
 def draw_paths(
     key: Array,
     problem: Problem,
     filtered: Filtered,
-    index: Any,
-    noise: Any = None,
-    then: Callable[..., Any] | None = None,
+    index: np.ndarray,
+    noise: Array | None = None,
+    then: Callable[[Draw, Array], Any] | None = None,
 ) -> Any:
-    """One path for each position in `index`, gathering the filtered a block at a time to save memory."""
+    """One path for each position in `index`.
+
+    The filtered data are gathered a block at a time, to save memory.
+
+    Args:
+        key: a JAX random key.
+        problem: the scenario.
+        filtered: of some parameter draws or particles, along a leading axis.
+        index: (paths,) positions along that axis.
+        noise: that of the particles, along the same axis.
+        then: from a block's paths and their numbers to what is kept of the block.
+
+    Returns:
+        A `Draw`, or what `then` makes of it, with the paths along a leading axis.
+    """
     key, problem = jax.device_put((key, problem))
-    held = (
-        jax.tree.map(np.asarray, (filtered, noise))
-        if jax.default_backend() == "cpu"
-        else (filtered, noise)
-    )
+    inputs = (filtered, noise)
+    if jax.default_backend() == "cpu":
+        inputs = to_numpy(inputs)
 
-    def block(item: tuple[Any, Any]) -> Any:
-        drawn = map_block(draw_one, (item[0], *take(held, item[1])), key, problem)
-        return drawn if then is None else then(drawn, item[0])
+    def draw_block(block: tuple[Array, Array]) -> Any:
+        numbers, positions = block
+        items = (numbers, *take(inputs, positions))
+        drawn = map_block(draw_one, items, key, problem)
+        return drawn if then is None else then(drawn, numbers)
 
-    return in_blocks(block, (np.arange(len(index)), index))
-
-
-def log_mean(log_values: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
-    """The log of a mean and its standard error, when values in one cluster are dependent."""
-    top = log_values.max()
-    if not np.isfinite(top):
-        return float(top), math.nan
-    values = np.exp(np.asarray(log_values, float) - top)
-    clusters = clusters if clusters.max() > clusters.min() else np.arange(len(values))
-    deviations = np.bincount(clusters, values - values.mean())
-    with np.errstate(divide="ignore"):
-        unseen = importance.unseen_share(
-            np.log(np.bincount(clusters, values)[np.unique(clusters)])
-        )
-    return float(top + np.log(values.mean())), math.hypot(
-        np.sqrt(np.sum(deviations**2)) / values.sum(), unseen
-    )
+    return in_blocks(draw_block, (np.arange(len(index)), index))

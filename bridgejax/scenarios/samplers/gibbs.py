@@ -1,215 +1,182 @@
-"""The Gibbs sampler of Waggoner and Zha (1999) and Antolin-Diaz et al., Algorithms 1 and 2, as many chains at once.
+"""The Gibbs sampler of Waggoner and Zha (1999), as many chains at once.
 
-It alternates between the path given the parameters, and the parameters given the data and the path.
+It alternates between the path given the parameters, and the parameters given the data
+and the path. See Algorithms 1 and 2 of Antolin-Diaz et al. (2021).
 """
 
+import dataclasses
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import concatenate, host_generator, take, to_numpy
+from bridgejax.backend.options import RunOptions
+from bridgejax.backend.runtime import concatenate, take, to_numpy
 from bridgejax.errors import ScenarioError, warn
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.prior import Params
-from bridgejax.inference.identification.rotations import Rotator, candidate
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers import independent as direct
-from bridgejax.scenarios.samplers.draws import ParameterDraws, Sampled, draw_paths
-from bridgejax.statespace.likelihood import arrange, filter_sample
+from bridgejax.scenarios.samplers import independent
+from bridgejax.scenarios.samplers.answer import Sampled
+from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
+from bridgejax.scenarios.samplers.gibbs_updates import Chains, ParameterUpdate
 
-_CHAINS, _SWEEPS_BETWEEN_CHECKS, _MOST_BURN_IN = 1024, 8, 160
-
-# From (key, parameters, filtered, paths, log weights) to new parameters and log weights.
-# A chain's log weight is -inf until it first accepts a proposal.
-_Update = Callable[
-    [Array, Params, Filtered, np.ndarray, np.ndarray], tuple[Params, np.ndarray]
-]
-
-
-def _redraw(item: tuple[Array, Params, Array], key: Array, exact: Any) -> Params:
-    return exact.redraw(jax.random.fold_in(key, item[0]), item[1], item[2])
-
-
-def _log_path_density(item: tuple[Filtered, Array]) -> Array:
-    filtered, path = item
-    assert filtered.system is not None
-    plan = arrange(np.zeros(path.shape), fast=False)
-    steps = plan.segments[0]._replace(
-        values=jnp.zeros_like(plan.segments[0].values).at[: len(path)].set(path)
-    )
-    return filter_sample(
-        filtered.system, filtered.state, plan._replace(segments=(steps,))
-    )[1]
+_CHAINS = 1024
+_SWEEPS_BETWEEN_CHECKS = 8
+_MOST_BURN_IN = 160
+#: Burn-in lasts at least until fewer than this share of the chains have never moved.
+_STUCK_SHARE = 0.05
+#: The sign test's threshold, in standard deviations.
+_DRIFT_THRESHOLD = 3.5
+#: The fewest independent paths from which the scenario's probability is estimated.
+_FEWEST_FOR_PROBABILITY = 1024
 
 
-def _where(chosen: np.ndarray, new: Any, old: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b),
-        to_numpy(new),
-        old,
-    )
+class _Sweep(NamedTuple):
+    """All chains, just after their paths were drawn.
 
-
-def _parameter_step(source: ParameterDraws) -> _Update:
-    """Conjugate for a VAR, with a Metropolis decision on the rotations' weights if it is identified.
-
-    For any other model the posterior's own draws are proposed, and accepted by the density of the path.
+    Attributes:
+        number: counted from 0.
+        chains: the parameters behind the paths.
+        outputs, miss: as in `Sampled`, with one path for each chain.
+        observables: (chains, dates, observables) up to the last condition.
     """
-    posterior, exact, rotator = source.posterior, source.exact, None
-    if (
-        posterior.reduced_form_provenance
-        and posterior.reduced_form_provenance.has_closed_form
-    ):
-        exact, rotator = (
-            posterior.model.shock_meaning.reduced.exact(posterior.data),
-            Rotator.of(posterior.model, posterior.data),
+
+    number: int
+    chains: Chains
+    outputs: np.ndarray
+    miss: np.ndarray
+    observables: np.ndarray
+
+
+def _check_supported(problem: Problem) -> None:
+    first_state = len(problem.model.observables)
+    states = range(first_state, first_state + len(problem.model.states))
+    if not problem.gaussian or any(column in states for column in problem.columns):
+        raise ScenarioError(
+            "The Gibbs sampler takes a linear Gaussian model, and conditions on "
+            "observables and shocks."
         )
 
-    def conjugate(
-        key: Array,
-        params: Params,
-        filtered: Filtered,
-        paths: np.ndarray,
-        log_weights: np.ndarray,
-    ) -> Any:
-        keys, numbers = jax.random.split(key, 3), np.arange(len(paths))
-        proposed = map_particles(_redraw, (numbers, params, paths), keys[0], exact)
-        if rotator is None:
-            return to_numpy(proposed), np.zeros(len(paths))
-        batches = posterior.diagnostics.get("batches", 1)
-        found = to_numpy(
-            map_particles(candidate, (numbers, proposed), keys[1], rotator, batches)
-        )
-        with np.errstate(invalid="ignore"):
-            accepted = (
-                -host_generator(keys[2]).exponential(size=len(paths))
-                < found.log_weight - log_weights
-            )
-        return _where(
-            accepted,
-            (proposed | {"rotation": found.rotation}, found.log_weight),
-            (params, log_weights),
-        )
 
-    def from_draws(
-        key: Array,
-        params: Params,
-        filtered: Filtered,
-        paths: np.ndarray,
-        log_weights: np.ndarray,
-    ) -> Any:
-        proposed, theirs = source.draws(key, len(paths))
-        new, old = (
-            np.asarray(map_particles(_log_path_density, (each, paths)))
-            for each in (theirs, filtered)
-        )
-        if np.isnan(old).all():
-            raise ScenarioError(
-                "The Gibbs sampler needs as many shocks and measurement errors as observables."
-            )
-        accepted = -host_generator(key).exponential(size=len(paths)) < new - old
-        return _where(accepted, (proposed, np.zeros(len(paths))), (params, log_weights))
+def _sweeps(
+    key: Array,
+    parameter_draws: ParameterDraws,
+    problem: Problem,
+    after_sweep: Callable[[], object],
+) -> Iterator[_Sweep]:
+    """Run the chains without end, starting from the posterior's draws."""
+    update = ParameterUpdate.of(parameter_draws)
+    draws = (parameter_draws.posterior.params, to_numpy(parameter_draws.filtered))
+    params, filtered = take(draws, parameter_draws.even_index(_CHAINS))
+    chains = Chains(params, filtered, log_weights=np.full(_CHAINS, -np.inf))
+    dates = max(problem.span, 1)
+    for number in itertools.count():
+        path_key, update_key = jax.random.split(jax.random.fold_in(key, number))
+        drawn = draw_paths(path_key, problem, chains.filtered, np.arange(_CHAINS))
+        drawn = to_numpy(drawn)
+        independent.check_tries(drawn.tries, problem)
+        observables = drawn.outputs[:, :dates, : len(problem.model.observables)]
+        yield _Sweep(number, chains, drawn.outputs, drawn.miss, observables)
+        chains = update(update_key, chains, observables)
+        after_sweep()
 
-    return conjugate if exact is not None and exact.conjugate else from_draws
+
+def _statistics(sweep: _Sweep) -> np.ndarray:
+    """(chains, statistics) by which to judge whether the chains have settled."""
+    log_likelihood = sweep.chains.filtered.log_likelihood
+    # Rounded, so that a value that a condition fixes does not seem to move.
+    last_values = sweep.observables[:, -1].round(7)
+    size = np.abs(sweep.observables).sum(axis=(1, 2))
+    return np.column_stack([log_likelihood, last_values, size])
 
 
 def _drifts(earlier: np.ndarray, later: np.ndarray) -> bool:
-    """Whether the chains' statistics, (chains, statistics), still move one way, by a sign test."""
-    steps = np.sign(later - earlier)
-    return bool(
-        (np.abs(steps.sum(axis=0)) > 3.5 * np.sqrt(np.abs(steps).sum(axis=0))).any()
+    """Whether some statistic still moves one way across the chains, by a sign test."""
+    signs = np.sign(later - earlier)
+    balance = np.abs(signs.sum(axis=0))
+    sd = np.sqrt(np.abs(signs).sum(axis=0))
+    return bool((balance > _DRIFT_THRESHOLD * sd).any())
+
+
+def _burn_in(sweeps: Iterator[_Sweep]) -> int:
+    """Discard sweeps until the chains stop drifting. Returns the last one's number."""
+    checked = (s for s in sweeps if s.number % _SWEEPS_BETWEEN_CHECKS == 0)
+    next(checked)  # the start, from which the chains are bound to drift
+    earlier = _statistics(next(checked))
+    while True:
+        sweep = next(checked)
+        now = _statistics(sweep)
+        stuck = np.isinf(sweep.chains.log_weights).mean()
+        if stuck < _STUCK_SHARE and not _drifts(earlier, now):
+            return sweep.number
+        if sweep.number >= _MOST_BURN_IN:
+            break
+        earlier = now
+
+    if stuck < _STUCK_SHARE:
+        state = "were still drifting"
+    else:
+        state = f"included {stuck:.0%} that had never moved"
+    warn(
+        f"The Gibbs chains {state} after {sweep.number} sweeps. "
+        "The scenario may be too extreme."
     )
+    return sweep.number
+
+
+def _log_probability(
+    key: Array, parameter_draws: ParameterDraws, problem: Problem, options: RunOptions
+) -> tuple[float, float]:
+    """The scenario's log probability and its error, which the chains do not give."""
+    if problem.value_root is not None:  # `distributed` is no event
+        return math.nan, math.nan
+    count = max(len(parameter_draws), _FEWEST_FOR_PROBABILITY)
+    options = dataclasses.replace(options, draws=count)
+    sampled = independent.sample(key, parameter_draws, problem, options)
+    return sampled.log_probability, sampled.error
 
 
 def sample(
-    key: Array, source: ParameterDraws, problem: Problem, draws: int, progress: bool
+    key: Array, parameter_draws: ParameterDraws, problem: Problem, options: RunOptions
 ) -> Sampled:
-    """Burn in until the chains stop drifting, then keep every sweep."""
-    count = len(problem.model.observables)
-    if not problem.gaussian or any(
-        count <= column < count + len(problem.model.states)
-        for column in problem.columns
-    ):
-        raise ScenarioError(
-            "The Gibbs sampler takes a linear Gaussian model, and conditions on observables and shocks."
-        )
-    update, numbers, keys = (
-        _parameter_step(source),
-        np.arange(_CHAINS),
-        jax.random.split(key),
-    )
-    params, filtered = take(
-        (source.posterior.params, to_numpy(source.filtered)), source.spread(_CHAINS)
-    )
-    log_weights, earlier, burn_in, sweep = (
-        np.full(_CHAINS, -np.inf),
-        np.zeros(0),
-        None,
-        0,
-    )
-    kept: list[Any] = []
-    with tqdm(desc="gibbs", unit=" sweeps", disable=not progress, leave=False) as bar:
-        while len(kept) * _CHAINS < draws:
-            path_key, update_key = jax.random.split(jax.random.fold_in(keys[0], sweep))
-            drawn = to_numpy(draw_paths(path_key, problem, filtered, numbers))
-            paths = drawn.outputs[:, : max(problem.span, 1), :count]
-            direct.check_tries(drawn.tries, problem)
-            if burn_in is not None:
-                kept.append((params, drawn.outputs, drawn.miss))
-            elif sweep % _SWEEPS_BETWEEN_CHECKS == 0:
-                now = np.column_stack(
-                    [
-                        filtered.log_likelihood,
-                        paths[:, -1].round(7),
-                        np.abs(paths).sum(axis=(1, 2)),
-                    ]
-                )
-                stuck = np.isinf(log_weights).mean()
-                if (
-                    sweep > _SWEEPS_BETWEEN_CHECKS
-                    and stuck < 0.05
-                    and not _drifts(earlier, now)
-                ):
-                    burn_in = sweep
-                elif sweep >= _MOST_BURN_IN:
-                    burn_in = sweep
-                    state = (
-                        "were still drifting"
-                        if stuck < 0.05
-                        else f"included {stuck:.0%} that had never moved"
-                    )
-                    warn(
-                        f"The Gibbs chains {state} after {sweep} sweeps. The scenario may be too extreme."
-                    )
-                earlier = now
-            proposed, new_weights = update(
-                update_key, params, filtered, paths, log_weights
-            )
-            theirs = to_numpy(source.assess(proposed)[0])
-            new, old = (proposed, theirs, new_weights), (params, filtered, log_weights)
-            params, filtered, log_weights = _where(theirs.status == 0, new, old)
-            sweep += 1
-            bar.update()
-    params, outputs, miss = take(concatenate(kept), slice(draws))
-    first = (
-        direct.sample(keys[1], source, problem, max(len(source.posterior), 1024))
-        if problem.value_root is None
-        else None
-    )
-    probability = (
-        (math.nan, math.nan) if first is None else (first.log_probability, first.error)
+    """Burn in until the chains stop drifting, then keep every sweep.
+
+    Args:
+        key: a JAX random key.
+        parameter_draws: the posterior, which the scenario always updates.
+        problem: a linear Gaussian scenario on observables and shocks.
+        options: the number of paths, and whether to show progress.
+
+    Raises:
+        ScenarioError: for any other scenario, or a model whose paths have no density.
+        SamplerError: if no path within the intervals is found.
+    """
+    _check_supported(problem)
+    chain_key, probability_key = jax.random.split(key)
+    count = path_count(options)
+    hidden = not options.progress
+    with tqdm(desc="gibbs", unit=" sweeps", disable=hidden, leave=False) as bar:
+        sweeps = _sweeps(chain_key, parameter_draws, problem, bar.update)
+        burn_in = _burn_in(sweeps)
+        kept = [
+            (sweep.chains.params, sweep.outputs, sweep.miss)
+            for sweep in itertools.islice(sweeps, math.ceil(count / _CHAINS))
+        ]
+
+    params, outputs, miss = take(concatenate(kept), slice(count))
+    log_probability, error = _log_probability(
+        probability_key, parameter_draws, problem, options
     )
     return Sampled(
-        params,
-        outputs,
-        miss,
-        *probability,
-        {"method": "gibbs", "chains": _CHAINS, "burn_in": burn_in},
+        params=params,
+        outputs=outputs,
+        miss=miss,
+        log_probability=log_probability,
+        error=error,
+        independent=False,
+        diagnostics={"method": "gibbs", "chains": _CHAINS, "burn_in": burn_in},
     )

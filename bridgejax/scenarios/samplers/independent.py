@@ -1,58 +1,102 @@
-"""A linear Gaussian scenario with the parameters left as they are: each path is drawn given its own draw."""
+"""Paths drawn one by one, each given its own parameter draw, with no feedback."""
 
 import math
 
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.options import RunOptions
 from bridgejax.backend.runtime import take, to_numpy
 from bridgejax.errors import SamplerError, warn
+from bridgejax.scenarios.bridges.gaussian import has_several_intervals
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.draws import (
-    ParameterDraws,
-    Sampled,
-    draw_paths,
-    log_mean,
-)
+from bridgejax.scenarios.samplers.answer import Sampled
+from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
+from bridgejax.smc import importance
+
+#: An effective number of tries below this is too few, and this share may have too few.
+_FEW_TRIES = 5
+_TOLERATED_SHARE = 0.05
 
 
 def check_tries(tries: np.ndarray, problem: Problem) -> None:
-    """Complain if the values of the intervals were not found, or rest on few tries."""
-    if (tries == 0).any():
-        advice = (
-            ""
-            if problem.intervenes
-            else " If they are only rare, update_parameters=True tempers towards them."
+    """Warn if the values of the intervals rest on few tries.
+
+    Args:
+        tries: (paths,) as in `Draw`.
+        problem: the scenario.
+
+    Raises:
+        SamplerError: if no values were found for some path.
+    """
+    failures = np.sum(tries == 0)
+    if failures:
+        message = (
+            f"For {failures} of {len(tries)} draws no path within the intervals was "
+            "found. They may contradict one another."
         )
-        raise SamplerError(
-            f"For {np.sum(tries == 0)} of {len(tries)} draws no path within the intervals was found. "
-            f"They may contradict one another.{advice}"
-        )
-    if (share := np.mean(tries < 5)) > 0.05:
+        if not problem.intervenes:
+            message += (
+                " If they are only rare, update_parameters=True tempers towards them."
+            )
+        raise SamplerError(message)
+    share = np.mean(tries < _FEW_TRIES)
+    if share > _TOLERATED_SHARE:
         warn(
-            f"For {share:.0%} of the draws the intervals were hard to meet jointly, so the paths may be biased."
+            f"For {share:.0%} of the draws the intervals were hard to meet jointly, "
+            "so the paths may be biased."
         )
 
 
-def sample(key: Array, source: ParameterDraws, problem: Problem, draws: int) -> Sampled:
-    """Exact for points and one interval; importance resampling and Metropolis steps for several intervals."""
-    index = (
-        np.arange(draws) % len(source.posterior)
-        if draws >= len(source.posterior)
-        else source.spread(draws)
-    )
-    drawn = to_numpy(draw_paths(key, problem, source.filtered, index))
+def _log_mean(log_values: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
+    """The log of a mean and its standard error, with dependence within clusters."""
+    top = log_values.max()
+    if not np.isfinite(top):
+        return float(top), math.nan
+    values = np.exp(np.asarray(log_values, float) - top)
+    if clusters.max() == clusters.min():  # one parameter draw: nothing else is shared
+        clusters = np.arange(len(values))
+
+    deviations = np.bincount(clusters, values - values.mean())
+    sampling_error = np.sqrt(np.sum(deviations**2)) / values.sum()
+    totals = np.bincount(clusters, values)[np.unique(clusters)]
+    with np.errstate(divide="ignore"):
+        unseen = importance.unseen_share(np.log(totals))
+    return float(top + np.log(values.mean())), math.hypot(sampling_error, unseen)
+
+
+def sample(
+    key: Array, parameter_draws: ParameterDraws, problem: Problem, options: RunOptions
+) -> Sampled:
+    """Draw each path from the bridge of its own parameter draw.
+
+    That is exact for points and one interval. Several intervals take importance
+    resampling and Metropolis steps within each path.
+
+    Args:
+        key: a JAX random key.
+        parameter_draws: the posterior, whose draws are used equally often.
+        problem: a linear Gaussian scenario, or any without conditions.
+        options: the number of paths.
+    """
+    count = path_count(options)
+    if count >= len(parameter_draws):
+        index = np.arange(count) % len(parameter_draws)
+    else:
+        index = parameter_draws.even_index(count)
+    drawn = to_numpy(draw_paths(key, problem, parameter_draws.filtered, index))
     check_tries(drawn.tries, problem)
-    probability = (
-        log_mean(drawn.log_probability, index)
-        if problem.value_root is None
-        else (math.nan, math.nan)
-    )
-    method = "exact" if len(problem.weights) - problem.points <= 1 else "resampling"
+
+    log_probability = error = math.nan
+    if problem.value_root is None:  # `distributed` is no event, and has no probability
+        log_probability, error = _log_mean(drawn.log_probability, index)
+    method = "resampling" if has_several_intervals(problem) else "exact"
     return Sampled(
-        take(source.posterior.params, index),
-        drawn.outputs,
-        drawn.miss,
-        *probability,
-        {"method": method},
+        params=take(parameter_draws.posterior.params, index),
+        outputs=drawn.outputs,
+        miss=drawn.miss,
+        log_probability=log_probability,
+        error=error,
+        independent=True,
+        diagnostics={"method": method},
     )

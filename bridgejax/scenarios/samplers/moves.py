@@ -1,36 +1,53 @@
-"""The moves of the default bridge sampler: on a particle's noise, and on its parameters."""
+"""The particles of the default bridge sampler, and the moves on their noise.
+
+The classes follow `smc.particles.Kernel`, which describes their arguments.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bridgejax.backend.constants import constant
-from bridgejax.backend.linalg import inverse
 from bridgejax.backend.parallel import compiled, map_particles
+from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.scenarios.bridges import gaussian, pathwise
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.smc.kernels import (
     STEP_LENGTHS,
-    CrankNicolson,
     StepTuning,
     count_acceptances,
     draw_step_lengths,
     measure_mixing,
-    mixing_of_statistic,
 )
 from bridgejax.smc.particles import Kernel, Mixing, Particles, metropolis
 
+#: A proposal around the cloud's own law is this much wider, and never has no width.
+_WIDENING = 1.15
+_SMALLEST_SD = 1e-6
+#: The share of the long steps that redraw a few coordinates outright.
+_SPARSE_SHARE = 1 / 3
+#: A step is long if it would redraw at least this many coordinates on average.
+_FEWEST_REDRAWN = 2
+
 
 class ParticleState(NamedTuple):
-    """The cache of a scenario's particle. Its position is the parameters in free space, if they move there."""
+    """What a scenario's particles keep in `Particles.cache`.
+
+    Their `position` is the parameters in free space if they move there, and else None.
+
+    Attributes:
+        params, filtered: each particle's parameters, and what they make of the data.
+        noise: (particles, size) standard normal. In a Gaussian scenario it sets the
+            intervals' values, and in any other the whole path.
+    """
 
     params: Params
     filtered: Filtered
@@ -38,26 +55,35 @@ class ParticleState(NamedTuple):
 
 
 def _weigh(item: tuple[Filtered, Array], problem: Problem) -> tuple[Array, Array]:
-    tilt, violation = (gaussian if problem.gaussian else pathwise).weigh(
-        item[0], problem, item[1]
-    )
-    return jnp.where(
-        (item[0].status == 0) & ~jnp.isnan(tilt), tilt, -jnp.inf
-    ), violation
+    filtered, noise = item
+    if problem.gaussian:
+        tilt, violation = gaussian.weigh(filtered, problem, noise)
+    else:
+        tilt, violation = pathwise.weigh(filtered, problem, noise)
+    usable = (filtered.status == Status.OK) & ~jnp.isnan(tilt)
+    return jnp.where(usable, tilt, -jnp.inf), violation
 
 
 def particles_of(
-    held: ParticleState, problem: Problem, free: Any = None, log_posterior: Any = None
+    state: ParticleState,
+    problem: Problem,
+    position: Array | None = None,
+    log_posterior: Array | None = None,
 ) -> Particles:
-    """Weigh parameters and noise. The noise's own density is left out, because its moves preserve it."""
-    tilt, violation = map_particles(_weigh, (held.filtered, held.noise), problem)
-    return Particles(
-        free,
-        np.zeros(len(tilt), tilt.dtype) if log_posterior is None else log_posterior,
-        tilt,
-        violation,
-        held,
-    )
+    """Weigh parameters and noise by the scenario.
+
+    The noise's own density is left out, because its moves preserve it.
+
+    Args:
+        state: the particles' parameters and noise.
+        problem: the scenario.
+        position: (particles, size) what a kernel is to move, if anything.
+        log_posterior: (particles,) of the parameters, unless their moves preserve it.
+    """
+    chex.assert_rank(state.noise, 2)
+    tilt, violation = map_particles(_weigh, (state.filtered, state.noise), problem)
+    base = np.zeros(len(tilt), tilt.dtype) if log_posterior is None else log_posterior
+    return Particles(position, base, tilt, violation, cache=state)
 
 
 def _blend(length: Array, old: Array, new: Array) -> Array:
@@ -76,7 +102,7 @@ def _step_along(
     """
     kind_key, length_key = jax.random.split(key)
     mean = weights @ old
-    sd = 1.15 * jnp.sqrt(weights @ (old - mean) ** 2) + 1e-6
+    sd = _WIDENING * jnp.sqrt(weights @ (old - mean) ** 2) + _SMALLEST_SD
     score = (old - mean) / sd
     new_score = _blend(lengths, score, fresh)
     centred = mean + sd * new_score
@@ -107,11 +133,12 @@ def _propose_noise(
     )
     moved += jnp.outer(along - moved @ axis, axis)
 
-    # A third of the long steps redraw a few coordinates outright instead, which lets a
-    # large shock change its place.
+    # Some long steps redraw a few coordinates outright instead, which lets a large
+    # shock change its place.
     chance = jax.random.uniform(sparse_key, (count, size + 1))
     sparse = jnp.where(chance[:, 1:] < lengths[:, None] ** 2, fresh, noise)
-    use_sparse = (chance[:, 0] < 1 / 3) & (lengths**2 * size >= 2)
+    chosen = chance[:, 0] < _SPARSE_SHARE
+    use_sparse = chosen & (lengths**2 * size >= _FEWEST_REDRAWN)
     moved = jnp.where(use_sparse[:, None], sparse, moved)
     return moved, jnp.where(use_sparse, 0.0, correction), rungs
 
@@ -120,19 +147,23 @@ def _propose_noise(
 def _noise_mixing(
     before: Particles, after: Particles, log_weights: Array, accepted: Array
 ) -> Mixing:
-    """Most of the noise may not bear on the conditions, so the distance from them must be forgotten too."""
-    before, after = (cloud._replace(tilt=cloud.violation) for cloud in (before, after))
+    """The mixing of the noise and of the distance from the conditions.
+
+    Most of the noise may not bear on the conditions, so it does not tell enough alone.
+    """
+    before = before._replace(tilt=before.violation)
+    after = after._replace(tilt=after.violation)
     return measure_mixing(before, after, log_weights, accepted)
 
 
 @dataclasses.dataclass(frozen=True)
 class NoiseMove:
-    """Moves on the standard normal noise, with the parameters held."""
+    """Crank-Nicolson steps on the standard normal noise, with the parameters fixed."""
 
     problem: Problem
 
     def init(self, particles: Particles) -> StepTuning:
-        """An even ladder."""
+        """Equal odds for all step lengths."""
         return StepTuning.even()
 
     def __call__(
@@ -141,185 +172,42 @@ class NoiseMove:
         particles: Particles,
         log_weights: Array,
         phi: Array,
-        tuning: Any,
+        tuning: StepTuning,
         moves: int,
-    ) -> tuple[Particles, Any, Mixing]:
+    ) -> tuple[Particles, StepTuning, Mixing]:
         """Move the noise."""
-        held, share = particles.cache, 0.0
-        before = light = Particles(
-            held.noise, particles.base, particles.tilt, particles.violation
-        )
+        state: ParticleState = particles.cache
+        # The noise stands in as the position, so that no move copies the parameters.
+        before = particles._replace(position=state.noise, cache=None)
+        current = before
+        acceptance = 0.0
         for move in range(moves):
-            keys = jax.random.split(jax.random.fold_in(key, move))
+            propose_key, accept_key = jax.random.split(jax.random.fold_in(key, move))
             noise, correction, rungs = _propose_noise(
-                keys[0], light.position, log_weights, tuning.odds
+                propose_key, current.position, log_weights, tuning.odds
             )
             proposed = particles_of(
-                held._replace(noise=noise), self.problem, noise, light.base
-            )._replace(cache=None)
-            light, accepted = metropolis(keys[1], light, proposed, phi, correction)
-            tuning, share = (
-                StepTuning(*count_acceptances(tuning.counts, rungs, accepted)),
-                share + accepted / moves,
+                state._replace(noise=noise), self.problem, noise, current.base
             )
-        moved = light._replace(
-            position=particles.position, cache=held._replace(noise=light.position)
-        )
-        return moved, tuning, _noise_mixing(before, light, log_weights, share)
-
-
-@dataclasses.dataclass(frozen=True)
-class DensityMove:
-    """The estimation kernel on the parameters, under the posterior density times the scenario's weight."""
-
-    problem: Problem
-    source: ParameterDraws
-
-    def _kernel(self, held: ParticleState) -> CrankNicolson:
-        def evaluate(free: Array) -> Particles:
-            params, filtered, log_posterior = self.source.at(free)
-            return particles_of(
-                ParticleState(params, filtered, held.noise),
-                self.problem,
-                free,
-                log_posterior,
+            current, accepted = metropolis(
+                accept_key, current, proposed._replace(cache=None), phi, correction
             )
+            tuning = StepTuning(*count_acceptances(tuning.counts, rungs, accepted))
+            acceptance = acceptance + accepted / moves
 
-        return CrankNicolson(evaluate)
-
-    def init(self, particles: Particles) -> Any:
-        """The estimation kernel's tuning."""
-        return self._kernel(particles.cache).init(particles)
-
-    def __call__(
-        self,
-        key: Array,
-        particles: Particles,
-        log_weights: Array,
-        phi: Array,
-        tuning: Any,
-        moves: int,
-    ) -> tuple[Particles, Any, Mixing]:
-        """Move the parameters."""
-        return self._kernel(particles.cache)(
-            key, particles, log_weights, phi, tuning, moves
-        )
-
-
-def _augment(
-    item: tuple[Array, ParticleState],
-    key: Array,
-    problem: Problem,
-    exact: Any,
-    phi: Array,
-) -> tuple[Params, Array, Array]:
-    """Draw a path, then parameters given the data and that path. Also returns a log ratio and the intervals' values.
-
-    The path counts in full, which suits a few conditions, or to the power `phi`, which suits a path that they pin down.
-    """
-    (number, held), count = item, len(problem.model.observables)
-    keys = jax.random.split(jax.random.fold_in(key, number), 3)
-    short = dataclasses.replace(problem, horizon=problem.span)
-    outputs = gaussian.draw(
-        keys[0], held.filtered, short, held.noise, exactly=True
-    ).outputs
-    power = jnp.where(jax.random.bernoulli(keys[2]), phi, 1.0)
-    params, left_out = exact.redraw_partly(
-        keys[1], held.params, outputs[:, :count], power
-    )
-    return params, left_out, problem.measure(outputs)[problem.points :]
-
-
-def _relocate(item: tuple[Filtered, Array], problem: Problem) -> Array:
-    """The noise that gives the intervals the same values under other parameters."""
-    box, count = gaussian.box_of(item[0], problem)[1], problem.intervals
-    return box.noise_for(inverse(box.root[:count])[0] @ (item[1] - box.mean)[:count])[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class RedrawMove:
-    """Independent proposals from the posterior, whose density then cancels (Duan and Zhu 2020, A.3).
-
-    A conjugate VAR adds the move of Waggoner and Zha (1999), which stays effective with hundreds of
-    coefficients. That move is reversible at temperature one, which gives its acceptance ratio below it.
-    """
-
-    problem: Problem
-    source: ParameterDraws
-
-    def init(self, particles: Particles) -> None:
-        """Nothing to tune."""
-        return None
-
-    def _propose_by_augmentation(
-        self, key: Array, held: ParticleState, phi: Array
-    ) -> tuple[Particles, Array]:
-        numbers = np.arange(len(held.noise))
-        params, left_out, values = map_particles(
-            _augment, (numbers, held), key, self.problem, self.source.exact, phi
-        )
-        filtered = self.source.assess(params)[0]
-        noise = (
-            map_particles(_relocate, (filtered, values), self.problem)
-            if self.problem.intervals
-            else held.noise
-        )
-        return particles_of(
-            ParticleState(params, filtered, noise), self.problem
-        ), left_out
-
-    def __call__(
-        self,
-        key: Array,
-        particles: Particles,
-        log_weights: Array,
-        phi: Array,
-        tuning: Any,
-        moves: int,
-    ) -> tuple[Particles, Any, Mixing]:
-        """Move the parameters."""
-        before, accepted, problem, exact = (
-            particles,
-            [],
-            self.problem,
-            self.source.exact,
-        )
-        on_observables = max(problem.columns, default=0) < len(
-            problem.model.observables
-        )
-        augment = (
-            exact is not None
-            and exact.conjugate
-            and problem.gaussian
-            and on_observables
-        )
-        for move in range(moves):
-            keys = jax.random.split(jax.random.fold_in(key, move), 4)
-            held = ParticleState(
-                *self.source.draws(keys[0], len(log_weights)), particles.cache.noise
-            )
-            particles, taken = metropolis(
-                keys[1], particles, particles_of(held, problem), phi, 0.0
-            )
-            accepted.append(taken)
-            if augment:
-                proposed, left_out = self._propose_by_augmentation(
-                    keys[2], particles.cache, phi
-                )
-                correction = particles.tilt - proposed.tilt + left_out
-                particles, taken = metropolis(
-                    keys[3], particles, proposed, phi, correction
-                )
-                accepted.append(taken)
-        old, new = (
-            cloud.cache.filtered.log_likelihood for cloud in (before, particles)
-        )
-        return particles, None, mixing_of_statistic(old, new, log_weights, accepted)
+        state = state._replace(noise=current.position)
+        moved = current._replace(position=particles.position, cache=state)
+        return moved, tuning, _noise_mixing(before, current, log_weights, acceptance)
 
 
 @dataclasses.dataclass(frozen=True)
 class InTurn:
-    """Several kernels, one after another. Costly ones make only a `share` of the moves."""
+    """Several kernels, one after another.
+
+    Attributes:
+        kernels: in their order. The last one's acceptance rate is reported.
+        shares: for each, the share of the moves that it makes; less if it is costly.
+    """
 
     kernels: Sequence[Kernel]
     shares: Sequence[float]
@@ -334,34 +222,26 @@ class InTurn:
         particles: Particles,
         log_weights: Array,
         phi: Array,
-        tuning: Any,
+        tuning: list[Any],
         moves: int,
-    ) -> tuple[Particles, Any, Mixing]:
+    ) -> tuple[Particles, list[Any], Mixing]:
         """Run each kernel. The memory is the worst one's, had it made all the moves."""
-        tunings, mixings = [], []
-        for number, (kernel, share, own) in enumerate(
-            zip(self.kernels, self.shares, tuning, strict=True)
-        ):
-            own_key, own_moves = (
-                jax.random.fold_in(key, number),
-                max(round(share * moves), 1),
+        tunings = []
+        moved = []
+        memories = []
+        for number, kernel in enumerate(self.kernels):
+            own_key = jax.random.fold_in(key, number)
+            own_moves = max(round(self.shares[number] * moves), 1)
+            particles, own_tuning, mixing = kernel(
+                own_key, particles, log_weights, phi, tuning[number], own_moves
             )
-            particles, own, mixing = kernel(
-                own_key, particles, log_weights, phi, own, own_moves
-            )
-            tunings.append(own)
-            mixings.append(
-                mixing._replace(
-                    memory=jnp.maximum(mixing.memory, 0.0) ** (moves / own_moves)
-                )
-            )
-        moved = jnp.stack([mixing.moved for mixing in mixings]).any(axis=0)
-        return (
-            particles,
-            tunings,
-            Mixing(
-                mixings[-1].acceptance,
-                moved,
-                jnp.stack([m.memory for m in mixings]).max(),
-            ),
+            tunings.append(own_tuning)
+            moved.append(mixing.moved)
+            memories.append(jnp.maximum(mixing.memory, 0.0) ** (moves / own_moves))
+
+        overall = Mixing(
+            acceptance=mixing.acceptance,
+            moved=jnp.stack(moved).any(axis=0),
+            memory=jnp.stack(memories).max(),
         )
+        return particles, tunings, overall

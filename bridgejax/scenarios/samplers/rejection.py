@@ -1,5 +1,6 @@
-"""Rejection sampling: simulate the model freely and keep the paths that meet the scenario."""
+"""Rejection sampling: simulate freely, and keep the paths that meet the scenario."""
 
+import dataclasses
 import math
 
 import jax
@@ -8,99 +9,184 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI
+from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_block
 from bridgejax.backend.runtime import host_generator, take, to_numpy
 from bridgejax.errors import SamplerError, ScenarioError
+from bridgejax.families.filtered import Filtered
+from bridgejax.scenarios.bridges.paths import Draw
 from bridgejax.scenarios.compiler.compilation import unconditional
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.draws import ParameterDraws, Sampled, draw_paths
+from bridgejax.scenarios.samplers.answer import Sampled
+from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
 
-_BATCH, _MOST_TRIES = 2**15, 10**8
+_BATCH = 2**15
+_MOST_TRIES = 10**8
+#: The batches to try before giving up on a rate of success that is too low.
+_FEWEST_BATCHES = 16
+#: Successes added to those seen before that rate is judged, by the rule of three.
+_BENEFIT_OF_DOUBT = 3
 
 
 def _accepts(item: tuple[Array, Array], key: Array, problem: Problem) -> Array:
+    """Whether to keep a path. `observed` conditions keep it by chance."""
     number, outputs = item
-    news, inside, _ = jnp.split(
-        problem.measure(outputs), [problem.points, problem.points + problem.intervals]
-    )
-    met = (problem.violation(outputs) == 0) & jnp.all(
-        (inside >= problem.lower) & (inside <= problem.upper)
-    )
+    ends = [problem.points, problem.points + problem.intervals]
+    points, intervals, _ = jnp.split(problem.measure(outputs), ends)
+    inside = (intervals >= problem.lower) & (intervals <= problem.upper)
+    met = (problem.violation(outputs) == 0) & jnp.all(inside)
     if problem.allowed is not None:
         regimes = outputs[: problem.span, len(problem.model.observables)].astype(int)
         met &= jnp.all(problem.allowed[jnp.arange(problem.span), regimes] > 0)
-    chance = jax.random.exponential(jax.random.fold_in(key, number))
-    return met & (chance >= jnp.sum(((news - problem.values) / problem.sd) ** 2) / 2)
+    threshold = jax.random.exponential(jax.random.fold_in(key, number))
+    misfit = jnp.sum(((points - problem.values) / problem.sd) ** 2) / 2
+    return met & (threshold >= misfit)
+
+
+def _try_batch(
+    key: Array, problem: Problem, filtered: Filtered, index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A free path for each draw in `index`, and the places of those accepted."""
+    path_key, accept_key = jax.random.split(key)
+    on_device = jax.device_put(problem)
+
+    def judge(drawn: Draw, numbers: Array) -> tuple[Array, Array]:
+        items = (numbers, drawn.outputs)
+        return drawn.outputs, map_block(_accepts, items, accept_key, on_device)
+
+    free = unconditional(problem)
+    paths, accepted = to_numpy(draw_paths(path_key, free, filtered, index, then=judge))
+    return paths, np.flatnonzero(accepted)
+
+
+@dataclasses.dataclass
+class _Slots:
+    """A place for each path that is wanted.
+
+    Attributes:
+        owners: (paths,) the parameter draw of each slot.
+        waiting: the slots that have no path yet.
+        outputs: (paths, horizon, outputs) once a batch has been tried.
+    """
+
+    owners: np.ndarray
+    waiting: np.ndarray
+    outputs: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def filled(self) -> int:
+        return len(self.owners) - len(self.waiting)
+
+    def _fill(self, slots: np.ndarray, paths: np.ndarray) -> None:
+        if not len(self.outputs):
+            self.outputs = np.empty((len(self.owners), *paths.shape[1:]), paths.dtype)
+        self.outputs[slots] = paths
+        self.waiting = np.setdiff1d(self.waiting, slots)
+
+    def fill_any(self, paths: np.ndarray, owners: np.ndarray) -> None:
+        """Put paths into the first waiting slots, which take on their draws."""
+        slots = self.waiting[: len(paths)]
+        self.owners[slots] = owners[: len(slots)]
+        self._fill(slots, paths[: len(slots)])
+
+    def fill_own(self, paths: np.ndarray, slots: np.ndarray) -> None:
+        """Give each slot the first of the paths that were simulated for it."""
+        distinct, first = np.unique(slots, return_index=True)
+        self._fill(distinct, paths[first])
+
+    def hopeless(self, tries: int) -> bool:
+        """Whether, at the rate so far, all the tries allowed would not be enough."""
+        if tries < _FEWEST_BATCHES * _BATCH:
+            return False
+        successes = self.filled + _BENEFIT_OF_DOUBT
+        return successes * _MOST_TRIES < len(self.owners) * tries
+
+
+def _log_probability(problem: Problem, hits: int, tries: int) -> tuple[float, float]:
+    """The scenario's log probability or density, and its standard error."""
+    if not hits:
+        return math.nan, math.nan
+    share = hits / tries
+    # `_accepts` leaves out the constants of the `observed` conditions' densities.
+    log_constant = -float(np.sum(np.log(problem.sd) + LOG_TWO_PI / 2))
+    return math.log(share) + log_constant, math.sqrt((1 - share) / hits)
+
+
+def _search(
+    key: Array,
+    parameter_draws: ParameterDraws,
+    problem: Problem,
+    slots: _Slots,
+    any_draw: bool,
+) -> list[int]:
+    """Fill the slots, batch by batch. Returns the number accepted in each batch."""
+    rng = host_generator(key)
+    hits = []
+    for batch in range(_MOST_TRIES // _BATCH):
+        meant_for = np.resize(rng.permutation(slots.waiting), _BATCH)
+        if any_draw:
+            index = rng.integers(len(parameter_draws), size=_BATCH)
+        else:
+            index = slots.owners[meant_for]
+        batch_key = jax.random.fold_in(key, batch)
+        paths, found = _try_batch(batch_key, problem, parameter_draws.filtered, index)
+        hits.append(len(found))
+        if any_draw:
+            slots.fill_any(paths[found], index[found])
+        else:
+            slots.fill_own(paths[found], meant_for[found])
+        if not len(slots.waiting) or slots.hopeless(len(hits) * _BATCH):
+            break
+    return hits
 
 
 def sample(
-    key: Array, source: ParameterDraws, problem: Problem, draws: int, feedback: bool
+    key: Array,
+    parameter_draws: ParameterDraws,
+    problem: Problem,
+    options: RunOptions,
+    *,
+    feedback: bool,
 ) -> Sampled:
-    """With `feedback` any parameter draw may supply a path; without, each path waits for its own draw."""
+    """Simulate until enough paths have met the scenario.
+
+    Args:
+        key: a JAX random key.
+        parameter_draws: the posterior.
+        problem: a scenario of intervals, events and `observed` conditions.
+        options: the number of paths.
+        feedback: if true, any parameter draw may supply a path. If not, each path waits
+            for a success of its own draw.
+
+    Raises:
+        ScenarioError: for a hard point or an intervention.
+        SamplerError: if the scenario is too rare.
+    """
     if (np.asarray(problem.sd) == 0).any() or problem.intervenes:
         raise ScenarioError(
-            "Rejection sampling takes only intervals, events and observed: no equals, distributed or driven_by."
+            "Rejection sampling takes only intervals, events and observed: no equals, "
+            "distributed or driven_by."
         )
-    rng, free, placed = (
-        host_generator(key),
-        unconditional(problem),
-        jax.device_put(problem),
-    )
-    owners, waiting = source.spread(draws), np.arange(draws)
-    outputs, tried, hits, fair = np.zeros(0), 0, 0, 0
-    for turn in range(_MOST_TRIES // _BATCH):
-        keys = jax.random.split(jax.random.fold_in(key, turn))
-        at_random = feedback or len(source.posterior) == 1
-        slots = np.resize(rng.permutation(waiting), _BATCH)
-        index = (
-            rng.integers(len(source.posterior), size=_BATCH)
-            if at_random
-            else owners[slots]
-        )
-
-        def judge(
-            drawn: Array, numbers: Array, key: Array = keys[1]
-        ) -> tuple[Array, Array]:
-            return drawn.outputs, map_block(
-                _accepts, (numbers, drawn.outputs), key, placed
-            )
-
-        paths, accepted = to_numpy(
-            draw_paths(keys[0], free, source.filtered, index, then=judge)
-        )
-        outputs = outputs if turn else np.empty((draws, *paths.shape[1:]), paths.dtype)
-        found, tried = np.flatnonzero(accepted), tried + _BATCH
-        if (
-            at_random or turn == 0
-        ):  # later batches favour the draws that are slow to succeed
-            hits, fair = hits + len(found), fair + _BATCH
-        if at_random:
-            found = found[: len(waiting)]
-            filled = waiting[: len(found)]
-            owners[filled] = index[found]
-        else:
-            filled, first = np.unique(slots[found], return_index=True)
-            found = found[first]
-        outputs[filled], waiting = paths[found], np.setdiff1d(waiting, filled)
-        if len(waiting) == 0 or (
-            turn >= 15 and (draws - len(waiting) + 3) * _MOST_TRIES < draws * tried
-        ):
-            break
-    if len(waiting):
+    count = path_count(options)
+    slots = _Slots(owners=parameter_draws.even_index(count), waiting=np.arange(count))
+    any_draw = feedback or len(parameter_draws) == 1
+    hits = _search(key, parameter_draws, problem, slots, any_draw)
+    tries = len(hits) * _BATCH
+    if len(slots.waiting):
         raise SamplerError(
-            f"Rejection sampling found {draws - len(waiting)} paths in {tried:,} tries. Use the default method."
+            f"Rejection sampling found {slots.filled} paths in {tries:,} tries. "
+            "Use the default method."
         )
-    scale = -float(np.sum(np.log(problem.sd) + LOG_TWO_PI / 2))
-    probability = (
-        (math.log(hits / fair) + scale, math.sqrt((1 - hits / fair) / hits))
-        if hits
-        else (math.nan, math.nan)
-    )
-    diagnostics = {"method": "rejection", "tries": tried}
+
+    # If paths wait for their own draws, later batches favour those slow to succeed.
+    fair = hits if any_draw else hits[:1]
+    log_probability, error = _log_probability(problem, sum(fair), len(fair) * _BATCH)
     return Sampled(
-        take(source.posterior.params, owners),
-        outputs,
-        np.zeros(draws),
-        *probability,
-        diagnostics,
+        params=take(parameter_draws.posterior.params, slots.owners),
+        outputs=slots.outputs,
+        miss=np.zeros(count),
+        log_probability=log_probability,
+        error=error,
+        independent=True,
+        diagnostics={"method": "rejection", "tries": tries},
     )

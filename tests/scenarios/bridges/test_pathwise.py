@@ -1,3 +1,5 @@
+"""Scenarios whose path cannot be integrated out: shock laws and nonlinear models."""
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -15,7 +17,9 @@ from tests.support import (
     quarterly,
 )
 
+#: The independent draws that a tempered cloud is taken to be worth.
 CLOUD = 700
+UNIFORM = np.random.default_rng(0).random(20_000)
 
 
 def run(posterior, *conditions, method="auto", **options):
@@ -36,11 +40,8 @@ def white_noise():
 
 def from_grid(grid, density):
     """Draws from a tabulated density, and the log of its integral."""
-    return np.interp(
-        np.random.default_rng(0).random(20_000),
-        np.cumsum(density) / density.sum(),
-        grid,
-    ), np.log(density.sum() * (grid[1] - grid[0]))
+    draws = np.interp(UNIFORM, np.cumsum(density) / density.sum(), grid)
+    return draws, np.log(density.sum() * (grid[1] - grid[0]))
 
 
 @pytest.mark.parametrize(
@@ -56,35 +57,25 @@ def test_a_hard_sum_of_non_gaussian_shocks(law, peer, total, method):
     """Far out, heavy tails put the whole sum into one of the two shocks."""
     grid = np.linspace(-200, 200, 400_001)
     draws, log_density = from_grid(grid, peer.pdf(grid) * peer.pdf(total - grid))
-    forecast = run(
-        white_noise(),
-        bj.path("y", 1, 2).sum().equals(total),
-        shock_law=law,
-        method=method,
-    )
+    condition = bj.path("y", 1, 2).sum().equals(total)
+    forecast = run(white_noise(), condition, shock_law=law, method=method)
     np.testing.assert_allclose(forecast["y"][:, :2].sum(axis=1), total, atol=1e-8)
     assert_same_law(forecast["y"][:, 0], draws, (CLOUD, 20_000))
-    assert_same_law(
-        forecast.shocks[:, 2, 0], peer.rvs(20_000, random_state=0), (4000, 20_000)
-    )
+    free_shocks = peer.rvs(20_000, random_state=0)
+    assert_same_law(forecast.shocks[:, 2, 0], free_shocks, (4000, 20_000))
     assert_probability(forecast, log_density)
 
 
 def test_student_tail_probability_and_unconditional_draws():
-    forecast = run(
-        white_noise(), bj.path("y", 2).above(20.0), shock_law=dist.StudentT(5.0)
-    )
+    law = dist.StudentT(5.0)
+    forecast = run(white_noise(), bj.path("y", 2).above(20.0), shock_law=law)
     assert_probability(forecast, stats.t.logsf(20, 5))
-    assert_same_law(
-        forecast["y"][:, 1],
-        stats.t.isf(np.random.default_rng(0).random(20_000) * stats.t.sf(20, 5), 5),
-        (CLOUD, 20_000),
-    )
-    assert_same_law(
-        run(white_noise(), shock_law=dist.StudentT(5.0))["y"],
-        stats.t.rvs(5, size=(20_000, 3), random_state=0),
-        (4000, 20_000),
-    )
+    tail = stats.t.isf(UNIFORM * stats.t.sf(20, 5), 5)
+    assert_same_law(forecast["y"][:, 1], tail, (CLOUD, 20_000))
+
+    unconditional = run(white_noise(), shock_law=law)
+    free_paths = stats.t.rvs(5, size=(20_000, 3), random_state=0)
+    assert_same_law(unconditional["y"], free_paths, (4000, 20_000))
 
 
 def nonlinear(transition, measurement, state, shocks=("e",)):
@@ -96,11 +87,8 @@ def nonlinear(transition, measurement, state, shocks=("e",)):
         states=["s"],
         parameters=["rho"],
     )
-    return bj.Posterior.from_draws(
-        model,
-        {"rho": np.full(len(state), 0.8), "state": np.reshape(state, (-1, 1))},
-        quarterly([1.0], ["y"]),
-    )
+    draws = {"rho": np.full(len(state), 0.8), "state": np.reshape(state, (-1, 1))}
+    return bj.Posterior.from_draws(model, draws, quarterly([1.0], ["y"]))
 
 
 def test_stochastic_volatility_needs_the_jacobian():
@@ -111,23 +99,16 @@ def test_stochastic_volatility_needs_the_jacobian():
         ("volatility", "level"),
     )
     grid = np.linspace(-8, 10, 20_001)
-    parts = np.array(
-        [
-            stats.norm.pdf(grid, centre, 0.7)
-            / 2
-            * stats.norm.pdf(4.0, 0, np.exp(grid / 2))
-            for centre in (-0.8, 0.8)
-        ]
-    )
-    draws, log_density = from_grid(grid, parts.sum(axis=0))
+    likelihood = stats.norm.pdf(4.0, 0, np.exp(grid / 2))
+    from_low = stats.norm.pdf(grid, -0.8, 0.7) / 2 * likelihood
+    from_high = stats.norm.pdf(grid, 0.8, 0.7) / 2 * likelihood
+    density = from_low + from_high
+    draws, log_density = from_grid(grid, density)
     forecast = run(posterior, bj.path("y", 1).equals(4.0))
     np.testing.assert_allclose(forecast["y"][:, 0], 4.0, atol=1e-8)
     assert_same_law(forecast["s"][:, 0], draws, (CLOUD, 20_000))
-    assert_moments(
-        1.0 * (forecast.params["state"] > 0),
-        parts[1].sum() / parts.sum(),
-        effective=CLOUD,
-    )
+    started_high = 1.0 * (forecast.params["state"] > 0)
+    assert_moments(started_high, from_high.sum() / density.sum(), effective=CLOUD)
     assert_probability(forecast, log_density)
 
 
@@ -141,11 +122,8 @@ def test_a_rate_floored_at_zero():
         run(posterior, bj.path("y", 2).equals(0.0))
     floored = run(posterior, bj.path("y", 2).between(-1.0, 0.0))
     assert_probability(floored, shadow.logcdf(0))
-    assert_same_law(
-        floored["s"][:, 1],
-        shadow.ppf(np.random.default_rng(0).random(20_000) * shadow.cdf(0)),
-        (CLOUD, 20_000),
-    )
+    below_floor = shadow.ppf(UNIFORM * shadow.cdf(0))
+    assert_same_law(floored["s"][:, 1], below_floor, (CLOUD, 20_000))
 
 
 def test_conditions_that_leave_no_freedom_are_not_a_collapse():
@@ -169,9 +147,8 @@ def test_what_a_nonlinear_model_cannot_do_is_said():
 def test_noisy_news_needs_no_unique_root():
     posterior = nonlinear(lambda s, e, p: s + e, lambda s, e, p: s**2, [0.3])
     grid = np.linspace(-6, 6, 20_001)
-    draws, log_density = from_grid(
-        grid, stats.norm.pdf(grid, 0.3) * stats.norm.pdf(2.0, grid**2, 0.5)
-    )
+    density = stats.norm.pdf(grid, 0.3) * stats.norm.pdf(2.0, grid**2, 0.5)
+    draws, log_density = from_grid(grid, density)
     forecast = run(posterior, bj.path("y", 1).observed(2.0, 0.5))
     assert_same_law(forecast["s"][:, 0], draws, (CLOUD, 20_000))
     assert_probability(forecast, log_density)

@@ -1,0 +1,176 @@
+"""The Gibbs sampler's step for the parameters, given the data and a future path."""
+
+import dataclasses
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import host_generator, to_numpy
+from bridgejax.backend.status import Status
+from bridgejax.errors import ScenarioError
+from bridgejax.families.exact import ExactPosterior
+from bridgejax.families.filtered import Filtered
+from bridgejax.families.prior import Params
+from bridgejax.families.shocks import Identification
+from bridgejax.inference.identification.rotations import Rotator, candidate
+from bridgejax.scenarios.samplers.draws import ParameterDraws
+from bridgejax.statespace.kalman import Steps
+from bridgejax.statespace.likelihood import arrange, filter_sample
+
+_Tree = TypeVar("_Tree")
+
+
+class Chains(NamedTuple):
+    """The state of all chains, along a leading axis.
+
+    Attributes:
+        params, filtered: the parameters, and what they make of the data.
+        log_weights: (chains,) -inf until a chain first accepts a proposal. From then on
+            it is the weight of its rotation, or zero if the model has none.
+    """
+
+    params: Params
+    filtered: Filtered
+    log_weights: np.ndarray
+
+
+def _where(chosen: np.ndarray, new: _Tree, old: _Tree) -> _Tree:
+    """`np.where` along the leading axis of two trees."""
+
+    def select(new_leaf: np.ndarray, old_leaf: np.ndarray) -> np.ndarray:
+        mask = chosen.reshape(-1, *[1] * (new_leaf.ndim - 1))
+        return np.where(mask, new_leaf, old_leaf)
+
+    return jax.tree.map(select, to_numpy(new), old)
+
+
+def _metropolis(key: Array, log_ratios: np.ndarray) -> np.ndarray:
+    """Which chains accept their proposals."""
+    return -host_generator(key).exponential(size=len(log_ratios)) < log_ratios
+
+
+def _redraw(
+    item: tuple[Array, Params, Array], key: Array, exact: ExactPosterior
+) -> Params:
+    number, params, path = item
+    return exact.redraw(jax.random.fold_in(key, number), params, path)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Conjugate:
+    """A draw in closed form, and a Metropolis decision on a new rotation of the shocks.
+
+    Attributes:
+        exact: the posterior of a VAR, or of the reduced form of an identified one.
+        rotator: the restrictions, if it is identified.
+        batches: how many batches of rotations `identify` tried for each draw.
+    """
+
+    exact: ExactPosterior
+    rotator: Rotator | None
+    batches: int
+
+    def __call__(
+        self, key: Array, chains: Chains, paths: np.ndarray
+    ) -> tuple[Params, np.ndarray]:
+        params_key, rotation_key, accept_key = jax.random.split(key, 3)
+        numbers = np.arange(len(paths))
+        items = (numbers, chains.params, paths)
+        proposed = map_particles(_redraw, items, params_key, self.exact)
+        if self.rotator is None:
+            return to_numpy(proposed), np.zeros(len(paths))
+
+        found = map_particles(
+            candidate, (numbers, proposed), rotation_key, self.rotator, self.batches
+        )
+        found = to_numpy(found)
+        with np.errstate(invalid="ignore"):
+            accepted = _metropolis(accept_key, found.log_weight - chains.log_weights)
+        new = (proposed | {"rotation": found.rotation}, found.log_weight)
+        return _where(accepted, new, (chains.params, chains.log_weights))
+
+
+def _log_path_density(item: tuple[Filtered, Array]) -> Array:
+    """The log density of (dates, observables) values that follow the data."""
+    filtered, path = item
+    # The plan is made for zeros, because the path is traced. It has a single segment.
+    plan = arrange(np.zeros(path.shape), fast=False)
+    (steps,) = plan.segments
+    assert isinstance(steps, Steps)
+    padded = jnp.zeros_like(steps.values).at[: len(path)].set(path)
+    plan = plan._replace(segments=(steps._replace(values=padded),))
+    _, log_density = filter_sample(filtered.linear_system, filtered.state, plan)
+    return log_density
+
+
+@dataclasses.dataclass(frozen=True)
+class _FromPosterior:
+    """Draws from the posterior as proposals, accepted by the density of the path."""
+
+    parameter_draws: ParameterDraws
+
+    def __call__(
+        self, key: Array, chains: Chains, paths: np.ndarray
+    ) -> tuple[Params, np.ndarray]:
+        proposed, filtered = self.parameter_draws.draw(key, len(paths))
+        new = np.asarray(map_particles(_log_path_density, (filtered, paths)))
+        old = np.asarray(map_particles(_log_path_density, (chains.filtered, paths)))
+        if np.isnan(old).all():
+            raise ScenarioError(
+                "The Gibbs sampler needs as many shocks and measurement errors as "
+                "observables."
+            )
+        accepted = _metropolis(key, new - old)
+        moved = (proposed, np.zeros(len(paths)))
+        return _where(accepted, moved, (chains.params, chains.log_weights))
+
+
+@dataclasses.dataclass(frozen=True)
+class ParameterUpdate:
+    """New parameters for every chain, given the data and that chain's path.
+
+    Attributes:
+        parameter_draws: the posterior given the data alone.
+        step: from a key, the chains and their paths to new parameters and log weights.
+    """
+
+    parameter_draws: ParameterDraws
+    step: _Conjugate | _FromPosterior
+
+    @classmethod
+    def of(cls, parameter_draws: ParameterDraws) -> "ParameterUpdate":
+        """The conjugate step for a VAR, identified or not, and else the general one."""
+        posterior = parameter_draws.posterior
+        exact = parameter_draws.exact
+        rotator = None
+        reduced_form = posterior.reduced_form_provenance
+        if reduced_form is not None and reduced_form.has_closed_form:
+            identification = posterior.model.shock_meaning
+            assert isinstance(identification, Identification)
+            exact = identification.reduced.exact(posterior.data)
+            rotator = Rotator.of(posterior.model, posterior.data)
+
+        if exact is None or not exact.conjugate:
+            return cls(parameter_draws, _FromPosterior(parameter_draws))
+        batches = posterior.diagnostics.get("batches", 1)
+        return cls(parameter_draws, _Conjugate(exact, rotator, batches))
+
+    def __call__(self, key: Array, chains: Chains, paths: np.ndarray) -> Chains:
+        """Update the chains. One stays where it is if the model fails at its proposal.
+
+        Args:
+            key: a JAX random key.
+            chains: their present state.
+            paths: (chains, dates, observables) the future of each.
+
+        Raises:
+            ScenarioError: if the paths have no density.
+        """
+        params, log_weights = self.step(key, chains, paths)
+        filtered = to_numpy(self.parameter_draws.filter(params))
+        valid = filtered.status == Status.OK
+        return _where(valid, Chains(params, filtered, log_weights), chains)

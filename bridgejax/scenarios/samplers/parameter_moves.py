@@ -1,0 +1,176 @@
+"""The moves of the default bridge sampler on the parameters, for feedback.
+
+`DensityMove` serves a posterior whose density can be evaluated, and `RedrawMove` any
+other. Both follow `smc.particles.Kernel`, which describes their arguments.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bridgejax.backend.linalg import inverse
+from bridgejax.backend.parallel import map_particles
+from bridgejax.families.exact import ExactPosterior
+from bridgejax.families.filtered import Filtered
+from bridgejax.families.prior import Params
+from bridgejax.scenarios.bridges import gaussian
+from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.samplers.draws import ParameterDraws
+from bridgejax.scenarios.samplers.moves import ParticleState, particles_of
+from bridgejax.smc.kernels import CrankNicolson, mixing_of_statistic
+from bridgejax.smc.particles import Mixing, Particles, metropolis
+
+
+@dataclasses.dataclass(frozen=True)
+class DensityMove:
+    """The estimation kernel, under the posterior times the scenario's weight."""
+
+    problem: Problem
+    parameter_draws: ParameterDraws
+
+    def _kernel(self, particles: Particles) -> CrankNicolson:
+        """The kernel for these particles, whose noise stays as it is."""
+        noise = particles.cache.noise
+
+        def evaluate(free: Array) -> Particles:
+            params, filtered, log_posterior = self.parameter_draws.evaluate(free)
+            state = ParticleState(params, filtered, noise)
+            return particles_of(state, self.problem, free, log_posterior)
+
+        return CrankNicolson(evaluate)
+
+    def init(self, particles: Particles) -> Any:
+        """The estimation kernel's tuning."""
+        return self._kernel(particles).init(particles)
+
+    def __call__(
+        self,
+        key: Array,
+        particles: Particles,
+        log_weights: Array,
+        phi: Array,
+        tuning: Any,
+        moves: int,
+    ) -> tuple[Particles, Any, Mixing]:
+        """Move the parameters."""
+        kernel = self._kernel(particles)
+        return kernel(key, particles, log_weights, phi, tuning, moves)
+
+
+def _augment(
+    item: tuple[Array, ParticleState],
+    key: Array,
+    problem: Problem,
+    exact: ExactPosterior,
+    phi: Array,
+) -> tuple[Params, Array, Array]:
+    """Draw a path, then parameters given the data and that path.
+
+    Half of the time the path counts in full, which suits a few conditions. Otherwise it
+    counts to the power `phi`, which suits a path that the conditions pin down.
+
+    Returns:
+        The parameters, the log ratio of `ExactPosterior.redraw_partly`, and the values
+        of the intervals on the path.
+    """
+    number, state = item
+    own_key = jax.random.fold_in(key, number)
+    path_key, params_key, power_key = jax.random.split(own_key, 3)
+    short = dataclasses.replace(problem, horizon=problem.span)
+    drawn = gaussian.draw(path_key, state.filtered, short, state.noise, polish=False)
+    path = drawn.outputs[:, : len(problem.model.observables)]
+    power = jnp.where(jax.random.bernoulli(power_key), phi, 1.0)
+    params, log_ratio = exact.redraw_partly(params_key, state.params, path, power)
+    return params, log_ratio, problem.measure(drawn.outputs)[problem.points :]
+
+
+def _noise_for_values(item: tuple[Filtered, Array], problem: Problem) -> Array:
+    """The noise that gives the intervals the same values under other parameters."""
+    filtered, values = item
+    _, box = gaussian.box_of(filtered, problem)
+    whiten, _ = inverse(box.root[: problem.intervals])
+    noise, _ = box.noise_for(whiten @ (values - box.mean)[: problem.intervals])
+    return noise
+
+
+@dataclasses.dataclass(frozen=True)
+class RedrawMove:
+    """Independent proposals from the posterior: Duan and Zhu (2020), A.3.
+
+    The posterior density cancels from their acceptance ratio.
+
+    A conjugate VAR adds the data augmentation of Waggoner and Zha (1999), which stays
+    effective with hundreds of coefficients. That move is reversible at temperature one,
+    which gives its acceptance ratio below it.
+    """
+
+    problem: Problem
+    parameter_draws: ParameterDraws
+
+    def init(self, particles: Particles) -> None:
+        """Nothing to tune."""
+        return None
+
+    @property
+    def _can_augment(self) -> bool:
+        exact = self.parameter_draws.exact
+        if exact is None or not exact.conjugate or not self.problem.gaussian:
+            return False
+        last_column = max(self.problem.columns, default=0)
+        return last_column < len(self.problem.model.observables)
+
+    def _propose_independently(self, key: Array, particles: Particles) -> Particles:
+        noise = particles.cache.noise
+        params, filtered = self.parameter_draws.draw(key, len(noise))
+        return particles_of(ParticleState(params, filtered, noise), self.problem)
+
+    def _propose_by_augmentation(
+        self, key: Array, particles: Particles, phi: Array
+    ) -> tuple[Particles, Array]:
+        """The proposals, and the log corrections of their acceptance ratios."""
+        problem = self.problem
+        noise = particles.cache.noise
+        items = (np.arange(len(noise)), particles.cache)
+        params, log_ratio, values = map_particles(
+            _augment, items, key, problem, self.parameter_draws.exact, phi
+        )
+        filtered = self.parameter_draws.filter(params)
+        if problem.intervals:
+            noise = map_particles(_noise_for_values, (filtered, values), problem)
+        proposed = particles_of(ParticleState(params, filtered, noise), problem)
+        return proposed, particles.tilt - proposed.tilt + log_ratio
+
+    def __call__(
+        self,
+        key: Array,
+        particles: Particles,
+        log_weights: Array,
+        phi: Array,
+        tuning: None,
+        moves: int,
+    ) -> tuple[Particles, None, Mixing]:
+        """Move the parameters. Their mixing is judged by the log-likelihood."""
+        before = particles.cache.filtered.log_likelihood
+        decisions = []
+        for move in range(moves):
+            keys = jax.random.split(jax.random.fold_in(key, move), 4)
+            draw_key, accept_key, augment_key, second_accept_key = keys
+            proposed = self._propose_independently(draw_key, particles)
+            particles, accepted = metropolis(accept_key, particles, proposed, phi, 0.0)
+            decisions.append(accepted)
+            if self._can_augment:
+                proposed, correction = self._propose_by_augmentation(
+                    augment_key, particles, phi
+                )
+                particles, accepted = metropolis(
+                    second_accept_key, particles, proposed, phi, correction
+                )
+                decisions.append(accepted)
+
+        after = particles.cache.filtered.log_likelihood
+        mixing = mixing_of_statistic(before, after, log_weights, decisions)
+        return particles, None, mixing
