@@ -1,70 +1,120 @@
-"""A scenario as the arrays that the samplers take."""
+"""A scenario as the arrays that the bridges and samplers take."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
 from bridgejax.families.dynamics import Linear
 from bridgejax.families.named import Named
 from bridgejax.families.protocol import Family
+from bridgejax.scenarios.language.quantities import EventFunction
+
+if TYPE_CHECKING:
+    from bridgejax.scenarios.bridges.shock_laws import ShockLaw
 
 _STATIC = {"static": True}
 
 
-class Bounds(NamedTuple):
-    """Intervals, with the unit in which a distance from each is measured."""
+def host_array(values: ArrayLike, dtype: type = float) -> Array:
+    """Numbers for a field of a `Problem`, typed as the bridges will see them.
 
-    lower: Any
-    upper: Any
-    unit: Any
+    They stay in NumPy until they enter compiled code, so that they take the precision
+    of the call that uses them.
+    """
+    return cast(Array, np.asarray(values, dtype))
+
+
+class Bounds(NamedTuple):
+    """Intervals, with the unit in which a distance from each is measured.
+
+    Attributes:
+        lower, upper: (intervals,) the ends, which may be infinite.
+        unit: (intervals,) positive.
+    """
+
+    lower: Array
+    upper: Array
+    unit: Array
 
     def violation(self, values: Array) -> Array:
-        """The total distance from the intervals; infinite for a NaN."""
-        distance = jnp.sum(
-            jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0.0)
-            / self.unit
-        )
+        """The total distance of `values` from the intervals; infinite for a NaN."""
+        outside = jnp.maximum(self.lower - values, values - self.upper)
+        distance = jnp.sum(jnp.maximum(outside, 0.0) / self.unit)
         return jnp.where(jnp.isnan(distance), jnp.inf, distance)
+
+
+class NewtonBasis(NamedTuple):
+    """Where Newton's method looks for noise that meets a nonlinear model's points.
+
+    Attributes:
+        directions: (points, noise) orthonormal rows, along which the noise moves.
+        inverse_slope: (points, points) the inverse of the points' usual slope along
+            them, for places where the model is flat.
+    """
+
+    directions: Array
+    inverse_slope: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The rows of `weights` are points, then intervals met by construction, then intervals that are only checked.
+    """A compiled scenario.
 
-    The first two kinds are linearly independent. `weights` is (rows, dates up to the last condition, `columns`).
+    A row is one linear function of the path. The points come first, then the intervals
+    that are met by construction, then the intervals that are only checked. The rows of
+    the first two groups are linearly independent.
+
+    Attributes:
+        model: the family.
+        horizon: the number of dates to forecast.
+        columns: the outputs that some row uses, among the observables, the named
+            states and the shocks, in that order.
+        weights: (rows, span, columns), where `span` ends at the last condition.
+        values: (points,) what the points equal; under `distributed`, their mean.
+        sd: (points,) of the noise in each; zero unless it is `observed`.
+        lower, upper: (intervals,) the bounds of those met by construction.
+        checked: the bounds of the remaining rows.
+        value_root: with `distributed`, (points, points) a factor of the covariance of
+            `values`.
+        unconditional: with `distributed`, (points,) one where a value has the model's
+            own covariance; None if none has.
+        drivers: with `driven_by`, (span, shocks) one where a shock may move.
+        allowed: with regimes, (span, regimes) one where a regime may occur.
+        shock_law: the law of the future shocks, if it is not the standard normal.
+        events: the nonlinear functions of the path that are bounded.
+        event_bounds: with events, the bounds of their values, joined end to end.
+        basis: for a nonlinear model with points, how the noise moves to meet them.
+        slots: for the recursive form, (span, most rows on a date) the rows of each
+            date, padded with -1.
+        least_squares: whether the drivers need only come as close as they can.
     """
 
     model: Family = dataclasses.field(metadata=_STATIC)
     horizon: int = dataclasses.field(metadata=_STATIC)
     columns: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
-    weights: Any
-    values: Any  # of the points
-    sd: Any  # of the noise in each point
-    lower: Any  # of the intervals met by construction
-    upper: Any
+    weights: Array
+    values: Array
+    sd: Array
+    lower: Array
+    upper: Array
     checked: Bounds
-    value_root: Any = None  # with `distributed`: a factor of the covariance of `values`
-    unconditional: Any = (
-        None  # with `distributed`: which values have the model's own covariance
-    )
-    drivers: Any = None  # with `driven_by`: (dates, shocks), one where a shock may move
-    allowed: Any = None  # with regimes: (dates, regimes)
-    shock_law: Any = None
-    events: tuple[Callable[[Any], Any], ...] = dataclasses.field(
-        default=(), metadata=_STATIC
-    )
-    event_bounds: Any = None
-    basis: Any = None  # for a nonlinear model: the directions in which shocks move to meet the points
-    slots: Any = (
-        None  # for the recursive form: (dates, most rows on a date), each a row or -1
-    )
+    value_root: Array | None = None
+    unconditional: Array | None = None
+    drivers: Array | None = None
+    allowed: Array | None = None
+    shock_law: "ShockLaw | None" = None
+    events: tuple[EventFunction, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    event_bounds: Bounds | None = None
+    basis: NewtonBasis | None = None
+    slots: Array | None = None
     least_squares: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
@@ -84,45 +134,66 @@ class Problem:
 
     @property
     def gaussian(self) -> bool:
-        """Whether the path can be integrated out, leaving only the parameters and the intervals' values."""
-        return (
-            isinstance(self.model.dynamics, Linear)
-            and self.shock_law is None
-            and not self.events
-        )
+        """Whether the path can be integrated out.
+
+        That leaves only the parameters and the intervals' values to be sampled.
+        """
+        linear = isinstance(self.model.dynamics, Linear)
+        return linear and self.shock_law is None and not self.events
 
     @property
     def intervenes(self) -> bool:
-        """Whether part of the future keeps a law that the conditions must not change."""
+        """Whether part of the future keeps a law that conditions must not change."""
         return self.drivers is not None or self.value_root is not None
 
     def measure(self, outputs: Array) -> Array:
-        """The value of every row on a path of all outputs."""
-        return jnp.tensordot(
-            self.weights, outputs[: self.span, np.asarray(self.columns, int)], 2
-        )
+        """The value of every row on a path.
+
+        Args:
+            outputs: (dates, outputs) over at least `span` dates.
+
+        Returns:
+            (rows,)
+        """
+        chex.assert_rank(outputs, 2)
+        used = outputs[: self.span, np.asarray(self.columns, int)]
+        return jnp.tensordot(self.weights, used, 2)
+
+    def checked_values(self, outputs: Array) -> Array:
+        """The part of `measure` that `checked` bounds."""
+        return self.measure(outputs)[self.points + self.intervals :]
 
     def event_values(self, outputs: Array) -> list[Array]:
-        """The value of every event on a path of all outputs."""
+        """The value of every event on a path.
+
+        Args:
+            outputs: (horizon, outputs).
+
+        Returns:
+            A vector for each event.
+        """
+        chex.assert_rank(outputs, 2)
         names = list(enumerate(self.model.observables + self.model.states))
-        path = Named(
-            "variable", {name: outputs[:, column] for column, name in reversed(names)}
-        )
-        return isolated(
-            lambda: [
-                jnp.ravel(jnp.asarray(function(path), float))
-                for function in self.events
-            ]
-        )
+        # Backwards, so that an observable wins over a state of the same name.
+        series = {name: outputs[:, column] for column, name in reversed(names)}
+        path = Named("variable", series)
+
+        def evaluate() -> list[Array]:
+            return [jnp.ravel(jnp.asarray(event(path), float)) for event in self.events]
+
+        return isolated(evaluate)
 
     def violation(self, outputs: Array) -> Array:
-        """The distance of a path from the checked intervals and the events."""
-        total = self.checked.violation(
-            self.measure(outputs)[self.points + self.intervals :]
-        )
-        return (
-            total
-            + self.event_bounds.violation(jnp.concatenate(self.event_values(outputs)))
-            if self.events
-            else total
-        )
+        """The distance of a path from the checked intervals and the events.
+
+        Args:
+            outputs: (dates, outputs) over at least `span` dates.
+
+        Returns:
+            A number, which is zero if the path meets them all.
+        """
+        distance = self.checked.violation(self.checked_values(outputs))
+        if self.event_bounds is None:
+            return distance
+        values = jnp.concatenate(self.event_values(outputs))
+        return distance + self.event_bounds.violation(values)

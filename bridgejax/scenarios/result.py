@@ -26,16 +26,15 @@ from bridgejax.results import (
     scalar_draws,
     table_dataset,
 )
-from bridgejax.scenarios.compiler.rows import Future, rows_of
-from bridgejax.scenarios.language import (
-    Quantity,
-    Scenario,
-    restore_scenario,
-    scenario_content,
-)
+from bridgejax.scenarios.charts import condition_marks, recent_history
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.language import Quantity, Scenario
+from bridgejax.scenarios.language.saving import restore_scenario, scenario_content
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -43,11 +42,29 @@ class Forecast(Result):
     """Equally weighted future paths.
 
     Attributes:
+        posterior: the posterior from which the forecast started.
+        scenario: what the paths meet.
         paths, states, shocks: (draws, horizon, names), in the model's order.
         params: the parameters behind each path.
-        log_probability, log_probability_error: the log probability or density of the scenario given the data,
-            and its standard error. It is NaN under `distributed`, which is not an event.
-        diagnostics: `method`, `distinct_paths`, `parameters_updated` and more; see docs/scenarios.md.
+        log_probability, log_probability_error: the log probability or density of the
+            scenario given the data, and its standard error. It is NaN under
+            `distributed`, which is not an event.
+        diagnostics: `method`, `distinct_paths`, `parameters_updated` and more; see
+            docs/scenarios.md.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> hold = bj.path("ffr", 1, 2).equals(1.0)
+        >>> paths = bj.forecast(
+        ...     key(1), posterior, hold, horizon=4, draws=256, update_parameters=False
+        ... )
+        >>> paths["inflation"].shape
+        (256, 4)
+        >>> paths.summary().loc["ffr", "mean"].head(2).round(6).tolist()
+        [1.0, 1.0]
     """
 
     posterior: Posterior
@@ -62,9 +79,8 @@ class Forecast(Result):
 
     @property
     def _future(self) -> Future:
-        return Future(
-            self.posterior.model, self.posterior.data.index, self.paths.shape[1]
-        )
+        horizon = self.paths.shape[1]
+        return Future(self.posterior.model, self.posterior.data.index, horizon)
 
     @property
     def dates(self) -> pd.Index:
@@ -80,44 +96,68 @@ class Forecast(Result):
         return len(self.paths)
 
     def __getitem__(self, what: str | Quantity) -> np.ndarray:
-        """The draws of an observable or state, (draws, horizon), or of a linear quantity, (draws, entries)."""
-        parts, count = (self.paths, self.states, self.shocks), self.paths.shape[2]
+        """The draws of a variable or of a linear quantity.
+
+        Args:
+            what: the name of an observable or a named state, or a quantity.
+
+        Returns:
+            (draws, horizon) for a name, and (draws, entries) for a quantity.
+
+        Raises:
+            ScenarioError: for an unknown name, or a date outside the forecast.
+        """
         if isinstance(what, str):
-            column = self._future.column("path", what)
-            return (
-                self.paths[:, :, column]
-                if column < count
-                else self.states[:, :, column - count]
-            )
-        weights, constant = self._future.linear(what)
-        pieces = np.split(weights, [count, len(self._future.variables)], axis=2)
+            return self._variable_draws(what)
+        return self._quantity_draws(what)
+
+    def _variable_draws(self, name: str) -> np.ndarray:
+        column = self._future.variable_column(name)
+        first_state = self.paths.shape[2]
+        if column < first_state:
+            return self.paths[:, :, column]
+        return self.states[:, :, column - first_state]
+
+    def _quantity_draws(self, quantity: Quantity) -> np.ndarray:
+        weights, constant = self._future.linear(quantity)
+        first_state = self.paths.shape[2]
+        first_shock = len(self._future.variables)
+        # Part by part, because joining the draws would copy them all.
+        parts = (self.paths, self.states, self.shocks)
+        weights_by_part = np.split(weights, [first_state, first_shock], axis=2)
         return constant + sum(
-            np.einsum("dtv,ktv->dk", part, piece)
-            for part, piece in zip(parts, pieces, strict=True)
+            np.einsum("dtv,ktv->dk", part, part_weights)
+            for part, part_weights in zip(parts, weights_by_part, strict=True)
         )
 
     def _headline(self) -> str:
-        text = f"{self.scenario.label}; {len(self):,} paths, {self.dates[0]} to {self.dates[-1]}, {self.method}"
-        if self.scenario.conditions and not math.isnan(self.log_probability):
-            text += f", log probability {self.log_probability:.2f} (se {self.log_probability_error:.2f})"
-        return text
+        text = (
+            f"{self.scenario.label}; {len(self):,} paths, "
+            f"{self.dates[0]} to {self.dates[-1]}, {self.method}"
+        )
+        if not self.scenario.conditions or math.isnan(self.log_probability):
+            return text
+        return (
+            f"{text}, log probability {self.log_probability:.2f} "
+            f"(se {self.log_probability_error:.2f})"
+        )
 
-    def _views(
+    def _draws_by_name(
         self, variables: Sequence[str] | None, cumulative: Sequence[str]
     ) -> dict[str, np.ndarray]:
-        names = (
-            self.posterior.model.observables
-            if variables is None
-            else distinct_names("variables", variables, ScenarioError)
-        )
+        """(draws, horizon) for each variable; running sums for the `cumulative`."""
+        if variables is None:
+            names = self.posterior.model.observables
+        else:
+            names = distinct_names("variables", variables, ScenarioError)
         cumulative = distinct_names("cumulative", cumulative, ScenarioError)
         for name in cumulative:
             if name not in names:
                 raise ScenarioError(unknown("variable in cumulative", name, names))
-        return {
-            name: self[name].cumsum(axis=1) if name in cumulative else self[name]
-            for name in names
-        }
+        draws = {name: self[name] for name in names}
+        for name in cumulative:
+            draws[name] = draws[name].cumsum(axis=1)
+        return draws
 
     def summary(
         self,
@@ -126,73 +166,59 @@ class Forecast(Result):
         cumulative: Sequence[str] = (),
         quantiles: Sequence[float] = QUANTILES,
     ) -> pd.DataFrame:
-        """The mean, sd and quantiles by variable and date. Growth rates in `cumulative` are summed into levels."""
+        """The mean, sd and quantiles by variable and date.
+
+        Args:
+            variables: observables or named states; by default all observables.
+            cumulative: growth rates among them to sum into levels.
+            quantiles: probabilities, each of which gives a column.
+
+        Returns:
+            A table with a row for each variable and date.
+
+        Raises:
+            ScenarioError: for an unknown or repeated name.
+            ModelError: for a quantile outside [0, 1].
+        """
         tables = {
             name: describe_draws(draws, self.dates, quantiles)
-            for name, draws in self._views(variables, cumulative).items()
+            for name, draws in self._draws_by_name(variables, cumulative).items()
         }
         return pd.concat(tables, names=["variable"])
 
     def parameter_shift(self) -> pd.DataFrame:
-        """Each parameter's mean and sd before and under the scenario, and the shift in posterior sds."""
-        before, after = (
-            self.posterior.to_frame(),
-            scalar_draws(self.posterior.model.for_display(self.params)),
-        )
-        table = pd.DataFrame(
-            {
-                "mean": before.mean(),
-                "sd": before.std(),
-                "scenario mean": after.mean(),
-                "scenario sd": after.std(),
-            }
-        )
-        return table.assign(
-            shift=(after.mean() - before.mean()) / before.std()
-        ).rename_axis("parameter")
+        """What the parameters learnt from the scenario.
+
+        Returns:
+            For each parameter, its mean and sd before and under the scenario, and the
+            `shift` of its mean in posterior sds.
+        """
+        before = self.posterior.to_frame()
+        after = scalar_draws(self.posterior.model.for_display(self.params))
+        columns = {
+            "mean": before.mean(),
+            "sd": before.std(),
+            "scenario mean": after.mean(),
+            "scenario sd": after.std(),
+        }
+        shift = (after.mean() - before.mean()) / before.std()
+        return pd.DataFrame(columns).assign(shift=shift).rename_axis("parameter")
 
     def regime_probabilities(self) -> pd.DataFrame:
-        """For a switching model, the probability of each regime at each date."""
-        count = getattr(self.posterior.model.dynamics, "count", 0)
+        """For a switching model, the probability of each regime at each date.
+
+        Returns:
+            A table of dates by regimes.
+
+        Raises:
+            ScenarioError: if the model has no regimes.
+        """
+        count = self._future.regime_count
         if not count:
             raise ScenarioError(f"{self.posterior.model.name} has no regimes.")
-        shares = (self["regime"][:, :, None] == np.arange(count)).mean(axis=0)
-        return pd.DataFrame(shares, self.dates, pd.RangeIndex(count, name="regime"))
-
-    def _marks(self, cumulative: Sequence[str]) -> list[plots.Mark]:
-        """The conditions that concern one variable: a date's value, or a sum or mean shown as its mean."""
-        future, marks = self._future, []
-        for source, condition in enumerate(self.scenario.conditions):
-            for row in (
-                rows_of(condition, source, future)
-                if isinstance(condition.subject, Quantity)
-                else ()
-            ):
-                dates, columns = np.nonzero(row.weights)
-                weights = row.weights[dates, columns]
-                if (
-                    len(set(columns)) == 1
-                    and columns[0] < len(future.variables)
-                    and np.ptp(weights) == 0
-                ):
-                    name, (lower, upper) = (
-                        future.variables[columns[0]],
-                        sorted((row.lower / weights.sum(), row.upper / weights.sum())),
-                    )
-                    if (
-                        name not in cumulative
-                        and len(dates) == dates[-1] - dates[0] + 1
-                    ):
-                        marks.append(
-                            plots.Mark(
-                                name,
-                                self.dates[dates[0]],
-                                self.dates[dates[-1]],
-                                lower,
-                                upper,
-                            )
-                        )
-        return marks
+        in_regime = self["regime"][:, :, None] == np.arange(count)
+        regimes = pd.RangeIndex(count, name="regime")
+        return pd.DataFrame(in_regime.mean(axis=0), self.dates, regimes)
 
     def plot(
         self,
@@ -202,85 +228,81 @@ class Forecast(Result):
         cumulative: Sequence[str] = (),
         history: int = 24,
         label: str | None = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """History, the median with 68% and 90% bands, and the conditions.
 
         Args:
             variables: observables or named states; by default all observables.
-            compare: other forecasts, of any model, to draw as lines; a dict gives their labels.
-            cumulative: growth rates to show as levels relative to the last date of data.
+            compare: other forecasts, of any model, to draw as lines; a dict gives
+                their labels.
+            cumulative: growth rates to show as levels relative to the last date of
+                data.
             history: how many past periods to show.
             label: this forecast's label in the legend.
             ax: one matplotlib axis for each variable.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ScenarioError: for an unknown or repeated name.
         """
-        views, cumulative = (
-            self._views(variables, cumulative),
-            distinct_names("cumulative", cumulative),
-        )
-        others = (
-            [compare]
-            if isinstance(compare, Forecast)
-            else list(compare.values() if isinstance(compare, Mapping) else compare)
-        )
-        labels = [forecast.scenario.label for forecast in (self, *others)]
-        if len(set(labels)) < len(labels):
-            labels = [
-                f"{i + 1}. {forecast.posterior.model.name}"
-                for i, forecast in enumerate((self, *others))
-            ]
-        labels = [
-            label or labels[0],
-            *(compare if isinstance(compare, Mapping) else labels[1:]),
-        ]
-        fans = [plots.Fan(labels[0], self.dates, views)]
-        for text, other in zip(labels[1:], others, strict=True):
-            shared = [name for name in views if name in other._future.variables]
-            fans.append(
-                plots.Fan(
-                    text,
-                    other.dates,
-                    other._views(
-                        shared, [name for name in cumulative if name in shared]
-                    ),
-                )
-            )
-        past = self.posterior.data.iloc[
-            max(len(self.posterior.data) - history, 0) :
-        ].copy()
-        for name in (name for name in cumulative if name in past):
-            past[name] = past[name] - past[name][::-1].cumsum(skipna=False)[::-1]
+        draws = self._draws_by_name(variables, cumulative)
+        cumulative = distinct_names("cumulative", cumulative)
+        if isinstance(compare, Forecast):
+            compare = [compare]
+        others = list(compare.values() if isinstance(compare, Mapping) else compare)
+        own_label, *other_labels = _legend_labels([self, *others])
+        if isinstance(compare, Mapping):
+            other_labels = list(compare)
+
+        fans = [plots.Fan(label or own_label, self.dates, draws)]
+        for other_label, other in zip(other_labels, others, strict=True):
+            shared = [name for name in draws if name in other._future.variables]
+            summed = [name for name in cumulative if name in shared]
+            other_draws = other._draws_by_name(shared, summed)
+            fans.append(plots.Fan(other_label, other.dates, other_draws))
+        past = recent_history(self.posterior.data, history, cumulative)
+        marks = condition_marks(self.scenario, self._future, cumulative)
         titles = {name: f"{name}, cumulative" for name in cumulative}
-        return plots.fans(fans, past, self._marks(cumulative), titles=titles, ax=ax)
+        return plots.fans(fans, past, marks, titles=titles, ax=ax)
+
+    def _dataset(self, draws: np.ndarray, names: Sequence[str]) -> "xr.Dataset":
+        series = {name: draws[:, :, column] for column, name in enumerate(names)}
+        return dataset(series, {"date": self.dates})
 
     def to_datatree(self) -> "xr.DataTree":
-        """The groups `posterior`, `predictions`, `shocks`, `states` and `observed_data`."""
+        """The forecast as a tree that ArviZ reads.
+
+        Returns:
+            The groups `posterior`, `observed_data`, `predictions` and `shocks`, and
+            `states` if the model names any.
+        """
         model = self.posterior.model
-
-        def group(array: np.ndarray, names: Sequence[str]) -> "xr.Dataset":
-            return dataset(
-                {name: array[:, :, i] for i, name in enumerate(names)},
-                {"date": self.dates},
-            )
-
         groups = {
-            "predictions": group(self.paths, model.observables),
-            "shocks": group(self.shocks, model.shocks),
+            "posterior": dataset(self.params),
+            "observed_data": table_dataset(self.posterior.data),
+            "predictions": self._dataset(self.paths, model.observables),
+            "shocks": self._dataset(self.shocks, model.shocks),
         }
-        groups |= {"states": group(self.states, model.states)} if model.states else {}
+        if model.states:
+            groups["states"] = self._dataset(self.states, model.states)
         attributes = {
             "scenario": self.scenario.label,
             "log_probability": self.log_probability,
         }
-        return datatree(
-            attributes,
-            posterior=dataset(self.params),
-            observed_data=table_dataset(self.posterior.data),
-            **groups,
-        )
+        return datatree(attributes, **groups)
 
     def save(self, path: archive.PathLike) -> None:
-        """Write one file, with the posterior, atomically. `bridgejax.load` reads it."""
+        """Write one file, with the posterior, atomically. `bridgejax.load` reads it.
+
+        Args:
+            path: where to write.
+
+        Raises:
+            DataError: if the file cannot be written.
+        """
         parts = {
             "posterior": posterior_content(self.posterior),
             "scenario": scenario_content(self.scenario),
@@ -288,10 +310,28 @@ class Forecast(Result):
         archive.write(path, "forecast", vars(self) | parts)
 
 
+def _legend_labels(forecasts: Sequence[Forecast]) -> list[str]:
+    """The scenarios' labels if they all differ, and else the models' names."""
+    labels = [forecast.scenario.label for forecast in forecasts]
+    if len(set(labels)) == len(labels):
+        return labels
+    return [
+        f"{number}. {forecast.posterior.model.name}"
+        for number, forecast in enumerate(forecasts, start=1)
+    ]
+
+
 def restore_forecast(content: Mapping[str, Any], model: Family | None) -> Forecast:
-    """Undo `Forecast.save`."""
-    parts = {
-        "posterior": restore_posterior(content["posterior"], model),
-        "scenario": restore_scenario(content["scenario"]),
-    }
-    return Forecast(**{**content, **parts})
+    """Undo `Forecast.save`.
+
+    Args:
+        content: as read from the file.
+        model: the user's model, if it holds code that could not be saved.
+
+    Returns:
+        The forecast.
+    """
+    fields = dict(content)
+    fields["posterior"] = restore_posterior(content["posterior"], model)
+    fields["scenario"] = restore_scenario(content["scenario"])
+    return Forecast(**fields)

@@ -1,197 +1,209 @@
-"""Place a scenario's quantities on a model's variables and dates: one row of weights for each number."""
+"""A scenario's linear conditions as rows: one for each number that they speak of."""
 
+import abc
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import following, offset, to_periods
-from bridgejax.errors import DataError, ScenarioError, unknown
-from bridgejax.families.protocol import Family
-from bridgejax.scenarios.language import Condition, Quantity
+from bridgejax.data.dates import to_periods
+from bridgejax.errors import ScenarioError
+from bridgejax.scenarios.compiler.future import Future, LinearForm, per_entry
+from bridgejax.scenarios.language import Condition, Quantity, Scenario
+from bridgejax.scenarios.language.conditions import (
+    Distribution,
+    HardValue,
+    Interval,
+    NoisyObservation,
+)
 
 
-class Linear(NamedTuple):
-    """Numbers that equal `constant` plus `weights` times the future, which is (dates, outputs)."""
+class Limits(NamedTuple):
+    """Where a row should lie.
 
-    weights: np.ndarray
-    constant: np.ndarray
+    Attributes:
+        lower, upper: the ends, which for a point are both its value.
+    """
 
-
-@dataclasses.dataclass(frozen=True)
-class Future:
-    """The dates and variables that a scenario can speak of. Outputs are observables, states, then shocks."""
-
-    model: Family
-    history: pd.Index
-    horizon: int
-
-    @property
-    def dates(self) -> pd.Index:
-        """The forecast's dates."""
-        return following(self.history, self.horizon)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        """The names that `path` takes."""
-        return self.model.observables + self.model.states
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Dates by outputs."""
-        return self.horizon, len(self.variables) + len(self.model.shocks)
-
-    def column(self, kind: str, name: str) -> int:
-        """The place among the outputs of a variable (`kind` "path") or a shock."""
-        names = self.variables if kind == "path" else self.model.shocks
-        folded = [known.casefold() for known in names]
-        if name not in names and folded.count(name.casefold()) != 1:
-            raise ScenarioError(
-                unknown("variable" if kind == "path" else "shock", name, names)
-            )
-        place = names.index(name) if name in names else folded.index(name.casefold())
-        return place + (0 if kind == "path" else len(self.variables))
-
-    def step(self, when: int | str) -> int:
-        """A date as a step ahead, counted from 1."""
-        try:
-            step = (
-                when
-                if isinstance(when, int)
-                else offset(when, self.history) - len(self.history) + 1
-            )
-        except DataError as error:
-            raise ScenarioError(str(error)) from None
-        if step < 1:
-            raise ScenarioError(
-                f"{when} is not in the future: the data end at {self.history[-1]}. Put a known value in the data."
-            )
-        if step > self.horizon:
-            advice = (
-                "A whole number counts steps ahead, not years"
-                if 1900 < step < 2200
-                else f"Raise it to {step}"
-            )
-            raise ScenarioError(
-                f"A condition at {when} is past horizon={self.horizon}. {advice}."
-            )
-        return step
-
-    def linear(self, quantity: Quantity) -> Linear:
-        """The weights of a quantity."""
-        return self._evaluate(quantity.expression, quantity.label)
-
-    def _evaluate(self, expression: Sequence[Any], label: str) -> Linear:
-        operation, *operands = expression
-        if operation in ("path", "shocks"):
-            column, first, last = (
-                self.column(operation, operands[0]),
-                self.step(operands[1]),
-                self.step(operands[2]),
-            )
-            if last < first:
-                raise ScenarioError(f"In {label} the end comes before the start.")
-            weights = np.zeros((last - first + 1, *self.shape))
-            weights[np.arange(len(weights)), np.arange(first - 1, last), column] = 1.0
-            return Linear(weights, np.zeros(len(weights)))
-        if operation == "constant":
-            constant = np.atleast_1d(np.asarray(operands[0], float))
-            return Linear(np.zeros((len(constant), *self.shape)), constant)
-        inner = self._evaluate(operands[0], label)
-        if operation in ("sum", "mean", "cumsum"):
-            options = {} if operation == "cumsum" else {"keepdims": True}
-            return Linear(
-                *(getattr(np, operation)(part, axis=0, **options) for part in inner)
-            )
-        if operation == "scale":
-            factor = per_row(np.asarray(operands[1], float), len(inner.constant), label)
-            return Linear(
-                inner.weights * factor[:, None, None], inner.constant * factor
-            )
-        other = self._evaluate(operands[1], label)
-        if len({len(inner.constant), len(other.constant)} - {1}) > 1:
-            raise ScenarioError(
-                f"{label} combines {len(inner.constant)} dates with {len(other.constant)}."
-            )
-        return Linear(inner.weights + other.weights, inner.constant + other.constant)
-
-
-def per_row(values: np.ndarray, count: int, label: Any) -> np.ndarray:
-    """One number for each of `count` rows."""
-    if values.size not in (1, count):
-        raise ScenarioError(
-            f"{label} has {count} entries, but {values.size} numbers were given for it."
-        )
-    return np.broadcast_to(values.ravel(), (count,))
-
-
-class Row(NamedTuple):
-    """A condition on one number. A point has `lower == upper`; constants are already subtracted."""
-
-    kind: str
-    label: str
-    weights: np.ndarray
     lower: float
     upper: float
-    sd: float = 0.0  # of the noise in `observed`
-    source: int = 0  # the condition's place in the scenario
-    entry: int = 0  # the number's place in the condition
 
 
-def rows_of(condition: Condition, source: int, future: Future) -> list[Row]:
-    """The rows of a condition on a linear quantity."""
-    assert isinstance(condition.subject, Quantity)
-    weights, constant = future.linear(condition.subject)
-    count, kind = len(constant), condition.kind
-    lower = per_row(condition.first, count, condition.subject) - constant
-    upper = (
-        per_row(condition.second, count, condition.subject) - constant
-        if kind == "between"
-        else lower
-    )
-    sd = (
-        per_row(condition.second, count, condition.subject)
-        if kind == "observed"
-        else np.zeros(count)
-    )
-    if condition.dates:
-        ends = future.dates[
-            [np.flatnonzero(row.any(axis=1)).max(initial=0) for row in weights]
-        ]
-        for dates in condition.dates:
-            if isinstance(ends, pd.PeriodIndex) and not to_periods(
-                dates, ends.freqstr
-            ).equals(ends):
-                raise ScenarioError(
-                    f"{condition.subject} runs from {ends[0]} to {ends[-1]}, but its Series from {dates[0]} to "
-                    f"{dates[-1]}. Match the dates, or pass series.to_numpy() to go by position."
-                )
-    labels = [
-        f"{condition!r}" + (f" (entry {i + 1})" if count > 1 else "")
-        for i in range(count)
-    ]
-    return [
-        Row(kind, labels[i], weights[i], lower[i], upper[i], sd[i], source, i)
-        for i in range(count)
-    ]
+@dataclasses.dataclass(frozen=True, eq=False)
+class Row(abc.ABC):
+    """A condition on one number: the sum of `weights` times the future.
+
+    The quantity's constant is already subtracted from the row's value or bounds.
+
+    Attributes:
+        label: the condition in words, for messages.
+        weights: (horizon, outputs).
+    """
+
+    label: str
+    weights: np.ndarray
+
+    @property
+    @abc.abstractmethod
+    def limits(self) -> Limits:
+        """Where the number should lie."""
+
+    @property
+    def noise_sd(self) -> float:
+        """The standard deviation of the noise with which the number is seen."""
+        return 0.0
+
+    @property
+    def is_distribution(self) -> bool:
+        """Whether the row imposes a law on the number, and so is no evidence."""
+        return False
+
+    def concerns_shocks(self, future: Future) -> bool:
+        """Whether any shock has a weight."""
+        return bool(self.weights[:, len(future.variables) :].any())
 
 
-def covariance_root(condition: Condition, count: int) -> np.ndarray:
-    """A factor of the covariance given to `distributed`."""
-    cov = condition.second
-    cov = cov if cov.ndim == 2 else np.diag(per_row(cov, count, condition.subject))
-    if cov.shape != (count, count):
-        raise ScenarioError(
-            f"{condition.subject} has {count} entries, but its covariance has shape {cov.shape}."
-        )
-    variances, axes = np.linalg.eigh(cov)
-    if (
-        not np.allclose(cov, cov.T)
-        or variances.min() < -1e-10 * np.abs(variances).max()
-    ):
-        raise ScenarioError(
-            f"The covariance of {condition.subject} must be symmetric and positive semi-definite."
-        )
-    return axes * np.sqrt(np.maximum(variances, 0.0))
+@dataclasses.dataclass(frozen=True, eq=False)
+class IntervalRow(Row):
+    """The number lies between two bounds.
+
+    Attributes:
+        lower, upper: the bounds, which may be infinite.
+    """
+
+    lower: float
+    upper: float
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.lower, self.upper)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PointRow(Row):
+    """The number is tied to a value, in one of the three ways below.
+
+    Attributes:
+        value: that value.
+        precedence: kinds with a lower one come first among a problem's points.
+    """
+
+    value: float
+
+    precedence: ClassVar[int]
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.value, self.value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HardRow(PointRow):
+    """The number equals `value`."""
+
+    precedence = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DistributedRow(PointRow):
+    """The number is drawn around `value`.
+
+    Attributes:
+        condition: the one that it comes from, whose rows share a covariance.
+    """
+
+    condition: Distribution
+
+    precedence = 1
+
+    @property
+    def is_distribution(self) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NoisyRow(PointRow):
+    """The number plus normal noise equals `value`.
+
+    Attributes:
+        sd: the standard deviation of the noise.
+    """
+
+    sd: float
+
+    precedence = 2
+
+    @property
+    def noise_sd(self) -> float:
+        return self.sd
+
+
+def scenario_rows(scenario: Scenario, future: Future) -> list[Row]:
+    """The rows of all conditions on linear quantities. Events have none.
+
+    Args:
+        scenario: the conditions.
+        future: the dates and outputs on which to place them.
+
+    Returns:
+        The rows, in the order in which they were written.
+
+    Raises:
+        ScenarioError: if a name, a date or a length does not fit.
+    """
+    rows = []
+    for condition in scenario.conditions:
+        if isinstance(condition.subject, Quantity):
+            form = future.linear(condition.subject)
+            rows += _condition_rows(condition, form)
+            _check_dates(condition, form, future)
+    return rows
+
+
+def _condition_rows(condition: Condition, form: LinearForm) -> list[Row]:
+    """A row for each entry of the condition's subject, which is `form`."""
+    count = len(form.constant)
+    labels = [repr(condition)]
+    if count > 1:
+        labels = [f"{condition!r} (entry {entry + 1})" for entry in range(count)]
+
+    def broadcast(numbers: np.ndarray) -> np.ndarray:
+        return per_entry(numbers, count, condition.subject.label)
+
+    def less_constant(numbers: np.ndarray) -> np.ndarray:
+        return broadcast(numbers) - form.constant
+
+    match condition:
+        case HardValue():
+            values = less_constant(condition.value)
+            return list(map(HardRow, labels, form.weights, values))
+        case Interval():
+            lower = less_constant(condition.lower)
+            upper = less_constant(condition.upper)
+            return list(map(IntervalRow, labels, form.weights, lower, upper))
+        case NoisyObservation():
+            values = less_constant(condition.value)
+            sds = broadcast(condition.sd)
+            return list(map(NoisyRow, labels, form.weights, values, sds))
+        case Distribution():
+            means = less_constant(condition.mean)
+            sources = [condition] * count
+            return list(map(DistributedRow, labels, form.weights, means, sources))
+    raise NotImplementedError(f"{type(condition).__name__} has no rows.")
+
+
+def _check_dates(condition: Condition, form: LinearForm, future: Future) -> None:
+    """Refuse a dated Series unless it has the last date of each entry."""
+    if not condition.dates or not isinstance(future.dates, pd.PeriodIndex):
+        return
+    dates_used = [np.flatnonzero(entry.any(axis=1)) for entry in form.weights]
+    last_used = [dates.max(initial=0) for dates in dates_used]
+    expected = future.dates[last_used]
+    for given in condition.dates:
+        if not to_periods(given, expected.freqstr).equals(expected):
+            raise ScenarioError(
+                f"{condition.subject} runs from {expected[0]} to {expected[-1]}, "
+                f"but its Series from {given[0]} to {given[-1]}. "
+                "Match the dates, or pass series.to_numpy() to go by position."
+            )

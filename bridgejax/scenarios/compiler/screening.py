@@ -1,224 +1,246 @@
-"""Sort a scenario's rows before sampling: drop repeats, name contradictions, and order the intervals.
+"""Sort the rows before sampling: drop repeats, name contradictions, order intervals.
 
-Whether one condition follows from others is judged by the model's own law at a few parameter draws,
-so that a state and the observable that measures it exactly count as the same thing.
+Whether one condition follows from others is judged by the model's own law at a few
+parameter draws, so that a state and the observable that measures it exactly count as
+the same thing.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import chex
 import numpy as np
 
 from bridgejax.errors import ScenarioError, listing
-from bridgejax.scenarios.compiler.rows import Row
+from bridgejax.scenarios.compiler.elimination import TINY, Elimination
+from bridgejax.scenarios.compiler.pilots import PilotLaws
+from bridgejax.scenarios.compiler.rows import IntervalRow, PointRow, Row
 
-_DEPENDENT = (
-    1e-9  # the share of a row's length below which what is left of it is rounding
-)
+#: Two values agree within this share of one plus their size.
 _AGREE = 1e-8
-_POINTS = ("equals", "distributed", "observed")
+#: Weights that are equal to so many decimals belong to the same quantity.
+_DECIMALS = 12
+#: The quick test of independence asks for so many times the usual floor.
+_WIDE_MARGIN = 1e5
+#: A message quotes an implied value if it varies less than this over the pilots,
+_SAME_AT_ALL_PILOTS = 1e-6
+#: and names at most so many of the conditions that imply it.
+_MOST_NAMED = 8
+#: Far out in the tails all probabilities round to zero, and the distance, with this
+#: weight, breaks the tie.
+_TIE_BREAK = 1e-9
 
 
 class Sorted(NamedTuple):
-    """Positions of rows, in the order of `Problem.weights`."""
+    """Positions of rows, in the order of `Problem.weights`.
+
+    Attributes:
+        points: the rows that are tied to values.
+        intervals: the intervals that are met by construction.
+        checked: the intervals that are only checked on the path.
+    """
 
     points: list[int]
     intervals: list[int]
     checked: list[int]
 
 
-def merge_intervals(rows: list[Row]) -> list[Row]:
-    """Intersect intervals on the same quantity, and drop those with no finite bound."""
-    merged: dict[bytes | int, Row] = {}
-    for number, row in enumerate(rows):
-        if row.kind != "between" or not row.weights.any():
-            merged[number] = row
+def merge_intervals(rows: Sequence[Row]) -> list[Row]:
+    """Intersect intervals on the same quantity, and drop those with no finite bound.
+
+    Args:
+        rows: of any kinds.
+
+    Returns:
+        The rows in order, with each quantity's interval where its first one was.
+
+    Raises:
+        ScenarioError: if an intersection is empty.
+    """
+    merged: list[Row] = []
+    places: dict[bytes, int] = {}
+    for row in rows:
+        if not isinstance(row, IntervalRow) or not row.weights.any():
+            merged.append(row)
             continue
-        unit = row.weights.flat[np.flatnonzero(row.weights)[0]]
-        lower, upper = sorted((row.lower / unit, row.upper / unit))
-        row = row._replace(weights=row.weights / unit + 0.0, lower=lower, upper=upper)
-        key = (row.weights.round(12) + 0.0).tobytes()
-        other = merged.setdefault(key, row)
-        if other is not row:
-            lower, upper = max(lower, other.lower), min(upper, other.upper)
-            if lower >= upper:
-                raise ScenarioError(
-                    f"These conditions contradict one another: {other.label}; {row.label}."
-                )
-            merged[key] = other._replace(
-                label=f"{other.label} and {row.label}", lower=lower, upper=upper
+        interval = _normalised(row)
+        # Adding zero turns -0.0, whose bytes differ, into 0.0.
+        quantity = (interval.weights.round(_DECIMALS) + 0.0).tobytes()
+        if quantity in places:
+            place = places[quantity]
+            merged[place] = _intersection(merged[place], interval)
+        else:
+            places[quantity] = len(merged)
+            merged.append(interval)
+    return [row for row in merged if not _is_unbounded(row)]
+
+
+def _normalised(row: IntervalRow) -> IntervalRow:
+    """The same interval, scaled so that its first weight is one."""
+    leading = row.weights.flat[np.flatnonzero(row.weights)[0]]
+    lower, upper = sorted((row.lower / leading, row.upper / leading))
+    return IntervalRow(row.label, row.weights / leading + 0.0, lower, upper)
+
+
+def _intersection(earlier: Row, later: Row) -> IntervalRow:
+    lower = max(later.limits.lower, earlier.limits.lower)
+    upper = min(later.limits.upper, earlier.limits.upper)
+    if lower >= upper:
+        raise ScenarioError(
+            f"These conditions contradict one another: {earlier.label}; {later.label}."
+        )
+    label = f"{earlier.label} and {later.label}"
+    return IntervalRow(label, earlier.weights, lower, upper)
+
+
+def _is_unbounded(row: Row) -> bool:
+    return isinstance(row, IntervalRow) and not np.isfinite(row.limits).any()
+
+
+def screen(rows: Sequence[Row], laws: PilotLaws) -> Sorted:
+    """Choose the rows that the samplers must meet, and their order.
+
+    Args:
+        rows: a result of `merge_intervals`.
+        laws: their law at the pilots. If it is only the tangent of a nonlinear model,
+            all intervals are left to be checked on the path.
+
+    Returns:
+        The positions of those rows that do not follow from others.
+
+    Raises:
+        ScenarioError: if a row contradicts others or the model, or cannot be met.
+    """
+    chex.assert_shape(laws.mean, (None, len(rows)))
+    elimination = Elimination(laws.mean, laws.loading)
+    points = {i: row for i, row in enumerate(rows) if isinstance(row, PointRow)}
+    intervals = {i: row for i, row in enumerate(rows) if isinstance(row, IntervalRow)}
+    points = {i: points[i] for i in sorted(points, key=lambda i: points[i].precedence)}
+    if not intervals and _clearly_independent(elimination):  # the usual case
+        return Sorted(list(points), [], [])
+
+    independent = _take_points(points, rows, elimination, laws.exact)
+    if not laws.exact:
+        return Sorted(independent, [], list(intervals))
+    # Given a distributed row, the means of the others are not certain.
+    if not any(row.is_distribution for row in rows):
+        intervals = _undecided_intervals(intervals, rows, elimination)
+    constructed = _take_intervals(intervals, elimination)
+    checked = [i for i in intervals if i not in constructed]
+    return Sorted(independent, constructed, checked)
+
+
+def _clearly_independent(elimination: Elimination) -> bool:
+    """A quick test at the first pilot. It squares the conditioning, so it is strict."""
+    loading = elimination.loading[0]
+    try:
+        root = np.linalg.cholesky(loading @ loading.T)
+    except np.linalg.LinAlgError:
+        return False
+    return bool((root.diagonal() > _WIDE_MARGIN * elimination.floor[0]).all())
+
+
+def _take_points(
+    points: dict[int, PointRow],
+    rows: Sequence[Row],
+    elimination: Elimination,
+    exact: bool,
+) -> list[int]:
+    """Condition on the points in turn, and return those that say something new."""
+    taken: list[int] = []
+    for i, row in points.items():
+        if not elimination.is_determined(i):
+            taken.append(i)
+            elimination.condition(i, row.value)
+            continue
+        if row.is_distribution:
+            causes = [rows[other].label for other in elimination.determinants(i)]
+            raise ScenarioError(
+                f"{row.label} cannot have a law of its own: "
+                f"it follows from {listing(causes) or 'the model'}."
             )
-    return [
-        row
-        for row in merged.values()
-        if row.kind != "between" or np.isfinite([row.lower, row.upper]).any()
-    ]
+        if not exact and not _is_combination(row, [rows[other] for other in taken]):
+            raise ScenarioError(
+                f"This nonlinear model cannot meet {row.label} exactly. "
+                "Use between instead."
+            )
+        gap = np.abs(elimination.mean[:, i] - row.value).max()
+        if gap > _AGREE * (1 + abs(row.value)):
+            raise _contradiction(i, rows, elimination)
+    return taken
 
 
-class _Elimination:
-    """Gram-Schmidt over the rows, at several parameter draws at once."""
-
-    def __init__(self, mean: np.ndarray, loading: np.ndarray) -> None:
-        self.mean, self.left = mean.copy(), loading.copy()
-        self.length = np.linalg.norm(loading, axis=2)
-        self.floor = _DEPENDENT * self.length + 1e-14 * self.length.max(
-            axis=1, keepdims=True, initial=0.0
-        )
-        self.made_of = np.eye(
-            mean.shape[1]
-        )  # at the first draw, what is left of each row as a mix of the rows
-
-    def sd(self) -> np.ndarray:
-        return np.linalg.norm(self.left, axis=2)
-
-    def dependent(self, row: int) -> bool:
-        return bool(
-            (np.linalg.norm(self.left[:, row], axis=1) <= self.floor[:, row]).all()
-        )
-
-    def condition(self, row: int, value: np.ndarray | float) -> None:
-        square = np.maximum(
-            np.sum(self.left[:, row] ** 2, axis=1, keepdims=True), 1e-300
-        )
-        slopes = (self.left @ self.left[:, row, :, None])[:, :, 0] / square
-        self.mean += slopes * (value - self.mean[:, row])[:, None]
-        self.left -= slopes[:, :, None] * self.left[:, row][:, None]
-        self.made_of -= np.outer(slopes[0], self.made_of[row])
-
-    def culprits(self, row: int, rows: list[Row]) -> list[str]:
-        mix = np.abs(self.made_of[row]) * self.length[0]
-        return [
-            rows[i].label for i in np.flatnonzero(mix > 1e-7 * mix.max()) if i != row
-        ]
-
-
-def _contradiction(
-    rows: list[Row], row: int, elimination: _Elimination
-) -> ScenarioError:
-    others, implied = elimination.culprits(row, rows), elimination.mean[:, row]
-    cause = (
-        "these conditions: " + "; ".join(others[:8])
-        if others
-        else "the model and the data, which already fix it"
-    )
-    at = (
-        f"at {implied[0]:.6g}"
-        if np.ptp(implied) < 1e-6
-        else "at a value that depends on the parameters"
-    )
-    return ScenarioError(
-        f"The condition {rows[row].label} contradicts {cause}. They put it {at}. Drop or change one."
-    )
-
-
-def _repeats(rows: list[Row], row: int, earlier: list[int]) -> bool:
+def _is_combination(row: Row, earlier: Sequence[Row]) -> bool:
     """Whether the row is a linear combination of earlier ones, whatever the model."""
-    weights = np.array([rows[i].weights.ravel() for i in [*earlier, row]])
+    weights = np.array([each.weights.ravel() for each in [*earlier, row]])
     return bool(np.linalg.matrix_rank(weights) <= len(earlier))
 
 
-def _restrictiveness(row: Row, mean: float, sd: float) -> float:
-    a, b = (row.lower - mean) / sd, (row.upper - mean) / sd
-    return (math.erf(b / 2**0.5) - math.erf(a / 2**0.5)) / 2 - 1e-9 * max(a, -b, 0.0)
-
-
-def _clearly_independent(loading: np.ndarray, floor: np.ndarray) -> bool:
-    """A quick test with a wide margin, because it squares the conditioning."""
-    try:
-        return bool(
-            (np.linalg.cholesky(loading @ loading.T).diagonal() > 1e5 * floor).all()
-        )
-    except np.linalg.LinAlgError:
-        return False
-
-
-def screen(
-    rows: list[Row], mean: np.ndarray, loading: np.ndarray, *, linear: bool = True
-) -> Sorted:
-    """Sort rows whose laws at a few draws are `mean + loading z`, with shapes (draws, rows) and (draws, rows, z).
-
-    If that law is only the tangent of a nonlinear model, intervals are left to be checked on the path.
-    """
-    elimination, result = _Elimination(mean, loading), Sorted([], [], [])
-    points = [i for kind in _POINTS for i, row in enumerate(rows) if row.kind == kind]
-    if len(points) == len(rows) and _clearly_independent(
-        loading[0], elimination.floor[0]
-    ):  # the usual case
-        return Sorted(points, [], [])
-    random = False  # whether a `distributed` row has been taken, after which the means are not certain
-    for kind in _POINTS:
-        for i in (i for i, row in enumerate(rows) if row.kind == kind):
-            if not elimination.dependent(i):
-                result.points.append(i)
-                elimination.condition(i, rows[i].lower)
-                random |= kind == "distributed"
-            elif kind == "distributed":
-                others = listing(elimination.culprits(i, rows)) or "the model"
-                raise ScenarioError(
-                    f"{rows[i].label} cannot have a law of its own: it follows from {others}."
-                )
-            elif not linear and not _repeats(rows, i, result.points):
-                raise ScenarioError(
-                    f"This nonlinear model cannot meet {rows[i].label} exactly. Use between instead."
-                )
-            elif np.abs(elimination.mean[:, i] - rows[i].lower).max() > _AGREE * (
-                1 + abs(rows[i].lower)
-            ):
-                raise _contradiction(rows, i, elimination)
-    waiting = []
-    for i in (i for i, row in enumerate(rows) if row.kind == "between"):
-        implied, slack = (
-            elimination.mean[:, i],
-            _AGREE * (1 + np.abs(elimination.mean[:, i])),
-        )
-        inside = (implied >= rows[i].lower - slack) & (implied <= rows[i].upper + slack)
-        if (
-            random
-            or not linear
-            or not elimination.dependent(i)
-            or np.ptp(implied) > slack.max()
-        ):
-            waiting.append(i)
+def _undecided_intervals(
+    intervals: dict[int, IntervalRow], rows: Sequence[Row], elimination: Elimination
+) -> dict[int, IntervalRow]:
+    """Drop the intervals that the points meet, and refuse those that they break."""
+    undecided = {}
+    for i, row in intervals.items():
+        implied = elimination.mean[:, i]
+        slack = _AGREE * (1 + np.abs(implied))
+        inside = (implied >= row.lower - slack) & (implied <= row.upper + slack)
+        varies_with_parameters = np.ptp(implied) > slack.max()
+        if varies_with_parameters or not elimination.is_determined(i):
+            undecided[i] = row
         elif not inside.all():
-            raise _contradiction(rows, i, elimination)
-    # The most restrictive interval goes first (Genz and Bretz 2009), which evens out the weights.
-    while linear and (free := [i for i in waiting if not elimination.dependent(i)]):
-        sd = np.maximum(elimination.sd()[0], 1e-300)
-        best = min(
-            free, key=lambda i: _restrictiveness(rows[i], elimination.mean[0, i], sd[i])
-        )
-        margin = min(sd[best], rows[best].upper - rows[best].lower) / 2
-        elimination.condition(
-            best,
-            np.clip(
-                elimination.mean[:, best],
-                rows[best].lower + margin,
-                rows[best].upper - margin,
-            ),
-        )
-        result.intervals.append(best)
-        waiting.remove(best)
-    result.checked.extend(waiting)
-    return result
+            raise _contradiction(i, rows, elimination)
+    return undecided
 
 
-def check_reach(
-    rows: list[Row], order: Sorted, loading: np.ndarray, mask: np.ndarray, drivers: str
-) -> None:
-    """Refuse a scenario whose driving shocks, the `mask` of z, cannot move its rows independently."""
-    elimination = _Elimination(np.zeros(loading.shape[:2]), loading * mask)
-    elimination.floor = _DEPENDENT * np.linalg.norm(loading, axis=2)
-    needed, size = [*order.points, *order.intervals], len(mask) - len(rows)
-    # The noise of an `observed` row could absorb its whole gap, and the row would then do nothing.
-    unmoved = (
-        np.linalg.norm((loading * mask)[:, :, :size], axis=2) <= elimination.floor
-    ).all(axis=0)
-    for i in needed:
-        if unmoved[i] or elimination.dependent(i):
-            raise ScenarioError(
-                f"The driving shocks ({drivers}) cannot reach {rows[i].label}: the scenario has {len(needed)} "
-                f"conditions and {mask[:size].sum():.0f} driving shocks, and those that move this one are used up "
-                "or have no effect by its date. Add driving shocks, drop conditions, or pass least_squares=True "
-                "to come as close as possible."
-            )
-        elimination.condition(i, 0.0)
+def _take_intervals(
+    intervals: dict[int, IntervalRow], elimination: Elimination
+) -> list[int]:
+    """Condition on independent intervals in turn, and return them in that order.
+
+    The most restrictive goes first (Genz and Bretz 2009), which evens out the weights.
+    """
+    taken: list[int] = []
+    while True:
+        free = [
+            i for i in intervals if i not in taken and not elimination.is_determined(i)
+        ]
+        if not free:
+            return taken
+        mean = elimination.mean[0]
+        sd = np.maximum(elimination.sd()[0], TINY)
+        best = min(free, key=lambda i: _probability(intervals[i], mean[i], sd[i]))
+        # A typical value of the row, given that it lies in its interval.
+        lower, upper = intervals[best].limits
+        margin = min(sd[best], upper - lower) / 2
+        typical = np.clip(elimination.mean[:, best], lower + margin, upper - margin)
+        elimination.condition(best, typical)
+        taken.append(best)
+
+
+def _probability(row: IntervalRow, mean: float, sd: float) -> float:
+    """The interval's probability under N(mean, sd^2), less a trifle for distance."""
+    lower = (row.lower - mean) / sd
+    upper = (row.upper - mean) / sd
+    probability = (math.erf(upper / 2**0.5) - math.erf(lower / 2**0.5)) / 2
+    distance = max(lower, -upper, 0.0)
+    return probability - _TIE_BREAK * distance
+
+
+def _contradiction(
+    position: int, rows: Sequence[Row], elimination: Elimination
+) -> ScenarioError:
+    """The error for a row that others, or the model, put somewhere else."""
+    others = [rows[other].label for other in elimination.determinants(position)]
+    cause = "the model and the data, which already fix it"
+    if others:
+        cause = "these conditions: " + "; ".join(others[:_MOST_NAMED])
+    implied = elimination.mean[:, position]
+    value = "a value that depends on the parameters"
+    if np.ptp(implied) < _SAME_AT_ALL_PILOTS:
+        value = f"{implied[0]:.6g}"
+    return ScenarioError(
+        f"The condition {rows[position].label} contradicts {cause}. "
+        f"They put it at {value}. Drop or change one."
+    )

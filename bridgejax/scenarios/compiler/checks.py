@@ -1,0 +1,48 @@
+"""Which parts of the language work with one another, and with which models."""
+
+from collections.abc import Sequence
+
+from bridgejax.errors import ScenarioError, warn
+from bridgejax.families.dynamics import Linear
+from bridgejax.families.shocks import ReducedForm
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.rows import Row
+from bridgejax.scenarios.language import Event, Scenario
+
+
+def check_supported(scenario: Scenario, future: Future, rows: Sequence[Row]) -> None:
+    """Refuse what no sampler can do, and warn of shocks that have no meaning.
+
+    Args:
+        scenario: as the user wrote it.
+        future: the model and its outputs.
+        rows: the scenario's rows.
+
+    Raises:
+        ScenarioError: for the errors of "What works with what" in docs/scenarios.md.
+    """
+    model = future.model
+    driven = scenario.driven_by is not None
+    distributed = any(row.is_distribution for row in rows)
+    subjects = [condition.subject for condition in scenario.conditions]
+    gaussian = (
+        isinstance(model.dynamics, Linear)
+        and scenario.shock_law is None
+        and not any(isinstance(subject, Event) for subject in subjects)
+    )
+    if (driven or distributed) and not gaussian:
+        raise ScenarioError(
+            "driven_by and distributed need a linear Gaussian model, "
+            "with no shock_law and no event."
+        )
+    on_shocks = [row for row in rows if row.concerns_shocks(future)]
+    if on_shocks and future.regime_count:
+        raise ScenarioError(
+            f"{on_shocks[0].label}: a switching model takes conditions on its path "
+            "and regime, not on shocks."
+        )
+    if (on_shocks or driven) and isinstance(model.shock_meaning, ReducedForm):
+        warn(
+            "These shocks are only those of a recursive ordering of the observables. "
+            "Name them with bridgejax.identify."
+        )

@@ -1,0 +1,84 @@
+"""Conditions on a switching model's regime, which no Gaussian bridge can meet."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bridgejax.errors import ScenarioError
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.rows import HardRow, IntervalRow, Row
+
+#: Limits are widened by this, so that rounding cannot exclude a regime that is on one.
+_SLACK = 1e-9
+
+
+class RegimeSplit(NamedTuple):
+    """A scenario's rows, with those on the regime set apart.
+
+    Attributes:
+        continuous: the rows that do not concern the regime.
+        sums: rows on the regimes of several dates, to be checked on the path.
+        allowed: (horizon, regimes) one where the rows on single dates allow a regime.
+    """
+
+    continuous: list[Row]
+    sums: list[IntervalRow]
+    allowed: np.ndarray
+
+
+def split_regime_rows(rows: Sequence[Row], future: Future) -> RegimeSplit:
+    """Set apart the conditions on the regime.
+
+    Args:
+        rows: all of a scenario's rows.
+        future: if its model has no regimes, all rows are continuous.
+
+    Returns:
+        The three parts.
+
+    Raises:
+        ScenarioError: if a row on the regime is noisy, distributed or mixed with other
+            variables, or if some date is left with no regime.
+    """
+    allowed = np.ones((future.horizon, future.regime_count))
+    if not future.regime_count:
+        return RegimeSplit(list(rows), [], allowed)
+    regime_column = len(future.model.observables)  # the first named state
+    continuous = []
+    sums = []
+    for row in rows:
+        if not row.weights[:, regime_column].any():
+            continuous.append(row)
+            continue
+        interval = _as_interval(row, regime_column)
+        if np.count_nonzero(row.weights) > 1:
+            sums.append(interval)
+        else:
+            _restrict(allowed, interval, regime_column)
+    return RegimeSplit(continuous, sums, allowed)
+
+
+def _as_interval(row: Row, regime_column: int) -> IntervalRow:
+    """A row on the regime, widened by the slack."""
+    mixed = np.delete(row.weights, regime_column, axis=1).any()
+    if mixed or not isinstance(row, HardRow | IntervalRow):
+        raise ScenarioError(
+            f"{row.label}: the regime takes only equals and between, "
+            "apart from other variables."
+        )
+    lower, upper = row.limits
+    return IntervalRow(row.label, row.weights, lower - _SLACK, upper + _SLACK)
+
+
+def _restrict(allowed: np.ndarray, row: IntervalRow, regime_column: int) -> None:
+    """Strike from `allowed` the regimes that break a row on one date."""
+    count = allowed.shape[1]
+    (date,) = np.flatnonzero(row.weights[:, regime_column])
+    values = row.weights[date, regime_column] * np.arange(count)
+    allowed[date] *= (values >= row.lower) & (values <= row.upper)
+    if not allowed[date].any():
+        raise ScenarioError(
+            f"{row.label} leaves no regime at step {date + 1}. "
+            f"Regimes are 0 to {count - 1}."
+        )

@@ -1,0 +1,139 @@
+"""`driven_by` and `distributed`: the structural scenarios of Antolin-Diaz et al."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import chex
+import numpy as np
+
+from bridgejax.errors import ScenarioError, listing
+from bridgejax.scenarios.compiler.elimination import DEPENDENT, Elimination
+from bridgejax.scenarios.compiler.future import Future, per_entry
+from bridgejax.scenarios.compiler.pilots import PilotLaws
+from bridgejax.scenarios.compiler.rows import DistributedRow, PointRow, Row
+from bridgejax.scenarios.compiler.screening import Sorted
+from bridgejax.scenarios.language.conditions import Distribution
+from bridgejax.scenarios.language.scenario import Driver
+from bridgejax.scenarios.problem import Problem, host_array
+
+#: A negative eigenvalue within this share of the largest is rounding.
+_ROUNDING = 1e-10
+
+
+def driver_mask(
+    driven_by: Sequence[Driver], rows: Sequence[Row], future: Future
+) -> np.ndarray:
+    """Where the shocks may depart from their own law.
+
+    Args:
+        driven_by: the scenario's.
+        rows: its rows. A shock whose value one of them gives moves by that alone.
+        future: the dates and outputs.
+
+    Returns:
+        (horizon, shocks) one where a shock may move, and else zero.
+    """
+    mask = np.zeros(future.shape)
+    for driver in driven_by:
+        if isinstance(driver, str):
+            mask[:, future.shock_column(driver)] = 1.0
+        else:
+            mask = np.maximum(mask, future.linear(driver).weights.sum(axis=0))
+    for row in rows:
+        if isinstance(row, PointRow) and np.count_nonzero(row.weights) == 1:
+            mask = np.maximum(mask, row.weights != 0)
+    return mask[:, len(future.variables) :]
+
+
+def check_reach(
+    driven_by: Sequence[Driver],
+    rows: Sequence[Row],
+    order: Sorted,
+    laws: PilotLaws,
+    movable: np.ndarray,
+) -> None:
+    """Refuse a scenario whose driving shocks cannot move its rows independently.
+
+    Args:
+        driven_by: the scenario's, for the message.
+        rows: all rows that were screened.
+        order: the result. Its points and constructed intervals must be reached.
+        laws: the rows' law at the pilots.
+        movable: (noise,) one for the entries of the noise that may move.
+
+    Raises:
+        ScenarioError: naming the first row that is out of reach.
+    """
+    chex.assert_shape(laws.loading, (None, len(rows), len(movable)))
+    driven_loading = laws.loading * movable
+    floor = DEPENDENT * np.linalg.norm(laws.loading, axis=2)
+    elimination = Elimination(np.zeros_like(laws.mean), driven_loading, floor)
+    # The noise of an `observed` row could absorb its whole gap, and the row would then
+    # do nothing. So the shocks themselves must move every row.
+    on_shocks = driven_loading[:, :, : laws.model_noise_size]
+    unmoved = (np.linalg.norm(on_shocks, axis=2) <= floor).all(axis=0)
+    needed = order.points + order.intervals
+    for i in needed:
+        if unmoved[i] or elimination.is_determined(i):
+            names = listing(driven_by) or "none"
+            shock_count = movable[: laws.model_noise_size].sum()
+            raise ScenarioError(
+                f"The driving shocks ({names}) cannot reach {rows[i].label}: "
+                f"the scenario has {len(needed)} conditions and {shock_count:.0f} "
+                "driving shocks, and those that move this one are used up or have no "
+                "effect by its date. Add driving shocks, drop conditions, or pass "
+                "least_squares=True to come as close as possible."
+            )
+        elimination.condition(i, 0.0)
+
+
+def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
+    """Add the covariances of the `distributed` conditions, if there are any.
+
+    Args:
+        problem: one without them.
+        points: the rows of its points, in its order.
+
+    Returns:
+        The problem with its `value_root` and `unconditional`.
+
+    Raises:
+        ScenarioError: if a covariance has the wrong shape or is no covariance.
+    """
+    places: dict[Distribution, list[int]] = {}
+    for place, row in enumerate(points):
+        if isinstance(row, DistributedRow):
+            places.setdefault(row.condition, []).append(place)
+    if not places:
+        return problem
+    root = np.zeros((len(points), len(points)))
+    unconditional = np.zeros(len(points))
+    for condition, block in places.items():
+        if isinstance(condition.cov, str):
+            unconditional[block] = 1.0
+        else:
+            label = condition.subject.label
+            block_root = _covariance_root(condition.cov, len(block), label)
+            root[np.ix_(block, block)] = block_root
+    return dataclasses.replace(
+        problem,
+        value_root=host_array(root),
+        unconditional=host_array(unconditional) if unconditional.any() else None,
+    )
+
+
+def _covariance_root(cov: np.ndarray, count: int, label: str) -> np.ndarray:
+    """(count, count) a factor of a matrix or of variances, which may be singular."""
+    if cov.ndim < 2:
+        cov = np.diag(per_entry(cov, count, label))
+    if cov.shape != (count, count):
+        raise ScenarioError(
+            f"{label} has {count} entries, but its covariance has shape {cov.shape}."
+        )
+    variances, axes = np.linalg.eigh(cov)
+    negative = variances.min() < -_ROUNDING * np.abs(variances).max()
+    if negative or not np.allclose(cov, cov.T):
+        raise ScenarioError(
+            f"The covariance of {label} must be symmetric and positive semi-definite."
+        )
+    return axes * np.sqrt(np.maximum(variances, 0.0))

@@ -1,0 +1,362 @@
+"""Functions of the future: linear quantities and nonlinear events."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeAlias, cast
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bridgejax.errors import ScenarioError
+from bridgejax.families.named import Named
+from bridgejax.scenarios.language.conditions import (
+    Condition,
+    Distribution,
+    HardValue,
+    Interval,
+    NoisyObservation,
+)
+from bridgejax.scenarios.language.values import read_numbers, series_dates, show
+
+#: A number of steps ahead, counted from 1, or a date.
+When: TypeAlias = int | str | pd.Period
+#: An operation and its operands. It is plain data, because it is saved as it is:
+#:
+#:     ["path" or "shocks", name, start, end]    ["constant", numbers]
+#:     ["sum", "mean" or "cumsum", expression]   ["scale", expression, numbers]
+#:     ["add", expression, expression]
+Expression: TypeAlias = Sequence[Any]
+EventFunction: TypeAlias = Callable[[Named], jax.typing.ArrayLike]
+
+
+class Boundable:
+    """The conditions that any function of the path can take."""
+
+    def between(self, lower: ArrayLike, upper: ArrayLike) -> Condition:
+        """A soft condition: the quantity lies in an interval.
+
+        Args:
+            lower: a number, or one for each date. It may be -inf.
+            upper: likewise. It may be inf.
+
+        Returns:
+            The condition.
+
+        Raises:
+            ScenarioError: unless the bounds are numbers with `lower < upper`.
+        """
+        low = read_numbers("A lower bound", lower, finite=False)
+        high = read_numbers("An upper bound", upper, finite=False)
+        comparable = low.ndim == 0 or high.ndim == 0 or low.shape == high.shape
+        if not comparable or not (low < high).all():
+            raise ScenarioError(
+                f"The bounds of {self!r} need lower < upper at each date, "
+                f"not {low} and {high}."
+            )
+        subject = cast("Quantity | Event", self)
+        return Interval(subject, low, high, dates=series_dates(lower, upper))
+
+    def above(self, lower: ArrayLike) -> Condition:
+        """A soft condition: the quantity is at least `lower`.
+
+        Args:
+            lower: a number, or one for each date.
+
+        Returns:
+            The condition `between(lower, inf)`.
+
+        Raises:
+            ScenarioError: as `between` does.
+        """
+        return self.between(lower, np.inf)
+
+    def below(self, upper: ArrayLike) -> Condition:
+        """A soft condition: the quantity is at most `upper`.
+
+        Args:
+            upper: a number, or one for each date.
+
+        Returns:
+            The condition `between(-inf, upper)`.
+
+        Raises:
+            ScenarioError: as `between` does.
+        """
+        return self.between(-np.inf, upper)
+
+    def __lt__(self, other: object) -> NoReturn:
+        raise ScenarioError(
+            f"To bound {self!r}, write .above(value), .below(value) "
+            "or .between(lower, upper)."
+        )
+
+    __le__ = __gt__ = __ge__ = __lt__
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Quantity(Boundable):
+    """A linear function of the future, with an entry for each date until it is summed.
+
+    Quantities can be added to one another, and shifted and scaled by numbers.
+
+    Attributes:
+        label: the quantity in words.
+        expression: how to compute it.
+    """
+
+    label: str
+    expression: Expression
+
+    # So that a NumPy number on the left defers to the operators here.
+    __array_ufunc__ = None
+
+    def __repr__(self) -> str:
+        return self.label
+
+    @property
+    def is_shocks(self) -> bool:
+        """Whether this is a result of `shocks`, with nothing done to it."""
+        operation, *_ = self.expression
+        return operation == "shocks"
+
+    def _over_dates(self, operation: str) -> "Quantity":
+        return Quantity(f"{operation}({self.label})", [operation, self.expression])
+
+    def sum(self) -> "Quantity":
+        """The sum over the dates, as a quantity with one entry."""
+        return self._over_dates("sum")
+
+    def mean(self) -> "Quantity":
+        """The average over the dates, as a quantity with one entry."""
+        return self._over_dates("mean")
+
+    def cumsum(self) -> "Quantity":
+        """The running sum, which turns growth rates into levels."""
+        return self._over_dates("cumsum")
+
+    def _plus(self, other: "Quantity | ArrayLike", sign: int) -> "Quantity":
+        if not isinstance(other, Quantity):
+            constant = read_numbers("What is added to a quantity", other)
+            other = Quantity(show(constant), ["constant", constant.tolist()])
+        symbol = "+" if sign > 0 else "-"
+        expression = ["add", self.expression, ["scale", other.expression, sign]]
+        return Quantity(f"({self.label} {symbol} {other.label})", expression)
+
+    def __add__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return self._plus(other, 1)
+
+    def __sub__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return self._plus(other, -1)
+
+    def __rsub__(self, other: ArrayLike) -> "Quantity":
+        return -self + other
+
+    def __mul__(self, factor: ArrayLike) -> "Quantity":
+        _refuse_product(factor)
+        scale = read_numbers("A factor", factor)
+        expression = ["scale", self.expression, scale.tolist()]
+        return Quantity(f"{show(scale)} * {self.label}", expression)
+
+    def __truediv__(self, divisor: ArrayLike) -> "Quantity":
+        _refuse_product(divisor)
+        # A zero gives an infinite factor, which the product refuses.
+        with np.errstate(divide="ignore"):
+            return self * (1 / read_numbers("A divisor", divisor))
+
+    def __neg__(self) -> "Quantity":
+        return self * -1
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def equals(self, value: ArrayLike) -> Condition:
+        """A hard condition: the quantity takes `value` on every path.
+
+        Args:
+            value: a number, or one for each date.
+
+        Returns:
+            The condition.
+
+        Raises:
+            ScenarioError: unless the numbers are finite.
+        """
+        target = read_numbers(f"The value of {self}", value)
+        return HardValue(self, target, dates=series_dates(value))
+
+    def observed(self, value: ArrayLike, sd: ArrayLike) -> Condition:
+        """Noisy news, such as a survey or a nowcast.
+
+        The model's density is multiplied by N(value; quantity, sd^2) at each date.
+
+        Args:
+            value: a number, or one for each date.
+            sd: the standard deviation of the noise, likewise.
+
+        Returns:
+            The condition.
+
+        Raises:
+            ScenarioError: unless the numbers are finite and `sd` is positive.
+        """
+        noise_sd = read_numbers("sd", sd)
+        if not (noise_sd > 0).all():
+            raise ScenarioError(
+                f"The sd of the news about {self} must be positive. "
+                "For exact news use equals."
+            )
+        news = read_numbers(f"The value of {self}", value)
+        return NoisyObservation(self, news, noise_sd, dates=series_dates(value, sd))
+
+    def distributed(self, mean: ArrayLike, cov: ArrayLike | str) -> Condition:
+        """Replace the model's marginal law of the quantity by N(mean, cov).
+
+        Args:
+            mean: a number, or one for each date.
+            cov: a variance, one for each date, a matrix, or "unconditional" for the
+                model's own.
+
+        Returns:
+            The condition.
+
+        Raises:
+            ScenarioError: if a number is not finite, or `cov` is any other word.
+        """
+        if isinstance(cov, str) and cov != "unconditional":
+            raise ScenarioError(f'cov must be numbers or "unconditional", not {cov!r}.')
+        spread = cov if isinstance(cov, str) else read_numbers("cov", cov, most_axes=2)
+        centre = read_numbers(f"The mean of {self}", mean)
+        return Distribution(self, centre, spread, dates=series_dates(mean, cov))
+
+
+def _refuse_product(factor: object) -> None:
+    if isinstance(factor, Quantity):
+        raise ScenarioError(
+            "A product of quantities is not linear. Write it with bridgejax.event."
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Event(Boundable):
+    """A nonlinear function of the future path.
+
+    Attributes:
+        label: its name.
+        function: the user's function; None after loading from a file.
+    """
+
+    label: str
+    function: EventFunction | None
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def equals(self, value: ArrayLike) -> Condition:
+        """Not available: this always raises a `ScenarioError` that says what to do."""
+        raise ScenarioError(
+            f"{self} is not linear, so it cannot be met exactly. "
+            "Use between, with a narrow interval."
+        )
+
+
+def _plain_date(when: When, name: str) -> int | str:
+    """A step ahead as an int, and any other date as text."""
+    if isinstance(when, bool | float | np.floating) or when is None or np.ndim(when):
+        raise ScenarioError(
+            'A date must be a whole number of steps ahead or like "2018Q4", '
+            f"not {when!r}."
+        )
+    if not isinstance(when, numbers.Integral):
+        return str(when)
+    if int(when) < 1:
+        raise ScenarioError(
+            f"Steps ahead are counted from 1, so {name!r} has no step {when}."
+        )
+    return int(when)
+
+
+def _span(operation: str, name: str, start: When, end: When | None) -> Quantity:
+    """The quantity of `path` or `shocks`, whichever `operation` names."""
+    if not isinstance(name, str):
+        raise ScenarioError(
+            f"{operation} takes one name, then the first and last date; got {name!r}."
+        )
+    first = _plain_date(start, name)
+    last = first if end is None else _plain_date(end, name)
+    title = f"{name} shock" if operation == "shocks" else name
+    dates = f"{first}" if first == last else f"{first}..{last}"
+    return Quantity(f"{title}[{dates}]", [operation, name, first, last])
+
+
+def path(name: str, start: When, end: When | None = None) -> Quantity:
+    """An observable or a named state from `start` to `end`, both included.
+
+    Args:
+        name: the variable's name. It is checked when the scenario meets a model.
+        start: a number of steps ahead, counted from 1, or a date like "2018Q4".
+        end: likewise; by default `start`.
+
+    Returns:
+        A quantity with one entry for each date.
+
+    Raises:
+        ScenarioError: if `name` is no string, or a date has neither form.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.path("inflation", 1, 4).mean().equals(2.0)
+        mean(inflation[1..4]) = 2
+        >>> (bj.path("ffr", "2018Q4") - bj.path("inflation", "2018Q4")).above(0)
+        (ffr[2018Q4] - inflation[2018Q4]) above 0
+    """
+    return _span("path", name, start, end)
+
+
+def shocks(name: str, start: When, end: When | None = None) -> Quantity:
+    """A structural shock, in standard deviations, from `start` to `end`.
+
+    Args:
+        name: the shock's name. It is checked when the scenario meets a model.
+        start: a number of steps ahead, counted from 1, or a date like "2018Q4".
+        end: likewise, and included; by default `start`.
+
+    Returns:
+        A quantity with one entry for each date, which `driven_by` also takes.
+
+    Raises:
+        ScenarioError: if `name` is no string, or a date has neither form.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.shocks("monetary", 1, 2).equals([1.0, 0.5])
+        monetary shock[1..2] = [1, 0.5]
+    """
+    return _span("shocks", name, start, end)
+
+
+def event(function: EventFunction, name: str | None = None) -> Event:
+    """A JAX function of the future, to bound with `between`, `above` or `below`.
+
+    Args:
+        function: it receives the observables and named states by name, each as an
+            array over the horizon, and returns a number or a vector.
+        name: a label for messages and charts; by default the function's name.
+
+    Returns:
+        The event.
+
+    Raises:
+        ScenarioError: if `function` cannot be called.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> bj.event(lambda path: path.ffr.max(), "peak rate").above(3.0)
+        peak rate above 3
+    """
+    if not callable(function):
+        raise ScenarioError(f"event takes a function of the path, not {function!r}.")
+    label = name or getattr(function, "__name__", "event").replace("<lambda>", "event")
+    return Event(label, function)
