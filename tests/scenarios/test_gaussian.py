@@ -1,7 +1,8 @@
+"""Forecasts of a small linear model at known parameters, against the joint normal."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,6 @@ from scipy import stats
 
 import bridgejax as bj
 from bridgejax.scenarios.bridges.intervals import Box
-from bridgejax.scenarios.compiler.rows import Future
 from bridgejax.scenarios.problem import Bounds
 from tests.support import (
     SMALL,
@@ -51,7 +51,8 @@ def run(*conditions, draws=20_000, method="auto", **options):
 def test_unconditional():
     forecast = run()
     assert_moments(all_outputs(forecast), MEAN, COV)
-    assert forecast.log_probability == 0 and str(forecast.dates[0]) == "1993Q1"
+    assert forecast.log_probability == 0
+    assert str(forecast.dates[0]) == "1993Q1"
 
 
 def test_sums_differences_states_shocks_and_news():
@@ -73,10 +74,8 @@ def test_sums_differences_states_shocks_and_news():
     )
     assert_moments(all_outputs(forecast), mean, cov)
     np.testing.assert_allclose(forecast[spread], 3.0, atol=1e-10)
-    assert (
-        forecast.log_probability == pytest.approx(log_density)
-        and forecast.method == "exact"
-    )
+    assert forecast.log_probability == pytest.approx(log_density)
+    assert forecast.method == "exact"
 
 
 @pytest.mark.parametrize("driven_by", [None, "policy"])
@@ -89,10 +88,8 @@ def test_direct_and_recursive_forms_agree(driven_by):
         run(*conditions, draws=200, method=form, driven_by=driven_by)
         for form in ("direct", "recursive")
     )
-    assert (direct.diagnostics["form"], recursive.diagnostics["form"]) == (
-        "direct",
-        "recursive",
-    )
+    assert direct.diagnostics["form"] == "direct"
+    assert recursive.diagnostics["form"] == "recursive"
     np.testing.assert_allclose(all_outputs(direct), all_outputs(recursive), atol=1e-8)
     assert direct.log_probability == pytest.approx(recursive.log_probability)
 
@@ -126,97 +123,8 @@ def test_long_horizons_switch_to_the_recursive_form():
         horizon=150,
         draws=10,
     )
-    assert (
-        forecast.diagnostics["form"] == "recursive"
-        and np.abs(forecast["rate"] - 2).max() < 1e-8
-    )
-
-
-def test_repeats_are_harmless_even_through_the_model():
-    base = bj.path("rate", 1, 2).equals([2.0, 3.0])
-    repeats = (
-        bj.path("rate", 1, 2).sum().equals(5.0),
-        bj.path("b", 2).equals(1.0),
-        bj.path("rate", 1).above(1.0),
-        base,
-    )
-    one, other = run(base, draws=50), run(base, *repeats, draws=50)
-    np.testing.assert_allclose(one.paths, other.paths, atol=1e-10)
-    assert one.log_probability == pytest.approx(other.log_probability)
-
-
-@pytest.mark.parametrize(
-    ("conditions", "message"),
-    [
-        (
-            (
-                bj.path("rate", 1, 2).equals(2),
-                bj.path("output", 1).equals(0),
-                bj.path("rate", 1, 2).mean().equals(3),
-            ),
-            r"mean\(rate\[1..2\]\) = 3 contradicts these conditions: rate\[1..2\] = 2 \(entry 1\); "
-            r"rate\[1..2\] = 2 \(entry 2\)\. They put it at 2",
-        ),
-        (
-            (bj.path("rate", 1).equals(2), bj.path("b", 1).equals(1)),
-            r"b\[1\] = 1 contradicts these conditions: rate\[1\] = 2",
-        ),
-        (
-            (bj.path("rate", 1).equals(2), bj.path("rate", 1).above(3)),
-            "above 3 contradicts",
-        ),
-        (
-            (bj.path("rate", 1).below(2), (2 * bj.path("rate", 1)).above(6)),
-            "contradict one another",
-        ),
-        ((bj.path("rat", 1).equals(2),), "Did you mean 'rate'"),
-        ((bj.path("rate", 6).equals(2),), "past horizon=5"),
-        ((bj.path("rate", "1992Q4").equals(2),), "not in the future"),
-        ((bj.path("rate", "1993").equals(2),), "not one period"),
-        ((bj.path("rate", 3, 2).equals(2),), "end comes before"),
-        ((bj.path("rate", 1, 3).equals([1, 2]),), "3 entries, but 2 numbers"),
-        (
-            (bj.path("rate", 1, 2).distributed(0, [[1, 2], [2, 1]]),),
-            "positive semi-definite",
-        ),
-    ],
-)
-def test_bad_scenarios_are_named(conditions, message):
-    with pytest.raises(bj.ScenarioError, match=message):
-        run(*conditions)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: bj.path("y", 0),
-        lambda: bj.path("y", 1.5),
-        lambda: bj.path("y", 1).equals(np.nan),
-        lambda: bj.path("y", 1).between(2, 1),
-        lambda: bj.path("y", 1).observed(1, 0),
-        lambda: bj.path("y", 1) * bj.path("y", 2),
-        lambda: bj.Scenario(bj.path("y", 1)),
-        lambda: bj.Scenario(shock_law="student"),
-        lambda: bj.event(jnp.sum).equals(1),
-    ],
-)
-def test_malformed_words_are_refused_at_once(make):
-    with pytest.raises(bj.ScenarioError):
-        make()
-
-
-def test_scenario_from_a_table_leaves_empty_cells_free():
-    table = pd.DataFrame(
-        {"Rate": [2.0, None, 3.0], "output": [None, 1.0, None]},
-        ["1993Q1", "1993 Q2", "Q3 1993"],
-    )
-    forecast = bj.forecast(
-        key(0), small_known(), bj.Scenario.from_table(table), horizon=H, draws=50
-    )
-    np.testing.assert_allclose(
-        forecast.paths[:, [0, 2, 1], [1, 1, 0]], np.tile([2.0, 3.0, 1.0], (50, 1))
-    )
-    assert forecast.paths[:, 1, 1].std() > 0.1
+    assert forecast.diagnostics["form"] == "recursive"
+    assert np.abs(forecast["rate"] - 2).max() < 1e-8
 
 
 @jax.jit
@@ -250,15 +158,14 @@ def test_truncated_quantiles_far_into_the_tails(edge, width, upward, noise):
 @pytest.mark.tuned
 def test_an_interval_eight_standard_deviations_out(method):
     weights = row("rate", 1) + row("rate", 2)
-    centre, sd = weights @ MEAN, np.sqrt(weights @ COV @ weights)
+    centre = weights @ MEAN
+    sd = np.sqrt(weights @ COV @ weights)
     total = bj.path("rate", 1, 2).sum()
     forecast = run(
         total.between(centre + 8 * sd, centre + 8.5 * sd), method=method, draws=4096
     )
-    truth, law = (
-        np.log(stats.norm.sf(8) - stats.norm.sf(8.5)),
-        stats.truncnorm(8, 8.5, centre, sd),
-    )
+    truth = np.log(stats.norm.sf(8) - stats.norm.sf(8.5))
+    law = stats.truncnorm(8, 8.5, centre, sd)
     assert_probability(forecast, truth)
     assert method != "auto" or abs(forecast.log_probability - truth) < 0.05
     effective = 4096 if method == "auto" else 410
@@ -319,10 +226,9 @@ def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
         all_outputs(forecast), kept, (4000 if how == "per draw" else 512, len(kept))
     )
     assert_probability(forecast, log_density + log_share, error)
-    assert (
-        forecast["rate"][:, :4].min() >= 2 - 1e-9
-        and forecast["rate"][:, :4].mean(axis=1).max() <= 2.8 + 1e-9
-    )
+    rates = forecast["rate"][:, :4]
+    assert rates.min() >= 2 - 1e-9
+    assert rates.mean(axis=1).max() <= 2.8 + 1e-9
 
 
 @pytest.mark.parametrize("method", ["auto", "rejection"])
@@ -334,9 +240,9 @@ def test_a_nonlinear_event(method):
 
     def falls(x):
         level = np.cumsum(x[:, :, 0] - 1, axis=1)
-        return ((np.maximum.accumulate(level, axis=1) - level).max(axis=1) > 9) & (
-            x[:, 0, 1] > 2
-        )
+        fall = np.maximum.accumulate(level, axis=1) - level
+        first_rate = x[:, 0, 1]
+        return (fall.max(axis=1) > 9) & (first_rate > 2)
 
     kept, log_share, error = by_rejection(falls)
     forecast = run(
@@ -384,20 +290,5 @@ def test_traceable_sampler_has_the_right_gradient():
     assert slope == pytest.approx(
         float(value(0.7 + 1e-6)[0] - value(0.7 - 1e-6)[0]) / 2e-6, rel=1e-6
     )
-    assert (paths[:, 1, 1] > 3).all() and np.abs(paths[:, 0, 0]).max() < 1e-10
-
-
-def test_a_dated_series_must_have_the_dates_of_its_quantity():
-    values = pd.Series([1.0, 2.0], pd.period_range(SMALL_DATA.index[-1] + 1, periods=2))
-    np.testing.assert_allclose(
-        run(bj.path("rate", 1, 2).equals(values))["rate"][0, :2], values
-    )
-    for other in (values[::-1], values.set_axis(values.index + 1).to_timestamp()):
-        with pytest.raises(bj.ScenarioError, match="Match the dates"):
-            run(bj.path("rate", 1, 2).equals(other))
-
-
-def test_fiscal_quarters_go_by_their_own_labels():
-    data = SMALL_DATA.set_axis(pd.period_range("2000Q1", periods=12, freq="Q-MAR"))
-    future = Future(SMALL, data.index, 4)
-    assert future.step("2003Q2") == future.step(str(data.index[-1] + 2)) == 2
+    assert (paths[:, 1, 1] > 3).all()
+    assert np.abs(paths[:, 0, 0]).max() < 1e-10

@@ -1,4 +1,4 @@
-"""Against equations (9)-(19) of Antolin-Diaz, Petrella and Rubio-Ramirez, written out in full."""
+"""Against (9)-(19) of Antolin-Diaz, Petrella and Rubio-Ramirez, written out in full."""
 
 import functools
 
@@ -16,7 +16,9 @@ from tests.support import (
     var_posterior,
 )
 
-H, NAMES, RATES = 4, ["supply", "demand", "policy"], np.array([1.0, 1.5, 2.0, 2.5])
+H = 4
+NAMES = ["supply", "demand", "policy"]
+RATES = np.array([1.0, 1.5, 2.0, 2.5])
 POINT = {
     "intercept": np.full(3, 0.2),
     "ar": np.array([[[0.6, 0.0, -0.2], [0.2, 0.5, 0.0], [0.2, 0.3, 0.7]]]),
@@ -26,17 +28,17 @@ SPACE = bj.StateSpace(
     POINT["ar"][0],
     np.linalg.cholesky(POINT["cov"]),
     np.eye(3),
-    POINT["intercept"],
-    None,
-    None,
-    VAR_DATA.iloc[-1].to_numpy(),
-    np.zeros((3, 3)),
+    state_intercept=POINT["intercept"],
+    initial_mean=VAR_DATA.iloc[-1].to_numpy(),
+    initial_cov=np.zeros((3, 3)),
 )
 _mean, _cov = stacked_law(SPACE, H)
-_y, _e = (
-    np.arange(9 * H).reshape(H, 9)[:, part].ravel() for part in (slice(3), slice(6, 9))
-)
-B, M = _mean[_y], _cov[np.ix_(_y, _e)]  # y = B + M e
+_places = np.arange(9 * H).reshape(H, 9)
+_observables = _places[:, :3].ravel()
+_shocks = _places[:, 6:].ravel()
+# The observables are B + M e, where e holds the shocks.
+B = _mean[_observables]
+M = _cov[np.ix_(_observables, _shocks)]
 RATE = np.eye(3 * H)[2::3]
 
 
@@ -62,13 +64,13 @@ def run(*conditions, posterior=None, draws=20_000, **options):
 
 
 def papers_law(omega, held):
-    """(13), (14) and (17): the shocks' mean and covariance when those `held` keep their own law."""
+    """(13), (14) and (17): the shocks' mean and covariance. The `held` stay N(0, 1)."""
     D = np.vstack([RATE @ M, np.eye(3 * H)[held]])
-    inverse, null = np.linalg.pinv(D), linalg.null_space(D)
+    inverse = np.linalg.pinv(D)
+    null = linalg.null_space(D)
     mean = inverse @ np.r_[RATES - RATE @ B, np.zeros(len(held))]
-    return mean, inverse @ linalg.block_diag(
-        omega, np.eye(len(held))
-    ) @ inverse.T + null @ null.T
+    imposed = linalg.block_diag(omega, np.eye(len(held)))
+    return mean, inverse @ imposed @ inverse.T + null @ null.T
 
 
 OTHERS = [i for i in range(3 * H) if i % 3 != 2]
@@ -121,7 +123,8 @@ def test_ranking_and_the_divergence_of_noisy_news():
         for gap, name in ((0.2, "near"), (2.0, "far"))
     )
     table = bj.analysis.plausibility(far, near).summary()
-    variance, shift = 1 / (1 / 0.4 + 4), 0.2 * 0.4 / 0.65
+    variance = 1 / (1 / 0.4 + 4)
+    shift = 0.2 * 0.4 / 0.65
     assert list(table.index) == ["near", "far"]
     assert table["kl"].iloc[0] == pytest.approx(
         ((0.4 + shift**2) / variance - 1 + np.log(variance / 0.4)) / 2
@@ -135,16 +138,16 @@ def test_intervals_leave_the_other_shocks_standard_normal():
         draws=4000,
     )
     assert_moments(forecast.shocks[:, :, :2], np.zeros(2 * H), np.eye(2 * H))
-    rng, kept = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    kept = []
     for shocks in rng.normal(size=(1500, 3 * H)):
-        # The first policy shock is drawn within its bound, and the second is tried until it meets its own.
+        # The first policy shock is drawn within its bound, and the second is tried
+        # until it meets its own.
         while True:
             low = (RATES[0] - (RATE[0] @ M)[:2] @ shocks[:2]) / (RATE[0] @ M)[2]
             tries = np.tile(shocks, (200, 1))
-            tries[:, 2], tries[:, 5] = (
-                stats.norm.isf(rng.random(200) * stats.norm.sf(low)),
-                rng.normal(size=200),
-            )
+            tries[:, 2] = stats.norm.isf(rng.random(200) * stats.norm.sf(low))
+            tries[:, 5] = rng.normal(size=200)
             good = tries[tries @ (RATE[1] @ M) > RATES[1]]
             if len(good):
                 kept.append(B + M @ good[0])
@@ -187,7 +190,7 @@ def test_unidentified_shocks_are_flagged():
 
 
 def test_gibbs_on_an_identified_var_reaches_the_extended_posterior():
-    """With every future value given, the chains must sample the identified posterior of the longer sample."""
+    """With every future value given, the target is that of the longer sample."""
     signs = [
         bj.restrictions.sign("policy", "r", "+"),
         bj.restrictions.sign("policy", "p", "-"),
@@ -227,7 +230,7 @@ def test_news_that_the_drivers_cannot_reach_is_refused():
 
 
 def test_least_squares_does_not_invert_rounding():
-    """With `y` ordered before `p` by a rotation, the second shock's impact on it is about 1e-17."""
+    """With `p` put first by a rotation, the second shock's impact on it is 1e-17."""
     posterior = known(("p", "y", "r"))
     with pytest.warns(bj.BridgeWarning, match="least squares cannot meet it"):
         forecast = run(
