@@ -18,7 +18,7 @@ from bridgejax.inference.target import Target, pack
 from bridgejax.scenarios.bridges.noise import total_size
 from bridgejax.scenarios.bridges.pathwise import particle_shapes
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.rows import Future
+from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.samplers import moves
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_one
 from bridgejax.smc import driver

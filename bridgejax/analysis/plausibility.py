@@ -22,7 +22,7 @@ from bridgejax.families.scoring import filter_draws
 from bridgejax.plots import OptionalAxes
 from bridgejax.results import Result, dataset, datatree
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.rows import Future
+from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.result import Forecast
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from bridgejax.evaluation.mixture import mixture_at
 from bridgejax.evaluation.records import JOINT
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.protocol import Family
-from bridgejax.scenarios.compiler.rows import Future
+from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Quantity, Scenario, path
 
 

@@ -25,11 +25,13 @@ from bridgejax.evaluation.density import Predictive
 from bridgejax.families.dynamics import LinearGivenRegimes
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.direct import Bridge, law_of
-from bridgejax.scenarios.compiler.compilation import assemble, compile_scenario
-from bridgejax.scenarios.compiler.rows import Future, Row
+from bridgejax.scenarios.compiler.assembly import assemble
+from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.rows import IntervalRow, NoisyRow, Row
 from bridgejax.scenarios.compiler.screening import Sorted
 from bridgejax.scenarios.language import Quantity, Scenario
-from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.problem import Problem, host_array
 
 #: The regime paths that are simulated, over all draws, after the enumerated steps.
 _SIMULATED_PATHS = 4096
@@ -116,10 +118,8 @@ def _joint_problem(
     points = np.zeros((conditions.points, *future.shape))
     points[:, : conditions.span, list(conditions.columns)] = conditions.weights
     given = zip(points, conditions.values, conditions.sd, strict=True)
-    rows = [
-        Row("equals", "", weights, value, value, sd) for weights, value, sd in given
-    ]
-    rows += [Row("between", "", weights, -np.inf, np.inf) for weights in entries]
+    rows: list[Row] = [NoisyRow("", weights, value, sd) for weights, value, sd in given]
+    rows += [IntervalRow("", weights, -np.inf, np.inf) for weights in entries]
     order = Sorted(
         points=list(range(conditions.points)),
         intervals=[],
@@ -162,7 +162,7 @@ def _components(
     if isinstance(dynamics, LinearGivenRegimes):
         allowed = np.array(problem.allowed)
         allowed[: conditions.span] = conditions.allowed
-        problem = dataclasses.replace(problem, allowed=allowed)
+        problem = dataclasses.replace(problem, allowed=host_array(allowed))
         steps = max(conditions.span, 1) if within_draws and draws > 1 else 1
         starts = _regime_starts(dynamics.count, steps)
         repeats = math.ceil(_SIMULATED_PATHS / draws) if problem.span > steps else 1

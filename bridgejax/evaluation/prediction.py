@@ -10,7 +10,7 @@ from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.mixture import mixture_at
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.posterior import Posterior, as_posterior
-from bridgejax.scenarios.compiler.rows import Future
+from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
 

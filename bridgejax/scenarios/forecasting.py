@@ -10,7 +10,8 @@ from bridgejax.errors import ScenarioError, choice, whole_number
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.scenarios.bridges.gaussian import has_several_intervals
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.rows import Future, Row
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.rows import Row
 from bridgejax.scenarios.language import Condition, Scenario
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
@@ -57,7 +58,7 @@ def _is_evidence(scenario: Scenario, rows: list[Row], future: Future) -> bool:
     """Whether the scenario tells us about the world, rather than intervening in it."""
     first_shock = len(future.variables)
     on_shocks = any(row.weights[:, first_shock:].any() for row in rows)
-    distributed = any(row.kind == "distributed" for row in rows)
+    distributed = any(row.is_distribution for row in rows)
     return scenario.driven_by is None and not on_shocks and not distributed
 
 

@@ -14,7 +14,7 @@ from bridgejax.errors import ScenarioError, whole_number
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.scenarios.bridges import gaussian
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.rows import Future
+from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Scenario
 from bridgejax.scenarios.samplers.draws import ParameterDraws

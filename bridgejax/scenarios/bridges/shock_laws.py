@@ -22,7 +22,7 @@ from bridgejax.priors.marginal import (
     in_current_precision,
     log_prob_on_support,
 )
-from bridgejax.scenarios.problem import Bounds
+from bridgejax.scenarios.problem import Bounds, host_array
 
 #: Of Student's t, by degrees of freedom.
 _NINTH_DECILE = {1: 3.078, 2: 1.886, 4: 1.533}
@@ -72,9 +72,9 @@ def _support(law: dist.Distribution, unit: np.ndarray) -> Bounds:
     lower = getattr(law.support, "lower_bound", -np.inf)
     upper = getattr(law.support, "upper_bound", np.inf)
     return Bounds(
-        lower=np.broadcast_to(np.asarray(lower, float), unit.shape),
-        upper=np.broadcast_to(np.asarray(upper, float), unit.shape),
-        unit=unit,
+        lower=host_array(np.broadcast_to(lower, unit.shape)),
+        upper=host_array(np.broadcast_to(upper, unit.shape)),
+        unit=host_array(unit),
     )
 
 

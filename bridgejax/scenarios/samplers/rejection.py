@@ -15,7 +15,7 @@ from bridgejax.backend.runtime import host_generator, take, to_numpy
 from bridgejax.errors import SamplerError, ScenarioError
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.paths import Draw
-from bridgejax.scenarios.compiler.compilation import unconditional
+from bridgejax.scenarios.compiler.assembly import unconditional
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
