@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -25,7 +24,25 @@ __all__ = ["gibbs", "regime_probabilities", "scenario_view", "vague_views"]
 def vague_views(
     observable: str, lags: int, most_regimes: int = 5, **options: Any
 ) -> dict[str, Switching]:
-    """Models with 1 to `most_regimes` regimes and wide priors. `options` go to `switching_ar`."""
+    """Models with 1 to `most_regimes` regimes and wide priors.
+
+    Args:
+        observable: the name of the series.
+        lags: their number.
+        most_regimes: those of the largest model.
+        **options: further arguments of `models.switching_ar`.
+
+    Returns:
+        The models by name.
+
+    Raises:
+        ModelError: if an argument is out of range.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> list(bj.switching.vague_views("gdp_growth", 1, most_regimes=2))
+        ['vague, K=1', 'vague, K=2']
+    """
     counts = range(1, whole_number("most_regimes", most_regimes) + 1)
     return {
         f"vague, K={count}": switching_ar(observable, count, lags, **options)
@@ -43,65 +60,109 @@ def scenario_view(
     intercept_sd: float = 0.1,
     **options: Any,
 ) -> Switching:
-    """A model with one regime for each window of a scenario's path, such as the first year of an adverse one.
+    """A model with one regime for each window of a scenario's path.
 
-    The regime's prior mean is the window's average m, so that its intercept is centred on m (1 - sum(ar_mean)).
-    `options` go to `switching_ar`.
+    A regime's prior mean is its window's average m, so that its intercept is centred
+    on m (1 - sum(ar_mean)).
+
+    Args:
+        observable: the name of the series.
+        windows: the values of each, such as the first year of an adverse scenario.
+        lags: their number.
+        ar_mean, ar_sd: the normal prior of the lag coefficients.
+        intercept_sd: the prior sd of the intercepts.
+        **options: further arguments of `models.switching_ar`.
+
+    Returns:
+        The model. Its regimes are numbered from the lowest average to the highest.
+
+    Raises:
+        ModelError: if a window is empty or has a gap, or the lags' prior means sum to
+            one or more.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> recession, recovery = [-4.0, -2.0], [2.5, 3.5]
+        >>> view = bj.switching.scenario_view("gdp_growth", [recession, recovery], 1)
+        >>> view.prior.shapes["transition"]
+        (2, 2)
     """
-    means = [
-        float(np.mean(window)) if np.size(window) else np.nan
-        for window in map(np.asarray, windows)
-    ]
+    means = [_average(window) for window in windows]
     if not means or not np.isfinite(means).all():
         raise ModelError(
             "Give at least one window, each with at least one value and none missing."
         )
-    persistence = np.sum(ar_mean) * (
-        whole_number("lags", lags, 0) if np.ndim(ar_mean) == 0 else 1
-    )
+    persistence = np.asarray(ar_mean).sum()
+    if np.ndim(ar_mean) == 0:  # one number stands for every lag
+        persistence *= whole_number("lags", lags, 0)
     if persistence >= 1:
         raise ModelError(
-            f"The prior means of the lags sum to {persistence:g}. A regime has a mean only if that is below 1."
+            f"The prior means of the lags sum to {persistence:g}. A regime has a mean "
+            "only if that is below 1."
         )
-    options |= {
-        "intercept_mean": np.sort(means) * (1 - persistence),
-        "intercept_sd": intercept_sd,
-    }
+    options["intercept_mean"] = np.sort(means) * (1 - persistence)
+    options["intercept_sd"] = intercept_sd
     return switching_ar(
         observable, len(means), lags, ar_mean=ar_mean, ar_sd=ar_sd, **options
     )
 
 
-def _probabilities(params: Params, model: Switching, sample: SwitchingSample) -> Array:
-    # A padded date with equal densities says nothing about the earlier ones.
-    log_densities = jnp.where(
-        sample.present[:, None], model.log_densities(params, sample), 0.0
-    )
-    filtered = filter_regimes(
-        log_densities, params["transition"], jnp.ones_like(sample.present)
-    )[1]
-    return jnp.stack([filtered, smooth_regimes(filtered, params["transition"])], axis=1)
+def _average(window: ArrayLike) -> float:
+    """The mean of the values; NaN if there are none."""
+    values = np.asarray(window)
+    return float(values.mean()) if values.size else np.nan
 
 
 @computing()
 def regime_probabilities(posterior: Posterior, *, draws: int = 1000) -> Bands:
-    """The `filtered` and `smoothed` probability of each regime. `.mean("smoothed")` is a table of dates by regimes."""
+    """The `filtered` and `smoothed` probability of each regime.
+
+    Args:
+        posterior: that of a model from `models.switching_ar`.
+        draws: the most parameter draws to use.
+
+    Returns:
+        Draws for each date after the first lags. `.mean("smoothed")` is a table of
+        dates by regimes.
+
+    Raises:
+        ModelError: if the model has no regimes.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.switching_ar("gdp_growth", 2, 1)
+        >>> params = {
+        ...     "intercept": [-0.5, 1.0],
+        ...     "variance": [1.0, 0.5],
+        ...     "ar": [0.2],
+        ...     "transition": [[0.7, 0.3], [0.1, 0.9]],
+        ... }
+        >>> known = bj.Posterior.at(model, params, bj.datasets.us_macro()[:30])
+        >>> bj.switching.regime_probabilities(known).mean("smoothed").shape
+        (29, 2)
+    """
     model = require_switching(as_posterior(posterior).model, "regime_probabilities")
-    dates: pd.Index = posterior.data.index[model.lags :]
-    values = np.asarray(
-        map_particles(
-            _probabilities,
-            thinned(posterior.params, draws),
-            model,
-            model.prepare(posterior.data),
-        )
-    )
-    regimes = tuple(f"regime {k}" for k in range(model.dynamics.count))
+    dates = posterior.data.index[model.lags :]
+    params = thinned(posterior.params, draws)
+    sample = model.prepare(posterior.data)
+    padded = np.asarray(map_particles(_probabilities, params, model, sample))
+    regimes = tuple(f"regime {number}" for number in range(model.dynamics.count))
     return Bands(
         "regime probabilities",
-        values[:, : len(dates)],
+        padded[:, : len(dates)],
         dates,
         ("filtered", "smoothed"),
         regimes,
         "shares",
     )
+
+
+def _probabilities(params: Params, model: Switching, sample: SwitchingSample) -> Array:
+    """(dates, 2, regimes) the filtered and the smoothed probabilities at one draw."""
+    # A padded date with equal densities says nothing about the earlier ones.
+    present = sample.present[:, None]
+    log_densities = jnp.where(present, model.log_densities(params, sample), 0.0)
+    every_date = jnp.ones_like(sample.present)
+    transition = params["transition"]
+    _, filtered, _ = filter_regimes(log_densities, transition, every_date)
+    return jnp.stack([filtered, smooth_regimes(filtered, transition)], axis=1)

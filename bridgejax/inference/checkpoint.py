@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
 from bridgejax.data import archive
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families import recipes
 from bridgejax.families.protocol import Family
+from bridgejax.inference.options import EstimationOptions
 from bridgejax.inference.sampler import SMC, Engine
 from bridgejax.smc import driver
 
 _ADVICE = "Delete it to start afresh, or give another path."
 
 
-def fingerprint(*arrays: Any) -> str:
+def fingerprint(*arrays: ArrayLike) -> str:
     """A digest of some arrays."""
     content = b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)
     return hashlib.sha256(content).hexdigest()
@@ -42,20 +44,21 @@ class Checkpoint:
     Each stage's key depends only on its number, so a resumed run is the same run.
 
     Args:
-        path: the file. With None, nothing is saved.
-        key, model, table, sampler: what the run was given.
-        **details: whatever else must be the same for the run to resume.
+        key, model, table: what the run was given.
+        options: they name the sampler and the file. Without a file, nothing is saved.
+        details: whatever else must be the same for the run to resume.
     """
 
     def __init__(
         self,
-        path: archive.PathLike | None,
         key: Array,
         model: Family,
         table: pd.DataFrame,
-        sampler: SMC,
-        **details: Any,
+        options: EstimationOptions,
+        details: Mapping[str, object],
     ) -> None:
+        sampler = options.sampler
+        path = options.checkpoint_path
         self.path = None if path is None else Path(path)
         self.model = model
         self.run = {
@@ -90,12 +93,13 @@ class Checkpoint:
         archive.write(self.path, "checkpoint", content)
 
     def restore(self, engine: Engine) -> tuple[driver.State, list[driver.Stage]]:
-        """The saved state and stages, if `engine` gives the densities that were saved."""
-        assert self._saved is not None
+        """The saved state and stages, if `engine` gives the saved densities."""
+        assert self.path is not None and self._saved is not None
         with archive.reporting_damage(self.path):
             parts = self._saved["state"]
             history = [driver.Stage(*row) for row in self._saved["history"]]
-            fresh = engine.path.evaluate(parts["particles"][0])
+            positions, *_ = parts["particles"]
+            fresh = engine.path.evaluate(positions)
             blank = engine.init(fresh)._asdict()
             tuning = jax.tree.leaves(blank["tuning"])
             if list(map(np.shape, parts["tuning"])) != list(map(np.shape, tuning)):
@@ -145,13 +149,15 @@ class Checkpoint:
         with archive.reading(self.path) as (kind, content):
             if kind != "checkpoint":
                 raise DataError(
-                    f"{self.path} holds a saved {kind}, not a checkpoint. Give another path."
+                    f"{self.path} holds a saved {kind}, not a checkpoint. "
+                    "Give another path."
                 )
             saved_run = {"start": self.run["start"]} | content["run"]
             for name, value in self.run.items():
                 if saved_run.get(name) != value:
                     raise DataError(
-                        f"The checkpoint {self.path} belongs to a run with a different {name}. {_ADVICE}"
+                        f"The checkpoint {self.path} belongs to a run with a "
+                        f"different {name}. {_ADVICE}"
                     )
             what = f"The checkpoint {self.path}"
             recipes.check_match(content["model"], self.model, what)

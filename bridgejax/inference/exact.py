@@ -1,4 +1,8 @@
-"""Estimation of models with a closed-form posterior, tempering only over what gaps in the data add."""
+"""Estimation of a model whose posterior has a closed form.
+
+The closed form covers the complete rows of the data. If there are gaps, its draws are
+tempered over the likelihood of the other rows.
+"""
 
 import dataclasses
 from typing import Any
@@ -9,51 +13,90 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import to_numpy
+from bridgejax.errors import whole_number
+from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior, checked_likelihood
+from bridgejax.inference.provenance import Provenance
 from bridgejax.inference.sampler import check_cloud, stage_table
 from bridgejax.smc import driver
 from bridgejax.smc.kernels import mixing_of_statistic
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
+_DEFAULT_DRAWS = 4000
+_GAP_SETTINGS = driver.Settings(memory=0.3)
 
-def _draw(index: Array, key: Array, exact: Any) -> Params:
+
+def _draw(index: Array, key: Array, exact: ExactPosterior) -> Params:
     return exact.draw(jax.random.fold_in(key, index))
 
 
-def exact_draws(key: Array, exact: Any, count: int) -> Params:
-    """Independent draws from the closed form."""
+def exact_draws(key: Array, exact: ExactPosterior, count: int) -> Params:
+    """Independent draws from a closed form.
+
+    Args:
+        key: a JAX random key.
+        exact: the closed form.
+        count: how many to draw.
+
+    Returns:
+        Parameters with a leading axis of length `count`.
+    """
     return map_particles(_draw, np.arange(count), key, exact)
 
 
-def _redraw(item: tuple[Array, Params], key: Array, exact: Any) -> Params:
-    return exact.redraw(
-        jax.random.fold_in(key, item[0]), item[1], jnp.zeros((0, exact.rest.shape[1]))
-    )
+def _redraw(
+    numbered: tuple[Array, Params], key: Array, exact: ExactPosterior, model: Family
+) -> Params:
+    """Fill the gaps at one draw, and draw again given the filled data."""
+    index, params = numbered
+    own_key = jax.random.fold_in(key, index)
+    no_future = jnp.zeros((0, len(model.observables)))
+    return exact.redraw(own_key, params, no_future)
 
 
-def _weigh(params: Params, exact: Any, sample: Any) -> Particles:
-    log_likelihood, zero = (
-        exact.model.filter(params, sample).log_likelihood,
-        jnp.zeros(()),
-    )
+def _as_particle(
+    params: Params, exact: ExactPosterior, model: Family, sample: Any
+) -> Particles:
+    """A particle whose tilt is the likelihood that the closed form leaves out."""
+    log_likelihood = model.filter(params, sample).log_likelihood
+    zero = jnp.zeros(())
     return Particles(
-        params, zero, log_likelihood - exact.log_complete(params), zero, log_likelihood
+        position=params,
+        base=zero,
+        tilt=log_likelihood - exact.log_complete(params),
+        violation=zero,
+        cache=log_likelihood,
     )
 
 
 @dataclasses.dataclass(frozen=True)
 class _GapKernel:
-    """Independent draws from the closed form, and data augmentation, which is reversible at temperature one."""
+    """Moves between the closed form and the full posterior.
 
-    exact: Any
+    A move proposes an independent draw from the closed form and then, if the prior is
+    conjugate, a step of data augmentation.
+
+    Attributes:
+        exact: the closed form.
+        model: the model that it belongs to.
+        sample: all the data, from `model.prepare`.
+    """
+
+    exact: ExactPosterior
+    model: Family
     sample: Any
 
+    def evaluate(self, params: Params) -> Particles:
+        """The particles for parameters with a leading axis."""
+        return map_particles(_as_particle, params, self.exact, self.model, self.sample)
+
     def init(self, particles: Particles) -> None:
-        return None
+        """There is nothing to tune."""
 
     def __call__(
         self,
@@ -61,74 +104,92 @@ class _GapKernel:
         particles: Particles,
         log_weights: Array,
         phi: Array,
-        tuning: Any,
+        tuning: None,
         moves: int,
-    ) -> tuple[Particles, Any, Mixing]:
-        before, index, accepted = particles, np.arange(len(log_weights)), []
+    ) -> tuple[Particles, None, Mixing]:
+        """Move every particle `moves` times."""
+        count = len(log_weights)
+        tilt_before = particles.tilt
+        accepted = []
         for move in range(moves):
             keys = jax.random.split(jax.random.fold_in(key, move), 4)
-            proposed = map_particles(
-                _weigh,
-                exact_draws(keys[0], self.exact, len(index)),
-                self.exact,
-                self.sample,
+            draw_key, accept_draw_key, redraw_key, accept_redraw_key = keys
+
+            proposed = self.evaluate(exact_draws(draw_key, self.exact, count))
+            particles, taken = metropolis(
+                accept_draw_key, particles, proposed, phi, 0.0
             )
-            particles, taken = metropolis(keys[1], particles, proposed, phi, 0.0)
             accepted.append(taken)
-            if self.exact.conjugate:
-                params = map_particles(
-                    _redraw, (index, particles.position), keys[2], self.exact
-                )
-                proposed = map_particles(_weigh, params, self.exact, self.sample)
-                particles, taken = metropolis(
-                    keys[3], particles, proposed, phi, particles.tilt - proposed.tilt
-                )
-                accepted.append(taken)
-        return (
-            particles,
-            None,
-            mixing_of_statistic(before.tilt, particles.tilt, log_weights, accepted),
-        )
+            if not self.exact.conjugate:
+                continue
+
+            # Data augmentation is reversible at temperature one, so that the ratio of
+            # its proposal densities is that of the tilts.
+            proposed = self._augment(redraw_key, particles)
+            log_correction = particles.tilt - proposed.tilt
+            particles, taken = metropolis(
+                accept_redraw_key, particles, proposed, phi, log_correction
+            )
+            accepted.append(taken)
+        mixing = mixing_of_statistic(tilt_before, particles.tilt, log_weights, accepted)
+        return particles, None, mixing
+
+    def _augment(self, key: Array, particles: Particles) -> Particles:
+        numbered = (np.arange(len(particles.tilt)), particles.position)
+        params = map_particles(_redraw, numbered, key, self.exact, self.model)
+        return self.evaluate(params)
 
 
 def estimate_exactly(
     key: Array,
     model: Family,
     table: pd.DataFrame,
-    exact: Any,
-    count: int,
-    progress: bool,
+    exact: ExactPosterior,
+    options: RunOptions,
 ) -> Posterior:
-    """Draws from the closed form, moved to the full posterior if the data have gaps."""
+    """Draw from the closed form, and move to the full posterior if the data have gaps.
+
+    Args:
+        key: a JAX random key.
+        model: the model.
+        table: the data, from `model.table`.
+        exact: the closed form, from `model.exact`.
+        options: the number of draws, and whether to show progress.
+
+    Returns:
+        The posterior.
+    """
+    count = _DEFAULT_DRAWS
+    if options.draws is not None:
+        count = whole_number("particles", options.draws)
     draw_key, temper_key = jax.random.split(key)
-    params, evidence, error = (
-        exact_draws(draw_key, exact, count),
-        exact.log_evidence,
-        0.0,
-    )
-    diagnostics: dict[str, Any] = {"method": "exact", **exact.diagnostics}
+    params = exact_draws(draw_key, exact, count)
+    diagnostics: dict[str, Any] = {"method": str(Provenance.EXACT), **exact.diagnostics}
+    log_evidence = exact.log_evidence
+
     if exact.has_gaps:
-        kernel, settings = (
-            _GapKernel(exact, model.prepare(table)),
-            driver.Settings(memory=0.3),
-        )
-        state = driver.init(
-            map_particles(_weigh, params, exact, kernel.sample), kernel, settings
-        )
+        kernel = _GapKernel(exact, model, model.prepare(table))
+        state = driver.init(kernel.evaluate(params), kernel, _GAP_SETTINGS)
         state, history = driver.temper(
-            temper_key, state, kernel, settings, progress="gaps" if progress else None
+            temper_key, state, kernel, _GAP_SETTINGS, progress=options.label("gaps")
         )
-        params, log_likelihood = to_numpy(
-            (state.particles.position, state.particles.cache)
-        )
+        params = state.particles.position
+        log_likelihood = np.asarray(state.particles.cache)
         gain, error = driver.evidence(state, history)
-        evidence += gain
-        diagnostics |= {
-            "method": "exact, tempered over gaps",
-            "stages": stage_table(history),
-        }
+        log_evidence += gain
+        diagnostics["method"] = str(Provenance.EXACT_WITH_GAPS)
+        diagnostics["stages"] = stage_table(history)
         diagnostics["distinct"] = check_cloud(state, history)
     else:
         log_likelihood = checked_likelihood(model, to_numpy(params), table)
-    params = {name: np.asarray(params[name]) for name in model.prior}
-    return Posterior(model, table, params, log_likelihood, evidence, error, diagnostics)
+        error = 0.0
+
+    return Posterior(
+        model=model,
+        data=table,
+        params={name: np.asarray(params[name]) for name in model.prior},
+        log_likelihood=log_likelihood,
+        log_evidence=log_evidence,
+        log_evidence_error=error,
+        diagnostics=diagnostics,
+    )

@@ -5,46 +5,77 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
 from bridgejax.backend.parallel import compiled
 from bridgejax.errors import ModelError
 from bridgejax.families.dynamics import Simulated
+from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import score, scores
 
 
-def as_model(model: Any) -> Family:
-    """`model`, if it is one."""
+def as_model(model: object) -> Family:
+    """`model`, if it is one. Anything else raises a `ModelError`."""
     if not isinstance(model, Family):
         hint = " Call it first, with brackets." if callable(model) else ""
         raise ModelError(
-            f"Expected a model from bridgejax.Model or bridgejax.models, not {model!r:.60}.{hint}"
+            "Expected a model from bridgejax.Model or bridgejax.models, "
+            f"not {model!r:.60}.{hint}"
         )
     return model
 
 
-def with_likelihood(model: Any) -> Family:
-    """`model`, if it is one that has a likelihood."""
-    if isinstance(as_model(model).dynamics, Simulated):
+def with_likelihood(model: object) -> Family:
+    """`model`, if it is one that has a likelihood. Else this raises a `ModelError`."""
+    family = as_model(model)
+    if isinstance(family.dynamics, Simulated):
         raise ModelError(
-            "A nonlinear model has no likelihood here. Give its draws to Posterior.from_draws."
+            "A nonlinear model has no likelihood here. "
+            "Give its draws to Posterior.from_draws."
         )
-    return model
+    return family
 
 
 @compiled
-def _score(params: Any, model: Family, sample: Any) -> tuple[Array, Array, Array]:
+def _score(params: Params, model: Family, sample: Any) -> tuple[Array, Array, Array]:
     with jax.default_matmul_precision("highest"):
         return score(params, model, sample)
 
 
 def log_likelihood(
-    model: Family, params: Mapping[str, Any], data: Any, *, return_status: bool = False
-) -> Any:
-    """The log-likelihood of `data`, in the caller's precision. `jit`, `vmap` and `grad` work over `params`.
+    model: Family,
+    params: Mapping[str, ArrayLike],
+    data: pd.DataFrame,
+    *,
+    return_status: bool = False,
+) -> Array | tuple[Array, Array]:
+    """The log-likelihood of `data`, in the caller's precision.
 
-    A failure gives -inf. With `return_status`, a code for `bridgejax.Status` comes back beside it.
+    `jit`, `vmap` and `grad` work over `params`.
+
+    Args:
+        model: a `Model`, or one from `bridgejax.models`.
+        params: a value for each parameter. Fixed ones may be left out.
+        data: a DataFrame with a column for each observable; NaN means missing.
+        return_status: whether to return a code for `bridgejax.Status` too.
+
+    Returns:
+        The log-likelihood, which is -inf where the model fails. With `return_status`,
+        that and the code which says why.
+
+    Raises:
+        ModelError: if the model has no likelihood, or `params` does not fit it.
+        DataError: if the data do not suit the model.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.var(["ffr"], 1)
+        >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[-1.0]]}
+        >>> print(bj.log_likelihood(model, params, bj.datasets.us_macro()))
+        -inf
     """
     sample = with_likelihood(model).prepare(model.table(data))
     value, _, status = _score(model.prior.complete(params), model, sample)
@@ -52,11 +83,37 @@ def log_likelihood(
 
 
 def batch_log_likelihood(
-    model: Family, params: Mapping[str, Any], data: Any, *, return_status: bool = False
-) -> Any:
-    """`log_likelihood` for parameters with a leading axis, in cache-sized chunks on every core."""
+    model: Family,
+    params: Mapping[str, ArrayLike],
+    data: pd.DataFrame,
+    *,
+    return_status: bool = False,
+) -> Array | tuple[Array, Array]:
+    """`log_likelihood` for many draws, in cache-sized chunks on every core.
+
+    Args:
+        model: a `Model`, or one from `bridgejax.models`.
+        params: for each parameter, values along a leading axis of draws.
+        data: a DataFrame with a column for each observable; NaN means missing.
+        return_status: whether to return codes for `bridgejax.Status` too.
+
+    Returns:
+        (draws,) log-likelihoods. With `return_status`, those and (draws,) codes.
+
+    Raises:
+        ModelError: if the model has no likelihood, or `params` does not fit it.
+        DataError: if the data do not suit the model.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()
+        >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+        >>> posterior = bj.estimate(key(0), model, data, particles=256)
+        >>> bj.batch_log_likelihood(model, posterior.params, data).shape
+        (256,)
+    """
     sample = with_likelihood(model).prepare(model.table(data))
-    value, _, status = map(
-        jnp.asarray, scores(model.prior.complete_batch(params), model, sample)
-    )
-    return (value, status) if return_status else value
+    values, _, status = scores(model.prior.complete_batch(params), model, sample)
+    if return_status:
+        return jnp.asarray(values), jnp.asarray(status)
+    return jnp.asarray(values)

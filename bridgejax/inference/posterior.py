@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.backend.runtime import computing, take
+from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.data import archive
 from bridgejax.errors import ModelError, listing
@@ -31,17 +32,25 @@ from bridgejax.results import (
 if TYPE_CHECKING:
     import xarray as xr
 
+#: The repr leaves out a mode whose share of the draws would print as 0%.
+_VISIBLE_SHARE = 0.005
+#: The draws whose log-likelihoods show that a model is the one that was saved.
+_COMPARED_DRAWS = 8
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Result):
-    """Equally weighted parameter draws, with the model and the data that they belong to.
+    """Equally weighted parameter draws, with the model and the data they belong to.
 
     Attributes:
+        model: the model.
+        data: its observables, with a row for each date.
         params: a dict of arrays whose leading axis is the draws.
         log_likelihood: that of each draw.
-        log_evidence, log_evidence_error: the log marginal likelihood and its standard error; NaN if unknown.
-        diagnostics: `method`, and after tempering `stages` (a table), `valid_share`, `likelihood_evaluations`
-            and more; see docs/estimation.md.
+        log_evidence, log_evidence_error: the log marginal likelihood and its standard
+            error; NaN if unknown.
+        diagnostics: `method`, and after tempering `stages` (a table), `valid_share`,
+            `likelihood_evaluations` and more; see docs/estimation.md.
     """
 
     model: Family
@@ -53,37 +62,82 @@ class Posterior(Result):
     diagnostics: dict[str, Any]
 
     @classmethod
-    def at(cls, model: Family, params: Mapping[str, Any], data: Any) -> "Posterior":
-        """A posterior with all its mass on `params`."""
-        known = as_model(model).prior.complete(params)
-        posterior = cls.from_draws(
-            model, {name: value[None] for name, value in known.items()}, data
+    def at(
+        cls, model: Family, params: Mapping[str, ArrayLike], data: pd.DataFrame
+    ) -> "Posterior":
+        """A posterior with all its mass on one point.
+
+        Args:
+            model: a `Model`, or one from `bridgejax.models`.
+            params: a value for each parameter. Fixed ones may be left out.
+            data: a DataFrame with a column for each observable; NaN means missing.
+
+        Returns:
+            A posterior of one draw. It has an evidence only if no parameter is free.
+
+        Raises:
+            ModelError: if `params` does not fit the model, or the model fails there.
+            DataError: if the data do not suit the model.
+
+        Example:
+            >>> import bridgejax as bj
+            >>> model = bj.models.var(["ffr"], 1)
+            >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[1.0]]}
+            >>> len(bj.Posterior.at(model, params, bj.datasets.us_macro()))
+            1
+        """
+        point = as_model(model).prior.complete(params)
+        one_draw = {name: value[None] for name, value in point.items()}
+        posterior = dataclasses.replace(
+            cls.from_draws(model, one_draw, data),
+            diagnostics={"method": str(Provenance.KNOWN)},
         )
-        if (
-            not model.prior.free
-        ):  # with nothing to integrate over, the likelihood is the evidence
-            posterior = dataclasses.replace(
-                posterior,
-                log_evidence=float(posterior.log_likelihood[0]),
-                log_evidence_error=0.0,
-            )
-        return dataclasses.replace(posterior, diagnostics={"method": "known"})
+        if model.prior.free:
+            return posterior
+        # With nothing to integrate over, the likelihood is the evidence.
+        return dataclasses.replace(
+            posterior,
+            log_evidence=float(posterior.log_likelihood[0]),
+            log_evidence_error=0.0,
+        )
 
     @classmethod
     def from_draws(
-        cls, model: Family, params: Mapping[str, Any], data: Any
+        cls, model: Family, params: Mapping[str, ArrayLike], data: pd.DataFrame
     ) -> "Posterior":
-        """A posterior from equally weighted draws made elsewhere, along a leading axis."""
-        table, draws = as_model(model).table(data), model.prior.complete_batch(params)
+        """A posterior from equally weighted draws made elsewhere.
+
+        Args:
+            model: a `Model`, or one from `bridgejax.models`.
+            params: for each parameter, values along a leading axis of draws.
+            data: a DataFrame with a column for each observable; NaN means missing.
+
+        Returns:
+            A posterior without an evidence.
+
+        Raises:
+            ModelError: if `params` does not fit the model, or it fails at some draw.
+            DataError: if the data do not suit the model.
+
+        Example:
+            >>> import jax, bridgejax as bj
+            >>> key, data = jax.random.key, bj.datasets.us_macro()
+            >>> model = bj.models.bvar(["inflation", "ffr"], 1)
+            >>> posterior = bj.estimate(key(0), model, data, particles=256)
+            >>> bj.Posterior.from_draws(model, posterior.params, data).log_evidence
+            nan
+        """
+        table = as_model(model).table(data)
+        draws = model.prior.complete_batch(params)
         model.check_data(table)
         return cls(
-            model,
-            table,
-            draws,
-            checked_likelihood(model, draws, table),
-            math.nan,
-            math.nan,
-            {"method": "draws"},
+            model=model,
+            data=table,
+            params=draws,
+            log_likelihood=checked_likelihood(model, draws, table),
+            log_evidence=math.nan,
+            log_evidence_error=math.nan,
+            diagnostics={"method": str(Provenance.DRAWS)},
         )
 
     @property
@@ -93,7 +147,7 @@ class Posterior(Result):
 
     @property
     def reduced_form_provenance(self) -> Provenance | None:
-        """For an identified posterior, where the draws before the rotation came from."""
+        """For an identified posterior, where its reduced form's draws came from."""
         method = self.diagnostics.get("reduced_form")
         return None if method is None else Provenance(method)
 
@@ -101,13 +155,11 @@ class Posterior(Result):
         return len(self.log_likelihood)
 
     def _headline(self) -> str:
-        text = f"{self.model.name}, {len(self):,} draws, {self.data.index[0]} to {self.data.index[-1]}"
-        known = not math.isnan(self.log_evidence)
-        text += (
-            f", log evidence {self.log_evidence:.2f} (se {self.log_evidence_error:.2f})"
-            if known
-            else ""
-        )
+        dates = self.data.index
+        text = f"{self.model.name}, {len(self):,} draws, {dates[0]} to {dates[-1]}"
+        if not math.isnan(self.log_evidence):
+            text += f", log evidence {self.log_evidence:.2f}"
+            text += f" (se {self.log_evidence_error:.2f})"
         if "start" in self.diagnostics:
             text += f", tempered from the {self.diagnostics['start']}"
         if "modes" in self.diagnostics:
@@ -115,51 +167,88 @@ class Posterior(Result):
         return text
 
     def to_frame(self) -> pd.DataFrame:
-        """The draws, with a column for each estimated number."""
+        """The draws as a table.
+
+        Returns:
+            A row for each draw, and a column for each estimated number.
+        """
         return scalar_draws(self.model.for_display(self.params))
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
-        """The mean, sd and quantiles of each estimated number."""
+        """The mean, sd and quantiles of each estimated number.
+
+        Args:
+            quantiles: probabilities, one for each further column.
+
+        Returns:
+            A table with a row for each number.
+
+        Raises:
+            ModelError: if a probability is not between 0 and 1.
+        """
         draws = self.to_frame()
-        return describe_draws(
-            draws.to_numpy(), draws.columns.rename("parameter"), quantiles
-        )
+        labels = draws.columns.rename("parameter")
+        return describe_draws(draws.to_numpy(), labels, quantiles)
 
     def plot(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-        """The marginal densities; by default of the first 40 numbers."""
+        """Draw the marginal densities.
+
+        Args:
+            parameters: their names; by default the first 40 numbers.
+            ax: one matplotlib axis for each number.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ModelError: if a parameter is unknown.
+        """
         return plots.densities({"posterior": self.to_frame()}, parameters, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
-        """The groups `posterior`, `sample_stats` and `observed_data`."""
+        """The result as a tree that ArviZ reads.
+
+        Returns:
+            The groups `posterior`, `sample_stats` and `observed_data`.
+        """
+        attributes = {
+            "log_evidence": self.log_evidence,
+            "log_evidence_error": self.log_evidence_error,
+        }
         return datatree(
-            {
-                "log_evidence": self.log_evidence,
-                "log_evidence_error": self.log_evidence_error,
-            },
+            attributes,
             posterior=dataset(self.params),
             sample_stats=dataset({"total_log_likelihood": self.log_likelihood}),
             observed_data=table_dataset(self.data),
         )
 
     def save(self, path: archive.PathLike) -> None:
-        """Write one file, atomically. `bridgejax.load` reads it."""
+        """Write one file, atomically. `bridgejax.load` reads it.
+
+        Args:
+            path: the file. One that exists is replaced.
+        """
         archive.write(path, "posterior", posterior_content(self))
 
 
 def _describe_modes(modes: pd.DataFrame) -> str:
     """How many modes were found, and the shares of those that hold draws."""
-    if len(modes) < 2:
-        return "one mode" if len(modes) else "no mode found"
-    shares = modes["share"][modes["share"] >= 0.005].sort_values(ascending=False)
+    if len(modes) == 0:
+        return "no mode found"
+    if len(modes) == 1:
+        return "one mode"
+    shares = modes["share"]
+    shares = shares[shares >= _VISIBLE_SHARE].sort_values(ascending=False)
     listed = listing((f"{share:.0%}" for share in shares), most=5)
     return f"{len(modes)} modes, with the draws in {len(shares)} of them ({listed})"
 
 
-def as_posterior(posterior: Any) -> Posterior:
-    """`posterior`, if it is one."""
+def as_posterior(posterior: object) -> Posterior:
+    """`posterior`, if it is one. Anything else raises a `ModelError`."""
     if not isinstance(posterior, Posterior):
         raise ModelError(
-            f"Expected a Posterior, from estimate or Posterior.at, not {type(posterior).__name__}."
+            "Expected a Posterior, from estimate or Posterior.at, "
+            f"not {type(posterior).__name__}."
         )
     return posterior
 
@@ -167,18 +256,30 @@ def as_posterior(posterior: Any) -> Posterior:
 def checked_likelihood(
     model: Family, params: Mapping[str, np.ndarray], table: pd.DataFrame
 ) -> np.ndarray:
-    """The log-likelihood of each draw. A draw at which the model fails is an error."""
+    """The log-likelihood of each draw.
+
+    Args:
+        model: the model.
+        params: all its parameters, with a leading axis of draws.
+        table: the data, from `model.table`.
+
+    Returns:
+        (draws,) finite values.
+
+    Raises:
+        ModelError: if the model fails at some draw.
+    """
     with computing():
-        log_likelihood, _, status = map(
-            np.asarray, scores(dict(params), model, model.prepare(table))
-        )
-    if status.any():
-        if len(status) == 1:
-            raise ModelError(f"At these parameters {Status(int(status[0])).message}.")
-        raise ModelError(
-            f"Some draws are invalid, first number {int(np.argmax(status != 0))}: {describe_failures(status)}."
-        )
-    return log_likelihood
+        scored = scores(dict(params), model, model.prepare(table))
+        log_likelihood, _, status = to_numpy(scored)
+    if not status.any():
+        return log_likelihood
+    if len(status) == 1:
+        raise ModelError(f"At these parameters {Status(int(status[0])).message}.")
+    first = int(np.argmax(status != Status.OK))
+    raise ModelError(
+        f"Some draws are invalid, first number {first}: {describe_failures(status)}."
+    )
 
 
 def posterior_content(posterior: Posterior) -> dict[str, Any]:
@@ -187,18 +288,37 @@ def posterior_content(posterior: Posterior) -> dict[str, Any]:
 
 
 def restore_posterior(content: Mapping[str, Any], model: Family | None) -> Posterior:
-    """Undo `posterior_content`. A model that the caller supplies must be the one that was saved."""
+    """Undo `posterior_content`.
+
+    Args:
+        content: what was saved.
+        model: the saved model, or None to rebuild a built-in one from its recipe.
+
+    Returns:
+        The posterior.
+
+    Raises:
+        ModelError: if `model` is not the one that was saved.
+    """
+    fields = dict(content)
+    description = fields.pop("model")
     if model is None:
-        return Posterior(**{**content, "model": recipes.rebuild(content["model"])})
-    recipes.check_match(content["model"], as_model(model), "The saved result")
-    posterior = Posterior(**{**content, "model": model})
-    saved, now = (
-        posterior.log_likelihood[:8],
-        checked_likelihood(model, take(posterior.params, slice(8)), posterior.data),
-    )
-    if not np.allclose(saved, now, rtol=1e-6 if saved.dtype == np.float64 else 1e-2):
-        raise ModelError(
-            f"This model has the saved one's names but other equations: it gives the first draw a log-likelihood "
-            f"of {now[0]:.4f}, not {saved[0]:.4f}."
-        )
+        return Posterior(model=recipes.rebuild(description), **fields)
+    recipes.check_match(description, as_model(model), "The saved result")
+    posterior = Posterior(model=model, **fields)
+    _check_same_equations(posterior)
     return posterior
+
+
+def _check_same_equations(posterior: Posterior) -> None:
+    """A file cannot hold a user's code, but that must give the saved likelihoods."""
+    first = slice(_COMPARED_DRAWS)
+    saved = posterior.log_likelihood[first]
+    params = take(posterior.params, first)
+    now = checked_likelihood(posterior.model, params, posterior.data)
+    tolerance = 1e-6 if saved.dtype == np.float64 else 1e-2
+    if not np.allclose(saved, now, rtol=tolerance):
+        raise ModelError(
+            "This model has the saved one's names but other equations: it gives the "
+            f"first draw a log-likelihood of {now[0]:.4f}, not {saved[0]:.4f}."
+        )

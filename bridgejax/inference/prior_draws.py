@@ -1,8 +1,5 @@
 """Draws from the prior that a model really has."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
@@ -11,47 +8,71 @@ from jax import Array
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, to_numpy
 from bridgejax.errors import whole_number
-from bridgejax.families.extensions.derived import extendable
+from bridgejax.families.extensions.derived import extendable, layers
 from bridgejax.families.extensions.system_priors import Composite
+from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import composite_prior, without_data
 from bridgejax.results import scalar_draws
 
-
-def _statistics(params: Mapping[str, Any], model: Composite) -> list[Array]:
-    return model.statistics(dict(params), model.solve(dict(params)).system)
+#: Fewer draws than this are thinned from a cloud of this size.
+_FEWEST_PARTICLES = 1024
 
 
 @computing()
 def sample_prior(
     key: Array, model: Family, draws: int = 2048
 ) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
-    """Draws from a state-space model's prior, where the model is valid and with its system priors.
+    """Draws from a state-space model's prior, where it is valid, with system priors.
 
-    Returns the parameters, which `Posterior.from_draws` takes, and a table of the properties that have system priors.
+    Args:
+        key: a JAX random key.
+        model: a linear model whose likelihood is the Kalman filter's.
+        draws: how many to return.
+
+    Returns:
+        The parameters, which `Posterior.from_draws` takes, and a table with a row for
+        each draw and a column for each property that has a system prior.
+
+    Raises:
+        ModelError: if the model is of another kind, such as a VAR.
+        SamplerError: if hardly any prior draw is valid.
+
+    Example:
+        >>> import jax, bridgejax as bj
+        >>> model = bj.Model(
+        ...     lambda p: bj.StateSpace(p["rho"], 1.0, 1.0),
+        ...     {"rho": bj.priors.normal(0.9, 0.5)},
+        ...     observables=["ffr"],
+        ... )
+        >>> params, _ = bj.sample_prior(jax.random.key(0), model, 100)
+        >>> print((abs(params["rho"]) < 1).all())  # only stationary draws are valid
+        True
     """
-    target, count = (
-        without_data(extendable(model, "sample_prior")),
-        max(whole_number("draws", draws), 1024),
-    )
-    keys = jax.random.split(as_key(key))
-    cloud = (
-        composite_prior(keys[0], target, count).particles
-        if model.system_prior_names
-        else target.from_prior(keys[0], count)[0]
-    )
-    params = target.params(
-        np.asarray(cloud.position)[np.arange(draws) * count // draws]
-    )
-    properties: dict[str, Any] = {}
-    layer: Any = model
-    while layer is not None:
-        if isinstance(layer, Composite):
-            for entry, values in zip(
-                layer.system_priors,
-                to_numpy(map_particles(_statistics, params, layer)),
-                strict=True,
-            ):
-                properties[f"{len(properties) + 1}. {entry['kind']}"] = values
-        layer = getattr(layer, "base", None)
-    return params, scalar_draws(properties)
+    target = without_data(extendable(model, "sample_prior"))
+    count = max(whole_number("draws", draws), _FEWEST_PARTICLES)
+    draw_key, _ = jax.random.split(as_key(key))
+    if model.system_prior_names:
+        cloud = composite_prior(draw_key, target, count).particles
+    else:
+        cloud = target.from_prior(draw_key, count).particles
+    evenly_spaced = np.arange(draws) * count // draws
+    params = target.params(np.asarray(cloud.position)[evenly_spaced])
+    return params, _properties(model, params)
+
+
+def _statistics(params: Params, model: Composite) -> list[Array]:
+    return model.statistics(params, model.solve(params).system)
+
+
+def _properties(model: Family, params: Params) -> pd.DataFrame:
+    """The properties that have system priors, numbered, at each draw."""
+    properties: dict[str, np.ndarray] = {}
+    for layer in layers(model):
+        if not isinstance(layer, Composite):
+            continue
+        statistics = to_numpy(map_particles(_statistics, params, layer))
+        for entry, values in zip(layer.system_priors, statistics, strict=True):
+            number = len(properties) + 1
+            properties[f"{number}. {entry['kind']}"] = values
+    return scalar_draws(properties)

@@ -62,7 +62,8 @@ class SMC:
         choice("start", self.start, ("auto", "modes", "prior"))
         if not 0 < self.ess_ratio < 1 or not self.exponent > 0:
             raise ModelError(
-                f"ess_ratio must lie between 0 and 1 and exponent must be positive, in {self}."
+                "ess_ratio must lie between 0 and 1 and exponent must be positive, "
+                f"in {self}."
             )
         for name in ("stages", "moves", "blocks"):
             if getattr(self, name) is not None:
@@ -78,7 +79,7 @@ class SMC:
         return sum(stage.moves * each_move + each_stage for stage in history)
 
 
-def as_sampler(sampler: Any) -> SMC:
+def as_sampler(sampler: object) -> SMC:
     """The user's settings, or the default ones for None."""
     if not isinstance(sampler, SMC | None):
         raise ModelError(
@@ -109,7 +110,13 @@ class TemperingPath(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """The SMC driver, set up for one path."""
+    """The SMC driver, set up for one path.
+
+    Attributes:
+        path: the densities to temper through.
+        kernel: the moves.
+        settings: the driver's.
+    """
 
     path: TemperingPath
     kernel: Kernel
@@ -149,7 +156,9 @@ class Engine:
             return self
         return self.with_settings(final_memory=0.35, most_final_moves=24)
 
-    def init(self, particles: Particles, log_weights: Any = None) -> driver.State:
+    def init(
+        self, particles: Particles, log_weights: np.ndarray | None = None
+    ) -> driver.State:
         """The state at temperature zero."""
         return driver.init(particles, self.kernel, self.settings, log_weights)
 
@@ -184,10 +193,14 @@ def check_cloud(
     count = len(state.labels)
     distinct = len(np.unique(state.labels))
     memory = driver.final_memory(history)
-    advice = "Use more particles or moves, and check that the parameters are identified and the data on the model's scale."
+    advice = (
+        "Use more particles or moves, and check that the parameters are identified "
+        "and the data on the model's scale."
+    )
     if distinct < 0.02 * count or distinct < 4:
         raise SamplerError(
-            f"The cloud collapsed: {distinct} of {count} particles are distinct. {advice}"
+            f"The cloud collapsed: {distinct} of {count} particles are distinct. "
+            + advice
         )
     if min(stage.ess for stage in history) * count < 10:
         warn(f"In one stage the weight fell on fewer than 10 particles. {advice}")

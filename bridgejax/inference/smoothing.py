@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
 from bridgejax import plots
 from bridgejax.backend.parallel import compiled
-from bridgejax.backend.runtime import computing, take
+from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.errors import ModelError, distinct_names, unknown
 from bridgejax.families.linear import History, LinearModel, require_linear
 from bridgejax.families.prior import Params
@@ -23,7 +24,14 @@ from bridgejax.statespace.responses import outputs
 if TYPE_CHECKING:
     import xarray as xr
 
-_NORMAL_QUANTILES = np.array([-1.6449, -0.9945, 0.0, 0.9945, 1.6449])
+_MOST_PANELS = 12
+#: A fan chart takes draws. These 101 have the standard normal's quantiles at the edges
+#: of its bands.
+_NORMAL_SCORES = np.interp(
+    np.linspace(0, 1, 101),
+    [0.05, 0.16, 0.5, 0.84, 0.95],
+    [-1.6449, -0.9945, 0.0, 0.9945, 1.6449],
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +40,8 @@ class Smoothed(Result):
 
     Attributes:
         mean, sd: of the states.
-        observables: their mean without measurement error, which fills the gaps in the data.
+        observables: their mean without measurement error, which fills the gaps in the
+            data.
         shocks: their mean, in standard deviations.
     """
 
@@ -42,10 +51,15 @@ class Smoothed(Result):
     shocks: pd.DataFrame
 
     def _headline(self) -> str:
-        return f"{self.mean.shape[1]} states, {self.mean.index[0]} to {self.mean.index[-1]}"
+        dates = self.mean.index
+        return f"{len(self.mean.columns)} states, {dates[0]} to {dates[-1]}"
 
     def summary(self) -> pd.DataFrame:
-        """The mean and sd by state and date."""
+        """The states' moments.
+
+        Returns:
+            The columns `mean` and `sd`, with a row for each state and date.
+        """
         tables = {
             name: pd.DataFrame({"mean": self.mean[name], "sd": self.sd[name]})
             for name in self.mean
@@ -53,38 +67,46 @@ class Smoothed(Result):
         return pd.concat(tables, names=["state"])
 
     def plot(self, states: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-        """Each state with its 68% and 90% bands; by default the first 12."""
-        names = (
-            list(self.mean.columns[:12])
-            if states is None
-            else distinct_names("states", states)
-        )
-        for name in names:
+        """Draw each state with its 68% and 90% bands.
+
+        Args:
+            states: their names; by default the first 12.
+            ax: one matplotlib axis for each state.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ModelError: if a state is unknown.
+        """
+        if states is None:
+            states = list(self.mean.columns[:_MOST_PANELS])
+        draws = {}
+        for name in distinct_names("states", states):
             if name not in self.mean:
                 raise ModelError(unknown("state", name, self.mean.columns))
-        grid = np.interp(
-            np.linspace(0, 1, 101), [0.05, 0.16, 0.5, 0.84, 0.95], _NORMAL_QUANTILES
-        )[:, None]
-        draws = {
-            name: self.mean[name].to_numpy() + grid * self.sd[name].to_numpy()
-            for name in names
-        }
+            deviations = _NORMAL_SCORES[:, None] * self.sd[name].to_numpy()
+            draws[name] = self.mean[name].to_numpy() + deviations
         return plots.fans([plots.Fan("smoothed", self.mean.index, draws)], ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
-        """One group for each table."""
-        return datatree(
-            **{
-                f"smoothed_{name}": table_dataset(table)
-                for name, table in vars(self).items()
-            }
-        )
+        """The tables, for xarray.
+
+        Returns:
+            A tree with a group for each table, such as `smoothed_mean`.
+        """
+        groups = {
+            f"smoothed_{name}": table_dataset(table)
+            for name, table in vars(self).items()
+        }
+        return datatree(**groups)
 
 
 @compiled
 def _smooth(
     params: Params, model: LinearModel, history: History
 ) -> tuple[Array, Array]:
+    """The (dates, outputs) means and variances: observables, states, then shocks."""
     system, start, diffuse = model.smoothing_problem(params, history)
     return smoother.smooth(
         system, start, diffuse, outputs(system), history.values, history.observed
@@ -92,21 +114,48 @@ def _smooth(
 
 
 @computing()
-def smooth(model: Family, params: Mapping[str, Any], data: Any) -> Smoothed:
-    """The mean and sd of every state at every date, given all the data. A VAR's states are its observables."""
+def smooth(
+    model: Family, params: Mapping[str, ArrayLike], data: pd.DataFrame
+) -> Smoothed:
+    """The mean and sd of every state at every date, given all the data.
+
+    A VAR's states are its observables.
+
+    Args:
+        model: a linear Gaussian model.
+        params: a value for each parameter. Fixed ones may be left out.
+        data: a DataFrame with a column for each observable; NaN means missing.
+
+    Returns:
+        Tables of the states, the observables and the shocks.
+
+    Raises:
+        ModelError: if the model is not linear and Gaussian, or fails at `params`.
+        DataError: if the data do not suit the model.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> model = bj.models.var(["ffr"], 1)
+        >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[1.0]]}
+        >>> bj.smooth(model, params, bj.datasets.us_macro()[:9]).mean.shape
+        (8, 1)
+    """
     known = Posterior.at(model, params, data)
     linear = require_linear(model, "smooth")
-    mean, variance = map(
-        np.asarray, _smooth(take(known.params, 0), linear, linear.history(known.data))
-    )
-    dates, first = known.data.index[-len(mean) :], len(model.observables)
+    point = take(known.params, 0)
+    mean, variance = to_numpy(_smooth(point, linear, linear.history(known.data)))
+    dates = known.data.index[-len(mean) :]
 
-    def table(values: np.ndarray, start: int, names: Sequence[str]) -> pd.DataFrame:
-        return pd.DataFrame(values[:, start : start + len(names)], dates, list(names))
+    def table(values: np.ndarray, first: int, names: Sequence[str]) -> pd.DataFrame:
+        columns = values[:, first : first + len(names)]
+        return pd.DataFrame(columns, dates, list(names))
 
-    states = (first, model.states) if model.states else (0, model.observables)
-    rest = (
-        table(mean, 0, model.observables),
-        table(mean, first + len(model.states), model.shocks),
+    states = model.states or model.observables
+    first_state = len(model.observables) if model.states else 0
+    first_shock = len(model.observables) + len(model.states)
+    return Smoothed(
+        mean=table(mean, first_state, states),
+        sd=table(np.sqrt(variance), first_state, states),
+        observables=table(mean, 0, model.observables),
+        shocks=table(mean, first_shock, model.shocks),
     )
-    return Smoothed(table(mean, *states), table(np.sqrt(variance), *states), *rest)

@@ -1,8 +1,13 @@
-"""A model's posterior as a density on free space, for the SMC engine."""
+"""A model's posterior as a density on free space, for the SMC engine.
+
+A point of free space is a flat vector of unbounded numbers, which `Prior.constrain`
+maps to the parameters. `size` is its length.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,66 +17,133 @@ from jax import Array
 from bridgejax.backend.parallel import compiled, vectorised
 from bridgejax.backend.runtime import concatenate, take, to_numpy
 from bridgejax.errors import SamplerError
+from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import describe_failures, score, scores
 from bridgejax.smc.particles import Particles
 
-_MOST_ROUNDS = 200
+#: Points of free space, on a device or on the host.
+Points = Array | np.ndarray
+
+#: Prior draws that measure the valid share of the prior, and supply a search's starts.
+PRIOR_DRAWS = 2048
+#: The most batches of prior draws in which to look for enough valid ones.
+_MOST_BATCHES = 200
+#: With fewer prior draws than this, their valid share is not judged.
+_FEWEST_TO_GIVE_UP = 4000
+#: `Target.terms` pads its points to at least so many.
+_LEAST_PADDED = 2048
 
 
-def _unpack(free: Array, prior: Prior, exact: Any) -> tuple[Params, Array, Array]:
+class Unpacked(NamedTuple):
+    """What points of free space stand for.
+
+    Attributes:
+        params: the parameters.
+        log_prior: their log prior density.
+        log_jacobian: that of the map from free space.
+    """
+
+    params: Params
+    log_prior: Array
+    log_jacobian: Array
+
+
+class PriorDraws(NamedTuple):
+    """Draws from the prior at which the model is valid.
+
+    Attributes:
+        particles: the draws, on the host.
+        valid_share: the share of all draws that were valid.
+        tried: the number of all draws.
+    """
+
+    particles: Particles
+    valid_share: float
+    tried: int
+
+
+def _unpack(free: Array, prior: Prior, exact: ExactPosterior | None) -> Unpacked:
     params, log_jacobian = prior.constrain(free)
-    return (
-        params,
-        prior.log_prob(params) if exact is None else exact.log_prior(params),
-        log_jacobian,
-    )
+    log_prior = prior.log_prob(params) if exact is None else exact.log_prior(params)
+    return Unpacked(params, log_prior, log_jacobian)
 
 
-def unpack(free: Array, prior: Prior, exact: Any = None) -> tuple[Params, Array, Array]:
-    """For each point of free space: the parameters, their log prior and the log Jacobian."""
+def unpack(free: Points, prior: Prior, exact: ExactPosterior | None = None) -> Unpacked:
+    """Map points of free space to parameters.
+
+    Args:
+        free: (points, size).
+        prior: defines the map.
+        exact: if given, it supplies the prior density.
+
+    Returns:
+        The parameters, their log prior and the log Jacobian, with a leading axis.
+    """
+    chex.assert_rank(free, 2)
     return vectorised(_unpack, free, prior, exact)
 
 
 def _pack(params: Params, prior: Prior) -> Array:
     free = prior.unconstrain(params)
-    return jnp.where(
-        jnp.isinf(free), jnp.sign(free) * -jnp.log(jnp.finfo(free.dtype).eps), free
-    )
+    farthest = -jnp.log(jnp.finfo(free.dtype).eps)
+    return jnp.where(jnp.isinf(free), jnp.sign(free) * farthest, free)
 
 
 def pack(params: Params, prior: Prior) -> Array:
-    """The points of free space for a batch of parameters. A value that rounded onto a bound is moved just inside."""
+    """Undo `unpack`. A value that rounded onto a bound is moved just inside.
+
+    Args:
+        params: parameters with a leading axis.
+        prior: defines the map.
+
+    Returns:
+        (points, size) their points of free space.
+    """
     return vectorised(_pack, params, prior)
 
 
 @compiled
-def _assemble(
-    free: Array, prior: list[Array], log_likelihood: Array, factor: Array
+def _as_particles(
+    free: Array,
+    log_prior: Array,
+    log_jacobian: Array,
+    log_likelihood: Array,
+    log_system_prior: Array,
 ) -> Particles:
     return Particles(
-        free,
-        prior[0] + prior[1],
-        log_likelihood + factor,
-        jnp.zeros_like(factor),
-        log_likelihood,
+        position=free,
+        base=log_prior + log_jacobian,
+        tilt=log_likelihood + log_system_prior,
+        violation=jnp.zeros_like(log_system_prior),
+        cache=log_likelihood,
     )
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """The base is the prior and the tilt is the likelihood, times any system prior. The cache is the log-likelihood."""
+    """The tempering path from a model's prior to its posterior.
+
+    Its particles' base is the prior, their tilt is the likelihood times any system
+    prior, and their cache is the log-likelihood.
+
+    Attributes:
+        model: the model.
+        sample: the data, from `model.prepare`.
+        exact: the closed form, if any. It supplies a prior that depends on the data.
+    """
 
     model: Family
     sample: Any
-    exact: Any = None  # supplies a prior that depends on the data
+    exact: ExactPosterior | None = None
 
     @classmethod
     def of(cls, model: Family, table: pd.DataFrame) -> "Target":
-        """The posterior given `table`."""
-        return cls(model, jax.device_put(model.prepare(table)), model.exact(table))
+        """The posterior of `model` given `table`, which is from `model.table`."""
+        sample = jax.device_put(model.prepare(table))
+        return cls(model, sample, model.exact(table))
 
     @property
     def size(self) -> int:
@@ -79,62 +151,97 @@ class Target:
         return self.model.prior.size
 
     def __call__(self, free: Array) -> Particles:
-        """One particle, differentiably."""
-        params, *prior = _unpack(free, self.model.prior, self.exact)
-        return _assemble(free, prior, *score(params, self.model, self.sample)[:2])
+        """The particle at one (size,) point, differentiably."""
+        chex.assert_rank(free, 1)
+        params, log_prior, log_jacobian = _unpack(free, self.model.prior, self.exact)
+        log_likelihood, log_system_prior, _ = score(params, self.model, self.sample)
+        return _as_particles(
+            free, log_prior, log_jacobian, log_likelihood, log_system_prior
+        )
 
-    def evaluate_with_status(self, free: Array) -> tuple[Particles, Array]:
-        """All particles on the tuned path, and their status codes."""
-        params, *prior = unpack(free, self.model.prior, self.exact)
-        log_likelihood, factor, status = scores(params, self.model, self.sample)
-        return _assemble(free, prior, log_likelihood, factor), status
+    def evaluate_with_status(self, free: Points) -> tuple[Particles, Array]:
+        """The particles at (points, size), and their (points,) status codes."""
+        params, log_prior, log_jacobian = unpack(free, self.model.prior, self.exact)
+        log_likelihood, log_system_prior, status = scores(
+            params, self.model, self.sample
+        )
+        particles = _as_particles(
+            free, log_prior, log_jacobian, log_likelihood, log_system_prior
+        )
+        return particles, status
 
-    def evaluate(self, free: Array) -> Particles:
-        """All particles on the tuned path."""
-        return self.evaluate_with_status(free)[0]
+    def evaluate(self, free: Points) -> Particles:
+        """The particles at (points, size), on every core or device."""
+        particles, _ = self.evaluate_with_status(free)
+        return particles
 
     def terms(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log prior, log Jacobian and tilt at (points, size), for any number of points.
+        """The log prior, log Jacobian and tilt at any number of (points, size).
 
-        The cheap map to parameters is padded to a power of two, so that it rarely compiles.
+        The cheap map to parameters is padded to a power of two, so that it rarely
+        compiles.
         """
         count = len(free)
-        padded = np.resize(free, (max(1 << (count - 1).bit_length(), 2048), self.size))
+        power_of_two = 1 << (count - 1).bit_length()
+        padded = np.resize(free, (max(power_of_two, _LEAST_PADDED), self.size))
         unpacked = to_numpy(unpack(padded, self.model.prior, self.exact))
         params, log_prior, log_jacobian = take(unpacked, slice(count))
-        log_likelihood, factor, _ = to_numpy(scores(params, self.model, self.sample))
-        return log_prior, log_jacobian, log_likelihood + factor
+        scored = scores(params, self.model, self.sample)
+        log_likelihood, log_system_prior, _ = to_numpy(scored)
+        return log_prior, log_jacobian, log_likelihood + log_system_prior
 
-    def log_density(self, free: Array) -> Array:
-        """The unnormalised log posterior of all points."""
+    def log_density(self, free: Points) -> Array:
+        """The unnormalised log posterior at (points, size)."""
         particles = self.evaluate(free)
         return particles.base + particles.tilt
 
-    def params(self, free: Array) -> Params:
-        """The parameters of all points, in the prior's order."""
-        params = unpack(free, self.model.prior, self.exact)[0]
+    def params(self, free: Points) -> Params:
+        """The parameters at (points, size), on the host and in the prior's order."""
+        params = unpack(free, self.model.prior, self.exact).params
         return {name: np.asarray(params[name]) for name in self.model.prior}
 
-    def from_prior(self, key: Array, count: int) -> tuple[Particles, float, int]:
-        """Prior draws, repeated until `count` are valid: the particles, the valid share and the number drawn."""
-        prior, kept, statuses, found = self.model.prior, [], [], 0
-        for turn in range(_MOST_ROUNDS):
-            particles, status = self.evaluate_with_status(
-                pack(prior.sample(jax.random.fold_in(key, turn), count), prior)
-            )
+    def from_prior(self, key: Array, count: int) -> PriorDraws:
+        """Draw from the prior, batch after batch, until enough draws are valid.
+
+        Args:
+            key: a JAX random key.
+            count: the valid draws wanted, and the size of a batch.
+
+        Returns:
+            `count` valid draws, and how many were tried.
+
+        Raises:
+            SamplerError: if too few draws are valid.
+        """
+        prior = self.model.prior
+        kept: list[Particles] = []
+        statuses: list[Array] = []
+        found = 0
+        for batch in range(_MOST_BATCHES):
+            params = prior.sample(jax.random.fold_in(key, batch), count)
+            particles, status = self.evaluate_with_status(pack(params, prior))
             particles = to_numpy(particles)
-            kept.append(take(particles, np.isfinite(particles.base + particles.tilt)))
+            valid = np.isfinite(particles.base + particles.tilt)
+            kept.append(take(particles, valid))
             statuses.append(status)
-            found, drawn = found + len(kept[-1].tilt), (turn + 1) * count
+
+            found += int(valid.sum())
+            tried = (batch + 1) * count
             if found >= count:
-                return take(concatenate(kept), slice(count)), found / drawn, drawn
-            if drawn >= 4000 and (found + 3 * found**0.5 + 3) * _MOST_ROUNDS < drawn:
+                enough = take(concatenate(kept), slice(count))
+                return PriorDraws(enough, found / tried, tried)
+            if _is_hopeless(found, tried):
                 break
-        reasons = (
-            describe_failures(np.concatenate(statuses))
-            or "the system priors exclude the others"
-        )
+
+        failures = describe_failures(np.concatenate(statuses))
+        reasons = failures or "the system priors exclude the others"
         raise SamplerError(
-            f"Only {found} of {drawn} prior draws are valid: {reasons}. Change the model, or move the prior to where "
-            "the model is valid."
+            f"Only {found} of {tried} prior draws are valid: {reasons}. Change the "
+            "model, or move the prior to where the model is valid."
         )
+
+
+def _is_hopeless(found: int, tried: int) -> bool:
+    """Whether all the batches would fall short, even if the draws were unlucky."""
+    at_best = found + 3 * found**0.5 + 3  # an upper bound for a Poisson mean
+    return tried >= _FEWEST_TO_GIVE_UP and at_best * _MOST_BATCHES < tried

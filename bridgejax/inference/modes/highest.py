@@ -18,20 +18,20 @@ from bridgejax.errors import ModelError, SamplerError, warn, whole_number
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import Identification
-from bridgejax.inference.evidence import prior_normaliser
+from bridgejax.inference.evidence import Evidence, normalised, prior_normaliser
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.modes.optimiser import maximise
 from bridgejax.inference.modes.search import search
 from bridgejax.inference.modes.surface import Surface
 from bridgejax.inference.posterior import Posterior
-from bridgejax.inference.target import Target
+from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.target import PRIOR_DRAWS, Target
 from bridgejax.results import Result, dataset, datatree, scalar_draws
 from bridgejax.smc import importance
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_PRIOR_DRAWS = 2048
 #: The gain in log density at which the last ascent stops.
 _POLISHED = 1e-11
 
@@ -69,16 +69,23 @@ class Mode(Result):
         )
 
     def summary(self) -> pd.DataFrame:
-        """The mode, and the standard deviations of the normal approximation."""
+        """The mode, and the standard deviations of the normal approximation.
+
+        Returns:
+            The columns `mode` and `sd`, with a row for each estimated number.
+        """
         point = scalar_draws(self.model.for_display(take(self.params, None))).iloc[0]
         sds = np.sqrt(np.diagonal(self.covariance))
         return pd.DataFrame({"mode": point, "sd": sds}).rename_axis("parameter")
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw the normal approximation of each marginal, and return the figure.
+        """Draw the normal approximation of each marginal.
 
         Args:
             ax: one matplotlib axis for each parameter.
+
+        Returns:
+            The figure.
         """
         table = self.summary()
         scores = np.random.default_rng(0).normal(size=(50_000, 1))
@@ -87,7 +94,11 @@ class Mode(Result):
         return plots.densities({"normal approximation": draws}, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
-        """The point as one draw, in the group `posterior`."""
+        """The result as a tree that ArviZ reads.
+
+        Returns:
+            The point as one draw, in the group `posterior`.
+        """
         point = dataset(take(self.params, None))
         return datatree({"log_posterior": self.log_posterior}, posterior=point)
 
@@ -117,6 +128,7 @@ class Mode(Result):
             `largest_weight` and `pareto_shape`.
 
         Raises:
+            ModelError: if an argument is out of range.
             SamplerError: if the posterior is not curved downward at its mode.
         """
         if not (dof > 0 and scale > 0):
@@ -126,30 +138,38 @@ class Mode(Result):
         noise_key, mass_key, prior_key = jax.random.split(as_key(key), 3)
         generator = host_generator(noise_key)
         target = Target.of(self.model, self.data)
-        prior_draws, share, drawn = target.from_prior(prior_key, _PRIOR_DRAWS)
+        prior_draws = target.from_prior(prior_key, PRIOR_DRAWS)
 
-        surface = Surface.of(target, prior_draws.position, precise=True)
-        centre = maximise(surface, self._free[None], _POLISHED)[0][0]
-        precision = surface.curvature(centre)[1] / scale
+        surface = Surface.of(target, prior_draws.particles.position, precise=True)
+        (centre,), _ = maximise(surface, self._free[None], _POLISHED)
+        _, curvature = surface.curvature(centre)
+        precision = curvature / scale
         points, log_proposal = _student(generator, centre, precision, dof, count)
         cloud = to_numpy(target.evaluate(points))
         log_weights = cloud.base + cloud.tilt - log_proposal
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
-        notes: dict[str, Any] = {"method": "importance", **_describe(log_weights)}
-        notes |= prior_normaliser(mass_key, target, _PRIOR_DRAWS, share, drawn)
+        notes: dict[str, Any] = {"method": str(Provenance.IMPORTANCE)}
+        notes |= _describe(log_weights)
+        notes |= prior_normaliser(mass_key, target, prior_draws)
         if notes["ess"] < min(draws, 1000) / 2:
             warn(
-                f"The importance weights are worth only {notes['ess']:.0f} draws. Use more proposals, or estimate."
+                f"The importance weights are worth only {notes['ess']:.0f} draws. "
+                "Use more proposals, or estimate."
             )
-        evidence = importance.log_mean(log_weights) - notes["log_prior_mass"]
+        log_integral = importance.log_mean(log_weights)
         error = importance.log_mean_error(log_weights)
-        error = math.hypot(error, notes["log_prior_mass_error"])
+        evidence = normalised(Evidence(log_integral, error), notes)
         weights = importance.normalised(log_weights)
         chosen = take(cloud, generator.choice(count, draws, p=weights))
-        params = target.params(chosen.position)
         return Posterior(
-            self.model, self.data, params, chosen.cache, evidence, error, notes
+            model=self.model,
+            data=self.data,
+            params=target.params(chosen.position),
+            log_likelihood=chosen.cache,
+            log_evidence=evidence.value,
+            log_evidence_error=evidence.error,
+            diagnostics=notes,
         )
 
 
@@ -173,7 +193,8 @@ def _student(
         root = np.linalg.cholesky(precision)
     except np.linalg.LinAlgError:
         raise SamplerError(
-            "The posterior is not curved downward in every direction at its mode. Use estimate."
+            "The posterior is not curved downward in every direction at its mode. "
+            "Use estimate."
         ) from None
     size = len(centre)
     scores = generator.normal(size=(count, size))
@@ -204,12 +225,12 @@ def _covariance(surface: Surface, position: np.ndarray) -> pd.DataFrame:
     gradient, curvature = surface.curvature(position)
     unitless = curvature * np.outer(surface.scale, surface.scale)
     inverse = _pseudo_inverse(curvature)
-    if (
-        np.linalg.eigvalsh(unitless).min() <= 1e-6
-        or gradient @ inverse @ gradient > 1e-3
-    ):
+    flat = np.linalg.eigvalsh(unitless).min() <= 1e-6
+    still_rising = gradient @ inverse @ gradient > 1e-3
+    if flat or still_rising:
         warn(
-            "The mode lies on a bound, or the search did not converge, so that its covariance is unreliable."
+            "The mode lies on a bound, or the search did not converge, so that its "
+            "covariance is unreliable."
         )
     target = surface.target
     steps = 1e-4 * surface.scale
@@ -224,7 +245,7 @@ def _covariance(surface: Surface, position: np.ndarray) -> pd.DataFrame:
 def mode(
     key: Array,
     model: Family,
-    data: Any,
+    data: pd.DataFrame,
     *,
     homotopy: int = 1,
     starts: int | None = None,
@@ -261,17 +282,15 @@ def mode(
     """
     table = with_likelihood(model).table(data)
     target = Target.of(model, table)
-    if (
-        target.exact is not None
-        or isinstance(model.shock_meaning, Identification)
-        or not model.prior.free
-    ):
+    identified = isinstance(model.shock_meaning, Identification)
+    if target.exact is not None or identified or not model.prior.free:
         raise ModelError(
-            f"mode needs parameters with independent priors. Use estimate for {model.name}."
+            "mode needs parameters with independent priors. "
+            f"Use estimate for {model.name}."
         )
     steps = whole_number("homotopy", homotopy)
     powers = tuple((np.arange(1, steps + 1) / steps) ** 3)
-    draws = target.from_prior(as_key(key), _PRIOR_DRAWS)[0]
+    draws = target.from_prior(as_key(key), PRIOR_DRAWS).particles
     surface = Surface.of(target, draws.position, precise=True)
     surface.jacobian = False
 

@@ -28,14 +28,22 @@ _PATIENCE = 3
 
 
 class Ascent(NamedTuple):
-    """One start's progress. Coordinates are divided by the prior's spread."""
+    """One start's progress. Coordinates are divided by the prior's spread.
+
+    Attributes:
+        position: (size,) the best point so far.
+        value, gradient: those of the log density there.
+        step: (size,) from the position to the next trial point.
+        history: what L-BFGS remembers.
+        small_steps: how many in a row have promised less than the tolerance.
+    """
 
     position: Array
     value: Array
     gradient: Array
-    step: Array  # from the position to the next trial point
+    step: Array
     history: optax.OptState
-    small_steps: Array  # in a row
+    small_steps: Array
 
 
 def _aim(ascent: Ascent) -> Ascent:

@@ -69,7 +69,7 @@ class Check:
 
 
 def weighted_draws(key: Array, path: FromProposal, count: int, most: int) -> Particles:
-    """Draw `count` points at a time, until their weights suffice or there are `most`."""
+    """Draw `count` points at a time, until the weights suffice or there are `most`."""
     batches: list[Particles] = []
     for batch in range(math.ceil(max(most, _FEWEST_DRAWS) / count)):
         batches.append(to_numpy(path.draw(jax.random.fold_in(key, batch), count)))

@@ -1,0 +1,143 @@
+"""Rotations that meet zero restrictions, and their weights (Arias et al. 2018).
+
+`size` is the number of shocks that rotate.
+"""
+
+from collections.abc import Sequence
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bridgejax.backend.linalg import gram_schmidt, whitener
+from bridgejax.errors import ModelError
+from bridgejax.families.shocks import Identification
+from bridgejax.inference.identification.responses import (
+    Response,
+    response_rows,
+    responses_in,
+)
+from bridgejax.statespace.system import Block, System
+
+
+def zeros_by_shock(identification: Identification) -> dict[str, list[Response]]:
+    """The zero responses of each shock that has some, the most restricted first."""
+    zeros: dict[str, list[Response]] = {}
+    for restriction in identification.restrictions:
+        if restriction["kind"] != "zero":
+            continue
+        responses = zeros.setdefault(restriction["shock"], [])
+        for response in responses_in(restriction):
+            if response not in responses:
+                responses.append(response)
+    shocks = sorted(zeros, key=lambda shock: (-len(zeros[shock]), shock))
+    return {shock: zeros[shock] for shock in shocks}
+
+
+def check_zeros(identification: Identification) -> None:
+    """Raise a `ModelError` if a shock has too many zeros, or a sign on one of them."""
+    size = len(identification.names)
+    for place, (shock, zeros) in enumerate(zeros_by_shock(identification).items()):
+        most = size - place - 1
+        if len(zeros) > most:
+            raise ModelError(
+                f"The shock {shock!r} has {len(zeros)} zero restrictions. With {size} "
+                f"variables and {place} shocks at least as restricted, it can have "
+                f"{most}."
+            )
+        for restriction in identification.restrictions:
+            signs_it = restriction["kind"] == "sign" and restriction["shock"] == shock
+            if signs_it and set(responses_in(restriction)) & set(zeros):
+                raise ModelError(
+                    f"{restriction} contradicts a zero restriction on the same "
+                    "response."
+                )
+
+
+def draw_rotation(
+    key: Array, identification: Identification, zero_rows: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Draw a rotation column by column: Algorithm 2 of Arias et al. (2018). Traceable.
+
+    With no zeros the rotation is uniform.
+
+    Args:
+        key: a JAX random key.
+        identification: the restrictions.
+        zero_rows: for each shock of `zeros_by_shock`, the (zeros, size) responses to
+            which its column must be orthogonal.
+
+    Returns:
+        The (size, size) rotation, and the log volume that each shock's zero rows span
+        beyond the columns before it, summed over the shocks.
+    """
+    names = identification.names
+    size = len(names)
+    for rows in zero_rows:
+        chex.assert_shape(rows, (None, size))
+    noise = jax.random.normal(key, (size, size))
+
+    # The rotation's columns are kept as rows, as `gram_schmidt` takes them.
+    columns = noise[:0]
+    log_volume = jnp.zeros(())
+    for place, rows in enumerate(zero_rows):
+        stacked = jnp.concatenate([columns, rows, noise[place, None]])
+        basis, coordinates, _ = gram_schmidt(stacked, len(stacked))
+        log_volume += jnp.log(jnp.diagonal(coordinates)[place:-1]).sum()
+        columns = jnp.concatenate([columns, basis[-1:]])
+    unrestricted = noise[len(zero_rows) :]
+    columns, _, _ = gram_schmidt(jnp.concatenate([columns, unrestricted]), size)
+
+    restricted = list(zeros_by_shock(identification))
+    as_drawn = restricted + sorted(set(names) - set(restricted))
+    places = np.array([as_drawn.index(name) for name in names])
+    return columns[places].T, log_volume
+
+
+def log_gradient_volume(identification: Identification, system: System) -> Array:
+    """The log volume spanned by the zeros' gradients in the structural form (A0, A+).
+
+    Arias et al. (2018) condition on the zeros with respect to surface area in those
+    parameters. By the coarea formula their weight is this volume over the one from
+    `draw_rotation`, with no numerical derivatives. Traceable.
+
+    Args:
+        identification: the restrictions, among which are zeros.
+        system: the model at one draw, already rotated.
+
+    Returns:
+        A scalar.
+    """
+    columns = np.array(identification.rotatable.columns)
+    rows = np.array(identification.rotatable.rows)
+    size = len(rows)
+    equations = system.motion.rows(rows)
+    wanted: list[Response] = []
+    shocks: list[int] = []
+    for shock, zeros in zeros_by_shock(identification).items():
+        wanted += zeros
+        shocks += [identification.names.index(shock)] * len(zeros)
+
+    def restricted_responses(change: Array) -> Array:
+        """The responses that must be zero, after a small change in [A0, A+]."""
+        on_current = change[:, :size]
+        on_lags = change[:, size:]
+        # To first order, the change acts as an addition to the structural shocks.
+        lagged = on_lags - on_current @ equations.lagged
+        impact = -on_current @ equations.impact
+
+        def changed(block: Block) -> Block:
+            return block._replace(
+                lagged=block.lagged + block.impact[:, columns] @ lagged,
+                impact=block.impact + block.impact[:, columns] @ impact,
+            )
+
+        responses = response_rows(identification, system.with_blocks(changed), wanted)
+        return responses[np.arange(len(wanted)), np.array(shocks)]
+
+    no_change = jnp.zeros((size, size + system.size))
+    gradients = jax.jacrev(restricted_responses)(no_change).reshape(len(wanted), -1)
+    _, log_det = whitener(gradients @ gradients.T)
+    return log_det / 2
