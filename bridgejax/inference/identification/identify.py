@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -278,7 +279,8 @@ def _check_enough(pool: _Pool, count: int, failure_shares: dict[str, float]) -> 
 def _resample(key: Array, pool: _Pool, count: int) -> Params:
     """`count` equally weighted draws from the pool, in random order."""
     weights = pool.weights
+    shares = jnp.asarray(weights / weights.sum())
     resample_key = jax.random.fold_in(key, pool.rounds)
     systematic = blackjax().smc.resampling.systematic
-    chosen = np.asarray(systematic(resample_key, weights / weights.sum(), count))
+    chosen = np.asarray(systematic(resample_key, shares, count))
     return take(concatenate(pool.draws), host_generator(key).permutation(chosen))

@@ -71,8 +71,8 @@ class Surface:
         """
         lower, upper = np.quantile(prior_draws, [0.16, 0.84], axis=0)
         surface = cls(target, np.asarray(upper - lower, float) / 2, automatic=True)
-        small = target.size <= _MOST_DIFFERENCED and jax.config.jax_enable_x64
-        if small and not precise:
+        in_float64 = jnp.result_type(float) == np.float64
+        if target.size <= _MOST_DIFFERENCED and in_float64 and not precise:
             surface.automatic = False
         else:
             surface.automatic = surface._has_gradient(prior_draws[:16])

@@ -109,15 +109,15 @@ def as_mixture(components: Sequence[Component]) -> Mixture:
     lengths = np.sqrt(np.maximum(variances, 1e-14))
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights / weights.sum())
-    law = Mixture(
-        log_weights=log_weights,
-        means=means,
-        roots=sds[:, :, None] * axes * lengths[:, None],
-        whiten=axes.mT / lengths[:, :, None] / sds[:, None],
-        log_dets=2 * np.log(sds * lengths).sum(axis=1),
-        dof=np.array(float(min(_DEGREES_OF_FREEDOM, mixture.most_dof(size)))),
+    dof = min(_DEGREES_OF_FREEDOM, mixture.most_dof(size))
+    return Mixture(
+        log_weights=jnp.asarray(log_weights),
+        means=jnp.asarray(means),
+        roots=jnp.asarray(sds[:, :, None] * axes * lengths[:, None]),
+        whiten=jnp.asarray(axes.mT / lengths[:, :, None] / sds[:, None]),
+        log_dets=jnp.asarray(2 * np.log(sds * lengths).sum(axis=1)),
+        dof=jnp.asarray(np.array(dof, float)),
     )
-    return jax.tree.map(jnp.asarray, law)
 
 
 @compiled
