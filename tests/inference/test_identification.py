@@ -4,8 +4,9 @@ import pytest
 from scipy import linalg, stats
 
 import bridgejax as bj
+from bridgejax.backend import parallel
 from bridgejax.families.extensions.identified import identified
-from bridgejax.inference.identification.rotations import Rotator
+from bridgejax.inference.identification.rotations import Rotator, candidate
 from bridgejax.restrictions import (
     largest_driver,
     overwhelming_driver,
@@ -28,13 +29,10 @@ def test_recursive_order():
         np.linalg.cholesky(posterior.params["cov"][:, order][:, :, order]),
         atol=1e-10,
     )
-    assert (
-        posterior.model.shocks == ("r", "y", "p")
-        and posterior.log_evidence == var_posterior().log_evidence
-    )
+    assert posterior.model.shocks == ("r", "y", "p")
+    assert posterior.log_evidence == var_posterior().log_evidence
 
 
-@pytest.mark.tuned
 def test_signs_and_narratives_match_plain_rejection(tmp_path):
     date = VAR_DATA.index[30]
     story = [
@@ -45,25 +43,18 @@ def test_signs_and_narratives_match_plain_rejection(tmp_path):
     ]
     posterior = bj.identify(key(0), var_posterior(), *story, draws=2000)
 
-    rng, params = (
-        np.random.default_rng(0),
-        bj.estimate(key(5), var_posterior().model, VAR_DATA, particles=150_000).params,
-    )
+    rng = np.random.default_rng(0)
+    reduced = bj.estimate(key(5), var_posterior().model, VAR_DATA, particles=150_000)
+    params = reduced.params
     rotations, signs = np.linalg.qr(rng.normal(size=(150_000, 3, 3)))
     impact = np.linalg.cholesky(params["cov"]) @ (
         rotations * np.sign(signs.diagonal(0, 1, 2))[:, None]
     )
-    ar, y = params["ar"][:, 0], VAR_DATA.to_numpy()
+    ar = params["ar"][:, 0]
+    y = VAR_DATA.to_numpy()
     responses = np.stack([impact, ar @ impact, ar @ ar @ impact], axis=1)
-    shocks = np.stack(
-        [
-            np.linalg.solve(
-                impact, (y[t] - params["intercept"] - ar @ y[t - 1])[..., None]
-            )[..., 0]
-            for t in (29, 30)
-        ],
-        axis=1,
-    )
+    residuals = [y[t] - params["intercept"] - ar @ y[t - 1] for t in (29, 30)]
+    shocks = np.linalg.solve(impact, np.stack(residuals, axis=2)).mT
 
     def narrative(responses, shocks):
         parts = np.abs(
@@ -89,10 +80,8 @@ def test_signs_and_narratives_match_plain_rejection(tmp_path):
         impact[chosen, :, 0],
         (1000, weights.sum() ** 2 / np.sum(weights**2)),
     )
-    assert (
-        posterior.model.shocks == ("policy", "other_1", "other_2")
-        and posterior.diagnostics["effective_draws"] >= 2000
-    )
+    assert posterior.model.shocks == ("policy", "other_1", "other_2")
+    assert posterior.diagnostics["effective_draws"] >= 2000
     posterior.save(tmp_path / "file")
     assert bj.load(tmp_path / "file").model is posterior.model
 
@@ -101,7 +90,11 @@ ZEROS = [zero("a", "y", "long_run"), zero("b", "p", 1), zero("a", "r")]
 
 
 def numerical_log_weight(ar, cov, rotation):
-    """Arias et al. (2018), Algorithm 3: |det A0|^-(2n + m + 1) over the volume element of the map to the draws."""
+    """Algorithm 3 of Arias et al. (2018).
+
+    The weight is |det A0|^-(2n + m + 1) over the volume element of the map to the
+    draws.
+    """
     fixed = [
         np.random.default_rng(j).normal(size=(3 - j - z, 3))
         for j, z in enumerate((2, 1, 0))
@@ -158,9 +151,9 @@ def numerical_log_weight(ar, cov, rotation):
 def test_zero_weights_match_the_numerical_volume_element():
     model = identified(var_posterior().model, ZEROS, None, None)
     params = {name: draws[:12] for name, draws in var_posterior().params.items()}
-    found = jax.jit(
-        jax.vmap(lambda k, p: Rotator.of(model, VAR_DATA).candidate(k, p, 1))
-    )(jax.random.split(key(0), 12), params)
+    rotator = Rotator.of(model, VAR_DATA)
+    candidates = jax.jit(jax.vmap(lambda k, p: rotator.candidate(k, p, 1)))
+    found = candidates(jax.random.split(key(0), 12), params)
     expected = np.array(
         [
             numerical_log_weight(
@@ -169,13 +162,10 @@ def test_zero_weights_match_the_numerical_volume_element():
             for i in range(12)
         ]
     )
-    assert (
-        np.ptp(expected) > 0.3
-        and np.ptp(np.asarray(found.log_weight) - expected) < 1e-5
-    )
+    assert np.ptp(expected) > 0.3
+    assert np.ptp(np.asarray(found.log_weight) - expected) < 1e-5
 
 
-@pytest.mark.tuned
 def test_zeros_hold_and_the_listing_order_is_immaterial():
     given = [
         zero("a", "y", "long_run"),
@@ -223,3 +213,30 @@ def test_hopeless_restrictions_end_and_are_named():
     ]:
         with pytest.raises(bj.BridgeError, match=message):
             bj.identify(key(0), var_posterior(), *restrictions)
+
+
+@pytest.mark.parametrize("call", ["estimate", "update"])
+def test_an_identified_model_keeps_the_dtype_and_the_mesh(call, monkeypatch):
+    named = bj.identify(key(0), var_posterior(), sign("a", "y", "+"), draws=64)
+    sharded_loop = parallel._compiled_sharded_loop
+    sharded = []
+
+    def record(function, *arguments):
+        sharded.append(function)
+        return sharded_loop(function, *arguments)
+
+    monkeypatch.setattr(parallel, "_compiled_sharded_loop", record)
+    mesh = jax.make_mesh((1,), ("x",), devices=jax.devices()[:1])
+    options = {"dtype": "float32", "mesh": mesh}
+    data = VAR_DATA[:-1]
+    if call == "estimate":
+        posterior = bj.estimate(key(1), named.model, data, particles=64, **options)
+    else:
+        posterior = bj.update(key(1), named, data, **options)
+
+    assert len(posterior) == 64
+    assert all(draws.dtype == np.float32 for draws in posterior.params.values())
+    assert 0 < posterior.diagnostics["float32_error"] < 1e-2
+    assert candidate in sharded
+    assert (impacts(posterior.params)[:, 0, 0] > 0).all()
+    assert type(posterior.diagnostics["method"]) is str

@@ -231,7 +231,7 @@ def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
         assert content["notes"]["record"]["start"] == (
             "modes" if saves == 2 else "prior"
         )
-    monkeypatch.setattr("bridgejax.inference.estimation.find_modes", None)
+    monkeypatch.setattr("bridgejax.inference.tempering.find_modes", None)
     resumed = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.params["sd"], whole.params["sd"])
     assert resumed.log_evidence == whole.log_evidence
