@@ -146,7 +146,7 @@ def _sweep(
     regressors = jnp.concatenate([in_regime, sample.lags], axis=1)
     precisions = 1 / params["variance"][path]
     coefficients = _draw_coefficients(
-        normal_key, model, regressors, sample.values, precisions
+        normal_key, model, regressors, jnp.asarray(sample.values), precisions
     )
 
     # The variances' common scale C0 given the old variances, then new ones given it.
