@@ -1,8 +1,13 @@
-"""The ordinary Kalman filter, one date at a time, with the exact diffuse start of de Jong (1991)."""
+"""The ordinary Kalman filter, one date at a time.
+
+States with a flat start are handled exactly, by the augmented filter of de Jong (1991).
+F is the covariance of a date's forecast errors.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +17,13 @@ from bridgejax.statespace.system import Gaussian, System
 
 
 class Joint(NamedTuple):
-    """(y_t, x_t) = intercept + lagged x_{t-1} + noise, with the noise's covariance."""
+    """Observables above states: (y_t, x_t) = intercept + lagged x_{t-1} + noise.
+
+    Attributes:
+        intercept: (rows,).
+        lagged: (rows, size).
+        noise: (rows, rows), the covariance of the noise.
+    """
 
     intercept: Array
     lagged: Array
@@ -20,105 +31,184 @@ class Joint(NamedTuple):
 
 
 class Gain(NamedTuple):
-    """The part of a filter step that does not depend on the values of the data."""
+    """The part of a filter step that does not depend on the values of the data.
 
-    whiten: Array  # W with W F W' = I; zero rows and columns for missing values
-    gain: Array  # the loading of x_t on the whitened forecast error
-    cov: Array  # Var(x_t | y up to t)
-    log_norm: Array  # the log density of a forecast error of zero; NaN if F is singular
-    variances: Array  # the diagonal of F
+    Attributes:
+        whiten: (observables, observables), W with W F W' = I. The rows and columns of
+            missing values are zero.
+        gain: (size, observables), the loading of x_t on the whitened forecast errors.
+        cov: (size, size), the covariance of x_t given the data up to t.
+        log_norm: the log density of a forecast error of zero; NaN if F is singular.
+        variances: (observables,), the diagonal of F.
+    """
+
+    whiten: Array
+    gain: Array
+    cov: Array
+    log_norm: Array
+    variances: Array
 
 
 class Steps(NamedTuple):
-    """Dates to filter one at a time. Rows from `length` on are padding."""
+    """Dates to filter one at a time.
 
-    values: Array  # zero where missing
-    observed: Array  # one where present, zero where missing
-    counted: Array  # whether the row's density is part of the likelihood
+    Attributes:
+        values: (rows, observables), zero where missing.
+        observed: (rows, observables), one where present and zero where missing.
+        counted: (rows,), one if the row's density is part of the likelihood.
+        length: the number of dates. Later rows are padding.
+    """
+
+    values: Array
+    observed: Array
+    counted: Array
     length: Array
 
 
 def join(system: System, *, copies: bool = True) -> Joint:
-    """Stack the measurement and transition equations. `gain` is faster without the rows that only copy a lag."""
-    motion, observed = (system.dense() if copies else system).motion, system.observed
+    """Stack the measurement and transition equations.
+
+    Args:
+        system: the model.
+        copies: whether to write out the rows of x that only copy a lag. `gain` is
+            faster without them; the other routines here need them.
+    """
+    motion = system.dense().motion if copies else system.motion
+    observed = system.observed
     impact = jnp.concatenate([observed.impact, motion.impact])
     noise = impact @ impact.T
     if system.obs_cov is not None:
         noise += jnp.pad(system.obs_cov, (0, len(motion.intercept)))
-    return Joint(
-        jnp.concatenate([observed.intercept, motion.intercept]),
-        jnp.concatenate([observed.lagged, motion.lagged]),
-        noise,
-    )
+    intercept = jnp.concatenate([observed.intercept, motion.intercept])
+    lagged = jnp.concatenate([observed.lagged, motion.lagged])
+    return Joint(intercept, lagged, noise)
+
+
+def _predicted_cov(joint: Joint, cov: Array, copied: int) -> Array:
+    """The covariance of (y_t, x_t), where `joint` lacks the last `copied` rows."""
+    with_lag = joint.lagged @ cov
+    computed = with_lag @ joint.lagged.T + joint.noise
+    if not copied:
+        return computed
+    computed = symmetric(computed)
+    with_copies = with_lag[:, :copied]
+    return jnp.block([[computed, with_copies], [with_copies.T, cov[:copied, :copied]]])
 
 
 def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
-    """Propagate the state's covariance through one date with the given pattern of missing values."""
-    n = len(observed)
-    cross, copied = joint.lagged @ cov, n + len(cov) - len(joint.lagged)
-    both = cross @ joint.lagged.T + joint.noise
-    if copied:
-        both = jnp.block(
-            [
-                [symmetric(both), cross[:, :copied]],
-                [cross[:, :copied].T, cov[:copied, :copied]],
-            ]
-        )
-    whiten, log_det = whitener(
-        both[:n, :n] * jnp.outer(observed, observed) + jnp.diag(1 - observed)
-    )
+    """Carry the state's covariance through one date.
+
+    Args:
+        joint: the model, with or without the rows that copy a lag.
+        cov: (size, size), the covariance of x_{t-1} given the data up to t - 1.
+        observed: (observables,), one where present and zero where missing.
+    """
+    size = joint.lagged.shape[1]
+    chex.assert_shape(cov, (size, size))
+    chex.assert_rank(observed, 1)
+    count = len(observed)
+    copied = count + size - len(joint.lagged)
+    predicted = _predicted_cov(joint, cov, copied)
+
+    # A missing value gets a variance of one and no covariance, and then drops out.
+    error_cov = predicted[:count, :count] * jnp.outer(observed, observed)
+    whiten, log_det = whitener(error_cov + jnp.diag(1 - observed))
     whiten = whiten * observed[None, :]
-    loading = both[n:, :n] @ whiten.T
+
+    loading = predicted[count:, :count] @ whiten.T
     log_norm = -(log_det + LOG_TWO_PI * observed.sum()) / 2
-    cov = both[n:, n:] - loading @ loading.T
-    return Gain(
-        whiten,
-        loading,
-        cov if copied else symmetric(cov),
-        log_norm,
-        jnp.diagonal(both)[:n],
-    )
+    updated = predicted[count:, count:] - loading @ loading.T
+    if not copied:  # otherwise `predicted` was made symmetric
+        updated = symmetric(updated)
+    return Gain(whiten, loading, updated, log_norm, jnp.diagonal(predicted)[:count])
 
 
 def step(
     joint: Joint, state: Gaussian, values: Array, observed: Array
 ) -> tuple[Gaussian, Array]:
-    """Filter one date: the new state and the log density of the date's values."""
-    assert state.cov is not None
-    n = len(observed)
-    update = gain(joint, state.cov, observed)
+    """Filter one date.
+
+    Args:
+        joint: the model.
+        state: the law of x_{t-1} given the data up to t - 1.
+        values: (observables,).
+        observed: (observables,), one where present and zero where missing.
+
+    Returns:
+        The law of x_t, and the log density of the date's values.
+    """
+    chex.assert_equal_shape([values, observed])
+    count = len(observed)
+    update = gain(joint, state.dense_cov, observed)
     predicted = joint.intercept + joint.lagged @ state.mean
-    error = update.whiten @ (values - predicted[:n])
-    return Gaussian(
-        predicted[n:] + update.gain @ error, update.cov
-    ), update.log_norm - error @ error / 2
+    error = update.whiten @ (values - predicted[:count])
+    mean = predicted[count:] + update.gain @ error
+    log_density = update.log_norm - error @ error / 2
+    return Gaussian(mean, update.cov), log_density
 
 
 def filter_steps(joint: Joint, state: Gaussian, steps: Steps) -> tuple[Gaussian, Array]:
-    """Filter a stretch of dates: the last state and the log-likelihood of the counted rows."""
+    """Filter a stretch of dates.
 
-    def advance(state: Gaussian, row: tuple[Array, ...]) -> tuple[Gaussian, Array]:
+    Args:
+        joint: the model.
+        state: the law of the state before the first date, with its covariance.
+        steps: the data.
+
+    Returns:
+        The law of the last state, and the log-likelihood of the counted rows.
+    """
+    chex.assert_equal_shape([steps.values, steps.observed])
+
+    def advance(
+        state: Gaussian, row: tuple[Array, Array, Array]
+    ) -> tuple[Gaussian, Array]:
         date, values, observed = row
-        skip = (state, jnp.zeros((), state.mean.dtype))
+        zero = jnp.zeros((), state.mean.dtype)
         return lax.cond(
             date < steps.length,
             lambda: step(joint, state, values, observed),
-            lambda: skip,
+            lambda: (state, zero),
         )
 
-    state, terms = lax.scan(
-        advance, state, (jnp.arange(len(steps.values)), steps.values, steps.observed)
-    )
-    return state, terms @ steps.counted
+    rows = (jnp.arange(len(steps.values)), steps.values, steps.observed)
+    state, log_densities = lax.scan(advance, state, rows)
+    return state, log_densities @ steps.counted
 
 
 class Augmented(NamedTuple):
-    """One date of a filter whose mean has a column for the data and one for each diffuse state."""
+    """One date of the augmented filter.
 
-    mean: Array  # of x_{t-1}
+    The filter treats the diffuse states as unknown constants, in which every mean is
+    linear. A mean therefore has several columns: the first is its value if those states
+    are zero, and each of the others is its slope in one of them.
+
+    Attributes:
+        mean: (size, columns), of x_{t-1} given the data up to t - 1.
+        cov: (size, size), its covariance given the diffuse states too.
+        update: the date's gain.
+        error: (observables, columns), the whitened forecast errors.
+    """
+
+    mean: Array
     cov: Array
     update: Gain
-    error: Array  # whitened
+    error: Array
+
+
+class DiffusePosterior(NamedTuple):
+    """The law of the diffuse states given the data, as weights on a mean's columns.
+
+    Attributes:
+        weights: (columns,), a one and then the means of the diffuse states.
+        root: (columns, columns - 1), a factor of the weights' covariance.
+        log_integral: the log of the integral of exp(-errors' errors / 2) over the
+            diffuse states, without its factors of 2 pi.
+    """
+
+    weights: Array
+    root: Array
+    log_integral: Array
 
 
 def filter_augmented(
@@ -127,62 +217,87 @@ def filter_augmented(
     diffuse: Sequence[int],
     values: Array,
     observed: Array,
-) -> tuple[Array, Array, Augmented]:
-    """Filter with the diffuse states as unknown constants: the last mean and covariance, and every date."""
-    n, size = values.shape[1], len(start.mean)
-    first = jnp.eye(1 + len(diffuse))[0]
+) -> tuple[Gaussian, Augmented]:
+    """Filter with the diffuse states as unknown constants (de Jong 1991).
+
+    Args:
+        joint: the model.
+        start: the law of x_0 if the diffuse states are zero.
+        diffuse: the entries of x with a flat start; there may be none.
+        values: (dates, observables).
+        observed: (dates, observables), one where present and zero where missing.
+
+    Returns:
+        The law of the last state, whose mean is (size, columns), and all dates stacked.
+    """
+    chex.assert_rank(values, 2)
+    chex.assert_equal_shape([values, observed])
+    count = values.shape[1]
+    first_column = jnp.eye(1 + len(diffuse))[0]
 
     def advance(
-        state: tuple[Array, Array], row: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], Augmented]:
-        mean, cov = state
-        update = gain(joint, cov, row[1])
-        predicted = jnp.outer(joint.intercept, first) + joint.lagged @ mean
-        error = update.whiten @ (jnp.outer(row[0], first) - predicted[:n])
-        return (predicted[n:] + update.gain @ error, update.cov), Augmented(
-            mean, cov, update, error
-        )
+        state: Gaussian, row: tuple[Array, Array]
+    ) -> tuple[Gaussian, Augmented]:
+        values, observed = row
+        update = gain(joint, state.dense_cov, observed)
+        intercept = jnp.outer(joint.intercept, first_column)
+        predicted = intercept + joint.lagged @ state.mean
+        error = update.whiten @ (jnp.outer(values, first_column) - predicted[:count])
+        mean = predicted[count:] + update.gain @ error
+        date = Augmented(state.mean, state.dense_cov, update, error)
+        return Gaussian(mean, update.cov), date
 
-    mean = jnp.concatenate(
-        [start.mean[:, None], jnp.eye(size)[:, np.asarray(diffuse, int)]], axis=1
-    )
-    cov = jnp.zeros((size, size)) if start.cov is None else start.cov
-    (mean, cov), dates = lax.scan(advance, (mean, cov), (values, observed))
-    return mean, cov, dates
+    level = start.mean[:, None]
+    slopes = jnp.eye(len(start.mean))[:, np.asarray(diffuse, int)]
+    mean = jnp.concatenate([level, slopes], axis=1)
+    return lax.scan(advance, Gaussian(mean, start.dense_cov), (values, observed))
 
 
-def diffuse_posterior(errors: Array) -> tuple[Array, Array, Array]:
-    """Solve for the diffuse states given the whitened errors of `filter_augmented`.
+def diffuse_posterior(errors: Array) -> DiffusePosterior:
+    """Solve for the diffuse states by least squares.
 
-    Returns the weights that collapse the mean's columns, a factor of those weights' covariance,
-    and the log of the integral over the diffuse states.
+    Args:
+        errors: (dates, observables, columns), from `filter_augmented`.
+
+    Returns:
+        Their law, which is NaN if the errors do not pin them down.
     """
+    chex.assert_rank(errors, 3)
     errors = errors.reshape(-1, errors.shape[-1])
     slopes = errors[:, 1:]
     whiten, log_det = whitener(slopes.T @ slopes)
-    weights = jnp.concatenate(
-        [jnp.ones(1), -whiten.T @ (whiten @ (slopes.T @ errors[:, 0]))]
-    )
+    estimate = -whiten.T @ (whiten @ (slopes.T @ errors[:, 0]))
+    weights = jnp.concatenate([jnp.ones(1), estimate])
     residual = errors @ weights
-    return (
-        weights,
-        jnp.pad(whiten.T, ((1, 0), (0, 0))),
-        -(log_det + residual @ residual) / 2,
-    )
+    root = jnp.pad(whiten.T, ((1, 0), (0, 0)))
+    log_integral = -(log_det + residual @ residual) / 2
+    return DiffusePosterior(weights, root, log_integral)
 
 
 def filter_diffuse(
     joint: Joint, start: Gaussian, diffuse: Sequence[int], steps: Steps
 ) -> tuple[Gaussian, Array]:
-    """Filter the first dates, which pin down the diffuse states, and return a proper law of the state.
+    """Filter the first dates, which pin down the diffuse states.
 
-    The likelihood is the limit of log L + q/2 log k for q diffuse states of variance k at the first date.
+    Args:
+        joint: the model.
+        start: the law of x_0 if the diffuse states are zero.
+        diffuse: the entries of x with a flat start.
+        steps: the data, without padding. All rows count if the last does, else none.
+
+    Returns:
+        A proper law of the last state, and the log-likelihood. That is the limit of
+        log L + q/2 log k, for q diffuse states of variance k at the first date.
     """
-    mean, cov, dates = filter_augmented(
-        joint, start, diffuse, steps.values, steps.observed
-    )
-    weights, root, log_integral = diffuse_posterior(dates.error)
-    spread = mean @ root
-    among = joint.lagged[steps.values.shape[1] :][np.ix_(diffuse, diffuse)]
-    total = dates.update.log_norm.sum() + log_integral + inverse(among)[1]
-    return Gaussian(mean @ weights, cov + spread @ spread.T), total * steps.counted[-1]
+    last, dates = filter_augmented(joint, start, diffuse, steps.values, steps.observed)
+    posterior = diffuse_posterior(dates.error)
+    spread = last.mean @ posterior.root
+
+    # The integral is over x_0, but the variance k is that of x_1.
+    transition = joint.lagged[steps.values.shape[1] :]
+    _, log_jacobian = inverse(transition[np.ix_(diffuse, diffuse)])
+    total = dates.update.log_norm.sum() + posterior.log_integral + log_jacobian
+
+    mean = last.mean @ posterior.weights
+    cov = last.dense_cov + spread @ spread.T
+    return Gaussian(mean, cov), total * steps.counted[-1]
