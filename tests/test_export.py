@@ -22,7 +22,7 @@ from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.samplers import moves
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_one
 from bridgejax.smc import driver
-from bridgejax.smc.kernels import CrankNicolson
+from bridgejax.smc.crank_nicolson import CrankNicolson
 from tests.support import (
     NOISE_DATA,
     SMALL,

@@ -24,7 +24,7 @@ from bridgejax.inference.posterior import Posterior, checked_likelihood
 from bridgejax.inference.provenance import Provenance
 from bridgejax.inference.sampler import check_cloud, stage_table
 from bridgejax.smc import driver
-from bridgejax.smc.kernels import mixing_of_statistic
+from bridgejax.smc.mixing import mixing_of_statistic
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
 _DEFAULT_DRAWS = 4000

@@ -10,10 +10,11 @@ from jax import Array
 
 from bridgejax.errors import ModelError, SamplerError, choice, warn, whole_number
 from bridgejax.smc import driver
+from bridgejax.smc.crank_nicolson import CrankNicolson
 from bridgejax.smc.gradient_kernels import LEAPFROG_STEPS, GradientKernel
-from bridgejax.smc.kernels import CrankNicolson, RandomWalk
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Kernel, Particles
+from bridgejax.smc.random_walk import RandomWalk
 from bridgejax.smc.schedule import power_schedule
 
 #: With more parameters than this, moves are dear and a stage makes fewer of them.

@@ -1,34 +1,34 @@
-"""An estimate of a normalising constant that does not use the tempering path (Meng and Wong 1996)."""
+"""A normalising constant by bridge sampling, which does not use the tempering path.
+
+The source is Meng and Wong (1996).
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bridgejax.backend.parallel import compiled
-from bridgejax.smc.kernels import Fit, blank_fit, pair_log_prob, refit
+from bridgejax.smc import importance
+from bridgejax.smc.halves import Fit, blank_fit, pair_log_prob, refit
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
 
-_GOOD_ERROR = 0.03
+#: Rounds of proposals are added, within these limits, until the error is this good.
+_FEWEST_ROUNDS = 4
 _MOST_ROUNDS = 16
-_DEPENDENCE = 8  # particles to one independent draw; erring high leans on the proposal's draws, which are exact
-
-
-@functools.partial(compiled, static=("count",))
-def _propose(key: Array, pair: Mixture, count: int) -> tuple[Array, Array]:
-    half = (count + 1) // 2
-    draws = jax.vmap(lambda law, key: law.sample(key, half))(
-        pair, jax.random.split(key)
-    )
-    draws = draws.reshape(2 * half, -1)[:count]
-    return draws, pair_log_prob(pair, draws)
-
+_GOOD_ERROR = 0.03
+#: Particles to one independent draw. Erring high leans on the proposal's draws, which
+#: are exact.
+_DEPENDENCE = 8
+#: Limits of the fixed-point iteration.
+_MOST_ITERATIONS = 200
+_TOLERANCE = 1e-9
 
 _log_prob = compiled(pair_log_prob)
 
@@ -36,62 +36,100 @@ _log_prob = compiled(pair_log_prob)
 def bridge_estimate(
     at_target: np.ndarray, at_proposal: np.ndarray, effective: float
 ) -> tuple[float, float]:
-    """The log normalising constant and its standard error, from log(target / proposal) at draws of each.
+    """The optimal bridge estimate of a log normalising constant.
 
-    `effective` is the number of independent draws that the target's are worth. The error is that of
-    Fruhwirth-Schnatter (2004).
+    Args:
+        at_target: (draws,), log(target / proposal) at draws from the target.
+        at_proposal: (proposals,), the same at independent draws from the proposal.
+        effective: the number of independent draws that the target's are worth.
+
+    Returns:
+        The estimate, and the standard error of Fruhwirth-Schnatter (2004). That is
+        infinite if the two sets of draws do not overlap.
     """
+    chex.assert_rank([at_target, at_proposal], 1)
     log_odds = math.log(effective / len(at_proposal))
     estimate = float(np.median(at_target))
-    for _ in range(200):
-        above = np.exp(-np.logaddexp(log_odds, estimate - at_proposal))
-        below = np.exp(-np.logaddexp(log_odds + at_target - estimate, 0.0))
-        if not (above.any() and below.any()):
+    for _ in range(_MOST_ITERATIONS):
+        numerator = np.exp(-np.logaddexp(log_odds, estimate - at_proposal))
+        denominator = np.exp(-np.logaddexp(log_odds + at_target - estimate, 0.0))
+        if not (numerator.any() and denominator.any()):
             return estimate, math.inf
-        change = math.log(above.mean() / below.mean())
+        change = math.log(numerator.mean() / denominator.mean())
         estimate += change
-        if abs(change) < 1e-9:
+        if abs(change) < _TOLERANCE:
             break
-    variance = (
-        above.var() / above.mean() ** 2 / len(above)
-        + below.var() / below.mean() ** 2 / effective
-    )
-    return estimate, math.sqrt(variance)
+    from_proposal = numerator.var() / numerator.mean() ** 2 / len(numerator)
+    from_target = denominator.var() / denominator.mean() ** 2 / effective
+    return estimate, math.sqrt(from_proposal + from_target)
 
 
 def normalising_constant(
     key: Array,
-    positions: Any,
-    log_densities: Any,
-    log_density: Callable[[Array], Any],
+    positions: Array | np.ndarray,
+    log_densities: Array | np.ndarray,
+    log_density: Callable[[Array], Array | np.ndarray],
     fit: Fit | None = None,
 ) -> tuple[float, float, int]:
-    """The log integral of a density from draws of it, its standard error, and the evaluations spent.
+    """The log integral of a density, from draws of it.
 
-    The proposal is a Student-t mixture fitted to one half of the draws and compared with the other.
-    `fit` is the kernel's, if it has one. Draws that miss part of the target bias the estimate downwards, but not
-    the plain importance estimate from the proposal's draws, so any excess of that one is added to the error.
+    The proposal is a Student-t mixture fitted to one half of the draws and compared
+    with the other.
+
+    Args:
+        key: a random key.
+        positions: (draws, size), equally weighted.
+        log_densities: (draws,), the unnormalised log density at them.
+        log_density: gives the same for any (draws, size) positions.
+        fit: the kernel's, if it has one.
+
+    Returns:
+        The log integral, its standard error, and the number of evaluations spent.
     """
-    count, size = positions.shape
-    zeros, one = jnp.asarray(np.zeros(count)), jnp.asarray(np.ones(()))
-    cloud = Particles(positions, log_densities, zeros, zeros)
-    pair = refit(
-        blank_fit(count, size) if fit is None else fit, cloud, zeros, one, fit is None
-    ).pair
-    at_target = np.asarray(log_densities, float) - np.asarray(
-        _log_prob(pair, positions), float
-    )
+    count = len(positions)
+    chex.assert_shape(log_densities, (count,))
+    pair = _fit_proposal(positions, log_densities, fit)
+    at_target = _log_ratios(log_densities, _log_prob(pair, positions))
+
     at_proposal = np.zeros(0)
     for turn in range(_MOST_ROUNDS):
         draws, log_proposal = _propose(jax.random.fold_in(key, turn), pair, count)
-        ratios = np.asarray(log_density(draws), float) - np.asarray(log_proposal, float)
-        at_proposal = np.concatenate(
-            [at_proposal, np.where(np.isnan(ratios), -np.inf, ratios)]
-        )
+        ratios = _log_ratios(log_density(draws), log_proposal)
+        ratios = np.where(np.isnan(ratios), -np.inf, ratios)
+        at_proposal = np.concatenate([at_proposal, ratios])
         estimate, error = bridge_estimate(at_target, at_proposal, count / _DEPENDENCE)
-        if turn >= 3 and error < _GOOD_ERROR:
+        if turn + 1 >= _FEWEST_ROUNDS and error < _GOOD_ERROR:
             break
-    excess = (
-        float(np.logaddexp.reduce(at_proposal)) - math.log(len(at_proposal)) - estimate
-    )
+
+    # Draws that miss part of the target bias the estimate downwards, but not the plain
+    # importance estimate from the proposal's draws. Any excess of that one is an error.
+    excess = importance.log_mean(at_proposal) - estimate
     return estimate, math.hypot(error, max(excess, 0.0)), len(at_proposal)
+
+
+def _fit_proposal(
+    positions: Array | np.ndarray, log_densities: Array | np.ndarray, fit: Fit | None
+) -> Mixture:
+    """A mixture for each half of the draws, starting from `fit` if there is one."""
+    count, size = positions.shape
+    zeros = jnp.asarray(np.zeros(count))
+    phi = jnp.asarray(np.ones(()))
+    cloud = Particles(positions, base=log_densities, tilt=zeros, violation=zeros)
+    explore = fit is None
+    start = blank_fit(count, size) if fit is None else fit
+    return refit(start, cloud, zeros, phi, explore).pair
+
+
+def _log_ratios(log_target: Array | np.ndarray, log_proposal: Array) -> np.ndarray:
+    return np.asarray(log_target, float) - np.asarray(log_proposal, float)
+
+
+@functools.partial(compiled, static=("count",))
+def _propose(key: Array, pair: Mixture, count: int) -> tuple[Array, Array]:
+    """(count, size) draws, half from each mixture, and their log densities."""
+    half = (count + 1) // 2
+    by_half = jax.vmap(lambda law, key: law.sample(key, half))(
+        pair, jax.random.split(key)
+    )
+    draws = by_half.reshape(2 * half, -1)[:count]
+    return draws, pair_log_prob(pair, draws)

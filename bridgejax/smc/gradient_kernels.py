@@ -1,8 +1,7 @@
-"""blackjax's MALA and HMC as mutation kernels, preconditioned by the cloud's covariance."""
+"""blackjax's MALA and HMC as kernels, preconditioned by the cloud's covariance."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,62 +10,80 @@ from jax import Array
 
 from bridgejax.backend.linalg import whitener
 from bridgejax.backend.parallel import compiled, map_particles
-from bridgejax.smc.kernels import Evaluate, cloud_moments, measure_mixing
+from bridgejax.smc.covariance import cloud_moments, regularised
 from bridgejax.smc.lazy import blackjax
-from bridgejax.smc.mixture import regularised
-from bridgejax.smc.particles import Mixing, Particles, log_density, select
+from bridgejax.smc.mixing import measure_mixing
+from bridgejax.smc.particles import Evaluate, Mixing, Particles, log_density, select
 
 LEAPFROG_STEPS = 4
-
-
-def _move(
-    item: tuple[Array, Array],
-    kernel: "_Static",
-    target: Any,
-    key: Array,
-    phi: Array,
-    root: Array,
-    size: Array,
-) -> Any:
-    """One step from `start`, in coordinates in which the cloud is round."""
-    index, start = item
-    size_key, key = jax.random.split(jax.random.fold_in(key, index))
-    size *= jax.random.uniform(size_key, minval=0.4, maxval=1.2)
-
-    def density(shift: Array) -> Array:
-        return log_density(target(start + root @ shift), phi)
-
-    zero = jnp.zeros_like(start)
-    if kernel.name == "mala":
-        state, info = blackjax().mcmc.mala.build_kernel()(
-            key, blackjax().mcmc.mala.init(zero, density), density, size**2 / 2
-        )
-    else:
-        state, info = blackjax().mcmc.hmc.build_kernel()(
-            key,
-            blackjax().mcmc.hmc.init(zero, density),
-            density,
-            size,
-            zero + 1,
-            LEAPFROG_STEPS,
-        )
-    return start + root @ state.position, info.is_accepted
+_TARGET_ACCEPTANCE = 0.6
+#: Each step's size is the tuned one times a uniform draw between these.
+_LEAST_JITTER = 0.4
+_MOST_JITTER = 1.2
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Static:
+class _Method:
+    """The kernel's name, in a form that can be an argument of a compiled function."""
+
     name: str
+
+
+def _move(
+    particle: tuple[Array, Array],
+    method: _Method,
+    target: Callable[[Array], Particles],
+    key: Array,
+    phi: Array,
+    root: Array,
+    step_size: Array,
+) -> tuple[Array, Array]:
+    """One step of one particle, in coordinates in which the cloud is round.
+
+    Returns:
+        The (size,) position after the step, and whether the step was accepted.
+    """
+    index, start = particle
+    jitter_key, step_key = jax.random.split(jax.random.fold_in(key, index))
+    jitter = jax.random.uniform(jitter_key, minval=_LEAST_JITTER, maxval=_MOST_JITTER)
+    step_size = step_size * jitter
+
+    def density(shift: Array) -> Array:
+        return log_density(target(start + root @ shift), phi)
+
+    no_shift = jnp.zeros_like(start)
+    if method.name == "mala":
+        mala = blackjax().mcmc.mala
+        state = mala.init(no_shift, density)
+        state, info = mala.build_kernel()(step_key, state, density, step_size**2 / 2)
+    else:
+        hmc = blackjax().mcmc.hmc
+        state = hmc.init(no_shift, density)
+        inverse_mass = no_shift + 1
+        state, info = hmc.build_kernel()(
+            step_key, state, density, step_size, inverse_mass, LEAPFROG_STEPS
+        )
+    return start + root @ state.position, info.is_accepted
 
 
 @compiled
 def _root(cov: Array) -> Array:
-    return regularised(cov) @ whitener(regularised(cov))[0].T
+    """A factor R with R R' equal to the regularised covariance."""
+    cov = regularised(cov)
+    whiten, _ = whitener(cov)
+    return cov @ whiten.T
 
 
 @dataclasses.dataclass(frozen=True)
 class GradientKernel:
-    """`name` is "mala" or "hmc". `target` is a pytree that maps one position to its particle, differentiably."""
+    """A `Kernel` whose tuning is its step size.
+
+    Attributes:
+        evaluate: gives all particles at their positions.
+        target: a pytree that maps one position to its particle, differentiably.
+        name: "mala" or "hmc".
+    """
 
     evaluate: Evaluate
     target: Callable[[Array], Particles]
@@ -74,7 +91,8 @@ class GradientKernel:
 
     def init(self, particles: Particles) -> Array:
         """The first step size."""
-        return jnp.asarray(np.array(particles.position.shape[1] ** -0.25))
+        size = particles.position.shape[1]
+        return jnp.asarray(np.array(size**-0.25))
 
     def __call__(
         self,
@@ -82,26 +100,34 @@ class GradientKernel:
         particles: Particles,
         log_weights: Array,
         phi: Array,
-        tuning: Any,
+        tuning: Array,
         moves: int,
-    ) -> tuple[Particles, Any, Mixing]:
-        """Move, steering the step size towards an acceptance rate of 0.6."""
-        root = _root(cloud_moments(particles.position, log_weights)[1])
-        positions, share, index = particles.position, 0.0, np.arange(len(log_weights))
+    ) -> tuple[Particles, Array, Mixing]:
+        """Move, steering the step size towards the target rate of acceptance."""
+        positions = particles.position
+        _, cov = cloud_moments(positions, log_weights)
+        root = _root(cov)
+        index = np.arange(len(log_weights))
+        step_size = tuning
+        accepted_share: Array | float = 0.0
         for move in range(moves):
-            shared = (
-                _Static(self.name),
+            positions, accepted = map_particles(
+                _move,
+                (index, positions),
+                _Method(self.name),
                 self.target,
                 jax.random.fold_in(key, move),
                 phi,
                 root,
-                tuning,
+                step_size,
             )
-            positions, accepted = map_particles(_move, (index, positions), *shared)
-            tuning, share = (
-                tuning * jnp.exp(jnp.mean(accepted, dtype=tuning.dtype) - 0.6),
-                share + accepted / moves,
-            )
-        # blackjax keeps only the sum of the density's terms; the next temperature needs them apart.
-        moved = select(jnp.asarray(share) > 0, self.evaluate(positions), particles)
-        return moved, tuning, measure_mixing(particles, moved, log_weights, share)
+            acceptance = jnp.mean(accepted, dtype=step_size.dtype)
+            step_size = step_size * jnp.exp(acceptance - _TARGET_ACCEPTANCE)
+            accepted_share = accepted_share + accepted / moves
+
+        # blackjax keeps only the sum of the density's terms, and the next temperature
+        # needs them apart.
+        moved = jnp.asarray(accepted_share) > 0
+        after = select(moved, self.evaluate(positions), particles)
+        mixing = measure_mixing(particles, after, log_weights, accepted_share)
+        return after, step_size, mixing

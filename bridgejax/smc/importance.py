@@ -1,10 +1,18 @@
-"""What a set of importance weights is worth, and how heavy its tail is."""
+"""What a set of importance weights is worth, and how heavy its tail is.
+
+Everything here runs on the host and takes (draws,) unnormalised log weights.
+"""
 
 import math
 
 import numpy as np
 
 _FEWEST_FOR_A_TAIL = 50
+#: Above this Pareto shape an average of weights converges too slowly to be of use.
+_WORST_SHAPE = 0.7
+#: The search for a power bisects its logarithm, from this lower bound.
+_LOWEST_POWER = 1e-12
+_BISECTIONS = 30
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -27,8 +35,9 @@ def highest_power(log_weights: np.ndarray, worth: float) -> float:
     """The highest power, up to one, at which the weights are `worth` so many draws."""
     if effective_size(log_weights) >= worth:
         return 1.0
-    low, high = 1e-12, 1.0
-    for _ in range(30):
+    low = _LOWEST_POWER
+    high = 1.0
+    for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
         if effective_size(middle * log_weights) >= worth:
             low = middle
@@ -50,12 +59,14 @@ def pareto_shape(log_weights: np.ndarray) -> float:
     Returns:
         The shape; -inf if the largest weights are all equal.
     """
-    count = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
+    draws = len(log_weights)
+    count = math.ceil(min(draws / 5, 3 * math.sqrt(draws)))  # in the tail
     largest = np.sort(normalised(log_weights))[-count - 1 :]
-    excesses = largest[1:] - largest[0]
+    threshold = largest[0]
+    excesses = largest[1:] - threshold
     quartile = excesses[count // 4]
     if not quartile > 0:
-        return math.inf if largest[0] == 0 else -math.inf
+        return math.inf if threshold == 0 else -math.inf
 
     # With theta = -shape / scale, the likelihood can be maximised over the shape.
     points = 30 + math.isqrt(count)
@@ -75,7 +86,7 @@ def unseen_share(log_weights: np.ndarray) -> float:
     """
     if len(log_weights) < _FEWEST_FOR_A_TAIL:
         return 0.0
-    shape = np.clip(pareto_shape(log_weights), 0.0, 0.7)
+    shape = np.clip(pareto_shape(log_weights), 0.0, _WORST_SHAPE)
     excess = normalised(log_weights).max() - 1 / len(log_weights)
     return float(excess * shape / (1 - shape))
 

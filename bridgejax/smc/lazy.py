@@ -1,17 +1,19 @@
 """blackjax, imported on first use.
 
-Importing it starts JAX's backend, after which users could no longer call `jax.distributed.initialize`.
+Importing it starts JAX's backend, after which users could no longer call
+`jax.distributed.initialize`.
 """
 
 import functools
 import importlib
-from typing import Any
+from types import ModuleType
 
 import jax
 
 
 @functools.cache
-def blackjax() -> Any:
-    """The module. Its constants must be real arrays even if the first use is inside a trace."""
+def blackjax() -> ModuleType:
+    """The module."""
+    # Its constants must be real arrays even if the first use is inside a trace.
     with jax.ensure_compile_time_eval():
         return importlib.import_module("blackjax")

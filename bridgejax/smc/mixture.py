@@ -1,17 +1,36 @@
-"""A mixture of Student-t laws fitted to a weighted cloud: the reference for moves and for the evidence."""
+"""A mixture of Student-t laws, and its fit to weighted points.
 
-from typing import Any, NamedTuple
+It is the reference for the default kernel's moves and for the evidence. In the fit,
+`shares` are (components, points): each point's weight, divided among the components by
+their responsibility for it.
+"""
 
+from typing import NamedTuple
+
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp
 
 from bridgejax.backend.linalg import epsilon, transposed, whitener
+from bridgejax.smc.covariance import moments, regularised, shrunk_to_pooled
 
-_FEWEST_DOF, _MOST_DOF = 5, 50
-_EVEN = 0.15  # of the weight is spread evenly, so that a small mode keeps receiving proposals
-_SEED_SHARE = 0.005  # of the weight, for a component that is tried out
+#: Bounds on the degrees of freedom. In few dimensions the upper one is lower still:
+#: heavy tails cost little there, and they let a cloud that is too narrow spread out.
+_FEWEST_DOF = 5
+_MOST_DOF = 50
+#: So much of the weight is spread evenly, so that a small mode keeps getting proposals.
+_EVEN_SHARE = 0.15
+_POWER_ITERATIONS = 6
+#: A trial component starts with this share of the weight and gets so many iterations.
+#: It is kept if the mean log density rises by the margin.
+_TRIAL_SHARE = 0.005
+_TRIAL_ITERATIONS = 3
+_TRIAL_MARGIN = 0.01
+#: Its points lie in one of so many nested balls, whose squared radii fall by the ratio.
+_BALLS = 64
+_BALL_RATIO = 0.8
 
 
 def most_dof(size: int) -> int:
@@ -20,12 +39,21 @@ def most_dof(size: int) -> int:
 
 
 class Mixture(NamedTuple):
-    """Components share a whole number of degrees of freedom."""
+    """A mixture of Student-t laws. Its methods take (points, size) arrays.
+
+    Attributes:
+        log_weights: (components,), normalised.
+        means: (components, size).
+        roots: (components, size, size), factors of the scale matrices.
+        whiten: (components, size, size), the inverses of those factors.
+        log_dets: (components,), of the scale matrices.
+        dof: the degrees of freedom of all: a whole number, up to `most_dof(size)`.
+    """
 
     log_weights: Array
     means: Array
-    roots: Array  # factors of the scale matrices
-    whiten: Array  # their inverses
+    roots: Array
+    whiten: Array
     log_dets: Array
     dof: Array
 
@@ -36,250 +64,248 @@ class Mixture(NamedTuple):
 
     def distances(self, points: Array) -> Array:
         """Squared Mahalanobis distances, as (components, points)."""
-        return jnp.sum(
-            ((points[None] - self.means[:, None]) @ jax.vmap(transposed)(self.whiten))
-            ** 2,
-            axis=2,
-        )
+        chex.assert_shape(points, (None, self.size))
+        centred = points[None] - self.means[:, None]
+        whitened = centred @ jax.vmap(transposed)(self.whiten)
+        return jnp.sum(whitened**2, axis=2)
 
     def log_joint(self, distances: Array) -> Array:
-        """The log density of each component and point together."""
-        half = (self.dof + self.size) / 2
-        norm = (
-            gammaln(half)
+        """The log density of each component and point together, from `distances`."""
+        power = (self.dof + self.size) / 2
+        log_norms = (
+            gammaln(power)
             - gammaln(self.dof / 2)
             - self.size / 2 * jnp.log(self.dof * jnp.pi)
             - self.log_dets / 2
         )
-        return (self.log_weights + norm)[:, None] - half * jnp.log1p(
-            distances / self.dof
-        )
+        at_means = (self.log_weights + log_norms)[:, None]
+        return at_means - power * jnp.log1p(distances / self.dof)
 
     def log_prob(self, points: Array) -> Array:
         """The log density of each point."""
         return logsumexp(self.log_joint(self.distances(points)), axis=0)
 
     def step(self, key: Array, points: Array, lengths: Array, fresh: Array) -> Array:
-        """A move that is reversible for the mixture; where `fresh`, an independent draw from it.
+        """A move that is reversible for the mixture.
 
-        Each point picks a component by its responsibility and takes a preconditioned Crank-Nicolson step
-        of the given length, between zero and one, with that component's scale drawn given the point.
+        Each point picks a component by its responsibility, draws that component's scale
+        given the point, and takes a preconditioned Crank-Nicolson step.
+
+        Args:
+            key: a random key.
+            points: (points, size).
+            lengths: (points,), between zero and one.
+            fresh: (points,), where to make an independent draw instead.
+
+        Returns:
+            (points, size).
         """
-        keys, count = jax.random.split(key, 2), len(points)
+        count = len(points)
+        chex.assert_shape([lengths, fresh], (count,))
+        component_key, noise_key = jax.random.split(key)
         distances = self.distances(points)
-        odds = jnp.where(
-            fresh[None], self.log_weights[:, None], self.log_joint(distances)
-        )
-        component = jax.random.categorical(keys[0], odds, axis=0)
-        most = self.size + most_dof(self.size)
-        noise = jax.random.normal(keys[1], (count, self.size + most))
-        used = (
-            jnp.arange(most)[None]
-            < (self.dof + jnp.where(fresh, 0, self.size))[:, None]
-        )
-        chi_square = jnp.sum(jnp.where(used, noise[:, self.size :] ** 2, 0.0), axis=1)
-        scale = jnp.sqrt(
-            (self.dof + jnp.where(fresh, 0.0, distances[component, jnp.arange(count)]))
-            / chi_square
-        )
-        shocks = (noise[None, :, : self.size] @ jax.vmap(transposed)(self.roots))[
-            component, jnp.arange(count)
-        ]
-        lengths, centre = jnp.where(fresh, 1.0, lengths)[:, None], self.means[component]
-        return (
-            centre
-            + jnp.sqrt(1 - lengths**2) * (points - centre)
-            + lengths * scale[:, None] * shocks
-        )
+        log_joint = self.log_joint(distances)
+        log_odds = jnp.where(fresh[None], self.log_weights[:, None], log_joint)
+        component = jax.random.categorical(component_key, log_odds, axis=0)
+        own = (component, jnp.arange(count))
+
+        # A chi-square with whole degrees of freedom is a sum of so many squares.
+        most_squares = self.size + most_dof(self.size)
+        noise = jax.random.normal(noise_key, (count, self.size + most_squares))
+        squares = noise[:, self.size :] ** 2
+        dof = self.dof + jnp.where(fresh, 0, self.size)
+        used = jnp.arange(most_squares)[None] < dof[:, None]
+        chi_square = jnp.sum(jnp.where(used, squares, 0.0), axis=1)
+        distance = jnp.where(fresh, 0.0, distances[own])
+        scale = jnp.sqrt((self.dof + distance) / chi_square)
+
+        shocks = noise[None, :, : self.size] @ jax.vmap(transposed)(self.roots)
+        lengths = jnp.where(fresh, 1.0, lengths)[:, None]
+        centre = self.means[component]
+        kept = jnp.sqrt(1 - lengths**2) * (points - centre)
+        return centre + kept + lengths * scale[:, None] * shocks[own]
 
     def sample(self, key: Array, count: int) -> Array:
-        """Independent draws."""
-        return self.step(
-            key, jnp.zeros((count, self.size)), jnp.ones(count), jnp.ones(count, bool)
-        )
-
-
-def moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and covariance under normalised weights."""
-    mean = weights @ points
-    centred = points - mean[None]
-    return mean, transposed(centred * weights[:, None]) @ centred
-
-
-def regularised(cov: Array, share: Array | float = 0.0) -> Array:
-    """A proposal covariance that stays invertible, with `share` of its correlations removed."""
-    variances = jnp.diagonal(cov)
-    return (1 - share) * cov + jnp.diag(
-        (share + 100 * epsilon(cov)) * variances + epsilon(cov) ** 2
-    )
-
-
-def _maximise(points: Array, shares: Array, count: Array, dof: Array) -> Mixture:
-    """Components from weighted responsibilities, each shrunk towards the pooled covariance."""
-    size, totals = points.shape[1], shares.sum(axis=1) + epsilon(points)
-    means, covs = jax.vmap(moments, (None, 0))(points, shares / totals[:, None])
-    pooled = regularised(jnp.tensordot(totals, covs, 1), size / (size + 4 * count))
-    # A component's size takes far fewer points to learn than its shape.
-    points_in, undo = count * totals, whitener(pooled)[0]
-    sizes = (
-        points_in * jnp.sum(covs * (transposed(undo) @ undo)[None], axis=(1, 2)) / size
-        + 4
-    ) / (points_in + 4)
-    trust = (points_in / (points_in + 4 * size))[:, None, None]
-    scales = (
-        (trust * covs + (1 - trust) * sizes[:, None, None] * pooled[None])
-        * (dof - 2)
-        / dof
-    )
-    whiten, log_dets = jax.vmap(whitener)(scales)
-    return Mixture(
-        jnp.log((1 - _EVEN) * totals / totals.sum() + _EVEN / len(totals)),
-        means,
-        scales @ whiten.mT,
-        whiten,
-        log_dets,
-        dof,
-    )
-
-
-def _split_heaviest(points: Array, shares: Array, into: Array) -> Array:
-    """Give component `into` one half of the heaviest component, cut across its longest axis."""
-    heaviest = jnp.argmax(shares.sum(axis=1))
-    own = shares[heaviest] + jnp.where(into == heaviest, 0.0, shares[into])
-    mean, cov = moments(points, shares[heaviest] / shares[heaviest].sum())
-    sd = jnp.sqrt(jnp.diagonal(regularised(cov)))
-    correlation = cov / jnp.outer(sd, sd)
-    # Separated modes correlate the coordinates in which they differ; with one such coordinate, it is the widest.
-    axis = lax.fori_loop(
-        0, 6, lambda _, v: correlation @ v / jnp.linalg.norm(v), (sd / sd.max()) ** 4
-    )
-    side = (points - mean[None]) @ (axis / sd) > 0
-    return (
-        shares.at[heaviest]
-        .set(jnp.where(side, own, 0.0))
-        .at[into]
-        .set(jnp.where(side, 0.0, own))
-    )
+        """(count, size) independent draws."""
+        anywhere = jnp.zeros((count, self.size))
+        return self.step(key, anywhere, jnp.ones(count), jnp.ones(count, bool))
 
 
 def blank(components: int, size: int) -> Mixture:
-    """A mixture from which `fit` starts afresh."""
-    eye = jnp.broadcast_to(jnp.eye(size), (components, size, size))
-    log_weights = jnp.where(jnp.arange(components) == 0, 0.0, -jnp.inf)
+    """A mixture from which `fit` starts afresh: all but one component are empty."""
+    identities = jnp.broadcast_to(jnp.eye(size), (components, size, size))
     return Mixture(
-        log_weights,
-        jnp.zeros((components, size)),
-        eye,
-        eye,
-        jnp.zeros(components),
-        jnp.full((), _FEWEST_DOF, float),
+        log_weights=jnp.where(jnp.arange(components) == 0, 0.0, -jnp.inf),
+        means=jnp.zeros((components, size)),
+        roots=identities,
+        whiten=identities,
+        log_dets=jnp.zeros(components),
+        dof=jnp.full((), _FEWEST_DOF, float),
     )
 
 
-def _reseed(points: Array, shares: Array, mixture: Mixture, shortfall: Array) -> Array:
-    """Give the least useful component the neighbourhood of the point that the mixture covers worst."""
-    weights = shares.sum(axis=0)
-    own = jnp.minimum(
-        shares / jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)[None], 1 - 1e-6
-    )
-    spare = jnp.argmax(
-        jnp.log1p(-own) @ weights - jnp.log1p(-jnp.exp(mixture.log_weights))
-    )
-    seed = points[jnp.argmax(jnp.where(weights > 0, shortfall, -jnp.inf))]
-    whiten = mixture.whiten[jnp.argmax(mixture.log_weights)]
-    distances = jnp.sum(((points - seed[None]) @ transposed(whiten)) ** 2, axis=1)
-    radii = distances.mean() * 0.8 ** jnp.arange(64)
-    near = (
-        distances
-        < radii[
-            jnp.maximum(
-                jnp.sum((distances[None] < radii[:, None]) @ weights > _SEED_SHARE) - 1,
-                0,
-            )
-        ]
-    )
-    others = shares.at[spare].set(0.0) + jnp.finfo(weights.dtype).tiny
-    return (
-        jnp.where(near[None], 0.0, others / others.sum(axis=0)[None] * weights[None])
-        .at[spare]
-        .set(near * weights)
-    )
+class _Search(NamedTuple):
+    """The state of `fit`.
+
+    Attributes:
+        latest: the result of the last iteration.
+        best: the mixture from before the trial, until a later one beats it.
+        best_score: its mean log density.
+    """
+
+    latest: Mixture
+    best: Mixture
+    best_score: Array
 
 
 def fit(
     points: Array,
     log_weights: Array,
     start: Mixture,
-    iterations: Any,
+    iterations: Array | int,
     log_target: Array | None = None,
-    explore: Any = False,
+    explore: Array | bool = False,
 ) -> Mixture:
-    """Improve `start` by expectation-maximisation. A component that has emptied is used to split the heaviest.
+    """Improve a mixture by expectation-maximisation.
 
-    With `explore`, it then tries a component where `log_target` most exceeds the mixture, and keeps it if the
-    fit is better. A small mode that no component covers would not be explored, and would die out.
+    Args:
+        points: (points, size).
+        log_weights: (points,), not necessarily normalised.
+        start: the mixture to improve.
+        iterations: how many to make.
+        log_target: (points,), the log density that the points were drawn from.
+        explore: whether to then try a component where `log_target` most exceeds the
+            mixture, and keep it if the fit is better. A small mode that no component
+            covers would not be explored, and would die out.
     """
-    weights, size, several = (
-        jax.nn.softmax(log_weights),
-        start.size,
-        len(start.means) > 1,
-    )
+    chex.assert_shape(points, (len(log_weights), start.size))
+    several = len(start.means) > 1
+    weights = jax.nn.softmax(log_weights)
     points = jnp.where(weights[:, None] > 0, points, 0.0)
-    count = 1 / jnp.sum(weights**2)
+    effective = 1 / jnp.sum(weights**2)
 
-    def improve(
-        turn: Array, state: tuple[Mixture, Mixture, Array]
-    ) -> tuple[Mixture, Mixture, Array]:
-        mixture, best, best_score = state
+    def improve(turn: Array, search: _Search) -> _Search:
+        mixture = search.latest
         distances = mixture.distances(points)
         log_joint = mixture.log_joint(distances)
         log_fit = logsumexp(log_joint, axis=0)
-        shares, score = (
-            jnp.exp(log_joint - log_fit[None]) * weights[None],
-            weights @ log_fit,
-        )
-        keep = (turn <= iterations) | (score > best_score + 0.01)
-        best, best_score = jax.tree.map(
-            lambda new, old: jnp.where(keep, new, old),
-            (mixture, score),
-            (best, best_score),
-        )
+        shares = jnp.exp(log_joint - log_fit[None]) * weights[None]
+        search = _keep_best(search, weights @ log_fit, turn <= iterations)
+
         totals = shares.sum(axis=1)
-        # Mardia's kurtosis of a Student-t law is (dof - 2) / (dof - 4) times that of a normal one. In few
-        # dimensions heavy tails cost little, and they let a cloud that is too narrow spread out.
-        spread = jnp.sum(shares * distances, axis=1) / (
-            totals + epsilon(points)
-        ) + epsilon(points)
-        kurtosis = (
-            jnp.sum(shares * (distances / spread[:, None]) ** 2) * size / (size + 2)
-        )
-        dof = jnp.clip(
-            jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3)),
-            _FEWEST_DOF,
-            most_dof(size),
-        )
+        dof = _degrees_of_freedom(shares, totals, distances, start.size)
         if several:
-            empty = totals.min() * count < 2 + size / 4
-            shares = lax.cond(
-                empty,
-                lambda: _split_heaviest(points, shares, jnp.argmin(totals)),
-                lambda: shares,
-            )
+            shares = _refill_empty(points, shares, totals, effective)
         if several and log_target is not None:
             shares = lax.cond(
                 turn == iterations,
-                lambda: _reseed(points, shares, mixture, log_target - log_fit),
+                lambda: _start_trial(points, shares, mixture, log_target - log_fit),
                 lambda: shares,
             )
-        return _maximise(points, shares, count, dof), best, best_score
+        return search._replace(latest=_maximise(points, shares, effective, dof))
 
     explore = several & jnp.asarray(explore)
-    last, best, _ = lax.fori_loop(
-        0,
-        iterations + 3 * explore,
-        improve,
-        (start, start, jnp.full((), -jnp.inf, float)),
+    turns = iterations + _TRIAL_ITERATIONS * explore
+    search = _Search(start, start, jnp.full((), -jnp.inf, float))
+    search = lax.fori_loop(0, turns, improve, search)
+    return _either(explore, search.best, search.latest)
+
+
+def _either(condition: Array, chosen: Mixture, other: Mixture) -> Mixture:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _keep_best(search: _Search, score: Array, before_trial: Array) -> _Search:
+    """Take the latest mixture as the best, unless it is a trial that gains nothing."""
+    keep = before_trial | (score > search.best_score + _TRIAL_MARGIN)
+    return search._replace(
+        best=_either(keep, search.latest, search.best),
+        best_score=jnp.where(keep, score, search.best_score),
     )
-    return jax.tree.map(
-        lambda tried, plain: jnp.where(explore, tried, plain), best, last
+
+
+def _degrees_of_freedom(
+    shares: Array, totals: Array, distances: Array, size: int
+) -> Array:
+    """Match Mardia's kurtosis, which is (dof - 2) / (dof - 4) times a normal law's."""
+    tiny = epsilon(distances)
+    mean_distances = jnp.sum(shares * distances, axis=1) / (totals + tiny) + tiny
+    relative = distances / mean_distances[:, None]
+    kurtosis = jnp.sum(shares * relative**2) * size / (size + 2)
+    dof = jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3))
+    return jnp.clip(dof, _FEWEST_DOF, most_dof(size))
+
+
+def _maximise(points: Array, shares: Array, effective: Array, dof: Array) -> Mixture:
+    """The components that fit their shares, out of so many `effective` points."""
+    totals = shares.sum(axis=1) + epsilon(points)
+    means, covs = jax.vmap(moments, (None, 0))(points, shares / totals[:, None])
+    scales = shrunk_to_pooled(covs, totals, effective) * (dof - 2) / dof
+    whiten, log_dets = jax.vmap(whitener)(scales)
+    weights = (1 - _EVEN_SHARE) * totals / totals.sum() + _EVEN_SHARE / len(totals)
+    return Mixture(jnp.log(weights), means, scales @ whiten.mT, whiten, log_dets, dof)
+
+
+def _refill_empty(
+    points: Array, shares: Array, totals: Array, effective: Array
+) -> Array:
+    """New shares in which a component that has emptied is used to split another."""
+    fewest_points = 2 + points.shape[1] / 4
+    return lax.cond(
+        totals.min() * effective < fewest_points,
+        lambda: _split_heaviest(points, shares, jnp.argmin(totals)),
+        lambda: shares,
     )
+
+
+def _split_heaviest(points: Array, shares: Array, into: Array) -> Array:
+    """Give component `into` one half of the heaviest, cut across its longest axis."""
+    heaviest = jnp.argmax(shares.sum(axis=1))
+    own = shares[heaviest]
+    together = own + jnp.where(into == heaviest, 0.0, shares[into])
+    mean, cov = moments(points, own / own.sum())
+    sd = jnp.sqrt(jnp.diagonal(regularised(cov)))
+    correlation = cov / jnp.outer(sd, sd)
+
+    # Separated modes correlate the coordinates in which they differ. If there is only
+    # one such coordinate it is the widest, so the search for the axis starts there.
+    def iterate(_: int, axis: Array) -> Array:
+        return correlation @ axis / jnp.linalg.norm(axis)
+
+    axis = lax.fori_loop(0, _POWER_ITERATIONS, iterate, (sd / sd.max()) ** 4)
+    above = (points - mean[None]) @ (axis / sd) > 0
+    shares = shares.at[heaviest].set(jnp.where(above, together, 0.0))
+    return shares.at[into].set(jnp.where(above, 0.0, together))
+
+
+def _start_trial(
+    points: Array, shares: Array, mixture: Mixture, shortfall: Array
+) -> Array:
+    """Give the least useful component the points around the worst covered one.
+
+    `shortfall` is (points,): the target's log density less the mixture's.
+    """
+    weights = shares.sum(axis=0)
+    tiny = jnp.finfo(weights.dtype).tiny
+    responsibilities = shares / jnp.maximum(weights, tiny)[None]
+    responsibilities = jnp.minimum(responsibilities, 1 - 1e-6)
+    # The change in mean log density, were a component dropped and the rest rescaled.
+    log_remaining = jnp.log1p(-responsibilities) @ weights
+    spare = jnp.argmax(log_remaining - jnp.log1p(-jnp.exp(mixture.log_weights)))
+
+    worst = points[jnp.argmax(jnp.where(weights > 0, shortfall, -jnp.inf))]
+    whiten = mixture.whiten[jnp.argmax(mixture.log_weights)]
+    whitened = (points - worst[None]) @ transposed(whiten)
+    near = _nearest(jnp.sum(whitened**2, axis=1), weights)
+
+    others = shares.at[spare].set(0.0) + tiny
+    others = others / others.sum(axis=0)[None] * weights[None]
+    return jnp.where(near[None], 0.0, others).at[spare].set(near * weights)
+
+
+def _nearest(distances: Array, weights: Array) -> Array:
+    """Which points lie in the smallest ball that holds a trial's share of weight."""
+    radii = distances.mean() * _BALL_RATIO ** jnp.arange(_BALLS)
+    masses = (distances[None] < radii[:, None]) @ weights
+    smallest = jnp.maximum(jnp.sum(masses > _TRIAL_SHARE) - 1, 0)
+    return distances < radii[smallest]

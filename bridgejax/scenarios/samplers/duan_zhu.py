@@ -34,8 +34,8 @@ from bridgejax.scenarios.samplers.support_boosting import (
 )
 from bridgejax.scenarios.samplers.tempered import ADVICE, choose_particles
 from bridgejax.smc import driver
+from bridgejax.smc.covariance import cloud_moments
 from bridgejax.smc.evidence import normalising_constant
-from bridgejax.smc.kernels import cloud_moments
 
 _FEWEST_PARTICLES = 1024
 _SETTINGS = driver.Settings(

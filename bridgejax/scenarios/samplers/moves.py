@@ -20,14 +20,14 @@ from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.scenarios.bridges import gaussian, pathwise
 from bridgejax.scenarios.problem import Problem
-from bridgejax.smc.kernels import (
+from bridgejax.smc.mixing import measure_mixing
+from bridgejax.smc.particles import Kernel, Mixing, Particles, metropolis
+from bridgejax.smc.step_lengths import (
     STEP_LENGTHS,
     StepTuning,
     count_acceptances,
     draw_step_lengths,
-    measure_mixing,
 )
-from bridgejax.smc.particles import Kernel, Mixing, Particles, metropolis
 
 #: A proposal around the cloud's own law is this much wider, and never has no width.
 _WIDENING = 1.15

@@ -21,7 +21,8 @@ from bridgejax.scenarios.bridges import gaussian
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.scenarios.samplers.moves import ParticleState, particles_of
-from bridgejax.smc.kernels import CrankNicolson, mixing_of_statistic
+from bridgejax.smc.crank_nicolson import CrankNicolson
+from bridgejax.smc.mixing import mixing_of_statistic
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
 

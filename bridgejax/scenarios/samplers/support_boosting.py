@@ -24,8 +24,8 @@ from bridgejax.scenarios.bridges.paths import error_root, last_state, path_of
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.autoregressive_proposal import Generator
 from bridgejax.scenarios.samplers.draws import ParameterDraws
-from bridgejax.smc.kernels import cloud_moments, measure_mixing, mixing_of_statistic
-from bridgejax.smc.mixture import regularised
+from bridgejax.smc.covariance import cloud_moments, regularised
+from bridgejax.smc.mixing import measure_mixing, mixing_of_statistic
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
 #: The random walk's step, in standard deviations of the cloud, and its share of moves.

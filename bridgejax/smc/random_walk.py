@@ -1,0 +1,137 @@
+"""The kernel of Cai et al. (2020): a mixture of random walks on random blocks."""
+
+import dataclasses
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from bridgejax.backend.linalg import whitener
+from bridgejax.backend.parallel import compiled
+from bridgejax.smc.covariance import cloud_moments, regularised
+from bridgejax.smc.mixing import measure_mixing
+from bridgejax.smc.particles import Evaluate, Mixing, Particles, metropolis
+
+#: The odds of the three kinds of proposal: a step with the cloud's covariance, a step
+#: with only its diagonal, and an independent draw around the cloud's mean.
+_ODDS = (0.9, 0.05, 0.05)
+_DIAGONAL = 1
+_INDEPENDENT = 2
+_FIRST_SCALE = 0.4
+_TARGET_ACCEPTANCE = 0.25
+
+
+@functools.partial(compiled, static=("blocks",))
+def _propose_block(
+    partition_key: Array,
+    key: Array,
+    positions: Array,
+    mean: Array,
+    cov: Array,
+    scale: Array,
+    block: int,
+    blocks: int,
+) -> tuple[Array, Array]:
+    """Propose new values for one block of coordinates.
+
+    Args:
+        partition_key: assigns the coordinates to blocks.
+        key: draws the proposals.
+        positions: (particles, size).
+        mean, cov: the cloud's.
+        scale: multiplies the cloud's standard deviations.
+        block, blocks: which block to move, and how many there are.
+
+    Returns:
+        The (particles, size) proposals, and their log corrections for `metropolis`.
+    """
+    count, size = positions.shape
+    chex.assert_shape(cov, (size, size))
+    kind_key, noise_key = jax.random.split(key)
+    inside = jax.random.permutation(partition_key, size) % blocks == block
+    both_inside = jnp.outer(inside, inside)
+    cov = jnp.where(both_inside, scale**2 * regularised(cov), jnp.eye(size))
+    whiten, log_det = whitener(cov)
+    sd = jnp.sqrt(jnp.diagonal(cov))
+
+    log_odds = jnp.log(jnp.array(_ODDS))
+    kind = jax.random.categorical(kind_key, log_odds, shape=(count, 1))
+    noise = jax.random.normal(noise_key, positions.shape)
+    step = jnp.where(kind == _DIAGONAL, noise * sd[None], noise @ whiten @ cov)
+    centre = jnp.where(kind == _INDEPENDENT, mean[None], positions)
+    moved = jnp.where(inside[None], centre + step, positions)
+
+    def log_proposal(end: Array, start: Array) -> Array:
+        from_mean = jnp.where(inside[None], end - mean[None], 0.0)
+        change = end - start
+        by_kind = [change @ whiten.T, change / sd[None], from_mean @ whiten.T]
+        distances = jnp.sum(jnp.stack(by_kind) ** 2, axis=2)
+        log_dets = jnp.array([log_det, 2 * jnp.log(sd).sum(), log_det])
+        log_norms = log_odds - log_dets / 2
+        return logsumexp(log_norms[:, None] - distances / 2, axis=0)
+
+    return moved, log_proposal(positions, moved) - log_proposal(moved, positions)
+
+
+def _scale_factor(acceptance: Array) -> Array:
+    """Between 0.95 and 1.05, and one at the target rate (Cai et al. 2020)."""
+    return 0.95 + 0.1 * jax.nn.sigmoid(16 * (acceptance - _TARGET_ACCEPTANCE))
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomWalk:
+    """A `Kernel` whose tuning is the scale of its steps, steered to accept a quarter.
+
+    Attributes:
+        evaluate: gives the particles at proposed positions.
+        blocks: the number of blocks of coordinates. They are drawn once a stage.
+    """
+
+    evaluate: Evaluate
+    blocks: int = 1
+
+    def init(self, particles: Particles) -> Array:
+        """The first scale."""
+        return jnp.asarray(np.array(_FIRST_SCALE))
+
+    def __call__(
+        self,
+        key: Array,
+        particles: Particles,
+        log_weights: Array,
+        phi: Array,
+        tuning: Array,
+        moves: int,
+    ) -> tuple[Particles, Array, Mixing]:
+        """Move each block in turn, `moves` times."""
+        before = particles
+        blocks = min(self.blocks, particles.position.shape[1])
+        turns = moves * blocks
+        mean, cov = cloud_moments(particles.position, log_weights)
+        partition_key = jax.random.fold_in(key, 0)
+        accepted_share: Array | float = 0.0
+        for turn in range(turns):
+            turn_key = jax.random.fold_in(key, turn + 1)
+            propose_key, accept_key = jax.random.split(turn_key)
+            positions, correction = _propose_block(
+                partition_key,
+                propose_key,
+                particles.position,
+                mean,
+                cov,
+                tuning,
+                turn % blocks,
+                blocks,
+            )
+            proposed = self.evaluate(positions)
+            particles, accepted = metropolis(
+                accept_key, particles, proposed, phi, correction
+            )
+            accepted_share = accepted_share + accepted / turns
+
+        mixing = measure_mixing(before, particles, log_weights, accepted_share)
+        return particles, tuning * _scale_factor(mixing.acceptance), mixing
