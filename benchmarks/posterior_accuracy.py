@@ -226,7 +226,7 @@ def calibration(repetitions: int = 100, rows: int = 40) -> None:
             0
         ]
         data = pd.DataFrame(path[-rows:], dates, model.observables)
-        posterior = estimated("calibration", seed, model, data, particles=512)
+        posterior = bj.estimate(key(seed), model, data, particles=512, progress=False)
         ranks.append((posterior.to_frame() < truth).mean())
     lines = [
         {

@@ -39,7 +39,7 @@ class BridgeWarning(UserWarning):
 
 def _is_internal(frame: FrameType) -> bool:
     """Whether the frame runs this package's code, or a decorator around it."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    package = os.path.dirname(__file__) + os.sep
     filename = frame.f_code.co_filename
     return filename.startswith(package) or "contextlib" in filename
 
