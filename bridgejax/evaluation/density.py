@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import as_key, computing, host_generator
 from bridgejax.errors import ModelError
 from bridgejax.plots import OptionalAxes

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 
 #: Adam's steps, its first learning rate, and the share of that rate left at the end.
 _STEPS = 600

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.errors import DataError, ModelError

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.errors import ModelError
 from bridgejax.families.dynamics import Simulated
 from bridgejax.families.prior import Params

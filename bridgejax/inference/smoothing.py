@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.errors import ModelError, distinct_names, unknown
 from bridgejax.families.linear import History, LinearModel, require_linear

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.parallel import compiled, vectorised
+from bridgejax.backend.compilation import compiled
+from bridgejax.backend.parallel import vectorised
 from bridgejax.backend.runtime import concatenate, take, to_numpy
 from bridgejax.errors import SamplerError
 from bridgejax.families.exact import ExactPosterior

@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import PowerTransform, Transform, biject_to
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
-from bridgejax.backend.parallel import compiled
 from bridgejax.backend.runtime import PyTree, host_generator
 from bridgejax.errors import ModelError
 

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import epsilon, transposed, whitener
-from bridgejax.backend.parallel import compiled
 
 #: Variances are raised by so many roundings.
 _ROUNDINGS = 100

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.smc.halves import Fit, blank_fit, halves, pair_log_prob, refit
 from bridgejax.smc.mixing import measure_mixing
 from bridgejax.smc.mixture import Mixture

@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from tqdm.auto import tqdm
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import host_generator, take
 from bridgejax.smc import importance, variance
 from bridgejax.smc.lazy import blackjax

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.smc import importance
 from bridgejax.smc.halves import Fit, blank_fit, pair_log_prob, refit
 from bridgejax.smc.mixture import Mixture

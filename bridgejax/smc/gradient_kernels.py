@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import whitener
-from bridgejax.backend.parallel import compiled, map_particles
+from bridgejax.backend.parallel import map_particles
 from bridgejax.smc.covariance import cloud_moments, regularised
 from bridgejax.smc.lazy import blackjax
 from bridgejax.smc.mixing import measure_mixing

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.smc import mixture
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles, log_density, log_potential

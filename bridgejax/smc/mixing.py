@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.smc.particles import Mixing, Particles
 
 #: A drift of up to this over the square root of the particles may be chance.

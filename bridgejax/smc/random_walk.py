@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import whitener
-from bridgejax.backend.parallel import compiled
 from bridgejax.smc.covariance import cloud_moments, regularised
 from bridgejax.smc.mixing import measure_mixing
 from bridgejax.smc.particles import Evaluate, Mixing, Particles, metropolis

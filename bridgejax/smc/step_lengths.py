@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
-from bridgejax.backend.parallel import compiled
 
 #: The lengths on offer. The first is an independent draw.
 STEP_LENGTHS = np.array([1.0, 0.85, 0.65, 0.45, 0.3, 0.18, 0.08, 0.02])

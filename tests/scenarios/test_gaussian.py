@@ -155,7 +155,6 @@ def test_truncated_quantiles_far_into_the_tails(edge, width, upward, noise):
 
 
 @pytest.mark.parametrize("method", ["auto", "duan_zhu"])
-@pytest.mark.tuned
 def test_an_interval_eight_standard_deviations_out(method):
     weights = row("rate", 1) + row("rate", 2)
     centre = weights @ MEAN
@@ -195,7 +194,6 @@ def twice():
     )
 
 
-@pytest.mark.tuned
 @pytest.mark.parametrize("how", ["tempered", "per draw", "duan_zhu"])
 def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
     conditions = (
@@ -232,7 +230,6 @@ def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
 
 
 @pytest.mark.parametrize("method", ["auto", "rejection"])
-@pytest.mark.tuned
 def test_a_nonlinear_event(method):
     def largest_fall(path):
         level = jnp.cumsum(path["output"] - 1)

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import to_numpy
 from bridgejax.inference.modes.surface import Surface
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
-from bridgejax.backend.parallel import compiled, vectorised
+from bridgejax.backend.parallel import vectorised
 from bridgejax.errors import SamplerError
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.scoring import score, scores

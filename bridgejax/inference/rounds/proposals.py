@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import host_generator, to_numpy
 from bridgejax.inference.modes.search import LocalMode, that_matter
 from bridgejax.inference.target import Target

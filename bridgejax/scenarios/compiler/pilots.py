@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.parallel import compiled
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import leading_size, take
 from bridgejax.families.dynamics import Simulated
 from bridgejax.families.filtered import Filtered

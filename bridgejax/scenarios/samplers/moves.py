@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
-from bridgejax.backend.parallel import compiled, map_particles
+from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import LOG_TWO_PI, whitener
-from bridgejax.backend.parallel import compiled, map_particles
+from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params

@@ -36,7 +36,6 @@ def by_qz(lead, now, lag, lagged, led):
     [bj.models.an_schorfheide(), bj.models.smets_wouters("cai2020")],
     ids=lambda m: m.name,
 )
-@pytest.mark.tuned
 def test_solver_agrees_with_qz_over_the_prior(model):
     draws = model.prior.sample(key(1), 2048)
     jacobians, (policy, _, status) = map_particles(linearise_and_solve, draws, model)
