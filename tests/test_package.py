@@ -9,6 +9,7 @@ from tests.support import ROOT, SMALL, run_python, small_known
 
 LAYERS = [
     {"errors"},
+    {"limits"},
     {"backend"},
     {"data", "results"},
     {"statespace", "smc", "plots", "priors", "datasets", "transforms"},
