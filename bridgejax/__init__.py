@@ -1,4 +1,7 @@
-"""Bayesian macroeconomic scenario analysis in JAX: estimate a model, update it, and ask what if."""
+"""Bayesian macroeconomic scenario analysis in JAX.
+
+Estimate a model, update it, and ask what if.
+"""
 
 from bridgejax import (
     analysis,

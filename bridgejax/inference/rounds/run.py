@@ -87,8 +87,9 @@ class Run:
                 return latest
             small_change = False
 
-            needs_prior = self._needs_prior()
-            if self._has_converged(cloud) and not needs_prior:
+            converged = self._has_converged(cloud)
+            needs_prior = self._needs_prior(converged)
+            if converged and not needs_prior:
                 return latest
             if len(record.rounds) >= len(_EFFORT):
                 _warn_of_no_convergence(record)
@@ -185,14 +186,14 @@ class Run:
         self._spend(len(draws.tilt))
         return draws
 
-    def _needs_prior(self) -> bool:
+    def _needs_prior(self, converged: bool) -> bool:
         """Whether there are signs of mass that no mode leads to."""
         record = self.record
         if record.has_started_from(Start.PRIOR):
             return False
         latest = record.rounds[-1]
         gap = abs(latest.check.log_integral - record.search.log_mass)
-        slow = len(record.rounds) >= _ROUNDS_BEFORE_PRIOR and not latest.check.passes
+        slow = len(record.rounds) >= _ROUNDS_BEFORE_PRIOR and not converged
         return gap > _UNEXPLAINED or slow or not record.search.complete
 
     def _has_converged(self, cloud: np.ndarray) -> bool:
