@@ -7,7 +7,7 @@
 """
 
 from bridgejax.families.dsge.an_schorfheide import an_schorfheide
-from bridgejax.families.dsge.model import dsge
+from bridgejax.families.dsge.declaration import dsge
 from bridgejax.families.dsge.smets_wouters import smets_wouters
 from bridgejax.families.extensions.criteria import with_criterion
 from bridgejax.families.extensions.frequencies import with_frequencies

@@ -81,12 +81,13 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, 
     return (inverted, log_det), (inverted_tangent, jnp.trace(relative))
 
 
-@jax.custom_jvp
-def whitener(cov: Array) -> _Pair:
+def whitener(cov: Array, sizes: Array | None = None) -> _Pair:
     """The inverse of a covariance's Cholesky factor, and its log determinant.
 
     Args:
         cov: (size, size).
+        sizes: (size,) of the terms that each variance was summed from, which set its
+            rounding error. By default the variances themselves.
 
     Returns:
         The lower triangular W with W cov W' = I, (size, size), and log det cov, ().
@@ -97,19 +98,29 @@ def whitener(cov: Array) -> _Pair:
     if size == 0:
         return cov, jnp.zeros((), cov.dtype)
     chex.assert_shape(cov, (size, size))
+    return _whitener(cov, jnp.diagonal(cov) if sizes is None else sizes)
+
+
+def rounding_error(sizes: Array, count: int) -> Array:
+    """What eliminating `count` variables may leave of terms with these sizes."""
+    return _ROUNDING * count * epsilon(sizes) * sizes
+
+
+@jax.custom_jvp
+def _whitener(cov: Array, sizes: Array) -> _Pair:
+    size = len(cov)
     factors = inverse_ldl(cov)
     pivots = jnp.diagonal(factors)
-    rounding = _ROUNDING * size * epsilon(cov) * jnp.diagonal(cov)
-    pivots = jnp.where(pivots > rounding, pivots, jnp.nan)
+    pivots = jnp.where(pivots > rounding_error(sizes, size), pivots, jnp.nan)
     unit_triangle = jnp.tril(factors, -1) + jnp.eye(size)
     whiten = unit_triangle * lax.rsqrt(pivots)[:, None]
     return whiten, jnp.sum(jnp.log(pivots))
 
 
-@whitener.defjvp
-def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
-    (cov_tangent,) = tangents
-    whiten, log_det = whitener(*primals)
+@_whitener.defjvp
+def _whitener_jvp(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
+    cov_tangent, _ = tangents
+    whiten, log_det = _whitener(*primals)
     # A singular covariance gets zero derivatives, not NaN.
     finite = jnp.where(jnp.isnan(log_det), 0.0, whiten)
     relative = finite @ symmetric(cov_tangent) @ finite.T
@@ -136,7 +147,7 @@ def square_root(cov: Array, scale: Array | float = 0.0) -> Array:
         return cov
     chex.assert_shape(cov, (size, size))
     magnitudes = jnp.abs(jnp.diagonal(cov)) + scale
-    rounding = _ROUNDING * size * epsilon(cov) * magnitudes
+    rounding = rounding_error(magnitudes, size)
 
     def eliminate(remainder: Array, _: None) -> _Pair:
         variances = jnp.diagonal(remainder)
@@ -216,7 +227,12 @@ def _double(partial: _PartialSum) -> _PartialSum:
         total = partial.total + product @ transposed(partial.left)
         left = partial.left @ partial.left
         right = None
-        remainder = largest(left) * largest(left)
+        # Tiny entries of `left` may still matter to a variable in tiny units, so each
+        # variance must have settled too. The next change is about this one's square.
+        variances = jnp.abs(jnp.diagonal(total))
+        changes = jnp.abs(jnp.diagonal(total - partial.total))
+        change = largest(changes / jnp.where(variances > 0, variances, 1.0))
+        remainder = jnp.maximum(largest(left), change) ** 2
     else:
         total = partial.total + product @ partial.right
         left = partial.left @ partial.left

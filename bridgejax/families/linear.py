@@ -22,13 +22,12 @@ from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, PreparedSample
 from bridgejax.statespace.likelihood import arrange, filter_sample
+from bridgejax.statespace.sizes import independent_rows, typical_sizes
 from bridgejax.statespace.smoother import draw_history
 from bridgejax.statespace.system import Gaussian, Solved, System
 
 # How many draws from the prior are tried in the search for a valid one.
 _PRIOR_DRAWS = 256
-# Singular values below this share of the largest do not count towards a rank.
-_RANK_TOLERANCE = 1e-9
 
 
 @jax.tree_util.register_dataclass
@@ -84,6 +83,11 @@ class LinearModel(Family):
 
     diffuse_entries: tuple[int, ...] = ()
 
+    @property
+    def trend_entries(self) -> tuple[int, ...]:
+        """The entries that are not stationary. They include the diffuse ones."""
+        return self.diffuse_entries
+
     @abc.abstractmethod
     def solve(self, params: Params) -> Solved:
         """The system, the law of x_0 and a status, at one draw. Traceable."""
@@ -137,11 +141,16 @@ class LinearModel(Family):
         """The system at one valid draw from the prior, in NumPy."""
         # `prepare` may be called inside the user's `jit`, and needs concrete values.
         with jax.core.eval_context(), computing():
-            draws = self.prior.sample(jax.random.key(0), _PRIOR_DRAWS)
+            draws = self.prior.typical_draws(_PRIOR_DRAWS)
             for i in range(_PRIOR_DRAWS):
                 solved = solve_at(take(draws, i), self)
                 if solved.status == Status.OK.value:
                     return to_numpy(solved.system.dense())
+            status = Status(int(solved.status))
+            culprit = self.explain_failure(take(draws, i), status)
+        if status is not Status.NONSTATIONARY:
+            reason = ": ".join(filter(None, [status.message, culprit]))
+            raise ModelError(f"No prior draw is valid. At one of them {reason}.")
         raise ModelError(
             "No prior draw is valid with these diffuse states. Every other state must "
             "be stationary and must not depend on a diffuse one, unless initial_mean "
@@ -151,19 +160,18 @@ class LinearModel(Family):
     def _count_diffuse_rows(self, table: pd.DataFrame) -> int:
         """The fewest leading rows whose values determine the diffuse part of x_0."""
         system = self._system_at_prior_draw
-        design = np.asarray(system.observed.lagged)
+        state_sizes, observed_sizes = typical_sizes(system)
+        design = np.asarray(system.observed.lagged) / observed_sizes[:, None]
         transition = np.asarray(system.motion.lagged)
         needed = len(self.diffuse_entries)
 
         # The effects of the diffuse entries on the state, and on the values so far.
-        on_state = np.eye(system.size)[:, list(self.diffuse_entries)]
+        on_state = np.diag(state_sizes)[:, list(self.diffuse_entries)]
         on_data = np.zeros((0, needed))
         for rows, present in enumerate(table.notna().to_numpy(), start=1):
             on_data = np.concatenate([on_data, design[present] @ on_state])
             on_state = transition @ on_state
-            if len(on_data) == 0:
-                continue
-            if np.linalg.matrix_rank(on_data, rtol=_RANK_TOLERANCE) == needed:
+            if len(independent_rows(on_data)) == needed:
                 return rows
         raise DataError(
             "The data do not pin down every diffuse state. Add rows, or list fewer "

@@ -140,6 +140,14 @@ class Prior(Mapping[str, PriorEntry]):
             total += marginal.log_prob(jnp.asarray(params[name], float))
         return total
 
+    def typical_draws(self, count: int) -> Params:
+        """Fixed draws at which to try a model out, even if the prior is improper."""
+        try:
+            return self.sample(jax.random.key(0), count)
+        except NotImplementedError:
+            free = np.random.default_rng(0).uniform(size=(count, self.size))
+            return jax.vmap(self.constrain)(jnp.asarray(free))[0]
+
     def sample(self, key: Array, count: int) -> Params:
         """Independent draws within the bounds. Not traceable.
 

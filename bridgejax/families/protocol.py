@@ -7,6 +7,7 @@ evaluates those arrays at one parameter draw.
 
 import abc
 import copy
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bridgejax.backend.status import Status
 from bridgejax.data.frames import observations
 from bridgejax.errors import (
     DataError,
@@ -122,8 +124,9 @@ class Family(abc.ABC):
             if name not in self.prior:
                 raise ModelError(unknown("parameter", name, self.prior))
         model = copy.copy(self)
-        # `LinearModel` caches this, and it depends on the prior.
-        vars(model).pop("_system_at_prior_draw", None)
+        for name in vars(self):  # what was cached may depend on the prior
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(model, name)
         model.prior = Prior({**self.prior, **priors})
         for name, shape in model.prior.shapes.items():
             needed = self.prior.shapes[name]
@@ -195,6 +198,10 @@ class Family(abc.ABC):
         Returns:
             The likelihood, and the point from which forecasts start.
         """
+
+    def explain_failure(self, params: Params, status: Status) -> str:
+        """The culprit behind a status at one draw, in words; empty if unknown."""
+        return ""
 
     def log_system_prior(self, params: Params, filtered: Filtered) -> Array:
         """The log of a factor of the prior that needs the solved model. Traceable."""

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
+from bridgejax.backend.runtime import computing, take
 from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
@@ -102,3 +103,23 @@ def describe_failures(status: np.ndarray) -> str:
         if counts[i]
     ]
     return "; ".join(reasons)
+
+
+def name_the_culprit(model: Family, params: Params, status: np.ndarray) -> str:
+    """A sentence on the first draw with the most frequent failure, or nothing.
+
+    Args:
+        model: the model.
+        params: each with a leading axis of draws.
+        status: (draws,) their codes of `Status`.
+    """
+    failures = status[status != Status.OK]
+    if len(failures) == 0:
+        return ""
+    code = Status(int(np.bincount(failures).argmax()))
+    with computing():
+        culprit = model.explain_failure(
+            take(params, int(np.argmax(status == code))), code
+        )
+    where = "Here" if len(status) == 1 else "At one of them"
+    return f" {where} {culprit}." if culprit else ""

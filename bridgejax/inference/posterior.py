@@ -16,7 +16,7 @@ from bridgejax.data import archive
 from bridgejax.errors import ModelError, listing
 from bridgejax.families import recipes
 from bridgejax.families.protocol import Family
-from bridgejax.families.scoring import describe_failures, scores
+from bridgejax.families.scoring import describe_failures, name_the_culprit, scores
 from bridgejax.inference.likelihood import as_model
 from bridgejax.inference.provenance import Provenance
 from bridgejax.results import (
@@ -274,11 +274,15 @@ def checked_likelihood(
         log_likelihood, _, status = to_numpy(scored)
     if not status.any():
         return log_likelihood
+    culprit = name_the_culprit(model, dict(params), status)
     if len(status) == 1:
-        raise ModelError(f"At these parameters {Status(int(status[0])).message}.")
+        raise ModelError(
+            f"At these parameters {Status(int(status[0])).message}." + culprit
+        )
     first = int(np.argmax(status != Status.OK))
     raise ModelError(
         f"Some draws are invalid, first number {first}: {describe_failures(status)}."
+        + culprit
     )
 
 

@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bridgejax.backend.linalg import LOG_TWO_PI, inverse, symmetric, whitener
+from bridgejax.backend.linalg import (
+    LOG_TWO_PI,
+    inverse,
+    rounding_error,
+    symmetric,
+    whitener,
+)
 from bridgejax.statespace.system import Gaussian, System
 
 
@@ -112,7 +118,10 @@ def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
 
     # A missing value gets a variance of one and no covariance, and then drops out.
     error_cov = predicted[:count, :count] * jnp.outer(observed, observed)
-    whiten, log_det = whitener(error_cov + jnp.diag(1 - observed))
+    variances = jnp.diagonal(predicted)
+    # A forecast error can be the difference of states that are far more uncertain.
+    sizes = variances[:count] + joint.lagged[:count] ** 2 @ jnp.diagonal(cov)
+    whiten, log_det = whitener(error_cov + jnp.diag(1 - observed), sizes * observed)
     whiten = whiten * observed[None, :]
 
     loading = predicted[count:, :count] @ whiten.T
@@ -120,7 +129,12 @@ def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
     updated = predicted[count:, count:] - loading @ loading.T
     if not copied:  # otherwise `predicted` was made symmetric
         updated = symmetric(updated)
-    return Gain(whiten, loading, updated, log_norm, jnp.diagonal(predicted)[:count])
+
+    # What is left of a state that the data reveal is rounding error. Kept, it would
+    # pass for a tiny variance, and hide that a later forecast error is singular.
+    known = jnp.diagonal(updated) < rounding_error(variances[count:], count)
+    updated = jnp.where(known[:, None] | known[None], 0.0, updated)
+    return Gain(whiten, loading, updated, log_norm, variances[:count])
 
 
 def step(

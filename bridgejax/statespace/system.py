@@ -255,7 +255,10 @@ def stationary_start(
         if diffuse:
             cov = embedding @ cov @ embedding.T
             on_diffuse = stable.lagged[:, np.asarray(diffuse)]
-            exists &= largest(on_diffuse) <= epsilon(stable.lagged) ** 0.75
+            impacts = jnp.abs(motion.impact[np.asarray(diffuse)]).sum(axis=1)
+            effects = jnp.abs(on_diffuse) @ jnp.where(impacts > 0, impacts, 1.0)
+            sds = jnp.sqrt(jnp.abs(jnp.diagonal(solution)))
+            exists &= jnp.all(effects <= epsilon(sds) ** 0.75 * sds)
 
     if mean is None:
         identity = jnp.eye(len(proper))
@@ -302,6 +305,9 @@ def reduce(space: StateSpace, diffuse: Sequence[int] = ()) -> Solved:
 
 
 def _is_covariance(matrix: Array) -> Array:
+    """Whether a matrix is symmetric and positive semidefinite, in any units."""
+    variances = jnp.abs(jnp.diagonal(matrix))
+    sds = jnp.sqrt(jnp.where(variances > 0, variances, largest(matrix)))
     root = square_root(matrix)
-    error = largest(root @ root.T - matrix)
-    return error <= epsilon(matrix) ** 0.5 * largest(matrix)
+    errors = jnp.abs(root @ root.T - matrix)
+    return jnp.all(errors <= epsilon(matrix) ** 0.5 * jnp.outer(sds, sds))

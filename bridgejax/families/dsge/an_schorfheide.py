@@ -8,7 +8,9 @@ spending g and technology growth z.
 from jax import Array
 
 from bridgejax import priors
-from bridgejax.families.dsge.model import DSGE, dsge
+from bridgejax.families.dsge.declaration import dsge
+from bridgejax.families.dsge.model import DSGE
+from bridgejax.families.dsge.unit_roots import UnitRoots
 from bridgejax.families.named import Named
 from bridgejax.families.recipes import built_in
 
@@ -101,4 +103,5 @@ def an_schorfheide(*, presample: int = 4) -> DSGE:
         "inflation": (1.3, 12.0, "percent per year"),
         "ffr": (1.7, 15.0, "percent per year"),
     }
+    model.unit_roots = UnitRoots()  # it is stationary, so that the search is spared
     return model

@@ -160,6 +160,17 @@ class Equations:
             jacobians=Jacobians(*jnp.split(jacobian, ends, axis=1)),
         )
 
+    def residuals(self, params: Params, lead: Array, now: Array, lag: Array) -> Array:
+        """The function without shocks, at (variables,) levels of three dates."""
+
+        def named(levels: Array) -> Named:
+            return Named("variable", dict(zip(self.variables, levels, strict=True)))
+
+        no_shocks = Named("shock", dict.fromkeys(self.shocks, jnp.zeros(())))
+        given = (named(lead), named(now), named(lag), no_shocks)
+        arguments = Arguments(*given, params=Named("parameter", params))
+        return jnp.stack(isolated(lambda: self._values(arguments)))
+
     def _values(self, arguments: Arguments) -> list[Array]:
         results = self.function(*arguments)
         return [jnp.asarray(value, float) for value in results.values()]

@@ -1,7 +1,9 @@
-"""DSGE models from the user's own equilibrium conditions."""
+"""The DSGE family: linearise, solve, and judge the steady state."""
 
+import functools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +12,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
-from bridgejax.backend.linalg import all_finite, epsilon, largest
+from bridgejax.backend.linalg import all_finite, largest
+from bridgejax.backend.parallel import compiled, vectorised
+from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.errors import ModelError, dictionary, distinct_names, listing, unknown
-from bridgejax.families.dsge import solver
+from bridgejax.families.dsge import solver, unit_roots
 from bridgejax.families.dsge.equations import (
     Equations,
-    LabelledFunction,
     Linearisation,
-    labelled,
 )
-from bridgejax.families.dsge.news import with_news
+from bridgejax.families.dsge.unit_roots import UnitRoots
 from bridgejax.families.expectations import check_expectations, with_expectations
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.named import Named
@@ -28,14 +30,38 @@ from bridgejax.families.prior import Params, Prior, PriorEntry
 from bridgejax.statespace.system import Block, Solved, System, stationary_start
 
 #: A user's function of `Named` arguments that returns scalars by name.
-_ScalarsByName = Callable[..., Mapping[str, ArrayLike]]
+ScalarsByName = Callable[..., Mapping[str, ArrayLike]]
+
+
+#: Draws that are solved in the search for unit roots, and valid ones that are compared.
+_PILOT_DRAWS = 128
+_DRAWS_COMPARED = 8
+#: The share of an equation's terms by which it may miss at the steady state.
+_STEADY_TOLERANCE = 5e-7
+
+
+class _Linearised(NamedTuple):
+    """A model to first order, before its start is chosen and its steady state judged.
+
+    Attributes:
+        system: the solution, on the lagged variables' deviations.
+        status: a code of `Status`.
+        steady: (variables,) the point of the approximation.
+        conditions: the equilibrium conditions there.
+    """
+
+    system: System
+    status: Array
+    steady: Array
+    conditions: Linearisation
 
 
 class DSGE(LinearModel):
     """A model made by `dsge`, which explains the arguments.
 
     Its named states are the variables, in levels. The state that the filter carries is
-    smaller: the lagged variables, as deviations from their steady state.
+    smaller: the lagged variables, as deviations from their steady state. With unit
+    roots it is rewritten as `unit_roots` describes.
     """
 
     def __init__(
@@ -43,7 +69,7 @@ class DSGE(LinearModel):
         equations: Equations,
         measurement: Equations,
         prior: Prior,
-        steady_state: _ScalarsByName | None,
+        steady_state: ScalarsByName | None,
         measurement_error: Mapping[str, float | str],
         expectations: Mapping[str, Sequence[str | int]],
         presample: int,
@@ -69,10 +95,11 @@ class DSGE(LinearModel):
         # The filter needs a state, so a model without lags carries its first variable.
         self._lagged = tuple(lagged or [0])
         carried = [self.states[i] for i in self._lagged]
+        self._declared_flat: tuple[int, ...] = ()
         for name in distinct_names("diffuse", diffuse):
             if name not in carried:
                 raise ModelError(unknown("lagged variable in diffuse", name, carried))
-            self.diffuse_entries += (carried.index(name),)
+            self._declared_flat += (carried.index(name),)
 
         # A mistake in the steady-state function should show now, and not at first use.
         jax.eval_shape(self._steady_levels, prior.placeholders())
@@ -88,43 +115,169 @@ class DSGE(LinearModel):
             if isinstance(sd, str) and sd not in self.prior:
                 kind = "parameter in measurement_error"
                 raise ModelError(unknown(kind, sd, self.prior))
-            if not isinstance(sd, str | numbers.Real):
+            if not (
+                isinstance(sd, str)
+                or (isinstance(sd, numbers.Real) and 0 <= abs(sd) < np.inf)
+            ):
                 raise ModelError(
                     "measurement_error takes a number or the name of a parameter in "
                     f"the prior, not {sd!r}."
                 )
         return sds
 
+    @functools.cached_property
+    def unit_roots(self) -> UnitRoots:
+        """The roots that lie on the unit circle at every draw from the prior."""
+        with jax.core.eval_context(), computing():
+            draws = self.prior.typical_draws(_PILOT_DRAWS)
+            systems, solved, at_rest = to_numpy(vectorised(_pilot, draws, self))
+        # With drift no draw is at rest. Without, only those at rest tell the truth.
+        usable = solved & at_rest if (solved & at_rest).any() else solved
+        chosen = np.flatnonzero(usable)[:_DRAWS_COMPARED]
+        if len(chosen) == 0:
+            return UnitRoots()
+        return unit_roots.find([take(systems, draw) for draw in chosen])
+
+    @property
+    def diffuse_entries(self) -> tuple[int, ...]:  # type: ignore[override]
+        """The trends that the data reveal, or else the variables in `diffuse`."""
+        return self.unit_roots.flat if self.unit_roots.trends else self._declared_flat
+
+    @property
+    def trend_entries(self) -> tuple[int, ...]:
+        """All trends, or else the variables in `diffuse`."""
+        return self.unit_roots.trends or self._declared_flat
+
+    def with_prior(self, **priors: PriorEntry) -> Self:
+        """As `Family.with_prior`. Only a fixed value can make or unmake a unit root."""
+        model = super().with_prior(**priors)
+        still_free = all(
+            name in self.prior.free and name in model.prior.free for name in priors
+        )
+        if still_free and "unit_roots" in vars(self):
+            model.unit_roots = self.unit_roots
+        return model
+
     def solve(self, params: Params) -> Solved:
         """Linearise around the steady state and find the stable solution."""
+        return self._solve(params)[0]
+
+    def _linearise(self, params: Params, *, with_drift: bool) -> _Linearised:
         steady = isolated(lambda: self._steady_levels(params))
         conditions = self._equations.linearise(params, steady, self._led, self._lagged)
         solution = solver.solve(conditions.jacobians, self._led, self._lagged)
-        deviations = Block(jnp.zeros_like(steady), solution.transition, solution.impact)
-        motion = deviations.rows(np.asarray(self._lagged))
+        constant = jnp.zeros_like(steady)
+        if with_drift:
+            constant = solver.drift(
+                conditions.jacobians,
+                solution,
+                conditions.values,
+                self._led,
+                self._lagged,
+            )
+        deviations = Block(constant, solution.transition, solution.impact)
 
         measurement = self._measurement.linearise(params, steady, (), self._lagged)
         system = System(
-            motion=motion,
-            observed=_observables(measurement, solution),
-            named=deviations._replace(intercept=steady),
+            motion=deviations.rows(np.asarray(self._lagged)),
+            observed=_observables(measurement, deviations),
+            named=deviations._replace(intercept=steady + constant),
             obs_cov=None,
         )
         system = with_expectations(system, self._expectations)
         system = system._replace(obs_cov=self._obs_cov(params))
-        start, start_status = stationary_start(
-            motion, self.diffuse_entries, motion.intercept
-        )
-
-        at_rest = _is_steady_state(conditions.values, steady)
         finite = all_finite((conditions.values, measurement))
+        status = first_failure(unless(finite, Status.INVALID), solution.status)
+        return _Linearised(system, status, steady, conditions)
+
+    def _solve(self, params: Params) -> tuple[Solved, Array]:
+        """The solution, and the `_imbalances` of the equations."""
+        roots = self.unit_roots
+        linearised = self._linearise(params, with_drift=bool(roots.trends))
+        system = linearised.system
+        if roots.trends:
+            # `diffuse` promises the likelihood of flat variables in their own units.
+            declared = set(self._declared_flat) == set(roots.flat) == set(roots.trends)
+            system, has_roots = unit_roots.separate(system, roots, keep_units=declared)
+            start, start_status = stationary_start(system.motion, roots.trends)
+            start_status = first_failure(
+                unless(has_roots, Status.NONSTATIONARY), start_status
+            )
+            imbalances = self._along_the_trend(params, linearised, system, start.mean)
+            solved = (linearised.status == Status.OK.value) & (
+                start_status == Status.OK.value
+            )
+            imbalances = jnp.where(solved, imbalances, 0.0)
+        else:
+            motion = system.motion
+            start, start_status = stationary_start(
+                motion, self._declared_flat, motion.intercept
+            )
+            imbalances = self._imbalances(
+                linearised, linearised.conditions.values, linearised.steady
+            )
+
+        finite = linearised.status != Status.INVALID.value
         status = first_failure(
             unless(finite, Status.INVALID),
-            unless(at_rest, Status.STEADY_STATE),
-            solution.status,
+            unless(_all_hold(imbalances), Status.STEADY_STATE),
+            linearised.status,
             start_status,
         )
-        return Solved(system, start, status)
+        return Solved(system, start, status), imbalances
+
+    def _imbalances(
+        self, linearised: _Linearised, residuals: Array, levels: Array
+    ) -> Array:
+        """(equations,) each residual, relative to the sizes of its equation's terms.
+
+        A variable's size is its level plus the impact of the shocks on it, so that the
+        result does not depend on the units of any variable or equation.
+        """
+        sizes = jnp.abs(levels) + jnp.abs(linearised.system.named.impact).sum(axis=1)
+        sizes = jnp.where(sizes > 0, sizes, 1.0)
+        lead, now, lag, _ = linearised.conditions.jacobians
+        terms = jnp.abs(now) @ sizes
+        terms += jnp.abs(lead) @ sizes[np.asarray(self._led, int)]
+        terms += jnp.abs(lag) @ sizes[np.asarray(self._lagged)]
+        return jax.lax.stop_gradient(residuals / jnp.where(terms > 0, terms, 1.0))
+
+    def _along_the_trend(
+        self, params: Params, linearised: _Linearised, system: System, state: Array
+    ) -> Array:
+        """`_imbalances` on the path without shocks, where the trends may drift.
+
+        Drift is exact in linear equations. A nonlinear one holds on this path only if
+        it was linearised at the right point.
+        """
+        no_shock = jnp.zeros(system.shock_count)
+        path = []
+        for _ in range(3):
+            path.append(system.named.at(state, no_shock))
+            state = system.advance(state, no_shock)
+        lag, now, lead = jax.lax.stop_gradient(path)
+        residuals = self._equations.residuals(params, lead, now, lag)
+        levels = jnp.maximum(jnp.abs(lead), jnp.abs(linearised.steady))
+        return self._imbalances(linearised, residuals, levels)
+
+    def explain_failure(self, params: Params, status: Status) -> str:
+        """The equations that do not hold, or are not finite."""
+        if status not in (Status.STEADY_STATE, Status.INVALID):
+            return ""
+        imbalances = np.asarray(_imbalances_at(params, self))
+        culprits = np.flatnonzero(~(np.abs(imbalances) <= _tolerance(imbalances)))
+        worst_first = sorted(
+            culprits, key=lambda i: -np.nan_to_num(abs(imbalances[i]), nan=np.inf)
+        )
+        return listing(
+            f"the equation {self._equations.labels[i]!r} "
+            + (
+                f"is off by {abs(imbalances[i]):.2g} of its terms"
+                if np.isfinite(imbalances[i])
+                else "is not finite"
+            )
+            for i in worst_first
+        )
 
     def _steady_levels(self, params: Params) -> Array:
         """(variables,) the steady state: zero where the user's function is silent."""
@@ -145,120 +298,29 @@ class DSGE(LinearModel):
         return jnp.diag(jnp.array(sds, float) ** 2)
 
 
-def _observables(measurement: Linearisation, solution: solver.Solution) -> Block:
+def _observables(measurement: Linearisation, deviations: Block) -> Block:
     """The measurement equations with the solution put in for the current variables."""
     slopes = measurement.jacobians
-    return Block(
-        intercept=measurement.values,
-        lagged=slopes.now @ solution.transition + slopes.lag,
-        impact=slopes.now @ solution.impact,
-    )
+    observed = deviations.mapped(slopes.now, measurement.values)
+    return observed._replace(lagged=observed.lagged + slopes.lag)
 
 
-def _is_steady_state(residuals: Array, steady: Array) -> Array:
-    """Whether the equations hold, to half the digits of the current precision."""
-    return largest(residuals) <= epsilon(steady) ** 0.5 * (1 + largest(steady))
+def _tolerance(imbalances: Array | np.ndarray) -> float:
+    return max(_STEADY_TOLERANCE, 1e3 * float(jnp.finfo(imbalances.dtype).eps))
 
 
-def dsge(
-    equations: Callable[..., object],
-    measurement: _ScalarsByName,
-    prior: Mapping[str, PriorEntry],
-    *,
-    variables: Sequence[str],
-    shocks: Sequence[str],
-    steady_state: _ScalarsByName | None = None,
-    measurement_error: Mapping[str, float | str] | None = None,
-    anticipated: Mapping[str, int] | None = None,
-    expectations: Mapping[str, Sequence[str | int]] | None = None,
-    presample: int = 0,
-    diffuse: Sequence[str] = (),
-) -> DSGE:
-    """A DSGE model, linearised by automatic differentiation and solved for each draw.
-
-    Args:
-        equations: `f(lead, now, lag, shock, p)` returns a dict or list with one
-            residual for each variable. Read values by name, as in `lead.y`,
-            `shock.demand` or `p.beta`. Shocks are N(0, 1).
-        measurement: `f(now, lag, p)` returns a dict with the value of each observable.
-        prior: a prior, or a fixed value, for each parameter.
-        variables: their names.
-        shocks: their names.
-        steady_state: `f(p)` returns a dict of the variables whose steady state is not
-            zero.
-        measurement_error: for some observables, a standard deviation or the name of a
-            parameter.
-        anticipated: `{"monetary": K}` adds the shocks `monetary_news_1` to
-            `monetary_news_K`, which are learnt 1 to K periods before they hit. Each has
-            1/K of the variance of the shock itself.
-        expectations: further observables, by name. `("ffr", 2)` is the model's forecast
-            of an observable or variable two periods ahead, and `("inflation", 1, 40)`
-            its average over a range of periods.
-        presample: leading rows that are filtered but not counted.
-        diffuse: lagged variables with a unit root, which get a flat start. No other
-            lagged variable may depend on them.
-
-    Returns:
-        The model. Its named states are the variables.
-
-    Raises:
-        ModelError: if a function cannot be traced, a name is unknown, a variable is in
-            no equation, or the numbers of equations and of variables differ.
-
-    Example:
-        >>> import bridgejax as bj
-        >>> def equations(lead, now, lag, shock, p):
-        ...     return {
-        ...         "Phillips curve": 0.99 * lead.pi + p.kappa * now.gap - now.pi,
-        ...         "demand": 0.8 * lag.gap + shock.demand - now.gap,
-        ...     }
-        >>> def measurement(now, lag, p):
-        ...     return {"inflation": 2.0 + 4 * now.pi}
-        >>> prior = {"kappa": bj.priors.gamma(0.1, 0.05)}
-        >>> names = {"variables": ["pi", "gap"], "shocks": ["demand"]}
-        >>> bj.models.dsge(equations, measurement, prior, **names)
-        <model of inflation: 1 shocks, 1 parameters>
-    """
-    variables = distinct_names("variables", variables)
-    shocks = distinct_names("shocks", shocks)
-    anticipated = dictionary("anticipated", anticipated, '{"monetary": 4}')
-    prior = Prior(prior)
-    equations, variables, shocks = with_news(equations, variables, shocks, anticipated)
-
-    conditions = Equations(equations, variables, shocks, prior.placeholders())
-    if len(conditions.labels) != len(variables):
-        raise ModelError(
-            f"There are {len(conditions.labels)} equations for {len(variables)} "
-            "variables."
-        )
-    if conditions.unused:
-        raise ModelError(f"No equation uses the variable {listing(conditions.unused)}.")
-
-    measure = _as_equations(measurement)
-    return DSGE(
-        equations=conditions,
-        measurement=Equations(measure, variables, shocks, prior.placeholders()),
-        prior=prior,
-        steady_state=steady_state,
-        measurement_error=measurement_error or {},
-        expectations=expectations or {},
-        presample=presample,
-        diffuse=diffuse,
-    )
+def _all_hold(imbalances: Array) -> Array:
+    return largest(imbalances) <= _tolerance(imbalances)
 
 
-def _as_equations(measurement: _ScalarsByName) -> LabelledFunction:
-    """The user's measurement function, with the arguments of the equations."""
+def _pilot(params: Params, model: DSGE) -> tuple[System, Array, Array]:
+    """The system, whether it was solved, and whether the steady state is one."""
+    linearised = model._linearise(params, with_drift=False)
+    residuals = linearised.conditions.values
+    at_rest = _all_hold(model._imbalances(linearised, residuals, linearised.steady))
+    return linearised.system, linearised.status == Status.OK.value, at_rest
 
-    def measure(
-        lead: Named, now: Named, lag: Named, shock: Named, p: Named
-    ) -> dict[str, Array]:
-        result = measurement(now, lag, p)
-        if not isinstance(result, Mapping):
-            raise ModelError(
-                "The measurement function must return a dict from observable names to "
-                "values."
-            )
-        return labelled(result, "measurement")
 
-    return measure
+@compiled
+def _imbalances_at(params: Params, model: DSGE) -> Array:
+    return model._solve(params)[1]

@@ -5,8 +5,10 @@ from functools import partial
 from bridgejax.errors import ModelError, choice, whole_number
 from bridgejax.families.dsge import financial_frictions
 from bridgejax.families.dsge import smets_wouters_equations as base
-from bridgejax.families.dsge.model import DSGE, dsge
+from bridgejax.families.dsge.declaration import dsge
+from bridgejax.families.dsge.model import DSGE
 from bridgejax.families.dsge.smets_wouters_priors import VARIANTS, prior_of
+from bridgejax.families.dsge.unit_roots import UnitRoots
 from bridgejax.families.recipes import built_in
 
 _TEN_YEARS = 40  # in quarters
@@ -81,6 +83,7 @@ def smets_wouters(
             expectations=expected_rates,
         )
     model.units = _units(demeaned_hours=original)
+    model.unit_roots = UnitRoots()  # it is stationary, so that the search is spared
     return model
 
 

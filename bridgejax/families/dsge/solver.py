@@ -22,6 +22,7 @@ from jax import Array, lax
 
 from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest, solve_stein
 from bridgejax.backend.status import Status
+from bridgejax.families.dsge.balancing import Units, balance
 
 #: Roots up to this modulus count as stable, as in Cai et al. (2020).
 ROOT_SPLIT = 1 + 1e-6
@@ -121,7 +122,8 @@ def solve(
 
     f = np.asarray(led, int)
     b = np.asarray(lagged, int)
-    scaled = _scale_rows(jacobians)
+    units = _units_of(jacobians, f, b)
+    scaled = _in_units(jacobians, units, f, b)
     given = jnp.concatenate([scaled.lag, scaled.shock], axis=1)
     guesses = _starting_guesses(len(f), len(b))
 
@@ -147,16 +149,59 @@ def solve(
     )
     last = lax.while_loop(undecided, attempt, start)
     status = jnp.where(all_finite(jacobians), last.status, jnp.int32(Status.INVALID))
-    policy = jnp.where(status == Status.OK.value, last.policy, 0.0)
+    policy = last.policy * _policy_units(units, b, given.shape[1])
+    policy = jnp.where(status == Status.OK.value, policy, 0.0)
     return Solution(policy[:, : len(b)], policy[:, len(b) :], status)
 
 
-def _scale_rows(jacobians: Jacobians) -> Jacobians:
-    """Divide each equation by its largest coefficient on a variable."""
+def _units_of(jacobians: Jacobians, f: np.ndarray, b: np.ndarray) -> Units:
     lead, now, lag, _ = jacobians
     coefficients = jnp.concatenate([lead, now, lag], axis=1)
-    scale = jnp.max(jnp.abs(coefficients), axis=1, keepdims=True)
-    return Jacobians(*(part / scale for part in jacobians))
+    return balance(coefficients, np.concatenate([f, np.arange(len(now)), b]))
+
+
+def _in_units(
+    jacobians: Jacobians, units: Units, f: np.ndarray, b: np.ndarray
+) -> Jacobians:
+    """The Jacobians of the balanced equations."""
+    lead, now, lag, shock = (part * units.equations[:, None] for part in jacobians)
+    sizes = units.variables[None]
+    return Jacobians(lead * sizes[:, f], now * sizes, lag * sizes[:, b], shock)
+
+
+def _policy_units(units: Units, b: np.ndarray, columns: int) -> Array:
+    """(variables, columns) the factors from a balanced policy to the user's."""
+    given = jnp.ones(columns).at[: len(b)].set(units.variables[b])
+    return units.variables[:, None] / given[None]
+
+
+def drift(
+    jacobians: Jacobians,
+    solution: Solution,
+    residuals: Array,
+    led: tuple[int, ...],
+    lagged: tuple[int, ...],
+) -> Array:
+    """The constant in the law of motion, if the equations have constants. Traceable.
+
+    Args:
+        jacobians, led, lagged: as for `solve`.
+        solution: its result.
+        residuals: (equations,) their values where all deviations are zero.
+
+    Returns:
+        (variables,) the c of x_t = c + P x_{t-1}[lagged] + Q e_t.
+    """
+    f = np.asarray(led, int)
+    b = np.asarray(lagged, int)
+    identity = jnp.eye(len(residuals))
+    expected = solution.transition[f] @ identity[b] + identity[f]
+    on_constant = jacobians.now + jacobians.lead @ expected
+    solved = solution.status == Status.OK.value
+    on_constant = jnp.where(solved, on_constant, identity)
+    rows, columns = _units_of(jacobians, f, b)
+    multiplier, _ = inverse(rows[:, None] * on_constant * columns[None])
+    return -columns * (multiplier @ (rows * residuals))
 
 
 def _starting_guesses(led: int, lagged: int) -> np.ndarray:
@@ -229,11 +274,19 @@ def _double_until_clear(E: Array, Y: Array, X: Array, F: Array) -> _Span:
 def _is_accurate(
     policy: Array, jacobians: Jacobians, given: Array, f: np.ndarray, b: np.ndarray
 ) -> Array:
-    """Whether the policy satisfies the equations."""
+    """Whether each column of the policy solves the equations, relative to its size.
+
+    Terms of the residual are as large as the policy's square. Allowing for that would
+    accept the huge and meaningless answer to a singular system.
+    """
     expected = policy[f, : len(b)] @ policy[b]
     residual = jacobians.lead @ expected + jacobians.now @ policy + given
+    sizes = jnp.abs(policy).max(axis=0) + jnp.abs(given).max(axis=0)
+    sizes += jnp.arange(given.shape[1]) < len(b)  # a shock's size is its own affair
     tolerance = epsilon(jacobians.now) ** _ACCURACY_EXPONENT
-    return largest(residual) <= tolerance * (1 + largest(policy)) ** 2
+    return jnp.all(jnp.abs(residual).max(axis=0) <= tolerance * sizes) & all_finite(
+        sizes
+    )
 
 
 def _verdict(span: _Span, accurate: Array) -> Array:
@@ -274,7 +327,18 @@ def _solve_jvp(
     f = np.asarray(led, int)
     b = np.asarray(lagged, int)
     solution = solve(jacobians, led, lagged)
-    P, Q, status = solution
+    status = solution.status
+
+    # Work in the balanced units.
+    solved = status == Status.OK.value
+    units = _units_of(jacobians, f, b)
+    units = Units(*(jnp.where(solved, factors, 1.0) for factors in units))
+    jacobians = _in_units(jacobians, units, f, b)
+    change = _in_units(change, units, f, b)
+    policy = jnp.concatenate([solution.transition, solution.impact], axis=1)
+    policy_units = _policy_units(units, b, policy.shape[1])
+    policy = policy / policy_units
+    P = policy[:, : len(b)]
 
     # After a failure, harmless matrices keep NaN out of the derivatives.
     identity = jnp.eye(len(P))
@@ -285,13 +349,12 @@ def _solve_jvp(
     present_inverse, _ = inverse(on_present)
     multiplier = -present_inverse
 
-    policy = jnp.concatenate([P, Q], axis=1)
     residual = change.lead @ (P[f] @ policy[b]) + change.now @ policy
     residual += jnp.concatenate([change.lag, change.shock], axis=1)
     direct = multiplier @ residual
     feedback = multiplier @ lead
     led_change, _ = solve_stein(feedback[f], direct[f, : len(b)], P[b])
-    total = direct + feedback @ (led_change @ policy[b])
+    total = policy_units * (direct + feedback @ (led_change @ policy[b]))
 
     no_change = cast(Array, np.zeros((), jax.dtypes.float0))  # the status is an integer
     return solution, Solution(total[:, : len(b)], total[:, len(b) :], no_change)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import pandas as pd
 from jax import Array
 
+from bridgejax.backend.status import Status
 from bridgejax.errors import ModelError
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel, require_linear
@@ -32,10 +33,23 @@ class Derived(LinearModel):
             base.presample,
         )
         self.base = base
-        self.diffuse_entries = base.diffuse_entries
         self.shock_meaning = base.shock_meaning
         self.evidence_is_comparable = base.evidence_is_comparable
         self.system_prior_names = base.system_prior_names
+
+    @property
+    def diffuse_entries(self) -> tuple[int, ...]:  # type: ignore[override]
+        """As in the base."""
+        return self.base.diffuse_entries
+
+    @property
+    def trend_entries(self) -> tuple[int, ...]:
+        """As in the base."""
+        return self.base.trend_entries
+
+    def explain_failure(self, params: Params, status: Status) -> str:
+        """As in the base."""
+        return self.base.explain_failure(params, status)
 
     @property
     def name(self) -> str:
@@ -59,7 +73,6 @@ class Derived(LinearModel):
         """
         model = super().with_prior(**priors)
         model.base = self.base.with_prior(**priors)
-        model.diffuse_entries = model.base.diffuse_entries
         return model
 
     def table(self, data: Any) -> pd.DataFrame:

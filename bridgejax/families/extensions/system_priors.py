@@ -58,7 +58,7 @@ class Composite(Derived):
         Returns:
             One array for each of `system_priors`.
         """
-        solved = Properties(self.base, system, self.diffuse_entries)
+        solved = Properties(self.base, system, self.trend_entries)
         return [_statistic(entry, params, solved) for entry in self.system_priors]
 
     def log_system_prior(self, params: Params, filtered: Filtered) -> Array:

@@ -1,0 +1,72 @@
+"""Judge ranks without regard to units, on the host."""
+
+import numpy as np
+
+from bridgejax.statespace.system import System
+
+_PERIODS = 8
+#: In units of the variables' typical sizes, a smaller effect is rounding error.
+_NEGLIGIBLE = 1e-7
+
+
+def typical_sizes(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """How far a few periods' shocks move each state and each observable.
+
+    Args:
+        system: in NumPy, with a row of `motion` for every entry of the state.
+
+    Returns:
+        (size,) and (observables,), all positive. A state that no shock moves gets the
+        size at which it moves some other state or observable by that one's size.
+    """
+    motion, observed = system.motion, system.observed
+    lagged = np.concatenate([motion.lagged, observed.lagged])
+    response = np.concatenate([motion.impact, observed.impact])
+    terms = np.abs(response)
+    variances = np.zeros(len(lagged))
+    bounds = np.zeros(len(lagged))
+    for _ in range(_PERIODS + system.size):
+        variances += np.sum(response**2, axis=1)
+        bounds = np.maximum(bounds, terms.max(axis=1, initial=0.0))
+        terms = np.abs(lagged) @ np.abs(response[: system.size])
+        response = lagged @ response[: system.size]
+    if system.obs_cov is not None:
+        variances[system.size :] += np.diagonal(system.obs_cov)
+    sizes = np.sqrt(variances)
+    sizes[sizes <= 1e-12 * bounds] = 0.0
+
+    for _ in range(system.size):
+        moved = sizes > 0
+        effects = np.abs(lagged[moved]) / sizes[moved, None]
+        strongest = effects.max(axis=0, initial=0.0)
+        still = np.flatnonzero(~moved[: system.size] & (strongest > 0))
+        if len(still) == 0:
+            break
+        sizes[still] = 1 / strongest[still]
+    state_sizes = np.where(sizes[: system.size] > 0, sizes[: system.size], 1.0)
+    through_states = np.abs(observed.lagged) @ state_sizes
+    fallback = np.where(through_states > 0, through_states, 1.0)
+    own = sizes[system.size :]
+    return state_sizes, np.where(own > 0, own, fallback)
+
+
+def independent_rows(rows: np.ndarray) -> list[int]:
+    """The places of the rows that the earlier ones do not span.
+
+    Args:
+        rows: (rows, columns) effects, in units of typical sizes.
+    """
+    basis = np.zeros((0, rows.shape[1]))
+    chosen: list[int] = []
+    # A trend with tiny shocks has tiny effects, beside which rounding is tinier still.
+    largest = np.abs(rows).max(axis=0, initial=0.0)
+    rows = rows / np.where(largest > _NEGLIGIBLE**2 * 100, largest, np.inf)[None]
+    for place, row in enumerate(rows):
+        rest = row - (basis @ row) @ basis
+        length = np.linalg.norm(rest)
+        if length > _NEGLIGIBLE:
+            basis = np.vstack([basis, rest / length])
+            chosen.append(place)
+        if len(chosen) == rows.shape[1]:
+            break
+    return chosen
