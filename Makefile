@@ -28,10 +28,12 @@ notebooks: .venv/installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+KERNEL := setup.py $(wildcard bridgejax/backend/native/*.h bridgejax/backend/native/*.cc)
+
+.venv/installed: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/installed-dev: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile -e ".[dev]"
 	touch $@ .venv/installed

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef
 
 _Result = TypeVar("_Result")
 
@@ -42,9 +44,16 @@ def isolated(function: Callable[[], _Result]) -> _Result:
     Returns:
         What `function` returns.
     """
+    jaxpr, constants, structure = traced_in_isolation(function)
+    return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants))
+
+
+def traced_in_isolation(
+    function: Callable[..., object], *arguments: Array
+) -> tuple[Jaxpr, list[object], PyTreeDef]:
+    """A function's program, private copies of its constants, and its result's form."""
     # JAX caches traces by function, so a new function makes sure of a new trace.
-    trace = jax.make_jaxpr(lambda: function(), return_shape=True)
-    traced, shapes = trace()
+    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+    traced, shapes = trace(*arguments)
     copies = [_private_copy(value) for value in traced.consts]
-    leaves = jax.core.eval_jaxpr(traced.jaxpr, copies)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    return traced.jaxpr, copies, jax.tree.structure(shapes)

@@ -1,6 +1,7 @@
 """Small dense linear algebra that works under `jit`, `vmap` and `grad` everywhere.
 
-None of it calls LAPACK, which cannot safely be vectorised on the CPU (see `chunks`).
+On the CPU none of it calls LAPACK, which cannot safely be vectorised there (see
+`chunks`). Accelerators factorise a whole batch in one call of their own libraries.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from bridgejax.backend.elimination import gauss_jordan, inverse_ldl
+from bridgejax.backend.native.primitive import Routine
 from bridgejax.backend.runtime import PyTree
 
 LOG_TWO_PI = 1.8378770664093453
@@ -67,9 +70,22 @@ def inverse(matrix: Array) -> _Pair:
     if size == 0:
         return matrix, jnp.zeros((), matrix.dtype)
     chex.assert_shape(matrix, (size, size))
-    inverted, pivots = gauss_jordan(matrix)
-    log_det = jnp.sum(jnp.log(jnp.abs(pivots)))
+    inverted, log_det = _INVERSE(matrix, shapes=[matrix.shape, ()])
     return inverted, log_det
+
+
+def _inverse_by_pivots(matrix: Array) -> _Pair:
+    inverted, pivots = gauss_jordan(matrix)
+    return inverted, jnp.sum(jnp.log(jnp.abs(pivots)))
+
+
+def _inverse_by_lu(matrix: Array) -> _Pair:
+    factors, order = lu_factor(matrix)
+    inverted = lu_solve((factors, order), jnp.eye(len(matrix), dtype=matrix.dtype))
+    return inverted, jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors))))
+
+
+_INVERSE = Routine("inverse", _inverse_by_pivots, _inverse_by_lu)
 
 
 @inverse.defjvp
@@ -108,6 +124,20 @@ def rounding_error(sizes: Array, count: int) -> Array:
 
 @jax.custom_jvp
 def _whitener(cov: Array, sizes: Array) -> _Pair:
+    whiten, log_det = _WHITENER(cov, sizes, shapes=[cov.shape, ()])
+    return whiten, log_det
+
+
+def _whitener_by_cholesky(cov: Array, sizes: Array) -> _Pair:
+    root = lax.linalg.cholesky(cov)
+    pivots = jnp.diagonal(root) ** 2
+    regular = jnp.all(pivots > rounding_error(sizes, len(cov)))
+    whiten = solve_triangular(root, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    log_det = jnp.sum(jnp.log(pivots))
+    return jnp.where(regular, whiten, jnp.nan), jnp.where(regular, log_det, jnp.nan)
+
+
+def _whitener_by_pivots(cov: Array, sizes: Array) -> _Pair:
     size = len(cov)
     factors = inverse_ldl(cov)
     pivots = jnp.diagonal(factors)
@@ -115,6 +145,9 @@ def _whitener(cov: Array, sizes: Array) -> _Pair:
     unit_triangle = jnp.tril(factors, -1) + jnp.eye(size)
     whiten = unit_triangle * lax.rsqrt(pivots)[:, None]
     return whiten, jnp.sum(jnp.log(pivots))
+
+
+_WHITENER = Routine("whitener", _whitener_by_pivots, _whitener_by_cholesky)
 
 
 @_whitener.defjvp
@@ -242,7 +275,16 @@ def _double(partial: _PartialSum) -> _PartialSum:
 
 
 def _sum_series(left: Array, right: Array | None, constant: Array) -> _Pair:
-    """The whole sum, by doubling, and whether it converges. If not, it is zero."""
+    """The whole sum, and whether it converges. If not, it is zero."""
+    if constant.size == 0:
+        return constant, jnp.asarray(True)
+    after = left[:0] if right is None else right
+    total, converged = _STEIN(left, constant, after, shapes=[constant.shape, ()])
+    return total, converged != 0
+
+
+def _sum_by_doubling(left: Array, constant: Array, right: Array) -> _Pair:
+    """A `right` without rows stands for the transpose of `left`."""
     tolerance = epsilon(constant)
 
     def unfinished(partial: _PartialSum) -> Array:
@@ -250,10 +292,15 @@ def _sum_series(left: Array, right: Array | None, constant: Array) -> _Pair:
         return going & (partial.doublings < _MOST_DOUBLINGS)
 
     remainder = jnp.ones((), constant.dtype)
-    start = _PartialSum(constant, left, right, remainder, doublings=0)
+    start = _PartialSum(
+        constant, left, right if len(right) else None, remainder, doublings=0
+    )
     end = lax.while_loop(unfinished, _double, start)
     total = jnp.where(end.remainder <= tolerance, end.total, 0.0)
-    return total, end.remainder <= tolerance
+    return total, (end.remainder <= tolerance).astype(total.dtype)
+
+
+_STEIN = Routine("stein", _sum_by_doubling)
 
 
 def solve_stein(left: Array, constant: Array, right: Array | None = None) -> _Pair:
@@ -263,6 +310,7 @@ def solve_stein(left: Array, constant: Array, right: Array | None = None) -> _Pa
         left: (rows, rows).
         constant: (rows, columns).
         right: (columns, columns); by default left', which gives Lyapunov's equation.
+            The constant is then taken to be symmetric.
 
     Returns:
         X, (rows, columns), and whether the spectral radii multiply to less than one.
@@ -280,13 +328,14 @@ def solve_stein(left: Array, constant: Array, right: Array | None = None) -> _Pa
             return _sum_series(left.T, None, value)
         return _sum_series(left.T, right.T, value)
 
-    return lax.custom_linear_solve(
+    solution, converged = lax.custom_linear_solve(
         lambda unknown: unknown - left @ unknown @ right_factor,
-        constant,
+        symmetric(constant) if right is None else constant,
         solve=solve,
         transpose_solve=solve_transposed,
         has_aux=True,
     )
+    return symmetric(solution) if right is None else solution, converged
 
 
 @jax.custom_batching.custom_vmap

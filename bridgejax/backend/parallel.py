@@ -27,6 +27,7 @@ from bridgejax.backend.mappings import monitor
 from bridgejax.backend.runtime import (
     PyTree,
     active_mesh,
+    cores,
     is_typed_key,
     leading_size,
     take,
@@ -38,13 +39,6 @@ _CPU_BLOCK = 128
 _ACCELERATOR_BLOCK = 8192
 #: The name of the mesh axis along which particles are sharded.
 _AXIS = "particles"
-
-
-def cores() -> int:
-    """The number of CPU cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _in_chunks(batched: PyTree, chunk: int) -> PyTree:

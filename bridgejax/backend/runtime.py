@@ -60,6 +60,13 @@ def computing(dtype: DTypeLike = "float64", mesh: Mesh | None = None) -> Iterato
         active_mesh.reset(token)
 
 
+def cores() -> int:
+    """The number of CPU cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def is_typed_key(array: Array) -> bool:
     """Whether the array holds keys of the kind that `jax.random.key` makes."""
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

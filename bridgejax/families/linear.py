@@ -21,7 +21,8 @@ from bridgejax.errors import DataError, ModelError
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, PreparedSample
-from bridgejax.statespace.likelihood import arrange, filter_sample
+from bridgejax.statespace.likelihood import filter_sample
+from bridgejax.statespace.sample import arrange
 from bridgejax.statespace.sizes import independent_rows, typical_sizes
 from bridgejax.statespace.smoother import draw_history
 from bridgejax.statespace.system import Gaussian, Solved, System

@@ -17,6 +17,7 @@ from jax import Array
 
 from bridgejax.backend.constants import constant
 from bridgejax.errors import ModelError, listing, unknown
+from bridgejax.priors.groups import Group, grouped
 from bridgejax.priors.marginal import Marginal, NumpyroMarginal
 
 #: Values by parameter name: NumPy arrays on the host, and JAX arrays in a trace.
@@ -112,12 +113,12 @@ class Prior(Mapping[str, PriorEntry]):
     @functools.cached_property
     def size(self) -> int:
         """The dimension of free space: the length of the vector for `constrain`."""
-        return jax.eval_shape(self.unconstrain, self.placeholders()).size
+        return sum(places.size for places in self._places)
 
     @functools.cached_property
     def log_mass(self) -> float:
         """The log probability of all bounds under the untruncated priors."""
-        return sum(marginal.log_mass() for marginal in self.free.values())
+        return sum(group.prior.log_mass() for group in self._groups)
 
     def log_prob(self, params: Mapping[str, Any]) -> Array:
         """The log density of the prior. Traceable.
@@ -136,8 +137,8 @@ class Prior(Mapping[str, PriorEntry]):
             -0.919
         """
         total = jnp.zeros(())
-        for name, marginal in self.free.items():
-            total += marginal.log_prob(jnp.asarray(params[name], float))
+        for group in self._groups:
+            total += group.prior.log_prob(_value_of(group, params))
         return total
 
     def typical_draws(self, count: int) -> Params:
@@ -198,16 +199,35 @@ class Prior(Mapping[str, PriorEntry]):
         """
         params: Params = {name: constant(value) for name, value in self.fixed.items()}
         log_jacobian = jnp.zeros(())
-        start = 0
+        for group, places in zip(self._groups, self._places, strict=True):
+            bijection = group.prior.bijection()
+            part = jnp.asarray(free)[places.ravel()].reshape(places.shape)
+            value = bijection(part)
+            log_jacobian += jnp.sum(bijection.log_abs_det_jacobian(part, value))
+            members = jnp.unstack(value) if len(group.names) > 1 else [value]
+            params.update(zip(group.names, members, strict=True))
+        return {name: params[name] for name in [*self.fixed, *self.free]}, log_jacobian
+
+    @functools.cached_property
+    def _groups(self) -> list[Group]:
+        return grouped(self.free)
+
+    @functools.cached_property
+    def _places(self) -> list[np.ndarray]:
+        """For each group, its places in free space, which has the prior's order."""
+        places, start = {}, 0
         for name, marginal in self.free.items():
-            bijection = marginal.bijection()
-            shape = bijection.inverse_shape(marginal.shape)
-            end = start + math.prod(shape)
-            part = free[start:end].reshape(shape)
-            params[name] = bijection(part)
-            log_jacobian += jnp.sum(bijection.log_abs_det_jacobian(part, params[name]))
-            start = end
-        return params, log_jacobian
+            shape = marginal.shape
+            if isinstance(marginal, NumpyroMarginal):
+                shape = marginal.bijection().inverse_shape(shape)
+            places[name] = start + np.arange(math.prod(shape)).reshape(shape)
+            start += math.prod(shape)
+        return [
+            np.stack([places[name] for name in names])
+            if len(names) > 1
+            else places[names[0]]
+            for names, _ in self._groups
+        ]
 
     @jax.numpy_rank_promotion("allow")
     def unconstrain(self, params: Mapping[str, Any]) -> Array:
@@ -225,12 +245,12 @@ class Prior(Mapping[str, PriorEntry]):
             >>> prior.unconstrain({"mean": 1.5}).shape
             (1,)
         """
-        parts = []
-        for name, marginal in self.free.items():
-            inverse = marginal.bijection().inv
-            parts.append(jnp.ravel(inverse(jnp.asarray(params[name]))))
-        # The empty array serves a prior that fixes every parameter.
-        return jnp.concatenate([jnp.zeros(0), *parts])
+        # The empty arrays serve a prior that fixes every parameter.
+        parts = [jnp.zeros(0)]
+        for group in self._groups:
+            parts.append(group.prior.bijection().inv(_value_of(group, params)).ravel())
+        places = np.concatenate([np.zeros(0), *(p.ravel() for p in self._places)])
+        return jnp.concatenate(parts)[np.argsort(places)]
 
     def complete(self, params: Mapping[str, Any], count: int | None = None) -> Params:
         """Check the user's parameters and add the fixed ones. Traceable.
@@ -322,3 +342,9 @@ def _checked_value(
     if not traced and not np.isfinite(array).all():
         raise ModelError(f"The parameter {name!r} holds NaN or infinity.")
     return array
+
+
+def _value_of(group: Group, params: Mapping[str, Any]) -> Array:
+    """The value of a group's one parameter, or the vector of its scalars."""
+    values = [jnp.asarray(params[name], float) for name in group.names]
+    return jnp.stack(values) if len(values) > 1 else values[0]

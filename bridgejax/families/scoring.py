@@ -1,5 +1,6 @@
 """Filter the data at many parameter draws, with one executable for each model."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.statespace.sample import Sample
 
 
 class Score(NamedTuple):
@@ -52,9 +54,20 @@ def assess(
     return filtered, jnp.where(jnp.isnan(log_prior), -jnp.inf, log_prior)
 
 
+def _for_likelihood(sample: PreparedSample) -> PreparedSample:
+    """Tell the filter that only the likelihood will be differentiated."""
+
+    def mark(part: object) -> object:
+        if isinstance(part, Sample):
+            return dataclasses.replace(part, likelihood_only=True)
+        return part
+
+    return jax.tree.map(mark, sample, is_leaf=lambda part: isinstance(part, Sample))
+
+
 def score(params: Params, model: Family, sample: PreparedSample) -> Score:
     """The score of one draw. Traceable. The arguments are those of `assess`."""
-    filtered, log_system_prior = assess(params, model, sample)
+    filtered, log_system_prior = assess(params, model, _for_likelihood(sample))
     return Score(filtered.log_likelihood, log_system_prior, filtered.status)
 
 

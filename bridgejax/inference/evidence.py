@@ -17,7 +17,7 @@ from bridgejax.inference.sampler import SMC, Engine
 from bridgejax.inference.target import PriorDraws, Target
 from bridgejax.smc import driver
 from bridgejax.smc.evidence import normalising_constant
-from bridgejax.statespace.likelihood import Sample
+from bridgejax.statespace.sample import Sample
 
 #: Two estimates may differ by so many log points beyond three standard errors, because
 #: a finite cloud leaves equation (10) of Cai et al. (2020) slightly low.
@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
 
 def without_data(model: Family) -> Target:
     """A state-space model's prior times its system priors, where the model is valid."""
-    return Target(model, Sample(None, ()))
+    return Target(model, Sample())
 
 
 def composite_prior(key: Array, target: Target, count: int) -> driver.State:

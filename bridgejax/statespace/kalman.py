@@ -4,10 +4,12 @@ States with a flat start are handled exactly, by the augmented filter of de Jong
 F is the covariance of a date's forecast errors.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +22,9 @@ from bridgejax.backend.linalg import (
     whitener,
 )
 from bridgejax.statespace.system import Gaussian, System
+
+#: Dates whose derivatives are recomputed together.
+_PIECE = 16
 
 
 class Joint(NamedTuple):
@@ -188,6 +193,47 @@ def filter_steps(joint: Joint, state: Gaussian, steps: Steps) -> tuple[Gaussian,
     rows = (jnp.arange(len(steps.values)), steps.values, steps.observed)
     state, log_densities = lax.scan(advance, state, rows)
     return state, log_densities @ steps.counted
+
+
+@jax.custom_jvp
+def filter_between(
+    joint: Joint, state: Gaussian, steps: Steps, start: Array, stop: Array
+) -> tuple[Gaussian, Array]:
+    """`filter_steps` on the rows from `start` up to `stop`, which cost nothing else."""
+
+    def advance(date: Array, so_far: tuple[Gaussian, Array]) -> tuple[Gaussian, Array]:
+        state, total = so_far
+        state, term = step(joint, state, steps.values[date], steps.observed[date])
+        return state, total + steps.counted[date] * term
+
+    return lax.fori_loop(start, stop, advance, (state, jnp.zeros((), state.mean.dtype)))
+
+
+def _filter_in_pieces(
+    joint: Joint, state: Gaussian, steps: Steps, start: Array, stop: Array
+) -> tuple[Gaussian, Array]:
+    """`filter_between` with loops of fixed length, which reverse derivatives need.
+
+    Only the state between pieces is stored, and a piece after `stop` is skipped.
+    """
+
+    @jax.checkpoint
+    def advance(state: Gaussian, first: Array) -> tuple[Gaussian, Array]:
+        dates = jnp.minimum(first + jnp.arange(_PIECE), len(steps.values) - 1)
+        rows = (steps.values[dates], steps.observed[dates], steps.counted[dates])
+        piece = Steps(*rows, length=stop - first)
+        return lax.cond(
+            first < stop,
+            lambda: filter_steps(joint, state, piece),
+            lambda: (state, jnp.zeros((), state.mean.dtype)),
+        )
+
+    firsts = start + jnp.arange(0, len(steps.values), _PIECE)
+    state, terms = lax.scan(advance, state, firsts)
+    return state, terms.sum()
+
+
+filter_between.defjvp(functools.partial(jax.jvp, _filter_in_pieces))
 
 
 class Augmented(NamedTuple):

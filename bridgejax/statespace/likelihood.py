@@ -1,121 +1,34 @@
-"""The likelihood of a whole sample.
+"""The likelihood of a whole sample, by the kernel or by its definition in JAX."""
 
-`arrange` splits the dates once, on the host, into runs for the doubling filter and
-stretches for the ordinary one. `filter_sample` then filters them for a parameter draw.
-"""
-
-import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, cast
+import functools
+from collections.abc import Sequence
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from bridgejax.backend.linalg import any_particle, epsilon
+from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.statespace.doubling import Run, filter_run
-from bridgejax.statespace.kalman import Joint, Steps, filter_diffuse, filter_steps, join
+from bridgejax.statespace.kalman import (
+    Joint,
+    Steps,
+    filter_between,
+    filter_diffuse,
+    filter_steps,
+    join,
+)
+from bridgejax.statespace.sample import WARM_UP, Sample
 from bridgejax.statespace.system import Gaussian, System
 
-#: Ordinary steps before a run. They shrink the covariance from which it is measured.
-_WARM_UP = 4
-#: Below so many dates the ordinary filter is as fast.
-_SHORTEST_RUN = 20
-#: Rows are padded to these multiples, so that growing samples share compiled code.
-_LONG_PADDING = 32
-_SHORT_PADDING = 4
 #: A run's rounding error may be epsilon to this power, relative to the size of its
 #: log-likelihood plus the floor.
 _TOLERANCE_POWER = 0.4
 _TOLERANCE_FLOOR = 100
 
-
-class Sample(NamedTuple):
-    """Data arranged for `filter_sample`.
-
-    Attributes:
-        head: the rows that pin down the diffuse states; None if there are none.
-        segments: the other rows, in order.
-    """
-
-    head: Steps | None
-    segments: tuple[Steps | Run, ...]
-
-
-def arrange(
-    data: np.ndarray, presample: int = 0, diffuse_rows: int = 0, *, fast: bool = True
-) -> Sample:
-    """Plan the filtering of a table.
-
-    Args:
-        data: (dates, observables), with NaN for missing values.
-        presample: the number of leading rows that are filtered but not counted.
-        diffuse_rows: the number of leading rows that pin down the diffuse states.
-        fast: whether to use the doubling filter where it pays.
-
-    Returns:
-        The plan. Its leaves are NumPy arrays, which suit either precision.
-    """
-    chex.assert_rank(data, 2)
-    dates = len(data)
-    values = np.nan_to_num(data)
-    observed = 1.0 - np.isnan(data)
-    counted = 1.0 * (np.arange(dates) >= presample)
-
-    def steps(start: int, stop: int, multiple: int) -> Steps:
-        return Steps(
-            values=_padded(values[start:stop], multiple),
-            observed=_padded(observed[start:stop], multiple),
-            counted=_padded(counted[start:stop], multiple),
-            length=_leaf(np.int32(stop - start)),
-        )
-
-    def run(start: int, stop: int) -> Run:
-        return Run(
-            values=_padded(values[start:stop], _LONG_PADDING),
-            observed=_leaf(observed[start]),
-            length=_leaf(np.int32(stop - start)),
-        )
-
-    segments: list[Steps | Run] = []
-    done = diffuse_rows
-    if fast:
-        for start, stop in _long_runs(observed, presample, diffuse_rows):
-            segments.append(steps(done, start, _SHORT_PADDING))
-            segments.append(run(start, stop))
-            done = stop
-    if done < dates:
-        multiple = _SHORT_PADDING if dates - done < _SHORTEST_RUN else _LONG_PADDING
-        segments.append(steps(done, dates, multiple))
-
-    head = steps(0, diffuse_rows, multiple=1) if diffuse_rows else None
-    return Sample(head, tuple(segments))
-
-
-def _long_runs(
-    observed: np.ndarray, presample: int, diffuse_rows: int
-) -> Iterator[tuple[int, int]]:
-    """Where each run for the doubling filter starts and stops."""
-    pattern_changes = (observed[1:] != observed[:-1]).any(axis=1)
-    changes = np.flatnonzero(pattern_changes) + 1
-    for first, stop in itertools.pairwise([0, *changes.tolist(), len(observed)]):
-        warmed_up = max(first, diffuse_rows) + _WARM_UP
-        start = max(warmed_up, presample)
-        if stop - start >= _SHORTEST_RUN and observed[start].any():
-            yield start, stop
-
-
-def _leaf(value: np.ndarray | np.generic) -> Array:
-    """A NumPy value, typed as the JAX array that a compiled function will receive."""
-    return cast(Array, value)
-
-
-def _padded(array: np.ndarray, multiple: int) -> Array:
-    """`array` with rows of zeros added, up to a multiple."""
-    widths = [(0, -len(array) % multiple)] + [(0, 0)] * (array.ndim - 1)
-    return _leaf(np.pad(array, widths))
+#: The law of the last state, and the log-likelihood.
+_Result = tuple[Gaussian, Array]
 
 
 def filter_sample(
@@ -124,7 +37,7 @@ def filter_sample(
     sample: Sample,
     diffuse: Sequence[int] = (),
     wanted: Array | bool = True,
-) -> tuple[Gaussian, Array]:
+) -> _Result:
     """Filter all the data.
 
     Args:
@@ -145,20 +58,51 @@ def filter_sample(
     total = jnp.zeros(())
     if sample.head is not None:
         state, total = filter_diffuse(joint, state, diffuse, sample.head)
-    for segment in sample.segments:
-        if isinstance(segment, Run):
-            still_wanted = wanted & jnp.isfinite(total)
-            state, term = _filter_guarded(joint, state, segment, still_wanted)
-        else:
-            state, term = filter_steps(joint, state, segment)
-        total += term
-    return state, total
+    if sample.body is None:
+        return state, total
+
+    wanted = wanted & jnp.isfinite(total)
+    arguments = (joint, state, wanted, sample.body, sample.runs)
+    if uses_kernel(joint.lagged.dtype):
+        state, term = _by_kernel(*arguments, sample.likelihood_only)
+    else:
+        state, term = _definition(*arguments)
+    return state, total + term
+
+
+def _definition(
+    joint: Joint, state: Gaussian, wanted: Array, body: Steps, runs: Array | None
+) -> _Result:
+    """The ordinary filter up to each run, and the doubling filter through it."""
+    if runs is None:
+        return filter_steps(joint, state, body)
+
+    def advance(
+        so_far: _Result, rows: tuple[Array, Array, Array]
+    ) -> tuple[_Result, None]:
+        state, total = so_far
+        first, start, stop = rows
+        state, before = filter_between(joint, state, body, first, start)
+        still_wanted = wanted & jnp.isfinite(total + before)
+        state, during = lax.cond(
+            start < stop,
+            lambda: _filter_guarded(joint, state, body, start, stop, still_wanted),
+            lambda: (state, jnp.zeros_like(total)),
+        )
+        return (state, total + before + during), None
+
+    starts, stops = runs.T
+    firsts = jnp.pad(stops[:-1], (1, 0))
+    zero = jnp.zeros((), state.mean.dtype)
+    return lax.scan(advance, (state, zero), (firsts, starts, stops))[0]
 
 
 def _filter_guarded(
-    joint: Joint, state: Gaussian, run: Run, wanted: Array
-) -> tuple[Gaussian, Array]:
+    joint: Joint, state: Gaussian, body: Steps, start: Array, stop: Array, wanted: Array
+) -> _Result:
     """The doubling filter, redone by the ordinary one where it may be inaccurate."""
+    values = jnp.roll(body.values, -start, axis=0)[:-WARM_UP]
+    run = Run(values, body.observed[start], stop - start)
     last, log_likelihood, rounding = filter_run(joint, state, run)
     fast = (last, log_likelihood)
     scale = _TOLERANCE_FLOOR + jnp.abs(log_likelihood)
@@ -166,10 +110,97 @@ def _filter_guarded(
     doubtful = wanted & ~accurate  # a NaN is doubtful too
 
     @jax.checkpoint
-    def redo(joint: Joint, state: Gaussian) -> tuple[Gaussian, Array]:
-        observed = jnp.broadcast_to(run.observed, run.values.shape)
-        steps = Steps(run.values, observed, jnp.ones(len(observed)), run.length)
-        slow = filter_steps(joint, state, steps)
+    def redo(joint: Joint, state: Gaussian) -> _Result:
+        slow = filter_between(joint, state, body, start, stop)
         return jax.tree.map(lambda new, old: jnp.where(doubtful, new, old), slow, fast)
 
     return lax.cond(any_particle(doubtful), redo, lambda *_: fast, joint, state)
+
+
+def _for_kernel(body: Steps) -> tuple[Array, Array, Array]:
+    """The values, where they are observed, and the presample and number of rows."""
+    presample = body.length - body.counted.sum().astype(jnp.int32)
+    return body.values, body.observed, jnp.stack([presample, body.length])
+
+
+def _from_kernel(values: Array, observed: Array, rows: Array) -> Steps:
+    """Undo `_for_kernel`."""
+    presample, length = rows
+    dates = jnp.arange(len(values))
+    counted = (dates >= presample) & (dates < length)
+    return Steps(values, observed, counted.astype(values.dtype), length)
+
+
+def _flat_filter(*operands: Array) -> Sequence[Array]:
+    """`_definition` on the kernel's operands, of which the last is only for this."""
+    *model, mean, cov, wanted, values, observed, rows, runs = operands
+    body = _from_kernel(values, observed, rows)
+    plan = runs if len(runs) else None
+    state, total = _definition(
+        Joint(*model), Gaussian(mean, cov), wanted > 0, body, plan
+    )
+    return state.mean, state.dense_cov, total
+
+
+def _flat_score(*operands: Array) -> Sequence[Array]:
+    """The gradient of the log-likelihood in the joint law and the starting state."""
+    *model, values, observed, rows, runs = operands
+
+    def log_likelihood(model: list[Array]) -> Array:
+        return _flat_filter(*model, jnp.ones(()), values, observed, rows, runs)[-1]
+
+    return jax.grad(log_likelihood)(model)
+
+
+_FILTER = Routine("filter", _flat_filter, shared=4)
+_SCORE = Routine("score", _flat_score, shared=4)
+
+
+def _shared(body: Steps, runs: Array | None) -> tuple[Array, ...]:
+    return *_for_kernel(body), jnp.zeros((0, 2), jnp.int32) if runs is None else runs
+
+
+@jax.custom_jvp
+def _score(model: list[Array], data: tuple[Array, ...]) -> list[Array]:
+    return list(_SCORE(*model, *data, shapes=[part.shape for part in model]))
+
+
+@_score.defjvp
+def _score_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    """Second derivatives come from the definition."""
+    model, data = primals
+    return jax.jvp(lambda model: _flat_score(*model, *data), (model,), tangents[:1])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(5,))
+def _by_kernel(
+    joint: Joint,
+    state: Gaussian,
+    wanted: Array,
+    body: Steps,
+    runs: Array | None,
+    likelihood_only: bool,
+) -> _Result:
+    model = [*joint, state.mean, state.dense_cov]
+    shapes = [state.mean.shape, state.dense_cov.shape, ()]
+    flag = wanted.astype(state.mean.dtype)
+    mean, cov, total = _FILTER(*model, flag, *_shared(body, runs), shapes=shapes)
+    return Gaussian(mean, cov), total
+
+
+@_by_kernel.defjvp
+def _by_kernel_jvp(
+    likelihood_only: bool, primals: tuple, tangents: tuple
+) -> tuple[_Result, _Result]:
+    """The kernel has the likelihood's gradient; the definition has all others."""
+    if not likelihood_only:
+        return jax.jvp(_definition, primals, tangents)
+    joint, state, wanted, body, runs = primals
+    last, total = _by_kernel(joint, state, wanted, body, runs, likelihood_only)
+    gradient = _score([*joint, state.mean, state.dense_cov], _shared(body, runs))
+    usable = wanted & jnp.isfinite(total)
+    change = sum(
+        jnp.sum(jnp.where(usable, slope, 0.0) * step)
+        for slope, step in zip(gradient, jax.tree.leaves(tangents[:2]), strict=True)
+    )
+    return (last, total), (jax.tree.map(jnp.zeros_like, last), jnp.asarray(change))

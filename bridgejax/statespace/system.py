@@ -17,7 +17,6 @@ from bridgejax.backend.linalg import (
     largest,
     solve_stein,
     square_root,
-    symmetric,
 )
 from bridgejax.backend.status import Status, first_failure, unless
 
@@ -250,7 +249,7 @@ def stationary_start(
     if cov is None:
         shock_cov = stable.impact @ stable.impact.T
         solution, converged = solve_stein(transition, shock_cov)
-        cov = jnp.where(converged, symmetric(solution), jnp.nan)
+        cov = jnp.where(converged, solution, jnp.nan)
         exists &= all_finite(cov)
         if diffuse:
             cov = embedding @ cov @ embedding.T

@@ -6,7 +6,7 @@ import pytest
 import bridgejax as bj
 from bridgejax.families.scoring import scores
 from bridgejax.statespace.doubling import Run
-from bridgejax.statespace.likelihood import arrange
+from bridgejax.statespace.sample import arrange
 from tests.support import (
     SMALL,
     SMALL_DATA,

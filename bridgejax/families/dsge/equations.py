@@ -11,7 +11,8 @@ from jax import Array
 
 from bridgejax.backend.constants import isolated
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.solver import Jacobians
+from bridgejax.families.dsge import sparsity
+from bridgejax.families.dsge.solver import Entries, Jacobians
 from bridgejax.families.named import Named, names_read
 from bridgejax.families.prior import Params
 
@@ -41,10 +42,12 @@ class Linearisation(NamedTuple):
     Attributes:
         values: (equations,) at the steady state.
         jacobians: their derivatives there.
+        nonzero: where those may differ from zero.
     """
 
     values: Array
     jacobians: Jacobians
+    nonzero: Entries
 
 
 class Equations:
@@ -131,7 +134,7 @@ class Equations:
         chex.assert_shape(steady, (len(self.variables),))
         everything = range(len(self.variables))
 
-        def evaluate(deviations: list[Array]) -> list[Array]:
+        def evaluate(*deviations: Array) -> list[Array]:
             """From one scalar for each column: leads, current values, lags, shocks."""
             remaining = iter(deviations)
 
@@ -148,17 +151,15 @@ class Equations:
                 shock=Named("shock", dict(zip(self.shocks, remaining, strict=True))),
                 params=Named("parameter", params),
             )
-            return isolated(lambda: self._values(arguments))
+            return self._values(arguments)
 
         ends = np.cumsum([len(led), len(everything), len(lagged)])
         columns = int(ends[-1]) + len(self.shocks)
-        values, derivative = jax.linearize(evaluate, [jnp.zeros(())] * columns)
-        directions = list(np.eye(columns, dtype=steady.dtype))
-        jacobian = jnp.stack(jax.vmap(derivative)(directions))
-        return Linearisation(
-            values=jnp.stack(values),
-            jacobians=Jacobians(*jnp.split(jacobian, ends, axis=1)),
-        )
+        values, jacobian, nonzero = sparsity.at_zero(evaluate, columns)
+        lead, now, lag, shock = np.split(nonzero, ends, axis=1)
+        entries = np.flatnonzero(np.hstack([now, lead, lag, shock]))
+        jacobians = Jacobians(*jnp.split(jacobian, ends, axis=1))
+        return Linearisation(values, jacobians, Entries(tuple(entries.tolist())))
 
     def residuals(self, params: Params, lead: Array, now: Array, lag: Array) -> Array:
         """The function without shocks, at (variables,) levels of three dates."""

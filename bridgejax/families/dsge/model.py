@@ -115,10 +115,8 @@ class DSGE(LinearModel):
             if isinstance(sd, str) and sd not in self.prior:
                 kind = "parameter in measurement_error"
                 raise ModelError(unknown(kind, sd, self.prior))
-            if not (
-                isinstance(sd, str)
-                or (isinstance(sd, numbers.Real) and 0 <= abs(sd) < np.inf)
-            ):
+            is_number = isinstance(sd, numbers.Real) and np.isfinite(float(sd))
+            if not (is_number or isinstance(sd, str)):
                 raise ModelError(
                     "measurement_error takes a number or the name of a parameter in "
                     f"the prior, not {sd!r}."
@@ -165,7 +163,9 @@ class DSGE(LinearModel):
     def _linearise(self, params: Params, *, with_drift: bool) -> _Linearised:
         steady = isolated(lambda: self._steady_levels(params))
         conditions = self._equations.linearise(params, steady, self._led, self._lagged)
-        solution = solver.solve(conditions.jacobians, self._led, self._lagged)
+        solution = solver.solve(
+            conditions.jacobians, self._led, self._lagged, conditions.nonzero
+        )
         constant = jnp.zeros_like(steady)
         if with_drift:
             constant = solver.drift(

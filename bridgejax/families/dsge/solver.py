@@ -11,6 +11,7 @@ F both die out. If E does not, the model is explosive; if only F does not, expec
 of the far future matter today, and it is indeterminate.
 """
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -21,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest, solve_stein
+from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.backend.status import Status
 from bridgejax.families.dsge.balancing import Units, balance
 
@@ -49,6 +51,14 @@ class Jacobians(NamedTuple):
     now: Array
     lag: Array
     shock: Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """Places in the matrix [now | lead | lag | shock], counted row by row."""
+
+    places: tuple[int, ...] = dataclasses.field(repr=False)
 
 
 class Solution(NamedTuple):
@@ -97,9 +107,12 @@ class _Attempt(NamedTuple):
     next_guess: Array
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
 def solve(
-    jacobians: Jacobians, led: tuple[int, ...], lagged: tuple[int, ...]
+    jacobians: Jacobians,
+    led: tuple[int, ...],
+    lagged: tuple[int, ...],
+    nonzero: Entries | None = None,
 ) -> Solution:
     """The stable solution of a linear rational-expectations model. Traceable.
 
@@ -110,6 +123,7 @@ def solve(
     Args:
         jacobians: of as many equations as there are variables.
         led, lagged: the variables that the columns of `lead` and of `lag` stand for.
+        nonzero: where the Jacobians may differ from zero, if that is known.
 
     Returns:
         The solution, or the reason why there is not exactly one.
@@ -119,7 +133,65 @@ def solve(
     chex.assert_shape(jacobians.now, (size, size))
     chex.assert_shape(jacobians.lag, (size, len(lagged)))
     chex.assert_shape(jacobians.shock, (size, None))
+    if not uses_kernel(jacobians.now.dtype):
+        return _definition(jacobians, led, lagged)
 
+    lead, now, lag, shock = jacobians
+    matrix = jnp.concatenate([now, lead, lag, shock], axis=1)
+    nonzero = nonzero or Entries(tuple(range(matrix.size)))
+    policy, status = _SOLVE(
+        matrix[np.divmod(np.array(nonzero.places, int), matrix.shape[1])],
+        shapes=[(size, len(lagged) + shock.shape[1]), ()],
+        settings=(matrix.shape, nonzero, led, lagged),
+    )
+    transition, impact = jnp.split(policy, [len(lagged)], axis=1)
+    return Solution(transition, impact, status.astype(jnp.int32))
+
+
+def _from_entries(
+    entries: Array,
+    shape: tuple[int, int],
+    nonzero: Entries,
+    led: tuple[int, ...],
+    lagged: tuple[int, ...],
+) -> tuple[Array, Array]:
+    """`_definition` on the kernel's operand."""
+    matrix = (
+        jnp.zeros(shape)
+        .at[np.divmod(np.array(nonzero.places, int), shape[1])]
+        .set(entries)
+    )
+    ends = np.cumsum([shape[0], len(led), len(lagged)])
+    now, lead, lag, shock = jnp.split(matrix, ends, axis=1)
+    transition, impact, status = _definition(
+        Jacobians(lead, now, lag, shock), led, lagged
+    )
+    return jnp.hstack([transition, impact]), status.astype(entries.dtype)
+
+
+def _attributes(
+    shape: tuple[int, int],
+    nonzero: Entries,
+    led: tuple[int, ...],
+    lagged: tuple[int, ...],
+) -> dict[str, np.ndarray | np.generic]:
+    """The kernel's `Pattern`."""
+    rows, columns = np.divmod(np.array(nonzero.places, int), shape[1])
+    integers = {"rows": rows, "columns": columns, "led": led, "lagged": lagged}
+    return {
+        **{name: np.array(value, np.int32) for name, value in integers.items()},
+        "attempts": np.int32(_MAX_ATTEMPTS),
+        "guesses": _starting_guesses(len(led), len(lagged)).ravel(),
+    }
+
+
+_SOLVE = Routine("solve", _from_entries, attributes=_attributes)
+
+
+def _definition(
+    jacobians: Jacobians, led: tuple[int, ...], lagged: tuple[int, ...]
+) -> Solution:
+    """`solve` in JAX."""
     f = np.asarray(led, int)
     b = np.asarray(lagged, int)
     units = _units_of(jacobians, f, b)
@@ -314,6 +386,7 @@ def _is_final(status: Array, span: _Span) -> Array:
 def _solve_jvp(
     led: tuple[int, ...],
     lagged: tuple[int, ...],
+    nonzero: Entries | None,
     primals: tuple[Jacobians],
     tangents: tuple[Jacobians],
 ) -> tuple[Solution, Solution]:
@@ -326,7 +399,7 @@ def _solve_jvp(
     (change,) = tangents
     f = np.asarray(led, int)
     b = np.asarray(lagged, int)
-    solution = solve(jacobians, led, lagged)
+    solution = solve(jacobians, led, lagged, nonzero)
     status = solution.status
 
     # Work in the balanced units.

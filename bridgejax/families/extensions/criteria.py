@@ -20,7 +20,8 @@ from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
 from bridgejax.statespace import kalman
-from bridgejax.statespace.likelihood import Sample, arrange, filter_sample
+from bridgejax.statespace.likelihood import filter_sample
+from bridgejax.statespace.sample import Sample, arrange
 from bridgejax.statespace.system import Gaussian
 
 
@@ -78,13 +79,12 @@ class Criterion(Derived):
         """The criterion as the log-likelihood, and the usual law of the last state."""
         system, start, status = self.solve(params)
         system, start = harmless_unless(status == 0, system, start)
-        head = Sample(sample.head, ())
+        head = Sample(sample.head)
         state, head_fit = filter_sample(system, start, head, self.diffuse_entries)
-        if not sample.segments:
+        if sample.body is None:
             return Filtered.checked(self._head_weight * head_fit, status, system, state)
 
-        (rows,) = sample.segments
-        assert isinstance(rows, kalman.Steps)
+        rows = sample.body
         laws, errors = _forecast_errors(kalman.join(system), state, rows, self._steps)
         fit = self._head_weight * head_fit
         fit += isolated(lambda: jnp.asarray(self._function(params, errors), float))

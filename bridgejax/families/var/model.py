@@ -26,7 +26,8 @@ from bridgejax.families.var.regression import (
     companion_form,
     regressors,
 )
-from bridgejax.statespace.likelihood import Sample, arrange, filter_sample
+from bridgejax.statespace.likelihood import filter_sample
+from bridgejax.statespace.sample import Sample, arrange
 from bridgejax.statespace.system import Gaussian, Solved
 
 

@@ -19,7 +19,8 @@ from bridgejax.families.shocks import Identification
 from bridgejax.inference.identification.rotations import Rotator, candidate
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.statespace.kalman import Steps
-from bridgejax.statespace.likelihood import arrange, filter_sample
+from bridgejax.statespace.likelihood import filter_sample
+from bridgejax.statespace.sample import Sample
 
 _Tree = TypeVar("_Tree")
 
@@ -97,12 +98,8 @@ class _Conjugate:
 def _log_path_density(item: tuple[Filtered, Array]) -> Array:
     """The log density of (dates, observables) values that follow the data."""
     filtered, path = item
-    # The plan is made for zeros, because the path is traced. It has a single segment.
-    plan = arrange(np.zeros(path.shape), fast=False)
-    (steps,) = plan.segments
-    assert isinstance(steps, Steps)
-    padded = jnp.zeros_like(steps.values).at[: len(path)].set(path)
-    plan = plan._replace(segments=(steps._replace(values=padded),))
+    steps = Steps(path, jnp.ones_like(path), jnp.ones(len(path)), jnp.int32(len(path)))
+    plan = Sample(body=steps)
     _, log_density = filter_sample(filtered.linear_system, filtered.state, plan)
     return log_density
 

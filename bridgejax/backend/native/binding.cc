@@ -1,0 +1,181 @@
+// The kernel as handlers of XLA's foreign function interface. Every operand but the
+// data has the particles on its first axis.
+#include <algorithm>
+#include <atomic>
+#include <cstring>
+#include <new>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "kernel.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace ffi = xla::ffi;
+
+namespace {
+
+using In = ffi::Buffer<ffi::F64>;
+using Out = ffi::ResultBuffer<ffi::F64>;
+using Rows = ffi::Buffer<ffi::S32>;
+using Integers = ffi::Span<const int32_t>;
+
+const Kernel* kernel = &portable_kernel;
+int cores = 1;
+
+// The library's own blocks are smaller than this, and already run side by side.
+constexpr int64_t kFewestToShare = 256;
+constexpr int64_t kShare = 32;
+
+// Numbers too small to matter would otherwise take a slow path through the processor.
+class FlushSubnormals {
+#if defined(__x86_64__)
+ public:
+  FlushSubnormals() { __builtin_ia32_ldmxcsr(saved_ | kFlushBits); }
+  ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved_); }
+
+ private:
+  static constexpr unsigned kFlushBits = 0x8040;
+  const unsigned saved_ = __builtin_ia32_stmxcsr();
+#endif
+};
+
+// Call function(range) for all particles. The threads are our own: waiting for XLA's
+// pool from inside that pool can hang.
+template <class Function>
+ffi::Error for_all(const In& first_operand, Function function) {
+  const int64_t count = first_operand.dimensions()[0];
+  const bool shared = count >= kFewestToShare && cores > 1;
+  const int64_t share = shared ? kShare : count;
+  std::atomic<int64_t> next{0};
+  std::atomic<bool> out_of_memory{false};
+  const auto work = [&] {
+    [[maybe_unused]] const FlushSubnormals flush;
+    try {
+      for (int64_t begin; (begin = next.fetch_add(share)) < count;) {
+        function(Range{begin, std::min(begin + share, count)});
+      }
+    } catch (const std::bad_alloc&) {
+      out_of_memory = true;
+    }
+  };
+  std::vector<std::thread> helpers;
+  try {
+    const int64_t threads = shared ? std::min<int64_t>(cores, count / kShare) : 1;
+    for (int64_t i = 1; i < threads; ++i) helpers.emplace_back(work);
+  } catch (const std::system_error&) {
+    // The threads that did start share the work.
+  }
+  work();
+  for (std::thread& helper : helpers) helper.join();
+  if (!out_of_memory) return ffi::Error::Success();
+  return {ffi::ErrorCode::kResourceExhausted, "The model is too large for the memory."};
+}
+
+// A number for each particle is a 1 x 1 matrix, and a vector is one row.
+Batch batch(const In& buffer) {
+  const auto shape = buffer.dimensions();
+  const int rows = shape.size() == 3 ? shape[1] : 1;
+  const int cols = shape.size() == 1 ? 1 : shape.back();
+  return {buffer.typed_data(), rows, cols};
+}
+
+Batch batch(Out buffer) { return batch(*buffer); }
+
+// `rows` holds the length of the presample, and the number of rows.
+Data data_of(const In& values, const In& observed, const Rows& rows) {
+  const int32_t* row = rows.typed_data();
+  const int dates = std::min<int64_t>(row[1], values.dimensions()[0]);
+  const int series = values.dimensions()[1];
+  return {values.typed_data(), observed.typed_data(), series, row[0], dates};
+}
+
+ffi::Error inverse(In matrix, Out result, Out log_det) {
+  return for_all(matrix, [&](Range range) {
+    kernel->inverse(range, batch(matrix), batch(result), batch(log_det));
+  });
+}
+
+ffi::Error whitener(In cov, In sizes, Out result, Out log_det) {
+  return for_all(cov, [&](Range range) {
+    kernel->whitener(range, batch(cov), batch(sizes), batch(result), batch(log_det));
+  });
+}
+
+ffi::Error stein(In left, In constant, In right, Out total, Out converged) {
+  return for_all(left, [&](Range range) {
+    kernel->stein(range, batch(left), batch(constant), batch(right), batch(total), batch(converged));
+  });
+}
+
+ffi::Error solve(In entries, Out policy, Out status, Integers rows, Integers columns,
+                 Integers led, Integers lagged, int32_t attempts, ffi::Span<const double> guesses) {
+  const Batch result = batch(policy);
+  const int lags = lagged.size();
+  const Pattern pattern = {result.rows, int(led.size()), lags, result.cols - lags,
+                           led.begin(), lagged.begin(),
+                           int(rows.size()), rows.begin(), columns.begin(),
+                           attempts, guesses.begin()};
+  return for_all(entries, [&](Range range) {
+    kernel->solve(range, pattern, batch(entries), result, batch(status));
+  });
+}
+
+ffi::Error filter(In intercept, In lagged, In noise, In mean, In cov, In wanted,
+                  In values, In observed, Rows rows, Rows /* the runs: the kernel finds its own */,
+                  Out last_mean, Out last_cov, Out total) {
+  const Data data = data_of(values, observed, rows);
+  const Model model = {batch(intercept), batch(lagged), batch(noise), batch(mean), batch(cov)};
+  return for_all(intercept, [&](Range range) {
+    kernel->filter(range, data, model, batch(wanted), batch(last_mean), batch(last_cov), batch(total));
+  });
+}
+
+ffi::Error score(In intercept, In lagged, In noise, In mean, In cov,
+                 In values, In observed, Rows rows, Rows /* the runs: the kernel finds its own */,
+                 Out d_intercept, Out d_lagged, Out d_noise, Out d_mean, Out d_cov) {
+  const Data data = data_of(values, observed, rows);
+  const Model model = {batch(intercept), batch(lagged), batch(noise), batch(mean), batch(cov)};
+  const Model gradient = {batch(d_intercept), batch(d_lagged), batch(d_noise), batch(d_mean), batch(d_cov)};
+  return for_all(intercept, [&](Range range) { kernel->score(range, data, model, gradient); });
+}
+
+// The kernel for an instruction set, if this processor has it.
+const Kernel* kernel_named(const char* name) {
+#if defined(WIDE_KERNELS)
+  if (std::strcmp(name, "avx512") == 0) {
+    const bool has = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    return has ? &avx512_kernel : nullptr;
+  }
+  if (std::strcmp(name, "avx2") == 0) {
+    const bool has = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    return has ? &avx2_kernel : nullptr;
+  }
+#endif
+  return std::strcmp(name, "portable") == 0 ? &portable_kernel : nullptr;
+}
+
+}  // namespace
+
+// Use this instruction set and so many cores from now on. False if that is impossible.
+extern "C" bool bridgejax_select(const char* name, int core_count) {
+  const Kernel* chosen = kernel_named(name);
+  if (chosen == nullptr) return false;
+  kernel = chosen;
+  cores = core_count;
+  return true;
+}
+
+#define HANDLER(name, binding) XLA_FFI_DEFINE_HANDLER_SYMBOL(bridgejax_##name, name, ffi::Ffi::Bind() binding)
+#define MODEL .Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>()
+#define DATA .Arg<In>().Arg<In>().Arg<Rows>().Arg<Rows>()
+
+HANDLER(inverse, .Arg<In>().Ret<In>().Ret<In>());
+HANDLER(whitener, .Arg<In>().Arg<In>().Ret<In>().Ret<In>());
+HANDLER(stein, .Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
+HANDLER(solve, .Arg<In>().Ret<In>().Ret<In>()
+                   .Attr<Integers>("rows").Attr<Integers>("columns")
+                   .Attr<Integers>("led").Attr<Integers>("lagged")
+                   .Attr<int32_t>("attempts").Attr<ffi::Span<const double>>("guesses"));
+HANDLER(filter, MODEL.Arg<In>() DATA.Ret<In>().Ret<In>().Ret<In>());
+HANDLER(score, MODEL DATA.Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());

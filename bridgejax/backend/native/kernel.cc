@@ -1,0 +1,130 @@
+// The kernel's entry points: load particles into lanes, compute, and store them.
+// The build names each copy by defining KERNEL.
+#include "kernel.h"
+
+#include "score.h"
+#include "solver.h"
+
+namespace {
+
+// As many particles as there are lanes. Spare lanes repeat the last particle.
+class Group {
+ public:
+  Group(Workspace& work, int64_t first, int64_t end)
+      : work_(work), first_(first), count_(end - first < kLanes ? end - first : kLanes) {}
+
+  Matrix load(Batch batch) const {
+    const Matrix matrix = work_.empty(batch.rows, batch.cols);
+    const ptrdiff_t size = ptrdiff_t{batch.rows} * batch.cols;
+    const double* sources[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane) {
+      sources[lane] = batch.data + (first_ + smaller(lane, count_ - 1)) * size;
+    }
+    for (ptrdiff_t i = 0; i < size; ++i) {
+      Real entry = kZero;
+#pragma GCC unroll 8
+      for (int lane = 0; lane < kLanes; ++lane) entry[lane] = sources[lane][i];
+      matrix.data[i] = entry;
+    }
+    return matrix;
+  }
+
+  void store(Batch batch, Matrix matrix) const {
+    for (int lane = 0; lane < count_; ++lane) {
+      double* target = batch.data + (first_ + lane) * batch.rows * batch.cols;
+      each_entry(matrix, [&](Real& entry, int, int) { *target++ = entry[lane]; });
+    }
+  }
+
+  void store(Batch batch, Real value) const { store(batch, Matrix{&value, 1, 1, 1, 1}); }
+  void store(Batch batch, Mask value) const { store(batch, __builtin_convertvector(value, Real)); }
+
+  Joint load_joint(const Model& model, int series) const {
+    return {load(model.intercept), load(model.lagged), load(model.noise), nullptr, series};
+  }
+
+ private:
+  Workspace& work_;
+  int64_t first_;
+  int count_;
+};
+
+thread_local Workspace workspace;
+
+template <class Function>
+void each_group(Range range, Function function) {
+  Workspace& work = workspace;
+  for (int64_t first = range.begin; first < range.end; first += kLanes) {
+    const Workspace::Scope scope(work);
+    function(work, Group(work, first, range.end));
+  }
+  work.shrink();
+}
+
+void inverse(Range range, Batch matrix, Batch result, Batch log_det) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const int size = matrix.rows;
+    const Matrix system = work.zeros(size, 2 * size);
+    assign(system.some_cols(0, size), group.load(matrix));
+    add_identity(system.some_cols(size, size));
+    group.store(log_det, solve_in_place(system));
+    group.store(result, system.some_cols(size, size));
+  });
+}
+
+void whitener(Range range, Batch covs, Batch sizes, Batch result, Batch log_det) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const Matrix cov = group.load(covs);
+    const Matrix out = work.empty(cov.rows, cov.cols);
+    group.store(log_det, whiten(out, cov, group.load(sizes)));
+    group.store(result, out);
+  });
+}
+
+void stein(Range range, Batch left, Batch constant, Batch right, Batch result, Batch converged) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const Matrix total = group.load(constant);
+    const Matrix after = group.load(right);
+    const Mask done = sum_series(work, total, group.load(left), after.rows ? &after : nullptr);
+    group.store(converged, done);
+    group.store(result, total);
+  });
+}
+
+void solve(Range range, const Pattern& pattern, Batch entries, Batch result, Batch status) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const Matrix policy = work.zeros(result.rows, result.cols);
+    group.store(status, solve_model(work, pattern, group.load(entries), policy));
+    group.store(result, policy);
+  });
+}
+
+void filter(Range range, const Data& data, Model model, Batch wanted, Batch mean, Batch cov,
+            Batch total) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const Joint joint = group.load_joint(model, data.series);
+    const Gaussian state = {group.load(model.mean), group.load(model.cov)};
+    group.store(total, filter_sample(work, joint, state, data, group.load(wanted)(0, 0) != 0));
+    group.store(mean, state.mean);
+    group.store(cov, state.cov);
+  });
+}
+
+void score(Range range, const Data& data, Model model, Model gradient) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const auto zeros = [&](Batch like) { return work.zeros(like.rows, like.cols); };
+    const Score sums = {zeros(model.intercept), zeros(model.lagged), zeros(model.noise),
+                        {zeros(model.mean), zeros(model.cov)}};
+    const Gaussian start = {group.load(model.mean), group.load(model.cov)};
+    add_score(work, group.load_joint(model, data.series), start, data, sums);
+    group.store(gradient.intercept, sums.intercept);
+    group.store(gradient.lagged, sums.lagged);
+    group.store(gradient.noise, sums.noise);
+    group.store(gradient.mean, sums.start.mean);
+    group.store(gradient.cov, sums.start.cov);
+  });
+}
+
+}  // namespace
+
+extern const Kernel KERNEL = {inverse, whitener, stein, solve, filter, score};

@@ -1,0 +1,73 @@
+"""Load the compiled kernel, and choose its instruction set."""
+
+import ctypes
+import functools
+import importlib.util
+import logging
+import os
+from typing import NamedTuple
+
+import jax
+
+from bridgejax.backend.runtime import cores
+from bridgejax.errors import choice
+
+#: From the widest to the one that every processor has.
+INSTRUCTION_SETS = ("avx512", "avx2", "portable")
+_ROUTINES = ("inverse", "whitener", "stein", "solve", "filter", "score")
+_SWITCH = "BRIDGEJAX_NATIVE"
+
+
+class Kernel(NamedTuple):
+    """What is in use.
+
+    Attributes:
+        instruction_set: one of `INSTRUCTION_SETS`, or None for the JAX form.
+        reason: why there is none.
+    """
+
+    instruction_set: str | None
+    reason: str = ""
+
+
+@functools.cache
+def _load() -> ctypes.CDLL:
+    """The shared library, with its routines registered."""
+    spec = importlib.util.find_spec("bridgejax.backend.native._kernel")
+    if spec is None or spec.origin is None:
+        raise OSError("it was not built, which needs a C++17 compiler")
+    library = ctypes.CDLL(spec.origin)
+    library.bridgejax_select.restype = ctypes.c_bool
+    jax.devices("cpu")  # with the backend started, XLA refuses a handler here and now
+    for routine in _ROUTINES:
+        handler = jax.ffi.pycapsule(getattr(library, f"bridgejax_{routine}"))
+        jax.ffi.register_ffi_target(f"bridgejax_{routine}", handler, platform="cpu")
+    return library
+
+
+def select(instruction_set: str) -> bool:
+    """Run on this instruction set from now on, if the processor has it."""
+    return bool(_load().bridgejax_select(instruction_set.encode(), cores()))
+
+
+@functools.cache
+def kernel() -> Kernel:
+    """The kernel in use. If it cannot be loaded, say so once.
+
+    `BRIDGEJAX_NATIVE` may be 0 for no kernel, or the widest instruction set to use.
+    """
+    setting = os.environ.get(_SWITCH) or "1"
+    choice(f"value of {_SWITCH}", setting, ("0", "1", *INSTRUCTION_SETS))
+    if setting == "0":
+        return Kernel(None, f"{_SWITCH} is 0")
+    widest = 0 if setting == "1" else INSTRUCTION_SETS.index(setting)
+    try:
+        return Kernel(next(filter(select, INSTRUCTION_SETS[widest:])))
+    except (OSError, RuntimeError) as error:
+        logging.getLogger("bridgejax").warning(
+            "bridgejax is on its slower path, without the compiled kernel: %s. Install "
+            "it again with a compiler, or set %s=0 to silence this.",
+            error,
+            _SWITCH,
+        )
+        return Kernel(None, str(error))

@@ -1,0 +1,159 @@
+"""One JAX primitive behind which a routine's implementation is chosen late.
+
+The choice waits until the program is lowered, when the platform is known. The JAX form
+is therefore not even traced where the kernel runs, and an exported program never
+depends on the kernel. The primitive has no derivative: each routine states its own.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from bridgejax.backend import chunks
+from bridgejax.backend.native import library
+
+#: From one particle's operands, the shared ones and the settings, to the results.
+Definition = Callable[..., Sequence[Array]]
+Shape = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Routine:
+    """A function of one particle, in several implementations.
+
+    All operands that belong to the particle, and all results, are floating point.
+
+    Attributes:
+        name: that of the kernel's handler.
+        definition: the JAX form.
+        on_accelerator: a form that suits those better, if there is one.
+        shared: how many of the last operands are the same for all particles.
+        attributes: from the settings to the handler's attributes.
+    """
+
+    name: str
+    definition: Definition
+    on_accelerator: Definition | None = None
+    shared: int = 0
+    attributes: Callable[..., dict[str, Any]] = dict
+
+    def __call__(
+        self, *operands: Array, shapes: Sequence[Shape], settings: tuple[Any, ...] = ()
+    ) -> Sequence[Array]:
+        """Apply it to one particle. Traceable, and efficient under `vmap`.
+
+        Args:
+            *operands: the particle's, and then the shared ones.
+            shapes: of the results.
+            settings: hashable values that follow the operands in the definition.
+        """
+        if self.on_accelerator is None and not uses_kernel(operands[0].dtype):
+            return self.definition(*operands, *settings)
+        own = len(operands) - self.shared
+        batch = [operand[None] for operand in operands[:own]]
+        call = _Call(self, tuple(shapes), settings)
+        results = _routine_p.bind(*batch, *operands[own:], call=call)
+        return [result[0] for result in results]
+
+
+def uses_kernel(dtype: np.dtype) -> bool:
+    """Whether the kernel serves arrays of this type on the default device."""
+    if dtype != np.float64 or not chunks.on_cpu():
+        return False
+    return library.kernel().instruction_set is not None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The static part of a call. Its operands and results have one leading axis."""
+
+    routine: Routine
+    shapes: tuple[Shape, ...]
+    settings: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        return f"{self.routine.name}{self.settings}"
+
+    def results_for(self, first: Any) -> list[jax.core.ShapedArray]:
+        count = first.shape[0]
+        return [jax.core.ShapedArray((count, *s), first.dtype) for s in self.shapes]
+
+    def by_kernel(self, *operands: Array) -> Sequence[Array]:
+        results = self.results_for(operands[0])
+        call = jax.ffi.ffi_call(f"bridgejax_{self.routine.name}", results)
+        return call(*operands, **self.routine.attributes(*self.settings))
+
+    def by_jax(self, definition: Definition, *operands: Array) -> Sequence[Array]:
+        own = len(operands) - self.routine.shared
+
+        def for_one(*particle: Array) -> Sequence[Array]:
+            return definition(*particle, *operands[own:], *self.settings)
+
+        in_float64 = operands[0].dtype == np.float64
+        with jax.enable_x64(in_float64), jax.default_matmul_precision("highest"):
+            return jax.vmap(for_one)(*operands[:own])
+
+
+def _lower(context: Any, *operands: Any, call: _Call, for_cpu: bool) -> Any:
+    routine = call.routine
+    exporting = context.module_context.lowering_parameters.for_export
+    function: Callable[..., Sequence[Array]]
+    if not (for_cpu and chunks.on_cpu()):
+        definition = routine.on_accelerator or routine.definition
+        function = functools.partial(call.by_jax, definition)
+    elif exporting or not uses_kernel(context.avals_in[0].dtype):
+        function = functools.partial(call.by_jax, routine.definition)
+    else:
+        function = call.by_kernel
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[Sequence[Array], list[int]]:
+    """Merge the mapped axis with the leading one."""
+    own = len(operands) - call.routine.shared
+    if any(axis is not None for axis in axes[own:]):  # as when the data are mapped
+        by_jax = functools.partial(call.by_jax, call.routine.definition)
+        return jax.vmap(by_jax, tuple(axes))(*operands), [0] * len(call.shapes)
+
+    pairs = list(zip(operands[:own], axes, strict=False))
+    count = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    mapped = [
+        jnp.broadcast_to(operand, (count, *operand.shape))
+        if axis is None
+        else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in pairs
+    ]
+    merged = [jax.lax.collapse(operand, 0, 2) for operand in mapped]
+    results = _routine_p.bind(*merged, *operands[own:], call=call)
+    leading = mapped[0].shape[:2]
+    separated = [result.reshape(leading + result.shape[1:]) for result in results]
+    return separated, [0] * len(results)
+
+
+@functools.partial(jax.jit, static_argnames="call")
+def _run_eagerly(*operands: Array, call: _Call) -> Sequence[Array]:
+    return _routine_p.bind(*operands, call=call)
+
+
+def _run(*operands: Array, call: _Call) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return _run_eagerly(*operands, call=call)
+
+
+_routine_p = Primitive("bridgejax_routine")
+_routine_p.multiple_results = True
+_routine_p.def_impl(_run)
+_routine_p.def_abstract_eval(lambda first, *_, call: call.results_for(first))
+batching.primitive_batchers[_routine_p] = _batch
+mlir.register_lowering(_routine_p, functools.partial(_lower, for_cpu=False))
+mlir.register_lowering(_routine_p, functools.partial(_lower, for_cpu=True), "cpu")
