@@ -3,13 +3,23 @@
 A size beyond them is a slip or a damaged file. It is refused before memory is taken.
 """
 
-from bridgejax.errors import BridgeError, ModelError, whole_number
+from bridgejax.errors import BridgeError, DataError, ModelError, whole_number
 
 #: The largest count of each kind.
 LIMITS = {"draws": 10_000_000, "particles": 10_000_000, "horizon": 10_000}
 
 #: The most numbers in one array, which take 16 GB in float64.
 MOST_ENTRIES = 2_000_000_000
+
+MEGABYTE = 2**20
+#: The size of a CSV file, and that of a workbook once it is unpacked.
+MOST_TABLE_BYTES = 100 * MEGABYTE
+#: The cells of a table, from its first to its last row and column.
+MOST_CELLS = 20_000_000
+#: By how much a saved file may unpack to more than twice its size. `save` compresses
+#: only the manifest, so this does not limit what it writes.
+MOST_INFLATED_BYTES = 100 * MEGABYTE
+MOST_MANIFEST_BYTES = 32 * MEGABYTE
 
 
 def within_limit(
@@ -49,4 +59,22 @@ def check_array_size(
         raise error(
             f"{what} comes to {entries:,} numbers, above the limit of "
             f"{MOST_ENTRIES:,} for one array. Make one of these sizes smaller."
+        )
+
+
+def check_table_bytes(path: object, size: int) -> None:
+    """Raise a `DataError` if a file of this size is too large for `read_table`."""
+    if size > MOST_TABLE_BYTES:
+        raise DataError(
+            f"{path} holds {size / MEGABYTE:.0f} MB, over the limit of "
+            f"{MOST_TABLE_BYTES // MEGABYTE}. Read it with pandas."
+        )
+
+
+def check_cells(what: str, cells: int) -> None:
+    """Raise a `DataError` if a table, which messages call `what`, is too large."""
+    if cells > MOST_CELLS:
+        raise DataError(
+            f"{what} spans {cells:,} cells, above the limit of {MOST_CELLS:,}. "
+            "Delete stray cells far from the table, or keep fewer series."
         )

@@ -1,16 +1,40 @@
 """Open what `Posterior.save` and `Forecast.save` wrote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
 
 from bridgejax.data import archive
 from bridgejax.errors import DataError
 from bridgejax.families.protocol import Family
-from bridgejax.inference.posterior import Posterior, restore_posterior
+from bridgejax.inference.posterior import (
+    Posterior,
+    check_saved_params,
+    restore_posterior,
+)
 from bridgejax.scenarios.result import Forecast, restore_forecast
+
+
+def _restore_checked_forecast(
+    content: Mapping[str, Any], model: Family | None
+) -> Forecast:
+    """The forecast, if its arrays agree with each other and with its model."""
+    forecast = restore_forecast(content, model)
+    model = forecast.posterior.model
+    draws, horizon, _ = np.shape(forecast.paths)
+    if horizon == 0:
+        raise ValueError("its paths have no dates")
+    parts = {"paths": model.observables, "states": model.states, "shocks": model.shocks}
+    for part, names in parts.items():
+        archive.check_shape(part, content[part], (draws, horizon, len(names)))
+    check_saved_params(forecast.params, model, draws)
+    return forecast
+
 
 _RESTORERS: dict[str, Callable[..., Posterior | Forecast]] = {
     "posterior": restore_posterior,
-    "forecast": restore_forecast,
+    "forecast": _restore_checked_forecast,
 }
 
 

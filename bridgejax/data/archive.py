@@ -6,18 +6,20 @@ It holds no pickle. See docs/storage.md.
 import contextlib
 import functools
 import json
+import math
 import os
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.errors import BridgeError, DataError
+from bridgejax.limits import MEGABYTE, MOST_INFLATED_BYTES, MOST_MANIFEST_BYTES
 
 FORMAT = "bridgejax"
 VERSION = 1
@@ -29,11 +31,25 @@ _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
-    KeyError,
+    LookupError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
     ValueError,
     TypeError,
     NotImplementedError,
 )
+#: The bit of a ZIP member's flags that marks it as encrypted.
+_ENCRYPTED = 1
+
+
+def as_path(path: object) -> Path:
+    """The user's name of a file as a `Path`. Anything else raises a `DataError`."""
+    if isinstance(path, str | os.PathLike):
+        named = Path(path)
+        if named.name and "\0" not in str(named):
+            return named
+    raise DataError(f"Expected the path of a file, not {path!r:.80}.")
 
 
 @contextlib.contextmanager
@@ -49,7 +65,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     Raises:
         DataError: if it cannot be written.
     """
-    path = Path(path)
+    path = as_path(path)
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with open(scratch, "wb") as file:
@@ -113,14 +129,73 @@ def write(path: PathLike, kind: str, content: Mapping[str, object]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
+def unpacked_size(archive: zipfile.ZipFile) -> int:
+    """The bytes that the members of a ZIP archive state, all together.
+
+    Raises:
+        zipfile.BadZipFile: for a member that cannot be unpacked a piece at a time.
+    """
+    for member in archive.infolist():
+        is_plain = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if not is_plain or member.flag_bits & _ENCRYPTED:
+            raise zipfile.BadZipFile(
+                f"{member.filename} is encrypted, or compressed in an unusual way"
+            )
+    return sum(member.file_size for member in archive.infolist())
+
+
+def _check_inflation(archive: zipfile.ZipFile, path: PathLike, packed: int) -> None:
+    unpacked = unpacked_size(archive)
+    allowed = 2 * packed + MOST_INFLATED_BYTES
+    if unpacked > allowed:
+        raise DataError(
+            f"{path} would inflate to {unpacked / MEGABYTE:,.0f} MB, above the limit "
+            f"of {allowed / MEGABYTE:,.0f} MB for a file of its size. It is damaged, "
+            "or was compressed after it was saved: use the original."
+        )
+
+
+def _stated_bytes(member: IO[bytes], name: str) -> int:
+    """The size of an array's file, by the header with which it begins."""
+    try:
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+    except Exception as error:  # NumPy passes on whatever Python's parser raises
+        raise ValueError(f"the header of {name} is unreadable") from error
+    return member.tell() + math.prod(shape) * max(dtype.itemsize, 1)
+
+
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """One array, for which memory is taken only if the member really holds it."""
     with archive.open(name) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # to the end, where the checksum is tested
-    return array
+        if _stated_bytes(member, name) != archive.getinfo(name).file_size:
+            raise ValueError(f"the header of {name} disagrees with its size")
+    with archive.open(name) as member:  # read to its end, where the checksum is tested
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def check_shape(name: str, array: object, shape: tuple[int, ...]) -> None:
+    """Check an array that was read, inside `reading`, which reports the damage.
+
+    Args:
+        name: what the message calls the array.
+        array: what the file holds in its place.
+        shape: what the rest of the file implies.
+
+    Raises:
+        ValueError: unless it is an array of real numbers of that shape.
+    """
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} is not an array of numbers")
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
 
 
 def _decode_index(fields: Mapping[str, Any]) -> pd.Index:
+    if np.ndim(fields["labels"]) != 1:
+        raise ValueError("the labels of an index are not a list")
     frequency = fields["frequency"]
     if frequency:
         index = pd.PeriodIndex.from_ordinals(fields["labels"], freq=frequency)
@@ -129,21 +204,43 @@ def _decode_index(fields: Mapping[str, Any]) -> pd.Index:
     return index.rename(fields["name"])
 
 
-def _decode(archive: zipfile.ZipFile, value: dict[str, Any]) -> object:
+def _decode(
+    archive: zipfile.ZipFile, unread: set[str], value: dict[str, Any]
+) -> object:
     """Undo `_encode` for one JSON object, whose own entries are already decoded."""
     if "__array__" in value:
-        return _read_array(archive, value["__array__"])
+        name = value["__array__"]
+        if name not in unread:
+            raise ValueError(f"{name} is missing, or used twice")
+        unread.remove(name)
+        return _read_array(archive, name)
     if "__index__" in value:
         return _decode_index(value["__index__"])
     if "__table__" in value:
         fields = value["__table__"]
+        for name, column in fields["columns"].items():
+            if np.shape(column) != (len(fields["index"]),):
+                raise ValueError(f"the column {name!r} and its index differ in length")
         return pd.DataFrame(fields["columns"], fields["index"])
     return value
 
 
+def _manifest_text(archive: zipfile.ZipFile, path: PathLike) -> bytes:
+    if _MANIFEST not in archive.namelist():
+        return b"{}"
+    size = archive.getinfo(_MANIFEST).file_size
+    if size > MOST_MANIFEST_BYTES:
+        raise DataError(
+            f"{path} is damaged: its manifest would inflate to {size // MEGABYTE:,} "
+            f"MB, above the limit of {MOST_MANIFEST_BYTES // MEGABYTE} MB."
+        )
+    with archive.open(_MANIFEST) as member:
+        return member.read(size)  # no more, even if the stated size is false
+
+
 def _read_manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     """The decoded manifest. Its format and version are checked before any array."""
-    text = archive.read(_MANIFEST) if _MANIFEST in archive.namelist() else b"{}"
+    text = _manifest_text(archive, path)
     header = json.loads(text)
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise DataError(f"{path} is a ZIP archive, but not one that bridgejax saved.")
@@ -153,7 +250,8 @@ def _read_manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
             f"{path} has format version {version}, newer than {VERSION}. "
             "Upgrade bridgejax."
         )
-    return json.loads(text, object_hook=functools.partial(_decode, archive))
+    decode = functools.partial(_decode, archive, set(archive.namelist()))
+    return json.loads(text, object_hook=decode)
 
 
 @contextlib.contextmanager
@@ -167,10 +265,11 @@ def reading(path: PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
         Its kind and its content.
 
     Raises:
-        DataError: if the file is missing, damaged or of a newer format.
+        DataError: if the file is missing, damaged, inflated or of a newer format.
     """
     with reporting_damage(path):
-        with zipfile.ZipFile(path) as archive:
+        with open(as_path(path), "rb") as file, zipfile.ZipFile(file) as archive:
+            _check_inflation(archive, path, os.fstat(file.fileno()).st_size)
             manifest = _read_manifest(archive, path)
         yield manifest["kind"], manifest["content"]
 

@@ -59,6 +59,8 @@ def looks_like_date(label: object) -> bool:
     if isinstance(label, datetime.date | pd.Period | np.datetime64):
         return not pd.isna(label)
     text = single_spaced(label)
+    if not text:
+        return False
     forms = (_QUARTER, _MONTH, _NUMBERED, _YEAR, _DAY_AND_MONTH)
     if any(form.fullmatch(text) for form in forms):
         return True
@@ -252,7 +254,14 @@ def to_periods(
     if _are_periods_of_one_frequency(labels):
         return pd.PeriodIndex(labels)
     texts = [single_spaced(label) for label in labels]
-    return _from_texts(texts, frequency, dayfirst)
+    try:
+        return _from_texts(texts, frequency, dayfirst)
+    except DataError:
+        raise
+    except ValueError as error:  # such as the year 0
+        raise DataError(
+            f"One of the dates from {texts[0]!r} on does not exist ({error})."
+        ) from None
 
 
 def as_date(label: object, index: pd.Index) -> pd.Period | int:
@@ -292,6 +301,11 @@ def offset(label: object, index: pd.Index) -> int:
     """How many periods `label` lies after the first date of `index`. See `as_date`."""
     gap = as_date(label, index) - index[0]
     return int(gap.n if isinstance(index, pd.PeriodIndex) else gap)
+
+
+def period_starts(index: pd.PeriodIndex) -> np.ndarray:
+    """When each period begins, in seconds: nanoseconds span only 1678 to 2261."""
+    return index.asfreq("s", how="start").asi8.astype("datetime64[s]")
 
 
 def following(index: pd.Index, count: int) -> pd.Index:

@@ -3,21 +3,19 @@
 import codecs
 import csv
 import io
-import zipfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import pandas as pd
-
+from bridgejax import limits
 from bridgejax.data.dates import looks_like_date
-from bridgejax.errors import DataError, listing, unknown, warn
+from bridgejax.data.workbooks import is_workbook, workbook_rows
+from bridgejax.errors import DataError, warn
 
 #: Stripped text, which is "" if empty, or a number or a date from a workbook.
 Cell = object
 Grid = list[list[Cell]]
 
-_MEGABYTE = 2**20
-MOST_BYTES = 100 * _MEGABYTE
-#: How much of a file shows its encoding, and how much its delimiter or dated sheet.
+#: How much of a file shows its encoding, and how much its delimiter.
 _SAMPLE_BYTES = 400
 _SAMPLE_LINES = 200
 #: UTF-32 comes before UTF-16, because their little-endian marks begin alike.
@@ -31,28 +29,16 @@ _BYTE_ORDER_MARKS = {
 _DOS_END_OF_FILE = "\x1a"
 #: In a tie the earlier wins. The comma is last, as it may be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
-#: The first bytes of .xlsx and .xls files.
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-#: A sheet with fewer dates is taken for notes.
-_LEAST_DATES_ON_SHEET = 3
-
-
-def _check_size(path: Path, size: int) -> None:
-    if size > MOST_BYTES:
-        raise DataError(
-            f"{path} holds {size / _MEGABYTE:.0f} MB, over the limit of "
-            f"{MOST_BYTES // _MEGABYTE}. Read it with pandas."
-        )
 
 
 def _read_bytes(path: Path) -> bytes:
     try:
-        _check_size(path, path.stat().st_size)
+        limits.check_table_bytes(path, path.stat().st_size)
         with open(path, "rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read(limits.MOST_TABLE_BYTES + 1)
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
-    _check_size(path, len(content))  # a pipe does not state its size
+    limits.check_table_bytes(path, len(content))  # a pipe does not state its size
     return content
 
 
@@ -73,7 +59,7 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     encoding = encoding or _evident_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
+    except (UnicodeError, LookupError, TypeError) as error:
         if encoding is not None:
             raise DataError(f"{path} cannot be read as {encoding}: {error}.") from None
         text = content.decode("cp1252", "replace")
@@ -87,11 +73,12 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     return text.lstrip("\N{BYTE ORDER MARK}").rstrip(_DOS_END_OF_FILE)
 
 
-def _split(text: str, delimiter: str, path: Path) -> Grid:
+def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Cell]]:
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        return [[cell.strip() for cell in row] for row in reader]
+        for row in reader:
+            yield [cell.strip() for cell in row]
     except csv.Error as error:
         raise DataError(
             f"{path}, line {reader.line_num}: {error}. Is a quotation mark left open?"
@@ -119,58 +106,31 @@ def _find_delimiter(text: str, path: Path) -> str:
     return max(_DELIMITERS, key=dated_rows)
 
 
-def _read_sheets(path: Path) -> dict[str, pd.DataFrame]:
-    try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                unpacked = sum(member.file_size for member in archive.infolist())
-            _check_size(path, unpacked)
-        return pd.read_excel(
-            path, sheet_name=None, header=None, dtype=object, keep_default_na=False
-        )
-    except DataError:
-        raise
-    except Exception as error:  # each Excel engine has exceptions of its own
-        raise DataError(
-            f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or .csv."
-        ) from None
+def _rectangle(rows: Iterable[list[Cell]], path: Path) -> Grid:
+    """The rows up to the last filled cell, padded once it is known that they fit."""
+    filled = {}
+    height = 0
+    width = 0
+    for number, row in enumerate(rows):
+        if is_empty(row):
+            continue
+        while row[-1] == "":
+            row.pop()
+        filled[number] = row
+        height = number + 1
+        width = max(width, len(row))
+        extent = f"{path}, up to row {height:,} and column {width:,},"
+        limits.check_cells(extent, height * width)
+    empty_row: list[Cell] = [""] * width
+    grid = [empty_row] * height
+    for number, row in filled.items():
+        grid[number] = row + empty_row[len(row) :]
+    return grid
 
 
-def _has_dates(sheet: pd.DataFrame) -> bool:
-    is_date = sheet.iloc[:_SAMPLE_LINES].map(looks_like_date)
-    return is_date.sum(axis=None) >= _LEAST_DATES_ON_SHEET
-
-
-def _choose_sheet(
-    sheets: dict[str, pd.DataFrame], sheet: str | int | None, path: Path
-) -> pd.DataFrame:
-    """The sheet with this name or position. By default, the only one with dates."""
-    names = list(sheets)
-    if sheet is None:
-        dated = [name for name in names if _has_dates(sheets[name])]
-        if len(dated) > 1:
-            raise DataError(
-                f"{path} has dates on several sheets: {listing(dated)}. "
-                "Choose one with sheet= in Python, or save it as a file of its own."
-            )
-        sheet = dated[0] if dated else names[0]
-    if isinstance(sheet, int) and -len(names) <= sheet < len(names):
-        sheet = names[sheet]
-    if not isinstance(sheet, str) or sheet not in sheets:
-        raise DataError(unknown("sheet", sheet, names))
-    return sheets[sheet]
-
-
-def _workbook_cell(value: object) -> Cell:
-    if pd.isna(value):
-        return ""
-    return value.strip() if isinstance(value, str) else value
-
-
-def _workbook_rows(path: Path, sheet: str | int | None) -> Grid:
-    table = _choose_sheet(_read_sheets(path), sheet, path)
-    rows = table.to_numpy().tolist()
-    return [[_workbook_cell(value) for value in row] for row in rows]
+def is_empty(row: list[Cell]) -> bool:
+    """Whether no cell of the row holds anything."""
+    return row.count("") == len(row)
 
 
 def read_grid(path: Path, encoding: str | None, sheet: str | int | None) -> Grid:
@@ -182,16 +142,17 @@ def read_grid(path: Path, encoding: str | None, sheet: str | int | None) -> Grid
         sheet: the name or position of a workbook's sheet; None detects it.
 
     Returns:
-        Rows of equal length.
+        Rows of equal length. The empty ones are all the same list.
 
     Raises:
         DataError: if the file is unreadable or too large, or the sheet is in doubt.
     """
     content = _read_bytes(path)
-    if content.startswith(_WORKBOOK_SIGNATURES):
-        rows = _workbook_rows(path, sheet)
-    else:
-        text = _decode(content, path, encoding)
-        rows = _split(text, _find_delimiter(text, path), path)
-    width = max(map(len, rows), default=0)
-    return [row + [""] * (width - len(row)) for row in rows]
+    if is_workbook(content):
+        if encoding is not None:
+            warn(f"{path} is a workbook, so encoding= has no effect.")
+        return _rectangle(workbook_rows(content, path, sheet), path)
+    if sheet is not None:
+        warn(f"{path} is a text file, so sheet= has no effect.")
+    text = _decode(content, path, encoding)
+    return _rectangle(_split(text, _find_delimiter(text, path), path), path)

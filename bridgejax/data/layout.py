@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bridgejax.data.dates import looks_like_date
 from bridgejax.data.frames import DATE_COLUMNS
-from bridgejax.data.grids import Cell, Grid
+from bridgejax.data.grids import Cell, Grid, is_empty
 from bridgejax.data.numbers import is_number, is_text
 from bridgejax.errors import DataError
 
@@ -64,7 +64,7 @@ def _join_year_and_part(grid: Grid) -> None:
 
 def _date_score(cells: list[Cell]) -> float:
     """How well some cells serve as dates. A year counts only beside a neighbour."""
-    dates = [str(cell) for cell in cells if looks_like_date(cell)]
+    dates = [str(cell) for cell in cells if cell and looks_like_date(cell)]
     years = {int(date) for date in dates if date.isdigit() and len(date) == 4}
     lone_years = {str(year) for year in years if years.isdisjoint({year - 1, year + 1})}
 
@@ -104,7 +104,7 @@ def _other_cells(row: list[Cell], date_column: int) -> list[Cell]:
 
 
 def _has_numbers(row: list[Cell], date_column: int) -> bool:
-    return any(map(is_number, _other_cells(row, date_column)))
+    return not is_empty(row) and any(map(is_number, _other_cells(row, date_column)))
 
 
 def _first_dated_row(grid: Grid, date_column: int) -> int:
@@ -130,7 +130,8 @@ def _find_header(rows_above: Grid, date_column: int) -> list[Cell]:
         names_dates = str(row[date_column]).casefold() in DATE_COLUMNS
         return count_names(row), names_dates
 
-    header = max(rows_above, key=score, default=None)
+    filled_rows = (row for row in rows_above if not is_empty(row))
+    header = max(filled_rows, key=score, default=None)
     if header is None or count_names(header) == 0:
         raise DataError("No row of names stands above the first date. Add one.")
     return header

@@ -50,7 +50,7 @@ def _fitting_marks(text: str) -> set[str]:
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under some decimal mark."""
     if isinstance(cell, str):
-        return bool(_fitting_marks(cell))
+        return cell != "" and bool(_fitting_marks(cell))
     return isinstance(cell, int | float)
 
 

@@ -5,17 +5,17 @@ sources publish, has a row for each value, and columns of codes that name its se
 """
 
 import functools
-from pathlib import Path
 
 import pandas as pd
 
-from bridgejax.data.archive import PathLike
+from bridgejax.data.archive import PathLike, as_path
 from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
 from bridgejax.data.frames import DATE_COLUMNS, dated, to_numbers
 from bridgejax.data.grids import Cell, Grid, read_grid
 from bridgejax.data.layout import Layout, find_layout
 from bridgejax.data.numbers import decimal_mark, is_number, is_text, plain_number
 from bridgejax.errors import DataError, choice, warn
+from bridgejax.limits import check_cells
 
 _Column = tuple[Cell, ...]
 
@@ -80,7 +80,9 @@ def read_table(
         choice("decimal", decimal, (".", ","), DataError)
     if frequency is not None:
         choice("frequency", frequency, ("Y", "Q", "M"), DataError)
-    grid = read_grid(Path(path), encoding, sheet)
+    if dayfirst not in (None, True, False):
+        raise DataError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    grid = read_grid(as_path(path), encoding, sheet)
     try:
         return _to_table(grid, decimal, dayfirst, frequency)
     except DataError as error:
@@ -93,6 +95,11 @@ def _to_table(
     layout = find_layout(grid)
     labels = [row[layout.date_column] for row in layout.rows]
     dates = to_periods(labels, frequency, dayfirst)
+    if frequency is not None and not dates.freqstr.startswith(frequency):
+        warn(
+            f"Dates such as {labels[0]!r} state their own frequency, "
+            f"so frequency={frequency!r} has no effect."
+        )
     columns = _named_columns(layout)
 
     for name in columns:
@@ -189,6 +196,8 @@ def _widen(table: pd.DataFrame, value_column: str) -> pd.DataFrame:
         names = table[keys].astype(str).agg(".".join, axis=1)
     else:
         names = pd.Series(value_column, table.index)
+    cells = names.nunique() * table.index.nunique()
+    check_cells("With a column for each series, the table", cells)
     series = {}
     for name, rows in table.groupby(names.to_numpy(), sort=False):
         series[name] = dated(rows[[value_column]])[value_column]

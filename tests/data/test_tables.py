@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bridgejax as bj
-from bridgejax.data import grids
+from bridgejax import limits
 from tests.data.clean import CLEAN
 from tests.support import quarterly, shared
 
@@ -166,7 +166,7 @@ def test_values_in_the_thousands_are_not_taken_for_dates(read):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(grids.MOST_BYTES + 1)
+        file.truncate(limits.MOST_TABLE_BYTES + 1)
     with pytest.raises(bj.DataError, match="over the limit of 100"):
         bj.read_table(tmp_path / "huge.csv")
 

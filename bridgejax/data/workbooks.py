@@ -1,0 +1,137 @@
+"""The rows of a workbook's sheet, read one at a time so that their size is checked."""
+
+import contextlib
+import functools
+import io
+import itertools
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bridgejax.data.archive import unpacked_size
+from bridgejax.data.dates import looks_like_date
+from bridgejax.errors import DataError, listing, unknown
+from bridgejax.limits import check_cells, check_table_bytes
+
+#: For each sheet by name, a function that starts to read its rows.
+_Sheets = dict[str, Callable[[], Iterable[list[object]]]]
+
+_XLSX_SIGNATURE = b"PK\x03\x04"
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+#: The last row that Excel has.
+_LAST_ROW = 2**20
+#: A sheet with fewer dates in so many rows at its top is taken for notes.
+_LEAST_DATES = 3
+_SAMPLE_ROWS = 200
+
+
+def is_workbook(content: bytes) -> bool:
+    """Whether a file begins as .xlsx and .xls files do."""
+    return content.startswith((_XLSX_SIGNATURE, _XLS_SIGNATURE))
+
+
+def _cell(value: object) -> object:
+    """Stripped text, which is "" if the cell is empty, or a number or a date."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)  # it may be a year
+    return value
+
+
+def _xlsx_rows(sheet: Any, path: Path) -> Iterator[list[object]]:
+    sheet.reset_dimensions()  # the extent that a file states may be wrong
+    cells_read = 0
+    for number, row in enumerate(sheet.rows, start=1):
+        if number > _LAST_ROW:
+            raise DataError(f"{path} is damaged: it has a row after Excel's last.")
+        cells_read += len(row)
+        check_cells(f"{path}, sheet {sheet.title!r}, up to row {number:,}", cells_read)
+        yield ["" if cell.data_type == "e" else _cell(cell.value) for cell in row]
+
+
+def _xls_rows(table: pd.DataFrame) -> Iterator[list[object]]:
+    for row in table.to_numpy().tolist():
+        yield ["" if pd.isna(value) else _cell(value) for value in row]
+
+
+@contextlib.contextmanager
+def _open_sheets(content: bytes, path: Path) -> Iterator[_Sheets]:
+    file = io.BytesIO(content)
+    if content.startswith(_XLS_SIGNATURE):  # a format whose sheets are all small
+        tables = pd.read_excel(
+            file, sheet_name=None, header=None, dtype=object, keep_default_na=False
+        )
+        yield {name: functools.partial(_xls_rows, tables[name]) for name in tables}
+        return
+
+    import openpyxl  # here, because it slows the import of the package
+
+    with zipfile.ZipFile(file) as archive:
+        check_table_bytes(path, unpacked_size(archive))
+        damaged = archive.testzip()  # a stated size may be false
+    if damaged:
+        raise zipfile.BadZipFile(f"{damaged} is damaged")
+    book = openpyxl.load_workbook(
+        file, read_only=True, data_only=True, keep_links=False
+    )
+    with contextlib.closing(book):
+        yield {
+            sheet.title: functools.partial(_xlsx_rows, sheet, path)
+            for sheet in book.worksheets
+        }
+
+
+def _has_dates(rows: Iterable[list[object]]) -> bool:
+    top = itertools.islice(rows, _SAMPLE_ROWS)
+    return sum(looks_like_date(cell) for row in top for cell in row) >= _LEAST_DATES
+
+
+def _choose_sheet(sheets: _Sheets, sheet: str | int | None, path: Path) -> str:
+    """The sheet with this name or position. By default, the only one with dates."""
+    names = list(sheets)
+    if sheet is None:
+        dated = [name for name in names if _has_dates(sheets[name]())]
+        if len(dated) > 1:
+            raise DataError(
+                f"{path} has dates on several sheets: {listing(dated)}. "
+                "Choose one with sheet= in Python, or save it as a file of its own."
+            )
+        sheet = dated[0] if dated else names[0]
+    if isinstance(sheet, int) and -len(names) <= sheet < len(names):
+        sheet = names[sheet]
+    if not isinstance(sheet, str) or sheet not in sheets:
+        raise DataError(unknown("sheet", sheet, names))
+    return sheet
+
+
+def workbook_rows(
+    content: bytes, path: Path, sheet: str | int | None
+) -> Iterator[list[object]]:
+    """Read one sheet. Of the others, at most the top is read.
+
+    Args:
+        content: the bytes of a workbook.
+        path: what messages call it.
+        sheet: the name or position of the sheet; None takes the one with dates.
+
+    Yields:
+        Its rows, of any lengths.
+
+    Raises:
+        DataError: if the workbook is unreadable or too large, or the sheet is in doubt.
+    """
+    try:
+        with _open_sheets(content, path) as sheets:
+            yield from sheets[_choose_sheet(sheets, sheet, path)]()
+    except DataError:
+        raise
+    except Exception as error:  # each Excel engine has exceptions of its own
+        raise DataError(
+            f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or .csv."
+        ) from None
