@@ -2,7 +2,7 @@
 
 import abc
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +50,16 @@ class Result(abc.ABC):
         return f"<p><b>{type(self).__name__}</b>: {headline}</p>{table}"
 
 
+def _probabilities(quantiles: Sequence[float]) -> list[float]:
+    try:
+        values = np.atleast_1d(np.asarray(quantiles, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])  # refused below
+    if values.ndim > 1 or not ((values >= 0) & (values <= 1)).all():
+        raise ModelError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
+    return values.tolist()
+
+
 def describe_draws(
     draws: np.ndarray, index: pd.Index, quantiles: Sequence[float] = QUANTILES
 ) -> pd.DataFrame:
@@ -66,9 +76,7 @@ def describe_draws(
     Raises:
         ModelError: if a probability is not between 0 and 1.
     """
-    probabilities = np.atleast_1d(quantiles).tolist()
-    if not all(0 <= probability <= 1 for probability in probabilities):
-        raise ModelError(f"quantiles must lie between 0 and 1, not {probabilities}.")
+    probabilities = _probabilities(quantiles)
     flat = draws.reshape(len(draws), -1)
     correction = min(len(flat) - 1, 1)  # a single draw has sd zero, not NaN
     columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=correction)}
@@ -96,9 +104,29 @@ def scalar_draws(params: Mapping[str, np.ndarray]) -> pd.DataFrame:
 
 
 def _coordinate(labels: object) -> np.ndarray:
-    if isinstance(labels, pd.PeriodIndex):
+    """Periods become their starts, or text where xarray's nanoseconds do not reach."""
+    if not isinstance(labels, pd.PeriodIndex):
+        return np.asarray(labels)
+    years = labels.year
+    if ((years > pd.Timestamp.min.year) & (years < pd.Timestamp.max.year)).all():
         return labels.to_timestamp().to_numpy()
-    return np.asarray(labels)
+    return labels.astype(str).to_numpy(str)
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """The name, with underscores added until it is not in `taken`, which it joins."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
+def _variable_names(names: Collection[str], axes: Collection[str]) -> dict[str, str]:
+    """For each name, one that xarray accepts: if possible, itself."""
+    refused = [name for name in names if name in axes or "/" in name]
+    taken = {*names, *axes}
+    changed = {name: _unused(name.replace("/", "_"), taken) for name in refused}
+    return {name: changed.get(name, name) for name in names}
 
 
 def dataset(
@@ -116,7 +144,9 @@ def dataset(
             `draw`, in a single `chain`.
 
     Returns:
-        One variable for each array.
+        One variable for each array. A slash in its name, which xarray forbids, becomes
+        an underscore, and a name that is taken, such as `date`, gets one at its end.
+        The attribute `long_name` then holds the original.
     """
     import xarray as xr
 
@@ -124,12 +154,15 @@ def dataset(
     if draws:
         count = len(next(iter(arrays.values()))) if arrays else 0
         shared_axes = {"chain": [0], "draw": range(count), **shared_axes}
+    names = _variable_names(arrays, shared_axes)
+    taken = {*names.values(), *shared_axes}
     variables = {}
-    for name, array in arrays.items():
-        values = array[None] if draws else array
-        unlabelled = values.ndim - len(shared_axes)
-        own_axes = [f"{name}_dim_{number}" for number in range(unlabelled)]
-        variables[name] = ([*shared_axes, *own_axes], values)
+    for original, name in names.items():
+        values = arrays[original][None] if draws else arrays[original]
+        unlabelled = range(values.ndim - len(shared_axes))
+        own_axes = [_unused(f"{name}_dim_{number}", taken) for number in unlabelled]
+        attributes = {} if name == original else {"long_name": original}
+        variables[name] = ([*shared_axes, *own_axes], values, attributes)
     coordinates = {name: _coordinate(labels) for name, labels in shared_axes.items()}
     return xr.Dataset(variables, coordinates)
 
@@ -140,10 +173,6 @@ def table_dataset(table: pd.DataFrame) -> "xr.Dataset":
     return dataset(columns, {"date": table.index}, draws=False)
 
 
-def _without_slashes(group: "xr.Dataset") -> "xr.Dataset":
-    return group.rename({name: str(name).replace("/", "_") for name in group})
-
-
 def datatree(
     attributes: Mapping[str, object] | None = None, **groups: "xr.Dataset"
 ) -> "xr.DataTree":
@@ -151,16 +180,14 @@ def datatree(
 
     Args:
         attributes: of the tree's root.
-        **groups: the datasets by name. A slash in the name of a variable, which xarray
-            forbids, becomes an underscore.
+        **groups: the results of `dataset`, by name.
 
     Returns:
         A tree with one child for each group.
     """
     import xarray as xr
 
-    children = {name: _without_slashes(group) for name, group in groups.items()}
-    tree = xr.DataTree.from_dict(children)
+    tree = xr.DataTree.from_dict(groups)
     tree.attrs["inference_library"] = "bridgejax"
     tree.attrs.update(attributes or {})
     return tree

@@ -14,6 +14,7 @@ from bridgejax.plots.style import (
     OptionalAxes,
     add_legend,
     colour,
+    legend_label,
     panels,
 )
 
@@ -78,8 +79,8 @@ def _group_style(label: str, number: int, count: int) -> dict[str, str | float]:
 def _draw_density(
     axis: "Axes", draws: np.ndarray, style: Mapping[str, str | float]
 ) -> None:
-    width = np.ptp(np.quantile(draws, _RANGE))
-    if width <= _POINT_MASS * (1 + np.abs(draws).max()):
+    ends = np.quantile(draws, _RANGE)
+    if np.ptp(ends) <= _POINT_MASS * np.abs(ends).max():
         axis.axvline(np.median(draws), linewidth=1.5, **style)
     else:
         grid, density = _kernel_density(draws)
@@ -122,7 +123,7 @@ def densities(
         if standard_normal:
             _draw_standard_normal(axis)
         for number, (label, table) in enumerate(groups.items()):
-            style = _group_style(label, number, len(groups))
+            style = _group_style(legend_label(label), number, len(groups))
             _draw_density(axis, table[name].to_numpy(), style)
         axis.set_ylim(bottom=0)
         axis.set_yticks([])
@@ -177,7 +178,7 @@ def bars(table: pd.DataFrame, *, ax: OptionalAxes = None) -> "Figure":
         texts = [f"{value:.3g}" for value in values]
         drawn = axis.barh(rows, lengths, height=0.6, color=colour(0))
         axis.bar_label(drawn, texts, padding=3, fontsize=SMALL_TEXT, color=INK)
-        axis.set_yticks(rows, labels if number == 0 else blanks)
+        axis.set_yticks(rows, labels if number == 0 else blanks, parse_math=False)
         axis.invert_yaxis()
         axis.margins(x=0.15)
         axis.grid(False)

@@ -14,6 +14,7 @@ from bridgejax.plots.style import (
     add_legend,
     colour,
     label_dates,
+    legend_label,
     panels,
     positions,
 )
@@ -95,7 +96,7 @@ def _draw_fan(
         median,
         color=tint,
         linewidth=1.8,
-        label=fan.label,
+        label=legend_label(fan.label),
         zorder=4 if number == 0 else 3,
         marker="o" if len(x) == 1 else "",
     )

@@ -14,6 +14,7 @@ from bridgejax.plots.style import (
     add_legend,
     colour,
     label_dates,
+    legend_label,
     panels,
     positions,
 )
@@ -31,7 +32,7 @@ _LONE_BAR_DAYS = 80
 
 
 def _label_axis(axis: "Axes", dates: pd.Index, label: str) -> None:
-    axis.set_xlabel(label, color=MUTED, fontsize=SMALL_TEXT)
+    axis.set_xlabel(label, color=MUTED, fontsize=SMALL_TEXT, parse_math=False)
     label_dates(axis, dates)
 
 
@@ -55,7 +56,7 @@ def lines(
                 positions(table.index),
                 table[name].to_numpy(),
                 color=colour(number),
-                label=str(name),
+                label=legend_label(name),
                 marker="o" if len(table) <= _MOST_DOTS else "",
                 markersize=3.5,
             )
@@ -80,7 +81,7 @@ def _draw_stack(axis: "Axes", table: pd.DataFrame, shares: bool) -> None:
     below = np.zeros(len(table))
     for number, name in enumerate(table):
         values = table[name].to_numpy()
-        style = {"color": colour(number), "linewidth": 0, "label": str(name)}
+        style = {"color": colour(number), "linewidth": 0, "label": legend_label(name)}
         if shares and len(table) > 1:
             axis.fill_between(x, above, above + values, **style)
         else:
@@ -92,7 +93,8 @@ def _draw_stack(axis: "Axes", table: pd.DataFrame, shares: bool) -> None:
         axis.set_ylim(0, 1)
     else:
         axis.use_sticky_edges = False
-        axis.plot(x, above + below, color=INK, linewidth=1.2, label="total")
+        label = "sum of all" if "total" in table else "total"
+        axis.plot(x, above + below, color=INK, linewidth=1.2, label=label)
 
 
 def stacked(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bridgejax.data.dates import period_starts
 from bridgejax.errors import ModelError
 
 if TYPE_CHECKING:
@@ -52,11 +53,22 @@ _MOST_TICKS = 6
 #: The legend's characters in an inch, and the characters that a symbol takes.
 _CHARACTERS_PER_INCH = 15
 _SYMBOL_WIDTH = 8
+#: Put before a label, because matplotlib hides those that begin with an underscore.
+_SHOWN = "\N{ZERO WIDTH SPACE}"
+#: The years that matplotlib can show, with room for the margins of an axis.
+_FIRST_YEAR = 100
+_LAST_YEAR = 9000
 
 
 def colour(number: int) -> str:
     """The colour of the series with this number, counted from 0."""
     return _COLOURS[number % len(_COLOURS)]
+
+
+def legend_label(name: object) -> str:
+    """A user's name as the label of something that `add_legend` is to list."""
+    text = str(name)
+    return _SHOWN + text if text.startswith("_") else text
 
 
 def _column_count(count: int) -> int:
@@ -142,17 +154,28 @@ def positions(
 
     Returns:
         The start of each period, or the numbers themselves.
+
+    Raises:
+        ModelError: for a year that matplotlib cannot show.
     """
-    if isinstance(dates, pd.PeriodIndex | pd.Period):
-        return dates.to_timestamp()
-    return np.asarray(dates)
+    if isinstance(dates, pd.Period):
+        return positions(pd.PeriodIndex([dates]))[0]
+    if not isinstance(dates, pd.PeriodIndex):
+        return np.asarray(dates)
+    outside = dates[(dates.year < _FIRST_YEAR) | (dates.year > _LAST_YEAR)]
+    if len(outside):
+        raise ModelError(
+            f"A chart shows only the years {_FIRST_YEAR} to {_LAST_YEAR}, not "
+            f"{outside[0]}. Index the data by whole numbers, or shorten the horizon."
+        )
+    return pd.DatetimeIndex(period_starts(dates))
 
 
 def _years_between_ticks(years: int) -> int:
-    for step in (1, 2, 5, 10, 20):
+    for step in (1, 2, 5, 10, 20, 50, 100, 200, 500):
         if years <= _MOST_TICKS * step:
             return step
-    return 50
+    return 1000
 
 
 def label_dates(axis: "Axes", dates: pd.Index) -> None:
@@ -199,15 +222,18 @@ def add_legend(figure: "Figure", axes: Sequence["Axes"], *, new_figure: bool) ->
     if len(entries) <= 1:
         return
     style = {"frameon": False, "fontsize": SMALL_TEXT, "labelcolor": INK}
-    if not new_figure:
-        axes[0].legend(entries.values(), entries.keys(), **style)
-        return
-    entry_width = max(len(label) for label in entries) + _SYMBOL_WIDTH
-    fitting = int(figure.get_figwidth() * _CHARACTERS_PER_INCH // entry_width)
-    figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc="outside lower center",
-        ncols=max(1, min(len(entries), fitting)),
-        **style,
-    )
+    if new_figure:
+        entry_width = max(len(label) for label in entries) + _SYMBOL_WIDTH
+        fitting = int(figure.get_figwidth() * _CHARACTERS_PER_INCH // entry_width)
+        legend = figure.legend(
+            entries.values(),
+            entries.keys(),
+            loc="outside lower center",
+            ncols=max(1, min(len(entries), fitting)),
+            **style,
+        )
+    else:
+        legend = axes[0].legend(entries.values(), entries.keys(), **style)
+    for text in legend.get_texts():
+        text.set_text(text.get_text().removeprefix(_SHOWN))
+        text.set_parse_math(False)  # a dollar sign in a name is money, not TeX
