@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.data.frames import dated, observations
-from bridgejax.errors import DataError, choice
+from bridgejax.errors import DataError, choice, whole_number
 
 __all__ = ["annualise", "log_growth", "smets_wouters", "to_quarterly"]
 
@@ -78,7 +78,8 @@ def log_growth(data: _Data, periods: int = 1) -> _Data:
         The same type, in percent. The first `periods` rows are NaN.
 
     Raises:
-        DataError: if a value is not a positive number, or the dates have gaps.
+        DataError: if a value is not a positive number, the dates have gaps, or
+            `periods` is not a whole number.
 
     Example:
         >>> import bridgejax as bj
@@ -86,8 +87,9 @@ def log_growth(data: _Data, periods: int = 1) -> _Data:
         >>> bj.transforms.log_growth(gdp).round(1).tolist()[:3]
         [nan, 2.5, -0.1]
     """
+    periods = whole_number("periods", periods, error=DataError)
     logs = _hundred_log(_numeric_table(data))
-    return _same_type_as(data, logs.diff(periods))
+    return _same_type_as(data, logs.diff(min(periods, len(logs))))
 
 
 def annualise(data: _Data) -> _Data:

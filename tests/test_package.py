@@ -38,13 +38,19 @@ def test_imports_point_downward():
                     )
 
 
-def test_importing_changes_no_jax_setting_and_starts_no_backend():
-    code = (
-        "import jax; before = dict(jax.config.values); import bridgejax; "
-        "print(before == jax.config.values, "
-        "jax._src.xla_bridge.backends_are_initialized())"
-    )
-    assert run_python(code).split() == ["True", "False"]
+def test_importing_changes_no_jax_setting_and_loads_nothing_unneeded(tmp_path):
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import bridgejax, bridgejax.cli
+assert before == jax.config.values
+assert not jax._src.xla_bridge.backends_are_initialized()
+loaded = {"matplotlib", "xarray", "openpyxl", "blackjax"} & sys.modules.keys()
+assert not loaded, loaded
+bridgejax.enable_compilation_cache(sys.argv[1])
+assert jax.config.jax_compilation_cache_dir == sys.argv[1]
+"""
+    run_python(code, tmp_path)
 
 
 def test_the_api_page_lists_exactly_the_public_names():

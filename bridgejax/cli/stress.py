@@ -13,9 +13,10 @@ import pandas as pd
 from bridgejax import analysis, models
 from bridgejax.cli.stress_inputs import USUAL_CONDITIONS, read_inputs
 from bridgejax.data.archive import replacing
-from bridgejax.errors import DataError, listing
+from bridgejax.errors import DataError, ModelError, listing, whole_number
 from bridgejax.families.protocol import Family
 from bridgejax.inference.estimation import estimate
+from bridgejax.limits import within_limit
 from bridgejax.scenarios.forecasting import forecast
 from bridgejax.scenarios.language import Scenario
 
@@ -146,6 +147,17 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
         file.write(text.encode("utf-8-sig"))
 
 
+def _check_settings(options: argparse.Namespace, history: pd.DataFrame) -> None:
+    within_limit("--draws", options.draws, "draws")
+    if whole_number("--lags", options.lags) >= len(history):
+        raise DataError(
+            f"--lags is {options.lags}, but the history has only {len(history)} rows. "
+            "Pass fewer lags."
+        )
+    if not -(2**63) <= options.seed < 2**63:
+        raise ModelError(f"--seed must fit in 64 bits, and {options.seed} does not.")
+
+
 def run(options: argparse.Namespace) -> None:
     """Write quantiles.csv, plausibility.csv and fan-chart.png.
 
@@ -153,6 +165,7 @@ def run(options: argparse.Namespace) -> None:
         options: those that `add_command` declares.
     """
     history, paths, name = read_inputs(options)
+    _check_settings(options, history)
     model = _make_model(history, options.lags, options.pandemic)
     folder = options.output
     folder.mkdir(parents=True, exist_ok=True)

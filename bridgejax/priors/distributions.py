@@ -6,18 +6,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bridgejax.errors import ModelError
-from bridgejax.priors.marginal import Marginal
+from bridgejax.priors.marginal import Marginal, as_numbers
 
 #: The range of log(shape - 1) in which `inverse_gamma` looks for its shape.
 _LOG_EXCESS_SHAPES = (-40.0, 20.0)
 _BISECTIONS = 60
+#: Above this shape two log gammas cancel, and Stirling's series takes their place.
+_LARGE_SHAPE = 1e3
 
 _log_gamma = np.vectorize(math.lgamma)
 
 
 def _positive(family: str, **arguments: ArrayLike) -> list[np.ndarray]:
     """The arguments as arrays, in their order, if all their entries are positive."""
-    arrays = {name: np.asarray(value, float) for name, value in arguments.items()}
+    arrays = dict(zip(arguments, as_numbers(family, **arguments), strict=True))
     for name, array in arrays.items():
         if not (array > 0).all():
             raise ModelError(
@@ -53,6 +55,7 @@ def normal(
         >>> bj.priors.normal(1.5, 0.25, lower=1.0)
         <normal prior with natural parameters (1.5, 0.25) on [1.0, inf]>
     """
+    mean, sd = as_numbers("normal", mean=mean, sd=sd)
     (sd,) = _positive("normal", sd=sd)
     return Marginal("normal", (mean, sd), lower, upper)
 
@@ -187,7 +190,10 @@ def root_inverse_gamma(
 
 def _log_mean_at_rate_one(shape: np.ndarray) -> np.ndarray:
     """The log of the mean of a root inverse gamma variable with rate one."""
-    return _log_gamma(shape - 0.5) - _log_gamma(shape)
+    excess = np.maximum(shape, _LARGE_SHAPE) - 1
+    stirling = -np.log(excess) / 2 - 1 / (8 * excess)
+    exact = _log_gamma(shape - 0.5) - _log_gamma(shape)
+    return np.where(shape > _LARGE_SHAPE, stirling, exact)
 
 
 def _matching_shape(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -204,7 +210,8 @@ def _matching_shape(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         too_high = middle + 2 * log_mean > wanted
         low = np.where(too_high, low, middle)
         high = np.where(too_high, middle, high)
-    return 1 + np.exp(low)
+    stirling = 1 - 1 / (4 * wanted)
+    return np.where(stirling > _LARGE_SHAPE, stirling, 1 + np.exp(low))
 
 
 def inverse_gamma(

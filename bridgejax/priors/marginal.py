@@ -77,6 +77,39 @@ _FORMS = {
 }
 
 
+def as_numbers(family: str, **arguments: ArrayLike) -> list[np.ndarray]:
+    """Check the arguments of a prior.
+
+    Args:
+        family: what messages call the prior.
+        **arguments: the user's values, by what messages call them.
+
+    Returns:
+        Each as an array of floats, in their order.
+
+    Raises:
+        ModelError: if one is not numeric, or their shapes do not broadcast.
+    """
+    arrays = {}
+    for name, value in arguments.items():
+        try:
+            arrays[name] = np.asarray(value, float)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The {name} of a {family} prior must be a number or an array of "
+                f"numbers, not {value!r:.80}."
+            ) from None
+    shapes = {name: array.shape for name, array in arrays.items()}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ModelError(
+            f"The arguments of a {family} prior have shapes that do not fit together: "
+            f"{shapes}. Give each one number, or one for each entry."
+        ) from None
+    return list(arrays.values())
+
+
 class Marginal:
     """A prior made by a function of `bridgejax.priors`.
 
@@ -100,10 +133,12 @@ class Marginal:
     ) -> None:
         self.family = family
         self._form = _FORMS[family]
+        named = {f"argument {place}": value for place, value in enumerate(arguments, 1)}
+        least, most, *natural = as_numbers(family, lower=lower, upper=upper, **named)
         *self.arguments, self.lower, self.upper = np.broadcast_arrays(
-            *(np.asarray(argument, float) for argument in arguments),
-            np.maximum(np.asarray(lower, float), self._form.least),
-            np.minimum(np.asarray(upper, float), self._form.most),
+            *natural,
+            np.maximum(least, self._form.least),
+            np.minimum(most, self._form.most),
         )
         self.shape = self.lower.shape
         if not np.isfinite(self.arguments).all():

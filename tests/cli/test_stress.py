@@ -45,6 +45,9 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
     for more, message in (
         (["--variables", "gdp"], "Unknown column 'gdp'"),
         (["--lags", 0], "lags must be"),
+        (["--lags", 10**20], "history has only 58 rows"),
+        (["--draws", 10**12], "--draws is 1,000,000,000,000, above the limit"),
+        (["--seed", 10**20], "--seed must fit"),
         (["--output", history], "File exists"),
     ):
         assert stress(*arguments, *more) == 1
