@@ -255,6 +255,15 @@ def test_version_1_files_open(tmp_path):
     )
 
 
+def test_a_checkpoint_whose_arrays_disagree_is_refused(tmp_path):
+    with archive.reading(FIXTURES / "checkpoint-v1.bjx") as (kind, content):
+        content["state"]["labels"][0] = content["state"]["labels"][0][:-1]
+    archive.write(tmp_path / "run", kind, content)
+    options = {"particles": 64, "sampler": bj.SMC(stages=6, moves=2), "progress": False}
+    with pytest.raises(bj.DataError, match=r"damaged.*labels has shape \(63,\)"):
+        bj.estimate(key(0), NOISE, NOISE_DATA, checkpoint=tmp_path / "run", **options)
+
+
 def test_a_default_run_begun_by_the_first_release_resumes_and_is_checked(tmp_path):
     path = tmp_path / "run"
     path.write_bytes((FIXTURES / "checkpoint-default-v1.bjx").read_bytes())

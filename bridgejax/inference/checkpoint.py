@@ -38,6 +38,14 @@ def _describe(sampler: SMC) -> str:
     return f"SMC({listed})"
 
 
+def _check_lengths(parts: Mapping[str, list[np.ndarray]]) -> None:
+    """Raise a `ValueError` unless the saved arrays are of one number of particles."""
+    (log_weights,) = parts["log_weights"]
+    for name in ("particles", "ancestors", "labels"):
+        for array in parts[name]:
+            archive.check_shape(name, array, (log_weights.size, *array.shape[1:]))
+
+
 class Checkpoint:
     """The file of one run.
 
@@ -99,6 +107,7 @@ class Checkpoint:
             parts = self._saved["state"]
             history = [driver.Stage(*row) for row in self._saved["history"]]
             positions, *_ = parts["particles"]
+            _check_lengths(parts)
             fresh = engine.path.evaluate(positions)
             blank = engine.init(fresh)._asdict()
             tuning = jax.tree.leaves(blank["tuning"])
