@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench replications notebooks
+.PHONY: demo test test-versions bench replications notebooks
 
 demo: .venv/installed
 	$(BIN)/python -m bridgejax
@@ -11,6 +11,10 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# A quick subset on the oldest declared versions, and on the newest Python at hand with the newest of everything.
+test-versions:
+	$(PYTHON) .ci/versions.py
 
 # Speed beside the peers; rewrites the table in docs/benchmarks.md. On a GPU: make bench EXTRAS=bench,cuda
 EXTRAS ?= bench

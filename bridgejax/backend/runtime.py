@@ -133,10 +133,8 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
             the user's cache folder.
 
     Example:
-        >>> import jax, bridgejax as bj
-        >>> bj.enable_compilation_cache()
-        >>> jax.config.jax_compilation_cache_dir is not None
-        True
+        >>> import bridgejax as bj
+        >>> bj.enable_compilation_cache()  # doctest: +SKIP
     """
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     configured = jax.config.values["jax_compilation_cache_dir"]

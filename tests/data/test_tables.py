@@ -226,7 +226,7 @@ def test_eurostat_long_form():
     path = shared("data/downloads/namq_10_gdp_d1.csv")
     table = bj.read_table(path)
     values = pd.read_csv(path)["OBS_VALUE"]
-    assert table.notna().sum(axis=None) == values.notna().sum()
+    assert table.count().sum() == values.notna().sum()
     assert table.iloc[0, 0] == values[0]
 
 
