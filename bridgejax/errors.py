@@ -1,6 +1,7 @@
 """The exceptions and the warning of bridgejax, and checks that many callers share."""
 
 import difflib
+import math
 import numbers
 import os
 import sys
@@ -124,6 +125,30 @@ def whole_number(
             f"{name} must be a whole number of at least {least}, not {value!r}."
         )
     return int(value)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Check that an argument is one finite number. Text is not.
+
+    Args:
+        name: what the message calls the argument.
+        value: the user's value.
+        positive: whether it must be above zero.
+
+    Returns:
+        `value` as a float.
+
+    Raises:
+        ModelError: for any other value.
+    """
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number) or (positive and number <= 0):
+        kind = "positive" if positive else "finite"
+        raise ModelError(f"{name} must be a {kind} number, not {value!r:.80}.")
+    return number
 
 
 def distinct_names(

@@ -5,12 +5,14 @@ mention it. `identify` checks the variables and dates against the model and the 
 """
 
 import datetime
+import numbers
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import pandas as pd
 
 from bridgejax.errors import ModelError, distinct_names, listing, whole_number
+from bridgejax.limits import within_limit
 
 __all__ = ["largest_driver", "overwhelming_driver", "shock_sign", "sign", "zero"]
 
@@ -165,6 +167,7 @@ def shock_sign(shock: str, date: Date, sign: int | str) -> Restriction:
         >>> shock_sign("policy", "1979Q4", "+")
         shock_sign('policy', '+', 1979Q4)
     """
+    distinct_names("The shock's name", [shock])
     return Restriction(
         kind="shock_sign",
         shock=shock,
@@ -247,6 +250,7 @@ def _on_responses(
 def _on_contributions(
     kind: str, shock: str, variable: str, start: Date, end: Date | None
 ) -> Restriction:
+    distinct_names("The shock's name", [shock])
     return Restriction(
         kind=kind,
         shock=shock,
@@ -257,7 +261,7 @@ def _on_contributions(
 
 
 def _direction(sign: int | str) -> int:
-    if sign not in ("+", "-", 1, -1):
+    if not isinstance(sign, str | numbers.Real) or sign not in ("+", "-", 1, -1):
         raise ModelError(f'A sign must be "+" or "-", not {sign!r}.')
     return 1 if sign in ("+", 1) else -1
 
@@ -265,9 +269,10 @@ def _direction(sign: int | str) -> int:
 def _horizon(horizon: int | str) -> int | str:
     if horizon == "long_run":
         return horizon
-    return whole_number('A horizon other than "long_run"', horizon, 0)
+    periods = whole_number('A horizon other than "long_run"', horizon, 0)
+    return within_limit("A horizon", periods, "horizon") if periods else 0
 
 
 def _plain_date(date: Date) -> int | str:
     """A date as a recipe can save it."""
-    return date if isinstance(date, int) else str(date)
+    return int(date) if isinstance(date, numbers.Integral) else str(date)

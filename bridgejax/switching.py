@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
-from bridgejax.errors import ModelError, whole_number
+from bridgejax.errors import ModelError, warn, whole_number
 from bridgejax.families.prior import Params
 from bridgejax.families.switching.hamilton import filter_regimes, smooth_regimes
 from bridgejax.families.switching.model import Switching, SwitchingSample, switching_ar
@@ -87,19 +87,21 @@ def scenario_view(
         >>> view.prior.shapes["transition"]
         (2, 2)
     """
-    means = [_average(window) for window in windows]
+    means = [_average(window) for window in windows] if np.iterable(windows) else []
     if not means or not np.isfinite(means).all():
         raise ModelError(
             "Give at least one window, each with at least one value and none missing."
         )
-    persistence = np.asarray(ar_mean).sum()
-    if np.ndim(ar_mean) == 0:  # one number stands for every lag
-        persistence *= whole_number("lags", lags, 0)
+    # The model checks `lags` and `ar_mean`.
+    switching_ar(observable, 1, lags, ar_mean=ar_mean)
+    persistence = np.broadcast_to(np.asarray(ar_mean, float), lags).sum() if lags else 0
     if persistence >= 1:
         raise ModelError(
             f"The prior means of the lags sum to {persistence:g}. A regime has a mean "
             "only if that is below 1."
         )
+    if "intercept_mean" in options:
+        warn("intercept_mean has no effect, because the windows set it.")
     options["intercept_mean"] = np.sort(means) * (1 - persistence)
     options["intercept_sd"] = intercept_sd
     return switching_ar(
@@ -108,8 +110,11 @@ def scenario_view(
 
 
 def _average(window: ArrayLike) -> float:
-    """The mean of the values; NaN if there are none."""
-    values = np.asarray(window)
+    """The mean of the values; NaN if there are none, or they are not numbers."""
+    try:
+        values = np.asarray(window, float)
+    except (TypeError, ValueError):
+        return np.nan
     return float(values.mean()) if values.size else np.nan
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from bridgejax import priors
-from bridgejax.errors import distinct_names
+from bridgejax.errors import ModelError, distinct_names, real_number
 from bridgejax.priors.marginal import Marginal
 
 __all__ = [
@@ -139,6 +139,9 @@ def local_linear(
     Returns:
         A trend for `models.trend_cycle`, with a state for the level and one for growth.
 
+    Raises:
+        ModelError: if `periods_per_year` is not positive, or `spillover` is malformed.
+
     Example:
         >>> import bridgejax as bj
         >>> parts = {"gdp": bj.trends.local_linear(growth=2.5)}
@@ -151,12 +154,17 @@ def local_linear(
         "growth_sd": growth_sd,
         "level_sd": level_sd,
     }
+    real_number("periods_per_year", periods_per_year, positive=True)
     uses = []
     if spillover is not None:
+        if not isinstance(spillover, list | tuple) or len(spillover) != 3:
+            raise ModelError(
+                f"spillover must be (trend, on_level, on_growth), not {spillover!r}."
+            )
         source, on_level, on_growth = spillover
         parameters["level_spillover"] = on_level
         parameters["growth_spillover"] = on_growth
-        uses.append(source)
+        uses += distinct_names("The spillover's trend", [source])
     return Trend(
         kind="local_linear", parameters=parameters, periods=periods_per_year, uses=uses
     )
@@ -212,4 +220,6 @@ def parity(foreign_rate: str, premium: str, exchange_rate: str) -> Trend:
         (True, False)
     """
     uses = [foreign_rate, premium, exchange_rate]
+    for name in uses:
+        distinct_names("The trends of parity", [name])
     return Trend(kind="parity", parameters={}, uses=uses)

@@ -12,15 +12,18 @@ from jax import Array
 from bridgejax.analysis.bands import Bands, positions_of, thinned
 from bridgejax.analysis.selection import select_to_decompose
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import computing
-from bridgejax.errors import ModelError, dictionary, whole_number
+from bridgejax.backend.runtime import computing, leading_size
+from bridgejax.errors import ModelError, dictionary, real_number, whole_number
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.inference.posterior import Posterior
+from bridgejax.limits import check_array_size, within_limit
 from bridgejax.statespace.responses import loadings, outputs
 
-#: An impact no larger than this is a zero that has been rounded.
+#: An impact is a zero that has been rounded if it is below this share of the variable's
+#: largest response to any shock in the first few periods.
 _NO_IMPACT = 1e-12
+_FIRST_PERIODS = 4
 
 
 class _Scaling(NamedTuple):
@@ -58,6 +61,15 @@ def _responses(
     return responses, error_variances
 
 
+def _check_size(
+    params: Params, model: LinearModel, columns: np.ndarray, periods: np.ndarray
+) -> None:
+    """Refuse more responses than fit."""
+    each_draw = len(periods) * len(columns) * len(model.shocks)
+    entries = leading_size(params) * each_draw
+    check_array_size("draws x horizon x variables x shocks", entries)
+
+
 def _read_scale(
     scale: Mapping[str, tuple[str, float]] | None, model: LinearModel
 ) -> list[_Scaling]:
@@ -73,25 +85,27 @@ def _read_scale(
     scalings = []
     for shock, (variable, size) in pairs.items():
         (column,) = positions_of("variable", [variable], known)
+        size = real_number(f"The size of {shock!r} in scale", size)
         scalings.append(_Scaling(shock, variable, column, size))
     return scalings
 
 
 def _scale_factors(
-    scalings: Sequence[_Scaling], impacts: np.ndarray, shocks: Sequence[str]
+    scalings: Sequence[_Scaling], responses: np.ndarray, shocks: Sequence[str]
 ) -> np.ndarray:
     """The size of each shock in standard deviations, (draws, shocks).
 
     Args:
         scalings: the requests. Other shocks keep the size one.
-        impacts: (draws, scalings, shocks) on the variable of each request.
+        responses: (draws, periods, scalings, shocks) of the variable of each request.
         shocks: the model's names.
     """
-    factors = np.ones((len(impacts), len(shocks)))
+    factors = np.ones((len(responses), len(shocks)))
     for number, scaling in enumerate(scalings):
         (position,) = positions_of("shock", [scaling.shock], shocks)
-        impact = impacts[:, number, position]
-        if not (np.abs(impact) > _NO_IMPACT).all():
+        impact = responses[:, 0, number, position]
+        largest = np.abs(responses[:, :_FIRST_PERIODS, number]).max(axis=(1, 2))
+        if not (np.abs(impact) > _NO_IMPACT * largest).all():
             raise ModelError(
                 f"The shock {scaling.shock!r} has no impact on {scaling.variable!r}, "
                 "so that it cannot be scaled by it."
@@ -142,17 +156,21 @@ def impulse_responses(
     model, columns, names = select_to_decompose(
         posterior, variables, "impulse_responses"
     )
-    periods = np.arange(whole_number("horizon", horizon, 0) + 1)
+    if whole_number("horizon", horizon, 0) > 0:
+        within_limit("horizon", horizon, "horizon")
+    periods = np.arange(horizon + 1)
     scalings = _read_scale(scale, model)
     params = thinned(posterior.params, draws)
 
     # The variables that scale the shocks follow those that were asked for.
     scaling_columns = [scaling.column for scaling in scalings]
     all_columns = np.append(columns, scaling_columns).astype(int)
-    responses, _ = map_particles(_responses, params, model, all_columns, periods)
+    computed = np.arange(max(len(periods), _FIRST_PERIODS))
+    _check_size(params, model, all_columns, computed)
+    responses, _ = map_particles(_responses, params, model, all_columns, computed)
     wanted, for_scaling = np.split(np.asarray(responses), [len(names)], axis=2)
-    factors = _scale_factors(scalings, for_scaling[:, 0], model.shocks)
-    values = wanted * factors[:, None, None, :]
+    factors = _scale_factors(scalings, for_scaling, model.shocks)
+    values = wanted[:, : len(periods)] * factors[:, None, None, :]
 
     summed = positions_of("variable", cumulative, names)
     values[:, :, summed] = values[:, :, summed].cumsum(axis=1)
@@ -196,8 +214,9 @@ def variance_decomposition(
     model, columns, names = select_to_decompose(
         posterior, variables, "variance_decomposition"
     )
-    steps = np.arange(1, whole_number("horizon", horizon) + 1)
+    steps = np.arange(1, within_limit("horizon", horizon, "horizon") + 1)
     params = thinned(posterior.params, draws)
+    _check_size(params, model, columns, steps)
     responses, error_variances = map(
         np.asarray, map_particles(_responses, params, model, columns, steps)
     )

@@ -308,6 +308,14 @@ def period_starts(index: pd.PeriodIndex) -> np.ndarray:
     return index.asfreq("s", how="start").asi8.astype("datetime64[s]")
 
 
+def saved_offset(label: object, index: pd.Index) -> int:
+    """`offset` for the key of a dict, which a saved recipe turns into a string."""
+    is_digits = isinstance(label, str) and label.removeprefix("-").isdecimal()
+    if is_digits and not isinstance(index, pd.PeriodIndex):
+        label = int(str(label))
+    return offset(label, index)
+
+
 def following(index: pd.Index, count: int) -> pd.Index:
     """The `count` dates after the end of `index`."""
     start = index[-1] + 1

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from bridgejax.analysis.bands import positions_of, thinned
 from bridgejax.backend.runtime import as_key, computing
 from bridgejax.data.dates import offset
-from bridgejax.errors import DataError, ModelError, warn, whole_number
+from bridgejax.errors import DataError, ModelError, listing, warn, whole_number
 from bridgejax.evaluation.design import Design, Origin
 from bridgejax.evaluation.records import Backtest, Date
 from bridgejax.families.protocol import Family
@@ -23,6 +23,7 @@ from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.updating import update
+from bridgejax.limits import within_limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,18 @@ class _Estimation:
     every: int | None
     particles: int | None
     sampler: SMC | None
+
+    def warn_if_unused(self) -> None:
+        """Warn about the options that the user's posterior makes idle."""
+        if self.start is None:
+            return
+        if self.particles not in (None, len(self.start)):
+            warn(
+                "particles has no effect, because the updates keep the "
+                f"{len(self.start):,} draws of the posterior."
+            )
+        if self.sampler is not None and self.every is None:
+            warn("sampler has no effect on a posterior with reestimate_every=None.")
 
     def posteriors(
         self, key: Array, samples: Iterable[pd.DataFrame]
@@ -80,7 +93,11 @@ def _warn_if_in_sample(posterior: Posterior, sample: pd.DataFrame) -> None:
 def _vintage_samples(
     model: Family, vintages: Sequence[pd.DataFrame]
 ) -> list[pd.DataFrame]:
+    if not isinstance(vintages, Iterable):
+        raise ModelError(f"vintages must be a list of tables, not {vintages!r}.")
     samples = [model.table(vintage) for vintage in vintages]
+    if not samples:
+        raise ModelError("vintages is empty. Give one table for each origin.")
     ends = {sample.index[-1] for sample in samples}
     if len(ends) < len(samples):
         raise DataError("Two vintages end on the same date. Give one for each origin.")
@@ -90,7 +107,7 @@ def _vintage_samples(
 def _expanding_samples(
     model: Family, data: pd.DataFrame, origins: Sequence[Date]
 ) -> list[pd.DataFrame]:
-    if isinstance(origins, str) or len(origins) != 2:
+    if isinstance(origins, str) or not isinstance(origins, Sized) or len(origins) != 2:
         raise ModelError(
             'origins must be the first and the last, such as ("2004Q4", "2017Q3"), '
             f"not {origins!r}."
@@ -133,8 +150,28 @@ def _observables(model: Family, names: Sequence[str] | None) -> list[str]:
 
 def _steps(horizons: Sequence[int]) -> list[int]:
     """The user's horizons, checked, distinct and in ascending order."""
-    given = np.atleast_1d(horizons).tolist()
-    return sorted({whole_number("A horizon", horizon) for horizon in given})
+    given = list(horizons) if np.iterable(horizons) else [np.asarray(horizons).item()]
+    if not given:
+        raise ModelError("horizons is empty. Give at least one, as in horizons=[1, 4].")
+    return sorted({within_limit("A horizon", step, "horizon") for step in given})
+
+
+def _check_design(design: Design) -> None:
+    """Refuse a design that scores nothing, and warn about what it leaves unused."""
+    if not design.variables:
+        raise ModelError("variables is empty. Leave it out to score all observables.")
+    if design.whole_path and not design.condition_on:
+        warn("whole_path has no effect without condition_on=.")
+    both = [name for name in design.levels if name in design.averages]
+    if both:
+        warn(f"levels has no effect on {listing(both)}, which averages lists too.")
+    summed = dict.fromkeys([*design.levels, *design.averages])
+    unscored = [name for name in summed if name not in design.variables]
+    if unscored:
+        warn(
+            f"levels and averages have no effect on {listing(unscored)}, which "
+            "variables leaves out."
+        )
 
 
 def _filter_sample(
@@ -229,9 +266,12 @@ def backtest(
         whole_path=whole_path,
         nowcast=_observables(family, nowcast),
     )
+    _check_design(design)
+    draws = whole_number("draws", draws)
     if reestimate_every is not None:
         reestimate_every = whole_number("reestimate_every", reestimate_every)
     estimation = _Estimation(family, start, reestimate_every, particles, sampler)
+    estimation.warn_if_unused()
     samples = _samples(family, data, origins, vintages)
 
     records: list[pd.DataFrame] = []

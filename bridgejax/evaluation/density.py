@@ -16,6 +16,7 @@ from bridgejax import plots
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import as_key, computing, host_generator
 from bridgejax.errors import ModelError
+from bridgejax.limits import check_array_size, within_limit
 from bridgejax.plots import OptionalAxes
 from bridgejax.results import QUANTILES, Result, dataset, datatree, describe_draws
 
@@ -105,7 +106,12 @@ class Predictive(Result):
 
     def _errors(self, outcome: ArrayLike) -> np.ndarray:
         """(components, entries) the outcome less each component's mean."""
-        values = np.ravel(np.asarray(outcome, float))
+        try:
+            values = np.ravel(np.asarray(outcome, float))
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The outcome must be numbers, not {outcome!r:.80}."
+            ) from None
         if len(values) != len(self.labels):
             raise ModelError(
                 f"The outcome has {len(values)} numbers, "
@@ -194,14 +200,23 @@ class Predictive(Result):
             An array (draws, entries).
 
         Raises:
-            ModelError: if `key` is not a random key.
+            ModelError: if `key` is not a random key, or `draws` is invalid.
         """
+        count = within_limit("draws", draws, "draws")
+        size = len(self.labels)
+        check_array_size("draws x entries", count * size)
         generator = host_generator(as_key(key))
-        chosen = generator.choice(len(self.weights), draws, p=self.weights)
-        variances, axes = np.linalg.eigh(self.covs)
-        sds = np.sqrt(np.maximum(variances[chosen], 0.0))
-        noise = sds * generator.normal(size=(draws, len(self.labels)))
-        return self.means[chosen] + np.einsum("dij,dj->di", axes[chosen], noise)
+        chosen = generator.choice(len(self.weights), count, p=self.weights)
+
+        # Eigenvalues of a covariance would lose the entries that are in small units.
+        sds = self._sds
+        correlations = self.covs / sds[:, :, None] / sds[:, None, :]
+        variances, axes = np.linalg.eigh(correlations)
+        roots = sds[:, :, None] * axes * np.sqrt(np.maximum(variances, 0.0))[:, None]
+        values = self.means[chosen]
+        for column in range(size):
+            values += roots[chosen, :, column] * generator.normal(size=(count, 1))
+        return values
 
     def _headline(self) -> str:
         return (

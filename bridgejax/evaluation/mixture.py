@@ -24,6 +24,7 @@ from bridgejax.errors import ScenarioError, warn
 from bridgejax.evaluation.density import Predictive
 from bridgejax.families.dynamics import LinearGivenRegimes
 from bridgejax.families.filtered import Filtered
+from bridgejax.limits import check_array_size
 from bridgejax.scenarios.bridges.direct import Bridge, law_of
 from bridgejax.scenarios.compiler.assembly import assemble
 from bridgejax.scenarios.compiler.compilation import compile_scenario
@@ -261,6 +262,8 @@ def mixture_at(
         constants.extend(linear.constant)
         labels.extend(_labels(quantity, len(linear.constant)))
     _check_entries(future, entries)
+    covariances = leading_size(filtered) * len(entries) ** 2
+    check_array_size("draws x entries x entries", covariances, ScenarioError)
 
     all_neutral = neutral is given
     components = _components(filtered, future, entries, given, within_draws=all_neutral)

@@ -102,9 +102,12 @@ def _forecasts(test: Backtest, variable: str | None, horizon: int) -> pd.DataFra
 
 def _check_same_outcomes(tables: Sequence[pd.DataFrame]) -> None:
     first = tables[0]
+    rounding = 1e-8 * first["outcome"].abs().max()
     for table in tables:
-        same_origins = table.index.equals(first.index)
-        if not same_origins or not np.allclose(table["outcome"], first["outcome"]):
+        same = table.index.equals(first.index)
+        if not same or not np.allclose(
+            table["outcome"], first["outcome"], atol=rounding
+        ):
             raise ModelError("The back-tests must have the same origins and outcomes.")
 
 
@@ -171,6 +174,7 @@ def pool(
     """
     named = by_name(backtests)
     choice("optimise", optimise, ("weights", "prior"))
+    horizon = whole_number("horizon", horizon)
     tables = [_forecasts(test, variable, horizon) for test in named.values()]
     _check_same_outcomes(tables)
     log_scores = _by_model(tables, "log_score")

@@ -10,12 +10,13 @@ from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.mixture import mixture_at
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.limits import LIMITS
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
 
 #: The horizon against which dates are read, before the one that is needed is known.
-_LONGEST_HORIZON = 10_000
+_LONGEST_HORIZON = LIMITS["horizon"]
 
 
 def _last_step(expression: object, future: Future) -> int:

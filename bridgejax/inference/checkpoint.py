@@ -46,6 +46,14 @@ def _check_lengths(parts: Mapping[str, list[np.ndarray]]) -> None:
             archive.check_shape(name, array, (log_weights.size, *array.shape[1:]))
 
 
+def _agree(saved: np.ndarray, fresh: np.ndarray) -> bool:
+    """Whether log densities agree. Their level depends on units, and only rounds."""
+    below_best = saved.max(initial=-np.inf) - saved
+    rounding = 1e-6 if saved.dtype == np.float64 else 1e-3
+    tolerance = 1e-3 * (1 + below_best) + rounding * np.abs(saved)
+    return bool((np.abs(fresh - saved) <= tolerance).all())
+
+
 class Checkpoint:
     """The file of one run.
 
@@ -120,7 +128,7 @@ class Checkpoint:
         state = driver.State(**fields)
         alive = np.isfinite(state.particles.tilt)
         saved = state.particles.tilt[alive]
-        if not np.allclose(saved, np.asarray(fresh.tilt)[alive], rtol=1e-3, atol=1e-3):
+        if not _agree(saved, np.asarray(fresh.tilt)[alive]):
             raise ModelError(
                 f"The checkpoint {self.path} was written with other model equations. "
                 + _ADVICE

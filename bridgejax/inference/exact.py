@@ -5,6 +5,7 @@ tempered over the likelihood of the other rows.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -16,19 +17,25 @@ from jax import Array
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import to_numpy
-from bridgejax.errors import whole_number
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior, checked_likelihood
 from bridgejax.inference.provenance import Provenance
 from bridgejax.inference.sampler import check_cloud, stage_table
+from bridgejax.limits import check_array_size, within_limit
 from bridgejax.smc import driver
 from bridgejax.smc.mixing import mixing_of_statistic
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 
 _DEFAULT_DRAWS = 4000
 _GAP_SETTINGS = driver.Settings(memory=0.3)
+
+
+def check_draws_fit(name: str, count: int, model: Family) -> None:
+    """Refuse more draws of the parameters than fit. `name` is the user's argument."""
+    numbers = sum(math.prod(shape) for shape in model.prior.shapes.values())
+    check_array_size(f"{name} x parameters", count * numbers)
 
 
 def _draw(index: Array, key: Array, exact: ExactPosterior) -> Params:
@@ -161,7 +168,8 @@ def estimate_exactly(
     """
     count = _DEFAULT_DRAWS
     if options.draws is not None:
-        count = whole_number("particles", options.draws)
+        count = within_limit("particles", options.draws, "particles")
+        check_draws_fit("particles", count, model)
     draw_key, temper_key = jax.random.split(key)
     params = exact_draws(draw_key, exact, count)
     diagnostics: dict[str, Any] = {"method": str(Provenance.EXACT), **exact.diagnostics}

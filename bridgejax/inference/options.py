@@ -4,6 +4,7 @@ import dataclasses
 
 from bridgejax.backend.options import RunOptions
 from bridgejax.data.archive import PathLike
+from bridgejax.errors import warn
 from bridgejax.inference.sampler import SMC, as_sampler
 
 
@@ -25,6 +26,22 @@ class EstimationOptions:
     def sampler(self) -> SMC:
         """The settings to use. They are checked only by a method that reads them."""
         return as_sampler(self.given_sampler)
+
+    def warn_if_given(self, reason: str, *, particles: bool = False) -> None:
+        """Warn about the options of SMC, in a run that has no use for them.
+
+        Args:
+            reason: why it has none.
+            particles: whether the number of particles is unused too.
+        """
+        options = {
+            "particles=": self.run.draws if particles else None,
+            "sampler=": self.given_sampler,
+            "checkpoint=": self.checkpoint_path,
+        }
+        given = [name for name, value in options.items() if value is not None]
+        if given:
+            warn(f"{' and '.join(given)} can have no effect, because {reason}.")
 
     def with_draws(self, draws: int) -> "EstimationOptions":
         """The same options, with this number of particles."""

@@ -7,12 +7,13 @@ from jax import Array
 
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, to_numpy
-from bridgejax.errors import whole_number
 from bridgejax.families.extensions.derived import extendable, layers
 from bridgejax.families.extensions.system_priors import Composite
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import composite_prior, without_data
+from bridgejax.inference.exact import check_draws_fit
+from bridgejax.limits import within_limit
 from bridgejax.results import scalar_draws
 
 #: Fewer draws than this are thinned from a cloud of this size.
@@ -50,7 +51,8 @@ def sample_prior(
         True
     """
     target = without_data(extendable(model, "sample_prior"))
-    count = max(whole_number("draws", draws), _FEWEST_PARTICLES)
+    count = max(within_limit("draws", draws, "draws"), _FEWEST_PARTICLES)
+    check_draws_fit("draws", count, model)
     draw_key, _ = jax.random.split(as_key(key))
     if model.system_prior_names:
         cloud = composite_prior(draw_key, target, count).particles

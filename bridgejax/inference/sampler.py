@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.errors import ModelError, SamplerError, choice, warn, whole_number
+from bridgejax.errors import (
+    ModelError,
+    SamplerError,
+    choice,
+    real_number,
+    warn,
+    whole_number,
+)
+from bridgejax.limits import within_limit
 from bridgejax.smc import driver
 from bridgejax.smc.crank_nicolson import CrankNicolson
 from bridgejax.smc.gradient_kernels import LEAPFROG_STEPS, GradientKernel
@@ -61,14 +69,17 @@ class SMC:
     def __post_init__(self) -> None:
         choice("kernel", self.kernel, ("crank_nicolson", "random_walk", "mala", "hmc"))
         choice("start", self.start, ("auto", "modes", "prior"))
-        if not 0 < self.ess_ratio < 1 or not self.exponent > 0:
-            raise ModelError(
-                "ess_ratio must lie between 0 and 1 and exponent must be positive, "
-                f"in {self}."
-            )
-        for name in ("stages", "moves", "blocks"):
+        real_number("exponent", self.exponent, positive=True)
+        if not 0 < real_number("ess_ratio", self.ess_ratio) < 1:
+            raise ModelError(f"ess_ratio must lie between 0 and 1, in {self}.")
+        whole_number("blocks", self.blocks)
+        for name in ("stages", "moves"):
             if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name))
+                within_limit(name, getattr(self, name), "draws")
+        if self.stages is None and self.exponent != SMC.exponent:
+            warn("exponent has no effect without stages=, whose schedule it shapes.")
+        if self.stages is not None and self.ess_ratio != SMC.ess_ratio:
+            warn("ess_ratio has no effect with stages=, which fixes the schedule.")
         if self.blocks > 1 and self.kernel != "random_walk":
             raise ModelError('blocks applies only to kernel="random_walk".')
 

@@ -15,13 +15,13 @@ from bridgejax.errors import (
     dictionary,
     unknown,
     warn,
-    whole_number,
 )
 from bridgejax.families.extensions.derived import Remeasured, extendable
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
+from bridgejax.limits import within_limit
 from bridgejax.statespace.system import Block, Gaussian, Solved, System, stack
 
 #: The months in one period, for the frequencies that follow the calendar year.
@@ -72,6 +72,7 @@ class MixedFrequency(Remeasured):
 
         The usual mistake is a quarterly value in the quarter's first month.
         """
+        super().check_data(table)
         months = _MONTHS_PER_PERIOD.get(getattr(table.index, "freqstr", ""))
         if months is None:
             return
@@ -143,6 +144,8 @@ class MixedFrequency(Remeasured):
 
 def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """One table at the highest frequency, each value in the last period it covers."""
+    if not tables:
+        raise DataError("The list of tables is empty. Give one for each frequency.")
     if not all(isinstance(table.index, pd.PeriodIndex) for table in tables):
         raise DataError("Tables of different frequencies must all have dates.")
     starts = [table.index[0] for table in tables]
@@ -203,7 +206,7 @@ def _aggregate(name: str, rule: object) -> Aggregate:
             'such as ("sum", 4).'
         )
     kind, periods = rule
-    span = whole_number(f"The periods of {name!r}", periods)
+    span = within_limit(f"The periods of {name!r}", periods, "horizon")
     ones = np.ones(span)
     weights = {
         "stock": ones[:1],

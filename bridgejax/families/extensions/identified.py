@@ -16,6 +16,7 @@ from bridgejax.families.extensions.derived import Derived
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import History, LinearModel
 from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
 from bridgejax.families.shocks import Identification, Rotatable
 from bridgejax.restrictions import Restriction
@@ -131,9 +132,7 @@ def identified(
     """
     rotatable = reduced.shock_meaning
     assert isinstance(rotatable, Rotatable)
-    variables = [
-        reduced.shocks[column].removesuffix("_cycle") for column in rotatable.columns
-    ]
+    variables = _variables(reduced, rotatable)
     given = tuple(Restriction(restriction) for restriction in restrictions)
     if given and order is not None:
         raise ModelError("Give either restrictions or a recursive order, not both.")
@@ -163,6 +162,37 @@ def identified(
         names=names + others,
     )
     return Identified(identification)
+
+
+def identified_like(reduced: Family, other: Identification) -> Identified:
+    """Identify a model by the restrictions, or the order, of another.
+
+    Args:
+        reduced: the model.
+        other: the other's identification.
+
+    Returns:
+        The model, with the shocks that were named under the same names.
+
+    Raises:
+        ModelError: if it has no shocks to rotate, or lacks a variable.
+    """
+    rotates = isinstance(reduced.shock_meaning, Rotatable)
+    if not rotates or not isinstance(reduced, LinearModel):
+        raise ModelError(f"{reduced.name} has no shocks to rotate.")
+    mentioned = {restriction.shock for restriction in other.restrictions}
+    shocks = list(other.names)
+    while shocks and shocks[-1].startswith("other_") and shocks[-1] not in mentioned:
+        shocks.pop()
+    variables = _variables(other.reduced, other.rotatable)
+    order = None if other.restrictions else [variables[i] for i in other.order]
+    return identified(reduced, other.restrictions, shocks, order)
+
+
+def _variables(reduced: LinearModel, rotatable: Rotatable) -> list[str]:
+    """The series whose errors rotate."""
+    errors = [reduced.shocks[column] for column in rotatable.columns]
+    return [name.removesuffix("_cycle") for name in errors]
 
 
 def _check_names(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import offset
-from bridgejax.errors import DataError, ModelError, unknown
+from bridgejax.data.dates import saved_offset
+from bridgejax.errors import DataError, ModelError, dictionary, real_number, unknown
 from bridgejax.families.extensions.derived import Remeasured, extendable
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
@@ -36,10 +36,8 @@ class Judged(Remeasured):
         One that comes after the last date waits for the data to reach it.
         """
         table = self.base.table(data).assign(**{self._column: np.nan})
-        has_dates = isinstance(table.index, pd.PeriodIndex)
         for date, value in self._values.items():
-            # A saved recipe holds row numbers as strings.
-            row = offset(date if has_dates else int(date), table.index)
+            row = saved_offset(date, table.index)
             if row < 0:
                 raise DataError(
                     f"The judgement for {date} comes before the data, which start at "
@@ -98,10 +96,11 @@ def with_judgement(
             f"The model already has a judgement about {state!r}. "
             "Give all its dates in one call."
         )
-    finite = isinstance(values, Mapping) and np.isfinite([*values.values(), sd]).all()
-    if not finite or sd < 0:
-        raise ModelError(
-            "values must be a dict from dates to finite numbers, and sd must not be "
-            "negative."
-        )
-    return Judged(base, state, dict(values), float(sd))
+    given = dictionary("values", values, '{"2009Q2": -6.0}')
+    checked = {
+        date: real_number(f"The judgement for {date}", value)
+        for date, value in given.items()
+    }
+    if real_number("sd", sd) < 0:
+        raise ModelError(f"sd must not be negative, but it is {sd}.")
+    return Judged(base, state, checked, float(sd))

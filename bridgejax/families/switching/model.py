@@ -24,6 +24,7 @@ from bridgejax.families.recipes import built_in
 from bridgejax.families.switching.chain import MarkovChain
 from bridgejax.families.switching.hamilton import filter_regimes
 from bridgejax.families.switching.laws import HierarchicalVariances, SortedNormal
+from bridgejax.limits import within_limit
 from bridgejax.statespace.system import Block, Gaussian, System
 
 #: The prior of the intercepts is a sum over the K! labellings of K regimes.
@@ -241,6 +242,7 @@ def switching_ar(
         "transition": np.ones((1, 1)),
     }
     if order > 0:
+        within_limit("lags", order, "horizon")
         prior["ar"] = priors.normal(
             _numbers("ar_mean", ar_mean, order),
             _numbers("ar_sd", ar_sd, order, positive=True),
@@ -254,7 +256,10 @@ def _numbers(
     name: str, value: ArrayLike, size: int, *, positive: bool = False
 ) -> np.ndarray:
     """(size,) finite numbers, from one or from that many."""
-    array = np.asarray(value, float)
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)  # refused below
     in_range = np.isfinite(array)
     if positive:
         in_range &= array > 0

@@ -15,12 +15,14 @@ from bridgejax.errors import (
     dictionary,
     distinct_names,
     listing,
+    real_number,
     unknown,
     whole_number,
 )
 from bridgejax.families.recipes import built_in
 from bridgejax.families.trend_cycle.layout import CARRIED_PARTS, Layout
 from bridgejax.families.trend_cycle.model import TrendCycle
+from bridgejax.limits import within_limit
 from bridgejax.priors.marginal import Marginal
 from bridgejax.trends import PriorOrValue, Trend
 
@@ -87,6 +89,10 @@ def trend_cycle(
         ),
         lags=whole_number("lags", lags, 0),
     )
+    if layout.lags:
+        within_limit("lags", lags, "horizon")
+    expectations = dictionary("expectations", expectations, '{"survey": ("ffr", 4)}')
+    reported = dictionary("reported", reported, '{"yield": ("ffr", 0, 39)}')
     shock_sizes = one_for_each("scales", scales, layout.series)
     _check_names(layout)
 
@@ -98,9 +104,9 @@ def trend_cycle(
         prior[f"{name}_noise_sd"] = priors.inverse_gamma(0.1, 0.05)
         if choice("kind of noise", kind, ("white", "ma1")) == "ma1":
             prior[f"{name}_noise_ma"] = priors.uniform(-1.0, 0.0)
-    for name in expectations or {}:
+    for name in expectations:
         prior[f"{name}_error_sd"] = priors.inverse_gamma(0.3, 0.3)
-    return TrendCycle(layout, expectations or {}, reported or {}, prior, presample)
+    return TrendCycle(layout, expectations, reported, prior, presample)
 
 
 def _in_order(trends: Mapping[str, Trend]) -> dict[str, Trend]:
@@ -158,13 +164,14 @@ def _cycle_prior(
     layout: Layout, scales: np.ndarray, shrinkage: Sequence[float], law: str
 ) -> dict[str, PriorOrValue]:
     """Equations (32) and (33) of Andrle and Bruha (2017)."""
-    if not (scales > 0).all() or len(shrinkage) != 3 or min(shrinkage[:2]) <= 0:
-        raise ModelError(
-            "scales must be positive, and shrinkage three numbers, the first two "
-            "positive."
-        )
+    if not (scales > 0).all():
+        raise ModelError(f"scales must be positive, not {scales.tolist()}.")
+    if not np.iterable(shrinkage) or len(shrinkage) != 3:
+        raise ModelError(f"shrinkage must be three numbers, not {shrinkage!r}.")
     choice("shrinkage_law", law, ("normal", "laplace"))
-    overall, on_other_series, decay = shrinkage
+    overall = real_number("shrinkage[0]", shrinkage[0], positive=True)
+    on_other_series = real_number("shrinkage[1]", shrinkage[1], positive=True)
+    decay = real_number("shrinkage[2]", shrinkage[2])
     count = len(scales)
     units = np.outer(scales, 1 / scales) ** 2
     relative = np.where(np.eye(count), 1.0, on_other_series) * units

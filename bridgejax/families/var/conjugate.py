@@ -5,6 +5,7 @@ of series and k that of the regressors, so that B is (k, n).
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import chex
@@ -114,12 +115,13 @@ class NormalInverseWishart(NamedTuple):
     dof: Array
 
     @classmethod
-    def of(cls, rows: Rows, n: int) -> "NormalInverseWishart":
-        """The law whose density is proportional to `rows`, for `n` series.
+    def of(cls, rows: Rows, names: Sequence[str]) -> "NormalInverseWishart":
+        """The law whose density is proportional to `rows`, for the named series.
 
         Raises:
             DataError: if the rows are too few, or collinear.
         """
+        n = len(names)
         factor = np.asarray(rows.factor)
         k = len(factor) - n
         dof = rows.degrees_of_freedom(n)
@@ -131,9 +133,11 @@ class NormalInverseWishart(NamedTuple):
             )
         unexplained = np.abs(np.diagonal(factor))
         norms = np.linalg.norm(factor, axis=0)
-        if (unexplained <= COLLINEARITY_TOLERANCE * norms).any():
+        collinear = np.flatnonzero(unexplained <= COLLINEARITY_TOLERANCE * norms)
+        if len(collinear):
+            name = names[_series_behind(factor, collinear[0], n)]
             raise DataError(
-                "A series is constant or an exact combination of the others and their "
+                f"{name!r} is constant or an exact combination of the others and their "
                 "lags. Remove it."
             )
         root = np.linalg.inv(factor[:k, :k])
@@ -233,6 +237,20 @@ class NormalInverseWishart(NamedTuple):
         coefficient_error = rows.factor[:k, :k] @ (coefficients - self.mean) @ whiten.T
         cov_error = whiten @ cov @ whiten.T - jnp.eye(n)
         return -jnp.sum(coefficient_error**2) / 2 - count / 4 * jnp.sum(cov_error**2)
+
+
+def _series_behind(factor: np.ndarray, column: int, n: int) -> int:
+    """The series to blame for the first column that depends on those before it."""
+    intercept = len(factor) - n - 1
+    if column < intercept:
+        return column % n
+    if column > intercept:
+        return column - intercept - 1
+    lags = factor[:column, :column]
+    parts = np.linalg.solve(lags, factor[:column, column]) * np.linalg.norm(
+        lags, axis=0
+    )
+    return int(np.argmax(np.abs(parts))) % n
 
 
 def _inverse_wishart_root(

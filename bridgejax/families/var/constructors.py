@@ -6,10 +6,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from bridgejax.data.frames import one_for_each
-from bridgejax.errors import ModelError, distinct_names
+from bridgejax.errors import ModelError, distinct_names, real_number
 from bridgejax.families.recipes import built_in
 from bridgejax.families.var.minnesota import Minnesota
 from bridgejax.families.var.model import VAR
+
+#: Beyond this, the prior variance of a distant lag may underflow.
+_STEEPEST_DECAY = 50
 
 
 @built_in
@@ -95,23 +98,27 @@ def bvar(
         <bvar of gdp_growth, ffr: 2 shocks, 3 parameters>
     """
     names = distinct_names("observables", observables)
-    _check_positive("tightness", tightness, names)
-    _check_positive("sum_of_coefficients", sum_of_coefficients, names)
-    _check_positive("scales", scales, names)
-    _check_positive("initial_observation", initial_observation, names)
     minnesota = Minnesota(
-        tightness=tightness,
+        tightness=_positive_or_none("tightness", tightness),
         own_lag=one_for_each("own_lag", own_lag, names),
-        decay=decay,
-        sum_of_coefficients=sum_of_coefficients,
-        initial_observation=initial_observation,
+        decay=real_number("decay", decay),
+        sum_of_coefficients=_positive_or_none(
+            "sum_of_coefficients", sum_of_coefficients
+        ),
+        initial_observation=_positive_or_none(
+            "initial_observation", initial_observation
+        ),
         scales=None if scales is None else one_for_each("scales", scales, names),
     )
+    if minnesota.scales is not None and not (minnesota.scales > 0).all():
+        raise ModelError(f"scales must be positive or None, not {scales!r}.")
+    if abs(minnesota.decay) > _STEEPEST_DECAY:
+        raise ModelError(
+            f"decay is {decay:g}, beyond the limit of {_STEEPEST_DECAY}. Usual values "
+            "are 1 and 2."
+        )
     return VAR(observables, lags, presample, outliers, minnesota)
 
 
-def _check_positive(what: str, value: ArrayLike | None, names: Sequence[str]) -> None:
-    if value is None:
-        return
-    if isinstance(value, str) or not (one_for_each(what, value, names) > 0).all():
-        raise ModelError(f"{what} must be positive or None, not {value!r}.")
+def _positive_or_none(name: str, value: float | None) -> float | None:
+    return None if value is None else real_number(name, value, positive=True)

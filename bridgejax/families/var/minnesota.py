@@ -4,7 +4,7 @@ It is written as dummy observations: rows [x y] like those of the regression.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import chex
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from bridgejax.errors import DataError
 from bridgejax.families.var.conjugate import COLLINEARITY_TOLERANCE, Rows
 
-#: The prior variance of an intercept, in units of its equation's error variance.
+#: The prior variance of an intercept, in units of its equation's error variance, so
+#: that it follows the units of the series.
 _INTERCEPT_VARIANCE = 1e6
 #: The search for the tightness: its range, its number of grids, and their size.
 _TIGHTNESS_RANGE = (0.005, 10.0)
@@ -42,12 +43,15 @@ class Minnesota:
     initial_observation: float | None
     scales: np.ndarray | None
 
-    def prior(self, data: Rows, initial: np.ndarray) -> tuple[Rows, float]:
+    def prior(
+        self, data: Rows, initial: np.ndarray, names: Sequence[str]
+    ) -> tuple[Rows, float]:
         """The prior for a sample.
 
         Args:
             data: the likelihood of the complete rows.
             initial: (lags, series) the rows before the first counted one.
+            names: those of the series.
 
         Returns:
             The normalised prior, and its tightness.
@@ -59,7 +63,7 @@ class Minnesota:
         lags, series = initial.shape
         levels = initial.mean(axis=0)
         if self.scales is None:
-            scales = _autoregression_scales(data, series)
+            scales = _autoregression_scales(data, names)
         else:
             scales = self.scales
 
@@ -126,13 +130,14 @@ def _best_tightness(log_evidence: Callable[[float], float]) -> float:
     return float(np.exp(grid[best]))
 
 
-def _autoregression_scales(data: Rows, series: int) -> np.ndarray:
+def _autoregression_scales(data: Rows, names: Sequence[str]) -> np.ndarray:
     """The residual standard deviation of an AR(1) for each series."""
     if data.size < _FEWEST_ROWS:
         raise DataError(
             f"The Minnesota prior needs {_FEWEST_ROWS} complete rows after the lags, "
             f"and there are {data.size:.0f}."
         )
+    series = len(names)
     factor = np.asarray(data.factor)
     regressors = len(factor) - series
     intercept = regressors - 1
@@ -143,9 +148,10 @@ def _autoregression_scales(data: Rows, series: int) -> np.ndarray:
 
     residual_norms = np.array([residual_norm(column) for column in range(series)])
     norms = np.linalg.norm(factor[:, regressors:], axis=0)
-    if (residual_norms <= COLLINEARITY_TOLERANCE * norms).any():
+    exact = np.flatnonzero(residual_norms <= COLLINEARITY_TOLERANCE * norms)
+    if len(exact):
         raise DataError(
-            "A series is constant or a straight line, so that its scale is unknown. "
-            "Remove it."
+            f"{names[exact[0]]!r} is constant or a straight line, so that its scale is "
+            "unknown. Remove it."
         )
     return residual_norms / np.sqrt(data.size - 2)

@@ -11,8 +11,14 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from bridgejax.backend.linalg import whitener
-from bridgejax.data.dates import offset
-from bridgejax.errors import DataError, ModelError, distinct_names, warn, whole_number
+from bridgejax.data.dates import saved_offset
+from bridgejax.errors import (
+    DataError,
+    ModelError,
+    dictionary,
+    distinct_names,
+    warn,
+)
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import History, LinearModel
 from bridgejax.families.prior import Params
@@ -26,9 +32,13 @@ from bridgejax.families.var.regression import (
     companion_form,
     regressors,
 )
+from bridgejax.limits import within_limit
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import Sample, arrange
 from bridgejax.statespace.system import Gaussian, Solved
+
+#: The factor by which a given scale may differ from the sd of a series' changes.
+_SCALE_SLACK = 30.0
 
 
 class VarSample(NamedTuple):
@@ -67,7 +77,7 @@ class VAR(LinearModel):
         asymptotic: bool = False,
     ) -> None:
         names = distinct_names("observables", observables)
-        self.lags = whole_number("lags", lags)
+        self.lags = within_limit("lags", lags, "horizon")
         super().__init__(_supports(len(names), self.lags), names, names, (), presample)
         every_shock = tuple(range(len(names)))
         self.shock_meaning = ReducedForm(columns=every_shock, rows=every_shock)
@@ -88,7 +98,8 @@ class VAR(LinearModel):
         )
 
     def check_data(self, table: pd.DataFrame) -> None:
-        """Warn if values are left out because a series starts late."""
+        """Warn if values are left out for a late start, or `scales` is far off."""
+        self._check_scales(table)
         first_lag = self._first_counted_row(table) - self.lags
         first_wanted = max(self.presample - self.lags, 0)
         unused = table.iloc[first_wanted:first_lag]
@@ -97,6 +108,19 @@ class VAR(LinearModel):
                 f"The VAR starts from the first {self.lags} complete rows: "
                 f"data before {table.index[first_lag]} are unused."
             )
+
+    def _check_scales(self, table: pd.DataFrame) -> None:
+        """The only part of the prior that has units is a user's `scales`."""
+        if self.minnesota is None or self.minnesota.scales is None:
+            return
+        for name, scale in zip(self.observables, self.minnesota.scales, strict=True):
+            actual = table[name].dropna().diff().std()
+            if 0 < actual < scale / _SCALE_SLACK or actual > scale * _SCALE_SLACK:
+                warn(
+                    "The prior and the data disagree in scale: the changes of "
+                    f"{name!r} have an sd of {actual:.2g}, where scales gives "
+                    f"{scale:.2g}. Rescale the data, or leave scales out."
+                )
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows after the first lags and the presample, less dropped outliers."""
@@ -173,11 +197,9 @@ class VAR(LinearModel):
 
     def _outlier_factors(self, dates: pd.Index, first_gap: int) -> np.ndarray:
         """One factor a date. Outliers outside the sample are ignored."""
-        has_dates = isinstance(dates, pd.PeriodIndex)
         factors = np.ones(len(dates))
         for date, factor in self.outliers.items():
-            # A saved recipe holds row numbers as strings.
-            row = offset(date if has_dates else int(date), dates)
+            row = saved_offset(date, dates)
             if first_gap <= row < len(dates):
                 raise DataError(
                     f"The outlier {date} must come before the first missing value, "
@@ -199,13 +221,12 @@ def _supports(series: int, lags: int) -> dict[str, dist.Distribution]:
 
 
 def _checked_outliers(outliers: Mapping[Any, float] | None) -> dict[Any, float]:
-    if outliers is None:
-        return {}
-    if isinstance(outliers, Mapping) and all(
-        factor >= 1 for factor in outliers.values()
-    ):
-        return dict(outliers)
-    raise ModelError(
-        'outliers must map dates to factors of at least 1, as in {"2020Q2": 10}; '
-        "inf drops a row."
-    )
+    factors = dictionary("outliers", outliers, '{"2020Q2": 10}')
+    for date, factor in factors.items():
+        number = np.asarray(factor)
+        if number.ndim or number.dtype.kind not in "iuf" or not number >= 1:
+            raise ModelError(
+                f"outliers must map dates to factors of at least 1, but {date} has "
+                f'{factor!r}. float("inf") drops a row.'
+            )
+    return factors

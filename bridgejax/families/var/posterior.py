@@ -73,10 +73,12 @@ class VarPosterior(ExactPosterior):
             prior = Rows.of(no_rows, size=series + 1)
             tightness = np.inf
         else:
-            prior, tightness = model.minnesota.prior(complete, regression.initial_lags)
+            prior, tightness = model.minnesota.prior(
+                complete, regression.initial_lags, model.observables
+            )
 
         posterior = prior.times(complete)
-        law = NormalInverseWishart.of(posterior, series)
+        law = NormalInverseWishart.of(posterior, model.observables)
         gap = regression.first_gap
         return cls(
             model=model,

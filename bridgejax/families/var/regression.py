@@ -75,7 +75,9 @@ def companion_form(params: Params) -> Solved:
     whiten, _ = whitener(cov)
     cholesky = cov @ whiten.T
     finite = all_finite((cholesky, coefficients))
-    is_symmetric = largest(cov - cov.T) <= epsilon(cov) ** 0.5 * largest(cov)
+    sds = jnp.sqrt(jnp.diagonal(cov))
+    asymmetry = largest((cov - cov.T) / jnp.outer(sds, sds))
+    is_symmetric = asymmetry <= epsilon(cov) ** 0.5
     valid = finite & is_symmetric
 
     motion = Block(params["intercept"], coefficients[:-1].T, jnp.tril(cholesky))

@@ -18,12 +18,13 @@ from jax.scipy.stats import norm
 from bridgejax.backend.linalg import whitener
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing
-from bridgejax.errors import ModelError, whole_number
+from bridgejax.errors import ModelError
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.switching.hamilton import ergodic, filter_regimes, pick
 from bridgejax.families.switching.model import Switching, SwitchingSample
 from bridgejax.inference.posterior import Posterior
+from bridgejax.limits import within_limit
 from bridgejax.priors.marginal import Marginal
 
 
@@ -69,9 +70,9 @@ def gibbs(
     _check_conjugate(model)
     table = model.table(data)
     sample = _without_padding(model.prepare(table))
-    numbers = np.arange(whole_number("chains", chains))
+    numbers = np.arange(within_limit("chains", chains, "particles"))
     starts = model.prior.sample(start_key, chains)
-    sweeps = whole_number("sweeps", sweeps)
+    sweeps = within_limit("sweeps", sweeps, "draws")
     draws = map_particles(_chain, (numbers, starts), sweep_key, model, sample, sweeps)
     return Posterior.from_draws(model, draws, table)
 
