@@ -12,10 +12,12 @@ from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.analysis.selection import select_to_smooth
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, take
-from bridgejax.errors import whole_number
 from bridgejax.families.linear import History, LinearModel
 from bridgejax.families.prior import Params
+from bridgejax.inference.exact import check_draws_fit
+from bridgejax.inference.identification.past import numbered_pasts
 from bridgejax.inference.posterior import Posterior
+from bridgejax.limits import check_array_size, within_limit
 from bridgejax.statespace import smoother
 from bridgejax.statespace.responses import outputs
 
@@ -44,7 +46,8 @@ def components(
 ) -> Bands:
     """Joint draws of the states over the sample, each at its own parameter draw.
 
-    They come from the simulation smoother of Durbin and Koopman (2002).
+    They come from the simulation smoother of Durbin and Koopman (2002), and meet any
+    narrative restrictions.
 
     Args:
         key: a JAX random key.
@@ -57,6 +60,7 @@ def components(
 
     Raises:
         ModelError: if the model is not linear, or a name or `draws` is invalid.
+        SamplerError: if no draw of the past meets the narrative restrictions.
 
     Example:
         >>> import jax, bridgejax as bj
@@ -68,13 +72,15 @@ def components(
         (('inflation', 'ffr'), 8)
     """
     model, columns, names = select_to_smooth(posterior, variables, "components")
-    numbers = np.arange(whole_number("draws", draws))
-    params = take(posterior.params, numbers * len(posterior) // draws)
-    key = as_key(key)
+    count = within_limit("draws", draws, "draws")
     history = model.history(posterior.data)
-    values = map_particles(
-        _draw_variables, (numbers, params), key, model, history, columns
-    )
+    entries = count * len(history.values) * len(names)
+    check_array_size("draws x dates x variables", entries)
+    check_draws_fit("draws", count, model)
+    params = take(posterior.params, np.arange(count) * len(posterior) // count)
+    key = as_key(key)
+    numbered = numbered_pasts(key, model, params, posterior.data)
+    values = map_particles(_draw_variables, numbered, key, model, history, columns)
     dates = posterior.data.index[-values.shape[1] :]
     return Bands(
         "smoothed components", np.asarray(values), dates, names, ("median",), "overlay"

@@ -12,11 +12,11 @@ from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.analysis.selection import select_to_decompose
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, leading_size
-from bridgejax.errors import warn
 from bridgejax.families.linear import History, LinearModel
 from bridgejax.families.prior import Params
-from bridgejax.families.shocks import Identification
+from bridgejax.inference.identification.past import numbered_pasts
 from bridgejax.inference.posterior import Posterior
+from bridgejax.limits import check_array_size
 from bridgejax.statespace.responses import outputs, simulate
 from bridgejax.statespace.system import System
 
@@ -61,14 +61,6 @@ def _decompose_past(
     return jnp.concatenate([by_shock, remainder[:, :, None]], axis=2)
 
 
-def _has_narrative_restrictions(model: LinearModel) -> bool:
-    meaning = model.shock_meaning
-    if not isinstance(meaning, Identification):
-        return False
-    # Only a narrative restriction has dates.
-    return any("start" in restriction for restriction in meaning.restrictions)
-
-
 @computing()
 def historical_decomposition(
     key: Array,
@@ -80,7 +72,7 @@ def historical_decomposition(
     """The sample split into each shock's contribution and the rest.
 
     Each draw uses one draw of the past shocks, so that the bands include their
-    uncertainty.
+    uncertainty. They meet any narrative restrictions.
 
     Args:
         key: a JAX random key.
@@ -94,6 +86,7 @@ def historical_decomposition(
 
     Raises:
         ModelError: if the model is not linear, or a name or `draws` is invalid.
+        SamplerError: if no draw of the past meets the narrative restrictions.
 
     Example:
         >>> import jax, bridgejax as bj
@@ -109,17 +102,13 @@ def historical_decomposition(
     )
     params = thinned(posterior.params, draws)
     history = model.history(posterior.data)
-    shocks_are_latent = bool(model.states) or history.has_gaps
-    if shocks_are_latent and _has_narrative_restrictions(model):
-        warn(
-            "The past shocks are latent here. The narrative restrictions have weighed "
-            "the parameters, but these draws of the past need not meet them."
-        )
-
-    numbers = np.arange(leading_size(params))
-    values = map_particles(
-        _decompose_past, (numbers, params), as_key(key), model, history, columns
+    check_array_size(
+        "draws x dates x variables x shocks",
+        leading_size(params) * len(history.values) * len(names) * len(model.shocks),
     )
+    key = as_key(key)
+    numbered = numbered_pasts(key, model, params, posterior.data)
+    values = map_particles(_decompose_past, numbered, key, model, history, columns)
     dates = posterior.data.index[-values.shape[1] :]
     parts = (*model.shocks, "other")
     return Bands(

@@ -184,7 +184,6 @@ def test_a_driver_must_outweigh_the_shocks_that_do_not_rotate():
         bj.restrictions.overwhelming_driver("s", "a", data.index[4]),
         draws=100,
     )
-    with pytest.warns(bj.BridgeWarning, match="latent"):
-        parts = bj.analysis.historical_decomposition(key(1), posterior, variables=["a"])
+    parts = bj.analysis.historical_decomposition(key(1), posterior, variables=["a"])
     sizes = np.abs(parts.draws[:, 4, 0, :-1])
     assert (2 * sizes[:, parts.parts.index("s")] > sizes.sum(axis=1)).all()

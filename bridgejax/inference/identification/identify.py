@@ -24,13 +24,20 @@ from bridgejax.families.extensions.identified import identified
 from bridgejax.families.linear import require_linear
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import Rotatable
+from bridgejax.families.shocks import Identification, Rotatable
 from bridgejax.inference.evidence import Evidence
-from bridgejax.inference.exact import exact_draws
+from bridgejax.inference.exact import check_draws_fit, exact_draws
+from bridgejax.inference.identification.conventions import (
+    choose_raised,
+    raised_mask,
+    state_units,
+)
 from bridgejax.inference.identification.rotations import BATCH, Rotator, candidate
+from bridgejax.inference.identification.zeros import zeros_by_shock
 from bridgejax.inference.posterior import Posterior, as_posterior, checked_likelihood
 from bridgejax.inference.precision import in_float64
 from bridgejax.inference.provenance import Provenance
+from bridgejax.limits import within_limit
 from bridgejax.restrictions import Restriction
 from bridgejax.smc.lazy import blackjax
 
@@ -73,7 +80,8 @@ def identify(
 
     Returns:
         The posterior of the identified model, which has one more parameter,
-        `rotation`. Under restrictions it has no evidence.
+        `rotation`. Under restrictions it has no evidence. A shock that no restriction
+        signs raises, on impact, the variable in `diagnostics["normalised"]`.
 
     Raises:
         ModelError: if the model has no shocks to rotate, or the restrictions are
@@ -103,9 +111,11 @@ def identify(
                 f"argument, not {restriction!r}."
             )
     model = identified(reduced, restrictions, shocks, order)
-    count = None if draws is None else whole_number("draws", draws)
+    count = None if draws is None else within_limit("draws", draws, "draws")
     key = as_key(key)
     most_rotations = whole_number("max_rotations", max_rotations)
+    if not restrictions and most_rotations != MOST_ROTATIONS:
+        warn("max_rotations has no effect on a recursive identification.")
     with computing():
         return identify_like(key, posterior, model, count, most_rotations)
 
@@ -129,14 +139,24 @@ def identify_like(
     Returns:
         The posterior of `model`.
     """
-    rotator = Rotator.of(model, posterior.data)
+    identification = model.shock_meaning
+    assert isinstance(identification, Identification)
     count = draws or len(posterior)
+    check_draws_fit("draws", count, model)
     diagnostics: dict[str, Any] = {}
-    if rotator.identification.restrictions:
+    if zeros_by_shock(identification):
+        diagnostics["state_units"] = state_units(identification, posterior.params)
+    rotator = Rotator.of(model, posterior.data, diagnostics)
+    if identification.restrictions:
         pool = _collect(key, posterior, rotator, count, most_rotations)
-        diagnostics = _describe(pool, rotator)
+        diagnostics |= _describe(pool, rotator)
         _check_enough(pool, count, diagnostics["failure_shares"])
-        params = _resample(key, pool, count)
+        params, correlations = _resample(key, pool, count)
+        raised = choose_raised(identification, correlations)
+        lowers = np.sum(raised_mask(identification, raised) * correlations, axis=1) < 0
+        rotation = params["rotation"]
+        params["rotation"] = np.where(lowers[:, None], -rotation, rotation)
+        diagnostics["normalised"] = raised
         # The restrictions truncate the prior by an unknown amount.
         evidence = Evidence(math.nan, math.nan)
     else:
@@ -172,7 +192,8 @@ class _Pool:
     """The weighted rotations that have been found so far.
 
     Attributes:
-        draws: for each round, the reduced forms that found a rotation, with it.
+        draws: for each round, the reduced forms that found a rotation, with it,
+            and their `Candidate.correlations`.
         log_weights: those of all these draws.
         failures: for each of `Rotator.tested`, how many rotations broke it.
         tried: the number of rotations.
@@ -180,7 +201,7 @@ class _Pool:
         batches: the batches of rotations that each reduced form gets.
     """
 
-    draws: list[Params]
+    draws: list[tuple[Params, np.ndarray]]
     log_weights: np.ndarray
     failures: np.ndarray
     tried: int = 0
@@ -236,7 +257,8 @@ def _collect(
             pool.batches = min(4 * pool.batches, _MOST_BATCHES)
             if pool.tried < most_rotations:
                 continue  # without this round's noisy weights
-        pool.draws.append(take(params | {"rotation": found.rotation}, passed))
+        rotated = params | {"rotation": found.rotation}
+        pool.draws.append(take((rotated, np.asarray(found.correlations)), passed))
         pool.log_weights = np.concatenate([pool.log_weights, found.log_weight[passed]])
     return pool
 
@@ -276,7 +298,7 @@ def _check_enough(pool: _Pool, count: int, failure_shares: dict[str, float]) -> 
     warn(message)
 
 
-def _resample(key: Array, pool: _Pool, count: int) -> Params:
+def _resample(key: Array, pool: _Pool, count: int) -> tuple[Params, np.ndarray]:
     """`count` equally weighted draws from the pool, in random order."""
     weights = pool.weights
     shares = jnp.asarray(weights / weights.sum())

@@ -5,7 +5,8 @@ are all positive where it holds.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from bridgejax.families.linear import History
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import Identification
+from bridgejax.inference.identification.conventions import raised_mask
 from bridgejax.inference.identification.narratives import (
     Narratives,
     Window,
@@ -46,11 +48,13 @@ class Candidate(NamedTuple):
         rotation: (size, size) orthogonal.
         log_weight: it includes the share that passed, and is -inf if none did.
         failures: for each of `Rotator.tested`, how many rotations broke it.
+        correlations: (size, size) of the VAR's errors with the rotated shocks.
     """
 
     rotation: Array
     log_weight: Array
     failures: Array
+    correlations: Array
 
 
 class _Constraints(NamedTuple):
@@ -105,19 +109,30 @@ class Rotator:
         model: the identified model.
         history: the data; None unless a narrative needs them.
         windows: the dates of each narrative.
+        raised: (size, size) from `raised_mask`; it signs the shocks that have no sign.
+        units: (states,) from `state_units`; None leaves the data's own.
     """
 
     model: Family
     history: History | None
     windows: tuple[Window, ...] = dataclasses.field(metadata={"static": True})
+    raised: Array | np.ndarray
+    units: Array | np.ndarray | None
 
     @classmethod
-    def of(cls, model: Family, table: pd.DataFrame) -> "Rotator":
+    def of(
+        cls,
+        model: Family,
+        table: pd.DataFrame,
+        conventions: Mapping[str, Any] | None = None,
+    ) -> "Rotator":
         """Check that the restrictions can hold, and find the narratives' dates.
 
         Args:
             model: an identified model.
             table: the data, from `model.table`.
+            conventions: an identified posterior's diagnostics, whose `normalised` and
+                `state_units` are followed if they are there.
 
         Raises:
             DataError: if a narrative lies outside the sample.
@@ -129,7 +144,15 @@ class Rotator:
         narratives = narratives_in(identification)
         windows = tuple(find_window(narrative, dates) for narrative in narratives)
         check_zeros(identification)
-        return cls(model, history if windows else None, windows)
+        conventions = conventions or {}
+        units = conventions.get("state_units")
+        return cls(
+            model=model,
+            history=history if windows else None,
+            windows=windows,
+            raised=raised_mask(identification, conventions.get("normalised", {})),
+            units=None if units is None else np.asarray(units),
+        )
 
     @property
     def identification(self) -> Identification:
@@ -169,13 +192,18 @@ class Rotator:
         log_weight = jnp.log(tally.passed / (batches * BATCH))
         if constraints.zero_rows:
             rotated = rotate(system, identification.rotatable.columns, rotation)
-            log_volume = log_gradient_volume(identification, rotated)
+            log_volume = log_gradient_volume(identification, rotated, self.units)
             log_weight += log_volume - tally.log_volume
         if constraints.narratives is not None:
             for log_chance in constraints.narratives.log_chances(chance_key, rotation):
                 log_weight -= log_chance
         log_weight = jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
-        return Candidate(rotation, log_weight, tally.failures)
+
+        correlations = _correlations(identification, system, rotation)
+        signs = jnp.where(jnp.sum(self.raised * correlations, axis=0) < 0, -1, 1)[None]
+        return Candidate(
+            rotation * signs, log_weight, tally.failures, correlations * signs
+        )
 
     def _constraints(self, key: Array, params: Params, system: System) -> _Constraints:
         """Compute all that the rotations of one reduced form share."""
@@ -282,6 +310,15 @@ def _identification_of(model: Family) -> Identification:
     return model.shock_meaning
 
 
+def _correlations(
+    identification: Identification, system: System, rotation: Array
+) -> Array:
+    """(size, size) the impacts of the rotated shocks, in sds of the VAR's errors."""
+    rotatable = identification.rotatable
+    impact = system.motion.impact[np.ix_(rotatable.rows, rotatable.columns)]
+    return impact @ rotation / jnp.linalg.norm(impact, axis=1, keepdims=True)
+
+
 def _recursive(identification: Identification, system: System) -> Candidate:
     """The one rotation that makes the impact lower triangular in the given order."""
     columns = np.array(identification.rotatable.columns)
@@ -289,4 +326,9 @@ def _recursive(identification: Identification, system: System) -> Candidate:
     ordered = rows[np.array(identification.order)]
     impact = system.motion.impact[ordered][:, columns]
     basis, _, _ = gram_schmidt(impact, len(columns))
-    return Candidate(basis.T, log_weight=jnp.zeros(()), failures=jnp.zeros(0))
+    return Candidate(
+        rotation=basis.T,
+        log_weight=jnp.zeros(()),
+        failures=jnp.zeros(0),
+        correlations=_correlations(identification, system, basis.T),
+    )

@@ -96,7 +96,9 @@ def draw_rotation(
     return columns[places].T, log_volume
 
 
-def log_gradient_volume(identification: Identification, system: System) -> Array:
+def log_gradient_volume(
+    identification: Identification, system: System, units: Array | np.ndarray | None
+) -> Array:
     """The log volume spanned by the zeros' gradients in the structural form (A0, A+).
 
     Arias et al. (2018) condition on the zeros with respect to surface area in those
@@ -106,6 +108,7 @@ def log_gradient_volume(identification: Identification, system: System) -> Array
     Args:
         identification: the restrictions, among which are zeros.
         system: the model at one draw, already rotated.
+        units: (states,) those in which the area is measured; None for the data's own.
 
     Returns:
         A scalar.
@@ -114,6 +117,7 @@ def log_gradient_volume(identification: Identification, system: System) -> Array
     rows = np.array(identification.rotatable.rows)
     size = len(rows)
     equations = system.motion.rows(rows)
+    sizes = jnp.ones(system.size) if units is None else jnp.asarray(units)
     wanted: list[Response] = []
     shocks: list[int] = []
     for shock, zeros in zeros_by_shock(identification).items():
@@ -122,8 +126,8 @@ def log_gradient_volume(identification: Identification, system: System) -> Array
 
     def restricted_responses(change: Array) -> Array:
         """The responses that must be zero, after a small change in [A0, A+]."""
-        on_current = change[:, :size]
-        on_lags = change[:, size:]
+        on_current = change[:, :size] / sizes[None, rows]
+        on_lags = change[:, size:] / sizes[None]
         # To first order, the change acts as an addition to the structural shocks.
         lagged = on_lags - on_current @ equations.lagged
         impact = -on_current @ equations.impact

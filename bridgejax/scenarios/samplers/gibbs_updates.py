@@ -149,7 +149,7 @@ class ParameterUpdate:
             identification = posterior.model.shock_meaning
             assert isinstance(identification, Identification)
             exact = identification.reduced.exact(posterior.data)
-            rotator = Rotator.of(posterior.model, posterior.data)
+            rotator = Rotator.of(posterior.model, posterior.data, posterior.diagnostics)
 
         if exact is None or not exact.conjugate:
             return cls(parameter_draws, _FromPosterior(parameter_draws))
