@@ -8,4 +8,5 @@ Read `posterior` (the result), `target` (the density), `sampler` and `options` (
 settings), then `estimation` (`bj.estimate`, which chooses the method), `tempering`,
 `modes/`, `rounds/` and `evidence`. `updating` and `online/` are `bj.update`.
 `identification/` names a VAR's shocks, and `gibbs/` holds the Gibbs samplers.
+`scale` warns if the prior and the data are in different units.
 """

@@ -8,20 +8,22 @@ from jax.sharding import Mesh
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.runtime import as_key
 from bridgejax.data.archive import PathLike
-from bridgejax.errors import ModelError, whole_number
+from bridgejax.errors import ModelError
 from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import Identification
 from bridgejax.inference.checkpoint import Checkpoint
-from bridgejax.inference.exact import estimate_exactly
+from bridgejax.inference.exact import check_draws_fit, estimate_exactly
 from bridgejax.inference.identification.identify import identify_like
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.options import EstimationOptions
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.precision import check_precision, inherit_precision
 from bridgejax.inference.sampler import SMC
+from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import Target
 from bridgejax.inference.task import Task
 from bridgejax.inference.tempering import estimate_by_smc
+from bridgejax.limits import within_limit
 
 #: By default a cloud has a block of particles for every so many parameters, and at
 #: least two blocks.
@@ -109,14 +111,17 @@ def estimate_with(
 
     model.check_data(table)
     if not model.prior.free:
+        options.warn_if_given("every parameter is fixed", particles=True)
         return Posterior.at(model, {}, table)
 
     with options.run.computing():
         target = Target.of(model, table)
         if target.exact is not None:
+            options.warn_if_given(f"the posterior of {model.name} has a closed form")
             posterior = estimate_exactly(key, model, table, target.exact, options.run)
         else:
-            posterior = estimate_by_smc(key, _smc_task(key, target, table, options))
+            task = _smc_task(key, target, table, options)
+            posterior = checking_scale(task, lambda: estimate_by_smc(key, task))
     return check_precision(posterior, options.run.dtype)
 
 
@@ -125,6 +130,7 @@ def _smc_task(
 ) -> Task:
     """Settle the number of particles, and open the checkpoint."""
     count = _particle_count(target.size, options.run.draws)
+    check_draws_fit("particles", count, target.model)
     details = {"particle count": count}
     checkpoint = Checkpoint(key, target.model, table, options, details)
     return Task(target, table, options.with_draws(count), checkpoint)
@@ -135,7 +141,7 @@ def _particle_count(size: int, particles: int | None) -> int:
     if particles is None:
         return _BLOCK * max(2, round(size / _PARAMETERS_PER_BLOCK))
     fewest = max(_FEWEST_PARTICLES, _FEWEST_PER_PARAMETER * size)
-    if whole_number("particles", particles) < fewest:
+    if within_limit("particles", particles, "particles") < fewest:
         raise ModelError(
             f"{size} free parameters need at least {fewest} particles, not {particles}."
         )

@@ -9,6 +9,7 @@ from bridgejax.backend.options import RunOptions
 from bridgejax.backend.runtime import as_key
 from bridgejax.data.archive import PathLike
 from bridgejax.errors import ModelError, listing, warn
+from bridgejax.families.extensions.identified import identified_like
 from bridgejax.families.prior import Prior
 from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import Identification
@@ -22,6 +23,7 @@ from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.precision import check_precision
 from bridgejax.inference.provenance import Provenance
 from bridgejax.inference.sampler import SMC
+from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import Target
 from bridgejax.inference.task import Task
 
@@ -52,6 +54,7 @@ def update(
         posterior: the old one.
         data: the whole new sample, not only its new rows.
         model: another model with the same estimated parameters; by default the old one.
+            A reduced form is identified as the old model was.
         sampler: settings made by `bridgejax.SMC`.
         progress: whether to show a progress line.
         checkpoint: a file, written after every stage. The same call resumes from it.
@@ -82,7 +85,8 @@ def update(
     """
     key = as_key(key)
     old = as_posterior(posterior)
-    model = with_likelihood(old.model if model is None else model)
+    model = old.model if model is None else model
+    model = _keeping_identification(old.model, with_likelihood(model))
     table = model.table(data)
     if model is old.model and _are_equal(table, old.data):
         return old
@@ -104,6 +108,21 @@ def update(
     return check_precision(tempered, options.run.dtype)
 
 
+def _keeping_identification(old: Family, new: Family) -> Family:
+    """`new`, identified as `old` was, unless it brings its own identification."""
+    identification = old.shock_meaning
+    has_its_own = isinstance(new.shock_meaning, Identification)
+    if has_its_own or not isinstance(identification, Identification):
+        return new
+    if new is identification.reduced:
+        return old
+    try:
+        return identified_like(new, identification)
+    except ModelError as error:
+        warn(f"The old identification does not fit this model and is dropped. {error}")
+        return new
+
+
 def _update_point(
     key: Array,
     old: Posterior,
@@ -114,6 +133,7 @@ def _update_point(
     """A known point stays where it is, unless the new model frees a parameter."""
     if set(model.prior.free) - set(old.model.prior.free):
         return estimate_with(key, model, table, options)
+    options.warn_if_given("the parameters are known")
     # Another model brings its own values for the fixed parameters.
     names = old.params if model is old.model else model.prior.free
     point = {name: old.params[name][0] for name in names if name in old.params}
@@ -146,7 +166,9 @@ def _temper_if_suitable(
     details = {"starting posterior": fingerprint(old.log_likelihood)}
     checkpoint = Checkpoint(run_key, model, table, options, details)
     task = Task(target, table, options, checkpoint)
-    return update_by_smc(run_key, task, old, bridge, prior_draws)
+    return checking_scale(
+        task, lambda: update_by_smc(run_key, task, old, bridge, prior_draws)
+    )
 
 
 def _are_equal(one: pd.DataFrame, other: pd.DataFrame) -> bool:
