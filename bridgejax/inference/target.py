@@ -21,7 +21,12 @@ from bridgejax.errors import SamplerError
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.protocol import Family
-from bridgejax.families.scoring import describe_failures, score, scores
+from bridgejax.families.scoring import (
+    describe_failures,
+    name_the_culprit,
+    score,
+    scores,
+)
 from bridgejax.smc.particles import Particles
 
 #: Points of free space, on a device or on the host.
@@ -236,9 +241,10 @@ class Target:
 
         failures = describe_failures(np.concatenate(statuses))
         reasons = failures or "the system priors exclude the others"
+        culprit = name_the_culprit(self.model, params, np.asarray(status))
         raise SamplerError(
             f"Only {found} of {tried} prior draws are valid: {reasons}. Change the "
-            "model, or move the prior to where the model is valid."
+            f"model, or move the prior to where the model is valid.{culprit}"
         )
 
 
