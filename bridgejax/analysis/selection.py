@@ -92,4 +92,5 @@ def as_forecast(forecast: object) -> Forecast:
             "Expected a Forecast, from bridgejax.forecast, "
             f"not {type(forecast).__name__}."
         )
+    as_posterior(forecast.posterior)
     return forecast

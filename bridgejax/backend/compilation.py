@@ -8,6 +8,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from bridgejax.backend.chunks import on_cpu
+from bridgejax.backend.ownership import Shelf, owners_in, shelf_for
 from bridgejax.backend.runtime import (
     PyTree,
 )
@@ -57,7 +58,8 @@ def compiled(
     """`jax.jit`, with the backend's tuning options.
 
     JAX allows such options only on the outermost transformation, so a call that is
-    itself being traced goes without them.
+    itself being traced goes without them. Code for a model, a prior or an event is
+    kept only as long as `backend.ownership` says.
 
     Args:
         function: a pure function of pytrees.
@@ -67,19 +69,26 @@ def compiled(
         The compiled function. Its signature is left open, because it takes NumPy
         arrays and plain numbers wherever `function` takes JAX arrays.
     """
-    nested = jax.jit(function, static_argnames=static)
+    without_owner = Shelf()
 
-    @functools.cache
-    def outermost(options: _CompilerOptions) -> Callable[..., Any]:
+    def jitted(options: _CompilerOptions) -> Callable[..., Any]:
+        # JAX keeps code for as long as its function lives, so each shelf has its own.
+        @functools.wraps(function)
+        def own(*args: Any, **kwargs: Any) -> Any:
+            return function(*args, **kwargs)
+
         return jax.jit(
-            function, static_argnames=static, compiler_options=dict(options) or None
+            own, static_argnames=static, compiler_options=dict(options) or None
         )
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if is_traced((args, kwargs)):
-            return nested(*args, **kwargs)
-        tuned = outermost(_compiler_options())
-        return tuned(*args, **kwargs)
+        owners = owners_in((args, kwargs))
+        shelf = shelf_for(owners) if owners else without_owner
+        options = () if is_traced((args, kwargs)) else _compiler_options()
+        place = (function, static, options)
+        if place not in shelf:
+            shelf.setdefault(place, jitted(options))  # another thread may be first
+        return shelf[place](*args, **kwargs)
 
     return call

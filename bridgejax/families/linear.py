@@ -15,6 +15,7 @@ import pandas as pd
 from jax import Array
 
 from bridgejax.backend.compilation import compiled
+from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.errors import DataError, ModelError
@@ -92,6 +93,12 @@ class LinearModel(Family):
     @abc.abstractmethod
     def solve(self, params: Params) -> Solved:
         """The system, the law of x_0 and a status, at one draw. Traceable."""
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        """A `solve` from outside the package is a user's function too."""
+        if self.solve.__module__.startswith("bridgejax."):
+            return ()
+        return (fingerprint(self.solve, self.prior.placeholders()),)
 
     def prepare(self, table: pd.DataFrame) -> PreparedSample:
         """Plan the filter. Diffuse states take the leading rows that pin them down."""

@@ -16,6 +16,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bridgejax.backend.constants import constant
+from bridgejax.backend.fingerprints import digest
+from bridgejax.backend.ownership import Owner
 from bridgejax.errors import ModelError, listing, unknown
 from bridgejax.priors.groups import Group, grouped
 from bridgejax.priors.marginal import Marginal, NumpyroMarginal
@@ -27,8 +29,7 @@ Params = dict[str, Any]
 PriorEntry: TypeAlias = Any
 
 
-@jax.tree_util.register_static
-class Prior(Mapping[str, PriorEntry]):
+class Prior(Owner, Mapping[str, PriorEntry]):
     """Independent priors by parameter name: a model's `prior`.
 
     It reads like the dict from which it was made.
@@ -75,9 +76,12 @@ class Prior(Mapping[str, PriorEntry]):
         entries = self.free | self.fixed
         self.shapes = {name: tuple(entries[name].shape) for name in priors}
 
+    def _identify(self) -> str:
+        return digest((list(self), self.free, self.fixed))
+
     @classmethod
     def of(cls, priors: Mapping[str, PriorEntry]) -> "Prior":
-        """`priors` as a `Prior`: itself if it is one, to share compiled code."""
+        """`priors` as a `Prior`: itself if it is one."""
         return priors if isinstance(priors, Prior) else cls(priors)
 
     def __getitem__(self, name: str) -> PriorEntry:
@@ -190,6 +194,9 @@ class Prior(Mapping[str, PriorEntry]):
             The parameters, the fixed ones included, and the log Jacobian of the map.
             Add that to `log_prob` for the density in free space.
 
+        Raises:
+            ModelError: if `free` is not a vector of that length.
+
         Example:
             >>> import jax.numpy as jnp, bridgejax as bj
             >>> prior = Prior({"rho": bj.priors.uniform(0.0, 1.0)})
@@ -197,6 +204,11 @@ class Prior(Mapping[str, PriorEntry]):
             >>> float(params["rho"]), round(float(log_jacobian), 3)
             (0.5, -1.386)
         """
+        if np.shape(free) != (self.size,):
+            raise ModelError(
+                f"constrain needs a vector of length {self.size}, the prior's size, "
+                f"not the shape {np.shape(free)}. For many vectors, use jax.vmap."
+            )
         params: Params = {name: constant(value) for name, value in self.fixed.items()}
         log_jacobian = jnp.zeros(())
         for group, places in zip(self._groups, self._places, strict=True):
@@ -313,7 +325,7 @@ def _continuous_marginal(name: str, law: dist.Distribution) -> NumpyroMarginal:
 
 def _fixed_value(name: str, value: object) -> np.ndarray:
     try:
-        array = np.asarray(value, float)
+        array = np.array(value, float)
     except (TypeError, ValueError):
         array = None
     if array is None or not np.isfinite(array).all():

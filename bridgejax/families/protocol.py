@@ -11,12 +11,13 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from bridgejax.backend.fingerprints import attributes, digest, unique
+from bridgejax.backend.ownership import Owner
 from bridgejax.backend.status import Status
 from bridgejax.data.frames import observations
 from bridgejax.errors import (
@@ -32,17 +33,19 @@ from bridgejax.families.dynamics import Dynamics, Linear
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params, Prior, PriorEntry
-from bridgejax.families.shocks import ShockMeaning, Structural
+from bridgejax.families.shocks import Identification, ShockMeaning, Structural
 
 #: The data as a pytree of arrays. Each family has its own, and only it looks inside.
 PreparedSample: TypeAlias = Any
 
 
-class Family(abc.ABC):
+class Family(Owner, abc.ABC):
     """The base class of all models.
 
-    Instances are immutable and are static arguments of `jit`. A subclass must define
-    `prepare` and `filter`.
+    Instances are immutable and are static arguments of `jit`, where they are known by
+    their attributes and by what their user's functions compute. A subclass must define
+    `prepare` and `filter`. One that holds such functions also defines `_fingerprints`,
+    `_function_attributes` and perhaps `_reread`.
 
     Attributes:
         prior: the joint prior of the parameters.
@@ -65,8 +68,12 @@ class Family(abc.ABC):
     recipe: dict[str, Any] | None = None
     system_prior_names: tuple[str, ...] = ()
 
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_static(cls)
+    #: The attributes that `_fingerprints` speaks for.
+    _function_attributes: tuple[str, ...] = ()
+    #: The fingerprints of the user's functions when they were last read.
+    _last_read: tuple[str | None, ...] = ()
+    #: The digests of the models inside this one at that time.
+    _last_parts: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -87,6 +94,60 @@ class Family(abc.ABC):
             )
         if not self.observables:
             raise ModelError("A model needs at least one observable.")
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        """The `fingerprint` of each function of the user's, as it is now."""
+        return ()
+
+    def _reread(self) -> None:
+        """Check the user's functions again, and renew what was learnt from them."""
+
+    def _forget(self) -> None:
+        """Drop the cached properties."""
+        for name in set(vars(self)) - set(attributes(self)):
+            delattr(self, name)
+
+    @functools.cached_property
+    def _data_digest(self) -> str:
+        """A digest of the class, the prior and the other plain attributes."""
+        skipped = ("prior", "_claim", "_last_read", "_last_parts")
+        data = {
+            name: value
+            for name, value in attributes(self).items()
+            if name not in skipped + self._function_attributes
+            and not isinstance(value, Family)
+        }
+        if isinstance(self.shock_meaning, Identification):  # it repeats the base
+            data["shock_meaning"] = self.shock_meaning._asdict() | {"reduced": None}
+        return digest((type(self), self.prior.digest, data))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_data_digest", None)
+        return state
+
+    def _identify(self) -> str:
+        data = self._data_digest
+        parts = [part for part in vars(self).values() if isinstance(part, Family)]
+        for part in parts:
+            part.refresh()
+        digests = tuple(part.digest for part in parts)
+        if digests != self._last_parts:
+            self._forget()
+            self._last_parts = digests
+
+        fingerprints = self._fingerprints()
+        if None in fingerprints:
+            # With a tracer in it, the cached properties could not be found again.
+            self._reread()
+            self._last_read = fingerprints
+            return unique()
+        if fingerprints != self._last_read:
+            self._forget()
+            self._reread()
+            self._last_read = fingerprints
+        self._data_digest = data
+        return digest((data, digests, fingerprints))
 
     @property
     def name(self) -> str:
@@ -124,9 +185,7 @@ class Family(abc.ABC):
             if name not in self.prior:
                 raise ModelError(unknown("parameter", name, self.prior))
         model = copy.copy(self)
-        for name in vars(self):  # what was cached may depend on the prior
-            if isinstance(getattr(type(self), name, None), functools.cached_property):
-                delattr(model, name)
+        model._forget()  # what was cached may depend on the prior
         model.prior = Prior({**self.prior, **priors})
         for name, shape in model.prior.shapes.items():
             needed = self.prior.shapes[name]

@@ -7,6 +7,7 @@ A description, which is what gets saved, adds the model's names and its prior.
 import copy
 import functools
 import inspect
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -42,9 +43,9 @@ def built_in(function: Callable[_Arguments, _Model]) -> Callable[_Arguments, _Mo
 
     Returns:
         The same function, whose models now carry their `recipe`. Equal calls return the
-        same object, and so share compiled code.
+        same object, for as long as it is in use.
     """
-    made: dict[str, _Model] = {}
+    made: weakref.WeakValueDictionary[str, _Model] = weakref.WeakValueDictionary()
 
     @functools.wraps(function)
     def make(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Model:
@@ -54,8 +55,8 @@ def built_in(function: Callable[_Arguments, _Model]) -> Callable[_Arguments, _Mo
             arguments = _to_json(dict(call.arguments))
         except TypeError:  # an argument holds the user's own code or distribution
             arguments = None
-        if repr(arguments) in made:
-            return made[repr(arguments)]
+        if (known := made.get(repr(arguments))) is not None:
+            return known
 
         # A copy, because the function may return a model that has another recipe.
         model = copy.copy(function(*args, **kwargs))

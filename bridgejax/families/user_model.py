@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.errors import ModelError, distinct_names, listing, unknown
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params, Prior, PriorEntry
@@ -40,6 +41,8 @@ class Model(LinearModel):
         <model of gdp_growth: 1 shocks, 2 parameters>
     """
 
+    _function_attributes = ("build",)
+
     def __init__(
         self,
         build: Callable[[Params], StateSpace],
@@ -61,13 +64,27 @@ class Model(LinearModel):
             states = [f"state_{i + 1}" for i in range(state_count)]
         super().__init__(prior, observables, shocks, states, presample)
 
-        _check_count("observables", self.observables, len(shapes.design))
-        _check_count("shocks", self.shocks, shock_count)
-        _check_count("states", self.states, state_count)
+        self._check_counts(shapes)
         for name in distinct_names("diffuse", diffuse):
             if name not in self.states:
                 raise ModelError(unknown("state", name, self.states))
             self.diffuse_entries += (self.states.index(name),)
+
+    def _check_counts(self, shapes: StateSpace) -> None:
+        state_count, shock_count = shapes.shock_loading.shape
+        _check_count("observables", self.observables, len(shapes.design))
+        _check_count("shocks", self.shocks, shock_count)
+        _check_count("states", self.states, state_count)
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        def matrices(params: Params) -> StateSpace:
+            return _as_arrays(self.build(params))
+
+        own = fingerprint(matrices, self.prior.placeholders())
+        return (own, *super()._fingerprints())
+
+    def _reread(self) -> None:
+        self._check_counts(_trace_shapes(self.build, self.prior))
 
     def solve(self, params: Params) -> Solved:
         """Build the matrices, and rewrite them as a `System`."""

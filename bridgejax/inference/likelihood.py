@@ -18,13 +18,14 @@ from bridgejax.families.scoring import score, scores
 
 
 def as_model(model: object) -> Family:
-    """`model`, if it is one. Anything else raises a `ModelError`."""
+    """`model`, up to date with its functions. Anything else raises a `ModelError`."""
     if not isinstance(model, Family):
         hint = " Call it first, with brackets." if callable(model) else ""
         raise ModelError(
             "Expected a model from bridgejax.Model or bridgejax.models, "
             f"not {model!r:.60}.{hint}"
         )
+    model.refresh()
     return model
 
 

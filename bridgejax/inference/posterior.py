@@ -13,10 +13,11 @@ from bridgejax import plots
 from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.data import archive
-from bridgejax.errors import ModelError, listing
+from bridgejax.errors import ModelError, listing, warn
 from bridgejax.families import recipes
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import describe_failures, name_the_culprit, scores
+from bridgejax.inference.changes import model_has_changed, remember_model
 from bridgejax.inference.likelihood import as_model
 from bridgejax.inference.provenance import Provenance
 from bridgejax.results import (
@@ -60,6 +61,9 @@ class Posterior(Result):
     log_evidence: float
     log_evidence_error: float
     diagnostics: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        remember_model(self)
 
     @classmethod
     def at(
@@ -244,11 +248,25 @@ def _describe_modes(modes: pd.DataFrame) -> str:
 
 
 def as_posterior(posterior: object) -> Posterior:
-    """`posterior`, if it is one. Anything else raises a `ModelError`."""
+    """`posterior`, if it is one. Anything else raises a `ModelError`.
+
+    Its model is brought up to date, with a warning if the draws no longer belong to it.
+    """
     if not isinstance(posterior, Posterior):
         raise ModelError(
             "Expected a Posterior, from estimate or Posterior.at, "
             f"not {type(posterior).__name__}."
+        )
+    posterior.model.refresh()
+    if not model_has_changed(posterior):
+        return posterior
+    if posterior.provenance is Provenance.KNOWN:  # the point owes nothing to the model
+        checked_likelihood(posterior.model, posterior.params, posterior.data)
+    else:
+        warn(
+            "A function of this posterior's model, or a value that it reads, has "
+            "changed since the draws were made. The model is used as it is now. "
+            "Estimate it again, or undo the change."
         )
     return posterior
 

@@ -13,6 +13,7 @@ from bridgejax.families.extensions.identified import identified_like
 from bridgejax.families.prior import Prior
 from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import Identification
+from bridgejax.inference.changes import model_has_changed
 from bridgejax.inference.checkpoint import Checkpoint, fingerprint
 from bridgejax.inference.estimation import estimate_with
 from bridgejax.inference.likelihood import with_likelihood
@@ -88,7 +89,11 @@ def update(
     model = old.model if model is None else model
     model = _keeping_identification(old.model, with_likelihood(model))
     table = model.table(data)
-    if model is old.model and _are_equal(table, old.data):
+    if (
+        model is old.model
+        and _are_equal(table, old.data)
+        and not model_has_changed(old)
+    ):
         return old
     _check_overlap(old.data.index, table.index)
 
@@ -148,6 +153,8 @@ def _temper_if_suitable(
     options: EstimationOptions,
 ) -> Posterior | None:
     """The old draws, tempered; None if new draws are cheaper or this would be wrong."""
+    if model_has_changed(old):  # the density that the old draws follow is lost
+        return None
     target = Target.of(model, table)
     if target.exact is not None or isinstance(model.shock_meaning, Identification):
         return None

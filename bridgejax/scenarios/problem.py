@@ -11,6 +11,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import floats
+from bridgejax.backend.ownership import UserFunction
 from bridgejax.families.dynamics import Linear
 from bridgejax.families.named import Named
 from bridgejax.families.protocol import Family
@@ -29,6 +31,19 @@ def host_array(values: ArrayLike, dtype: type = float) -> Array:
     of the call that uses them.
     """
     return cast(Array, np.asarray(values, dtype))
+
+
+def traced_event(event: EventFunction, model: Family, horizon: int) -> UserFunction:
+    """An event as it is now: a vector, from (horizon, observables and states)."""
+    names = model.observables + model.states
+    # Backwards, so that an observable wins over a state of the same name.
+    columns = {name: column for column, name in reversed(list(enumerate(names)))}
+
+    def values(series: Array) -> Array:
+        by_name = {name: series[:, column] for name, column in columns.items()}
+        return jnp.ravel(jnp.asarray(event(Named("variable", by_name)), float))
+
+    return UserFunction(values, floats(horizon, len(names)))
 
 
 class Bounds(NamedTuple):
@@ -97,7 +112,7 @@ class Problem:
         least_squares: whether the drivers need only come as close as they can.
     """
 
-    model: Family = dataclasses.field(metadata=_STATIC)
+    model: Family
     horizon: int = dataclasses.field(metadata=_STATIC)
     columns: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     weights: Array
@@ -111,7 +126,7 @@ class Problem:
     drivers: Array | None = None
     allowed: Array | None = None
     shock_law: "ShockLaw | None" = None
-    events: tuple[EventFunction, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    events: tuple[UserFunction, ...] = ()
     event_bounds: Bounds | None = None
     basis: NewtonBasis | None = None
     slots: Array | None = None
@@ -173,15 +188,8 @@ class Problem:
             A vector for each event.
         """
         chex.assert_rank(outputs, 2)
-        names = list(enumerate(self.model.observables + self.model.states))
-        # Backwards, so that an observable wins over a state of the same name.
-        series = {name: outputs[:, column] for column, name in reversed(names)}
-        path = Named("variable", series)
-
-        def evaluate() -> list[Array]:
-            return [jnp.ravel(jnp.asarray(event(path), float)) for event in self.events]
-
-        return isolated(evaluate)
+        series = outputs[:, : len(self.model.observables + self.model.states)]
+        return isolated(lambda: [event.function(series) for event in self.events])
 
     def violation(self, outputs: Array) -> Array:
         """The distance of a path from the checked intervals and the events.

@@ -70,6 +70,7 @@ def path_sampler(
     data = model.prepare(posterior.data)
 
     def sample(key: Array, params: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
+        model.refresh()
         # Long-lived arrays are copied, so that they take the caller's precision.
         complete = jax.tree.map(constant, model.prior.complete(params))
         filtered = model.filter(complete, jax.tree.map(constant, data))

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import fingerprint, floats
+from bridgejax.backend.ownership import UserFunction
 from bridgejax.errors import ModelError, whole_number
 from bridgejax.families.extensions.derived import Derived, extendable
 from bridgejax.families.filtered import Filtered
@@ -23,6 +25,9 @@ from bridgejax.statespace import kalman
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import Sample, arrange
 from bridgejax.statespace.system import Gaussian
+
+#: The dates at which a criterion is traced before there are data.
+_NOMINAL_DATES = 512
 
 
 class Errors(NamedTuple):
@@ -45,6 +50,19 @@ class Errors(NamedTuple):
 CriterionFunction = Callable[[Params, Errors], ArrayLike]
 
 
+class _Scored(NamedTuple):
+    """A criterion's prepared sample.
+
+    Attributes:
+        sample: the data.
+        criterion: the function, traced for their length, on which it may depend. None
+            if no row is left to score.
+    """
+
+    sample: Sample
+    criterion: UserFunction | None
+
+
 class Criterion(Derived):
     """A model scored by a function of its forecast errors.
 
@@ -55,6 +73,8 @@ class Criterion(Derived):
         head_weight: the weight on the likelihood of the first rows, which pin down the
             diffuse states and so have no forecast errors.
     """
+
+    _function_attributes = ("_function",)
 
     def __init__(
         self,
@@ -69,14 +89,31 @@ class Criterion(Derived):
         self._head_weight = head_weight
         self.evidence_is_comparable = False
 
-    def prepare(self, table: pd.DataFrame) -> Sample:
+    def _arguments(self, dates: int) -> tuple[Params, Errors]:
+        """The shapes of the criterion's arguments."""
+        values = floats(dates, self._steps, len(self.observables))
+        errors = Errors(values, values, floats(dates, self._steps))
+        return self.prior.placeholders(), errors
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        arguments = self._arguments(_NOMINAL_DATES)
+        return (fingerprint(self._function, *arguments) or "left to prepare",)
+
+    def prepare(self, table: pd.DataFrame) -> _Scored:
         """Plan for the ordinary filter only, which visits every date in turn."""
         head = self.base.prepare(table).head
         diffuse_rows = 0 if head is None else len(head.values)
-        return arrange(table.to_numpy(), self.presample, diffuse_rows, fast=False)
+        sample = arrange(table.to_numpy(), self.presample, diffuse_rows, fast=False)
+        if not sample.segments:
+            return _Scored(sample, None)
+        (rows,) = sample.segments
+        assert isinstance(rows, kalman.Steps)
+        arguments = self._arguments(len(rows.values))
+        return _Scored(sample, UserFunction(self._function, *arguments))
 
-    def filter(self, params: Params, sample: Sample) -> Filtered:
+    def filter(self, params: Params, scored: _Scored) -> Filtered:
         """The criterion as the log-likelihood, and the usual law of the last state."""
+        sample = scored.sample
         system, start, status = self.solve(params)
         system, start = harmless_unless(status == 0, system, start)
         head = Sample(sample.head)

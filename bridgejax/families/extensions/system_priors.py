@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.errors import ModelError
 from bridgejax.families.extensions.derived import (
     Derived,
@@ -33,9 +34,12 @@ class Composite(Derived):
         system_priors: those that it adds to any that its base has.
     """
 
+    # The names and the laws describe the rest of each entry.
+    _function_attributes = ("system_priors",)
+
     def __init__(self, base: LinearModel, system_priors: Sequence[SystemPrior]) -> None:
         super().__init__(base)
-        self.system_priors = tuple(system_priors)
+        self.system_priors = tuple(entry.copy() for entry in system_priors)
         self._laws = [_law(entry) for entry in system_priors]
         for entry in system_priors:
             arguments = list(entry.get("arguments", ()))
@@ -48,6 +52,28 @@ class Composite(Derived):
         # Tracing once reports an unknown name now, rather than during estimation.
         jax.eval_shape(statistics, base.prior.placeholders())
 
+    @functools.cached_property
+    def _system_shapes(self) -> System:
+        def system(params: Params) -> System:
+            return self.base.solve(params).system
+
+        return jax.eval_shape(system, self.prior.placeholders())
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        own = [entry for entry in self.system_priors if "function" in entry]
+        if not own:
+            return ()
+
+        def statistics(params: Params, system: System) -> list[Array]:
+            solved = self._properties(system)
+            return [entry["function"](params, solved) for entry in own]
+
+        params = self.prior.placeholders()
+        return (fingerprint(statistics, params, self._system_shapes),)
+
+    def _properties(self, system: System) -> Properties:
+        return Properties(self.base, system, self.trend_entries)
+
     def statistics(self, params: Params, system: System) -> list[Array]:
         """The properties that have a prior. Traceable.
 
@@ -58,7 +84,7 @@ class Composite(Derived):
         Returns:
             One array for each of `system_priors`.
         """
-        solved = Properties(self.base, system, self.trend_entries)
+        solved = self._properties(system)
         return [_statistic(entry, params, solved) for entry in self.system_priors]
 
     def log_system_prior(self, params: Params, filtered: Filtered) -> Array:

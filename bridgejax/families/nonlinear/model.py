@@ -1,6 +1,7 @@
 """Nonlinear models, simulated from draws of the parameters and the last state."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import fingerprint, floats
 from bridgejax.errors import ModelError, distinct_names, listing
 from bridgejax.families.dynamics import Simulated
 from bridgejax.families.filtered import Filtered
@@ -57,6 +59,23 @@ def _evaluate(function: Equations, state: Array, shock: Array, params: Params) -
 
 class Nonlinear(Family):
     """A model made by `nonlinear`."""
+
+    dynamics: _UserStep
+    _function_attributes = ("dynamics",)
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        state = floats(len(self.states))
+        shock = floats(len(self.shocks))
+        params = self.prior.placeholders()
+        return tuple(
+            fingerprint(functools.partial(_evaluate, function), state, shock, params)
+            for function in (self.dynamics.transition, self.dynamics.measurement)
+        )
+
+    def _reread(self) -> None:
+        step = self.dynamics
+        _check_size(self, step.transition, "states", len(self.states))
+        _check_size(self, step.measurement, "observables", len(self.observables))
 
     def prepare(self, table: pd.DataFrame) -> None:
         """Nothing: the data only supply the dates and the history to plot."""
@@ -129,8 +148,7 @@ def nonlinear(
     }
     model = Nonlinear(prior, observables, shocks, states, 0)
     model.dynamics = _UserStep(transition, measurement)
-    _check_size(model, transition, "states", len(model.states))
-    _check_size(model, measurement, "observables", len(model.observables))
+    model._reread()
     return model
 
 

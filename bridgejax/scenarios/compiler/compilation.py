@@ -26,7 +26,7 @@ from bridgejax.scenarios.compiler.structural import (
     with_distributions,
 )
 from bridgejax.scenarios.language import Scenario
-from bridgejax.scenarios.problem import Problem, host_array
+from bridgejax.scenarios.problem import Problem, host_array, traced_event
 
 #: Added to a checked row's standard deviation, so that its unit is never zero.
 _LEAST_UNIT = 1e-12
@@ -64,7 +64,10 @@ def compile_scenario(
     problem = _assemble_with_regimes(future, rows, screened.order, span, regimes)
     problem = dataclasses.replace(
         problem,
-        events=tuple(event.function for event in events),
+        events=tuple(
+            traced_event(event.function, future.model, future.horizon)
+            for event in events
+        ),
         shock_law=shock_law,
         drivers=drivers,
         least_squares=scenario.least_squares,
