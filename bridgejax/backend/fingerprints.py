@@ -124,7 +124,7 @@ def _callback_words(value: object, parents: tuple[int, ...] = ()) -> Iterator[ob
     elif isinstance(value, tuple):
         children = list(value)
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        children = list(vars(value).values())
+        children = [getattr(value, field.name) for field in dataclasses.fields(value)]
     else:
         yield "object", _serial(value)
         return

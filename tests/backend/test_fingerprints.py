@@ -63,7 +63,12 @@ def test_priors_are_known_by_their_values(make):
 
 def test_a_0d_constant_takes_each_precision_in_turn():
     third = np.array(1 / 3)
-    function = jax.jit(lambda x: isolated(lambda: jnp.asarray(third) * x + third * x))
+
+    def two_thirds(x):
+        branch = jax.lax.cond(x > 0, lambda: third * x, lambda: x)
+        return jnp.asarray(third) * x + branch
+
+    function = jax.jit(lambda x: isolated(lambda: two_thirds(x)))
     with jax.enable_x64(False):
         assert function(1.0).dtype == np.float32
     assert float(function(1.0)) == 2 / 3
