@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import fingerprint, floats
 from bridgejax.errors import ModelError
 from bridgejax.families.dsge import sparsity
 from bridgejax.families.dsge.solver import Entries, Jacobians
@@ -102,6 +103,29 @@ class Equations:
                 "The model's functions must be smooth and traceable: use jax.numpy, "
                 "and no if, max or float on a variable or parameter."
             ) from error
+
+    def read_again(self, params: Params) -> "Equations":
+        """The same function, with the labels, leads and lags that it has now."""
+        return Equations(self.function, self.variables, self.shocks, params)
+
+    def fingerprint(self, params: Params) -> str | None:
+        """A digest of what the function now reads and computes, given these shapes."""
+
+        def in_order(names: Iterable[str], values: Params) -> Named:
+            return Named("name", {name: values[name] for name in names})
+
+        def evaluate(*given: Params) -> object:
+            # JAX sorts a dict, and the function may iterate over its arguments.
+            arguments = Arguments(*map(in_order, orders, given))
+            results = self.function(*arguments)
+            read = [dict.fromkeys(names_read(values)) for values in arguments]
+            # One dict for each label, because JAX would sort them.
+            return read, [{repr(label): 1.0 * results[label]} for label in results]
+
+        variables = dict.fromkeys(self.variables, floats())
+        shocks = dict.fromkeys(self.shocks, floats())
+        orders = (variables, variables, variables, shocks, params)
+        return fingerprint(evaluate, *orders)
 
     def _places_read(self, values: Named) -> tuple[int, ...]:
         read = names_read(values)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
+from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.backend.linalg import all_finite, largest
 from bridgejax.backend.parallel import compiled, vectorised
 from bridgejax.backend.runtime import computing, take, to_numpy
@@ -64,6 +65,15 @@ class DSGE(LinearModel):
     roots it is rewritten as `unit_roots` describes.
     """
 
+    _function_attributes = (
+        "_equations",
+        "_measurement",
+        "_steady_state",
+        "_led",
+        "_lagged",
+        "_declared_flat",
+    )
+
     def __init__(
         self,
         equations: Equations,
@@ -89,20 +99,52 @@ class DSGE(LinearModel):
             expectations, measurement.labels, self.states
         )
         self._error_sds = self._check_measurement_error(measurement_error)
+        self._diffuse = distinct_names("diffuse", diffuse)
+        self._find_timing()
 
-        self._led = equations.led
-        lagged = sorted({*equations.lagged, *measurement.lagged})
+    def _find_timing(self) -> None:
+        """Note the variables that have leads and lags."""
+        self._led = self._equations.led
+        lagged = sorted({*self._equations.lagged, *self._measurement.lagged})
         # The filter needs a state, so a model without lags carries its first variable.
         self._lagged = tuple(lagged or [0])
         carried = [self.states[i] for i in self._lagged]
         self._declared_flat: tuple[int, ...] = ()
-        for name in distinct_names("diffuse", diffuse):
+        for name in self._diffuse:
             if name not in carried:
                 raise ModelError(unknown("lagged variable in diffuse", name, carried))
             self._declared_flat += (carried.index(name),)
 
         # A mistake in the steady-state function should show now, and not at first use.
-        jax.eval_shape(self._steady_levels, prior.placeholders())
+        jax.eval_shape(self._steady_levels, self.prior.placeholders())
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        if self.recipe is not None and self.recipe["arguments"] is not None:
+            return ()  # the recipe says it all
+        params = self.prior.placeholders()
+        return (
+            self._equations.fingerprint(params),
+            self._measurement.fingerprint(params),
+            fingerprint(self._steady_levels, params),
+        )
+
+    def _reread(self) -> None:
+        params = self.prior.placeholders()
+        equations = self._equations.read_again(params)
+        measurement = self._measurement.read_again(params)
+        if len(equations.labels) != len(self.states):
+            raise ModelError(
+                f"There are now {len(equations.labels)} equations for "
+                f"{len(self.states)} variables. Make the model again."
+            )
+        if measurement.labels != self._measurement.labels:
+            raise ModelError(
+                f"The measurement function now gives {listing(measurement.labels)}, "
+                f"not {listing(self._measurement.labels)}. Make the model again."
+            )
+        self._equations = equations
+        self._measurement = measurement
+        self._find_timing()
 
     def _check_measurement_error(
         self, given: Mapping[str, float | str]
@@ -126,6 +168,8 @@ class DSGE(LinearModel):
     @functools.cached_property
     def unit_roots(self) -> UnitRoots:
         """The roots that lie on the unit circle at every draw from the prior."""
+        if None in self._last_read:  # a function holds a tracer, so it has no values
+            return UnitRoots()
         with jax.core.eval_context(), computing():
             draws = self.prior.typical_draws(_PILOT_DRAWS)
             systems, solved, at_rest = to_numpy(vectorised(_pilot, draws, self))

@@ -127,4 +127,5 @@ def extendable(model: Family, what: str) -> LinearModel:
             f"{what} cannot be applied to {model.name}. Apply it before with_criterion "
             "and identify; for a VAR, use trend_cycle, which can have constant trends."
         )
+    linear.refresh()
     return linear
