@@ -104,11 +104,9 @@ class Criterion(Derived):
         head = self.base.prepare(table).head
         diffuse_rows = 0 if head is None else len(head.values)
         sample = arrange(table.to_numpy(), self.presample, diffuse_rows, fast=False)
-        if not sample.segments:
+        if sample.body is None:
             return _Scored(sample, None)
-        (rows,) = sample.segments
-        assert isinstance(rows, kalman.Steps)
-        arguments = self._arguments(len(rows.values))
+        arguments = self._arguments(len(sample.body.values))
         return _Scored(sample, UserFunction(self._function, *arguments))
 
     def filter(self, params: Params, scored: _Scored) -> Filtered:
