@@ -224,5 +224,5 @@ def _alike(one: Json, other: Json) -> bool:
 
 def _leaves_alike(one: object, other: object) -> bool:
     if isinstance(one, float) and isinstance(other, float):
-        return bool(np.isclose(one, other, rtol=_TOLERANCE))
+        return bool(np.isclose(one, other, rtol=_TOLERANCE, atol=0))
     return one == other

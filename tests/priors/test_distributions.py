@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import bridgejax as bj
+from bridgejax.families import recipes
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e12])
@@ -30,3 +31,13 @@ def test_an_inverse_gamma_has_its_moments_however_tight(scale, ratio):
 def test_arguments_of_the_wrong_form_are_named(make, message):
     with pytest.raises(bj.ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e12])
+def test_saved_priors_are_told_apart_in_any_units(scale):
+    one, other = (
+        bj.models.an_schorfheide().with_prior(tau=bj.priors.normal(mean, scale))
+        for mean in (scale, 2 * scale)
+    )
+    with pytest.raises(bj.ModelError, match="prior of tau"):
+        recipes.check_match(recipes.describe(one), other, "The file")
