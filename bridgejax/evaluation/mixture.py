@@ -31,6 +31,7 @@ from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import IntervalRow, NoisyRow, Row
 from bridgejax.scenarios.compiler.screening import Sorted
+from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Quantity, Scenario
 from bridgejax.scenarios.problem import Problem, host_array
 
@@ -118,9 +119,9 @@ def _joint_problem(
         )
     points = np.zeros((conditions.points, *future.shape))
     points[:, : conditions.span, list(conditions.columns)] = conditions.weights
-    given = zip(points, conditions.values, conditions.sd, strict=True)
+    given = zip(map(Weights.of, points), conditions.values, conditions.sd, strict=True)
     rows: list[Row] = [NoisyRow("", weights, value, sd) for weights, value, sd in given]
-    rows += [IntervalRow("", weights, -np.inf, np.inf) for weights in entries]
+    rows += [IntervalRow("", Weights.of(entry), -np.inf, np.inf) for entry in entries]
     order = Sorted(
         points=list(range(conditions.points)),
         intervals=[],
@@ -258,7 +259,7 @@ def mixture_at(
     labels: list[str] = []
     for quantity in quantities:
         linear = future.linear(quantity)
-        entries.extend(linear.weights)
+        entries.extend(weights.dense(future.horizon) for weights in linear.weights)
         constants.extend(linear.constant)
         labels.extend(_labels(quantity, len(linear.constant)))
     _check_entries(future, entries)

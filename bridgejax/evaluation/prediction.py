@@ -23,7 +23,7 @@ def _last_step(expression: object, future: Future) -> int:
     """The last step that a quantity's expression, or one of its operands, mentions."""
     match expression:
         case ["path" | "shocks", _name, _first, int() | str() as last]:
-            return future.step(last)
+            return future.step(future.as_year(last))
         case [str(), *operands]:
             return max(_last_step(operand, future) for operand in operands)
         case _:

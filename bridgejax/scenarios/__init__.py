@@ -7,5 +7,6 @@ learn from the scenario.
 
 Read `language` (what users write), `problem` (the arrays), `compiler` (from the one to
 the other), `bridges`, `samplers`, then `forecasting` (`bj.forecast`, which picks the
-sampler), `result` and `charts`. `traceable` offers the bridge to `jit` and `grad`.
+sampler), `verification`, `result` and `charts`. `traceable` offers the bridge to `jit`
+and `grad`.
 """

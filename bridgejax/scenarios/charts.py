@@ -51,10 +51,11 @@ def condition_marks(
 
 def _mark(row: Row, future: Future) -> plots.Mark | None:
     """None, unless the row weighs consecutive dates of one variable equally."""
-    dates, columns = np.nonzero(row.weights)
+    dates = row.weights.dates
+    columns = row.weights.columns
     if len(set(columns)) != 1 or columns[0] >= len(future.variables):
         return None
-    weights = row.weights[dates, columns]
+    weights = row.weights.values
     consecutive = len(dates) == dates[-1] - dates[0] + 1
     if np.ptp(weights) != 0 or not consecutive:
         return None

@@ -1,13 +1,18 @@
 """`forecast`: choose a sampler for the scenario, run it and check what it returns."""
 
+import math
+from collections.abc import Collection
+
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.runtime import as_key
-from bridgejax.errors import ScenarioError, choice, whole_number
+from bridgejax.errors import ScenarioError, choice, warn
+from bridgejax.families.dynamics import Simulated
 from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.limits import check_array_size, within_limit
 from bridgejax.scenarios.bridges.gaussian import has_several_intervals
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.future import Future
@@ -24,6 +29,11 @@ from bridgejax.scenarios.samplers import (
 )
 from bridgejax.scenarios.samplers.answer import Sampled, diagnose
 from bridgejax.scenarios.samplers.draws import DEFAULT_PATHS, ParameterDraws
+from bridgejax.scenarios.verification import (
+    find_misses,
+    warn_of_huge_shocks,
+    warn_of_misses,
+)
 
 METHODS = (
     "auto",
@@ -34,6 +44,7 @@ METHODS = (
     "gibbs",
     "rejection",
 )
+_DUAN_ZHU = ("duan_zhu", "duan_zhu_density")
 
 
 def as_scenario(scenario: object) -> Scenario:
@@ -54,21 +65,37 @@ def as_scenario(scenario: object) -> Scenario:
     return scenario
 
 
-def _is_evidence(scenario: Scenario, rows: list[Row], future: Future) -> bool:
+def _is_evidence(scenario: Scenario, rows: Collection[Row], future: Future) -> bool:
     """Whether the scenario tells us about the world, rather than intervening in it."""
-    first_shock = len(future.variables)
-    on_shocks = any(row.weights[:, first_shock:].any() for row in rows)
+    on_shocks = any(row.concerns_shocks(future) for row in rows)
     distributed = any(row.is_distribution for row in rows)
     return scenario.driven_by is None and not on_shocks and not distributed
 
 
 def _check_update_parameters(update_parameters: object, method: str) -> None:
-    contradicts_method = method == "gibbs" and update_parameters is False
+    contradicts_method = method == "gibbs" and update_parameters in (False,)
     if update_parameters not in (None, True, False) or contradicts_method:
         raise ScenarioError(
             "update_parameters must be True, False or None, and the Gibbs sampler "
             "always updates them."
         )
+
+
+def _warn_of_idle_options(
+    method: str, update_parameters: bool | None, problem: Problem, posterior_size: int
+) -> None:
+    """Say so if `method` or `update_parameters` asks for what cannot happen."""
+    idle = f'method="{method}" has no effect, because'
+    single = "the posterior is a single draw, from which nothing can be learnt"
+    if problem.span == 0:
+        if method in (*_DUAN_ZHU, "gibbs"):
+            warn(f"{idle} there is no condition. The paths are drawn exactly.")
+    elif method == "gibbs" and posterior_size == 1:
+        warn(f"{idle} {single}. The default method is used.")
+    elif update_parameters and posterior_size == 1:
+        warn(f"update_parameters=True has no effect, because {single}.")
+    elif method == "direct" and isinstance(problem.model.dynamics, Simulated):
+        warn(f"{idle} a nonlinear model has no Gaussian bridge.")
 
 
 def _sample(
@@ -85,7 +112,7 @@ def _sample(
         return rejection.sample(*arguments, feedback=feedback)
     if problem.span == 0:  # there is no condition
         return independent.sample(*arguments)
-    if method in ("duan_zhu", "duan_zhu_density"):
+    if method in _DUAN_ZHU:
         density = method == "duan_zhu_density"
         return duan_zhu.sample(*arguments, feedback=feedback, density=density)
     if feedback and (method == "gibbs" or problem.intervenes):
@@ -143,7 +170,7 @@ def forecast(
     Raises:
         ScenarioError: if the conditions do not fit the model, the horizon, the method
             or one another, or if `horizon`, `draws`, `method` or `update_parameters`
-            is invalid.
+            is invalid, or a size is beyond those in `bridgejax.limits`.
         ModelError: if `key`, `posterior`, `mesh` or `dtype` is invalid.
         DataError: if a series is too short for the sampler of Duan and Zhu.
         SamplerError: if the sampler finds no finite paths that meet the scenario.
@@ -165,24 +192,38 @@ def forecast(
     key = as_key(key)
     posterior = as_posterior(posterior)
     scenario = as_scenario(scenario)
-    horizon = whole_number("horizon", horizon, error=ScenarioError)
-    draws = whole_number("draws", draws, error=ScenarioError)
+    horizon = within_limit("horizon", horizon, "horizon", error=ScenarioError)
+    draws = within_limit("draws", draws, "draws", error=ScenarioError)
     method = choice("method", method, METHODS, ScenarioError)
     _check_update_parameters(update_parameters, method)
     options = RunOptions(draws=draws, progress=progress, mesh=mesh, dtype=dtype)
     future = Future(posterior.model, posterior.data.index, horizon)
+    entries = draws * math.prod(future.shape)
+    check_array_size("draws x horizon x outputs", entries, ScenarioError)
 
     with options.computing():
         parameter_draws = ParameterDraws(posterior)
         filtered = parameter_draws.filtered
-        problem, rows = compile_scenario(scenario, future, filtered, method)
+        form = "direct" if method in _DUAN_ZHU else method
+        problem, demands = compile_scenario(scenario, future, filtered, form)
+        _warn_of_idle_options(method, update_parameters, problem, len(posterior))
         if update_parameters is None:
-            update_parameters = _is_evidence(scenario, rows, future)
+            update_parameters = _is_evidence(scenario, demands.sizes, future)
         can_learn = len(posterior) > 1 and problem.span > 0
         feedback = (bool(update_parameters) or method == "gibbs") and can_learn
         sampled = _sample(key, parameter_draws, problem, options, method, feedback)
+        misses = find_misses(sampled, problem, demands)
+        driven_recursively = problem.slots is not None and problem.drivers is not None
+        if misses.labels and driven_recursively and method != "recursive":
+            # The direct form keeps twice as many digits where the shocks explode.
+            problem, demands = compile_scenario(scenario, future, filtered, "direct")
+            sampled = _sample(key, parameter_draws, problem, options, method, feedback)
+            misses = find_misses(sampled, problem, demands)
 
     diagnostics = diagnose(sampled, problem, len(posterior), feedback=feedback)
+    diagnostics["largest_miss"] = misses.largest
+    warn_of_huge_shocks(sampled.outputs, problem)
+    warn_of_misses(misses, problem)
     ends = [len(posterior.model.observables), len(future.variables)]
     paths, states, shocks = np.split(sampled.outputs, ends, axis=2)
     return Forecast(

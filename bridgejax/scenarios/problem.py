@@ -72,10 +72,12 @@ class NewtonBasis(NamedTuple):
         directions: (points, noise) orthonormal rows, along which the noise moves.
         inverse_slope: (points, points) the inverse of the points' usual slope along
             them, for places where the model is flat.
+        sizes: (points,) the usual size of each, by which its gap is judged.
     """
 
     directions: Array
     inverse_slope: Array
+    sizes: Array
 
 
 @jax.tree_util.register_dataclass
@@ -92,13 +94,14 @@ class Problem:
         horizon: the number of dates to forecast.
         columns: the outputs that some row uses, among the observables, the named
             states and the shocks, in that order.
-        weights: (rows, span, columns), where `span` ends at the last condition.
+        weights: (rows, span, columns), where `span` ends at the last condition. In the
+            recursive form it is (rows, 1, columns), on each row's own date.
         values: (points,) what the points equal; under `distributed`, their mean.
         sd: (points,) of the noise in each; zero unless it is `observed`.
         lower, upper: (intervals,) the bounds of those met by construction.
         checked: the bounds of the remaining rows.
         value_root: with `distributed`, (points, points) a factor of the covariance of
-            `values`.
+            `values`. In the recursive form a diagonal one is kept as a vector.
         unconditional: with `distributed`, (points,) one where a value has the model's
             own covariance; None if none has.
         drivers: with `driven_by`, (span, shocks) one where a shock may move.
@@ -107,6 +110,7 @@ class Problem:
         events: the nonlinear functions of the path that are bounded.
         event_bounds: with events, the bounds of their values, joined end to end.
         basis: for a nonlinear model with points, how the noise moves to meet them.
+        dates: for the recursive form, (rows,) the date of each row.
         slots: for the recursive form, (span, most rows on a date) the rows of each
             date, padded with -1.
         least_squares: whether the drivers need only come as close as they can.
@@ -129,13 +133,14 @@ class Problem:
     events: tuple[UserFunction, ...] = ()
     event_bounds: Bounds | None = None
     basis: NewtonBasis | None = None
+    dates: Array | None = None
     slots: Array | None = None
     least_squares: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def span(self) -> int:
         """The number of dates up to the last condition."""
-        return self.weights.shape[1]
+        return self.weights.shape[1] if self.slots is None else len(self.slots)
 
     @property
     def points(self) -> int:
@@ -172,6 +177,8 @@ class Problem:
         """
         chex.assert_rank(outputs, 2)
         used = outputs[: self.span, np.asarray(self.columns, int)]
+        if self.dates is not None:
+            return jnp.sum(self.weights[:, 0] * used[self.dates], axis=1)
         return jnp.tensordot(self.weights, used, 2)
 
     def checked_values(self, outputs: Array) -> Array:

@@ -108,27 +108,16 @@ class Forecast(Result):
             ScenarioError: for an unknown name, or a date outside the forecast.
         """
         if isinstance(what, str):
-            return self._variable_draws(what)
-        return self._quantity_draws(what)
+            return self._output_draws(self._future.variable_column(what))
+        return self._future.values(what, self._output_draws)
 
-    def _variable_draws(self, name: str) -> np.ndarray:
-        column = self._future.variable_column(name)
-        first_state = self.paths.shape[2]
-        if column < first_state:
-            return self.paths[:, :, column]
-        return self.states[:, :, column - first_state]
-
-    def _quantity_draws(self, quantity: Quantity) -> np.ndarray:
-        weights, constant = self._future.linear(quantity)
-        first_state = self.paths.shape[2]
-        first_shock = len(self._future.variables)
-        # Part by part, because joining the draws would copy them all.
-        parts = (self.paths, self.states, self.shocks)
-        weights_by_part = np.split(weights, [first_state, first_shock], axis=2)
-        return constant + sum(
-            np.einsum("dtv,ktv->dk", part, part_weights)
-            for part, part_weights in zip(parts, weights_by_part, strict=True)
-        )
+    def _output_draws(self, column: int) -> np.ndarray:
+        """(draws, horizon) of one among the observables, the states and the shocks."""
+        for part in (self.paths, self.states):
+            if column < part.shape[2]:
+                return part[:, :, column]
+            column -= part.shape[2]
+        return self.shocks[:, :, column]
 
     def _headline(self) -> str:
         text = (

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from bridgejax.backend.constants import constant
 from bridgejax.backend.runtime import computing
 from bridgejax.backend.status import Status
-from bridgejax.errors import ScenarioError, whole_number
+from bridgejax.errors import ScenarioError
 from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.limits import within_limit
 from bridgejax.scenarios.bridges import gaussian
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.future import Future
@@ -55,7 +56,7 @@ def path_sampler(
         ((4, 2), ())
     """
     posterior = as_posterior(posterior)
-    horizon = whole_number("horizon", horizon, error=ScenarioError)
+    horizon = within_limit("horizon", horizon, "horizon", error=ScenarioError)
     scenario = as_scenario(scenario)
     model = posterior.model
     future = Future(model, posterior.data.index, horizon)

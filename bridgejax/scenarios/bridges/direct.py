@@ -129,9 +129,14 @@ def least_squares_gain(law: Law, mask: Array) -> Array:
     chex.assert_shape(law.loading, (None, len(mask)))
     tolerance = rounding_share(law.loading)
     loading = law.loading * mask[None]
-    floor = tolerance * jnp.linalg.norm(law.loading, axis=1, keepdims=True)
-    loading = jnp.where(jnp.abs(loading) > floor, loading, 0.0)
-    return jnp.linalg.pinv(loading, rtol=tolerance)
+    lengths = jnp.linalg.norm(law.loading, axis=1, keepdims=True)
+    loading = jnp.where(jnp.abs(loading) > tolerance * lengths, loading, 0.0)
+    # If all gaps can be closed, the rows' units must not decide which are.
+    units = jnp.where(lengths > 0, lengths, 1.0)
+    unit_free = jnp.linalg.pinv(loading / units, rtol=tolerance) / units.T
+    rank = jnp.sum(loading * unit_free.T)
+    closest = jnp.linalg.pinv(loading, rtol=tolerance)
+    return jnp.where(rank > len(loading) - 0.5, unit_free, closest)
 
 
 class Bridge(NamedTuple):

@@ -71,7 +71,8 @@ def _unbounded_values(key: Array, filtered: Filtered, problem: Problem) -> Array
         return problem.values
     given_key, model_key = jax.random.split(key)
     standard = jax.random.normal(given_key, (problem.points,))
-    values = problem.values + problem.value_root @ standard
+    root = problem.value_root
+    values = problem.values + (root * standard if root.ndim == 1 else root @ standard)
     if problem.unconditional is None:
         return values
 

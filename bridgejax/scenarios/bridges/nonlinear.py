@@ -60,22 +60,23 @@ def solve_points(
     chex.assert_equal_shape([noise.shocks, shift, scale])
     chex.assert_shape(start, (problem.points,))
     assert problem.basis is not None
-    basis, usual_inverse_slope = problem.basis
+    basis, usual_inverse_slope, sizes = problem.basis
     shapes = noise_shapes(filtered, problem, problem.span)
     z = noise.flat()
     fixed = z - (basis @ z) @ basis
-    tolerance = epsilon(fixed) ** 0.7 * (1 + largest(problem.values))
+    tolerance = epsilon(fixed) ** 0.7
+    units = sizes + jnp.abs(problem.values)
 
     def noise_at(position: Array) -> Noise:
         return Noise.from_flat(fixed + position @ basis, shapes)
 
     def gaps_at(position: Array) -> tuple[Array, Array]:
-        """The gaps, twice: to be differentiated, and to be kept."""
+        """The relative gaps, twice: to be differentiated, and to be kept."""
         moved = noise_at(position)
         driving = moved._replace(shocks=shift + scale * moved.shocks)
         rows = problem.measure(path_of(filtered, problem, driving))
         gaps = rows[: problem.points] + problem.sd * moved.news - problem.values
-        return gaps, gaps
+        return gaps / units, gaps / units
 
     def unfinished(state: tuple[Root, Array]) -> Array:
         root, steps = state
@@ -85,8 +86,9 @@ def solve_points(
         root, steps = state
         jacobian, gaps = jax.jacfwd(gaps_at, has_aux=True)(root.position)
         inverse_slope, log_jacobian = inverse(jacobian)
+        log_jacobian += jnp.log(units).sum()
         # Where the model is flat, as under a floor, the usual slope points the way out.
-        way_out = (1 + steps) * usual_inverse_slope @ gaps
+        way_out = (1 + steps) * usual_inverse_slope @ (gaps * units)
         has_slope = jnp.isfinite(inverse_slope).all()
         step = jnp.where(has_slope, inverse_slope @ gaps, way_out)
         step /= jnp.maximum(1.0, largest(step) / (_FIRST_STEP_LIMIT + steps))

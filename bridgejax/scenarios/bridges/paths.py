@@ -20,7 +20,7 @@ class Draw(NamedTuple):
 
     Attributes:
         outputs: (horizon, outputs) the path.
-        miss: the largest relative gap between a hard condition and the path.
+        miss: (points,) the distance of the path from the value of each.
         log_probability: of the scenario given the parameters; unbiased in levels.
         tries: the effective number of tries behind the intervals' values. It is
             infinite if they needed no search, and zero if none were found.
@@ -87,7 +87,7 @@ def path_of(filtered: Filtered, problem: Problem, noise: Noise) -> Array:
 
 
 def miss_of(problem: Problem, outputs: Array, values: Array) -> Array:
-    """The largest gap between a hard point condition and a path.
+    """The distance of a path from each point.
 
     Args:
         problem: the scenario.
@@ -95,12 +95,7 @@ def miss_of(problem: Problem, outputs: Array, values: Array) -> Array:
         values: (points,) what the points should equal.
 
     Returns:
-        The gap, relative to the value where that exceeds one. Under least squares,
-        where gaps are expected, it stays in the variable's own units.
+        (points,) in their own units.
     """
     chex.assert_shape(values, (problem.points,))
-    gaps = jnp.abs(problem.measure(outputs)[: problem.points] - values)
-    if not problem.least_squares:
-        gaps = gaps / jnp.maximum(jnp.abs(values), 1.0)
-    hard_gaps = jnp.where(problem.sd > 0, 0.0, gaps)
-    return jnp.max(hard_gaps, initial=0.0)
+    return jnp.abs(problem.measure(outputs)[: problem.points] - values)

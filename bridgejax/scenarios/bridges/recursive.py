@@ -6,6 +6,7 @@ the noise to meet them. Every date has the same number of *slots* for its condit
 `Problem.slots` holds the row in each slot, or -1 for an empty one.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import chex
@@ -14,12 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bridgejax.backend.linalg import epsilon
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.noise import Noise, zero_noise
 from bridgejax.scenarios.bridges.paths import error_root, last_state, state_root
 from bridgejax.scenarios.problem import Problem
 from bridgejax.statespace.kalman import gain, join
 from bridgejax.statespace.responses import outputs
+
+#: What is left of a variance is rounding if it is below so many epsilons of it.
+_ROUNDING = 64
 
 
 class _Date(NamedTuple):
@@ -48,6 +53,8 @@ class _Step(NamedTuple):
         drivers: as in `_Date`.
         whiten, gain, log_norm: as in `kalman.Gain`.
         surprise: (slots,) the whitened gap between the conditions and their forecast.
+        uncertain: (states,) false where the conditions so far leave a state no room to
+            move; None if all noise may move.
     """
 
     lagged: Array
@@ -58,13 +65,14 @@ class _Step(NamedTuple):
     gain: Array
     surprise: Array
     log_norm: Array
+    uncertain: Array | None
 
 
 def _dates(problem: Problem, noise: Noise) -> _Date:
     """The filter's input, with the dates along the leading axis."""
     slots = problem.slots
     assert slots is not None
-    weights = problem.weights[slots, jnp.arange(problem.span)[:, None]]
+    weights = jnp.asarray(problem.weights)[slots, 0]
     weights = jnp.where(slots[:, :, None] >= 0, weights, 0.0)
     return _Date(weights, slots, problem.drivers, noise.shocks, noise.errors)
 
@@ -103,7 +111,16 @@ def _filter(
 
         surprise = update.whiten @ gaps
         mean = system.advance(mean, date.shock) + update.gain @ surprise
-        return (mean, update.cov), _Step(
+        cov = update.cov
+        uncertain = None
+        if driven:
+            # Where each shock must undo the last, rounding would grow with the square
+            # of the shocks. So what is known is made exactly known.
+            left = jnp.diagonal(cov)
+            explained = jnp.sum(update.gain**2, axis=1)
+            uncertain = left > _ROUNDING * epsilon(cov) * explained
+            cov = jnp.where(jnp.outer(uncertain, uncertain), cov, 0.0)
+        return (mean, cov), _Step(
             lagged=rows.lagged,
             impact=rows.impact,
             on_errors=on_errors,
@@ -112,6 +129,7 @@ def _filter(
             gain=update.gain,
             surprise=surprise,
             log_norm=update.log_norm,
+            uncertain=uncertain,
         )
 
     mean = last_state(filtered, noise)
@@ -131,6 +149,21 @@ def log_density(filtered: Filtered, problem: Problem) -> Array:
     noise = zero_noise(filtered, problem)
     steps = _filter(filtered, problem, noise, problem.values, driven=False)
     return _log_density(steps)
+
+
+def innovation_sds(filtered: Filtered, problem: Problem) -> Array:
+    """(points,) the sd of each point given those before it; NaN if some have none.
+
+    Under `driven_by` only the driving shocks count.
+    """
+    assert problem.slots is not None
+    driven = problem.drivers is not None
+    if driven:
+        problem = dataclasses.replace(problem, sd=jnp.zeros(problem.points))
+    noise = zero_noise(filtered, problem)
+    steps = _filter(filtered, problem, noise, problem.values, driven=driven)
+    precisions = jnp.diagonal(steps.whiten, axis1=1, axis2=2)  # zero in empty slots
+    return 1 / jnp.zeros(problem.points).at[problem.slots].add(precisions)
 
 
 def _filter_with_density(
@@ -166,6 +199,8 @@ def _smooth(filtered: Filtered, problem: Problem, noise: Noise, steps: _Step) ->
     def step_back(
         on_state: Array, step: _Step
     ) -> tuple[Array, tuple[Array, Array, Array]]:
+        if step.uncertain is not None:
+            on_state = jnp.where(step.uncertain, on_state, 0.0)
         on_rows = (step.surprise - on_state @ step.gain) @ step.whiten
         for_later_dates = on_state[: len(impact)] @ impact
         if step.drivers is not None:

@@ -5,7 +5,8 @@ law at a few parameter draws then shows which rows repeat or contradict others, 
 which intervals can be met by construction. All of this runs once, before sampling.
 
 Read `compilation` for the steps, then their files in the order in which they run:
-`future` and `rows` (conditions to rows), `checks` (what works with what), `regimes`,
-`pilots` (the rows' law), `screening` with `elimination`, `structural` (`driven_by` and
-`distributed`), `assembly`, `calibration` with `nonlinear`, and `forms`.
+`weights`, `future` and `rows` (conditions to rows), `checks` (what works with what),
+`regimes`, `pilots` (the rows' law), `screening` with `elimination`, `structural`
+(`driven_by` and `distributed`), `forms`, `assembly`, and `calibration` with
+`nonlinear`.
 """

@@ -96,7 +96,10 @@ def calibrate(
         event_bounds = _event_bounds(events, trials.events)
         if trials.roots is not None:
             check_roots(trials.roots, point_labels)
-        candidate = with_units(candidate, _spread(trials.checked))
+        candidate = with_units(
+            candidate,
+            _spread(trials.checked, candidate.checked.lower, candidate.checked.upper),
+        )
         return dataclasses.replace(candidate, event_bounds=event_bounds)
 
     if tangent is None:
@@ -153,16 +156,19 @@ def _run_trials(problem: Problem, filtered: Filtered) -> _Trial:
         ) from error
 
 
-def _spread(trial_values: ArrayLike) -> np.ndarray:
+def _spread(trial_values: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
     """A positive scale for each column of (trials, columns).
 
-    Quantiles withstand fat tails. The sd serves a value that seldom moves.
+    Quantiles withstand fat tails. The sd serves a value that seldom moves, and the
+    distance to the nearer bound one that never does.
     """
     values = np.asarray(trial_values)
     low, high = np.quantile(values, _ONE_SD, axis=0)
     half_range = (high - low) / 2
     sd = values.std(axis=0)
-    fallback = np.where(sd > 0, sd, 1.0)
+    distance = np.minimum(np.abs(values[0] - lower), np.abs(values[0] - upper))
+    distance = np.where((distance > 0) & np.isfinite(distance), distance, 1.0)
+    fallback = np.where(np.ptp(values, axis=0) > 0, sd, distance)
     return np.where(half_range > 0, half_range, fallback)
 
 
@@ -178,10 +184,7 @@ def _event_bounds(
                 "on some unconditional paths."
             )
         count = values.shape[1]
-        bounds = Bounds(
-            lower=host_array(per_entry(event.lower, count, event.label)),
-            upper=host_array(per_entry(event.upper, count, event.label)),
-            unit=host_array(_spread(values)),
-        )
-        parts.append(bounds)
+        lower = host_array(per_entry(event.lower, count, event.label))
+        upper = host_array(per_entry(event.upper, count, event.label))
+        parts.append(Bounds(lower, upper, host_array(_spread(values, lower, upper))))
     return concatenate(parts) if parts else None

@@ -35,6 +35,8 @@ def check_supported(scenario: Scenario, future: Future, rows: Sequence[Row]) -> 
             "driven_by and distributed need a linear Gaussian model, "
             "with no shock_law and no event."
         )
+    if driven and not rows:
+        warn("driven_by has no effect, because the scenario has no conditions.")
     on_shocks = [row for row in rows if row.concerns_shocks(future)]
     if on_shocks and future.regime_count:
         raise ScenarioError(

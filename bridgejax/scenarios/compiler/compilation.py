@@ -7,18 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from bridgejax.families.dynamics import Linear
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.direct import movable
 from bridgejax.scenarios.bridges.shock_laws import ShockLaw
 from bridgejax.scenarios.compiler.assembly import assemble, span_of, with_units
-from bridgejax.scenarios.compiler.calibration import calibrate, scenario_events
+from bridgejax.scenarios.compiler.calibration import (
+    BoundedEvent,
+    calibrate,
+    scenario_events,
+)
 from bridgejax.scenarios.compiler.checks import check_supported
-from bridgejax.scenarios.compiler.forms import choose_form
+from bridgejax.scenarios.compiler.forms import takes_recursive_form
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.nonlinear import Tangent
-from bridgejax.scenarios.compiler.pilots import pilot_laws
+from bridgejax.scenarios.compiler.pilots import pilot_laws, sizes_if_independent
 from bridgejax.scenarios.compiler.regimes import RegimeSplit, split_regime_rows
-from bridgejax.scenarios.compiler.rows import Row, scenario_rows
+from bridgejax.scenarios.compiler.rows import PointRow, Row, scenario_rows
 from bridgejax.scenarios.compiler.screening import Sorted, merge_intervals, screen
 from bridgejax.scenarios.compiler.structural import (
     check_reach,
@@ -28,13 +33,27 @@ from bridgejax.scenarios.compiler.structural import (
 from bridgejax.scenarios.language import Scenario
 from bridgejax.scenarios.problem import Problem, host_array, traced_event
 
-#: Added to a checked row's standard deviation, so that its unit is never zero.
-_LEAST_UNIT = 1e-12
+#: Beyond so many rows, their joint law is not written out if a filter can do without.
+_MANY_ROWS = 128
+
+
+class Demands(NamedTuple):
+    """Everything that the paths must meet, including what the problem leaves out.
+
+    Attributes:
+        sizes: every row, with its usual size in its own units.
+        points: the rows of the problem's points, in its order.
+        events: the conditions on events.
+    """
+
+    sizes: dict[Row, float]
+    points: list[Row]
+    events: list[BoundedEvent]
 
 
 def compile_scenario(
     scenario: Scenario, future: Future, filtered: Filtered, form: str = "auto"
-) -> tuple[Problem, list[Row]]:
+) -> tuple[Problem, Demands]:
     """Turn a scenario into arrays for one model.
 
     Args:
@@ -44,7 +63,7 @@ def compile_scenario(
         form: "direct" or "recursive" forces that form of the Gaussian bridge.
 
     Returns:
-        The problem, and the scenario's rows as they were written.
+        The problem, and the conditions against which to check its paths.
 
     Raises:
         ScenarioError: if the scenario does not fit the model, contradicts itself or
@@ -59,9 +78,21 @@ def compile_scenario(
     shock_law = _shock_law(scenario, future)
     drivers = _drivers(scenario, rows, future, span)
 
-    screened = _screen_at_pilots(scenario, future, filtered, rows, span, drivers)
-    points = [rows[i] for i in screened.order.points]
-    problem = _assemble_with_regimes(future, rows, screened.order, span, regimes)
+    linear = isinstance(future.model.dynamics, Linear)
+    exact = linear and shock_law is None and not events and not scenario.least_squares
+    screened = None
+    may_filter = exact and form != "direct" and len(rows) > _MANY_ROWS
+    if may_filter and takes_recursive_form(rows, filtered, "auto", exact=exact):
+        screened = _screen_by_filter(future, filtered, rows, drivers)
+    if screened is None:
+        screened = _screen_at_pilots(scenario, future, filtered, rows, span, drivers)
+    order = screened.order
+    points = [rows[i] for i in order.points]
+    kept = points + [rows[i] for i in order.intervals + order.checked]
+    if takes_recursive_form(kept, filtered, form, exact=exact):
+        problem = assemble(future, rows, order, span, recursive=True)
+    else:
+        problem = _assemble_with_regimes(future, rows, order, span, regimes)
     problem = dataclasses.replace(
         problem,
         events=tuple(
@@ -75,19 +106,21 @@ def compile_scenario(
     problem = with_distributions(problem, points)
 
     if problem.gaussian:
-        problem = with_units(problem, screened.checked_sd + _LEAST_UNIT)
+        problem = with_units(problem, screened.checked_units)
     else:
         labels = [row.label for row in points]
         problem = calibrate(problem, filtered, events, labels, screened.tangent)
-    return choose_form(problem, filtered, form), written
+
+    on_regimes = set(written) - set(regimes.continuous)
+    sizes = dict(zip(rows, screened.sizes, strict=True))
+    sizes |= {row: 0.0 for row in written if row in on_regimes}
+    return problem, Demands(sizes, points, events)
 
 
 def _span(rows: Sequence[Row], regimes: RegimeSplit) -> int:
     """The number of dates up to the last that has a row or a restricted regime."""
-    used = np.any(regimes.allowed == 0, axis=1)
-    for row in [*rows, *regimes.sums]:
-        used |= row.weights.any(axis=1)
-    return span_of(used)
+    restricted = np.flatnonzero(np.any(regimes.allowed == 0, axis=1))
+    return max(span_of([*rows, *regimes.sums]), int(restricted.max(initial=-1)) + 1)
 
 
 def _shock_law(scenario: Scenario, future: Future) -> ShockLaw | None:
@@ -109,13 +142,33 @@ class _Screened(NamedTuple):
 
     Attributes:
         order: the rows to keep, and as what.
-        checked_sd: (checked rows,) their unconditional sd at the first pilot.
+        sizes: (rows,) the usual size of each.
+        checked_units: (checked rows,) their unconditional sd at the first pilot, or
+            another positive unit if they have none.
         tangent: of the points, if there are any and the model is nonlinear.
     """
 
     order: Sorted
-    checked_sd: np.ndarray
+    sizes: np.ndarray
+    checked_units: np.ndarray
     tangent: Tangent | None
+
+
+def _screen_by_filter(
+    future: Future, filtered: Filtered, rows: Sequence[Row], drivers: Array | None
+) -> _Screened | None:
+    """Keep all of many points on single dates, or give None if any is in doubt."""
+    as_written = Sorted(points=list(range(len(rows))), intervals=[], checked=[])
+    unscreened = assemble(future, rows, as_written, recursive=True)
+    unscreened = dataclasses.replace(unscreened, drivers=drivers)
+    sizes = sizes_if_independent(filtered, unscreened)
+    if sizes is None:
+        return None
+    kinds = {
+        i: row.precedence for i, row in enumerate(rows) if isinstance(row, PointRow)
+    }
+    order = Sorted(sorted(kinds, key=kinds.__getitem__), [], [])
+    return _Screened(order, sizes, np.zeros(0), None)
 
 
 def _screen_at_pilots(
@@ -128,7 +181,7 @@ def _screen_at_pilots(
 ) -> _Screened:
     """Sort the rows by their law at a few draws, and see that drivers reach them."""
     if not rows:
-        return _Screened(Sorted([], [], []), np.zeros(0), None)
+        return _Screened(Sorted([], [], []), np.zeros(0), np.zeros(0), None)
     as_points = Sorted(points=list(range(len(rows))), intervals=[], checked=[])
     unscreened = assemble(future, rows, as_points, span)
     unscreened = dataclasses.replace(unscreened, drivers=drivers)
@@ -138,12 +191,13 @@ def _screen_at_pilots(
         may_move = np.asarray(movable(filtered, unscreened))
         check_reach(scenario.driven_by, rows, order, laws, may_move)
 
-    first_loading = laws.loading[0]
-    checked_sd = np.linalg.norm(first_loading[order.checked], axis=1)
+    sizes = laws.sizes
+    sd = laws.sd[0]
+    units = np.where(sd > laws.floor[0], sd, np.where(sizes > 0, sizes, 1.0))
     tangent = None
     if order.points and not laws.exact:
-        tangent = Tangent.of(first_loading, order.points)
-    return _Screened(order, checked_sd, tangent)
+        tangent = Tangent.of(laws.loading[0], sizes, order.points)
+    return _Screened(order, sizes, units[order.checked], tangent)
 
 
 def _assemble_with_regimes(

@@ -5,8 +5,8 @@ import numpy as np
 
 #: What is left of a row is rounding if it is below this share of the row's length,
 DEPENDENT = 1e-9
-#: or below this share of the longest row's.
-_NEGLIGIBLE = 1e-14
+#: or below this share of the size of the terms that the row is made of.
+NEGLIGIBLE = 1e-14
 #: A row helps to determine another if its part is above this share of the largest.
 _INVOLVED = 1e-7
 #: The least variance or sd by which to divide.
@@ -19,8 +19,7 @@ class Elimination:
     Args:
         mean: (draws, rows).
         loading: (draws, rows, noise).
-        floor: (draws, rows) the sd at or below which a row counts as determined. By
-            default it is what rounding could leave.
+        floor: (draws, rows) the sd at or below which a row counts as determined.
 
     Attributes:
         mean, loading: the rows' law given those that were conditioned on so far.
@@ -28,16 +27,13 @@ class Elimination:
     """
 
     def __init__(
-        self, mean: np.ndarray, loading: np.ndarray, floor: np.ndarray | None = None
+        self, mean: np.ndarray, loading: np.ndarray, floor: np.ndarray
     ) -> None:
         chex.assert_rank(mean, 2)
         chex.assert_shape(loading, (*mean.shape, None))
         self.mean = mean.copy()
         self.loading = loading.copy()
         self._length = np.linalg.norm(loading, axis=2)
-        if floor is None:
-            longest = self._length.max(axis=1, keepdims=True, initial=0.0)
-            floor = DEPENDENT * self._length + _NEGLIGIBLE * longest
         self.floor = floor
         # At the first draw, what is left of each row as a mix of the original rows.
         self._mix = np.eye(mean.shape[1])

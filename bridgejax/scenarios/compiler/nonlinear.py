@@ -68,17 +68,21 @@ class Tangent(NamedTuple):
     Attributes:
         on_model: (points, model's noise) in the last state and the shocks.
         on_news: (points, points) in the noise of the `observed` conditions.
+        sizes: (points,) the usual size of each.
     """
 
     on_model: np.ndarray
     on_news: np.ndarray
+    sizes: np.ndarray
 
     @classmethod
-    def of(cls, loading: np.ndarray, points: Sequence[int]) -> "Tangent":
+    def of(
+        cls, loading: np.ndarray, sizes: np.ndarray, points: Sequence[int]
+    ) -> "Tangent":
         """Cut the `points` out of the (rows, noise) slopes that `linearise` gave."""
         chex.assert_rank(loading, 2)
         on_model, on_news = np.split(loading[list(points)], [-len(loading)], axis=1)
-        return cls(on_model, on_news[:, list(points)])
+        return cls(on_model, on_news[:, list(points)], sizes[list(points)])
 
     def basis(self) -> NewtonBasis:
         """Move the noise in the directions that change the points fastest."""
@@ -92,8 +96,11 @@ class Tangent(NamedTuple):
         slope = np.hstack([self.on_model, self.on_news])
         directions = np.hstack([model_directions, self.on_news])
         orthonormal = np.linalg.qr(directions.T).Q
-        inverse_slope = np.linalg.inv(slope @ orthonormal)
-        return NewtonBasis(host_array(orthonormal.T), host_array(inverse_slope))
+        relative_slope = slope @ orthonormal / self.sizes[:, None]
+        inverse_slope = np.linalg.inv(relative_slope) / self.sizes
+        return NewtonBasis(
+            host_array(orthonormal.T), host_array(inverse_slope), host_array(self.sizes)
+        )
 
 
 def try_newton(

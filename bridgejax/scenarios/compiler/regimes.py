@@ -9,7 +9,8 @@ from bridgejax.errors import ScenarioError
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import HardRow, IntervalRow, Row
 
-#: Limits are widened by this, so that rounding cannot exclude a regime that is on one.
+#: Limits are widened by this share of the weights, so that rounding cannot exclude a
+#: regime that is on one.
 _SLACK = 1e-9
 
 
@@ -48,34 +49,35 @@ def split_regime_rows(rows: Sequence[Row], future: Future) -> RegimeSplit:
     continuous = []
     sums = []
     for row in rows:
-        if not row.weights[:, regime_column].any():
+        if regime_column not in row.weights.columns:
             continuous.append(row)
             continue
         interval = _as_interval(row, regime_column)
-        if np.count_nonzero(row.weights) > 1:
+        if row.weights.terms > 1:
             sums.append(interval)
         else:
-            _restrict(allowed, interval, regime_column)
+            _restrict(allowed, interval)
     return RegimeSplit(continuous, sums, allowed)
 
 
 def _as_interval(row: Row, regime_column: int) -> IntervalRow:
     """A row on the regime, widened by the slack."""
-    mixed = np.delete(row.weights, regime_column, axis=1).any()
+    mixed = (row.weights.columns != regime_column).any()
     if mixed or not isinstance(row, HardRow | IntervalRow):
         raise ScenarioError(
             f"{row.label}: the regime takes only equals and between, "
             "apart from other variables."
         )
     lower, upper = row.limits
-    return IntervalRow(row.label, row.weights, lower - _SLACK, upper + _SLACK)
+    slack = _SLACK * np.abs(row.weights.values).sum()
+    return IntervalRow(row.label, row.weights, lower - slack, upper + slack)
 
 
-def _restrict(allowed: np.ndarray, row: IntervalRow, regime_column: int) -> None:
+def _restrict(allowed: np.ndarray, row: IntervalRow) -> None:
     """Strike from `allowed` the regimes that break a row on one date."""
     count = allowed.shape[1]
-    (date,) = np.flatnonzero(row.weights[:, regime_column])
-    values = row.weights[date, regime_column] * np.arange(count)
+    (date,) = row.weights.dates
+    values = row.weights.values * np.arange(count)
     allowed[date] *= (values >= row.lower) & (values <= row.upper)
     if not allowed[date].any():
         raise ScenarioError(

@@ -10,6 +10,7 @@ import pandas as pd
 from bridgejax.data.dates import to_periods
 from bridgejax.errors import ScenarioError
 from bridgejax.scenarios.compiler.future import Future, LinearForm, per_entry
+from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
 from bridgejax.scenarios.language.conditions import (
     Distribution,
@@ -38,11 +39,11 @@ class Row(abc.ABC):
 
     Attributes:
         label: the condition in words, for messages.
-        weights: (horizon, outputs).
+        weights: on the dates and outputs.
     """
 
     label: str
-    weights: np.ndarray
+    weights: Weights
 
     @property
     @abc.abstractmethod
@@ -61,7 +62,7 @@ class Row(abc.ABC):
 
     def concerns_shocks(self, future: Future) -> bool:
         """Whether any shock has a weight."""
-        return bool(self.weights[:, len(future.variables) :].any())
+        return bool((self.weights.columns >= len(future.variables)).any())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -197,8 +198,7 @@ def _check_dates(condition: Condition, form: LinearForm, future: Future) -> None
     """Refuse a dated Series unless it has the last date of each entry."""
     if not condition.dates or not isinstance(future.dates, pd.PeriodIndex):
         return
-    dates_used = [np.flatnonzero(entry.any(axis=1)) for entry in form.weights]
-    last_used = [dates.max(initial=0) for dates in dates_used]
+    last_used = [entry.dates.max(initial=0) for entry in form.weights]
     expected = future.dates[last_used]
     for given in condition.dates:
         if not to_periods(given, expected.freqstr).equals(expected):

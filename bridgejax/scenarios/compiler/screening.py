@@ -16,14 +16,15 @@ from bridgejax.errors import ScenarioError, listing
 from bridgejax.scenarios.compiler.elimination import TINY, Elimination
 from bridgejax.scenarios.compiler.pilots import PilotLaws
 from bridgejax.scenarios.compiler.rows import IntervalRow, PointRow, Row
+from bridgejax.scenarios.compiler.weights import Weights
 
-#: Two values agree within this share of one plus their size.
+#: Two values agree within this share of their size and the row's usual size.
 _AGREE = 1e-8
-#: Weights that are equal to so many decimals belong to the same quantity.
-_DECIMALS = 12
+#: Weights that are equal to so many significant digits belong to the same quantity.
+_DIGITS = 12
 #: The quick test of independence asks for so many times the usual floor.
 _WIDE_MARGIN = 1e5
-#: A message quotes an implied value if it varies less than this over the pilots,
+#: A message quotes an implied value if the pilots agree to this share of its size,
 _SAME_AT_ALL_PILOTS = 1e-6
 #: and names at most so many of the conditions that imply it.
 _MOST_NAMED = 8
@@ -61,12 +62,11 @@ def merge_intervals(rows: Sequence[Row]) -> list[Row]:
     merged: list[Row] = []
     places: dict[bytes, int] = {}
     for row in rows:
-        if not isinstance(row, IntervalRow) or not row.weights.any():
+        if not isinstance(row, IntervalRow) or not row.weights.terms:
             merged.append(row)
             continue
         interval = _normalised(row)
-        # Adding zero turns -0.0, whose bytes differ, into 0.0.
-        quantity = (interval.weights.round(_DECIMALS) + 0.0).tobytes()
+        quantity = _fingerprint(interval.weights)
         if quantity in places:
             place = places[quantity]
             merged[place] = _intersection(merged[place], interval)
@@ -76,11 +76,19 @@ def merge_intervals(rows: Sequence[Row]) -> list[Row]:
     return [row for row in merged if not _is_unbounded(row)]
 
 
+def _fingerprint(weights: Weights) -> bytes:
+    """The same for weights that differ only by rounding, however small they are."""
+    signs = np.sign(weights.values)
+    # Adding zero turns -0.0, whose bytes differ, into 0.0.
+    log_sizes = np.log(np.abs(weights.values)).round(_DIGITS) + 0.0
+    return weights.places.tobytes() + signs.tobytes() + log_sizes.tobytes()
+
+
 def _normalised(row: IntervalRow) -> IntervalRow:
     """The same interval, scaled so that its first weight is one."""
-    leading = row.weights.flat[np.flatnonzero(row.weights)[0]]
+    leading = row.weights.values[0]
     lower, upper = sorted((row.lower / leading, row.upper / leading))
-    return IntervalRow(row.label, row.weights / leading + 0.0, lower, upper)
+    return IntervalRow(row.label, row.weights * (1 / leading), lower, upper)
 
 
 def _intersection(earlier: Row, later: Row) -> IntervalRow:
@@ -113,19 +121,19 @@ def screen(rows: Sequence[Row], laws: PilotLaws) -> Sorted:
         ScenarioError: if a row contradicts others or the model, or cannot be met.
     """
     chex.assert_shape(laws.mean, (None, len(rows)))
-    elimination = Elimination(laws.mean, laws.loading)
+    elimination = Elimination(laws.mean, laws.loading, laws.floor)
     points = {i: row for i, row in enumerate(rows) if isinstance(row, PointRow)}
     intervals = {i: row for i, row in enumerate(rows) if isinstance(row, IntervalRow)}
     points = {i: points[i] for i in sorted(points, key=lambda i: points[i].precedence)}
     if not intervals and _clearly_independent(elimination):  # the usual case
         return Sorted(list(points), [], [])
 
-    independent = _take_points(points, rows, elimination, laws.exact)
+    independent = _take_points(points, rows, elimination, laws)
     if not laws.exact:
         return Sorted(independent, [], list(intervals))
     # Given a distributed row, the means of the others are not certain.
     if not any(row.is_distribution for row in rows):
-        intervals = _undecided_intervals(intervals, rows, elimination)
+        intervals = _undecided_intervals(intervals, rows, elimination, laws.sizes)
     constructed = _take_intervals(intervals, elimination)
     checked = [i for i in intervals if i not in constructed]
     return Sorted(independent, constructed, checked)
@@ -145,9 +153,10 @@ def _take_points(
     points: dict[int, PointRow],
     rows: Sequence[Row],
     elimination: Elimination,
-    exact: bool,
+    laws: PilotLaws,
 ) -> list[int]:
     """Condition on the points in turn, and return those that say something new."""
+    sizes = laws.sizes
     taken: list[int] = []
     for i, row in points.items():
         if not elimination.is_determined(i):
@@ -160,37 +169,46 @@ def _take_points(
                 f"{row.label} cannot have a law of its own: "
                 f"it follows from {listing(causes) or 'the model'}."
             )
-        if not exact and not _is_combination(row, [rows[other] for other in taken]):
+        if not laws.exact and not _is_combination(row, [rows[j] for j in taken]):
             raise ScenarioError(
                 f"This nonlinear model cannot meet {row.label} exactly. "
                 "Use between instead."
             )
         gap = np.abs(elimination.mean[:, i] - row.value).max()
-        if gap > _AGREE * (1 + abs(row.value)):
-            raise _contradiction(i, rows, elimination)
+        if gap > _AGREE * (sizes[i] + abs(row.value)):
+            raise _contradiction(i, rows, elimination, sizes[i])
     return taken
 
 
 def _is_combination(row: Row, earlier: Sequence[Row]) -> bool:
     """Whether the row is a linear combination of earlier ones, whatever the model."""
-    weights = np.array([each.weights.ravel() for each in [*earlier, row]])
+    all_weights = [each.weights for each in [*earlier, row]]
+    used = np.unique(np.concatenate([each.places for each in all_weights]))
+    weights = np.zeros((len(all_weights), len(used)))
+    for dense, each in zip(weights, all_weights, strict=True):
+        dense[np.searchsorted(used, each.places)] = each.values
+    for axis in (1, 0, 1):  # take out the units of the rows and of the variables
+        weights /= np.abs(weights).max(axis=axis, keepdims=True, initial=TINY)
     return bool(np.linalg.matrix_rank(weights) <= len(earlier))
 
 
 def _undecided_intervals(
-    intervals: dict[int, IntervalRow], rows: Sequence[Row], elimination: Elimination
+    intervals: dict[int, IntervalRow],
+    rows: Sequence[Row],
+    elimination: Elimination,
+    sizes: np.ndarray,
 ) -> dict[int, IntervalRow]:
     """Drop the intervals that the points meet, and refuse those that they break."""
     undecided = {}
     for i, row in intervals.items():
         implied = elimination.mean[:, i]
-        slack = _AGREE * (1 + np.abs(implied))
+        slack = _AGREE * (sizes[i] + np.abs(implied))
         inside = (implied >= row.lower - slack) & (implied <= row.upper + slack)
         varies_with_parameters = np.ptp(implied) > slack.max()
         if varies_with_parameters or not elimination.is_determined(i):
             undecided[i] = row
         elif not inside.all():
-            raise _contradiction(i, rows, elimination)
+            raise _contradiction(i, rows, elimination, sizes[i])
     return undecided
 
 
@@ -229,7 +247,7 @@ def _probability(row: IntervalRow, mean: float, sd: float) -> float:
 
 
 def _contradiction(
-    position: int, rows: Sequence[Row], elimination: Elimination
+    position: int, rows: Sequence[Row], elimination: Elimination, size: float
 ) -> ScenarioError:
     """The error for a row that others, or the model, put somewhere else."""
     others = [rows[other].label for other in elimination.determinants(position)]
@@ -238,7 +256,7 @@ def _contradiction(
         cause = "these conditions: " + "; ".join(others[:_MOST_NAMED])
     implied = elimination.mean[:, position]
     value = "a value that depends on the parameters"
-    if np.ptp(implied) < _SAME_AT_ALL_PILOTS:
+    if np.ptp(implied) <= _SAME_AT_ALL_PILOTS * size:
         value = f"{implied[0]:.6g}"
     return ScenarioError(
         f"The condition {rows[position].label} contradicts {cause}. "

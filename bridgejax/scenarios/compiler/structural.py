@@ -7,7 +7,7 @@ import chex
 import numpy as np
 
 from bridgejax.errors import ScenarioError, listing
-from bridgejax.scenarios.compiler.elimination import DEPENDENT, Elimination
+from bridgejax.scenarios.compiler.elimination import Elimination
 from bridgejax.scenarios.compiler.future import Future, per_entry
 from bridgejax.scenarios.compiler.pilots import PilotLaws
 from bridgejax.scenarios.compiler.rows import DistributedRow, PointRow, Row
@@ -16,8 +16,11 @@ from bridgejax.scenarios.language.conditions import Distribution
 from bridgejax.scenarios.language.scenario import Driver
 from bridgejax.scenarios.problem import Problem, host_array
 
-#: A negative eigenvalue within this share of the largest is rounding.
+#: In a correlation matrix, a negative eigenvalue within this share of the largest is
+#: rounding,
 _ROUNDING = 1e-10
+#: and so is this difference between mirrored entries.
+_ASYMMETRY = 1e-5
 
 
 def driver_mask(
@@ -38,10 +41,11 @@ def driver_mask(
         if isinstance(driver, str):
             mask[:, future.shock_column(driver)] = 1.0
         else:
-            mask = np.maximum(mask, future.linear(driver).weights.sum(axis=0))
+            for weights in future.linear(driver).weights:
+                mask[weights.dates, weights.columns] = 1.0
     for row in rows:
-        if isinstance(row, PointRow) and np.count_nonzero(row.weights) == 1:
-            mask = np.maximum(mask, row.weights != 0)
+        if isinstance(row, PointRow) and row.weights.terms == 1:
+            mask[row.weights.dates, row.weights.columns] = 1.0
     return mask[:, len(future.variables) :]
 
 
@@ -66,7 +70,7 @@ def check_reach(
     """
     chex.assert_shape(laws.loading, (None, len(rows), len(movable)))
     driven_loading = laws.loading * movable
-    floor = DEPENDENT * np.linalg.norm(laws.loading, axis=2)
+    floor = laws.floor
     elimination = Elimination(np.zeros_like(laws.mean), driven_loading, floor)
     # The noise of an `observed` row could absorb its whole gap, and the row would then
     # do nothing. So the shocks themselves must move every row.
@@ -106,15 +110,23 @@ def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
             places.setdefault(row.condition, []).append(place)
     if not places:
         return problem
-    root = np.zeros((len(points), len(points)))
+    has_matrix = any(np.ndim(condition.cov) == 2 for condition in places)
+    as_vector = problem.slots is not None and not has_matrix
+    root = np.zeros(len(points) if as_vector else (len(points), len(points)))
     unconditional = np.zeros(len(points))
     for condition, block in places.items():
         if isinstance(condition.cov, str):
             unconditional[block] = 1.0
-        else:
-            label = condition.subject.label
-            block_root = _covariance_root(condition.cov, len(block), label)
+            continue
+        block_root = _covariance_root(
+            condition.cov, len(block), condition.subject.label
+        )
+        if block_root.ndim == 2:
             root[np.ix_(block, block)] = block_root
+        elif as_vector:
+            root[block] = block_root
+        else:
+            root[block, block] = block_root
     return dataclasses.replace(
         problem,
         value_root=host_array(root),
@@ -123,17 +135,26 @@ def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
 
 
 def _covariance_root(cov: np.ndarray, count: int, label: str) -> np.ndarray:
-    """(count, count) a factor of a matrix or of variances, which may be singular."""
-    if cov.ndim < 2:
-        cov = np.diag(per_entry(cov, count, label))
-    if cov.shape != (count, count):
+    """The (count,) sds for variances, or a factor of a matrix that may be singular."""
+    invalid = ScenarioError(
+        f"The covariance of {label} must be symmetric and positive semi-definite."
+    )
+    if cov.ndim == 2 and cov.shape != (count, count):
         raise ScenarioError(
             f"{label} has {count} entries, but its covariance has shape {cov.shape}."
         )
-    variances, axes = np.linalg.eigh(cov)
-    negative = variances.min() < -_ROUNDING * np.abs(variances).max()
-    if negative or not np.allclose(cov, cov.T):
-        raise ScenarioError(
-            f"The covariance of {label} must be symmetric and positive semi-definite."
-        )
-    return axes * np.sqrt(np.maximum(variances, 0.0))
+    variances = cov.diagonal() if cov.ndim == 2 else per_entry(cov, count, label)
+    if (variances < 0).any():
+        raise invalid
+    sds = np.sqrt(variances)
+    if cov.ndim < 2:
+        return sds
+
+    # An entry with no variance is judged by the largest, having no size of its own.
+    units = np.where(sds > 0, sds, sds.max() or 1.0)
+    correlation = cov / np.outer(units, units)
+    eigenvalues, axes = np.linalg.eigh(correlation)
+    negative = eigenvalues.min() < -_ROUNDING * np.abs(eigenvalues).max()
+    if negative or np.abs(correlation - correlation.T).max() > _ASYMMETRY:
+        raise invalid
+    return sds[:, None] * axes * np.sqrt(np.maximum(eigenvalues, 0.0))

@@ -297,6 +297,7 @@ def path(name: str, start: When, end: When | None = None) -> Quantity:
     Args:
         name: the variable's name. It is checked when the scenario meets a model.
         start: a number of steps ahead, counted from 1, or a date like "2018Q4".
+            Where years label the data, a year such as 2030 is a date too.
         end: likewise; by default `start`.
 
     Returns:

@@ -1,6 +1,6 @@
 """`Scenario`: conditions that hold together, and what may bring them about."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpyro.distributions as dist
@@ -55,6 +55,10 @@ class Scenario:
         drivers = None if driven_by is None else _as_drivers(driven_by)
         if shock_law is not None:
             _check_shock_law(shock_law)
+        if least_squares not in (None, True, False):
+            raise ScenarioError(
+                f"least_squares must be True or False, not {least_squares!r}."
+            )
         has_intervals = any(isinstance(each, Interval) for each in conditions)
         if least_squares and (drivers is None or has_intervals):
             raise ScenarioError(
@@ -132,7 +136,7 @@ def _check_condition(condition: object) -> None:
 
 def _as_drivers(driven_by: Driver | Sequence[Driver]) -> list[Driver]:
     """One driver or several as a list."""
-    if isinstance(driven_by, str | Quantity):
+    if isinstance(driven_by, str) or not isinstance(driven_by, Iterable):
         driven_by = [driven_by]
     drivers = list(driven_by)
     for driver in drivers:

@@ -9,9 +9,8 @@ from bridgejax.errors import SamplerError, warn
 from bridgejax.families.prior import Params
 from bridgejax.scenarios.problem import Problem
 
-#: The largest relative miss of a hard condition that is only rounding.
-_ROUNDING_FLOAT64 = 1e-8
-_ROUNDING_FLOAT32 = 1e-3
+#: A number that varies by less than this share of its size does not vary.
+_ROUNDING = 1e-12
 #: At least one path in this many must be distinct, and likewise for the parameters.
 _MOST_PATH_COPIES = 5
 _MOST_PARAMETER_COPIES = 10
@@ -28,7 +27,7 @@ class Sampled(NamedTuple):
     Attributes:
         params: the parameters behind each path.
         outputs: (paths, horizon, outputs) the observables, named states and shocks.
-        miss: (paths,) the largest relative gap between a hard condition and each path.
+        miss: (paths, points) the distance of each path from the value of each point.
         log_probability, error: the scenario's, and its standard error; NaN if unknown.
         independent: whether each path was drawn on its own, given its parameters. If
             not, as after resampling or along a chain, some may be copies of others.
@@ -49,7 +48,10 @@ def _count_distinct(arrays: Iterable[np.ndarray]) -> int:
     rng = np.random.default_rng(0)
     combinations = []
     for array in arrays:
-        weights = rng.random(array.shape[1:])
+        highest = array.max(axis=0).astype(float)
+        spread = highest - array.min(axis=0)
+        varies = spread > _ROUNDING * np.abs(highest)
+        weights = rng.random(array.shape[1:]) / np.where(varies, spread, np.inf)
         axes = list(range(array.ndim))
         combinations.append(np.einsum(array, axes, weights, axes[1:], [0]))
     return len(np.unique(np.sum(combinations, axis=0).round(10)))
@@ -63,21 +65,6 @@ def _check_finite(outputs: np.ndarray) -> None:
             "explode over this horizon, or some parameter draws may be unable to meet "
             "the conditions."
         )
-
-
-def _check_misses(sampled: Sampled, problem: Problem) -> None:
-    double = sampled.outputs.dtype == np.float64
-    missed = sampled.miss > (_ROUNDING_FLOAT64 if double else _ROUNDING_FLOAT32)
-    if not missed.any():
-        return
-    if problem.least_squares:
-        cause = "least squares cannot meet it"
-    else:
-        cause = "the shocks needed are explosively large"
-    warn(
-        f"{np.mean(missed):.1%} of the paths miss a hard condition, by up to "
-        f"{sampled.miss.max():.2g}: {cause}."
-    )
 
 
 def _leaves_no_freedom(problem: Problem) -> bool:
@@ -106,13 +93,12 @@ def diagnose(
         feedback: whether the scenario was allowed to change the parameters.
 
     Returns:
-        `Forecast.diagnostics`.
+        `Forecast.diagnostics`, but for `largest_miss`.
 
     Raises:
         SamplerError: if some paths are not finite.
     """
     _check_finite(sampled.outputs)
-    _check_misses(sampled, problem)
 
     draws = len(sampled.outputs)
     paths = _distinct_paths(sampled, problem)
@@ -148,6 +134,5 @@ def diagnose(
     return diagnostics | {
         "distinct_paths": paths,
         "distinct_parameters": parameters,
-        "largest_miss": float(sampled.miss.max()),
         "parameters_updated": feedback,
     }

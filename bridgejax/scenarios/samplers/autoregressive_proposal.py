@@ -16,7 +16,8 @@ import pandas as pd
 from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI
-from bridgejax.errors import DataError
+from bridgejax.errors import DataError, ScenarioError
+from bridgejax.limits import check_array_size
 from bridgejax.scenarios.bridges.intervals import Box
 from bridgejax.scenarios.problem import Bounds, Problem
 
@@ -26,7 +27,7 @@ _SEGMENTS = 128
 _FEWEST_PAIRS = 5
 #: A row cannot be moved if less than this share of it lies in the directions on offer.
 _NEGLIGIBLE = 1e-8
-#: The distance from the intervals that is only rounding.
+#: The distance from the intervals, relative to their size, that is only rounding.
 _ROUNDING = 1e-9
 
 
@@ -40,7 +41,8 @@ def _autoregression(series: pd.Series, span: int) -> tuple[np.ndarray, np.ndarra
             f"The generator of Duan and Zhu needs at least {_FEWEST_PAIRS + 1} "
             f"consecutive, varying values of {series.name!r}."
         )
-    coefficients, *_ = np.linalg.lstsq(regressors, values)
+    units = np.array([1.0, np.abs(values).max()])
+    coefficients = np.linalg.lstsq(regressors / units, values)[0] / units
     sd = np.std(values - regressors @ coefficients, ddof=2)
     intercept, rho = coefficients
 
@@ -157,7 +159,11 @@ class Generator(NamedTuple):
 
         Raises:
             DataError: if a conditioned series is too short, or constant.
+            ScenarioError: if the conditioned paths are too long.
         """
+        entries = _SEGMENTS * (problem.span * len(problem.columns)) ** 2
+        what = f"For the sampler of Duan and Zhu, {_SEGMENTS} x (dates x series)^2"
+        check_array_size(what, entries, ScenarioError)
         mean, root = _stacked_autoregressions(problem, table)
         by_series = np.asarray(problem.weights).swapaxes(1, 2)
         weights = by_series.reshape(len(by_series), len(mean))
@@ -167,8 +173,11 @@ class Generator(NamedTuple):
 
         hard_loading = hard @ root
         gaps = problem.values[is_hard] - hard @ mean
-        start = np.linalg.pinv(hard_loading) @ gaps
-        _, log_det = np.linalg.slogdet(hard_loading @ hard_loading.T)
+        sds = np.linalg.norm(hard_loading, axis=1)
+        unit_free = hard_loading / sds[:, None]
+        start = np.linalg.pinv(unit_free) @ (gaps / sds)
+        _, log_det = np.linalg.slogdet(unit_free @ unit_free.T)
+        log_det += 2 * np.log(sds).sum()
         log_hard = -(len(hard) * LOG_TWO_PI + log_det + start @ start) / 2
 
         centre = intervals @ mean
@@ -229,6 +238,7 @@ class Generator(NamedTuple):
         step = (correlation - 1) * eta + fresh_share * fresh
         eta += (new.whitened - old) @ directions + self.projectors[segment] @ step
 
-        bounds = Bounds(problem.lower, problem.upper, jnp.ones(problem.intervals))
+        sizes = jnp.abs(self.centre) + jnp.linalg.norm(self.loading, axis=1)
+        bounds = Bounds(problem.lower, problem.upper, sizes)
         missed = bounds.violation(self.centre + self.loading @ eta) > _ROUNDING
         return eta, jnp.where(missed, -jnp.inf, new.log_weight), old_log_weight

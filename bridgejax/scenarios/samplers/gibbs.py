@@ -85,12 +85,22 @@ def _sweeps(
         after_sweep()
 
 
-def _statistics(sweep: _Sweep) -> np.ndarray:
+def _units(parameter_draws: ParameterDraws) -> np.ndarray:
+    """(observables,) a positive scale for each, from the data."""
+    posterior = parameter_draws.posterior
+    data = posterior.data[list(posterior.model.observables)]
+    sd = data.std().to_numpy()
+    level = data.abs().max().to_numpy()
+    return np.where(sd > 0, sd, np.where(level > 0, level, 1.0))
+
+
+def _statistics(sweep: _Sweep, units: np.ndarray) -> np.ndarray:
     """(chains, statistics) by which to judge whether the chains have settled."""
     log_likelihood = sweep.chains.filtered.log_likelihood
+    observables = sweep.observables / units
     # Rounded, so that a value that a condition fixes does not seem to move.
-    last_values = sweep.observables[:, -1].round(7)
-    size = np.abs(sweep.observables).sum(axis=(1, 2))
+    last_values = observables[:, -1].round(7)
+    size = np.abs(observables).sum(axis=(1, 2))
     return np.column_stack([log_likelihood, last_values, size])
 
 
@@ -102,14 +112,14 @@ def _drifts(earlier: np.ndarray, later: np.ndarray) -> bool:
     return bool((balance > _DRIFT_THRESHOLD * sd).any())
 
 
-def _burn_in(sweeps: Iterator[_Sweep]) -> int:
+def _burn_in(sweeps: Iterator[_Sweep], units: np.ndarray) -> int:
     """Discard sweeps until the chains stop drifting. Returns the last one's number."""
     checked = (s for s in sweeps if s.number % _SWEEPS_BETWEEN_CHECKS == 0)
     next(checked)  # the start, from which the chains are bound to drift
-    earlier = _statistics(next(checked))
+    earlier = _statistics(next(checked), units)
     while True:
         sweep = next(checked)
-        now = _statistics(sweep)
+        now = _statistics(sweep, units)
         stuck = np.isinf(sweep.chains.log_weights).mean()
         if stuck < _STUCK_SHARE and not _drifts(earlier, now):
             return sweep.number
@@ -161,7 +171,7 @@ def sample(
     hidden = not options.progress
     with tqdm(desc="gibbs", unit=" sweeps", disable=hidden, leave=False) as bar:
         sweeps = _sweeps(chain_key, parameter_draws, problem, bar.update)
-        burn_in = _burn_in(sweeps)
+        burn_in = _burn_in(sweeps, _units(parameter_draws))
         kept = [
             (sweep.chains.params, sweep.outputs, sweep.miss)
             for sweep in itertools.islice(sweeps, math.ceil(count / _CHAINS))

@@ -113,7 +113,8 @@ class _FromPosterior:
     def __call__(
         self, key: Array, chains: Chains, paths: np.ndarray
     ) -> tuple[Params, np.ndarray]:
-        proposed, filtered = self.parameter_draws.draw(key, len(paths))
+        proposal_key, accept_key = jax.random.split(key)
+        proposed, filtered = self.parameter_draws.draw(proposal_key, len(paths))
         new = np.asarray(map_particles(_log_path_density, (filtered, paths)))
         old = np.asarray(map_particles(_log_path_density, (chains.filtered, paths)))
         if np.isnan(old).all():
@@ -121,7 +122,7 @@ class _FromPosterior:
                 "The Gibbs sampler needs as many shocks and measurement errors as "
                 "observables."
             )
-        accepted = _metropolis(key, new - old)
+        accepted = _metropolis(accept_key, new - old)
         moved = (proposed, np.zeros(len(paths)))
         return _where(accepted, moved, (chains.params, chains.log_weights))
 

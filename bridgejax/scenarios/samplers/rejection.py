@@ -20,12 +20,20 @@ from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
 
-_BATCH = 2**15
+#: A batch has at most so many paths, and no more numbers than long paths need.
+_LARGEST_BATCH = 2**15
+_MOST_IN_BATCH = 2**24
 _MOST_TRIES = 10**8
-#: The batches to try before giving up on a rate of success that is too low.
-_FEWEST_BATCHES = 16
+#: The paths to try before giving up on a rate of success that is too low.
+_FEWEST_TRIES = 2**19
 #: Successes added to those seen before that rate is judged, by the rule of three.
 _BENEFIT_OF_DOUBT = 3
+
+
+def _batch_size(problem: Problem) -> int:
+    model = problem.model
+    outputs = len(model.observables + model.states + model.shocks)
+    return min(_LARGEST_BATCH, math.ceil(_MOST_IN_BATCH / (problem.horizon * outputs)))
 
 
 def _accepts(item: tuple[Array, Array], key: Array, problem: Problem) -> Array:
@@ -96,7 +104,7 @@ class _Slots:
 
     def hopeless(self, tries: int) -> bool:
         """Whether, at the rate so far, all the tries allowed would not be enough."""
-        if tries < _FEWEST_BATCHES * _BATCH:
+        if tries < _FEWEST_TRIES:
             return False
         successes = self.filled + _BENEFIT_OF_DOUBT
         return successes * _MOST_TRIES < len(self.owners) * tries
@@ -121,11 +129,12 @@ def _search(
 ) -> list[int]:
     """Fill the slots, batch by batch. Returns the number accepted in each batch."""
     rng = host_generator(key)
+    size = _batch_size(problem)
     hits = []
-    for batch in range(_MOST_TRIES // _BATCH):
-        meant_for = np.resize(rng.permutation(slots.waiting), _BATCH)
+    for batch in range(_MOST_TRIES // size):
+        meant_for = np.resize(rng.permutation(slots.waiting), size)
         if any_draw:
-            index = rng.integers(len(parameter_draws), size=_BATCH)
+            index = rng.integers(len(parameter_draws), size=size)
         else:
             index = slots.owners[meant_for]
         batch_key = jax.random.fold_in(key, batch)
@@ -135,7 +144,7 @@ def _search(
             slots.fill_any(paths[found], index[found])
         else:
             slots.fill_own(paths[found], meant_for[found])
-        if not len(slots.waiting) or slots.hopeless(len(hits) * _BATCH):
+        if not len(slots.waiting) or slots.hopeless(len(hits) * size):
             break
     return hits
 
@@ -171,7 +180,8 @@ def sample(
     slots = _Slots(owners=parameter_draws.even_index(count), waiting=np.arange(count))
     any_draw = feedback or len(parameter_draws) == 1
     hits = _search(key, parameter_draws, problem, slots, any_draw)
-    tries = len(hits) * _BATCH
+    size = _batch_size(problem)
+    tries = len(hits) * size
     if len(slots.waiting):
         raise SamplerError(
             f"Rejection sampling found {slots.filled} paths in {tries:,} tries. "
@@ -180,11 +190,11 @@ def sample(
 
     # If paths wait for their own draws, later batches favour those slow to succeed.
     fair = hits if any_draw else hits[:1]
-    log_probability, error = _log_probability(problem, sum(fair), len(fair) * _BATCH)
+    log_probability, error = _log_probability(problem, sum(fair), len(fair) * size)
     return Sampled(
         params=take(parameter_draws.posterior.params, slots.owners),
         outputs=slots.outputs,
-        miss=np.zeros(count),
+        miss=np.zeros((count, problem.points)),
         log_probability=log_probability,
         error=error,
         independent=True,
