@@ -51,18 +51,16 @@ def sluggish(scales=(1.0, 1.0)):
 
 def outcomes(scales):
     """What becomes of some scenarios, when both series are measured in other units."""
-    rate = bj.path("rate", 1) / scales[0]
-    prices = bj.path("prices", 1) / scales[1]
-    own_rate = bj.path("rate", 1)
-    own_prices = bj.path("prices", 1)
+    rate = bj.path("rate", 1)
+    prices = bj.path("prices", 1)
     a, b = scales
-    both = own_rate + own_prices * (a / b)
+    both = rate + prices * (a / b)
     scenarios = [
-        (own_rate.equals(a), own_prices.equals(0.0), both.equals(a)),
-        (own_rate.equals(a), own_prices.equals(0.0), both.equals(1.001 * a)),
-        (own_rate.equals(a), own_prices.equals(0.0), own_prices.above(0.001 * b)),
-        (own_rate.equals(a), own_prices.equals(0.0), own_prices.above(0.0)),
-        (own_rate.above(a), (rate + prices).below(0.0), own_prices.equals(-2 * b)),
+        (rate.equals(a), prices.equals(0.0), both.equals(a)),
+        (rate.equals(a), prices.equals(0.0), both.equals(1.001 * a)),
+        (rate.equals(a), prices.equals(0.0), prices.above(0.001 * b)),
+        (rate.equals(a), prices.equals(0.0), prices.above(0.0)),
+        (rate.above(a), prices.equals(-2 * b), prices.below(0.0)),
     ]
     posterior = sluggish(scales)
     results = []
