@@ -53,7 +53,7 @@ class PilotLaws(NamedTuple):
     @property
     def floor(self) -> np.ndarray:
         """(pilots, rows) the sd that rounding could leave in a determined row."""
-        return DEPENDENT * self.sd + NEGLIGIBLE * self.gross_sd
+        return DEPENDENT * self.sd + NEGLIGIBLE * (self.gross_sd + np.abs(self.mean))
 
     @property
     def sizes(self) -> np.ndarray:
