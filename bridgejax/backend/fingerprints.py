@@ -80,6 +80,11 @@ def _array_words(value: object) -> Iterator[object]:
 
 def _data_words(value: object, parents: tuple[int, ...] = ()) -> Iterator[object]:
     """Describe data by value where that is possible, and else by identity."""
+    if isinstance(value, weakref.ref):  # a cache, as of a numpyro transform's inverse
+        value = None
+    if isinstance(value, type):
+        yield "class", _serial(value)
+        return
     if isinstance(value, _PLAIN):
         yield value
         return
@@ -138,7 +143,7 @@ def _setting_words(value: object) -> Iterator[object]:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         for constant in getattr(value, "consts", ()):
             yield from _array_words(constant)
-        yield from _program_words(getattr(value, "jaxpr", value))
+        yield from _program_words(value if isinstance(value, Jaxpr) else value.jaxpr)
     elif isinstance(value, np.ndarray | jax.Array):
         yield from _array_words(value)
     elif isinstance(value, tuple | list):
@@ -248,6 +253,6 @@ def fingerprint(function: Callable[..., PyTree], *shapes: PyTree) -> str | None:
     return None
 
 
-def floats(*shape: int) -> jax.ShapeDtypeStruct:
+def floats(*shape: int) -> PyTree:
     """An argument of this shape, for `fingerprint`."""
     return jax.ShapeDtypeStruct(shape, jnp.result_type(float))

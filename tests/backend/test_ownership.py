@@ -67,6 +67,19 @@ def test_a_dropped_model_and_its_code_are_freed(monkeypatch):
     assert code() is None
 
 
+def test_a_built_in_model_is_freed_and_known_again():
+    def make():
+        return bj.models.trend_cycle(["unused"], {"unused": bj.trends.local_linear()})
+
+    model = make()
+    digest = model.digest
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
+    assert make().digest == digest
+
+
 def test_an_event_follows_the_variable_that_it_reads():
     known = bj.Posterior.at(NOISE, POINT, NOISE_DATA)
     event = bj.event(lambda path: path.y[date]).below(0.0)
