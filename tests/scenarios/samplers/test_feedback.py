@@ -145,7 +145,7 @@ def at_point_estimate(name, data):
     return bj.Posterior.at(model, means, data)
 
 
-@pytest.mark.parametrize()
+@pytest.mark.parametrize("name", ["var", "bvar", "smets_wouters"])
 def test_the_papers_check(name):
     """Duan and Zhu (2020), section 3.1: annual inflation between 5 and 5.5%."""
     data = shared_data("cai_final_2019-04-18")["1966Q1":"2017Q4"].iloc[:, :7]
