@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from bridgejax.backend.linalg import (
@@ -28,6 +29,9 @@ from bridgejax.errors import DataError
 COLLINEARITY_TOLERANCE = 1e-11
 #: Attempts at a positive definite draw from the normal limit of a covariance.
 _MOST_ATTEMPTS = 100
+
+#: Normal draws for each chi-square one. Eight tries all fail less than once in 1e12.
+_WISHART_ROWS = 16
 
 
 class Rows(NamedTuple):
@@ -169,7 +173,9 @@ class NormalInverseWishart(NamedTuple):
         k, n = self.mean.shape
         count = len(x)
         chex.assert_shape([x, y, weights], [(count, k), (count, n), (count,)])
-        diagonal_key, triangle_key, noise_key = jax.random.split(key, 3)
+        # One call makes all the noise, because each takes long to compile.
+        normals = jax.random.normal(key, (_WISHART_ROWS + n + k + count, n))
+        for_cov, for_coefficients = jnp.split(normals, [_WISHART_ROWS + n])
 
         # The further rows say that errors = loading Z + N(0, cov).
         root_weights = jnp.sqrt(weights)[:, None]
@@ -180,11 +186,11 @@ class NormalInverseWishart(NamedTuple):
         whitened = whiten @ errors
         scale = self.scale + transposed(whitened) @ whitened
         dof = self.dof + weights.sum()
-        cov_root = _inverse_wishart_root(diagonal_key, triangle_key, scale, dof)
+        cov_root = _inverse_wishart_root(for_cov, scale, dof)
 
         # Draw Z and the rows' noise as if the rows were unknown, then correct Z by
         # its regression on what that draw leaves unexplained.
-        noise = jax.random.normal(noise_key, (k + count, n)) @ transposed(cov_root)
+        noise = for_coefficients @ transposed(cov_root)
         unconditional = noise[:k]
         unexplained = errors - loading @ unconditional - noise[k:]
         correction = transposed(whiten @ loading) @ (whiten @ unexplained)
@@ -253,14 +259,35 @@ def _series_behind(factor: np.ndarray, column: int, n: int) -> int:
     return int(np.argmax(np.abs(parts))) % n
 
 
-def _inverse_wishart_root(
-    diagonal_key: Array, triangle_key: Array, scale: Array, dof: ArrayLike
-) -> Array:
-    """A square root of a draw from IW(scale, dof), by Bartlett's decomposition."""
-    n = len(scale)
-    chi_squares = jax.random.chisquare(diagonal_key, dof - jnp.arange(n), (n,))
-    normals = jax.random.normal(triangle_key, (n, n))
-    bartlett = jnp.diag(jnp.sqrt(chi_squares)) + jnp.tril(normals, -1)
+def chi_squares(normals: Array, dof: Array) -> Array:
+    """Chi-square draws by the rejection method of Marsaglia and Tsang (2000).
+
+    All tries are made at once, so that there is no loop to compile or to wait for.
+
+    Args:
+        normals: (2 tries, draws) standard normal.
+        dof: (draws,) at least three. A try then fails with a probability below 0.03.
+    """
+    proposals, deciders = jnp.split(normals, 2)
+    centre = dof[None] / 2 - 1 / 3
+    ratios = jnp.maximum(1 + proposals / jnp.sqrt(9 * centre), 0.0) ** 3
+    log_chances = proposals**2 / 2 + centre * (1 - ratios + jnp.log(ratios))
+    accepted = ndtr(deciders) < jnp.exp(log_chances)
+    first = jnp.argmax(accepted, axis=0, keepdims=True)
+    return (2 * centre * jnp.take_along_axis(ratios, first, axis=0))[0]
+
+
+def _inverse_wishart_root(normals: Array, scale: Array, dof: ArrayLike) -> Array:
+    """A square root of a draw from IW(scale, dof), by Bartlett's decomposition.
+
+    Args:
+        normals: (_WISHART_ROWS + n, n) standard normal.
+        scale: (n, n).
+        dof: at least n + 2.
+    """
+    for_diagonal, for_triangle = jnp.split(normals, [_WISHART_ROWS])
+    diagonal = chi_squares(for_diagonal, dof - jnp.arange(len(scale)))
+    bartlett = jnp.diag(jnp.sqrt(diagonal)) + jnp.tril(for_triangle, -1)
     whiten, _ = whitener(scale)
     root, _ = inverse(transposed(bartlett) @ whiten)
     return root
