@@ -61,3 +61,15 @@ def test_the_recorder_sees_a_trace():
     with recording_traces() as names:
         jax.jit(lambda x: x + 1)(0.0)
     assert names
+
+
+def test_a_scenario_of_a_similar_size_traces_nothing():
+    def hold(periods, horizon):
+        condition = bj.path("y", 1, periods).equals(0.1)
+        options = {"horizon": horizon, "progress": False}
+        return bj.forecast(key(0), var_posterior(), condition, **options)
+
+    hold(2, 3)
+    with recording_traces() as names:
+        assert hold(5, 7).paths.shape == (10_000, 7, 3)
+    assert names == []

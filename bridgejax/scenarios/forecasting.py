@@ -18,6 +18,7 @@ from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import Row
 from bridgejax.scenarios.language import Condition, Scenario
+from bridgejax.scenarios.padding import log_density_of_padding, padded
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
 from bridgejax.scenarios.samplers import (
@@ -110,13 +111,37 @@ def _sample(
     arguments = (key, parameter_draws, problem, options)
     if method == "rejection":
         return rejection.sample(*arguments, feedback=feedback)
-    if problem.span == 0:  # there is no condition
-        return independent.sample(*arguments)
-    if method in _DUAN_ZHU:
+    has_conditions = problem.span > 0
+    if has_conditions and method in _DUAN_ZHU:
         density = method == "duan_zhu_density"
         return duan_zhu.sample(*arguments, feedback=feedback, density=density)
     if feedback and (method == "gibbs" or problem.intervenes):
         return gibbs.sample(*arguments)
+
+    larger = padded(problem)
+    sampled = _sample_by_default(key, parameter_draws, larger, options, feedback)
+    surplus = log_density_of_padding(problem, larger)
+    if "stages" in sampled.diagnostics:
+        stages = sampled.diagnostics["stages"]
+        stages["log_evidence"] -= stages["phi"] * surplus
+    return sampled._replace(
+        outputs=np.ascontiguousarray(sampled.outputs[:, : problem.horizon]),
+        miss=sampled.miss[:, : problem.points],
+        log_probability=sampled.log_probability - surplus,
+    )
+
+
+def _sample_by_default(
+    key: Array,
+    parameter_draws: ParameterDraws,
+    problem: Problem,
+    options: RunOptions,
+    feedback: bool,
+) -> Sampled:
+    """Draw independent paths where that is right, and else temper."""
+    arguments = (key, parameter_draws, problem, options)
+    if problem.span == 0:  # there is no condition
+        return independent.sample(*arguments)
     if feedback or not problem.gaussian:
         return tempered.sample(*arguments, feedback=feedback)
 

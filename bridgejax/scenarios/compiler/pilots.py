@@ -18,6 +18,7 @@ from bridgejax.scenarios.bridges.direct import law_of
 from bridgejax.scenarios.bridges.noise import noise_shapes, total_size
 from bridgejax.scenarios.compiler.elimination import DEPENDENT, NEGLIGIBLE
 from bridgejax.scenarios.compiler.nonlinear import linearise
+from bridgejax.scenarios.padding import padded
 from bridgejax.scenarios.problem import Problem
 from bridgejax.statespace.responses import outputs
 
@@ -116,8 +117,11 @@ def pilot_laws(filtered: Filtered, problem: Problem) -> PilotLaws:
     noise_size = total_size(noise_shapes(filtered, problem, problem.span))
     entries = _PILOTS * problem.points * noise_size
     check_array_size("The joint law of the conditions", entries, ScenarioError)
-    arrays = _pilot_laws(_pilots(filtered), problem)
-    mean, loading, gross_sd = (np.asarray(array, float) for array in arrays)
+    larger = padded(problem)
+    arrays = _pilot_laws(_pilots(filtered), larger)
+    rows = problem.points
+    mean, loading, gross_sd = (np.asarray(array, float)[:, :rows] for array in arrays)
+    loading = loading[:, :, : loading.shape[2] - (larger.points - rows)]
     exact = not isinstance(problem.model.dynamics, Simulated)
     return PilotLaws(mean, loading, gross_sd, exact)
 
