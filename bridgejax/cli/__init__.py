@@ -1,4 +1,4 @@
-"""The command line: the demo, and a stress test from two files.
+"""The command line: the demo, a stress test from two files, and a self-check.
 
 `main` reads the options, runs one command, and turns each warning or error into one
 line on stderr. A command is a file with a function `run`. Read `demo`, which runs when
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from bridgejax.backend.runtime import enable_compilation_cache
-from bridgejax.cli import demo, stress
+from bridgejax.cli import demo, doctor, stress
 from bridgejax.errors import BridgeError
 
 
@@ -34,7 +34,9 @@ def _make_parser() -> argparse.ArgumentParser:
         "--no-cache", action="store_true", help="do not keep compiled code on disk"
     )
     parser.set_defaults(run=demo.run)
-    stress.add_command(parser.add_subparsers(title="commands"))
+    commands = parser.add_subparsers(title="commands")
+    stress.add_command(commands)
+    doctor.add_command(commands)
     return parser
 
 
