@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Without bytecode, every process spends seconds on importing JAX.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-versions bench replications notebooks
 

@@ -35,7 +35,7 @@ from tests.support import (
 
 
 def assert_lowers(function, *arguments):
-    """`jax.export` itself refuses host callbacks; no library call or transfer may
+    """`jax.export` itself refuses host callbacks; no LAPACK call or transfer may
     remain either.
     """
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(

@@ -25,7 +25,7 @@ def state_space(params: dict[str, Array], model: Any) -> tuple[Array, ...]:
     lead, now, lag, shock = model._equations.linearise(
         params, jnp.zeros(size), everything, everything
     )[1]
-    levels, measured = model._measurement.linearise(
+    levels, measured, _ = model._measurement.linearise(
         params, jnp.zeros(size), (), everything
     )
 

@@ -4,8 +4,6 @@ On the CPU none of it calls LAPACK, which cannot safely be vectorised there (see
 `chunks`). Accelerators factorise a whole batch in one call of their own libraries.
 """
 
-from typing import NamedTuple
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -20,8 +18,6 @@ LOG_TWO_PI = 1.8378770664093453
 
 #: The rounding error of an elimination, in machine epsilons for each variable.
 _ROUNDING = 8
-#: A series that 2^36 terms do not exhaust is taken to diverge.
-_MOST_DOUBLINGS = 36
 
 _Pair = tuple[Array, Array]
 _Triple = tuple[Array, Array, Array]
@@ -233,109 +229,6 @@ def gram_schmidt(rows: Array, count: int) -> _Triple:
     _, stacked = lax.scan(eliminate, start, jnp.arange(count))
     basis, coordinates, inverted = stacked
     return basis, coordinates.T, inverted
-
-
-class _PartialSum(NamedTuple):
-    """The first n terms of the sum over k of left^k constant right^k.
-
-    Attributes:
-        total: their sum.
-        left: left^n.
-        right: right^n, or None if it is the transpose of left^n.
-        remainder: the size of the later terms, relative to the total.
-        doublings: the logarithm of n to base two.
-    """
-
-    total: Array
-    left: Array
-    right: Array | None
-    remainder: Array
-    doublings: Array | int
-
-
-def _double(partial: _PartialSum) -> _PartialSum:
-    """From n terms to 2n."""
-    product = partial.left @ partial.total
-    if partial.right is None:
-        total = partial.total + product @ transposed(partial.left)
-        left = partial.left @ partial.left
-        right = None
-        # Tiny entries of `left` may still matter to a variable in tiny units, so each
-        # variance must have settled too. The next change is about this one's square.
-        variances = jnp.abs(jnp.diagonal(total))
-        changes = jnp.abs(jnp.diagonal(total - partial.total))
-        change = largest(changes / jnp.where(variances > 0, variances, 1.0))
-        remainder = jnp.maximum(largest(left), change) ** 2
-    else:
-        total = partial.total + product @ partial.right
-        left = partial.left @ partial.left
-        right = partial.right @ partial.right
-        remainder = largest(left) * largest(right)
-    return _PartialSum(total, left, right, remainder, partial.doublings + 1)
-
-
-def _sum_series(left: Array, right: Array | None, constant: Array) -> _Pair:
-    """The whole sum, and whether it converges. If not, it is zero."""
-    if constant.size == 0:
-        return constant, jnp.asarray(True)
-    after = left[:0] if right is None else right
-    total, converged = _STEIN(left, constant, after, shapes=[constant.shape, ()])
-    return total, converged != 0
-
-
-def _sum_by_doubling(left: Array, constant: Array, right: Array) -> _Pair:
-    """A `right` without rows stands for the transpose of `left`."""
-    tolerance = epsilon(constant)
-
-    def unfinished(partial: _PartialSum) -> Array:
-        going = (partial.remainder > tolerance) & (partial.remainder < jnp.inf)
-        return going & (partial.doublings < _MOST_DOUBLINGS)
-
-    remainder = jnp.ones((), constant.dtype)
-    start = _PartialSum(
-        constant, left, right if len(right) else None, remainder, doublings=0
-    )
-    end = lax.while_loop(unfinished, _double, start)
-    total = jnp.where(end.remainder <= tolerance, end.total, 0.0)
-    return total, (end.remainder <= tolerance).astype(total.dtype)
-
-
-_STEIN = Routine("stein", _sum_by_doubling)
-
-
-def solve_stein(left: Array, constant: Array, right: Array | None = None) -> _Pair:
-    """Solve X = left X right + constant. Derivatives are implicit.
-
-    Args:
-        left: (rows, rows).
-        constant: (rows, columns).
-        right: (columns, columns); by default left', which gives Lyapunov's equation.
-            The constant is then taken to be symmetric.
-
-    Returns:
-        X, (rows, columns), and whether the spectral radii multiply to less than one.
-        If not, X is zero, which unlike NaN leaves gradients finite.
-    """
-    right_factor = left.T if right is None else right
-    chex.assert_rank([left, right_factor], 2)
-    chex.assert_shape(constant, (len(left), len(right_factor)))
-
-    def solve(_: object, value: Array) -> _Pair:
-        return _sum_series(left, right, value)
-
-    def solve_transposed(_: object, value: Array) -> _Pair:
-        if right is None:
-            return _sum_series(left.T, None, value)
-        return _sum_series(left.T, right.T, value)
-
-    solution, converged = lax.custom_linear_solve(
-        lambda unknown: unknown - left @ unknown @ right_factor,
-        symmetric(constant) if right is None else constant,
-        solve=solve,
-        transpose_solve=solve_transposed,
-        has_aux=True,
-    )
-    return symmetric(solution) if right is None else solution, converged
 
 
 @jax.custom_batching.custom_vmap

@@ -9,6 +9,7 @@ stay in cache.
 """
 
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from bridgejax.backend.chunks import chunk_size, on_cpu
+from bridgejax.backend import chunks
 from bridgejax.backend.compilation import compiled, is_traced
 from bridgejax.backend.mappings import monitor
 from bridgejax.backend.runtime import (
@@ -34,7 +35,7 @@ from bridgejax.backend.runtime import (
     to_numpy,
 )
 
-#: Particles in one call, for each device.
+#: Particles in one call, for each device. An accelerator takes fewer if that is all.
 _CPU_BLOCK = 128
 _ACCELERATOR_BLOCK = 8192
 #: The name of the mesh axis along which particles are sharded.
@@ -52,9 +53,9 @@ def _in_chunks(batched: PyTree, chunk: int) -> PyTree:
     if padding:
         index = jnp.minimum(jnp.arange(count + padding), count - 1)
         batched = take(batched, index)
-    chunks = (count + padding) // chunk
+    rows = (count + padding) // chunk
     return jax.tree.map(
-        lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), batched
+        lambda leaf: leaf.reshape(rows, chunk, *leaf.shape[1:]), batched
     )
 
 
@@ -67,7 +68,7 @@ def _loop(
     count = leading_size(batched)
     with jax.default_matmul_precision("highest"):
         traced = for_item.trace(take(batched, 0))
-        chunk = chunk_size(traced.jaxpr.jaxpr, count)
+        chunk = chunks.chunk_size(traced.jaxpr.jaxpr, count)
         if chunk == 1:
             return jax.lax.map(for_item, batched)
         result = jax.lax.map(jax.vmap(for_item), _in_chunks(batched, chunk))
@@ -194,11 +195,11 @@ def _blocks_on_cpu(
     batched = to_numpy(batched)  # views, not copies: CPU devices share host memory
     count = leading_size(batched)
     joined = _JoinedBlocks(count)
-    # A thread does not inherit the caller's precision.
+    # A thread does not inherit the caller's settings.
     in_float64 = jax.enable_x64.value
 
     def run(start: int) -> None:
-        with jax.enable_x64(in_float64):
+        with jax.enable_x64(in_float64), jax.default_matmul_precision("highest"):
             result = to_numpy(function(_block(batched, start, size)))
         joined.insert(start, result)
 
@@ -213,14 +214,34 @@ def _blocks_on_cpu(
     return joined.tree
 
 
+def _block_size(count: int, devices: int, most: int) -> int:
+    """The fewest equal blocks that hold `count`, with `most` or less for each device.
+
+    A device's share is rounded up to one of four sizes between powers of two, so that
+    similar counts share an executable and at most a fifth of the work is padding.
+    """
+    blocks = math.ceil(count / (devices * most))
+    share = math.ceil(count / (devices * blocks))
+    step = 1 << max(share.bit_length() - 3, 0)
+    return devices * min(share + -share % step, most)
+
+
 def _blocks_on_accelerator(
     function: Callable[[PyTree], PyTree], batched: PyTree, size: int
 ) -> PyTree:
-    """Run the blocks in turn, and leave the results on the device."""
+    """Run the blocks in turn, and leave the results on the device.
+
+    The copies that fill the blocks are spread evenly, so that every device gets an
+    equal share of the real particles.
+    """
     count = leading_size(batched)
-    starts = range(0, count, size)
-    results = [function(_block(batched, start, size)) for start in starts]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *results)
+    places = count + -count % size
+    if places == size == count:
+        return function(batched)
+    sources = np.arange(places) * count // places
+    results = [function(take(batched, rows)) for rows in sources.reshape(-1, size)]
+    firsts = np.searchsorted(sources, np.arange(count))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[firsts], *results)
 
 
 def in_blocks(
@@ -242,9 +263,9 @@ def in_blocks(
     monitor.make_room()
     mesh = active_mesh.get()
     devices = 1 if mesh is None else mesh.size
-    if on_cpu():
+    if chunks.on_cpu():
         return _blocks_on_cpu(function, batched, devices * (size or _CPU_BLOCK))
-    block_size = devices * (size or _ACCELERATOR_BLOCK)
+    block_size = _block_size(leading_size(batched), devices, size or _ACCELERATOR_BLOCK)
     return _blocks_on_accelerator(function, batched, block_size)
 
 

@@ -54,7 +54,11 @@ def computing(dtype: DTypeLike = "float64", mesh: Mesh | None = None) -> Iterato
         )
     token = active_mesh.set(mesh)
     try:
-        with jax.enable_x64(np.dtype(dtype) == np.float64):
+        # By default, accelerators multiply float32 with half its digits or fewer.
+        with (
+            jax.enable_x64(np.dtype(dtype) == np.float64),
+            jax.default_matmul_precision("highest"),
+        ):
             yield
     finally:
         active_mesh.reset(token)

@@ -70,6 +70,7 @@ def path_sampler(
         )
     data = model.prepare(posterior.data)
 
+    @jax.default_matmul_precision("highest")
     def sample(key: Array, params: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
         model.refresh()
         # Long-lived arrays are copied, so that they take the caller's precision.

@@ -169,7 +169,10 @@ def _score(model: list[Array], data: tuple[Array, ...]) -> list[Array]:
 def _score_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     """Second derivatives come from the definition."""
     model, data = primals
-    return jax.jvp(lambda model: _flat_score(*model, *data), (model,), tangents[:1])
+    _, change = jax.jvp(
+        lambda model: _flat_score(*model, *data), (model,), tangents[:1]
+    )
+    return _score(model, data), change
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(5,))

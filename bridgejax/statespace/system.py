@@ -15,10 +15,10 @@ from bridgejax.backend.linalg import (
     epsilon,
     inverse,
     largest,
-    solve_stein,
     square_root,
 )
 from bridgejax.backend.status import Status, first_failure, unless
+from bridgejax.backend.stein import solve_stein
 
 
 @jax.tree_util.register_dataclass

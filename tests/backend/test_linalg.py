@@ -9,10 +9,10 @@ from scipy import linalg
 from bridgejax.backend.linalg import (
     gram_schmidt,
     inverse,
-    solve_stein,
     square_root,
     whitener,
 )
+from bridgejax.backend.stein import solve_stein
 
 seeds = st.integers(0, 2**32 - 1)
 inverse, whitener, square_root, solve_stein = map(

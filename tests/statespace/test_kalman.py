@@ -4,7 +4,6 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import bridgejax as bj
-from bridgejax.statespace.doubling import Run
 from tests.support import given_data, quarterly
 
 # A local linear trend and a cycle.
@@ -60,7 +59,7 @@ def test_diffuse_start_matches_statsmodels():
         diffuse=["level", "slope"],
     )
     data = quarterly(values, model.observables)
-    assert isinstance(model.prepare(data).segments[1], Run)
+    assert np.diff(model.prepare(data).runs).any()
     log_likelihood = bj.log_likelihood(model, {}, data)
     assert log_likelihood == pytest.approx(expected.llf_obs.sum(), abs=1e-6)
 

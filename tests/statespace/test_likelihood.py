@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import bridgejax as bj
-from bridgejax.families.scoring import scores
-from bridgejax.statespace.doubling import Run
+from bridgejax.backend.parallel import map_particles
+from bridgejax.families.filtered import Filtered
+from bridgejax.statespace.kalman import filter_steps, join
 from bridgejax.statespace.sample import arrange
 from tests.support import (
     SMALL,
@@ -30,9 +31,15 @@ def gappy(pattern):
     return quarterly(values, SMALL.observables)
 
 
+def filter_date_by_date(params, model, sample):
+    system, start, status = model.solve(params)
+    _, value = filter_steps(join(system), start, sample.body)
+    return Filtered.checked(value, status, system, start).log_likelihood
+
+
 def by_the_ordinary_filter(model, draws, data):
-    sample = arrange(data.to_numpy(), presample=4, fast=False)
-    return scores(draws, model, sample)[0]
+    sample = model.prepare(model.table(data))
+    return map_particles(filter_date_by_date, draws, model, sample)
 
 
 @pytest.mark.parametrize(
@@ -57,9 +64,14 @@ def test_likelihood_and_smoother_match_the_joint_normal_law(pattern):
 
 
 def test_gaps_at_the_ends_keep_the_fast_path():
-    segments = arrange(gappy("late start and ragged edge").to_numpy()).segments
-    runs = [segment for segment in segments if isinstance(segment, Run)]
-    assert sum(int(run.length) for run in runs) == 80
+    runs = arrange(gappy("late start and ragged edge").to_numpy()).runs
+    assert np.diff(runs).sum() == 80
+
+
+def test_the_pattern_of_gaps_is_not_in_the_shapes():
+    patterns = ["complete", "late start and ragged edge", "scattered"]
+    samples = [arrange(gappy(pattern).to_numpy()) for pattern in patterns]
+    assert len({str(jax.tree.map(np.shape, sample)) for sample in samples}) == 1
 
 
 @pytest.mark.parametrize(

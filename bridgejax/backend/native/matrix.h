@@ -7,6 +7,16 @@
 
 #include "lanes.h"
 
+// Under the address sanitizer, a guard follows each matrix of a workspace.
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#define GUARD_ENTRIES 1
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes)
+#define ASAN_UNPOISON_MEMORY_REGION(start, bytes)
+#define GUARD_ENTRIES 0
+#endif
+
 namespace {
 
 // A view. Copying it, or taking a block or the transpose, copies no entries.
@@ -104,15 +114,18 @@ class Workspace {
   };
 
   Matrix empty(int rows, int cols) {
-    const size_t size = size_t(rows) * cols;
+    const size_t size = size_t(rows) * cols + GUARD_ENTRIES;
     while (used_ + size > capacity(chunk_)) {
       if (++chunk_ == kChunks) throw std::bad_alloc();
       used_ = 0;
     }
     Real*& data = chunks_[chunk_].data;
     if (data == nullptr) data = new Real[capacity(chunk_)];
+    Real* start = data + used_;
     used_ += size;
-    return {data + used_ - size, rows, cols, cols, 1};
+    ASAN_UNPOISON_MEMORY_REGION(start, size * sizeof(Real));
+    ASAN_POISON_MEMORY_REGION(start + size - 1, sizeof(Real));
+    return {start, rows, cols, cols, 1};
   }
 
   Matrix zeros(int rows, int cols) {

@@ -1,5 +1,5 @@
 // The DSGE solver and the Stein equation. The definitions are families/dsge/solver.py
-// and backend/linalg, whose names these functions keep.
+// and backend/stein.py, whose names these functions keep.
 #pragma once
 
 #include "algebra.h"
@@ -11,7 +11,7 @@ constexpr int kMostDoublings = 36;
 constexpr double kRootSplit = 1 + 1e-6;
 constexpr double kDiedOut = 1e-3;
 constexpr int kBalancingSweeps = 12;
-constexpr double kResidualTolerance = 6.7e-11;  // epsilon to the power 0.65
+constexpr double kResidualTolerance = 2.5e-9;  // epsilon to the power 0.55
 
 // The codes of backend/status.py.
 enum Status { kOk = 0, kIndeterminate = 1, kExplosive = 2, kNotConverged = 3, kInvalid = 6 };

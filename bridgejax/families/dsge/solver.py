@@ -21,9 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest, solve_stein
+from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest
 from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.backend.status import Status
+from bridgejax.backend.stein import solve_stein
 from bridgejax.families.dsge.balancing import Units, balance
 
 #: Roots up to this modulus count as stable, as in Cai et al. (2020).
@@ -34,7 +35,7 @@ _MAX_DOUBLINGS = 36
 # E or F has died out once its entries are below this.
 _NEGLIGIBLE = 1e-3
 # A solution's relative residual may be the machine epsilon to this power.
-_ACCURACY_EXPONENT = 0.65
+_ACCURACY_EXPONENT = 0.55
 
 
 class Jacobians(NamedTuple):

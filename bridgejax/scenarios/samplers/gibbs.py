@@ -11,13 +11,15 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
 from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import concatenate, take, to_numpy
+from bridgejax.backend.runtime import concatenate, take
 from bridgejax.errors import ScenarioError, warn
+from bridgejax.scenarios.bridges.paths import Draw
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers import independent
 from bridgejax.scenarios.samplers.answer import Sampled
@@ -41,15 +43,14 @@ class _Sweep(NamedTuple):
     Attributes:
         number: counted from 0.
         chains: the parameters behind the paths.
-        outputs, miss: as in `Sampled`, with one path for each chain.
+        drawn: one path for each chain.
         observables: (chains, dates, observables) up to the last condition.
     """
 
     number: int
     chains: Chains
-    outputs: np.ndarray
-    miss: np.ndarray
-    observables: np.ndarray
+    drawn: Draw
+    observables: Array
 
 
 def _check_supported(problem: Problem) -> None:
@@ -70,17 +71,19 @@ def _sweeps(
 ) -> Iterator[_Sweep]:
     """Run the chains without end, starting from the posterior's draws."""
     update = ParameterUpdate.of(parameter_draws)
-    draws = (parameter_draws.posterior.params, to_numpy(parameter_draws.filtered))
+    draws = (parameter_draws.posterior.params, parameter_draws.filtered)
     params, filtered = take(draws, parameter_draws.even_index(_CHAINS))
-    chains = Chains(params, filtered, log_weights=np.full(_CHAINS, -np.inf))
+    chains = Chains(params, filtered, log_weights=jnp.full(_CHAINS, -jnp.inf))
     dates = max(problem.span, 1)
     for number in itertools.count():
         path_key, update_key = jax.random.split(jax.random.fold_in(key, number))
         drawn = draw_paths(path_key, problem, chains.filtered, np.arange(_CHAINS))
-        drawn = to_numpy(drawn)
-        independent.check_tries(drawn.tries, problem)
         observables = drawn.outputs[:, :dates, : len(problem.model.observables)]
-        yield _Sweep(number, chains, drawn.outputs, drawn.miss, observables)
+        if number == 0:
+            update.check(chains, observables)
+        if number % _SWEEPS_BETWEEN_CHECKS == 0:
+            independent.check_tries(np.asarray(drawn.tries), problem)
+        yield _Sweep(number, chains, drawn, observables)
         chains = update(update_key, chains, observables)
         after_sweep()
 
@@ -98,6 +101,7 @@ def _statistics(sweep: _Sweep, units: np.ndarray) -> np.ndarray:
     """(chains, statistics) by which to judge whether the chains have settled."""
     log_likelihood = sweep.chains.filtered.log_likelihood
     observables = sweep.observables / units
+    observables = np.asarray(sweep.observables)
     # Rounded, so that a value that a condition fixes does not seem to move.
     last_values = observables[:, -1].round(7)
     size = np.abs(observables).sum(axis=(1, 2))

@@ -1,15 +1,18 @@
-"""The Gibbs sampler's step for the parameters, given the data and a future path."""
+"""The Gibbs sampler's step for the parameters, given the data and a future path.
+
+An update reads nothing back to the host.
+"""
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import host_generator, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError
 from bridgejax.families.exact import ExactPosterior
@@ -18,11 +21,10 @@ from bridgejax.families.prior import Params
 from bridgejax.families.shocks import Identification
 from bridgejax.inference.identification.rotations import Rotator, candidate
 from bridgejax.scenarios.samplers.draws import ParameterDraws
+from bridgejax.smc.particles import select
 from bridgejax.statespace.kalman import Steps
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import Sample
-
-_Tree = TypeVar("_Tree")
 
 
 class Chains(NamedTuple):
@@ -36,22 +38,16 @@ class Chains(NamedTuple):
 
     params: Params
     filtered: Filtered
-    log_weights: np.ndarray
+    log_weights: Array
 
 
-def _where(chosen: np.ndarray, new: _Tree, old: _Tree) -> _Tree:
-    """`np.where` along the leading axis of two trees."""
-
-    def select(new_leaf: np.ndarray, old_leaf: np.ndarray) -> np.ndarray:
-        mask = chosen.reshape(-1, *[1] * (new_leaf.ndim - 1))
-        return np.where(mask, new_leaf, old_leaf)
-
-    return jax.tree.map(select, to_numpy(new), old)
+_where = compiled(select)
 
 
-def _metropolis(key: Array, log_ratios: np.ndarray) -> np.ndarray:
-    """Which chains accept their proposals."""
-    return -host_generator(key).exponential(size=len(log_ratios)) < log_ratios
+@compiled
+def _metropolis(key: Array, new: Array, old: Array) -> Array:
+    """Which chains accept their proposals, given both log weights."""
+    return -jax.random.exponential(key, new.shape) < new - old
 
 
 def _redraw(
@@ -76,21 +72,19 @@ class _Conjugate:
     batches: int
 
     def __call__(
-        self, key: Array, chains: Chains, paths: np.ndarray
-    ) -> tuple[Params, np.ndarray]:
+        self, key: Array, chains: Chains, paths: Array
+    ) -> tuple[Params, Array]:
         params_key, rotation_key, accept_key = jax.random.split(key, 3)
         numbers = np.arange(len(paths))
         items = (numbers, chains.params, paths)
         proposed = map_particles(_redraw, items, params_key, self.exact)
         if self.rotator is None:
-            return to_numpy(proposed), np.zeros(len(paths))
+            return proposed, jnp.zeros(len(paths))
 
         found = map_particles(
             candidate, (numbers, proposed), rotation_key, self.rotator, self.batches
         )
-        found = to_numpy(found)
-        with np.errstate(invalid="ignore"):
-            accepted = _metropolis(accept_key, found.log_weight - chains.log_weights)
+        accepted = _metropolis(accept_key, found.log_weight, chains.log_weights)
         new = (proposed | {"rotation": found.rotation}, found.log_weight)
         return _where(accepted, new, (chains.params, chains.log_weights))
 
@@ -111,19 +105,14 @@ class _FromPosterior:
     parameter_draws: ParameterDraws
 
     def __call__(
-        self, key: Array, chains: Chains, paths: np.ndarray
-    ) -> tuple[Params, np.ndarray]:
+        self, key: Array, chains: Chains, paths: Array
+    ) -> tuple[Params, Array]:
         proposal_key, accept_key = jax.random.split(key)
         proposed, filtered = self.parameter_draws.draw(proposal_key, len(paths))
-        new = np.asarray(map_particles(_log_path_density, (filtered, paths)))
-        old = np.asarray(map_particles(_log_path_density, (chains.filtered, paths)))
-        if np.isnan(old).all():
-            raise ScenarioError(
-                "The Gibbs sampler needs as many shocks and measurement errors as "
-                "observables."
-            )
-        accepted = _metropolis(accept_key, new - old)
-        moved = (proposed, np.zeros(len(paths)))
+        new = map_particles(_log_path_density, (filtered, paths))
+        old = map_particles(_log_path_density, (chains.filtered, paths))
+        accepted = _metropolis(accept_key, new, old)
+        moved = (proposed, jnp.zeros(len(paths)))
         return _where(accepted, moved, (chains.params, chains.log_weights))
 
 
@@ -157,18 +146,26 @@ class ParameterUpdate:
         batches = posterior.diagnostics.get("batches", 1)
         return cls(parameter_draws, _Conjugate(exact, rotator, batches))
 
-    def __call__(self, key: Array, chains: Chains, paths: np.ndarray) -> Chains:
+    def check(self, chains: Chains, paths: Array) -> None:
+        """Refuse, before the first update, paths that the step cannot weigh."""
+        if isinstance(self.step, _Conjugate):
+            return
+        log_densities = map_particles(_log_path_density, (chains.filtered, paths))
+        if np.isnan(log_densities).all():
+            raise ScenarioError(
+                "The Gibbs sampler needs as many shocks and measurement errors as "
+                "observables."
+            )
+
+    def __call__(self, key: Array, chains: Chains, paths: Array) -> Chains:
         """Update the chains. One stays where it is if the model fails at its proposal.
 
         Args:
             key: a JAX random key.
             chains: their present state.
             paths: (chains, dates, observables) the future of each.
-
-        Raises:
-            ScenarioError: if the paths have no density.
         """
         params, log_weights = self.step(key, chains, paths)
-        filtered = to_numpy(self.parameter_draws.filter(params))
-        valid = filtered.status == Status.OK
+        filtered = self.parameter_draws.filter(params)
+        valid = filtered.status == Status.OK.value
         return _where(valid, Chains(params, filtered, log_weights), chains)

@@ -12,8 +12,9 @@ from tests.support import key
 
 def linearise_and_solve(params, model):
     steady = jnp.zeros(len(model.states))
-    _, jacobians = model._equations.linearise(params, steady, model._led, model._lagged)
-    return jacobians, solve(jacobians, model._led, model._lagged)
+    dates = (model._led, model._lagged)
+    _, jacobians, nonzero = model._equations.linearise(params, steady, *dates)
+    return jacobians, solve(jacobians, *dates, nonzero)
 
 
 def by_qz(lead, now, lag, lagged, led):

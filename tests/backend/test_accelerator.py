@@ -1,0 +1,93 @@
+"""The branch that accelerators take, executed on CPU devices and exported."""
+
+import json
+import re
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bridgejax as bj
+from bridgejax.backend import chunks, parallel
+from tests.support import NOISE, NOISE_DATA, SMALL_PARAMS, key, run_python, small_known
+
+# In a process of its own, with a time limit: batched LAPACK can hang on the CPU.
+JOB = """
+import json, jax
+from tests import conftest
+jax.config.update("jax_num_cpu_devices", 4)
+import numpy as np, bridgejax as bj
+from bridgejax.backend import chunks
+from tests.support import NOISE, NOISE_DATA, key
+
+chunks.on_cpu = lambda: False
+options = dict(mesh=jax.make_mesh((4,), ("x",)), progress=False)
+sampler = bj.SMC(stages=4, moves=2)
+drawn = bj.estimate(
+    key(0), NOISE, NOISE_DATA, particles=301, sampler=sampler, **options
+)
+options |= dict(horizon=2, draws=77, update_parameters=False)
+paths = bj.forecast(key(1), drawn, bj.path("y", 1).equals(2.0), **options).paths
+print(json.dumps([drawn.log_evidence, *drawn.params["sd"][::50], *paths[::20, 1, 0]]))
+"""
+
+
+def test_it_gives_the_results_of_the_cpu_branch():
+    sampler = bj.SMC(stages=4, moves=2)
+    drawn = bj.estimate(
+        key(0), NOISE, NOISE_DATA, particles=301, sampler=sampler, progress=False
+    )
+    options = {"horizon": 2, "draws": 77, "update_parameters": False}
+    paths = bj.forecast(key(1), drawn, bj.path("y", 1).equals(2.0), **options).paths
+    expected = [drawn.log_evidence, *drawn.params["sd"][::50], *paths[::20, 1, 0]]
+    np.testing.assert_allclose(json.loads(run_python(JOB)), expected, rtol=1e-7)
+
+
+@given(st.integers(1, 40_000), st.sampled_from([1, 3, 4]))
+def test_devices_get_equal_shares_of_real_particles(count, devices):
+    size = parallel._block_size(count, devices, 8192)
+    blocks = []
+
+    def record(block):
+        blocks.append(block)
+        return block
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(parallel, "jnp", np)  # so that nothing is compiled
+        joined = parallel._blocks_on_accelerator(record, np.arange(count), size)
+    np.testing.assert_array_equal(joined, np.arange(count))
+    shares = np.concatenate(blocks).reshape(len(blocks) * devices, -1)
+    distinct = [len(np.unique(share)) for share in shares]
+    assert len(np.unique(shares)) == count and max(distinct) - min(distinct) <= 2
+    assert shares.size < 1.25 * count + devices * len(blocks)
+
+
+def exported(function, *arguments):
+    export = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])
+    return export(*arguments).mlir_module()
+
+
+def test_its_likelihood_exports_with_the_vendors_factorisations(monkeypatch):
+    monkeypatch.setattr(chunks, "on_cpu", lambda: False)
+    model = bj.models.an_schorfheide(presample=1)
+    draws = model.prior.sample(key(0), 64)
+    with jax.enable_x64(False):
+        text = exported(
+            lambda draws: bj.batch_log_likelihood(model, draws, bj.datasets.us_macro()),
+            draws,
+        )
+    assert re.search("getrf|LuDecomposition", text) and "bridgejax_filter" not in text
+    assert_full_precision(text)
+
+
+def assert_full_precision(text):
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_a_path_in_float32_has_only_full_precision_products():
+    sample = bj.path_sampler(small_known(), bj.path("rate", 1).equals(2.0), horizon=3)
+    with jax.enable_x64(False):
+        assert_full_precision(exported(lambda p: sample(key(0), p), SMALL_PARAMS))
