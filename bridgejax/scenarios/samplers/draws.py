@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bridgejax.backend import chunks
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
 from bridgejax.backend.runtime import take, to_numpy
@@ -133,7 +134,9 @@ class ParameterDraws:
         if evenly:
             return self.select(self.even_index(count))
         index = jax.random.randint(key, (count,), 0, len(self))
-        return self.select(np.asarray(index))
+        if chunks.on_cpu():
+            return self.select(np.asarray(index))
+        return take(jax.device_put((self.posterior.params, self.filtered)), index)
 
     def evaluate(self, free: Array) -> tuple[Params, Filtered, Array]:
         """The posterior at (points, size) of free space.

@@ -99,9 +99,9 @@ def _units(parameter_draws: ParameterDraws) -> np.ndarray:
 
 def _statistics(sweep: _Sweep, units: np.ndarray) -> np.ndarray:
     """(chains, statistics) by which to judge whether the chains have settled."""
-    log_likelihood = sweep.chains.filtered.log_likelihood
-    observables = sweep.observables / units
     observables = np.asarray(sweep.observables)
+    log_likelihood = sweep.chains.filtered.log_likelihood
+    observables = observables / units
     # Rounded, so that a value that a condition fixes does not seem to move.
     last_values = observables[:, -1].round(7)
     size = np.abs(observables).sum(axis=(1, 2))
@@ -177,18 +177,19 @@ def sample(
         sweeps = _sweeps(chain_key, parameter_draws, problem, bar.update)
         burn_in = _burn_in(sweeps, _units(parameter_draws))
         kept = [
-            (sweep.chains.params, sweep.outputs, sweep.miss)
+            (sweep.chains.params, sweep.drawn)
             for sweep in itertools.islice(sweeps, math.ceil(count / _CHAINS))
         ]
 
-    params, outputs, miss = take(concatenate(kept), slice(count))
+    params, drawn = take(concatenate(kept), slice(count))
+    independent.check_tries(drawn.tries, problem)
     log_probability, error = _log_probability(
         probability_key, parameter_draws, problem, options
     )
     return Sampled(
         params=params,
-        outputs=outputs,
-        miss=miss,
+        outputs=drawn.outputs,
+        miss=drawn.miss,
         log_probability=log_probability,
         error=error,
         independent=False,
