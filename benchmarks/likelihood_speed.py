@@ -23,6 +23,7 @@ from benchmarks.common import (
 from benchmarks.peers import textbook, with_dynare, with_statsmodels
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import take
+from bridgejax.families.scoring import score
 
 PARTICLES, PEER_PARTICLES = 2048, 256
 
@@ -56,7 +57,7 @@ def _gap(ours: Any, theirs: Any, tolerance: float) -> str:
 
 def _gradient(params: dict[str, Any], model: Any, sample: Any) -> Any:
     return jax.value_and_grad(
-        lambda params: model.filter(params, sample).log_likelihood
+        lambda params: score(params, model, sample).log_likelihood
     )(params)
 
 
@@ -89,7 +90,7 @@ def smets_wouters() -> Iterator[dict[str, str]]:
         f"{label} / statsmodels' filter",
         each,
         np.median(best),
-        10,
+        30,
         compile=duration(compiling),
         check=_gap(ours, theirs, 1e-5),
     )
@@ -151,16 +152,6 @@ def smets_wouters() -> Iterator[dict[str, str]]:
         ratio=f"{ratio:.1f} likelihoods",
         compile=duration(compiling),
         check=_gap(ours, value, 1e-6),
-    )
-    cost = (
-        jax.jit(lambda p: bj.log_likelihood(model, p, data))
-        .lower(take(params, 0))
-        .cost_analysis()
-    )
-    yield row(
-        f"{label}, XLA's cost analysis",
-        f"{cost['flops'] / 1e6:.2f} Mflop, {cost['bytes accessed'] / 1e6:.2f} MB",
-        check="each loop's body counted once",
     )
 
 

@@ -8,7 +8,9 @@ import jax
 import pandas as pd
 
 from benchmarks import (
+    against_release,
     estimation_speed,
+    kernel,
     likelihood_speed,
     scaling,
     scenario_speed,
@@ -19,6 +21,12 @@ from benchmarks.common import markdown, section
 GROUPS = {
     "likelihood": likelihood_speed.smets_wouters,
     "switching": likelihood_speed.switching,
+    "sizes": kernel.by_size,
+    "prior": kernel.over_the_prior,
+    "gaps": against_release.with_gaps,
+    "first": against_release.first_calls,
+    "headline": against_release.headline,
+    "accelerator": against_release.accelerator,
     "estimation": estimation_speed.from_the_prior,
     "blackjax": estimation_speed.beside_blackjax,
     "scenarios": scenario_speed.rows,

@@ -93,7 +93,7 @@ def largest() -> int:
 
 
 def rows() -> Iterator[dict[str, str]]:
-    """Write the grid to its own table, and measure_mixing it."""
+    """Write the grid to its own table, and summarise it."""
     cells: dict[Any, Any] = {}
     ratios = {}
     for (i, size), (k, lags) in itertools.product(enumerate(SIZES), enumerate(LAGS)):

@@ -1,0 +1,128 @@
+"""One job in a new process with no cache, through the public interface alone.
+
+`python job.py NAME DATA_FOLDER` prints its measurements as JSON. It runs on whichever
+bridgejax is first on the path, so that the first release can be its peer.
+"""
+
+import importlib
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+START = time.perf_counter()
+jax = importlib.import_module("jax")
+np = importlib.import_module("numpy")
+bj = importlib.import_module("bridgejax")
+key = jax.random.key
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    """The wall time of one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def table(name: str) -> Any:
+    """One of the outside data sets."""
+    return bj.read_table(f"{sys.argv[2]}/{name}.csv")
+
+
+def scenarios(model: Any) -> dict[str, float]:
+    """From the process's start to a rate path; then that again, and a shorter one."""
+    posterior = bj.estimate(key(0), model, bj.datasets.us_macro(), progress=False)
+
+    def hold(periods: int) -> Any:
+        condition = bj.path("ffr", 1, periods).equals(1.0)
+        return bj.forecast(
+            key(1), posterior, condition, horizon=periods, progress=False
+        )
+
+    hold(8)
+    first = time.perf_counter() - START
+    warm = seconds(lambda: hold(8))
+    return {"first": first, "warm": warm, "another": seconds(lambda: hold(6))}
+
+
+def bvar() -> dict[str, float]:
+    """Six series and four lags."""
+    return scenarios(bj.models.bvar(list(bj.datasets.us_macro()), 4))
+
+
+def an_schorfheide() -> dict[str, float]:
+    """The model of the README."""
+    return scenarios(bj.models.an_schorfheide())
+
+
+def swff() -> dict[str, float]:
+    """One likelihood on a vintage with gaps, near the prior's median."""
+    jax.config.update("jax_enable_x64", True)
+    model = bj.models.smets_wouters("swff", presample=2)
+    data = table("cai_swff_vintage_2017-01-10")
+    draws = model.prior.sample(key(0), 2048)
+    params = {name: 0.9 * np.median(own) + 0.1 * own for name, own in draws.items()}
+    value = float(bj.batch_log_likelihood(model, params, data)[0])
+    times = [
+        seconds(lambda: bj.batch_log_likelihood(model, params, data)) for _ in "123"
+    ]
+    return {"each": min(times) / 2048, "value": value}
+
+
+def cai2020() -> dict[str, float]:
+    """From the start of the process to the default posterior."""
+    model = bj.models.smets_wouters("cai2020")
+    posterior = bj.estimate(key(0), model, table("cai_sw"), progress=False)
+    return {"first": time.perf_counter() - START, "evidence": posterior.log_evidence}
+
+
+def sequential_steps() -> dict[str, float]:
+    """The turns of all loops in a Smets-Wouters likelihood on the accelerator branch.
+
+    A factorisation by a vendor's library counts as one. The program is run on the CPU
+    with a counter in each loop, because some loops' lengths depend on the values.
+    """
+    jax.config.update("jax_enable_x64", True)
+    turns: list[None] = []
+
+    def counting(function: Callable[..., Any]) -> Callable[..., Any]:
+        def counted(*arguments: Any, **options: Any) -> Any:
+            jax.debug.callback(lambda: turns.append(None))
+            return function(*arguments, **options)
+
+        return counted
+
+    def count_turns(name: str, place: int) -> None:
+        loop = getattr(jax.lax, name)
+
+        def counted(*arguments: Any, **options: Any) -> Any:
+            body = counting(arguments[place])
+            return loop(*arguments[:place], body, *arguments[place + 1 :], **options)
+
+        setattr(jax.lax, name, counted)
+
+    if "bridgejax.backend.chunks" in sys.modules:
+        sys.modules["bridgejax.backend.chunks"].on_cpu = lambda: False
+    model = bj.models.smets_wouters("cai2020")
+    draws = model.prior.sample(key(0), 2048)
+    data = table("cai_sw")
+    batch = jax.jit(lambda draws: bj.batch_log_likelihood(model, draws, data))
+    jax.export.export(batch, platforms=["cuda", "tpu"])(draws)
+    memory = batch.lower(draws).compile().memory_analysis().temp_size_in_bytes / 2048
+
+    for name, place in (("scan", 0), ("while_loop", 1), ("fori_loop", 2)):
+        count_turns(name, place)
+    if "bridgejax.backend.linalg" in sys.modules:
+        linalg = sys.modules["bridgejax.backend.linalg"]
+        for name in ("_INVERSE", "_WHITENER"):
+            setattr(linalg, name, counting(getattr(linalg, name)))
+    jax.clear_caches()
+    median = {name: np.median(own) for name, own in draws.items()}
+    bj.log_likelihood(model, median, data).block_until_ready()
+    jax.effects_barrier()
+    return {"steps": len(turns), "bytes": memory}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]]()))
