@@ -3,7 +3,8 @@
 The rest of the library writes pure functions of one particle. This package compiles
 them and runs them on all particles, in the precision and on the devices of the call.
 
-Read `runtime` (precision, keys and pytrees) and `options`, then `parallel` (compiling,
-and mapping over particles), which relies on `chunks` and `mappings`. Traced code uses
-`linalg`, `status` (failures as values) and `constants`.
+Read `runtime` (precision, keys and pytrees) and `options`, then `compilation` and
+`parallel` (mapping over particles), which relies on `chunks` and `mappings`. Traced
+code uses `linalg`, `stein`, `status` (failures as values) and `constants`. `native` is
+the compiled CPU kernel.
 """

@@ -6,8 +6,8 @@ the next. The routines take one parameter draw and work under `jit`, `vmap` and 
 
 Read `system` (the forms of a model) and `responses` (its paths), then `kalman` (the
 ordinary filter), `doubling` (the same likelihood, faster on long runs of dates) and
-`likelihood` (which of the two filters which dates). `smoother` and `spectra` stand
-alone.
+`sample` with `likelihood` (which of the two filters which dates). `smoother`, `spectra`
+and `sizes` stand alone.
 
 Shapes are written with `size` for the length of x, and `observables`, `variables`,
 `shocks` and `dates` for the numbers of those.

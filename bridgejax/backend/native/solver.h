@@ -1,4 +1,4 @@
-// The DSGE solver and the Stein equation. The definitions are families/dsge/solver.py
+// The DSGE solver and the Stein equation. The definitions are families/dsge/doubling.py
 // and backend/stein.py, whose names these functions keep.
 #pragma once
 

@@ -1,57 +1,33 @@
-"""Solve lead E_t x_{t+1} + now x_t + lag x_{t-1} + shock e_t = 0 without eigenvalues.
+"""The stable solution of a linearised model, with its derivative and its drift.
 
-The method is structure-preserving doubling on the variables that appear lagged (b, for
-backward) and led (f, for forward). Over a span of 2^k periods,
-
-    b_end   = E b_before + Y f_after
-    f_start = X b_before + F f_after
-
-and each step joins two such spans. The solution is unique and stable exactly when E and
-F both die out. If E does not, the model is explosive; if only F does not, expectations
-of the far future matter today, and it is indeterminate.
+`doubling` has the method. Here the compiled kernel stands in for it where it can.
 """
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest
+from bridgejax.backend.linalg import inverse
 from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.backend.status import Status
 from bridgejax.backend.stein import solve_stein
-from bridgejax.families.dsge.balancing import Units, balance
-
-#: Roots up to this modulus count as stable, as in Cai et al. (2020).
-ROOT_SPLIT = 1 + 1e-6
-
-_MAX_ATTEMPTS = 3
-_MAX_DOUBLINGS = 36
-# E or F has died out once its entries are below this.
-_NEGLIGIBLE = 1e-3
-# A solution's relative residual may be the machine epsilon to this power.
-_ACCURACY_EXPONENT = 0.55
-
-
-class Jacobians(NamedTuple):
-    """The derivatives of some equations at the steady state.
-
-    Attributes:
-        lead: (equations, led) for the variables that appear with a lead.
-        now: (equations, variables).
-        lag: (equations, lagged) for the variables that appear with a lag.
-        shock: (equations, shocks).
-    """
-
-    lead: Array
-    now: Array
-    lag: Array
-    shock: Array
+from bridgejax.families.dsge.balancing import Units
+from bridgejax.families.dsge.doubling import (
+    MAX_ATTEMPTS,
+    Jacobians,
+    Solution,
+    in_units,
+    solve_by_doubling,
+    starting_guesses,
+    units_of,
+    units_of_policy,
+)
 
 
 @jax.tree_util.register_static
@@ -60,52 +36,6 @@ class Entries:
     """Places in the matrix [now | lead | lag | shock], counted row by row."""
 
     places: tuple[int, ...] = dataclasses.field(repr=False)
-
-
-class Solution(NamedTuple):
-    """The law of motion x_t = P x_{t-1}[lagged] + Q e_t.
-
-    Attributes:
-        transition: (variables, lagged) P; zero after a failure.
-        impact: (variables, shocks) Q; zero after a failure.
-        status: a code of `Status`.
-    """
-
-    transition: Array
-    impact: Array
-    status: Array
-
-
-class _Span(NamedTuple):
-    """The state of the doubling.
-
-    Attributes:
-        E, Y, X, F: as in the module's docstring.
-        backward, forward: the largest absolute entries of E and of F.
-        doublings: the span has 2^doublings periods.
-    """
-
-    E: Array
-    Y: Array
-    X: Array
-    F: Array
-    backward: Array
-    forward: Array
-    doublings: Array | int
-
-
-class _Attempt(NamedTuple):
-    """The result from one starting guess.
-
-    Attributes:
-        policy: (variables, lagged + shocks) P and Q side by side.
-        status: a code of `Status`.
-        next_guess: the guess to try next, or `_MAX_ATTEMPTS` if the verdict is final.
-    """
-
-    policy: Array
-    status: Array
-    next_guess: Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
@@ -135,7 +65,7 @@ def solve(
     chex.assert_shape(jacobians.lag, (size, len(lagged)))
     chex.assert_shape(jacobians.shock, (size, None))
     if not uses_kernel(jacobians.now.dtype):
-        return _definition(jacobians, led, lagged)
+        return solve_by_doubling(jacobians, led, lagged)
 
     lead, now, lag, shock = jacobians
     matrix = jnp.concatenate([now, lead, lag, shock], axis=1)
@@ -156,7 +86,7 @@ def _from_entries(
     led: tuple[int, ...],
     lagged: tuple[int, ...],
 ) -> tuple[Array, Array]:
-    """`_definition` on the kernel's operand."""
+    """`solve_by_doubling` on the kernel's operand."""
     matrix = (
         jnp.zeros(shape)
         .at[np.divmod(np.array(nonzero.places, int), shape[1])]
@@ -164,7 +94,7 @@ def _from_entries(
     )
     ends = np.cumsum([shape[0], len(led), len(lagged)])
     now, lead, lag, shock = jnp.split(matrix, ends, axis=1)
-    transition, impact, status = _definition(
+    transition, impact, status = solve_by_doubling(
         Jacobians(lead, now, lag, shock), led, lagged
     )
     return jnp.hstack([transition, impact]), status.astype(entries.dtype)
@@ -181,71 +111,12 @@ def _attributes(
     integers = {"rows": rows, "columns": columns, "led": led, "lagged": lagged}
     return {
         **{name: np.array(value, np.int32) for name, value in integers.items()},
-        "attempts": np.int32(_MAX_ATTEMPTS),
-        "guesses": _starting_guesses(len(led), len(lagged)).ravel(),
+        "attempts": np.int32(MAX_ATTEMPTS),
+        "guesses": starting_guesses(len(led), len(lagged)).ravel(),
     }
 
 
 _SOLVE = Routine("solve", _from_entries, attributes=_attributes)
-
-
-def _definition(
-    jacobians: Jacobians, led: tuple[int, ...], lagged: tuple[int, ...]
-) -> Solution:
-    """`solve` in JAX."""
-    f = np.asarray(led, int)
-    b = np.asarray(lagged, int)
-    units = _units_of(jacobians, f, b)
-    scaled = _in_units(jacobians, units, f, b)
-    given = jnp.concatenate([scaled.lag, scaled.shock], axis=1)
-    guesses = _starting_guesses(len(f), len(b))
-
-    def undecided(last: _Attempt) -> Array:
-        return last.next_guess < _MAX_ATTEMPTS
-
-    def attempt(last: _Attempt) -> _Attempt:
-        guess = jnp.asarray(guesses)[last.next_guess]
-        policy, span = _solve_from(guess, scaled, given, f, b)
-        accurate = _is_accurate(policy, scaled, given, f, b)
-        status = _verdict(span, accurate)
-        final = _is_final(status, span)
-        return _Attempt(
-            policy=policy,
-            status=status.astype(jnp.int32),
-            next_guess=jnp.where(final, _MAX_ATTEMPTS, last.next_guess + 1),
-        )
-
-    start = _Attempt(
-        policy=jnp.zeros_like(given),
-        status=jnp.int32(Status.NOT_CONVERGED),
-        next_guess=jnp.int32(0),
-    )
-    last = lax.while_loop(undecided, attempt, start)
-    status = jnp.where(all_finite(jacobians), last.status, jnp.int32(Status.INVALID))
-    policy = last.policy * _policy_units(units, b, given.shape[1])
-    policy = jnp.where(status == Status.OK.value, policy, 0.0)
-    return Solution(policy[:, : len(b)], policy[:, len(b) :], status)
-
-
-def _units_of(jacobians: Jacobians, f: np.ndarray, b: np.ndarray) -> Units:
-    lead, now, lag, _ = jacobians
-    coefficients = jnp.concatenate([lead, now, lag], axis=1)
-    return balance(coefficients, np.concatenate([f, np.arange(len(now)), b]))
-
-
-def _in_units(
-    jacobians: Jacobians, units: Units, f: np.ndarray, b: np.ndarray
-) -> Jacobians:
-    """The Jacobians of the balanced equations."""
-    lead, now, lag, shock = (part * units.equations[:, None] for part in jacobians)
-    sizes = units.variables[None]
-    return Jacobians(lead * sizes[:, f], now * sizes, lag * sizes[:, b], shock)
-
-
-def _policy_units(units: Units, b: np.ndarray, columns: int) -> Array:
-    """(variables, columns) the factors from a balanced policy to the user's."""
-    given = jnp.ones(columns).at[: len(b)].set(units.variables[b])
-    return units.variables[:, None] / given[None]
 
 
 def drift(
@@ -272,115 +143,9 @@ def drift(
     on_constant = jacobians.now + jacobians.lead @ expected
     solved = solution.status == Status.OK.value
     on_constant = jnp.where(solved, on_constant, identity)
-    rows, columns = _units_of(jacobians, f, b)
+    rows, columns = units_of(jacobians, f, b)
     multiplier, _ = inverse(rows[:, None] * on_constant * columns[None])
     return -columns * (multiplier @ (rows * residuals))
-
-
-def _starting_guesses(led: int, lagged: int) -> np.ndarray:
-    """(attempts, led, lagged) guesses of P[f]: zero, and then fixed generic ones."""
-    noise = np.random.default_rng(0).normal(size=(_MAX_ATTEMPTS, led, lagged))
-    guesses = noise / max(lagged, 1)
-    guesses[0] = 0.0
-    return guesses
-
-
-def _solve_from(
-    guess: Array, jacobians: Jacobians, given: Array, f: np.ndarray, b: np.ndarray
-) -> tuple[Array, _Span]:
-    """The policy that doubling finds from one guess, and the doubling's last state.
-
-    The led variables are measured as f_t - guess b_{t-1}. `given` holds the Jacobians
-    for b_{t-1} and e_t side by side.
-    """
-    lead, now, _, _ = jacobians
-    shifted = now + lead @ guess @ jnp.eye(len(now))[b]
-    shifted_inverse, _ = inverse(shifted)
-    reduced = -shifted_inverse @ jnp.concatenate([lead, given], axis=1)
-
-    # x_t = on_future f_{t+1} + on_given (b_{t-1}, e_t): a span of one period.
-    on_future = reduced[:, : len(f)]
-    on_given = reduced[:, len(f) :]
-    E = on_given[b, : len(b)]
-    Y = on_future[b]
-    X = on_given[f, : len(b)] - guess
-    F = on_future[f]
-    span = _double_until_clear(E / ROOT_SPLIT, Y, X, F * ROOT_SPLIT)
-
-    # Close the one-period model with the long span's f_{t+1} = X b_t.
-    multiplier, _ = inverse(jnp.eye(len(f)) - span.X @ Y)
-    future = multiplier @ (span.X @ on_given[b])
-    return on_given + on_future @ future, span
-
-
-def _double_until_clear(E: Array, Y: Array, X: Array, F: Array) -> _Span:
-    """Double a span until E and F have both died out, or one has blown up."""
-    eps = epsilon(E)
-    lagged, led = Y.shape
-    identity = jnp.eye(led)
-
-    def unclear(span: _Span) -> Array:
-        smaller = jnp.minimum(span.backward, span.forward)
-        larger = jnp.maximum(span.backward, span.forward)
-        settled = (larger < _NEGLIGIBLE) & (smaller * larger < eps)
-        return ~settled & (larger < 1 / eps**2) & (span.doublings < _MAX_DOUBLINGS)
-
-    def double(span: _Span) -> _Span:
-        E, Y, X, F, *_ = span
-        # f where the two halves meet, and then b at the end and f at the start, each
-        # as a function of (b_before, f_after).
-        multiplier, _ = inverse(identity - X @ Y)
-        middle = multiplier @ jnp.concatenate([X @ E, F], axis=1)
-        end = E @ (Y @ middle + jnp.pad(E, ((0, 0), (0, led))))
-        start = F @ middle
-        E = end[:, :lagged]
-        Y = Y + end[:, lagged:]
-        X = X + start[:, :lagged]
-        F = start[:, lagged:]
-        return _Span(E, Y, X, F, largest(E), largest(F), span.doublings + 1)
-
-    one = jnp.ones((), E.dtype)
-    first = _Span(E, Y, X, F, backward=one, forward=one, doublings=0)
-    return lax.while_loop(unclear, double, first)
-
-
-def _is_accurate(
-    policy: Array, jacobians: Jacobians, given: Array, f: np.ndarray, b: np.ndarray
-) -> Array:
-    """Whether each column of the policy solves the equations, relative to its size.
-
-    Terms of the residual are as large as the policy's square. Allowing for that would
-    accept the huge and meaningless answer to a singular system.
-    """
-    expected = policy[f, : len(b)] @ policy[b]
-    residual = jacobians.lead @ expected + jacobians.now @ policy + given
-    sizes = jnp.abs(policy).max(axis=0) + jnp.abs(given).max(axis=0)
-    sizes += jnp.arange(given.shape[1]) < len(b)  # a shock's size is its own affair
-    tolerance = epsilon(jacobians.now) ** _ACCURACY_EXPONENT
-    return jnp.all(jnp.abs(residual).max(axis=0) <= tolerance * sizes) & all_finite(
-        sizes
-    )
-
-
-def _verdict(span: _Span, accurate: Array) -> Array:
-    """The status. The first case that holds decides, and none does after a NaN."""
-    unique = (span.backward < _NEGLIGIBLE) & (span.forward < _NEGLIGIBLE)
-    stable = span.backward < _NEGLIGIBLE
-    explosive = span.backward >= _NEGLIGIBLE
-    if_unique = jnp.where(accurate, Status.OK.value, Status.NOT_CONVERGED)
-    return jnp.select(
-        [unique, stable, explosive],
-        [if_unique, Status.INDETERMINATE, Status.EXPLOSIVE],
-        default=Status.NOT_CONVERGED,
-    )
-
-
-def _is_final(status: Array, span: _Span) -> Array:
-    """Whether to stop: the model is solved, or E dies out faster than F grows."""
-    solved = status == Status.OK.value
-    indeterminate = status == Status.INDETERMINATE
-    clear = span.backward * span.forward < _NEGLIGIBLE
-    return solved | (indeterminate & clear)
 
 
 @solve.defjvp
@@ -405,12 +170,12 @@ def _solve_jvp(
 
     # Work in the balanced units.
     solved = status == Status.OK.value
-    units = _units_of(jacobians, f, b)
+    units = units_of(jacobians, f, b)
     units = Units(*(jnp.where(solved, factors, 1.0) for factors in units))
-    jacobians = _in_units(jacobians, units, f, b)
-    change = _in_units(change, units, f, b)
+    jacobians = in_units(jacobians, units, f, b)
+    change = in_units(change, units, f, b)
     policy = jnp.concatenate([solution.transition, solution.impact], axis=1)
-    policy_units = _policy_units(units, b, policy.shape[1])
+    policy_units = units_of_policy(units, b, policy.shape[1])
     policy = policy / policy_units
     P = policy[:, : len(b)]
 

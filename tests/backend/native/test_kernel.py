@@ -149,7 +149,7 @@ def test_the_solver_matches_the_jax_form_in_every_verdict(led, lagged):
     def compiled(solve):
         return jax.jit(jax.vmap(lambda jacobians: solve(jacobians, led, lagged)))
 
-    expected = compiled(solver._definition)(jacobians)
+    expected = compiled(solver.solve_by_doubling)(jacobians)
     assert len(np.unique(expected.status)) >= 3 + bool(led)
     for result in on_each_instruction_set(compiled(solver.solve), jacobians):
         np.testing.assert_array_equal(result.status, expected.status)

@@ -5,7 +5,8 @@ from scipy import linalg
 
 import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
-from bridgejax.families.dsge.solver import ROOT_SPLIT, solve
+from bridgejax.families.dsge.doubling import ROOT_SPLIT
+from bridgejax.families.dsge.solver import solve
 from bridgejax.families.linear import solve_at
 from tests.support import key
 
