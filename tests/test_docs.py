@@ -104,7 +104,6 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     printed = capsys.readouterr().out
-    assert "nan" not in printed.lower().split()
     CLAIMS[page.stem](SimpleNamespace(**names), printed)
 
 

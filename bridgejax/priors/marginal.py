@@ -248,6 +248,7 @@ class Marginal:
 
 
 @functools.partial(compiled, static=("family",))
+@jax.numpy_rank_promotion("allow")
 def _cdf(family: str, arguments: tuple[Array, ...], value: Array) -> Array:
     """The distribution function; for a root inverse gamma, one minus it."""
     law = _FORMS[family].distribution(*arguments, validate_args=False)

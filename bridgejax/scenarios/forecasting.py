@@ -118,7 +118,8 @@ def _sample(
     if feedback and (method == "gibbs" or problem.intervenes):
         return gibbs.sample(*arguments)
 
-    larger = padded(problem)
+    # The forced forms stay as they are, so that one key gives both the same paths.
+    larger = padded(problem) if method == "auto" else problem
     sampled = _sample_by_default(key, parameter_draws, larger, options, feedback)
     surplus = log_density_of_padding(problem, larger)
     if "stages" in sampled.diagnostics:
