@@ -189,8 +189,12 @@ def test_unidentified_shocks_are_flagged():
         )
 
 
+@pytest.mark.filterwarnings("ignore:The scenario's log probability has a standard")
 def test_gibbs_on_an_identified_var_reaches_the_extended_posterior():
-    """With every future value given, the target is that of the longer sample."""
+    """With every future value given, the target is that of the longer sample.
+
+    Those values are so far out that their density is known only roughly.
+    """
     signs = [
         bj.restrictions.sign("policy", "r", "+"),
         bj.restrictions.sign("policy", "p", "-"),

@@ -295,10 +295,13 @@ class SupportBoosting:
         """The worse of the mixing of the tilt and that of the intervals' values.
 
         A move that leaves those values alone does little for them, so they count too.
+        So do parameters that move under their density.
         """
 
         def interval_values(cloud: Particles) -> Particles:
             values = cloud.position.eta @ self.generator.loading.T
+            if cloud.position.free is not None:
+                values = jnp.hstack([values, cloud.position.free])
             return Particles(values, base=None, tilt=cloud.tilt, violation=None)
 
         mixing = mixing_of_statistic(before.tilt, after.tilt, log_weights, decisions)
@@ -321,7 +324,9 @@ class SupportBoosting:
         segments = len(self.generator.projectors)
         moments = None
         if self.initial is not None:
-            moments = cloud_moments(particles.position.free, log_weights)
+            mean, cov = cloud_moments(particles.position.free, log_weights)
+            # A normal law only as wide as the cloud would never fill a heavier tail.
+            moments = (mean, (1 + 2 / len(mean)) * cov)
 
         decisions = []
         for move in range(moves):
