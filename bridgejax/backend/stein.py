@@ -123,6 +123,16 @@ def _stein_jvp(primals: tuple, tangents: tuple) -> tuple[_Pair, tuple]:
     after_change = left_change.T if right is None else right_change
     source = constant_change + left_change @ solution @ after
     source += left @ solution @ after_change
+    change = solve_for_change(left, source, right)
+    return (solution, converged), (change, np.zeros((), jax.dtypes.float0))
+
+
+def solve_for_change(left: Array, source: Array, right: Array | None) -> Array:
+    """The X of `solve_stein`, as a linear map of the constant that JAX can transpose.
+
+    A derivative rule needs this form.
+    """
+    after = left.T if right is None else right
 
     def solve(_: object, value: Array) -> Array:
         return _sum_series(left, right, value)[0]
@@ -130,10 +140,9 @@ def _stein_jvp(primals: tuple, tangents: tuple) -> tuple[_Pair, tuple]:
     def solve_transposed(_: object, value: Array) -> Array:
         return _sum_series(left.T, None if right is None else right.T, value)[0]
 
-    change = lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         lambda unknown: unknown - left @ unknown @ after,
         source,
         solve,
         solve_transposed,
     )
-    return (solution, converged), (change, np.zeros((), jax.dtypes.float0))

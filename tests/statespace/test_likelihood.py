@@ -6,8 +6,9 @@ import pytest
 import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
 from bridgejax.families.filtered import Filtered
-from bridgejax.statespace.kalman import filter_steps, join
-from bridgejax.statespace.sample import arrange
+from bridgejax.statespace.kalman import Steps
+from bridgejax.statespace.likelihood import filter_sample
+from bridgejax.statespace.sample import Sample, arrange
 from tests.support import (
     SMALL,
     SMALL_DATA,
@@ -32,9 +33,24 @@ def gappy(pattern):
 
 
 def filter_date_by_date(params, model, sample):
+    """In pieces too short for doubling.
+
+    The ordinary filter itself loses digits far in the tails, so that the guard can only
+    be judged against the same implementation of it.
+    """
     system, start, status = model.solve(params)
-    _, value = filter_steps(join(system), start, sample.body)
-    return Filtered.checked(value, status, system, start).log_likelihood
+    body = sample.body
+    firsts = jnp.arange(0, len(body.values), 4)
+    pieces = Steps(
+        *(rows.reshape(-1, 4, *rows.shape[1:]) for rows in body[:3]),
+        length=jnp.clip(body.length - firsts, 0, 4).astype(jnp.int32),
+    )
+
+    def advance(state, piece):
+        return filter_sample(system, state, Sample(body=piece))
+
+    _, terms = jax.lax.scan(advance, start, pieces)
+    return Filtered.checked(terms.sum(), status, system, start).log_likelihood
 
 
 def by_the_ordinary_filter(model, draws, data):

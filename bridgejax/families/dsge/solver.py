@@ -16,7 +16,7 @@ from jax import Array
 from bridgejax.backend.linalg import inverse
 from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.backend.status import Status
-from bridgejax.backend.stein import solve_stein
+from bridgejax.backend.stein import solve_for_change
 from bridgejax.families.dsge.balancing import Units
 from bridgejax.families.dsge.doubling import (
     MAX_ATTEMPTS,
@@ -192,7 +192,7 @@ def _solve_jvp(
     residual += jnp.concatenate([change.lag, change.shock], axis=1)
     direct = multiplier @ residual
     feedback = multiplier @ lead
-    led_change, _ = solve_stein(feedback[f], direct[f, : len(b)], P[b])
+    led_change = solve_for_change(feedback[f], direct[f, : len(b)], P[b])
     total = policy_units * (direct + feedback @ (led_change @ policy[b]))
 
     no_change = cast(Array, np.zeros((), jax.dtypes.float0))  # the status is an integer
