@@ -179,7 +179,7 @@ def sample(
     drawn = to_numpy(draw_paths(path_key, problem, last.filtered, chosen, last.noise))
 
     copies = 1.0  # of each independent parameter draw, among the first particles
-    if feedback and not parameter_draws.can_draw_afresh:
+    if start.free is not None and problem.gaussian:  # else their noise sets them apart
         copies = max(len(noise) / len(parameter_draws), 1.0)
     log_probability, error = driver.evidence(state, history, copies)
     return Sampled(
