@@ -72,7 +72,7 @@ def claims_of_storage(page, printed):
 
 def claims_of_data(page, printed):
     assert page.levels["GDP"].tolist() == [1000.0, 950.25, 1020.5]
-    assert f"{400 * np.log(0.95025):.4f}" in printed
+    assert f"{400 * np.log(0.95025):.6f}" in printed
 
 
 CLAIMS = {

@@ -33,11 +33,7 @@ def gappy(pattern):
 
 
 def filter_date_by_date(params, model, sample):
-    """In pieces too short for doubling.
-
-    The ordinary filter itself loses digits far in the tails, so that the guard can only
-    be judged against the same implementation of it.
-    """
+    """In pieces too short for doubling."""
     system, start, status = model.solve(params)
     body = sample.body
     firsts = jnp.arange(0, len(body.values), 4)

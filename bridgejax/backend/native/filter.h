@@ -151,6 +151,9 @@ Real filter_steps(Workspace& work, const Joint& joint, Gaussian state, const Dat
 
 // The doubling filter. A stretch of dates is the potential
 // exp(e'x - x'Jx/2) N(x_next; Ax + b, C), with x measured from the starting state.
+//
+// C and J are symmetric, but are computed in full. Mirroring one triangle was measured
+// to lose up to three digits in the prior's tails, which the guard does not see.
 class Run {
  public:
   Run(Workspace& work, const Joint& joint) : work_(work), joint_(joint), m_(joint.states()) {}
@@ -176,7 +179,8 @@ class Run {
       if (count >> k & 1) absorb(levels[k], change);
     }
     add(state.mean, change.mean);
-    add(state.cov, change.cov);
+    add(state.cov, change.cov, 0.5);
+    add(state.cov, change.cov.t(), 0.5);
     const Real growth = 1 + abs(curvature) + largest_GA_ * largest_GA_;
     rounding_ = kEpsilon * (magnitude_ * growth + abs(total_) * collinearity_ * collinearity_);
     return total_;
@@ -262,10 +266,10 @@ class Run {
     const Matrix GA = solved.some_cols(m_, m_);
     largest_GA_ = larger(largest_GA_, largest(GA));
     const Matrix half = product(work_, level.A, GC);
-    multiply(next.C, half, level.A.t(), Into::kAdd, Shape::kSymmetric);
+    multiply(next.C, half, level.A.t(), Into::kAdd);
     multiply(next.A, level.A, GA);
     multiply(half, level.J, GA);
-    multiply(next.J, level.A.t(), half, Into::kAdd, Shape::kSymmetric);
+    multiply(next.J, level.A.t(), half, Into::kAdd);
 
     const Stretches early = {all.b.every_other_row(0, pairs), all.e.every_other_row(0, pairs)};
     const Stretches late = {all.b.every_other_row(1, pairs), all.e.every_other_row(1, pairs)};
@@ -280,7 +284,7 @@ class Run {
     assign(state.mean, level.last.b);
     assign(state.cov, level.C);
     const Matrix half = product(work_, level.A, GC);
-    multiply(state.cov, half, level.A.t(), Into::kAdd, Shape::kSymmetric);
+    multiply(state.cov, half, level.A.t(), Into::kAdd);
   }
 
   Workspace& work_;
