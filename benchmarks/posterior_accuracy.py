@@ -117,14 +117,25 @@ def _by_importance_sampling(
 ) -> tuple[float, float]:
     """The log integral of the posterior density, and its error."""
     model = posteriors[0].model
+
+    def student(points: np.ndarray, seed: int) -> Any:
+        return stats.multivariate_t(points.mean(axis=0), np.cov(points.T), 4, seed=seed)
+
+    def weigh(laws: list[Any], count: int) -> tuple[np.ndarray, np.ndarray]:
+        points = np.concatenate([law.rvs(count // len(laws)) for law in laws])
+        batches = np.split(points, count // 2048)
+        log_densities = np.concatenate([target.log_density(x) for x in batches])
+        log_proposal = special.logsumexp([law.logpdf(points) for law in laws], axis=0)
+        return points, log_densities - log_proposal + np.log(len(laws))
+
     with jax.enable_x64(True):
         target = Target.of(model, posteriors[0].data)
         cloud = np.concatenate([pack(p.params, model.prior) for p in posteriors])
-        law = stats.multivariate_t(cloud.mean(axis=0), np.cov(cloud.T), df=4, seed=0)
-        batches = (law.rvs(8192) for _ in range(draws // 8192))
-        log_weights = np.concatenate(
-            [target.log_density(x) - law.logpdf(x) for x in batches]
-        )
+        # A pilot finds where one Student-t falls short, and a second one covers that.
+        whole = student(cloud, 0)
+        points, log_weights = weigh([whole], draws // 8)
+        heaviest = points[np.argsort(-log_weights)[:300]]
+        _, log_weights = weigh([whole, student(heaviest, 1)], draws)
     weights = special.softmax(log_weights)
     value = special.logsumexp(log_weights) - np.log(len(weights))
     return value, np.sqrt(np.sum(weights**2) - 1 / len(weights))

@@ -19,7 +19,7 @@ from bridgejax.smc.particles import Particles
 #: Vehtari et al. (2024) find weights with a larger Pareto shape unreliable.
 _HEAVY_SHAPE = 0.7
 #: Whatever its shape, a tail is harmless if the weights are worth this share.
-_AMPLE_SHARE = 0.1
+_AMPLE_SHARE = 0.3
 #: Drawing stops once the weights are worth so many draws: an error of 2%.
 _ENOUGH = 2500
 _FEWEST_DRAWS = 8192
@@ -51,9 +51,14 @@ class Check:
     disagreement: float
 
     @property
+    def ample(self) -> bool:
+        """Whether the proposal is so close that the weights hardly vary."""
+        return self.effective_size > _AMPLE_SHARE * self.draws
+
+    @property
     def light_tailed(self) -> bool:
         """Whether the weights can be trusted to have seen all of the posterior."""
-        if self.effective_size > _AMPLE_SHARE * self.draws:
+        if self.ample:
             return True
         return self.pareto_shape < _HEAVY_SHAPE and self.effective_size > _ENOUGH / 10
 

@@ -31,6 +31,11 @@ _MOST_MODES = 23
 _PRIOR_SHARE = 0.02
 #: The modes' share of a proposal that also has components fitted to draws.
 _MODES_SHARE = 0.1
+#: So many of the longest tails get a component, each with this weight.
+_TAILS = 3
+_TAIL_WEIGHT = 0.05
+#: The share of the draws that make up a tail.
+_TAIL_SHARE = 0.03
 #: The number of components is padded to a multiple of this, so that code is reused.
 _PADDING = 8
 
@@ -87,6 +92,36 @@ def fitted_to(
     fit = to_numpy(_fit(padded, log_weights, mixture.blank(count, size), count + 15))
     weights = (1 - _MODES_SHARE) * np.exp(fit.log_weights)
     return list(map(Component, weights, fit.means, fit.roots @ fit.roots.mT))
+
+
+def in_the_tails(clouds: Sequence[np.ndarray]) -> list[Component]:
+    """Components that reach beyond the draws, along their longest tails.
+
+    Near a bound, such as a unit root, free space has a thin tail that can hold some
+    percent of the mass. A fit to the draws stops where they do.
+
+    Args:
+        clouds: (particles, size) arrays of equally weighted draws.
+    """
+    draws = np.concatenate(clouds)
+    size = draws.shape[1]
+    mean = draws.mean(axis=0)
+    cov = np.atleast_2d(np.cov(draws.T))
+    scores = (draws - mean) / draws.std(axis=0)
+    both_sides = np.hstack([scores, -scores])
+    count = max(round(_TAIL_SHARE * len(draws)), 2)
+    outermost = np.argsort(-both_sides, axis=0)[:count]
+    lengths = np.take_along_axis(both_sides, outermost, axis=0).mean(axis=0)
+
+    components = []
+    for side in np.argsort(-lengths)[:_TAILS]:
+        tail = draws[outermost[:, side]]
+        step = tail.mean(axis=0) - mean
+        trust = count / (count + 8 * size)
+        scale = trust * np.atleast_2d(np.cov(tail.T)) + (1 - trust) * cov
+        scale += np.outer(step, step) / 4
+        components.append(Component(_TAIL_WEIGHT, mean + 1.25 * step, scale))
+    return components
 
 
 def with_modes(fitted: list[Component], modes: Sequence[LocalMode]) -> list[Component]:

@@ -11,7 +11,7 @@ from bridgejax.errors import warn
 from bridgejax.inference.rounds import checking, proposals, summary
 from bridgejax.inference.rounds.proposals import FromProposal
 from bridgejax.inference.rounds.record import Record, Round, Start, Tempered
-from bridgejax.inference.sampler import Engine
+from bridgejax.inference.sampler import LARGE, Engine
 from bridgejax.inference.task import Task
 from bridgejax.smc import driver
 from bridgejax.smc.particles import Particles
@@ -176,6 +176,7 @@ class Run:
         fitted = proposals.fitted_to(
             self._key("fit"), record.clouds, int(supported) * growth, points
         )
+        fitted += proposals.in_the_tails(record.clouds)
         modes = record.search.modes
         record.proposal = [*proposals.with_modes(fitted, modes), record.wide]
 
@@ -200,6 +201,10 @@ class Run:
         """Whether the weights confirm the cloud, or following them changed nothing."""
         record = self.record
         latest = record.rounds[-1]
+        if latest.start is Start.MODES and self.task.target.size <= LARGE:
+            # A first cloud can lack a thin tail that its own check then lacks too. In
+            # a small model one more round is cheap.
+            return latest.check.passes and latest.check.ample
         if latest.check.passes:
             return True
         if latest.start is not Start.WEIGHTS or record.previous is None:
