@@ -63,6 +63,17 @@ class Check:
         return self.pareto_shape < _HEAVY_SHAPE and self.effective_size > _ENOUGH / 10
 
     @property
+    def understatement(self) -> float:
+        """The factor by which `error` falls short when the weights vary a great deal.
+
+        The sample variance of a Pareto tail is too low in most samples. This factor is
+        no theorem: it was chosen to fit the errors measured in docs/accuracy.md.
+        """
+        if self.ample or not self.light_tailed:  # a heavy tail's estimates are pooled
+            return 1.0
+        return 1 / (1 - min(max(self.pareto_shape, 0.0), 0.5))
+
+    @property
     def agrees(self) -> bool:
         """Whether chance explains the gaps between the weights and the cloud."""
         return self.disagreement < _SIGNIFICANT

@@ -28,7 +28,10 @@ def log_integral(record: Record) -> Evidence:
     check = latest.check
     if check.light_tailed:
         excess = latest.log_integral - check.log_integral - 3 * latest.error
-        return Evidence(check.log_integral, math.hypot(check.error, max(0.0, excess)))
+        return Evidence(
+            check.log_integral,
+            check.understatement * math.hypot(check.error, max(0.0, excess)),
+        )
     recent = record.rounds[-2:]
     values = np.array([(done.log_integral, done.check.log_integral) for done in recent])
     values = values[np.isfinite(values)]
