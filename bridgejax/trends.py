@@ -155,7 +155,7 @@ def local_linear(
         "level_sd": level_sd,
     }
     real_number("periods_per_year", periods_per_year, positive=True)
-    uses = []
+    uses: list[str] = []
     if spillover is not None:
         if not isinstance(spillover, list | tuple) or len(spillover) != 3:
             raise ModelError(

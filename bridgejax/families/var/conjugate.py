@@ -286,7 +286,7 @@ def _inverse_wishart_root(normals: Array, scale: Array, dof: ArrayLike) -> Array
         dof: at least n + 2.
     """
     for_diagonal, for_triangle = jnp.split(normals, [_WISHART_ROWS])
-    diagonal = chi_squares(for_diagonal, dof - jnp.arange(len(scale)))
+    diagonal = chi_squares(for_diagonal, jnp.asarray(dof) - jnp.arange(len(scale)))
     bartlett = jnp.diag(jnp.sqrt(diagonal)) + jnp.tril(for_triangle, -1)
     whiten, _ = whitener(scale)
     root, _ = inverse(transposed(bartlett) @ whiten)
