@@ -23,7 +23,7 @@ from benchmarks.common import (
 )
 from bridgejax.inference.target import Target
 
-REFERENCE = -1031.88  # An-Schorfheide's log evidence; see docs/accuracy.md
+REFERENCE = -1031.86  # An-Schorfheide's log evidence; see docs/accuracy.md
 
 
 def _evidence(posterior: bj.Posterior) -> str:
