@@ -15,6 +15,7 @@ from bridgejax import (
     transforms,
     trends,
 )
+from bridgejax.analysis.solution import solve
 from bridgejax.backend.runtime import enable_compilation_cache
 from bridgejax.backend.status import Status
 from bridgejax.data.tables import read_table
@@ -26,6 +27,7 @@ from bridgejax.errors import (
     SamplerError,
     ScenarioError,
 )
+from bridgejax.families.dsge.dynare.reader import read_mod
 from bridgejax.families.user_model import Model
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.identification.identify import identify
@@ -75,11 +77,13 @@ __all__ = [
     "path",
     "path_sampler",
     "priors",
+    "read_mod",
     "read_table",
     "restrictions",
     "sample_prior",
     "shocks",
     "smooth",
+    "solve",
     "switching",
     "system_priors",
     "transforms",

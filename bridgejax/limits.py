@@ -11,6 +11,10 @@ LIMITS = {"draws": 10_000_000, "particles": 10_000_000, "horizon": 10_000}
 #: The most numbers in one array, which take 16 GB in float64.
 MOST_ENTRIES = 2_000_000_000
 
+#: The longest lead or lag of a DSGE model, and its variables with the auxiliary ones.
+MOST_PERIODS_APART = 1000
+MOST_VARIABLES = 5000
+
 MEGABYTE = 2**20
 #: The size of a CSV file, and that of a workbook once it is unpacked.
 MOST_TABLE_BYTES = 100 * MEGABYTE
@@ -20,6 +24,15 @@ MOST_CELLS = 20_000_000
 #: only the manifest, so this does not limit what it writes.
 MOST_INFLATED_BYTES = 100 * MEGABYTE
 MOST_MANIFEST_BYTES = 32 * MEGABYTE
+
+#: For a Dynare file: its characters once macros are expanded; the steps of that
+#: expansion; the depth of includes, and of macro blocks and calls; that of brackets;
+#: and the distinct operations in its equations and their derivatives.
+MOST_MOD_CHARACTERS = 10_000_000
+MOST_MACRO_STEPS = 1_000_000
+MOST_MACRO_DEPTH = 32
+MOST_BRACKET_DEPTH = 64
+MOST_OPERATIONS = 2_000_000
 
 
 def within_limit(

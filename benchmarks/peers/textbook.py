@@ -2,6 +2,7 @@
 27 states, under `vmap`.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -21,13 +22,13 @@ def state_space(params: dict[str, Array], model: Any) -> tuple[Array, ...]:
     The states are the lagged variables and the observables, padded with further
     variables to the usual 27.
     """
-    size, everything = len(model.states), range(len(model.states))
-    lead, now, lag, shock = model._equations.linearise(
-        params, jnp.zeros(size), everything, everything
-    )[1]
-    levels, measured, _ = model._measurement.linearise(
-        params, jnp.zeros(size), (), everything
-    )
+    size = len(model.states)
+    everything = tuple(range(size))
+    lagged = model.timing.lagged
+    dense = dataclasses.replace(model.timing, led=everything, lagged=everything)
+    local = model.approximate(model.rest(params))
+    lead, now, lag, shock = dense.conditions(local.conditions).jacobians
+    levels, measured, _ = dense.measurement(local.measurement)
 
     def reduce(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, middle, high, hat, count = state
@@ -51,9 +52,7 @@ def state_space(params: dict[str, Array], model: Any) -> tuple[Array, ...]:
     rows = jnp.vstack(
         [policy, measured.now @ policy + jnp.pad(measured.lag, ((0, 0), (0, 7)))]
     )
-    kept = np.r_[model._lagged, [i for i in everything if i not in model._lagged]][
-        : STATES - 7
-    ]
+    kept = np.r_[lagged, [i for i in everything if i not in lagged]][: STATES - 7]
     rows = rows[np.r_[kept, size : size + 7]]
     T, R = jnp.pad(rows[:, kept], ((0, 0), (0, 7))), rows[:, size:]
 

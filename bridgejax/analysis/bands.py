@@ -1,7 +1,7 @@
 """The result of an analysis: draws over dates, variables and parts."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
@@ -78,6 +78,7 @@ class Bands(Result):
         draws: (draws, dates or periods, variables, parts).
         index: the dates or periods.
         variables, parts: the names along the last two axes.
+        long_names: what charts call some of them.
     """
 
     kind: str
@@ -86,6 +87,7 @@ class Bands(Result):
     variables: tuple[str, ...]
     parts: tuple[str, ...]
     _style: Style = "fans"
+    long_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def _headline(self) -> str:
         span = f"{self.index.name} {self.index[0]} to {self.index[-1]}"
@@ -172,16 +174,21 @@ class Bands(Result):
             str(date): pd.DataFrame(self.draws[:, step, rows, 0], columns=names)
             for step, date in enumerate(self.index)
         }
-        return plots.densities(tables, standard_normal=True, ax=ax)
+        titles = self.long_names
+        return plots.densities(tables, titles=titles, standard_normal=True, ax=ax)
 
     def _plot_stacked(
         self, rows: list[int], columns: list[int], ax: OptionalAxes
     ) -> "Figure":
         names = [self.variables[row] for row in rows]
-        means = {name: self.mean(name).iloc[:, columns] for name in names}
+        titles = self.long_names
+        means = {
+            name: self.mean(name).iloc[:, columns].rename(columns=titles)
+            for name in names
+        }
         label = "" if self.index.name == "date" else str(self.index.name)
         shares = self._style == "shares"
-        return plots.stacked(means, shares=shares, x_label=label, ax=ax)
+        return plots.stacked(means, titles=titles, shares=shares, x_label=label, ax=ax)
 
     def _plot_overlay(
         self, rows: list[int], columns: list[int], ax: OptionalAxes
@@ -191,18 +198,22 @@ class Bands(Result):
             part = self.draws[..., column]
             panels = {self.variables[row]: part[..., row] for row in rows}
             fans.append(plots.Fan(self.parts[column], self.index, panels))
-        return plots.fans(fans, ax=ax)
+        return plots.fans(fans, titles=self.long_names, ax=ax)
 
     def _plot_fans(
         self, rows: list[int], columns: list[int], ax: OptionalAxes
     ) -> "Figure":
         panels = {}
+        titles = {}
         for column in columns:
             for row in rows:
-                title = f"{self.variables[row]}: {self.parts[column]}"
-                panels[title] = self.draws[:, :, row, column]
+                names = (self.variables[row], self.parts[column])
+                panel = ": ".join(names)
+                panels[panel] = self.draws[:, :, row, column]
+                titles[panel] = ": ".join(self.long_names.get(x, x) for x in names)
         fan = plots.Fan("median", self.index, panels)
-        return plots.fans([fan], columns=len(rows), zero_line=True, ax=ax)
+        across = len(rows) if len(columns) > 1 else None  # a row for each part
+        return plots.fans([fan], titles=titles, columns=across, zero_line=True, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
         """The draws for ArviZ.

@@ -83,7 +83,13 @@ def components(
     values = map_particles(_draw_variables, numbered, key, model, history, columns)
     dates = posterior.data.index[-values.shape[1] :]
     return Bands(
-        "smoothed components", np.asarray(values), dates, names, ("median",), "overlay"
+        "smoothed components",
+        np.asarray(values),
+        dates,
+        names,
+        ("median",),
+        "overlay",
+        model.long_names,
     )
 
 
@@ -139,4 +145,6 @@ def real_time(
     values = values[:, last_diffuse + 1 :]
     dates = posterior.data.index[-values.shape[1] :]
     parts = ("final", "real time")
-    return Bands("real-time estimates", values, dates, names, parts, "overlay")
+    return Bands(
+        "real-time estimates", values, dates, names, parts, "overlay", model.long_names
+    )

@@ -112,5 +112,11 @@ def historical_decomposition(
     dates = posterior.data.index[-values.shape[1] :]
     parts = (*model.shocks, "other")
     return Bands(
-        "historical decomposition", np.asarray(values), dates, names, parts, "stacked"
+        "historical decomposition",
+        np.asarray(values),
+        dates,
+        names,
+        parts,
+        "stacked",
+        model.long_names,
     )

@@ -175,7 +175,14 @@ def impulse_responses(
     summed = positions_of("variable", cumulative, names)
     values[:, :, summed] = values[:, :, summed].cumsum(axis=1)
     index = pd.Index(periods, name="period")
-    return Bands("impulse responses", values, index, names, model.shocks)
+    return Bands(
+        "impulse responses",
+        values,
+        index,
+        names,
+        model.shocks,
+        long_names=model.long_names,
+    )
 
 
 @computing()
@@ -232,4 +239,12 @@ def variance_decomposition(
     total = variances.sum(axis=-1, keepdims=True)
     shares = variances / np.maximum(total, np.finfo(float).tiny)
     index = pd.Index(steps, name="steps ahead")
-    return Bands("variance decomposition", shares, index, names, parts, "shares")
+    return Bands(
+        "variance decomposition",
+        shares,
+        index,
+        names,
+        parts,
+        "shares",
+        model.long_names,
+    )

@@ -97,7 +97,13 @@ def scenario_decomposition(
     values = np.concatenate([by_shock, *further_values], axis=-1)
     parts = (*model.shocks, *further)
     return Bands(
-        "scenario decomposition", values, forecast.dates, names, parts, "stacked"
+        "scenario decomposition",
+        values,
+        forecast.dates,
+        names,
+        parts,
+        "stacked",
+        model.long_names,
     )
 
 
@@ -127,7 +133,13 @@ def shock_distribution(forecast: Forecast) -> Bands:
         (256, 4, 2, 1)
     """
     values = as_forecast(forecast).shocks[..., None]
-    names = forecast.posterior.model.shocks
+    model = forecast.posterior.model
     return Bands(
-        "scenario shocks", values, forecast.dates, names, ("shock",), "densities"
+        "scenario shocks",
+        values,
+        forecast.dates,
+        model.shocks,
+        ("shock",),
+        "densities",
+        model.long_names,
     )

@@ -1,8 +1,9 @@
-"""The command line: the demo, a stress test from two files, and a self-check.
+"""The command line: the demo, a stress test, a Dynare file, and a self-check.
 
 `main` reads the options, runs one command, and turns each warning or error into one
 line on stderr. A command is a file with a function `run`. Read `demo`, which runs when
 no command is named, and then `stress`, whose two files `stress_inputs` reads.
+`dynare` is a folder, and `output` writes the tables of both.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from bridgejax.backend.runtime import enable_compilation_cache
-from bridgejax.cli import demo, doctor, stress
+from bridgejax.cli import demo, doctor, dynare, stress
 from bridgejax.errors import BridgeError
 
 
@@ -36,6 +37,7 @@ def _make_parser() -> argparse.ArgumentParser:
     parser.set_defaults(run=demo.run)
     commands = parser.add_subparsers(title="commands")
     stress.add_command(commands)
+    dynare.add_command(commands)
     doctor.add_command(commands)
     return parser
 

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import re
 import sys
 from pathlib import Path
 
@@ -11,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import analysis, models
+from bridgejax.cli.output import key_of, write_table
 from bridgejax.cli.stress_inputs import USUAL_CONDITIONS, read_inputs
-from bridgejax.data.archive import replacing
-from bridgejax.errors import DataError, ModelError, listing, whole_number
+from bridgejax.errors import DataError, listing, whole_number
 from bridgejax.families.protocol import Family
 from bridgejax.inference.estimation import estimate
 from bridgejax.limits import within_limit
@@ -30,9 +29,6 @@ _PANDEMIC = ("2020-03", "2020-09")
 _OUTLIER_FACTORS = {"drop": np.inf, "downweight": 10.0, "keep": 1.0}
 #: Above this autocorrelation a series' prior is a random walk, and else white noise.
 _PERSISTENT = 0.8
-#: What a spreadsheet takes for a formula, and for a number, a date or a truth value.
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n]")
-_VALUE = re.compile(r"[\d\s.,:/%eE+-]+|(?i:true|false)")
 
 
 def add_command(
@@ -133,20 +129,6 @@ def _make_model(history: pd.DataFrame, lags: int, treatment: str) -> Family:
     return models.bvar(list(history), lags, own_lag=own_lag, outliers=outliers)
 
 
-def as_text(name: object) -> str:
-    """A label that a spreadsheet will not take for a formula, a number or a date."""
-    text = str(name)
-    if _FORMULA.match(text) or _VALUE.fullmatch(text):
-        return f"'{text}"
-    return text
-
-
-def _write_table(table: pd.DataFrame, path: Path) -> None:
-    text = table.rename(index=as_text, level=0).to_csv(float_format="%.6g")
-    with replacing(path) as file:
-        file.write(text.encode("utf-8-sig"))
-
-
 def _check_settings(options: argparse.Namespace, history: pd.DataFrame) -> None:
     within_limit("--draws", options.draws, "draws")
     if whole_number("--lags", options.lags) >= len(history):
@@ -154,8 +136,6 @@ def _check_settings(options: argparse.Namespace, history: pd.DataFrame) -> None:
             f"--lags is {options.lags}, but the history has only {len(history)} rows. "
             "Pass fewer lags."
         )
-    if not -(2**63) <= options.seed < 2**63:
-        raise ModelError(f"--seed must fit in 64 bits, and {options.seed} does not.")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -166,10 +146,10 @@ def run(options: argparse.Namespace) -> None:
     """
     history, paths, name = read_inputs(options)
     _check_settings(options, history)
+    key = key_of(options.seed)
     model = _make_model(history, options.lags, options.pandemic)
     folder = options.output
     folder.mkdir(parents=True, exist_ok=True)
-    key = jax.random.key(options.seed)
     estimate_key, stressed_key, baseline_key = jax.random.split(key, 3)
     progress = sys.stderr.isatty()
     posterior = estimate(
@@ -188,8 +168,8 @@ def run(options: argparse.Namespace) -> None:
     baseline = project(baseline_key, posterior)
     plausibility = analysis.plausibility(stressed).summary()
 
-    _write_table(stressed.summary(), folder / "quantiles.csv")
-    _write_table(plausibility, folder / "plausibility.csv")
+    write_table(stressed.summary(), folder / "quantiles.csv")
+    write_table(plausibility, folder / "plausibility.csv")
     stressed.plot(compare=baseline).savefig(folder / "fan-chart.png", dpi=110)
     count = len(scenario.conditions)
     size = plausibility["shock_size"].iloc[0]

@@ -42,7 +42,7 @@ def _read_bytes(path: Path) -> bytes:
     return content
 
 
-def _evident_encoding(content: bytes) -> str | None:
+def evident_encoding(content: bytes) -> str | None:
     """The encoding that a byte order mark shows, or the zero bytes of UTF-16."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
@@ -56,7 +56,7 @@ def _evident_encoding(content: bytes) -> str | None:
 
 
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
-    encoding = encoding or _evident_encoding(content)
+    encoding = encoding or evident_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except (UnicodeError, LookupError, TypeError) as error:
@@ -96,14 +96,15 @@ def _sets_date_apart(row: list[Cell], delimiter: str) -> bool:
 
 
 def _find_delimiter(text: str, path: Path) -> str:
-    """The delimiter that sets the most dates apart from other cells."""
+    """The delimiter that sets the most dates apart, or else gives the most names."""
     sample = "\n".join(text.splitlines()[:_SAMPLE_LINES])
 
-    def dated_rows(delimiter: str) -> int:
-        rows = _split(sample, delimiter, path)
-        return sum(_sets_date_apart(row, delimiter) for row in rows)
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = list(_split(sample, delimiter, path))
+        dated = sum(_sets_date_apart(row, delimiter) for row in rows)
+        return dated, 0 if dated or not rows else len(rows[0])
 
-    return max(_DELIMITERS, key=dated_rows)
+    return max(_DELIMITERS, key=merit)
 
 
 def _rectangle(rows: Iterable[list[Cell]], path: Path) -> Grid:

@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bridgejax.data.archive import unpacked_size
 from bridgejax.data.dates import looks_like_date
 from bridgejax.errors import DataError, listing, unknown
@@ -55,19 +53,30 @@ def _xlsx_rows(sheet: Any, path: Path) -> Iterator[list[object]]:
         yield ["" if cell.data_type == "e" else _cell(cell.value) for cell in row]
 
 
-def _xls_rows(table: pd.DataFrame) -> Iterator[list[object]]:
-    for row in table.to_numpy().tolist():
-        yield ["" if pd.isna(value) else _cell(value) for value in row]
+def _xls_rows(sheet: Any) -> Iterator[list[object]]:
+    import xlrd
+
+    def value(cell: Any) -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, sheet.book.datemode)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        return "" if cell.ctype == xlrd.XL_CELL_ERROR else _cell(cell.value)
+
+    for row in sheet.get_rows():
+        yield [value(cell) for cell in row]
 
 
 @contextlib.contextmanager
 def _open_sheets(content: bytes, path: Path) -> Iterator[_Sheets]:
     file = io.BytesIO(content)
     if content.startswith(_XLS_SIGNATURE):  # a format whose sheets are all small
-        tables = pd.read_excel(
-            file, sheet_name=None, header=None, dtype=object, keep_default_na=False
-        )
-        yield {name: functools.partial(_xls_rows, tables[name]) for name in tables}
+        import xlrd  # here, because it slows the import of the package
+
+        old = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+        yield {
+            sheet.name: functools.partial(_xls_rows, sheet) for sheet in old.sheets()
+        }
         return
 
     import openpyxl  # here, because it slows the import of the package

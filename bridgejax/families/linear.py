@@ -90,9 +90,26 @@ class LinearModel(Family):
         """The entries that are not stationary. They include the diffuse ones."""
         return self.diffuse_entries
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What a solution shows unless asked otherwise: observables and states."""
+        return tuple(dict.fromkeys(self.observables + self.states))
+
     @abc.abstractmethod
     def solve(self, params: Params) -> Solved:
         """The system, the law of x_0 and a status, at one draw. Traceable."""
+
+    def system_at(self, params: Params) -> System:
+        """The system at one draw, in NumPy. It needs no start and so no stationarity.
+
+        Raises:
+            ModelError: if the model has no unique solution there.
+        """
+        system, _, code = solve_at(params, self)
+        status = Status(int(code))
+        if status not in (Status.OK, Status.NONSTATIONARY):
+            raise failure_at_a_point(status, self.explain_failure(params, status))
+        return to_numpy(system.dense())
 
     def _fingerprints(self) -> tuple[str | None, ...]:
         """A `solve` from outside the package is a user's function too."""
@@ -185,6 +202,12 @@ class LinearModel(Family):
             "The data do not pin down every diffuse state. Add rows, or list fewer "
             "states in diffuse=."
         )
+
+
+def failure_at_a_point(status: Status, culprit: str) -> ModelError:
+    """The error for a status, with the words of `Family.explain_failure`."""
+    details = f" Here {culprit}." if culprit else ""
+    return ModelError(f"At these parameters {status.message}.{details}")
 
 
 def harmless_unless(

@@ -12,7 +12,7 @@ class UnknownNameError(ModelError, AttributeError):
 
 
 class Named:
-    """Values read as `x.name` or `x["name"]`. It remembers which names were read.
+    """Values read as `x.name` or `x["name"]`.
 
     It has no public attribute, because one would hide a user's value of that name.
 
@@ -24,12 +24,10 @@ class Named:
     def __init__(self, kind: str, values: Mapping[str, Array]) -> None:
         self._kind = kind
         self._values = values
-        self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             raise UnknownNameError(unknown(self._kind, name, self._values))
-        self._read.add(name)
         return self._values[name]
 
     def __getattr__(self, name: str) -> Array:
@@ -37,8 +35,3 @@ class Named:
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
-
-
-def names_read(values: Named) -> frozenset[str]:
-    """The names that have been read from `values` so far."""
-    return frozenset(values._read)

@@ -57,6 +57,7 @@ class Family(Owner, abc.ABC):
             models': the prior is proper and the likelihood is a density.
         units: for some observables, the least and the greatest plausible sample mean,
             and the expected unit in words.
+        long_names: for some variables, shocks and parameters, their titles in charts.
         recipe: for a built-in model, the call that makes it again.
         system_prior_names: the factors of `log_system_prior` in words, if any.
     """
@@ -65,6 +66,7 @@ class Family(Owner, abc.ABC):
     shock_meaning: ShockMeaning = Structural()
     evidence_is_comparable = True
     units: Mapping[str, tuple[float, float, str]] = {}
+    long_names: Mapping[str, str] = {}
     recipe: dict[str, Any] | None = None
     system_prior_names: tuple[str, ...] = ()
 
@@ -88,6 +90,9 @@ class Family(Owner, abc.ABC):
         self.shocks = distinct_names("shocks", shocks)
         self.states = distinct_names("states", states)
         self.presample = whole_number("presample", presample, 0)
+        self._check_not_empty()
+
+    def _check_not_empty(self) -> None:
         if not self.prior:
             raise ModelError(
                 "A model needs at least one parameter, even if it is fixed."
@@ -156,7 +161,7 @@ class Family(Owner, abc.ABC):
 
     def __repr__(self) -> str:
         return (
-            f"<{self.name} of {listing(self.observables)}: "
+            f"<{self.name} of {listing(self.observables or self.states)}: "
             f"{len(self.shocks)} shocks, {len(self.prior)} parameters>"
         )
 
@@ -207,6 +212,11 @@ class Family(Owner, abc.ABC):
         Raises:
             DataError: if the data are malformed, or no longer than the presample.
         """
+        if not self.observables:
+            raise ModelError(
+                "This model has no observables, so it can only be solved. Give it a "
+                "measurement function or, in a Dynare file, varobs."
+            )
         table = observations(data, self.observables)
         if len(table) <= self.presample:
             raise DataError(

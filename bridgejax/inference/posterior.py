@@ -207,7 +207,8 @@ class Posterior(Result):
         Raises:
             ModelError: if a parameter is unknown.
         """
-        return plots.densities({"posterior": self.to_frame()}, parameters, ax=ax)
+        draws = {"posterior": self.to_frame()}
+        return plots.densities(draws, parameters, titles=self.model.long_names, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
         """The result as a tree that ArviZ reads.

@@ -91,6 +91,7 @@ def densities(
     groups: Mapping[str, pd.DataFrame],
     names: Sequence[str] | None = None,
     *,
+    titles: Mapping[str, str] | None = None,
     standard_normal: bool = False,
     ax: OptionalAxes = None,
 ) -> "Figure":
@@ -99,6 +100,7 @@ def densities(
     Args:
         groups: tables of draws with the same columns, by their label in the legend.
         names: the columns to draw; by default the first 42.
+        titles: for the panels whose title is not their name.
         standard_normal: whether to draw that density behind the others.
         ax: one axis for each column; by default a new figure is made.
 
@@ -118,7 +120,7 @@ def densities(
             raise ModelError(unknown("name", name, first.columns))
 
     size = 0.62 if len(names) > _MOST_LARGE_PANELS else 0.9
-    figure, axes = panels(names, ax, size=size)
+    figure, axes = panels(names, ax, size=size, titles=titles)
     for axis, name in zip(axes, names, strict=True):
         if standard_normal:
             _draw_standard_normal(axis)

@@ -184,9 +184,8 @@ def fans(
     """
     main = series[0]
     names = list(main.draws)
-    titles = titles or {}
     size = 0.8 if len(names) > _MOST_FULL_SIZE else 1.0
-    figure, axes = panels([titles.get(name, name) for name in names], ax, columns, size)
+    figure, axes = panels(names, ax, columns, size, titles)
     for axis, name in zip(axes, names, strict=True):
         past = None if history is None else history.get(name)
         if past is not None and not past.empty:

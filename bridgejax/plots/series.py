@@ -37,29 +37,38 @@ def _label_axis(axis: "Axes", dates: pd.Index, label: str) -> None:
 
 
 def lines(
-    tables: Mapping[str, pd.DataFrame], *, x_label: str = "", ax: OptionalAxes = None
+    tables: Mapping[str, pd.DataFrame],
+    *,
+    titles: Mapping[str, str] | None = None,
+    x_label: str = "",
+    zero_line: bool = False,
+    ax: OptionalAxes = None,
 ) -> "Figure":
     """Draw a panel for each table, with a line for each column.
 
     Args:
-        tables: by the title of their panel.
+        tables: by the name of their panel.
+        titles: for the panels whose title is not their name.
         x_label: what their index counts.
+        zero_line: whether to draw a line at zero.
         ax: one axis for each table; by default a new figure is made.
 
     Returns:
         The figure.
     """
-    figure, axes = panels(list(tables), ax)
+    figure, axes = panels(list(tables), ax, titles=titles)
     for axis, table in zip(axes, tables.values(), strict=True):
-        for number, name in enumerate(table):
+        for number, (name, column) in enumerate(table.items()):
             axis.plot(
                 positions(table.index),
-                table[name].to_numpy(),
+                column.to_numpy(),
                 color=colour(number),
                 label=legend_label(name),
                 marker="o" if len(table) <= _MOST_DOTS else "",
                 markersize=3.5,
             )
+        if zero_line:
+            axis.axhline(0, color=MUTED, linewidth=0.8)
         _label_axis(axis, table.index, x_label)
     add_legend(figure, axes, new_figure=ax is None)
     return figure
@@ -79,8 +88,8 @@ def _draw_stack(axis: "Axes", table: pd.DataFrame, shares: bool) -> None:
     x = positions(table.index)
     above = np.zeros(len(table))
     below = np.zeros(len(table))
-    for number, name in enumerate(table):
-        values = table[name].to_numpy()
+    for number, (name, column) in enumerate(table.items()):
+        values = column.to_numpy()
         style = {"color": colour(number), "linewidth": 0, "label": legend_label(name)}
         if shares and len(table) > 1:
             axis.fill_between(x, above, above + values, **style)
@@ -100,6 +109,7 @@ def _draw_stack(axis: "Axes", table: pd.DataFrame, shares: bool) -> None:
 def stacked(
     tables: Mapping[str, pd.DataFrame],
     *,
+    titles: Mapping[str, str] | None = None,
     shares: bool = False,
     x_label: str = "",
     ax: OptionalAxes = None,
@@ -107,7 +117,8 @@ def stacked(
     """Draw a panel for each table, with its columns stacked above and below zero.
 
     Args:
-        tables: by the title of their panel.
+        tables: by the name of their panel.
+        titles: for the panels whose title is not their name.
         shares: whether each row sums to one. The columns are then areas, and otherwise
             bars with a line for their total.
         x_label: what the tables' index counts.
@@ -116,7 +127,7 @@ def stacked(
     Returns:
         The figure.
     """
-    figure, axes = panels(list(tables), ax)
+    figure, axes = panels(list(tables), ax, titles=titles)
     for axis, table in zip(axes, tables.values(), strict=True):
         _draw_stack(axis, table, shares)
         _label_axis(axis, table.index, x_label)

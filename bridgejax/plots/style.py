@@ -1,7 +1,8 @@
 """Colours, panels, date axes and legends. No global matplotlib setting is changed."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -53,6 +54,8 @@ _MOST_TICKS = 6
 #: The legend's characters in an inch, and the characters that a symbol takes.
 _CHARACTERS_PER_INCH = 15
 _SYMBOL_WIDTH = 8
+#: Those of a title, less the room for the labels of the axis.
+_TITLE_CHARACTERS_PER_INCH = 9.5
 #: Put before a label, because matplotlib hides those that begin with an underscore.
 _SHOWN = "\N{ZERO WIDTH SPACE}"
 #: The years that matplotlib can show, with room for the margins of an axis.
@@ -99,8 +102,16 @@ def _new_axes(count: int, columns: int | None, size: float) -> list["Axes"]:
 
 
 def _style_axis(axis: "Axes", title: str) -> None:
+    grid = axis.get_gridspec()
+    inches = axis.figure.bbox.width / axis.figure.dpi / (grid.ncols if grid else 1)
+    width = max(int(inches * _TITLE_CHARACTERS_PER_INCH), 12)
     axis.set_title(
-        title, loc="left", fontsize=10, fontweight="bold", color=INK, parse_math=False
+        textwrap.fill(str(title), width, max_lines=3, placeholder=" ..."),
+        loc="left",
+        fontsize=10,
+        fontweight="bold",
+        color=INK,
+        parse_math=False,
     )
     axis.spines[["top", "right", "left"]].set_visible(False)
     axis.spines["bottom"].set_color(MUTED)
@@ -110,26 +121,28 @@ def _style_axis(axis: "Axes", title: str) -> None:
 
 
 def panels(
-    titles: Sequence[str],
+    names: Sequence[str],
     ax: OptionalAxes = None,
     columns: int | None = None,
     size: float = 1.0,
+    titles: Mapping[str, str] | None = None,
 ) -> tuple["Figure", list["Axes"]]:
-    """One styled axis for each title.
+    """One styled axis for each name.
 
     Args:
-        titles: those of the panels.
+        names: those of the panels.
         ax: the caller's axes; None makes a new grid.
         columns: those of a new grid; by default they suit the number of panels.
         size: a factor on the width and height of its panels.
+        titles: for the panels whose title is not their name.
 
     Returns:
         The figure and the axes.
 
     Raises:
-        ModelError: if there are no titles, or fewer axes than titles.
+        ModelError: if there are no names, or fewer axes than names.
     """
-    count = len(titles)
+    count = len(names)
     if count == 0:
         raise ModelError("There is nothing to plot: name at least one variable.")
     axes = _new_axes(count, columns, size) if ax is None else list(np.ravel(ax))
@@ -139,8 +152,8 @@ def panels(
             "Pass more axes or fewer variables."
         )
     axes = axes[:count]
-    for axis, title in zip(axes, titles, strict=True):
-        _style_axis(axis, title)
+    for axis, name in zip(axes, names, strict=True):
+        _style_axis(axis, (titles or {}).get(name, name))
     return axes[0].figure, axes
 
 

@@ -28,7 +28,9 @@ def _as_vector(scalars: list[Marginal]) -> Marginal:
     arguments = np.array([scalar.arguments for scalar in scalars]).T
     lower = np.array([scalar.lower for scalar in scalars])
     upper = np.array([scalar.upper for scalar in scalars])
-    return Marginal(scalars[0].family, tuple(arguments), lower, upper)
+    location = np.array([scalar.location for scalar in scalars])
+    width = np.array([scalar.width for scalar in scalars])
+    return Marginal(scalars[0].family, tuple(arguments), lower, upper, location, width)
 
 
 def grouped(priors: Mapping[str, Marginal | NumpyroMarginal]) -> list[Group]:

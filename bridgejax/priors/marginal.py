@@ -65,6 +65,32 @@ def _draw_root_inverse_gamma(
     return _draw_gamma(generator, shape, rate, count) ** -0.5
 
 
+def _draw_inverse_gamma(
+    generator: np.random.Generator, shape: np.ndarray, rate: np.ndarray, count: int
+) -> np.ndarray:
+    return 1 / _draw_gamma(generator, shape, rate, count)
+
+
+def _draw_weibull(
+    generator: np.random.Generator, scale: np.ndarray, shape: np.ndarray, count: int
+) -> np.ndarray:
+    return scale * generator.weibull(shape, count)
+
+
+class _Flat(dist.Distribution):
+    """A density of one, so that a posterior is the likelihood within the bounds."""
+
+    def __init__(self, zero: Array, validate_args: bool) -> None:
+        super().__init__(jnp.shape(zero), validate_args=validate_args)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.zeros_like(value)
+
+
+class ImproperPriorError(ModelError, NotImplementedError):
+    """A prior cannot be drawn from. numpyro's improper ones raise the second class."""
+
+
 _FORMS = {
     "normal": _Form(dist.Normal, np.random.Generator.normal),
     "laplace": _Form(dist.Laplace, np.random.Generator.laplace),
@@ -74,6 +100,9 @@ _FORMS = {
     "root_inverse_gamma": _Form(
         _root_inverse_gamma, _draw_root_inverse_gamma, least=0.0
     ),
+    "inverse_gamma_2": _Form(dist.InverseGamma, _draw_inverse_gamma, least=0.0),
+    "weibull": _Form(dist.Weibull, _draw_weibull, least=0.0),
+    "flat": _Form(_Flat, np.random.Generator.uniform),
 }
 
 
@@ -121,6 +150,8 @@ class Marginal:
         arguments: its natural parameters, each of the parameter's shape.
         lower: the lower bounds, of that shape, within the distribution's support.
         upper: the upper bounds, likewise.
+        location, width: the parameter is `location + width * z`, where z has the
+            distribution. They are of that shape too.
         shape: the parameter's shape, to which all of these were broadcast.
     """
 
@@ -130,15 +161,22 @@ class Marginal:
         arguments: tuple[ArrayLike, ...],
         lower: ArrayLike,
         upper: ArrayLike,
+        location: ArrayLike = 0.0,
+        width: ArrayLike = 1.0,
     ) -> None:
         self.family = family
         self._form = _FORMS[family]
         named = {f"argument {place}": value for place, value in enumerate(arguments, 1)}
         least, most, *natural = as_numbers(family, lower=lower, upper=upper, **named)
-        *self.arguments, self.lower, self.upper = np.broadcast_arrays(
-            *natural,
-            np.maximum(least, self._form.least),
-            np.minimum(most, self._form.most),
+        location, width = as_numbers(family, location=location, width=width)
+        *self.arguments, self.location, self.width, self.lower, self.upper = (
+            np.broadcast_arrays(
+                *natural,
+                location,
+                width,
+                np.maximum(least, location + width * self._form.least),
+                np.minimum(most, location + width * self._form.most),
+            )
         )
         self.shape = self.lower.shape
         if not np.isfinite(self.arguments).all():
@@ -165,12 +203,25 @@ class Marginal:
 
     def describe(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""
-        return {
+        description = {
             "family": self.family,
             "arguments": [argument.tolist() for argument in self.arguments],
             "lower": self.lower.tolist(),
             "upper": self.upper.tolist(),
         }
+        if self._is_moved:
+            description["location"] = self.location.tolist()
+            description["width"] = self.width.tolist()
+        return description
+
+    @property
+    def _is_moved(self) -> bool:
+        return bool((self.location != 0).any() or (self.width != 1).any())
+
+    def _standardised(self, value: Array) -> Array:
+        if not self._is_moved:
+            return value
+        return (value - constant(self.location)) / constant(self.width)
 
     def _distribution(self) -> dist.Distribution:
         arguments = [constant(argument) for argument in self.arguments]
@@ -200,20 +251,25 @@ class Marginal:
             The sum over the entries, (); -inf if one is outside the bounds.
         """
         in_bounds = (value >= constant(self.lower)) & (value <= constant(self.upper))
-        inside = in_bounds & (value > self._form.least) & (value < self._form.most)
+        z = self._standardised(value)
+        inside = in_bounds & (z > self._form.least) & (z < self._form.most)
         # An entry outside is replaced, so that it leaves no NaN in a gradient.
-        interior_point = self.bijection()(jnp.zeros(self.shape))
+        interior_point = self._standardised(self.bijection()(jnp.zeros(self.shape)))
         distribution = self._distribution()
-        log_density = distribution.log_prob(jnp.where(inside, value, interior_point))
-        return jnp.sum(jnp.where(inside, log_density, -jnp.inf))
+        log_density = distribution.log_prob(jnp.where(inside, z, interior_point))
+        log_width = float(np.log(self.width).sum())
+        return jnp.sum(jnp.where(inside, log_density, -jnp.inf)) - log_width
 
     def log_mass(self) -> float:
         """The log probability of the bounds under the untruncated prior."""
-        open_below = (self.lower == self._form.least).all()
-        open_above = (self.upper == self._form.most).all()
+        if self.family == "flat":
+            return float(np.log(self.upper - self.lower).sum())
+        bounds = (np.stack([self.lower, self.upper]) - self.location) / self.width
+        bounds = np.clip(bounds, self._form.least, self._form.most)
+        open_below = (bounds[0] == self._form.least).all()
+        open_above = (bounds[1] == self._form.most).all()
         if open_below and open_above:
             return 0.0
-        bounds = np.stack([self.lower, self.upper])
         at_bounds = _cdf(self.family, tuple(self.arguments), bounds)
         masses = np.abs(np.diff(at_bounds, axis=0))
         return float(np.log(masses).sum())
@@ -233,18 +289,33 @@ class Marginal:
         """
         generator = host_generator(key)
         draws = np.full((count, *self.shape), np.nan)
-        arguments = [np.broadcast_to(value, draws.shape) for value in self.arguments]
+        natural = self._arguments_of_draws()
+        location, width, *arguments = (
+            np.broadcast_to(value, draws.shape)
+            for value in (self.location, self.width, *natural)
+        )
         for _ in range(_MOST_ATTEMPTS):
             inside = (draws > self.lower) & (draws < self.upper)
             if inside.all():
                 return draws
             outside = ~inside
             needed = [argument[outside] for argument in arguments]
-            draws[outside] = self._form.draw(generator, *needed, outside.sum())
+            z = self._form.draw(generator, *needed, outside.sum())
+            draws[outside] = location[outside] + width[outside] * z
         raise ModelError(
             f"The bounds of {self!r} leave it almost no probability. "
             "Widen them or move the prior."
         )
+
+    def _arguments_of_draws(self) -> list[np.ndarray]:
+        if self.family != "flat":
+            return self.arguments
+        if not np.isfinite([self.lower, self.upper]).all():
+            raise ImproperPriorError(
+                f"A flat prior on [{self.lower}, {self.upper}] cannot be drawn from. "
+                "Give each estimated parameter a prior, or two finite bounds."
+            )
+        return [self.lower, self.upper]
 
 
 @functools.partial(compiled, static=("family",))

@@ -254,7 +254,8 @@ class Forecast(Result):
             fans.append(plots.Fan(other_label, other.dates, other_draws))
         past = recent_history(self.posterior.data, history, cumulative)
         marks = condition_marks(self.scenario, self._future, cumulative)
-        titles = {name: f"{name}, cumulative" for name in cumulative}
+        titles = dict(self.posterior.model.long_names)
+        titles |= {name: f"{titles.get(name, name)}, cumulative" for name in cumulative}
         return plots.fans(fans, past, marks, titles=titles, ax=ax)
 
     def _dataset(self, draws: np.ndarray, names: Sequence[str]) -> "xr.Dataset":

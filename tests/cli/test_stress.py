@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.cli import main
-from bridgejax.cli.stress import as_text
+from bridgejax.cli.output import as_text
 from tests.support import VAR_DATA, shared
 
 

@@ -24,6 +24,10 @@ from bridgejax.backend.native import library
 Definition = Callable[..., Sequence[Array]]
 Shape = tuple[int, ...]
 
+#: One matrix with more rows than this would leave all lanes but one idle for long, and
+#: is better served by BLAS and LAPACK. They are safe on a batch of one.
+_LARGEST_ALONE = 128
+
 
 @dataclasses.dataclass(frozen=True)
 class Routine:
@@ -106,7 +110,9 @@ def _lower(context: Any, *operands: Any, call: _Call, for_cpu: bool) -> Any:
     routine = call.routine
     exporting = context.module_context.lowering_parameters.for_export
     function: Callable[..., Sequence[Array]]
-    if not (for_cpu and chunks.on_cpu()):
+    count, *shape = context.avals_out[0].shape
+    is_lone_and_large = count == 1 and max(shape, default=0) > _LARGEST_ALONE
+    if not (for_cpu and chunks.on_cpu()) or (is_lone_and_large and not exporting):
         definition = routine.on_accelerator or routine.definition
         function = functools.partial(call.by_jax, definition)
     elif exporting or not uses_kernel(context.avals_in[0].dtype):

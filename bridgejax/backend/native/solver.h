@@ -10,6 +10,8 @@ namespace {
 constexpr int kMostDoublings = 36;
 constexpr double kRootSplit = 1 + 1e-6;
 constexpr double kDiedOut = 1e-3;
+constexpr int kTestOfGrowth = 12;
+constexpr double kLinearGrowth = 1.9;
 constexpr int kBalancingSweeps = 12;
 constexpr double kResidualTolerance = 2.5e-9;  // epsilon to the power 0.55
 
@@ -200,6 +202,12 @@ Remainders double_until_clear(Workspace& work, Matrix E, Matrix Y, Matrix X, Mat
     multiply(next_F, F, W.some_cols(lags, leads));
     exchange(E, next_E);
     exchange(F, next_F);
+    if (count + 1 == kTestOfGrowth) {  // for a repeated unit root
+      const Mask growing = largest(E) > kLinearGrowth * sizes.backward;
+      const Real damping = growing ? all_lanes(std::exp(-1e-4 * (1 << kTestOfGrowth))) : all_lanes(1);
+      each_entry(E, [&](Real& entry, int, int) { entry *= damping; });
+      each_entry(F, [&](Real& entry, int, int) { entry /= damping; });
+    }
 
     sizes.backward = going ? largest(E) : sizes.backward;
     sizes.forward = going ? largest(F) : sizes.forward;

@@ -11,6 +11,7 @@ F both die out. If E does not, the model is explosive; if only F does not, expec
 of the far future matter today, and it is indeterminate.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +29,12 @@ MAX_ATTEMPTS = 3
 _MAX_DOUBLINGS = 36
 # E or F has died out once its entries are below this.
 _NEGLIGIBLE = 1e-3
+# Squaring amplifies the rounding that splits a repeated unit root, until it passes for
+# an explosive one. Such a root makes E grow in step with the span. If E does so at this
+# doubling, the split between stable and unstable roots moves out by 1e-4.
+_TEST_OF_GROWTH = 12
+_LINEAR_GROWTH = 1.9
+_DAMPING = math.exp(-1e-4 * 2**_TEST_OF_GROWTH)
 # A solution's relative residual may be the machine epsilon to this power.
 _ACCURACY_EXPONENT = 0.55
 
@@ -214,6 +221,11 @@ def _double_until_clear(E: Array, Y: Array, X: Array, F: Array) -> _Span:
         Y = Y + end[:, lagged:]
         X = X + start[:, :lagged]
         F = start[:, lagged:]
+        is_tested = span.doublings + 1 == _TEST_OF_GROWTH
+        growing = is_tested & (largest(E) > _LINEAR_GROWTH * span.backward)
+        damping = jnp.where(growing, _DAMPING, 1.0)
+        E = E * damping
+        F = F / damping
         return _Span(E, Y, X, F, largest(E), largest(F), span.doublings + 1)
 
     one = jnp.ones((), E.dtype)

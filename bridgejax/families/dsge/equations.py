@@ -1,100 +1,131 @@
-"""Turn equations on named variables into matrices, by automatic differentiation."""
+"""Equations on dated variables and shocks, and their derivatives."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import fingerprint, floats
+from bridgejax.backend.scalars import Scalar, array_module, is_concrete
 from bridgejax.errors import ModelError
 from bridgejax.families.dsge import sparsity
-from bridgejax.families.dsge.solver import Entries, Jacobians
-from bridgejax.families.named import Named, names_read
+from bridgejax.families.named import Named
 from bridgejax.families.prior import Params
 
-#: `f(lead, now, lag, shock, params)` returns scalars by label.
-LabelledFunction = Callable[[Named, Named, Named, Named, Named], dict[str, Array]]
 
-
-class Arguments(NamedTuple):
-    """What the equations are a function of, in the order in which they take it.
+class Term(NamedTuple):
+    """A variable or a shock at one date.
 
     Attributes:
-        lead, now, lag: the variables at t + 1 (as expected), at t and at t - 1.
-        shock: the shocks at t.
-        params: the parameters.
+        name: the variable's or the shock's.
+        date: the periods after t, so that -1 is a lag. None is the steady state.
+        is_shock: a shock and a variable may have the same name.
     """
 
-    lead: Named
-    now: Named
-    lag: Named
-    shock: Named
-    params: Named
+    name: str
+    date: int | None = 0
+    is_shock: bool = False
+
+    def shifted(self, periods: int) -> "Term":
+        """The same, so many periods later."""
+        return self if self.date is None else self._replace(date=self.date + periods)
 
 
-class Linearisation(NamedTuple):
-    """Equations to first order around the steady state.
+#: A value for each term that some equations read.
+Point = Mapping[Term, Scalar]
+#: Gives the value of a term.
+Reader = Callable[[Term], Array]
+#: `f(read, params)` returns scalars by label.
+LabelledFunction = Callable[[Reader, Named], dict[str, Array]]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The derivatives that may differ from zero: each an equation's row and a term."""
+
+    entries: tuple[tuple[int, Term], ...] = dataclasses.field(repr=False)
+
+
+class Derivatives(NamedTuple):
+    """Equations to first order around a point.
 
     Attributes:
-        values: (equations,) at the steady state.
-        jacobians: their derivatives there.
-        nonzero: where those may differ from zero.
+        values: (equations,) at the point.
+        slopes: (entries,) their derivatives there.
+        pattern: which derivative each slope is.
     """
 
     values: Array
-    jacobians: Jacobians
-    nonzero: Entries
+    slopes: Array
+    pattern: Pattern
 
 
-class Equations:
-    """A function of named variables, and which of them it reads at each date.
+class Equations(abc.ABC):
+    """Scalar functions of terms and parameters. The methods are traceable.
 
-    The function is traced once to find that out. The solver's work grows with the
-    number of variables that have a lead or a lag, and not with the rest.
+    Attributes:
+        labels: what messages call the equations.
+        terms: those that they read.
+    """
+
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+
+    @abc.abstractmethod
+    def evaluate(self, params: Params, point: Point) -> Array:
+        """(equations,) the values at a point."""
+
+    @abc.abstractmethod
+    def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
+        """The values and derivatives where each variable stays at its level."""
+
+    def read_again(self, params: Params) -> Self:
+        """The same equations, with the labels and terms that they have now."""
+        return self
+
+    def fingerprint(self, params: Params) -> str | None:
+        """A digest of a user's function, given the parameters' shapes."""
+        return ""
+
+    def unused(self, variables: Iterable[str]) -> list[str]:
+        """Those of some variables that the equations read at no date."""
+        used = {term.name for term in self.terms if not term.is_shock}
+        return [name for name in variables if name not in used]
+
+
+class TracedEquations(Equations):
+    """Equations that are a JAX function, differentiated automatically.
+
+    The function is traced once to find the terms that it reads.
 
     Args:
         function: the equilibrium conditions, or the measurement equations.
-        variables, shocks: their names.
         params: the parameters' shapes, from `Prior.placeholders`.
-
-    Attributes:
-        labels: of the function's results.
-        led, current, lagged: the places in `variables` of those that it reads at
-            t + 1, at t and at t - 1.
 
     Raises:
         ModelError: if the function cannot be traced, or reads an unknown name.
     """
 
-    def __init__(
-        self,
-        function: LabelledFunction,
-        variables: Sequence[str],
-        shocks: Sequence[str],
-        params: Params,
-    ) -> None:
+    def __init__(self, function: LabelledFunction, params: Params) -> None:
         self.function = function
-        self.variables = tuple(variables)
-        self.shocks = tuple(shocks)
 
         def probe(params: Params) -> None:
-            zeros = dict.fromkeys(self.variables, jnp.zeros(()))
-            arguments = Arguments(
-                lead=Named("variable", zeros),
-                now=Named("variable", zeros),
-                lag=Named("variable", zeros),
-                shock=Named("shock", dict.fromkeys(self.shocks, jnp.zeros(()))),
-                params=Named("parameter", params),
-            )
-            self.labels = tuple(function(*arguments))
-            self.led = self._places_read(arguments.lead)
-            self.current = self._places_read(arguments.now)
-            self.lagged = self._places_read(arguments.lag)
+            seen: dict[Term, Array] = {}
+
+            def read(term: Term) -> Array:
+                return seen.setdefault(term, jnp.zeros(()))
+
+            self.labels = tuple(function(read, Named("parameter", params)))
+            self.terms = tuple(seen)
 
         try:
             jax.eval_shape(probe, params)
@@ -104,127 +135,66 @@ class Equations:
                 "and no if, max or float on a variable or parameter."
             ) from error
 
-    def read_again(self, params: Params) -> "Equations":
-        """The same function, with the labels, leads and lags that it has now."""
-        return Equations(self.function, self.variables, self.shocks, params)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "_compiled"}
+
+    def read_again(self, params: Params) -> Self:
+        """The same function, with the labels and terms that it has now."""
+        return type(self)(self.function, params)
 
     def fingerprint(self, params: Params) -> str | None:
         """A digest of what the function now reads and computes, given these shapes."""
 
-        def in_order(names: Iterable[str], values: Params) -> Named:
-            return Named("name", {name: values[name] for name in names})
+        def evaluate(seed: Array, values: Params) -> object:
+            seen: dict[Term, Array] = {}
 
-        def evaluate(*given: Params) -> object:
+            def read(term: Term) -> Array:
+                if term not in seen:
+                    seen[term] = seed + len(seen)
+                return seen[term]
+
             # JAX sorts a dict, and the function may iterate over its arguments.
-            arguments = Arguments(*map(in_order, orders, given))
-            results = self.function(*arguments)
-            read = [dict.fromkeys(names_read(values)) for values in arguments]
-            # One dict for each label, because JAX would sort them.
-            return read, [{repr(label): 1.0 * results[label]} for label in results]
+            in_order = Named("parameter", {name: values[name] for name in params})
+            results = self.function(read, in_order)
+            by_label = [{repr(label): 1.0 * results[label]} for label in results]
+            return {repr(list(seen)): by_label}
 
-        variables = dict.fromkeys(self.variables, floats())
-        shocks = dict.fromkeys(self.shocks, floats())
-        orders = (variables, variables, variables, shocks, params)
-        return fingerprint(evaluate, *orders)
+        return fingerprint(evaluate, floats(), params)
 
-    def _places_read(self, values: Named) -> tuple[int, ...]:
-        read = names_read(values)
-        return tuple(i for i, name in enumerate(self.variables) if name in read)
+    def evaluate(self, params: Params, point: Point) -> Array:
+        """(equations,) the values at a point."""
+        return jnp.stack(isolated(lambda: self._values(params, point)))
 
-    @property
-    def unused(self) -> list[str]:
-        """The variables that the function reads at no date."""
-        used = {*self.led, *self.current, *self.lagged}
-        return [name for i, name in enumerate(self.variables) if i not in used]
+    def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
+        """The values and derivatives where each variable stays at its level."""
+        if not self.labels:
+            return Derivatives(jnp.zeros(0), jnp.zeros(0), Pattern(()))
+        centre = [0.0 if term.is_shock else levels[term.name] for term in self.terms]
+        if is_concrete((params, centre)):
+            return self._compiled(params, centre)
+        return self._differentiate(params, centre)
 
-    def linearise(
-        self,
-        params: Params,
-        steady: Array,
-        led: Sequence[int],
-        lagged: Sequence[int],
-    ) -> Linearisation:
-        """Evaluate and differentiate the function at the steady state. Traceable.
+    @functools.cached_property
+    def _compiled(self) -> Callable[[Params, list[Scalar]], Derivatives]:
+        """For a solver on the host, which calls it many times."""
+        return compiled(self._differentiate)
 
-        Args:
-            params: one draw.
-            steady: (variables,) the steady state.
-            led, lagged: the variables that get a column in `lead` and in `lag`. They
-                must include all that the function reads there.
+    def _differentiate(self, params: Params, centre: list[Scalar]) -> Derivatives:
+        def around_centre(*deviations: Array) -> list[Array]:
+            moved = map(jnp.add, centre, deviations)
+            return self._values(params, dict(zip(self.terms, moved, strict=True)))
 
-        Returns:
-            The values and the Jacobians, with one row for each label.
-        """
-        chex.assert_shape(steady, (len(self.variables),))
-        everything = range(len(self.variables))
+        values, slopes, rows, columns = sparsity.at_zero(around_centre, len(centre))
+        terms = [self.terms[column] for column in columns]
+        entries = tuple(zip(rows.tolist(), terms, strict=True))
+        return Derivatives(values, slopes, Pattern(entries))
 
-        def evaluate(*deviations: Array) -> list[Array]:
-            """From one scalar for each column: leads, current values, lags, shocks."""
-            remaining = iter(deviations)
-
-            def variables_at(places: Iterable[int]) -> Named:
-                levels = {
-                    self.variables[i]: steady[i] + next(remaining) for i in places
-                }
-                return Named("variable", levels)
-
-            arguments = Arguments(
-                lead=variables_at(led),
-                now=variables_at(everything),
-                lag=variables_at(lagged),
-                shock=Named("shock", dict(zip(self.shocks, remaining, strict=True))),
-                params=Named("parameter", params),
-            )
-            return self._values(arguments)
-
-        ends = np.cumsum([len(led), len(everything), len(lagged)])
-        columns = int(ends[-1]) + len(self.shocks)
-        values, jacobian, nonzero = sparsity.at_zero(evaluate, columns)
-        lead, now, lag, shock = np.split(nonzero, ends, axis=1)
-        entries = np.flatnonzero(np.hstack([now, lead, lag, shock]))
-        jacobians = Jacobians(*jnp.split(jacobian, ends, axis=1))
-        return Linearisation(values, jacobians, Entries(tuple(entries.tolist())))
-
-    def residuals(self, params: Params, lead: Array, now: Array, lag: Array) -> Array:
-        """The function without shocks, at (variables,) levels of three dates."""
-
-        def named(levels: Array) -> Named:
-            return Named("variable", dict(zip(self.variables, levels, strict=True)))
-
-        no_shocks = Named("shock", dict.fromkeys(self.shocks, jnp.zeros(())))
-        given = (named(lead), named(now), named(lag), no_shocks)
-        arguments = Arguments(*given, params=Named("parameter", params))
-        return jnp.stack(isolated(lambda: self._values(arguments)))
-
-    def _values(self, arguments: Arguments) -> list[Array]:
-        results = self.function(*arguments)
+    def _values(self, params: Params, point: Point) -> list[Array]:
+        results = self.function(point.__getitem__, Named("parameter", params))
         return [jnp.asarray(value, float) for value in results.values()]
 
 
-def labelled(result: Any, what: str) -> dict[str, Array]:
-    """Check what a user's function returned.
-
-    Args:
-        result: it should be a dict or a list of scalars, or a vector.
-        what: what an error calls the function.
-
-    Returns:
-        The scalars by label. Those of a list or a vector are numbered.
-
-    Raises:
-        ModelError: if the result is anything else.
-    """
-    if not isinstance(result, Mapping):
-        is_list = isinstance(result, Sequence)
-        if result is None or not (is_list or jnp.ndim(result) == 1):
-            raise ModelError(
-                f"The {what} function must return a dict or a list of scalars."
-            )
-        result = {f"number {i + 1}": value for i, value in enumerate(result)}
-    for label, value in result.items():
-        if jnp.shape(value) != ():
-            raise ModelError(
-                f"The {what} function returned shape {jnp.shape(value)} for "
-                f"{label!r}, not a scalar."
-            )
-    return dict(result)
+def gathered(slopes: Array, places: np.ndarray) -> Array:
+    """A matrix of slopes, with zero where a place is -1. It suits NumPy and JAX."""
+    xp = array_module(slopes)
+    return xp.concatenate([slopes, xp.zeros(1, slopes.dtype)])[places]

@@ -1,122 +1,123 @@
-"""The DSGE family: linearise, solve, and judge the steady state."""
+"""The DSGE family: find the steady state, solve the model around it, and judge both."""
 
 import functools
-import numbers
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import fingerprint
-from bridgejax.backend.linalg import all_finite, largest
 from bridgejax.backend.parallel import compiled, vectorised
 from bridgejax.backend.runtime import computing, take, to_numpy
+from bridgejax.backend.scalars import as_vector
 from bridgejax.backend.status import Status, first_failure, unless
-from bridgejax.errors import ModelError, dictionary, distinct_names, listing, unknown
-from bridgejax.families.dsge import solver, unit_roots
-from bridgejax.families.dsge.equations import (
-    Equations,
-    Linearisation,
+from bridgejax.errors import ModelError, distinct_names, listing, unknown
+from bridgejax.families.dsge import approximation, unit_roots
+from bridgejax.families.dsge.approximation import Approximation, Linearised, hold
+from bridgejax.families.dsge.covariance import Covariance
+from bridgejax.families.dsge.equations import Equations
+from bridgejax.families.dsge.faults import (
+    impossible_correlations,
+    not_finite,
+    unbalanced,
 )
+from bridgejax.families.dsge.roots import Roots, roots_of
+from bridgejax.families.dsge.steady_state import Anchor, Formula, Numerical, Rest
+from bridgejax.families.dsge.timing import Timing
 from bridgejax.families.dsge.unit_roots import UnitRoots
-from bridgejax.families.expectations import check_expectations, with_expectations
-from bridgejax.families.linear import LinearModel
-from bridgejax.families.named import Named
+from bridgejax.families.expectations import Expectation, check_expectations
+from bridgejax.families.linear import LinearModel, failure_at_a_point
 from bridgejax.families.prior import Params, Prior, PriorEntry
-from bridgejax.statespace.system import Block, Solved, System, stationary_start
-
-#: A user's function of `Named` arguments that returns scalars by name.
-ScalarsByName = Callable[..., Mapping[str, ArrayLike]]
-
+from bridgejax.statespace.system import Gaussian, Solved, System, stationary_start
 
 #: Draws that are solved in the search for unit roots, and valid ones that are compared.
 _PILOT_DRAWS = 128
 _DRAWS_COMPARED = 8
-#: The share of an equation's terms by which it may miss at the steady state.
-_STEADY_TOLERANCE = 5e-7
-
-
-class _Linearised(NamedTuple):
-    """A model to first order, before its start is chosen and its steady state judged.
-
-    Attributes:
-        system: the solution, on the lagged variables' deviations.
-        status: a code of `Status`.
-        steady: (variables,) the point of the approximation.
-        conditions: the equilibrium conditions there.
-    """
-
-    system: System
-    status: Array
-    steady: Array
-    conditions: Linearisation
+#: Draws at which a numerical steady state is sought, if there is none at their median.
+_ANCHOR_DRAWS = 4
+_UNSOLVED = (Status.INDETERMINATE, Status.EXPLOSIVE, Status.NOT_CONVERGED)
 
 
 class DSGE(LinearModel):
-    """A model made by `dsge`, which explains the arguments.
+    """A model made by `dsge`, which explains most of the arguments.
 
     Its named states are the variables, in levels. The state that the filter carries is
     smaller: the lagged variables, as deviations from their steady state. With unit
     roots it is rewritten as `unit_roots` describes.
+
+    Args:
+        formula: the steady state.
+        is_guess: whether the formula is only where a numerical search starts.
+        hidden: variables after the declared ones, which results do not show.
     """
 
-    _function_attributes = (
+    _function_attributes: tuple[str, ...] = (
         "_equations",
         "_measurement",
-        "_steady_state",
-        "_led",
-        "_lagged",
+        "_formula",
+        "timing",
         "_declared_flat",
     )
 
     def __init__(
         self,
+        prior: Prior,
+        variables: Sequence[str],
+        shocks: Sequence[str],
+        *,
         equations: Equations,
         measurement: Equations,
-        prior: Prior,
-        steady_state: ScalarsByName | None,
-        measurement_error: Mapping[str, float | str],
+        formula: Formula,
+        is_guess: bool,
+        shock_covariance: Covariance | None,
+        error_covariance: Covariance | None,
         expectations: Mapping[str, Sequence[str | int]],
         presample: int,
-        diffuse: Sequence[str],
+        diffuse: Sequence[str] = (),
+        hidden: Sequence[str] = (),
     ) -> None:
-        super().__init__(
-            prior,
-            observables=(*measurement.labels, *expectations),
-            shocks=equations.shocks,
-            states=equations.variables,
-            presample=presample,
-        )
+        observables = (*measurement.labels, *expectations)
+        super().__init__(prior, observables, shocks, variables, presample)
+        self._variables = (*self.states, *hidden)
         self._equations = equations
         self._measurement = measurement
-        self._steady_state = steady_state
-        self._expectations = check_expectations(
-            expectations, measurement.labels, self.states
+        self._formula = formula
+        self._is_guess = is_guess
+        self._shock_covariance = shock_covariance
+        self._error_covariance = error_covariance
+        self._expectations = tuple(
+            check_expectations(expectations, measurement.labels, self.states)
         )
-        self._error_sds = self._check_measurement_error(measurement_error)
         self._diffuse = distinct_names("diffuse", diffuse)
         self._find_timing()
+        self._try_formula()
+
+    def _check_not_empty(self) -> None:
+        """A model that is only to be solved needs no observable and no parameter."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The declared variables."""
+        return self.states
 
     def _find_timing(self) -> None:
         """Note the variables that have leads and lags."""
-        self._led = self._equations.led
-        lagged = sorted({*self._equations.lagged, *self._measurement.lagged})
-        # The filter needs a state, so a model without lags carries its first variable.
-        self._lagged = tuple(lagged or [0])
-        carried = [self.states[i] for i in self._lagged]
+        terms = (*self._equations.terms, *self._measurement.terms)
+        self.timing = Timing.of(self._variables, self.shocks, terms)
+        own = [place for place in self.timing.lagged if place < len(self.states)]
+        carried = [self.states[place] for place in own]
         self._declared_flat: tuple[int, ...] = ()
         for name in self._diffuse:
             if name not in carried:
                 raise ModelError(unknown("lagged variable in diffuse", name, carried))
             self._declared_flat += (carried.index(name),)
 
-        # A mistake in the steady-state function should show now, and not at first use.
-        jax.eval_shape(self._steady_levels, self.prior.placeholders())
+    def _try_formula(self) -> None:
+        """A mistake in the steady-state function should show now, not at first use."""
+        jax.eval_shape(self._formula, self.prior.placeholders())
 
     def _fingerprints(self) -> tuple[str | None, ...]:
         if self.recipe is not None and self.recipe["arguments"] is not None:
@@ -125,14 +126,14 @@ class DSGE(LinearModel):
         return (
             self._equations.fingerprint(params),
             self._measurement.fingerprint(params),
-            fingerprint(self._steady_levels, params),
+            fingerprint(self._formula, params),
         )
 
     def _reread(self) -> None:
         params = self.prior.placeholders()
         equations = self._equations.read_again(params)
         measurement = self._measurement.read_again(params)
-        if len(equations.labels) != len(self.states):
+        if len(equations.labels) != len(self._variables):
             raise ModelError(
                 f"There are now {len(equations.labels)} equations for "
                 f"{len(self.states)} variables. Make the model again."
@@ -145,25 +146,31 @@ class DSGE(LinearModel):
         self._equations = equations
         self._measurement = measurement
         self._find_timing()
+        self._try_formula()
 
-    def _check_measurement_error(
-        self, given: Mapping[str, float | str]
-    ) -> dict[str, float | str]:
-        sds = dictionary("measurement_error", given, '{"ffr": 0.1}')
-        for name, sd in sds.items():
-            if name not in self.observables:
-                kind = "observable in measurement_error"
-                raise ModelError(unknown(kind, name, self.observables))
-            if isinstance(sd, str) and sd not in self.prior:
-                kind = "parameter in measurement_error"
-                raise ModelError(unknown(kind, sd, self.prior))
-            is_number = isinstance(sd, numbers.Real) and np.isfinite(float(sd))
-            if not (is_number or isinstance(sd, str)):
-                raise ModelError(
-                    "measurement_error takes a number or the name of a parameter in "
-                    f"the prior, not {sd!r}."
-                )
-        return sds
+    def _typical_params(self) -> Iterator[Params]:
+        """Where to look for a numerical steady state, the likeliest place first."""
+        draws = self.prior.typical_draws(_PILOT_DRAWS)
+        yield {name: np.median(own, axis=0) for name, own in draws.items()}
+        if self.prior.free:
+            yield from (take(draws, draw) for draw in range(_ANCHOR_DRAWS))
+
+    @property
+    def _numerical(self) -> Numerical:
+        return Numerical(self._equations, self._formula)
+
+    @functools.cached_property
+    def _anchor(self) -> Anchor:
+        if None in self._last_read:
+            raise ModelError(
+                "With guess=, the model's functions must not close over a traced "
+                "value. Make that value a parameter."
+            )
+        with jax.core.eval_context(), computing():
+            return self._numerical.anchor(self._typical_params())
+
+    def _pilot_draws(self) -> Params:
+        return self.prior.typical_draws(_PILOT_DRAWS)
 
     @functools.cached_property
     def unit_roots(self) -> UnitRoots:
@@ -171,7 +178,7 @@ class DSGE(LinearModel):
         if None in self._last_read:  # a function holds a tracer, so it has no values
             return UnitRoots()
         with jax.core.eval_context(), computing():
-            draws = self.prior.typical_draws(_PILOT_DRAWS)
+            draws = self._pilot_draws()
             systems, solved, at_rest = to_numpy(vectorised(_pilot, draws, self))
         # With drift no draw is at rest. Without, only those at rest tell the truth.
         usable = solved & at_rest if (solved & at_rest).any() else solved
@@ -204,40 +211,35 @@ class DSGE(LinearModel):
         """Linearise around the steady state and find the stable solution."""
         return self._solve(params)[0]
 
-    def _linearise(self, params: Params, *, with_drift: bool) -> _Linearised:
-        steady = isolated(lambda: self._steady_levels(params))
-        conditions = self._equations.linearise(params, steady, self._led, self._lagged)
-        solution = solver.solve(
-            conditions.jacobians, self._led, self._lagged, conditions.nonzero
-        )
-        constant = jnp.zeros_like(steady)
-        if with_drift:
-            constant = solver.drift(
-                conditions.jacobians,
-                solution,
-                conditions.values,
-                self._led,
-                self._lagged,
-            )
-        deviations = Block(constant, solution.transition, solution.impact)
+    def rest(self, params: Params) -> Rest:
+        """The steady state at one draw, not yet judged. Traceable."""
+        if self._is_guess:
+            return self._numerical(params, self._anchor)
+        return self._formula(params)
 
-        measurement = self._measurement.linearise(params, steady, (), self._lagged)
-        system = System(
-            motion=deviations.rows(np.asarray(self._lagged)),
-            observed=_observables(measurement, deviations),
-            named=deviations._replace(intercept=steady + constant),
-            obs_cov=None,
+    def approximate(self, rest: Rest) -> Approximation:
+        """Differentiate the equations at a steady state. Traceable."""
+        params, levels = rest
+        shocks = self._shock_covariance
+        errors = self._error_covariance
+        return Approximation(
+            steady=as_vector(list(levels.values())),
+            conditions=self._equations.at_rest(params, levels),
+            measurement=self._measurement.at_rest(params, levels),
+            shocks=None if shocks is None else shocks.at(params),
+            errors=None if errors is None else errors.at(params),
         )
-        system = with_expectations(system, self._expectations)
-        system = system._replace(obs_cov=self._obs_cov(params))
-        finite = all_finite((conditions.values, measurement))
-        status = first_failure(unless(finite, Status.INVALID), solution.status)
-        return _Linearised(system, status, steady, conditions)
+
+    def _linearise(self, rest: Rest, *, with_drift: bool) -> Linearised:
+        return approximation.linearise(
+            self.approximate(rest), self.timing, self._expectations, with_drift
+        )
 
     def _solve(self, params: Params) -> tuple[Solved, Array]:
-        """The solution, and the `_imbalances` of the equations."""
+        """The solution, and the imbalances of the equations."""
         roots = self.unit_roots
-        linearised = self._linearise(params, with_drift=bool(roots.trends))
+        rest = self.rest(params)
+        linearised = self._linearise(rest, with_drift=bool(roots.trends))
         system = linearised.system
         if roots.trends:
             # `diffuse` promises the likelihood of flat variables in their own units.
@@ -247,49 +249,30 @@ class DSGE(LinearModel):
             start_status = first_failure(
                 unless(has_roots, Status.NONSTATIONARY), start_status
             )
-            imbalances = self._along_the_trend(params, linearised, system, start.mean)
+            imbalances = self._along_the_trend(rest, linearised, system, start.mean)
             solved = (linearised.status == Status.OK.value) & (
                 start_status == Status.OK.value
             )
             imbalances = jnp.where(solved, imbalances, 0.0)
         else:
-            motion = system.motion
-            start, start_status = stationary_start(
-                motion, self._declared_flat, motion.intercept
-            )
-            imbalances = self._imbalances(
-                linearised, linearised.conditions.values, linearised.steady
-            )
+            start, start_status = self._start(system)
+            imbalances = approximation.imbalances_at_rest(linearised, self.timing)
 
-        finite = linearised.status != Status.INVALID.value
-        status = first_failure(
-            unless(finite, Status.INVALID),
-            unless(_all_hold(imbalances), Status.STEADY_STATE),
-            linearised.status,
-            start_status,
-        )
-        return Solved(system, start, status), imbalances
+        status = first_failure(_verdict(linearised, imbalances), start_status)
+        return Solved(self._without_auxiliaries(system), start, status), imbalances
 
-    def _imbalances(
-        self, linearised: _Linearised, residuals: Array, levels: Array
-    ) -> Array:
-        """(equations,) each residual, relative to the sizes of its equation's terms.
+    def _start(self, system: System) -> tuple[Gaussian, Array]:
+        """The law of x_0 in a model without unit roots, and a status."""
+        motion = system.motion
+        return stationary_start(motion, self._declared_flat, motion.intercept)
 
-        A variable's size is its level plus the impact of the shocks on it, so that the
-        result does not depend on the units of any variable or equation.
-        """
-        sizes = jnp.abs(levels) + jnp.abs(linearised.system.named.impact).sum(axis=1)
-        sizes = jnp.where(sizes > 0, sizes, 1.0)
-        lead, now, lag, _ = linearised.conditions.jacobians
-        terms = jnp.abs(now) @ sizes
-        terms += jnp.abs(lead) @ sizes[np.asarray(self._led, int)]
-        terms += jnp.abs(lag) @ sizes[np.asarray(self._lagged)]
-        return jax.lax.stop_gradient(residuals / jnp.where(terms > 0, terms, 1.0))
+    def _without_auxiliaries(self, system: System) -> System:
+        return system._replace(named=system.named.rows(slice(len(self.states))))
 
     def _along_the_trend(
-        self, params: Params, linearised: _Linearised, system: System, state: Array
+        self, rest: Rest, linearised: Linearised, system: System, state: Array
     ) -> Array:
-        """`_imbalances` on the path without shocks, where the trends may drift.
+        """The imbalances on the path without shocks, where the trends may drift.
 
         Drift is exact in linear equations. A nonlinear one holds on this path only if
         it was linearised at the right point.
@@ -297,71 +280,106 @@ class DSGE(LinearModel):
         no_shock = jnp.zeros(system.shock_count)
         path = []
         for _ in range(3):
-            path.append(system.named.at(state, no_shock))
+            path.append(jax.lax.stop_gradient(system.named.at(state, no_shock)))
             state = system.advance(state, no_shock)
-        lag, now, lead = jax.lax.stop_gradient(path)
-        residuals = self._equations.residuals(params, lead, now, lag)
-        levels = jnp.maximum(jnp.abs(lead), jnp.abs(linearised.steady))
-        return self._imbalances(linearised, residuals, levels)
+        point = {
+            term: self.timing.on_path(term, path, linearised.steady)
+            for term in self._equations.terms
+        }
+        residuals = self._equations.evaluate(rest.params, point)
+        levels = jnp.maximum(jnp.abs(path[-1]), jnp.abs(linearised.steady))
+        return approximation.imbalances(linearised, self.timing, residuals, levels)
+
+    def system_at(self, params: Params) -> System:
+        """As `LinearModel.system_at`. The equations are evaluated on the host."""
+        return self._without_auxiliaries(self._at_a_point(params).system)
+
+    def steady_state_at(self, params: Params) -> np.ndarray:
+        """(variables,) the steady state, even without a unique solution. Not traceable.
+
+        Raises:
+            ModelError: if the equations do not hold there.
+        """
+        steady = self._at_a_point(params, tolerated=_UNSOLVED).steady
+        return np.asarray(steady)[: len(self.states)]
+
+    def _at_a_point(
+        self, params: Params, tolerated: Sequence[Status] = ()
+    ) -> Linearised:
+        rest = self.rest(params)
+        arguments = (self.approximate(rest), self.timing, self._expectations)
+        linearised, imbalances, code = _judged_at_rest(*arguments)
+        if code == Status.STEADY_STATE.value and _has_unit_root(linearised.system):
+            linearised = _linearised(*arguments, with_drift=True)
+            system = linearised.system
+            origin = jnp.zeros(system.size)
+            if hold(self._along_the_trend(rest, linearised, system, origin)).all():
+                code = linearised.status
+        status = Status(int(code))
+        if status not in (Status.OK, *tolerated):
+            raise failure_at_a_point(status, self._explain(rest, status, imbalances))
+        return to_numpy(linearised)
+
+    def roots(self, params: Params) -> Roots:
+        """The generalised eigenvalues at one draw. Not traceable."""
+        return self._roots(self.rest(params))
+
+    def _roots(self, rest: Rest) -> Roots:
+        conditions = self.timing.conditions(self.approximate(rest).conditions)
+        return roots_of(to_numpy(conditions.jacobians), self.timing)
 
     def explain_failure(self, params: Params, status: Status) -> str:
-        """The equations that do not hold, or are not finite."""
-        if status not in (Status.STEADY_STATE, Status.INVALID):
+        """The equations that do not hold or are not finite, or the count of roots."""
+        if status not in (Status.STEADY_STATE, Status.INVALID, *_UNSOLVED):
             return ""
-        imbalances = np.asarray(_imbalances_at(params, self))
-        culprits = np.flatnonzero(~(np.abs(imbalances) <= _tolerance(imbalances)))
-        worst_first = sorted(
-            culprits, key=lambda i: -np.nan_to_num(abs(imbalances[i]), nan=np.inf)
-        )
-        return listing(
-            f"the equation {self._equations.labels[i]!r} "
-            + (
-                f"is off by {abs(imbalances[i]):.2g} of its terms"
-                if np.isfinite(imbalances[i])
-                else "is not finite"
-            )
-            for i in worst_first
-        )
+        imbalances = None if status in _UNSOLVED else _imbalances_at(params, self)
+        return self._explain(self.rest(params), status, imbalances)
 
-    def _steady_levels(self, params: Params) -> Array:
-        """(variables,) the steady state: zero where the user's function is silent."""
-        levels: Mapping[str, ArrayLike] = {}
-        if self._steady_state is not None:
-            levels = self._steady_state(Named("parameter", params))
-        for name in levels:
-            if name not in self.states:
-                raise ModelError(unknown("variable in steady_state", name, self.states))
-        return jnp.array([levels.get(name, 0.0) for name in self.states], float)
-
-    def _obs_cov(self, params: Params) -> Array | None:
-        """(observables, observables) the covariance of the measurement errors."""
-        if not self._error_sds:
-            return None
-        given = [self._error_sds.get(name, 0.0) for name in self.observables]
-        sds = [params[sd] if isinstance(sd, str) else sd for sd in given]
-        return jnp.diag(jnp.array(sds, float) ** 2)
+    def _explain(self, rest: Rest, status: Status, imbalances: Array | None) -> str:
+        local = to_numpy(self.approximate(rest))
+        faults = not_finite(rest, local, self._equations.labels)
+        if faults:
+            return faults
+        if status in _UNSOLVED or imbalances is None:
+            return self._roots(rest).explain()
+        if status is Status.INVALID:
+            return impossible_correlations(local)
+        search = "the search from the guess found no root: " * self._is_guess
+        return search + unbalanced(np.asarray(imbalances), self._equations.labels)
 
 
-def _observables(measurement: Linearisation, deviations: Block) -> Block:
-    """The measurement equations with the solution put in for the current variables."""
-    slopes = measurement.jacobians
-    observed = deviations.mapped(slopes.now, measurement.values)
-    return observed._replace(lagged=observed.lagged + slopes.lag)
+def _verdict(linearised: Linearised, imbalances: Array) -> Array:
+    """The status, with causes before their consequences."""
+    return first_failure(
+        unless(linearised.status != Status.INVALID.value, Status.INVALID),
+        unless(hold(imbalances).all(), Status.STEADY_STATE),
+        linearised.status,
+    )
 
 
-def _tolerance(imbalances: Array | np.ndarray) -> float:
-    return max(_STEADY_TOLERANCE, 1e3 * float(jnp.finfo(imbalances.dtype).eps))
+def _has_unit_root(system: System) -> bool:
+    roots = np.linalg.eigvals(system.motion.lagged)
+    return bool(np.abs(roots - 1).min() < unit_roots.SPLITTING)
 
 
-def _all_hold(imbalances: Array) -> Array:
-    return largest(imbalances) <= _tolerance(imbalances)
+_STATIC = ("timing", "expectations")
+_linearised = compiled(approximation.linearise, static=(*_STATIC, "with_drift"))
+
+
+@functools.partial(compiled, static=_STATIC)
+def _judged_at_rest(
+    local: Approximation, timing: Timing, expectations: tuple[Expectation, ...]
+) -> tuple[Linearised, Array, Array]:
+    """The solution without drift, the imbalances and the status."""
+    linearised = approximation.linearise(local, timing, expectations, with_drift=False)
+    imbalances = approximation.imbalances_at_rest(linearised, timing)
+    return linearised, imbalances, _verdict(linearised, imbalances)
 
 
 def _pilot(params: Params, model: DSGE) -> tuple[System, Array, Array]:
     """The system, whether it was solved, and whether the steady state is one."""
-    linearised = model._linearise(params, with_drift=False)
-    residuals = linearised.conditions.values
-    at_rest = _all_hold(model._imbalances(linearised, residuals, linearised.steady))
+    linearised = model._linearise(model.rest(params), with_drift=False)
+    at_rest = hold(approximation.imbalances_at_rest(linearised, model.timing)).all()
     return linearised.system, linearised.status == Status.OK.value, at_rest
 
 

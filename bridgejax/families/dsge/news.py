@@ -9,44 +9,23 @@ today of the shock k periods ahead:
 The user's equations see the shock plus due_1(t - 1).
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 from jax import Array
 
 from bridgejax.errors import ModelError, unknown, whole_number
-from bridgejax.families.dsge.equations import LabelledFunction, labelled
+from bridgejax.families.dsge.equations import LabelledFunction, Reader, Term
 from bridgejax.families.named import Named
 
 
-class WithNews(NamedTuple):
-    """A model's equations and names, with those of the news after the user's own.
-
-    Attributes:
-        equations: the equilibrium conditions.
-        variables, shocks: their names.
-    """
-
-    equations: LabelledFunction
-    variables: tuple[str, ...]
-    shocks: tuple[str, ...]
-
-
-def with_news(
-    equations: Callable[..., object],
-    variables: Sequence[str],
-    shocks: Sequence[str],
-    anticipated: Mapping[str, int],
-) -> WithNews:
-    """Let some shocks also arrive as news.
+def names_with_news(
+    variables: Sequence[str], shocks: Sequence[str], anticipated: Mapping[str, int]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The variables and the shocks, each with K more for every anticipated shock.
 
     Args:
-        equations: the user's function, as for `dsge`.
         variables, shocks: the user's names.
         anticipated: K for each anticipated shock. It may be empty.
-
-    Returns:
-        The model with K more equations, variables and shocks for each of these.
 
     Raises:
         ModelError: if a shock is unknown, or its K is not a positive whole number.
@@ -59,28 +38,34 @@ def with_news(
         whole_number(f"anticipated[{name!r}]", periods)
         all_variables += [f"{name}_due_{k}" for k in range(1, periods + 1)]
         all_shocks += [f"{name}_news_{k}" for k in range(1, periods + 1)]
+    return tuple(all_variables), tuple(all_shocks)
 
-    def extended(
-        lead: Named, now: Named, lag: Named, shock: Named, p: Named
-    ) -> dict[str, Array]:
-        total = {name: shock[name] for name in shocks}
-        news: dict[str, Array] = {}
+
+def with_news(
+    equations: LabelledFunction, anticipated: Mapping[str, int]
+) -> LabelledFunction:
+    """The user's equations, followed by those of the news."""
+
+    def extended(read: Reader, p: Named) -> dict[str, Array]:
+        def read_with_news(term: Term) -> Array:
+            if not (term.is_shock and term.name in anticipated):
+                return read(term)
+            return read(term) + read(Term(f"{term.name}_due_1", term.date).shifted(-1))
+
+        residuals = equations(read_with_news, p)
         for name, periods in anticipated.items():
-            total[name] += lag[f"{name}_due_1"]
-            news |= _news_equations(name, periods, now, lag, shock)
-        own = equations(lead, now, lag, Named("shock", total), p)
-        return labelled(own, "equations") | news
+            residuals |= _news_equations(name, periods, read)
+        return residuals
 
-    return WithNews(extended, tuple(all_variables), tuple(all_shocks))
+    return extended
 
 
-def _news_equations(
-    name: str, periods: int, now: Named, lag: Named, shock: Named
-) -> dict[str, Array]:
+def _news_equations(name: str, periods: int, read: Reader) -> dict[str, Array]:
     """The residuals of the laws of motion of `name_due_1` to `name_due_K`."""
     residuals = {}
     for k in range(1, periods + 1):
-        known = lag[f"{name}_due_{k + 1}"] if k < periods else 0.0
-        due = known + shock[f"{name}_news_{k}"] / periods**0.5
-        residuals[f"news of {name}, {k}"] = due - now[f"{name}_due_{k}"]
+        known = read(Term(f"{name}_due_{k + 1}", -1)) if k < periods else 0.0
+        news = read(Term(f"{name}_news_{k}", is_shock=True))
+        due = known + news / periods**0.5
+        residuals[f"news of {name}, {k}"] = due - read(Term(f"{name}_due_{k}"))
     return residuals

@@ -21,13 +21,14 @@ class SparseJacobian(NamedTuple):
 
     Attributes:
         values: (outputs,).
-        jacobian: (outputs, inputs).
-        nonzero: (outputs, inputs) in NumPy: where the derivative may not be zero.
+        slopes: (entries,) the derivatives that may not be zero.
+        rows, columns: (entries,) in NumPy: the output and the input of each.
     """
 
     values: Array
-    jacobian: Array
-    nonzero: np.ndarray
+    slopes: Array
+    rows: np.ndarray
+    columns: np.ndarray
 
 
 def _dependencies(jaxpr: Jaxpr) -> np.ndarray:
@@ -70,7 +71,9 @@ def at_zero(function: Callable[..., list[Array]], inputs: int) -> SparseJacobian
     def along(direction: list[Array]) -> tuple[list[Array], list[Array]]:
         return jax.jvp(evaluate, zeros, direction)
 
-    directions = list(np.eye(passes.max() + 1, dtype=zeros[0].dtype)[passes])
-    values, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
-    jacobian = jnp.where(nonzero, jnp.stack(slopes)[:, passes], 0.0)
-    return SparseJacobian(jnp.stack(values), jacobian, nonzero)
+    count = passes.max(initial=0) + 1
+    directions = list(np.eye(count, dtype=jnp.result_type(float))[passes])
+    values, slopes = jax.vmap(along, out_axes=(None, 0), axis_size=count)(directions)
+    rows, columns = np.nonzero(nonzero)
+    entries = jnp.stack(slopes)[rows, passes[columns]]
+    return SparseJacobian(jnp.stack(values), entries, rows, columns)

@@ -29,7 +29,7 @@ from bridgejax.statespace.system import Block, System
 #: Roots this close to the unit circle are on it, as in Dynare.
 _ON_THE_CIRCLE = 1e-6
 #: Rounding splits a repeated root by up to this much, but leaves the average alone.
-_SPLITTING = 1e-4
+SPLITTING = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,7 @@ class UnitRoots:
 
 def _roots_on_the_circle(transition: np.ndarray) -> np.ndarray:
     roots = np.linalg.eigvals(transition)
-    neighbours = np.abs(roots[:, None] - roots[None]) < _SPLITTING
+    neighbours = np.abs(roots[:, None] - roots[None]) < SPLITTING
     averaged = neighbours @ roots / neighbours.sum(axis=1)
     repeated = np.abs(np.abs(averaged) - 1) < _ON_THE_CIRCLE / 100
     roots = np.where(repeated, averaged, roots)

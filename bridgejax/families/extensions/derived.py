@@ -33,6 +33,7 @@ class Derived(LinearModel):
             base.presample,
         )
         self.base = base
+        self.long_names = base.long_names
         self.shock_meaning = base.shock_meaning
         self.evidence_is_comparable = base.evidence_is_comparable
         self.system_prior_names = base.system_prior_names
@@ -46,6 +47,11 @@ class Derived(LinearModel):
     def trend_entries(self) -> tuple[int, ...]:
         """As in the base."""
         return self.base.trend_entries
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """As in the base."""
+        return self.base.variables
 
     def explain_failure(self, params: Params, status: Status) -> str:
         """As in the base."""

@@ -12,10 +12,10 @@ from tests.support import key
 
 
 def linearise_and_solve(params, model):
-    steady = jnp.zeros(len(model.states))
-    dates = (model._led, model._lagged)
-    _, jacobians, nonzero = model._equations.linearise(params, steady, *dates)
-    return jacobians, solve(jacobians, *dates, nonzero)
+    timing = model.timing
+    derivatives = model.approximate(model.rest(params)).conditions
+    _, jacobians, nonzero = timing.conditions(derivatives)
+    return jacobians, solve(jacobians, timing.led, timing.lagged, nonzero)
 
 
 def by_qz(lead, now, lag, lagged, led):
@@ -43,7 +43,9 @@ def test_solver_agrees_with_qz_over_the_prior(model):
     jacobians, (policy, _, status) = map_particles(linearise_and_solve, draws, model)
     lead, now, lag, _ = jacobians
     for i in range(2048):
-        expected, verdict = by_qz(lead[i], now[i], lag[i], model._lagged, model._led)
+        expected, verdict = by_qz(
+            lead[i], now[i], lag[i], model.timing.lagged, model.timing.led
+        )
         assert status[i] == verdict, i
         if expected is not None:
             np.testing.assert_allclose(

@@ -1,0 +1,189 @@
+"""The options of `bridgejax dynare`, and its way through a file."""
+
+import argparse
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from bridgejax.cli.dynare import estimating, forecasting, solving
+from bridgejax.cli.dynare.context import Context, Run
+from bridgejax.cli.output import key_of
+from bridgejax.errors import BridgeError, ModelError, listing
+from bridgejax.families.dsge.dynare import keywords
+from bridgejax.families.dsge.dynare.macro_expressions import Evaluator
+from bridgejax.families.dsge.dynare.reader import open_program
+from bridgejax.families.dsge.dynare.source import Place, Span
+from bridgejax.families.dsge.dynare.statements import Statement
+from bridgejax.limits import within_limit
+
+_DESCRIPTION = (
+    "`bridgejax dynare`: carry out the steady, check, stoch_simul, estimation, "
+    "shock_decomposition, forecast and conditional_forecast of a Dynare file."
+)
+_SAMPLE = (
+    "datafile xls_sheet xls_range first_obs nobs presample prefilter loglinear logdata"
+)
+
+
+class _Handler(NamedTuple):
+    """What carries out a command, and the options that it heeds."""
+
+    carry_out: Callable[[Context], None]
+    options: str = ""
+
+
+_HANDLERS = {
+    "steady": _Handler(solving.steady),
+    "check": _Handler(solving.check),
+    "stoch_simul": _Handler(
+        solving.stoch_simul,
+        "order irf irf_shocks ar hp_filter loglinear nograph nodisplay noprint "
+        "nomoments nocorr nofunctions nodecomposition",
+    ),
+    "estimation": _Handler(
+        estimating.estimation,
+        f"{_SAMPLE} order lik_init diffuse_filter mode_file bayesian_irf irf forecast "
+        "nograph nodisplay",
+    ),
+    "shock_decomposition": _Handler(
+        estimating.shock_decomposition, f"{_SAMPLE} nograph nodisplay"
+    ),
+    "forecast": _Handler(forecasting.forecast, "periods nograph nodisplay"),
+    "conditional_forecast": _Handler(
+        forecasting.conditional_forecast, "periods controlled_varexo parameter_set"
+    ),
+}
+
+
+def add_command(
+    commands: "argparse._SubParsersAction[argparse.ArgumentParser]",
+) -> None:
+    """Declare the command and its options.
+
+    Args:
+        commands: the result of the main parser's `add_subparsers`.
+    """
+    parser = commands.add_parser(
+        "dynare", help="run a Dynare file", description=_DESCRIPTION
+    )
+    parser.add_argument("file", type=Path, metavar="FILE.mod", help="the model")
+    parser.add_argument(
+        "-D", "--define", action="append", metavar="NAME=VALUE", help="a macro variable"
+    )
+    parser.add_argument(
+        "--value",
+        action="append",
+        metavar="NAME=VALUE",
+        help="a parameter that the file leaves to MATLAB",
+    )
+    parser.add_argument(
+        "--ignore-matlab",
+        action="store_true",
+        help="take it that scripts, eval and the like set no value of the model",
+    )
+    parser.add_argument(
+        "--particles", type=int, help="of an estimation (default: 2048 or more)"
+    )
+    parser.add_argument(
+        "--draws",
+        type=int,
+        default=4000,
+        help="the paths of a forecast (default: 4000)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument(
+        "--output", type=Path, metavar="FOLDER", help="default: FILE-results"
+    )
+    parser.set_defaults(run=run)
+
+
+def _settings(option: str, given: list[str] | None) -> dict:
+    """Each NAME=VALUE, whose value is in the macro language. A bare name is true."""
+    evaluator = Evaluator({})
+    for setting in given or ():
+        evaluator.define(Span.at(setting, Place(f"{option} {setting}", 1)))
+    return evaluator.variables
+
+
+def _carry_out(state: Run, statement: Statement, number: int) -> None:
+    handler = _HANDLERS[statement.keyword]
+    context = Context(state, statement, number)
+    place = statement.head.place()
+    print(f"\n=== {statement.keyword}, line {place.line} ===", flush=True)
+    ignored = [x for x in context.command.options if x not in handler.options.split()]
+    if ignored:
+        context.skip(f"of {statement.keyword}, the options {listing(ignored, 40)}")
+    if state.program.matlab.is_uncertain:
+        context.skip(
+            f"the MATLAB loop or condition around {statement.keyword}: it ran once"
+        )
+    try:
+        handler.carry_out(context)
+    except BridgeError as error:
+        if ", column " in str(error).partition(": ")[0]:
+            raise
+        raise type(error)(f"{place}: {error}") from None
+
+
+def _spans(lines: list[int]) -> list[str]:
+    """Runs of consecutive numbers, as in 3-5."""
+    runs = itertools.groupby(
+        enumerate(sorted(set(lines))), lambda pair: pair[1] - pair[0]
+    )
+    ends = [[line for _, line in run] for _, run in runs]
+    return [str(run[0]) + f"-{run[-1]}" * (len(run) > 1) for run in ends]
+
+
+def _print_summary(state: Run) -> None:
+    skipped = list(state.skipped)
+    matlab = state.program.matlab.skipped
+    for file in dict.fromkeys(place.file for place in matlab):
+        lines = _spans([place.line for place in matlab if place.file == file])
+        skipped.append(f"MATLAB in {Path(file).name}, lines {listing(lines, 30)}")
+    if skipped:
+        print("\nSkipped:", *skipped, sep="\n  ")
+    if state.written:
+        print(f"\nWrote in {state.folder}: {listing(state.written, 30)}")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Go through the file, and end with what was skipped and what was written.
+
+    Args:
+        options: those that `add_command` declares.
+    """
+    values = _settings("--value", options.value)
+    answered = values if values or options.ignore_matlab else None
+    program = open_program(
+        options.file, _settings("-D", options.define), answered, None
+    )
+    state = Run(
+        program=program,
+        folder=options.output or Path(f"{options.file.stem}-results"),
+        key=key_of(options.seed),
+        particles=options.particles,
+        draws=within_limit("--draws", options.draws, "draws"),
+    )
+    counts: Counter[str] = Counter()
+    try:
+        for statement in program.run():
+            keyword = statement.keyword
+            if keyword in _HANDLERS:
+                counts[keyword] += 1
+                _carry_out(state, statement, counts[keyword])
+            elif keyword == "conditional_forecast_paths":
+                state.paths = statement
+            elif keyword != "plot_conditional_forecast":  # every variable is drawn
+                reason = keywords.REFUSED_AT_FIRST.get(keyword)
+                note = f" ({reason} is not supported)" if reason else ""
+                state.skipped.append(
+                    f"line {statement.head.place().line}: {keyword}{note}"
+                )
+    finally:
+        _print_summary(state)
+    if not counts:
+        raise ModelError(
+            f"{options.file} has none of the commands {listing(_HANDLERS)}."
+        )

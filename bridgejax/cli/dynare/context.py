@@ -1,0 +1,151 @@
+"""What one of a file's commands has to work with."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+import pandas as pd
+from jax import Array
+
+from bridgejax.cli.output import write_table
+from bridgejax.errors import unknown
+from bridgejax.families.dsge.dynare.declarations import Kind
+from bridgejax.families.dsge.dynare.program import Program
+from bridgejax.families.dsge.dynare.reader import ModFile, as_it_stands
+from bridgejax.families.dsge.dynare.source import Span
+from bridgejax.families.dsge.dynare.statements import Statement
+from bridgejax.families.dsge.dynare.syntax import Command, parse_command
+from bridgejax.inference.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: A chart has at most so many panels. Further variables go on further charts.
+_PANELS = 12
+
+
+@dataclasses.dataclass
+class Run:
+    """The state of one run through a file.
+
+    Attributes:
+        program: the file, at the command in progress.
+        folder: where results go.
+        key: each command's key is folded from this.
+        particles, draws: those of an estimate (None for the default), and of a forecast.
+        posterior: that of the last `estimation`.
+        paths: the last block `conditional_forecast_paths`.
+        skipped: a line for each thing that was not done.
+        written: the names of the files so far.
+    """
+
+    program: Program
+    folder: Path
+    key: Array
+    particles: int | None
+    draws: int
+    posterior: Posterior | None = None
+    paths: Statement | None = None
+    skipped: list[str] = dataclasses.field(default_factory=list)
+    written: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def progress(self) -> bool:
+        """Whether someone is watching."""
+        return sys.stderr.isatty()
+
+
+class Context:
+    """One command.
+
+    Args:
+        run: it has reached the command.
+        statement: the command.
+        number: how many commands with its keyword there have been, this one included.
+    """
+
+    def __init__(self, run: Run, statement: Statement, number: int) -> None:
+        self.run = run
+        self.statement = statement
+        self.command: Command = parse_command(statement.head)
+        self.workspace = run.program.workspace
+        self.key = jax.random.fold_in(run.key, statement.head.start)
+        self._prefix = statement.keyword + (f"-{number}" if number > 1 else "")
+
+    def mod(self) -> ModFile:
+        """The model and the values as they are now."""
+        return as_it_stands(self.run.program, self.statement)
+
+    def own_count(self, option: str, default: int) -> int:
+        """An option of this command alone, as `periods` has another meaning in others."""
+        span = self.command.options.get(option)
+        return default if span is None else self.workspace.whole_number(span, option, 1)
+
+    def variables(self, default: Sequence[str] = ()) -> list[str]:
+        """Those that follow the command; or else the default, or all."""
+        declared = self.run.program.declared
+        listed = [
+            declared.require(item.name, self.command.span, Kind.VARIABLE)
+            for item in self.command.items
+        ]
+        return list(dict.fromkeys(listed or default or declared.names(Kind.VARIABLE)))
+
+    def shocks(self, option: Span) -> list[str]:
+        """Those that an option lists in brackets."""
+        names = option.text.strip("()[] \n").replace(",", " ").split()
+        known = self.run.program.declared.names(Kind.SHOCK)
+        for name in names:
+            if name not in known:
+                raise option.error(unknown("shock", name, known))
+        return names
+
+    def skip(self, what: str) -> None:
+        """Note something that was not done."""
+        self.run.skipped.append(f"line {self.statement.head.place().line}: {what}")
+
+    def show(
+        self, title: str, table: pd.DataFrame | pd.Series, digits: int = 4
+    ) -> None:
+        """Print a table under a title."""
+        table = table.rename_axis(
+            index=None if table.index.nlevels == 1 else table.index.names
+        )
+        if isinstance(table, pd.DataFrame):
+            table = table.rename_axis(columns=None)
+
+        def number(value: float) -> str:
+            is_tiny = 1e-10 < abs(value) < 10.0 ** (1 - digits) / 2
+            return (
+                f"{value:.2e}"
+                if is_tiny
+                else f"{round(value, digits) + 0.0:.{digits}f}"
+            )
+
+        print(f"\n{title}\n{table.to_string(float_format=number)}", flush=True)
+
+    def path(self, name: str) -> Path:
+        """Where one of the command's results goes."""
+        self.run.folder.mkdir(parents=True, exist_ok=True)
+        self.run.written.append(f"{self._prefix}-{name}")
+        return self.run.folder / self.run.written[-1]
+
+    def write(self, name: str, table: pd.DataFrame) -> None:
+        """Write a table whose rows begin with a name."""
+        write_table(table, self.path(f"{name}.csv"))
+
+    def draw(
+        self, name: str, plot: Callable[[list[str]], "Figure"], panels: list[str]
+    ) -> None:
+        """Write as many charts as some panels need, unless `nograph` forbids it."""
+        from matplotlib import pyplot
+
+        if "nograph" in self.command.options:
+            return
+        for page, first in enumerate(range(0, len(panels), _PANELS), start=1):
+            figure = plot(panels[first : first + _PANELS])
+            suffix = f"-{page}" if len(panels) > _PANELS else ""
+            figure.savefig(self.path(f"{name}{suffix}.png"), dpi=110)
+            pyplot.close(figure)

@@ -1,0 +1,107 @@
+"""`estimation` and `shock_decomposition`."""
+
+import functools
+import math
+
+import numpy as np
+import pandas as pd
+
+from bridgejax import analysis
+from bridgejax.cli.dynare.context import Context
+from bridgejax.cli.dynare.forecasting import write_forecast
+from bridgejax.families.dsge.dynare.reader import warn_of_order
+from bridgejax.families.dsge.dynare.sample import read_sample
+from bridgejax.inference.estimation import estimate
+from bridgejax.inference.posterior import Posterior
+
+_COVERAGE = 0.9
+_PASTS = 500
+
+
+def _shortest_interval(draws: pd.Series) -> tuple[float, float]:
+    """That of highest posterior density, if the density has one peak."""
+    ordered = np.sort(draws)
+    span = math.ceil(_COVERAGE * len(ordered)) - 1
+    first = np.argmin(ordered[span:] - ordered[: len(ordered) - span])
+    return ordered[first], ordered[first + span]
+
+
+def _results(context: Context, posterior: Posterior) -> pd.DataFrame:
+    """Dynare's table, with the priors as the file states them."""
+    program = context.run.program
+    draws = posterior.to_frame()
+    rows = {}
+    for line in program.estimated.estimates.values():
+        own = draws[line.name]
+        is_sd = len(line.subjects) == 1 and not program.declared.is_parameter(line.name)
+        lower, upper = _shortest_interval(own)
+        rows["stderr " * is_sd + line.name] = {
+            "prior mean": line.prior_mean,
+            "post. mean": own.mean(),
+            "post. sd": own.std(),
+            "90% HPD from": lower,
+            "to": upper,
+            "prior": (line.shape or "flat").removesuffix("_pdf"),
+            "prior sd": line.settings.sd,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def _print_evidence(posterior: Posterior) -> None:
+    # Dynare does not scale up a prior that bounds and indeterminacy have cut.
+    unscaled = posterior.log_evidence + posterior.diagnostics.get("log_prior_mass", 0.0)
+    print(
+        f"\nLog data density: {unscaled:.2f} (se {posterior.log_evidence_error:.2f}), "
+        f"as Dynare defines it; {posterior.log_evidence:.2f} under the renormalised prior."
+    )
+
+
+def estimation(context: Context) -> None:
+    """Draw from the posterior by SMC. Later commands get its means."""
+    run = context.run
+    warn_of_order(run.program, context.statement)
+    mod = context.mod()
+    posterior = estimate(
+        context.key, mod.model, mod.data, particles=run.particles, progress=run.progress
+    )
+    posterior.save(context.path("posterior.bjx"))
+    run.posterior = posterior
+    print(f"\n{posterior}")
+    _print_evidence(posterior)
+    if mod.model.prior.free:
+        table = _results(context, posterior)
+        context.show("ESTIMATION RESULTS", table)
+        context.write("results", table)
+        context.draw("posterior", posterior.plot, list(mod.model.prior.free))
+        run.program.adopt(posterior.to_frame().mean().to_dict())
+
+    variables = context.variables(mod.model.observables)
+    if "bayesian_irf" in context.command.options:
+        horizon = max(context.workspace.whole_option("irf", 40) - 1, 0)
+        responses = analysis.impulse_responses(posterior, horizon, variables=variables)
+        context.write("responses", responses.summary())
+        for shock in mod.model.shocks:
+            plot = functools.partial(responses.plot, parts=[shock])
+            context.draw(f"responses-{shock}", plot, variables)
+    if "forecast" in context.command.options:
+        write_forecast(context, posterior, context.own_count("forecast", 1), variables)
+
+
+def shock_decomposition(context: Context) -> None:
+    """Write each shock's mean contribution to the sample."""
+    run = context.run
+    posterior = run.posterior
+    if posterior is None or "datafile" in context.command.options:
+        context.workspace.options |= context.command.options
+        data = read_sample(run.program, context.statement.head.place())
+        mod = context.mod()
+        # Each copy of the parameters gets its own draw of the past shocks.
+        copies = {name: np.full(_PASTS, value) for name, value in mod.params.items()}
+        posterior = Posterior.from_draws(mod.model, copies, data)
+    variables = context.variables(posterior.model.observables)
+    parts = analysis.historical_decomposition(
+        context.key, posterior, variables=variables
+    )
+    means = {name: parts.mean(name) for name in variables}
+    context.write("contributions", pd.concat(means, names=["variable"]))
+    context.draw("contributions", parts.plot, variables)

@@ -1,0 +1,151 @@
+"""`forecast` and `conditional_forecast`.
+
+After an `estimation` they start from the end of its sample, with its posterior. Before
+one, or after `histval`, they start from known values, with the parameters as they are.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from bridgejax.backend.runtime import computing
+from bridgejax.backend.status import Status
+from bridgejax.cli.dynare.context import Context
+from bridgejax.families.dsge.dynare.shocks import Paths, read_paths
+from bridgejax.families.dsge.dynare.snapshot import known
+from bridgejax.families.filtered import Filtered
+from bridgejax.families.linear import LinearModel
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.inference.posterior import Posterior
+from bridgejax.scenarios.forecasting import forecast as draw_paths
+from bridgejax.scenarios.language import Scenario, path, shocks
+from bridgejax.statespace.system import Gaussian, Solved, System
+
+_QUANTILES = (0.05, 0.5, 0.95)
+
+
+class _FromKnownState(LinearModel):
+    """A solved model whose variables are its observables, and which needs no data."""
+
+    def __init__(self, model: Family, system: System, state: np.ndarray) -> None:
+        super().__init__({"nothing": 0.0}, model.states, model.shocks, (), presample=0)
+        self.long_names = model.long_names
+        self._system = System(
+            system.motion, system.named, system.named.rows(slice(0)), None
+        )
+        self._state = state
+
+    def solve(self, params: Params) -> Solved:
+        system, state = jax.tree.map(jnp.array, (self._system, self._state))
+        return Solved(system, Gaussian(state, None), jnp.int32(Status.OK))
+
+    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
+        system, state, status = self.solve(params)
+        return Filtered(jnp.zeros(()), status, system, state)
+
+
+@computing()
+def _from_known_values(context: Context) -> Posterior:
+    """The start of `histval`, which is the steady state if the file has none."""
+    program = context.run.program
+    mod = context.mod()
+    model = mod.model
+    system = model.system_at(model.prior.complete(mod.params))
+    steady = dict(zip(model.states, system.named.intercept.tolist(), strict=True))
+    in_logs = context.workspace.whole_option("loglinear", 0)
+
+    def level(name: str, period: int) -> float:
+        if name not in steady:
+            return known(name, program.history.get((name, period), 0.0), program)
+        if not program.history or (in_logs and (name, period) not in program.history):
+            return steady[name]
+        value = known(name, program.history.get((name, period), 0.0), program)
+        return float(np.log(value)) if in_logs else value
+
+    carried = [model.timing.held[place] for place in model.timing.lagged]
+    state = [level(x.name, x.date or 0) - steady.get(x.name, 0.0) for x in carried]
+    started = _FromKnownState(model, system, np.array(state))
+    shown = {x.name for x in carried} if program.history else steady
+    row = {name: level(name, 0) if name in shown else np.nan for name in steady}
+    return Posterior.at(started, {}, pd.DataFrame(row, [0]))
+
+
+def _starting_point(context: Context) -> Posterior:
+    run = context.run
+    for name, place in run.program.shocks.deterministic.items():
+        raise place.error(f"A forecast with a known path of {name!r} is not supported.")
+    chosen = context.command.options.get("parameter_set")
+    is_calibrated = chosen is not None and chosen.text.lower() == "calibration"
+    if run.posterior is None or run.program.history or is_calibrated:
+        return _from_known_values(context)
+    return run.posterior
+
+
+def write_forecast(
+    context: Context,
+    posterior: Posterior,
+    horizon: int,
+    variables: list[str],
+    scenario: Scenario | None = None,
+) -> None:
+    """Print and write a forecast. A scenario is drawn beside the forecast without it."""
+    run = context.run
+    draw = functools.partial(
+        draw_paths,
+        context.key,
+        posterior,
+        horizon=horizon,
+        draws=run.draws,
+        progress=run.progress,
+    )
+    paths = draw(scenario)
+    summary = paths.summary(variables, quantiles=_QUANTILES)
+    title = "CONDITIONAL FORECAST" if scenario else "FORECAST"
+    context.show(f"{title}, mean", summary["mean"].unstack("variable")[variables])
+    context.write("paths", summary)
+    plot = functools.partial(paths.plot, compare=draw() if scenario else ())
+    context.draw("paths", plot, variables)
+
+
+def forecast(context: Context) -> None:
+    """The forecast without conditions."""
+    horizon = context.own_count("periods", 5)
+    write_forecast(context, _starting_point(context), horizon, context.variables())
+
+
+def _scenario(paths: Paths, controlled: list[str]) -> Scenario:
+    """As in Dynare, each controlled shock moves while its own variable is held."""
+    periods: Mapping[str, list[int]]
+    if len(controlled) == len(paths):
+        periods = dict(zip(controlled, map(list, paths.values()), strict=True))
+    else:
+        periods = dict.fromkeys(controlled, sorted(set().union(*paths.values())))
+    conditions = [
+        path(name, period).equals(value)
+        for name, values in paths.items()
+        for period, value in values.items()
+    ]
+    drivers = [shocks(name, period) for name, own in periods.items() for period in own]
+    return Scenario(*conditions, driven_by=drivers, name="conditional")
+
+
+def conditional_forecast(context: Context) -> None:
+    """The forecast in which the controlled shocks bring about the given paths."""
+    run = context.run
+    controlled = context.command.options.get("controlled_varexo")
+    if run.paths is None or controlled is None:
+        raise context.statement.head.error(
+            "conditional_forecast needs conditional_forecast_paths before it, and the "
+            "option controlled_varexo."
+        )
+    paths = read_paths(run.paths.entries, context.workspace)
+    scenario = _scenario(paths, context.shocks(controlled))
+    horizon = context.own_count("periods", 40)
+    write_forecast(
+        context, _starting_point(context), horizon, context.variables(), scenario
+    )

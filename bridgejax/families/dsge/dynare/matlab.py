@@ -1,0 +1,246 @@
+"""Follow the MATLAB between Dynare's statements, without running it.
+
+A plain scalar assignment is evaluated, and so is the condition of an `if`. Whatever else
+a statement assigns becomes unknown. A statement that only reports has no effect. One
+whose effects cannot be told, such as `eval`, puts every value in doubt.
+"""
+
+import dataclasses
+import os
+import re
+from pathlib import Path
+
+from bridgejax.errors import BridgeError
+from bridgejax.families.dsge.dynare.datafiles import names_in_mat_file
+from bridgejax.families.dsge.dynare.keywords import REPORTING
+from bridgejax.families.dsge.dynare.source import Place, Source, Span, read_text
+from bridgejax.families.dsge.dynare.statements import matlab_statements
+from bridgejax.families.dsge.dynare.workspace import Unknown, Value, Workspace
+from bridgejax.limits import MOST_MACRO_STEPS
+
+_LOOPS = ("for", "parfor", "while")
+_OPENERS = (*_LOOPS, "if", "switch", "try", "function")
+_NEXT_BRANCH = ("elseif", "else", "case", "otherwise", "catch")
+_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
+_JUMPS = ("return", "break", "continue")
+
+_WORD = re.compile(r"\s*([A-Za-z_]\w*)")
+_STRING = re.compile(r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\"""")
+_CALLED = re.compile(r"\b([A-Za-z_]\w*)\s*\(")
+_SET_PARAMETER = re.compile(
+    r"""\s*set_param_value\s*\(\s*['"](\w+)['"]\s*,(.*)\)\s*$""", re.S
+)
+_LOAD = re.compile(r"""\s*load\s*\(?\s*['"]?([\w./\\-]+)""")
+#: What reaches the model from inside a function or a string.
+_REACHES_THE_MODEL = re.compile(
+    r"\b(set_param_value|assignin|evalin)\b|\bM_\.(params|Sigma_e|H)\b[^=;\n]*=(?!=)"
+)
+_EVALUATES = ("eval", "evalc", "evalin", "feval", "run", "assignin", "set_param_value")
+#: The fields of Dynare's own structures on which the model depends.
+_MODEL_FIELDS = re.compile(
+    r"\s*(M_\s*(\.\s*(params|Sigma_e|H|Correlation_matrix)\b|$)"
+    r"|oo_\.(exo_)?steady_state\b|estim_params_\b)"
+)
+_OPTION = re.compile(r"\s*options_\.(\w+)\s*$")
+_MOST_NESTED_SCRIPTS = 8
+
+
+@dataclasses.dataclass
+class _Construct:
+    """An open loop or conditional.
+
+    Attributes:
+        span: its first statement.
+        runs: whether its present branch does; None if that is unknown, or for a loop.
+        taken: likewise, whether one of its branches so far does.
+        mark: the workspace's, at the start of the present branch.
+    """
+
+    span: Span
+    runs: bool | None
+    taken: bool | None
+    mark: int
+
+
+def _equals_sign(text: str) -> int | None:
+    """The place of the `=` that makes a statement an assignment."""
+    depth = 0
+    for found in re.finditer(r"[(\[{]|[)\]}]|[=~!<>]=|=", text):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if found[0] == "=" and depth == 0:
+            return found.start()
+    return None
+
+
+class Matlab:
+    """What the MATLAB of one file does to a workspace.
+
+    Args:
+        workspace: the values.
+        folder: where scripts, functions and saved variables are sought.
+
+    Attributes:
+        skipped: the statements so far that were not evaluated.
+    """
+
+    def __init__(self, workspace: Workspace, folder: Path) -> None:
+        self._workspace = workspace
+        self._folder = folder
+        self._open: list[_Construct] = []
+        self.skipped: list[Place] = []
+        self._scripts = 0
+        self._steps = 0
+
+    @property
+    def is_skipping(self) -> bool:
+        """Whether the present statement is in a branch that is known not to run."""
+        return any(construct.runs is False for construct in self._open)
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether the present statement is in a loop, or may not run."""
+        return any(construct.runs is None for construct in self._open)
+
+    def follow(self, span: Span) -> None:
+        """Take note of one statement."""
+        self._steps += 1
+        if self._steps > MOST_MACRO_STEPS:
+            raise span.error(f"The scripts hold over {MOST_MACRO_STEPS:,} statements.")
+        start = _WORD.match(span.text)
+        word, rest = (start[1], span.part(start.end())) if start else ("", span)
+        if word in _OPENERS:
+            self._open_construct(word, span, rest)
+        elif word in _NEXT_BRANCH or word in _ENDS:
+            self._end_branch(word, rest)
+        elif not self.is_skipping and word not in _JUMPS:
+            self._statement(word, span)
+
+    def _value(self, span: Span, cause: Unknown) -> Value:
+        try:
+            return self._workspace.evaluate(span, in_matlab=True)
+        except BridgeError:  # it is more than a scalar expression
+            return cause
+
+    def _condition(self, span: Span) -> bool | None:
+        value = self._value(span, _not_run(span))
+        return None if isinstance(value, Unknown) else bool(value)
+
+    def _open_construct(self, word: str, span: Span, rest: Span) -> None:
+        runs = self._condition(rest) if word == "if" else None
+        if word == "function" or self.is_skipping:
+            runs = False
+        self._open.append(_Construct(span, runs, runs, self._workspace.start_branch()))
+        counter = re.match(r"[\s(]*(\w+)\s*=\s*\[?([^:]*)(:?)", rest.text)
+        if word in _LOOPS and counter and not self.is_skipping:
+            # A command inside the loop first meets the values of its first turn.
+            cause = _not_run(span)
+            first = (
+                self._value(rest.part(*counter.span(2)), cause) if counter[3] else cause
+            )
+            self._workspace.store(self._workspace.matlab, counter[1], first)
+
+    def _end_branch(self, word: str, rest: Span) -> None:
+        if not self._open:
+            return
+        construct = self._open.pop()
+        if construct.runs is None:
+            reason = (
+                "it is set under this MATLAB loop or condition, which cannot be run"
+            )
+            cause = Unknown(construct.span.place(), reason)
+            self._workspace.forget_since(construct.mark, cause)
+        if word in _ENDS:
+            return
+        own = {"else": True, "elseif": self._condition(rest)}.get(word)
+        if construct.taken or own is False:
+            construct.runs = False
+        else:
+            construct.runs = None if construct.taken is None else own
+            construct.taken = construct.runs
+        construct.mark = self._workspace.start_branch()
+        self._open.append(construct)
+        if word in ("else", "otherwise") and rest.text.strip():
+            self.follow(rest)
+
+    def _statement(self, word: str, span: Span) -> None:
+        workspace = self._workspace
+        setting = _SET_PARAMETER.match(span.text)
+        if setting and workspace.declared.is_parameter(setting[1]):
+            value = self._value(span.part(*setting.span(2)), _not_run(span))
+            workspace.store(workspace.parameters, setting[1], value)
+            return
+        code = _STRING.sub(lambda string: " " * len(string[0]), span.text)
+        if any(map(self._may_reach_the_model, _CALLED.findall(code))):
+            self._doubt(span)
+        sign = _equals_sign(code)
+        if sign is None or isinstance(
+            self._value(span.part(sign + 1), _not_run(span)), Unknown
+        ):
+            self.skipped.append(span.place())
+        if sign is not None:
+            self._assign(span, code[:sign], span.part(sign + 1))
+        elif word == "load":
+            self._load(span)
+        elif word and word not in REPORTING and workspace.matlab_variable(word) is None:
+            self._call(word, span)
+
+    def _doubt(self, span: Span) -> None:
+        self._workspace.may_set_anything(_not_run(span))
+
+    def _may_reach_the_model(self, function: str) -> bool:
+        if function in _EVALUATES:
+            return True
+        file = self._folder / f"{function}.m"
+        return os.path.isfile(file) and bool(_REACHES_THE_MODEL.search(read_text(file)))
+
+    def _assign(self, span: Span, target: str, expression: Span) -> None:
+        workspace = self._workspace
+        if option := _OPTION.match(target):
+            workspace.options[option[1].lower()] = expression
+        elif _MODEL_FIELDS.match(target):
+            self._doubt(span)
+        elif re.fullmatch(r"\s*\w+\s*", target):
+            value = self._value(expression, _not_run(span))
+            workspace.store(workspace.matlab, target.strip(), value)
+        else:  # several results, an entry of an array or a field
+            names = re.findall(
+                r"(?<![\w.])[A-Za-z_]\w*", re.sub(r"\(.*?\)", "", target)
+            )
+            for name in names:
+                workspace.store(workspace.matlab, name, _not_run(span))
+
+    def _load(self, span: Span) -> None:
+        """A file of saved variables sets those that it holds."""
+        workspace = self._workspace
+        file = _LOAD.match(span.text)
+        names = names_in_mat_file(self._folder / file[1]) if file else None
+        if names is None or "M_" in names:
+            self._doubt(span)
+            return
+        for name in names:
+            workspace.store(workspace.matlab, name, _not_run(span))
+        workspace.last_load = _not_run(span)
+
+    def _call(self, name: str, span: Span) -> None:
+        """A statement that is a script, a function, or a value to be shown."""
+        file = self._folder / f"{name}.m"
+        if name in ("M_", "oo_", "options_") or name in self._workspace.declared.kinds:
+            return
+        if not os.path.isfile(file) or self._scripts >= _MOST_NESTED_SCRIPTS:
+            self._doubt(span)
+            return
+        statements = list(matlab_statements(Source.of(file).whole()))
+        if statements and statements[0].text.lstrip().startswith("function"):
+            if self._may_reach_the_model(name):
+                self._doubt(span)
+            return
+        self._scripts += 1
+        for statement in statements:
+            self.follow(statement)
+        self._scripts -= 1
+
+
+def _not_run(span: Span) -> Unknown:
+    text = " ".join(span.text.split())
+    shown = text if len(text) <= 50 else text[:47] + "..."
+    return Unknown(span.place(), f"MATLAB is not run, and `{shown}` may set it")

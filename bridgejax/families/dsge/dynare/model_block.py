@@ -1,0 +1,244 @@
+"""The equations of the `model` block, dated and detrended as Dynare does it."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from bridgejax.errors import ModelError, unknown
+from bridgejax.families.dsge.dynare.declarations import Declarations, Growth, Kind
+from bridgejax.families.dsge.dynare.expressions import Translator
+from bridgejax.families.dsge.dynare.graph import (
+    Graph,
+    Node,
+    shifted,
+    substituted,
+    terms_in,
+)
+from bridgejax.families.dsge.dynare.source import Place, Span
+from bridgejax.families.dsge.dynare.syntax import Syntax, options_of, parse
+from bridgejax.families.dsge.equations import Term
+from bridgejax.limits import MOST_PERIODS_APART
+
+_SEMI_STRUCTURAL = ("var_expectation", "pac_expectation", "adl")
+
+
+class Equations(NamedTuple):
+    """A model's equations. Each is its left side less its right.
+
+    Attributes:
+        dynamic: they include the definitions of the hidden variables, at the end.
+        static: those that determine the steady state.
+        labels: for each dynamic one, its name if it has one, and its place.
+        hidden: by name, the expression that each further variable is equal to.
+    """
+
+    dynamic: list[Node]
+    static: list[Node]
+    labels: list[str]
+    hidden: dict[str, Node]
+
+
+class _ModelTranslator(Translator):
+    """Names in the model block: dated variables and shocks, parameters and locals."""
+
+    def __init__(self, graph: Graph, declared: Declarations) -> None:
+        super().__init__(graph)
+        self.declared = declared
+        self.locals: dict[str, Node] = {}
+        self.expectations: dict[Node, str] = {}
+
+    def name(self, token: Syntax) -> Node | None:
+        return self.locals.get(token) or self._dated(token, 0)
+
+    def _dated(self, token: Syntax, date: int) -> Node | None:
+        kind = self.declared.kinds.get(token)
+        if kind is None:
+            return None
+        if kind is Kind.PARAMETER:
+            return self.graph.leaf(token)  # Dynare ignores a parameter's date
+        is_shock = kind in (Kind.SHOCK, Kind.DETERMINISTIC)
+        date -= token in self.declared.predetermined
+        return self.graph.leaf(Term(str(token), date, is_shock))
+
+    def call(
+        self, token: Syntax, arguments: list[Node], operand: Syntax
+    ) -> Node | None:
+        word = token.lower()
+        if token in self.locals:
+            message = f"The local {str(token)!r} cannot have a lead or a lag."
+            raise self.span.error(message, token.start_pos)
+        if token in self.declared.kinds and operand is None:
+            return self._dated(token, self._periods(token, arguments))
+        if word == "expectation" and operand is not None:
+            return self._expected(self.node(operand), self._periods(token, arguments))
+        if len(arguments) != 1 or operand is not None:
+            return None
+        if word == "diff":
+            return arguments[0] - shifted(arguments[0], -1)
+        if word == "steady_state":
+            return substituted(arguments, self._at_rest)[0]
+        return None
+
+    def _at_rest(self, term: Term) -> Node:
+        return self.graph.leaf(term._replace(date=None))
+
+    def _periods(self, token: Syntax, arguments: list[Node]) -> int:
+        periods = arguments[0].leaf if len(arguments) == 1 else None
+        if periods not in range(-MOST_PERIODS_APART, MOST_PERIODS_APART + 1):
+            raise self.span.error(
+                f"The lead or lag of {str(token)!r} must be a whole number of at most "
+                f"{MOST_PERIODS_APART:,}. Is a * missing?",
+                token.start_pos,
+            )
+        assert isinstance(periods, float)
+        return int(periods)
+
+    def _expected(self, operand: Node, date: int) -> Node:
+        """What was expected at another date is a variable of its own, at that date."""
+        definition = shifted(operand, -date)
+        new_name = f"expectation {len(self.expectations) + 1}"
+        name = self.expectations.setdefault(definition, new_name)
+        return self.graph.leaf(Term(name, date))
+
+    def unknown(self, token: Syntax, *, is_called: bool) -> ModelError:
+        if token.lower() in _SEMI_STRUCTURAL:
+            message = f"The operator {token} is not supported."
+        elif is_called:
+            message = (
+                f"{str(token)!r} is neither declared nor built in, and an external "
+                "function cannot be called."
+            )
+        else:
+            message = unknown("name", str(token), [*self.declared.kinds, *self.locals])
+        return self.span.error(message, token.start_pos)
+
+
+def _deflated(
+    name: str, deflator: Node, in_logs: bool, roots: list[Node]
+) -> list[Node]:
+    """Write a variable as its detrended value times its deflator."""
+
+    def with_trend(term: Term) -> Node:
+        detrended = deflator.graph.leaf(term)
+        if term.name != name or term.date is None:
+            return detrended
+        trend = shifted(deflator, term.date)
+        return detrended + trend if in_logs else detrended * trend
+
+    return substituted(roots, with_trend)
+
+
+def _without_trend(
+    name: str, factor: Node, in_logs: bool, roots: list[Node]
+) -> list[Node]:
+    """Measure a trend relative to its value at t."""
+
+    def relative(term: Term) -> Node:
+        if term.name != name:
+            return factor.graph.leaf(term)
+        date = term.date or 0
+        result = factor.graph.leaf(0.0 if in_logs else 1.0)
+        for step in range(1, date + 1):
+            result = result.apply(
+                "add" if in_logs else "multiply", shifted(factor, step)
+            )
+        for step in range(0, date, -1):
+            operation = "subtract" if in_logs else "divide"
+            result = result.apply(operation, shifted(factor, step))
+        return result
+
+    return substituted(roots, relative)
+
+
+def _detrended(roots: list[Node], translator: _ModelTranslator) -> list[Node]:
+    declared = translator.declared
+
+    def read(growth: Growth) -> tuple[Node, bool]:
+        return translator.read(growth.expression), growth.in_logs
+
+    # A deflator may hold variables that were declared before it.
+    for name, growth in reversed(declared.deflators.items()):
+        roots = _deflated(name, *read(growth), roots)
+    for name, growth in declared.growth_factors.items():
+        roots = _without_trend(name, *read(growth), roots)
+    return roots
+
+
+class Entry(NamedTuple):
+    """A local or an equation: its text, its tree and its tags."""
+
+    span: Span
+    syntax: Syntax
+    tags: dict[str, Span]
+
+
+def parse_entries(spans: Iterable[Span], declared: Declarations) -> list[Entry]:
+    """Parse a model block, and declare the names that it introduces on the fly."""
+    entries = []
+    for span in map(declared.add_from_equation, spans):
+        syntax = parse(span, "model_entry")
+        tags: dict[str, Span] = {}
+        for listed in syntax.children[:-2]:
+            tags |= options_of(listed, span)
+        if "bind" in tags or "relax" in tags:
+            raise span.error(
+                "The tags bind and relax ask for occbin, which is not supported."
+            )
+        declared.add_from_tags(tags)
+        entries.append(Entry(span, syntax, tags))
+    return entries
+
+
+def _label(entry: Entry, number: int) -> str:
+    place = entry.span.place()
+    name = entry.tags["name"].text if "name" in entry.tags else f"number {number}"
+    return f"{name}, at {place._replace(file=os.path.basename(place.file))}"
+
+
+def read_equations(
+    entries: Sequence[Entry], declared: Declarations, graph: Graph, place: Place
+) -> Equations:
+    """The equations of all the model blocks, of which the first is at `place`.
+
+    Raises:
+        ModelError: for an unknown name, or if equations and variables do not match.
+    """
+    translator = _ModelTranslator(graph, declared)
+    dynamic, static, labels = [], [], []
+    for entry in entries:
+        span, syntax, tags = entry
+        left, right = syntax.children[-2:]
+        if syntax.data == "local":
+            if left in declared.kinds or left in translator.locals:
+                raise span.error(f"{str(left)!r} is already declared.", left.start_pos)
+            translator.locals[str(left)] = translator.read(span, right)
+            continue
+        residual = translator.read(span, left)
+        if right is not None:
+            residual -= translator.read(span, right)
+        if "dynamic" not in tags:
+            static.append(residual)
+        if "static" not in tags:
+            dynamic.append(residual)
+            labels.append(_label(entry, len(dynamic)))
+
+    variables = declared.names(Kind.VARIABLE)
+    for equations, what in ((dynamic, "equations"), (static, "static equations")):
+        if len(equations) != len(variables) or not variables:
+            raise place.error(
+                f"The model has {len(equations)} {what} for {len(variables)} variables."
+            )
+    names = list(translator.expectations.values())
+    definitions = _detrended(list(translator.expectations), translator)
+    hidden = dict(zip(names, definitions, strict=True))
+    further = [graph.leaf(Term(name)) - value for name, value in hidden.items()]
+    dynamic = _detrended(dynamic, translator) + further
+    used = {term.name for term in terms_in(dynamic)}
+    for name in variables:
+        if name not in used:
+            raise declared.places[name].error(
+                f"No equation uses the variable {name!r}."
+            )
+    return Equations(
+        dynamic, _detrended(static, translator) + further, labels + names, hidden
+    )

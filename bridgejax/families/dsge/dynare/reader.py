@@ -1,0 +1,227 @@
+"""`read_mod`: a model, its parameters and its data from a Dynare file."""
+
+import dataclasses
+import json
+import re
+from collections.abc import Mapping
+
+import pandas as pd
+
+from bridgejax.data.archive import PathLike, as_path
+from bridgejax.errors import (
+    BridgeError,
+    ModelError,
+    dictionary,
+    real_number,
+    unknown,
+    warn,
+)
+from bridgejax.families.dsge.dynare import sample, snapshot
+from bridgejax.families.dsge.dynare.model import DynareModel
+from bridgejax.families.dsge.dynare.program import SOLVING, Program
+from bridgejax.families.dsge.dynare.snapshot import Calibration
+from bridgejax.families.dsge.dynare.statements import Statement
+from bridgejax.families.dsge.dynare.wide_start import WideStartModel
+from bridgejax.families.dsge.steady_state import ScalarsByName
+from bridgejax.families.prior import PriorEntry
+from bridgejax.families.recipes import built_in
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ModFile:
+    """What `read_mod` found.
+
+    Attributes:
+        model: an ordinary DSGE model. `estimated_params` is its prior, and all other
+            parameters are fixed. A standard deviation has the name of its shock, or
+            for a measurement error that of its variable.
+        params: every parameter at the first `stoch_simul` or `estimation` command. At
+            an `estimation`, the estimated ones have Dynare's starting values.
+    """
+
+    model: DynareModel
+    params: dict[str, float]
+    _data: pd.DataFrame | BridgeError | None
+
+    @property
+    def data(self) -> pd.DataFrame | None:
+        """The sample of the first `estimation` command, or None if there is none.
+
+        Raises:
+            BridgeError: if that sample cannot be read. The model can still be solved.
+        """
+        if isinstance(self._data, BridgeError):
+            raise self._data
+        return self._data
+
+    def __repr__(self) -> str:
+        model = self.model
+        text = (
+            f"{model.name}, {len(model.states)} variables, {len(model.shocks)} shocks, "
+            f"{len(model.prior.free)} of {len(model.prior)} parameters estimated"
+        )
+        if isinstance(self._data, pd.DataFrame):
+            text += f", {len(self._data)} rows of data"
+        return f"<ModFile: {text}>"
+
+
+@built_in
+def dynare(
+    specification: str,
+    prior: Mapping[str, PriorEntry],
+    steady_state: ScalarsByName | None = None,
+) -> DynareModel:
+    """The model of a `Specification` in JSON. Saved results call this by name."""
+    kind = WideStartModel if json.loads(specification)["wide_start"] else DynareModel
+    return kind(specification, prior, steady_state)
+
+
+def open_program(
+    path: PathLike,
+    defines: Mapping[str, object] | None,
+    values: Mapping[str, float] | None,
+    steady_state: ScalarsByName | None,
+) -> Program:
+    """Check the arguments of `read_mod`, and read the file without running it."""
+    defines = dictionary("defines", defines, '{"sticky_wages": 1}')
+    given = {
+        str(name): real_number(f"values[{name!r}]", value)
+        for name, value in dictionary("values", values, '{"beta": 0.99}').items()
+    }
+    if steady_state is not None and not callable(steady_state):
+        raise ModelError("steady_state must be a function of the parameters.")
+    program = Program(
+        as_path(path), defines, None if values is None else given, steady_state
+    )
+    texts = (
+        span.text
+        for found in program.statements
+        for span in (found.head, *found.entries)
+    )
+    words = set(re.findall(r"\w+", " ".join(texts))) if given else set()
+    for name in given:
+        if not set(re.findall(r"\w+", name)) <= words | {"cov", "corr"}:
+            raise ModelError(unknown("name in values", name, program.declared.kinds))
+    return program
+
+
+def warn_of_order(program: Program, command: Statement) -> None:
+    """Say so if a command asks for more than the first order."""
+    order = program.workspace.whole_option("order", 1)
+    if order > 1:
+        warn(
+            f"{command.head.place()}: {command.keyword} asks for order {order}. The "
+            "model is solved at the first order, without the effects of risk."
+        )
+
+
+def _check_estimated(program: Program) -> None:
+    assigned = program.steady_model.parameters if program.steady_model else {}
+    for estimate in program.estimated.estimates.values():
+        name = estimate.name
+        if name in program.shocks.parameters:
+            raise program.shocks.parameters[name].error(
+                f"The estimated parameter {name!r} cannot stand in shocks, which runs "
+                "only once. Estimate stderr, or put the parameter in the equation."
+            )
+        if name in assigned:
+            warn(
+                f"{estimate.place}: {name!r} is estimated, but steady_state_model sets it."
+            )
+
+
+def as_it_stands(
+    program: Program, command: Statement | None, earlier: Calibration | None = None
+) -> ModFile:
+    """The model at the point that a program has reached.
+
+    Args:
+        program: the file.
+        command: the one that it has reached, or None at its end.
+        earlier: the values at an earlier command, if `params` is to hold those.
+    """
+    is_estimation = command is not None and command.keyword == "estimation"
+    now = earlier if earlier and not is_estimation else snapshot.calibration(program)
+    data: pd.DataFrame | BridgeError | None = None
+    if command is not None and is_estimation:
+        sample.warn_of_what_is_ignored(program, command.head.place())
+        try:
+            data = sample.read_sample(program, command.head.place())
+        except BridgeError as error:
+            data = error
+    rows = len(data) if isinstance(data, pd.DataFrame) else None
+    measurement = sample.measurement_of(program, rows)
+
+    _check_estimated(program)
+    priors = program.estimated.priors()
+    starts = snapshot.starting_values(program, now)
+    start = {name: snapshot.known(name, x, program) for name, x in starts.items()}
+    specification = snapshot.specify(program, earlier or now, now, measurement, start)
+    fixed = snapshot.parameters_at(program, specification, now.values | starts)
+    params = fixed
+    if earlier is not None or not (is_estimation or command is None):
+        # An estimated parameter that has no value yet takes its starting one.
+        values = (earlier or now).values
+        unset = {
+            name: x
+            for name, x in start.items()
+            if not isinstance(values.get(name), float)
+        }
+        own = snapshot.parameters_at(program, specification, values | unset)
+        params = {name: own.get(name, value) for name, value in fixed.items()}
+    prior = priors | {name: x for name, x in fixed.items() if name not in priors}
+    model = dynare(specification.to_json(), prior, program.function)
+    return ModFile(model, params, data)
+
+
+def read_mod(
+    path: PathLike,
+    defines: Mapping[str, object] | None = None,
+    values: Mapping[str, float] | None = None,
+    steady_state: ScalarsByName | None = None,
+) -> ModFile:
+    """Read a Dynare file. Its text is never executed; see docs/dynare.md.
+
+    Args:
+        path: the `.mod` file.
+        defines: macro variables, as with Dynare's option -D.
+        values: parameters that the file leaves to MATLAB, by name. They replace any
+            that it sets. Standard deviations and MATLAB's own variables may be among
+            them.
+        steady_state: a JAX function in place of a `_steadystate.m`. `f(p)` returns a
+            dict of steady-state levels, and of any parameters that it sets.
+
+    Returns:
+        The `model`, its `params` and its `data`.
+
+    Raises:
+        ModelError: with the file, line and column, if the file has a fault, needs
+            MATLAB, or asks for optimal policy, perfect foresight or occbin.
+        DataError: if its mode file cannot be read.
+
+    Example:
+        >>> import bridgejax as bj
+        >>> mod = bj.read_mod(bj.datasets.example_mod())
+        >>> mod.model.shocks
+        ('e_demand', 'e_supply', 'e_policy')
+    """
+    program = open_program(path, defines, values, steady_state)
+    commands = (found for found in program.run() if found.keyword in SOLVING)
+    first = next(commands, None)
+    if first is not None:
+        warn_of_order(program, first)
+    at_first = as_it_stands(program, first)
+    has_more = program.blocks("estimation") or program.blocks("estimated_params")
+    if first is None or first.keyword == "estimation" or not has_more:
+        return at_first
+
+    # The prior and the data come later in the file than the first solution.
+    earlier = snapshot.calibration(program)
+    try:
+        estimation = next((c for c in commands if c.keyword == "estimation"), None)
+        return as_it_stands(program, estimation, earlier)
+    except BridgeError as error:
+        warn(f"The file is read only up to line {first.head.place().line}. {error}")
+        return dataclasses.replace(
+            at_first, _data=error if program.blocks("estimation") else None
+        )

@@ -1,0 +1,97 @@
+"""The filter of Dynare's `lik_init=2`.
+
+At the first date, the lagged and the observed variables are independent, each with a
+variance of ten around its steady state. No law of the state one period earlier implies
+that. So the first row is treated here, and the Kalman filter takes the others.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bridgejax.backend.linalg import LOG_TWO_PI, whitener
+from bridgejax.backend.status import Status
+from bridgejax.errors import DataError
+from bridgejax.families.dsge.dynare.model import DynareModel
+from bridgejax.families.dsge.equations import Term
+from bridgejax.families.dsge.unit_roots import UnitRoots
+from bridgejax.families.filtered import Filtered
+from bridgejax.families.linear import History, SmoothingProblem, harmless_unless
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import PreparedSample
+from bridgejax.statespace.likelihood import filter_sample
+from bridgejax.statespace.sample import arrange
+from bridgejax.statespace.system import Gaussian, System
+
+_VARIANCE = 10.0
+
+
+class WideStartModel(DynareModel):
+    """A model from a file whose `estimation` has `lik_init=2`."""
+
+    @property
+    def unit_roots(self) -> UnitRoots:  # type: ignore[override]
+        """None needs a flat start."""
+        return UnitRoots()
+
+    def _start(self, system: System) -> tuple[Gaussian, Array]:
+        start = Gaussian(jnp.zeros(system.size), _VARIANCE * jnp.eye(system.size))
+        return start, jnp.int32(Status.OK)
+
+    def prepare(self, table: pd.DataFrame) -> PreparedSample:
+        """The first row, and the plan for the others."""
+        values = table.to_numpy()
+        return values[0], arrange(values[1:], max(self.presample - 1, 0))
+
+    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
+        """Solve the model, and run the Kalman filter from the second row."""
+        first_row, others = sample
+        system, start, status = self.solve(params)
+        valid = status == Status.OK.value
+        system, start = harmless_unless(valid, system, start)
+        state, first_term = self._after_first_row(system, start, first_row)
+        state, log_likelihood = filter_sample(system, state, others, (), valid)
+        if self.presample == 0:
+            log_likelihood += first_term
+        return Filtered.checked(log_likelihood, status, system, state)
+
+    def history(self, table: pd.DataFrame) -> History:
+        """The rows after the first, which stands in the place of the state."""
+        if len(table) < 2:
+            raise DataError("With lik_init=2, smoothing needs at least two rows.")
+        return History.of(table.iloc[1:], table.to_numpy()[0])
+
+    def smoothing_problem(self, params: Params, history: History) -> SmoothingProblem:
+        """The model at one draw, started from the first row. Traceable."""
+        assert history.state is not None
+        system, start, _ = self.solve(params)
+        state, _ = self._after_first_row(system, start, history.state)
+        return SmoothingProblem(system, state, ())
+
+    def _after_first_row(
+        self, system: System, start: Gaussian, row: Array
+    ) -> tuple[Gaussian, Array]:
+        """The law of x_1 given the first row, and that row's log density."""
+        carried = [self.timing.held[place] for place in self.timing.lagged]
+        same = np.zeros((system.size, len(self.observables)))
+        same[: len(carried)] = [
+            [x == Term(y) for y in self.observables] for x in carried
+        ]
+        no_shock = jnp.zeros(system.shock_count)
+        expected = system.observed.at(start.mean, no_shock)
+        seen = ~jnp.isnan(row)
+        error = jnp.where(seen, jnp.nan_to_num(row) - expected, 0.0)
+
+        cov = _VARIANCE * jnp.eye(len(row))
+        if system.obs_cov is not None:
+            cov += system.obs_cov
+        cov = jnp.where(seen[:, None] & seen[None], cov, jnp.eye(len(row)))
+        whiten, log_det = whitener(cov)
+        gain = _VARIANCE * (same * seen[None]) @ whiten.T
+        innovation = whiten @ error
+        state = Gaussian(
+            mean=system.advance(start.mean, no_shock) + gain @ innovation,
+            cov=start.dense_cov - gain @ gain.T,
+        )
+        return state, -(seen.sum() * LOG_TWO_PI + log_det + innovation @ innovation) / 2

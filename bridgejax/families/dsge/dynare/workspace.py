@@ -1,0 +1,195 @@
+"""The values that a file has set so far, and those that only MATLAB could know."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from bridgejax.errors import ModelError
+from bridgejax.families.dsge.dynare.declarations import Declarations, Kind
+from bridgejax.families.dsge.dynare.expressions import Translator
+from bridgejax.families.dsge.dynare.graph import Graph, Node
+from bridgejax.families.dsge.dynare.source import Place, Span
+from bridgejax.families.dsge.dynare.syntax import Syntax
+
+_MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
+
+
+class Unknown(NamedTuple):
+    """Stands in for a value that cannot be had. It is an error only if it is needed.
+
+    Attributes:
+        place: of the statement that is at fault.
+        reason: a clause about that statement.
+    """
+
+    place: Place
+    reason: str
+
+    def error(self, name: str, role: str = "") -> ModelError:
+        """The error for a model that needs the value of `name`."""
+        return self.place.error(
+            f"The model needs {role}{name!r}, but {self.reason}. Pass it as "
+            f"values={{{name!r}: ...}}."
+        )
+
+
+Value = float | Unknown
+
+
+class _NotKnownError(Exception):
+    """Ends the evaluation of an expression. Its argument is an `Unknown`."""
+
+
+class _ValueTranslator(Translator):
+    """Names outside the model: parameters, levels and MATLAB's variables."""
+
+    def __init__(self, workspace: "Workspace") -> None:
+        super().__init__(Graph())
+        self._workspace = workspace
+
+    def _look_up(self, name: str) -> Value | None:
+        workspace = self._workspace
+        kind = workspace.declared.kinds.get(name)
+        if kind is None:
+            return workspace.matlab_variable(name)
+        if kind is Kind.PARAMETER:
+            return workspace.parameter(name)
+        return workspace.solved_for.get(name) or workspace.level(name)
+
+    def name(self, token: Syntax) -> Node | None:
+        value = self._look_up(str(token))
+        if isinstance(value, Unknown):
+            raise _NotKnownError(value)
+        return None if value is None else self.graph.leaf(value)
+
+    def unknown(self, token: Syntax, *, is_called: bool) -> Exception:
+        place = self.span.place(token.start_pos)
+        if is_called:
+            cause = Unknown(place, f"it depends on MATLAB's {token}(...)")
+        else:
+            cause = Unknown(place, f"it depends on {str(token)!r}, which is not set")
+        return _NotKnownError(self._workspace.last_load or cause)
+
+
+class _MatlabTranslator(_ValueTranslator):
+    """In a line of MATLAB every name is one of its own variables."""
+
+    def _look_up(self, name: str) -> Value | None:
+        return self._workspace.matlab_variable(name)
+
+    def power(self, base: Node, exponents: list[Syntax]) -> Node:
+        """MATLAB takes powers from the left."""
+        for exponent in exponents:
+            *signs, atom = exponent.children
+            base = base ** self.with_signs(signs, self.node(atom))
+        return base
+
+
+class Workspace:
+    """Values by name. The user's `values` take the place of any that the file sets.
+
+    Args:
+        declared: the file's names.
+        given: the user's `values`, or None if there are none.
+
+    Attributes:
+        parameters: those that have been assigned.
+        levels: of variables and shocks, from `initval` and `endval`.
+        matlab: MATLAB's variables. Assigning a parameter sets one of its name too.
+        options: those of the commands so far, which stay in force as in Dynare.
+        doubt: the first statement that may have set anything at all.
+        last_load: the last statement that may have made variables in MATLAB.
+        solved_for: the variables whose levels `steady` has replaced.
+    """
+
+    def __init__(
+        self, declared: Declarations, given: Mapping[str, float] | None
+    ) -> None:
+        self.declared = declared
+        self.given = dict(given or {})
+        self._answers_doubts = given is not None
+        self.parameters: dict[str, Value] = {}
+        self.levels: dict[str, Value] = {}
+        self.matlab: dict[str, Value] = {}
+        self.options: dict[str, Span] = {}
+        self.doubt: Unknown | None = None
+        self.last_load: Unknown | None = None
+        self.solved_for: dict[str, Unknown] = {}
+        self._branch_log: list[tuple[dict, object]] = []
+
+    def parameter(self, name: str) -> Value:
+        """Its value now."""
+        never_set = Unknown(self.declared.places[name], "the file never sets it")
+        own = self.parameters.get(name, self.doubt or never_set)
+        return self.given.get(name, own)
+
+    def level(self, name: str) -> Value:
+        """A variable's or a shock's value in `initval`."""
+        return self.levels.get(name, 0.0)
+
+    def matlab_variable(self, name: str) -> Value | None:
+        """Its value now, or None if there is no such variable."""
+        own = self.matlab.get(name, _MATLAB_CONSTANTS.get(name))
+        return self.given.get(name, own)
+
+    def evaluate(
+        self, span: Span, syntax: Syntax | None = None, *, in_matlab: bool = False
+    ) -> Value:
+        """The value of an expression; the arguments are those of `Translator.read`."""
+        translator = (_MatlabTranslator if in_matlab else _ValueTranslator)(self)
+        try:
+            value = translator.read(span, syntax).leaf
+        except _NotKnownError as stop:
+            return stop.args[0]
+        assert isinstance(value, float)
+        return value
+
+    def number(self, span: Span, syntax: Syntax | None = None) -> float:
+        """The value of an expression that must be known at once."""
+        value = self.evaluate(span, syntax)
+        if isinstance(value, Unknown):
+            raise span.error(
+                f"This value is needed, but at line {value.place.line} {value.reason}. "
+                "Pass what is missing in values=."
+            )
+        return value
+
+    def whole_option(self, name: str, default: int, least: int = 0) -> int:
+        """The value of an option that counts something. A bare flag is one."""
+        if name not in self.options:
+            return default
+        return self.whole_number(self.options[name], name, least)
+
+    def whole_number(self, span: Span, name: str, least: int) -> int:
+        """The value of the option `name`, whose text is `span`."""
+        value = self.number(span) if span.text else 1.0
+        if not (value >= least and value.is_integer()):
+            raise span.error(f"{name} must be a whole number of at least {least}.")
+        return int(value)
+
+    def store(self, table: dict, key: object, value: object) -> None:
+        """Set an entry of any table, and note that the present branch did so."""
+        table[key] = value
+        self._branch_log.append((table, key))
+
+    def set_parameter(self, name: str, value: Value, place: Place) -> None:
+        """Carry out an assignment at `place`."""
+        if isinstance(value, float) and not math.isfinite(value):
+            value = Unknown(place, f"this gives {name!r} the value {value}")
+        self.store(self.parameters, name, value)
+        self.store(self.matlab, name, value)
+
+    def may_set_anything(self, cause: Unknown) -> None:
+        """Note a statement whose effects cannot be told. Any `values` answer for it."""
+        self.last_load = cause
+        if not self._answers_doubts:
+            self.doubt = self.doubt or cause
+
+    def start_branch(self) -> int:
+        """A mark for `forget_since`."""
+        return len(self._branch_log)
+
+    def forget_since(self, mark: int, cause: Unknown) -> None:
+        """Make unknown all that was set in a loop, or in a branch that may not run."""
+        for table, key in self._branch_log[mark:]:
+            table[key] = cause

@@ -1,0 +1,184 @@
+"""The long-run moments of a system that may have unit roots, on the host.
+
+An ordered Schur form sets the persistent directions of the state apart from the stable
+ones. A variable is stationary if no shock that reaches the first reaches it through them.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from bridgejax.statespace.sizes import typical_sizes
+from bridgejax.statespace.system import Block, System
+
+#: Rounding splits a repeated unit root by up to this much.
+_SPLITTING = 1e-5
+_ON_THE_CIRCLE = 1e-6
+#: An effect below this share of the terms that make it up is rounding error.
+_NEGLIGIBLE = 1e-8
+_FREQUENCIES = 512
+
+
+@dataclasses.dataclass(frozen=True)
+class Stationary:
+    """Some variables, with their stationary parts written on a stable state.
+
+    Attributes:
+        motion: the transition of that state, without intercept.
+        variables: their stationary parts, likewise.
+        whole: the same two blocks on the whole state, unit roots included.
+        rest: (variables,) their values without shocks; NaN for one that drifts.
+        wandering: (variables,) whether a shock moves each for good.
+    """
+
+    motion: Block
+    variables: Block
+    whole: tuple[Block, Block]
+    rest: np.ndarray
+    wandering: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        """(variables,) NaN for one that has none."""
+        return np.where(self.wandering, np.nan, self.rest)
+
+    def autocovariances(self, lags: int, hp_filter: float | None) -> np.ndarray:
+        """(lags + 1, variables, variables) each Cov(v_t, v_{t-k}), from k = 0."""
+        if hp_filter is not None:
+            frequencies, transfer = self._filtered_transfer(hp_filter)
+            phases = np.exp(1j * np.arange(lags + 1)[:, None] * frequencies[None])
+            return np.einsum(
+                "kf,fis,fjs->kij", phases, transfer, transfer.conj(), optimize=True
+            ).real
+        _, transition, loading = self.motion
+        _, design, impact = self.variables
+        state = _lyapunov(transition, loading @ loading.T)
+        results = [design @ state @ design.T + impact @ impact.T]
+        np.fill_diagonal(results[0], np.maximum(np.diagonal(results[0]), 0.0))
+        with_variables = transition @ state @ design.T + loading @ impact.T
+        for _ in range(lags):
+            results.append(design @ with_variables)
+            with_variables = transition @ with_variables
+        return np.where(self.wandering[:, None] | self.wandering[None], np.nan, results)
+
+    def variances_by_shock(self, hp_filter: float | None) -> np.ndarray:
+        """(variables, shocks)."""
+        if hp_filter is not None:
+            return np.sum(np.abs(self._filtered_transfer(hp_filter)[1]) ** 2, axis=0)
+        _, design, impact = self.variables
+        parts = np.array(impact) ** 2
+        for shock, loading in enumerate(self.motion.impact.T):
+            state = _lyapunov(self.motion.lagged, np.outer(loading, loading))
+            parts[:, shock] += np.maximum(np.sum(design @ state * design, axis=1), 0.0)
+        return np.where(self.wandering[:, None], np.nan, parts)
+
+    def _filtered_transfer(self, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
+        """A grid, and on it the transfer function of the Hodrick-Prescott cycle.
+
+        The filter removes unit roots. The second result has the shape (frequencies,
+        variables, shocks), and its squares add up to the variances.
+        """
+        motion, variables = self.whole
+        frequencies = (np.arange(_FREQUENCIES) + 0.5) * np.pi / _FREQUENCIES
+        curvature = 4 * smoothing * (1 - np.cos(frequencies)) ** 2
+        gains = curvature / (1 + curvature) / np.sqrt(_FREQUENCIES)
+        identity = np.eye(len(motion.lagged))
+        transfer = []
+        for frequency, gain in zip(frequencies, gains, strict=True):
+            shift = np.exp(1j * frequency) * identity - motion.lagged
+            through_state = variables.lagged @ np.linalg.solve(shift, motion.impact)
+            transfer.append(gain * (through_state + variables.impact))
+        return frequencies, np.array(transfer)
+
+
+def _lyapunov(transition: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """By doubling, for a stable transition."""
+    total = source
+    for _ in range(40):
+        total = total + transition @ total @ transition.T
+        transition = transition @ transition
+        if np.abs(transition).max(initial=0.0) < 1e-18:
+            break
+    return total
+
+
+def _split(transition: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """A basis that makes the transition block diagonal, with the persistent part first.
+
+    Returns:
+        The basis, its inverse, and the number of persistent directions.
+    """
+    from scipy import linalg  # here, because it slows the import of the package
+
+    roots = np.linalg.eigvals(transition)
+
+    def is_persistent(real: float, imaginary: float) -> bool:
+        root = complex(real, imaginary)
+        cluster = np.append(roots[np.abs(roots - root) < 2 * _SPLITTING], root)
+        return bool(np.abs(cluster).max() > 1 - _ON_THE_CIRCLE)
+
+    form, basis, count = linalg.schur(transition, sort=is_persistent)
+    coupling = np.zeros_like(form)
+    if 0 < count < len(form):
+        coupling[:count, count:] = linalg.solve_sylvester(
+            form[:count, :count], -form[count:, count:], -form[:count, count:]
+        )
+    identity = np.eye(len(form))
+    return basis @ (identity + coupling), (identity - coupling) @ basis.T, count
+
+
+def _is_reached(
+    design: np.ndarray, transition: np.ndarray, push: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """(variables,) whether some pushes on a persistent state ever move each."""
+    reached = np.zeros(len(design), bool)
+    for _ in range(len(transition)):
+        reached |= (np.abs(design @ push) > _NEGLIGIBLE * sizes).any(axis=1)
+        push = transition @ push
+    return reached
+
+
+def stationary_part(system: System, variables: Block) -> Stationary:
+    """Take some variables of a system apart.
+
+    Args:
+        system: in NumPy, with a row of `motion` for every entry of the state.
+        variables: in NumPy.
+    """
+    units, _ = typical_sizes(system._replace(observed=variables, obs_cov=None))
+    intercept, transition, loading = (np.asarray(part) for part in system.motion)
+    basis, inverse, count = _split(transition * units[None] / units[:, None])
+    basis, inverse = units[:, None] * basis, inverse / units[None]
+    first, second = slice(count), slice(count, None)
+    persistent = inverse[first] @ transition @ basis[:, first]
+    stable = inverse[second] @ transition @ basis[:, second]
+    design = np.asarray(variables.lagged)
+    on_persistent = design @ basis[:, first]
+
+    def terms(push: np.ndarray) -> np.ndarray:
+        """(variables, pushes) against which an effect is negligible or not."""
+        return np.outer(
+            np.abs(design) @ units, np.abs(push / units[:, None]).max(axis=0)
+        )
+
+    wandering = _is_reached(
+        on_persistent, persistent, inverse[first] @ loading, terms(loading)
+    )
+
+    # A unit root rests at zero, an explosive one at its fixed point, if there is one.
+    push = inverse[first] @ intercept
+    gap = np.eye(count) - persistent
+    left, values, right = np.linalg.svd(gap)
+    regular = values > _SPLITTING
+    settled = right[regular].T @ (left[:, regular].T @ push / values[regular])
+    drift = (push - gap @ settled)[:, None]
+    drifting = _is_reached(on_persistent, persistent, drift, terms(intercept[:, None]))
+    mean = np.linalg.solve(np.eye(len(stable)) - stable, inverse[second] @ intercept)
+    rest = variables.intercept + design @ basis @ np.concatenate([settled, mean])
+    return Stationary(
+        motion=Block(np.zeros(len(stable)), stable, inverse[second] @ loading),  # type: ignore[arg-type]
+        variables=variables._replace(lagged=design @ basis[:, second]),
+        whole=(system.motion, variables),
+        rest=np.where(drifting, np.nan, rest),
+        wandering=wandering,
+    )
