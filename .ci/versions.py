@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-TEST_TOOLS = ["hypothesis", "pytest", "scipy"]
+TEST_TOOLS = ["hypothesis", "pytest", "xlwt"]
 #: Together these call every dependency.
 QUICK_TESTS = [
     "tests/data",
@@ -22,6 +22,10 @@ QUICK_TESTS = [
     "tests/test_results.py",
     "tests/test_transforms.py",
     "tests/test_storage.py::test_a_default_run_begun_by_the_first_release_resumes_and_is_checked",
+    "tests/families/dsge/dynare/test_macros.py",
+    "tests/families/dsge/dynare/test_estimation.py::test_data_files",
+    "tests/families/dsge/dynare/test_estimation.py::test_an_old_workbook_and_dates",
+    "tests/families/dsge/test_steady_state.py::test_it_is_found_from_a_poor_guess",
     "tests/families/dsge/test_model.py::test_nonlinear_equations_around_a_steady_state",
 ]
 

@@ -56,7 +56,10 @@ def first_calls() -> Iterator[dict[str, str]]:
 
 def with_gaps() -> Iterator[dict[str, str]]:
     """The largest built-in model."""
-    ours, theirs = _both("swff")
+    turns = [_both("swff") for _ in range(2)]  # the machine's speed drifts
+    ours, theirs = (
+        min(runs, key=lambda run: run["each"]) for runs in zip(*turns, strict=True)
+    )
     gap = abs(ours["value"] / theirs["value"] - 1)
     assert gap < 1e-6, f"the release computes another number: off by {gap}"
     label = f"swff likelihood with gaps / {RELEASE}"

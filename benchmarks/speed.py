@@ -9,6 +9,8 @@ import pandas as pd
 
 from benchmarks import (
     against_release,
+    arithmetic,
+    dynare_file,
     estimation_speed,
     kernel,
     likelihood_speed,
@@ -21,6 +23,8 @@ from benchmarks.common import markdown, section
 GROUPS = {
     "likelihood": likelihood_speed.smets_wouters,
     "switching": likelihood_speed.switching,
+    "arithmetic": arithmetic.share_of_peak,
+    "dynare": dynare_file.rows,
     "sizes": kernel.by_size,
     "prior": kernel.over_the_prior,
     "gaps": against_release.with_gaps,

@@ -31,20 +31,28 @@ def likelihood(
         (folder / "observed.m").write_text(
             "".join(f"{name} = {data[name].tolist()}';\n" for name in data)
         )
-        command = [
-            "octave",
-            "--no-gui",
-            "--eval",
-            f"addpath {FOLDER}; dynare smets_wouters",
-        ]
-        done = subprocess.run(
-            command,
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            timeout=600,
-            check=False,
-        )
+        return _run(folder, "dynare smets_wouters")
+
+
+def likelihood_of_file(path: Path) -> tuple[float, float] | None:
+    """As `likelihood`, for a file at the starting point of its `estimation`."""
+    if not (shutil.which("octave") and FOLDER.exists()):
+        return None
+    with tempfile.TemporaryDirectory() as name:
+        shutil.copytree(path.parent, name, dirs_exist_ok=True)
+        text = path.read_bytes()
+        up_to_estimation = text[: text.index(b";", text.index(b"\nestimation")) + 1]
+        own = Path(__file__).with_name("smets_wouters.mod").read_bytes()
+        timing = own[own.index(b";", own.index(b"\nestimation")) + 1 :]
+        (Path(name) / path.name).write_bytes(up_to_estimation + timing)
+        return _run(Path(name), f"dynare {path.stem}")
+
+
+def _run(folder: Path, call: str) -> tuple[float, float]:
+    command = ["octave", "--no-gui", "--eval", f"addpath {FOLDER}; {call}"]
+    done = subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, timeout=600, check=False
+    )
     found = re.search(r"RESULT (\S+) (\S+)", done.stdout)
     if found is None:
         raise RuntimeError(

@@ -17,6 +17,8 @@ _ACCELERATOR_ENTRIES = 2**26
 #: Arrays under `jax.checkpoint` serve a rare branch. They must fit in memory, but not
 #: in cache, so they count as this many times smaller.
 _CHECKPOINT_DISCOUNT = 32
+#: The most particles that the compiled kernel holds in one vector.
+_LANES = 8
 _LAPACK_PRIMITIVES = {
     "cholesky",
     "lu",
@@ -51,6 +53,15 @@ def _calls_lapack(jaxpr: Jaxpr) -> bool:
     return not names.isdisjoint(_LAPACK_PRIMITIVES)
 
 
+def _solves_in_lanes(jaxpr: Jaxpr) -> bool:
+    """Whether the compiled kernel's DSGE solver is called."""
+    routines = (
+        getattr(step.params.get("call"), "routine", None)
+        for step, _ in _equations(jaxpr)
+    )
+    return any(routine and routine.name == "solve" for routine in routines)
+
+
 def _largest_array(jaxpr: Jaxpr) -> int:
     """The discounted number of entries in the largest array; at least one."""
     largest = 1
@@ -77,6 +88,8 @@ def chunk_size(jaxpr: Jaxpr, count: int) -> int:
         return 1
     entries = _CPU_ENTRIES if on_cpu() else _ACCELERATOR_ENTRIES
     fitting = entries // _largest_array(jaxpr)
+    if on_cpu() and _solves_in_lanes(jaxpr):
+        fitting = max(fitting, _LANES)  # a lane that stays idle costs as much
     if fitting >= count:
         return count
     exponent = max(fitting.bit_length() - 1, 0)

@@ -4,6 +4,8 @@ On the CPU none of it calls LAPACK, which cannot safely be vectorised there (see
 `chunks`). Accelerators factorise a whole batch in one call of their own libraries.
 """
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from bridgejax.backend.elimination import gauss_jordan, inverse_ldl
-from bridgejax.backend.native.primitive import Routine
+from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.backend.runtime import PyTree
 
 LOG_TWO_PI = 1.8378770664093453
@@ -212,6 +214,13 @@ def gram_schmidt(rows: Array, count: int) -> _Triple:
     size = len(rows)
     if count == 0:
         return rows[:0], jnp.zeros((size, 0)), jnp.zeros((0, 0))
+    if not uses_kernel(rows.dtype):
+        return _orthonormalise(rows, count)
+    return _orthonormalise_by_kernel(rows, count)
+
+
+def _orthonormalise(rows: Array, count: int) -> _Triple:
+    size = len(rows)
 
     def eliminate(state: _Pair, step: Array) -> tuple[_Pair, _Triple]:
         # The weights say how each residual combines the first `count` rows.
@@ -229,6 +238,23 @@ def gram_schmidt(rows: Array, count: int) -> _Triple:
     _, stacked = lax.scan(eliminate, start, jnp.arange(count))
     basis, coordinates, inverted = stacked
     return basis, coordinates.T, inverted
+
+
+_GRAM_SCHMIDT = Routine("gram_schmidt", _orthonormalise, attributes=lambda count: {})
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _orthonormalise_by_kernel(rows: Array, count: int) -> _Triple:
+    size, length = rows.shape
+    shapes = [(count, length), (size, count), (count, count)]
+    basis, coordinates, inverted = _GRAM_SCHMIDT(rows, shapes=shapes, settings=(count,))
+    return basis, coordinates, inverted
+
+
+@_orthonormalise_by_kernel.defjvp
+def _orthonormalise_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
+    """Derivatives come from the definition."""
+    return jax.jvp(lambda rows: _orthonormalise(rows, count), primals, tangents)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,4 +1,4 @@
-// Products, linear systems and whitening.
+// Products, linear systems, whitening and orthonormal bases.
 #pragma once
 
 #include "matrix.h"
@@ -6,7 +6,7 @@
 namespace {
 
 // A tile of a product is summed in registers: 32 of them with AVX-512, and else 16.
-constexpr int kTileRows = kLanes == 8 ? 5 : 4;
+constexpr int kTileRows = kLanes == 8 ? 6 : 4;
 constexpr int kTileCols = kLanes == 8 ? 4 : 3;
 
 enum class Into { kReplace, kAdd, kSubtract };
@@ -167,6 +167,31 @@ Real whiten(Matrix out, Matrix cov, Matrix sizes) {
     for (int j = 0; j <= i; ++j) out(i, j) *= precision;
   }
   return determinant.value();
+}
+
+// Orthonormalise the first rows in place, by the modified method of Gram and Schmidt,
+// and project the others on them. The results are those of linalg.gram_schmidt.
+void orthonormalise(Matrix rows, Matrix coordinates, Matrix inverse) {
+  fill(coordinates, kZero);
+  fill(inverse, kZero);
+  add_identity(inverse);
+  for (int k = 0; k < inverse.rows; ++k) {
+    const Matrix direction = rows.row(k);
+    Real square = kZero;
+    each_entry(direction, [&](Real& entry, int, int) { square += entry * entry; });
+    coordinates(k, k) = sqrt(square);
+    const Real reciprocal = 1 / coordinates(k, k);
+    each_entry(direction, [&](Real& entry, int, int) { entry *= reciprocal; });
+    each_entry(inverse.row(k), [&](Real& entry, int, int) { entry *= reciprocal; });
+
+    const int later = rows.rows - k - 1;
+    const Matrix along = coordinates.block(k + 1, k, later, 1);
+    multiply(along, rows.some_rows(k + 1, later), direction.t());
+    each_entry(rows.some_rows(k + 1, later),
+               [&](Real& entry, int i, int j) { entry -= along(i, 0) * direction(0, j); });
+    each_entry(inverse.block(k + 1, 0, inverse.rows - k - 1, k + 1),
+               [&](Real& entry, int i, int j) { entry -= along(i, 0) * inverse(k, j); });
+  }
 }
 
 }  // namespace

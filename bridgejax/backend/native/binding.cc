@@ -102,6 +102,12 @@ ffi::Error whitener(In cov, In sizes, Out result, Out log_det) {
   });
 }
 
+ffi::Error gram_schmidt(In rows, Out basis, Out coordinates, Out inverse) {
+  return for_all(rows, [&](Range range) {
+    kernel->gram_schmidt(range, batch(rows), batch(basis), batch(coordinates), batch(inverse));
+  });
+}
+
 ffi::Error stein(In left, In constant, In right, Out total, Out converged) {
   return for_all(left, [&](Range range) {
     kernel->stein(range, batch(left), batch(constant), batch(right), batch(total), batch(converged));
@@ -172,6 +178,7 @@ extern "C" bool bridgejax_select(const char* name, int core_count) {
 
 HANDLER(inverse, .Arg<In>().Ret<In>().Ret<In>());
 HANDLER(whitener, .Arg<In>().Arg<In>().Ret<In>().Ret<In>());
+HANDLER(gram_schmidt, .Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 HANDLER(stein, .Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 HANDLER(solve, .Arg<In>().Ret<In>().Ret<In>()
                    .Attr<Integers>("rows").Attr<Integers>("columns")

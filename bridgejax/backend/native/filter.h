@@ -38,10 +38,10 @@ Joint observed_at(Workspace& work, const Joint& whole, const Data& data, int dat
   if (observed == data.series) {
     return {whole.intercept, whole.lagged, whole.noise, places, observed};
   }
-  const Matrix noise_rows = work.pick_rows(whole.noise, places, count);
+  const Matrix noise = work.empty(count, count);
+  each_entry(noise, [&](Real& entry, int i, int j) { entry = whole.noise(places[i], places[j]); });
   return {work.pick_rows(whole.intercept.t(), places, count).t(),
-          work.pick_rows(whole.lagged, places, count),
-          work.pick_rows(noise_rows.t(), places, count), places, observed};
+          work.pick_rows(whole.lagged, places, count), noise, places, observed};
 }
 
 // The first date after `first` with another pattern of missing values.

@@ -81,6 +81,18 @@ void whitener(Range range, Batch covs, Batch sizes, Batch result, Batch log_det)
   });
 }
 
+void gram_schmidt(Range range, Batch given, Batch basis, Batch coordinates, Batch inverse) {
+  each_group(range, [&](Workspace& work, Group group) {
+    const Matrix rows = group.load(given);
+    const Matrix along = work.empty(rows.rows, basis.rows);
+    const Matrix inverted = work.empty(basis.rows, basis.rows);
+    orthonormalise(rows, along, inverted);
+    group.store(basis, rows.some_rows(0, basis.rows));
+    group.store(coordinates, along);
+    group.store(inverse, inverted);
+  });
+}
+
 void stein(Range range, Batch left, Batch constant, Batch right, Batch result, Batch converged) {
   each_group(range, [&](Workspace& work, Group group) {
     const Matrix total = group.load(constant);
@@ -127,4 +139,4 @@ void score(Range range, const Data& data, Model model, Model gradient) {
 
 }  // namespace
 
-extern const Kernel KERNEL = {inverse, whitener, stein, solve, filter, score};
+extern const Kernel KERNEL = {inverse, whitener, gram_schmidt, stein, solve, filter, score};

@@ -44,6 +44,7 @@ struct Model {
 struct Kernel {
   void (*inverse)(Range, Batch matrix, Batch inverse, Batch log_det);
   void (*whitener)(Range, Batch cov, Batch sizes, Batch whiten, Batch log_det);
+  void (*gram_schmidt)(Range, Batch rows, Batch basis, Batch coordinates, Batch inverse);
   // An empty `right` stands for the transpose of `left`.
   void (*stein)(Range, Batch left, Batch constant, Batch right, Batch total, Batch converged);
   void (*solve)(Range, const Pattern&, Batch entries, Batch policy, Batch status);

@@ -14,7 +14,7 @@ from bridgejax.errors import choice
 
 #: From the widest to the one that every processor has.
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
-_ROUTINES = ("inverse", "whitener", "stein", "solve", "filter", "score")
+_ROUTINES = ("inverse", "whitener", "gram_schmidt", "stein", "solve", "filter", "score")
 _SWITCH = "BRIDGEJAX_NATIVE"
 
 
@@ -38,11 +38,16 @@ def _load() -> ctypes.CDLL:
         raise OSError("it was not built, which needs a C++17 compiler")
     library = ctypes.CDLL(spec.origin)
     library.bridgejax_select.restype = ctypes.c_bool
+    register(library)
+    return library
+
+
+def register(library: ctypes.CDLL) -> None:
+    """Make a library's routines known to XLA."""
     jax.devices("cpu")  # with the backend started, XLA refuses a handler here and now
     for routine in _ROUTINES:
         handler = jax.ffi.pycapsule(getattr(library, f"bridgejax_{routine}"))
         jax.ffi.register_ffi_target(f"bridgejax_{routine}", handler, platform="cpu")
-    return library
 
 
 def select(instruction_set: str) -> bool:

@@ -12,6 +12,7 @@ constexpr double kRootSplit = 1 + 1e-6;
 constexpr double kDiedOut = 1e-3;
 constexpr int kTestOfGrowth = 12;
 constexpr double kLinearGrowth = 1.9;
+const double kDamping = std::exp(-1e-4 * (1 << kTestOfGrowth));
 constexpr int kBalancingSweeps = 12;
 constexpr double kResidualTolerance = 2.5e-9;  // epsilon to the power 0.55
 
@@ -204,7 +205,7 @@ Remainders double_until_clear(Workspace& work, Matrix E, Matrix Y, Matrix X, Mat
     exchange(F, next_F);
     if (count + 1 == kTestOfGrowth) {  // for a repeated unit root
       const Mask growing = largest(E) > kLinearGrowth * sizes.backward;
-      const Real damping = growing ? all_lanes(std::exp(-1e-4 * (1 << kTestOfGrowth))) : all_lanes(1);
+      const Real damping = growing ? all_lanes(kDamping) : all_lanes(1);
       each_entry(E, [&](Real& entry, int, int) { entry *= damping; });
       each_entry(F, [&](Real& entry, int, int) { entry /= damping; });
     }

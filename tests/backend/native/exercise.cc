@@ -36,6 +36,7 @@ int main() {
     };
     kernel.inverse(all, make(m, m), make(m, m), make(1, 1));
     kernel.whitener(all, make(m, m, 1), make(1, m), make(m, m), make(1, 1));
+    kernel.gram_schmidt(all, make(n + trial % 3, m), make(n, m), make(n + trial % 3, n), make(n, n));
     kernel.stein(all, make(m, m, 0.9), make(m, m, 1), make(0, m), make(m, m), make(1, 1));
     kernel.stein(all, make(m, m), make(m, n), make(n, n), make(m, n), make(1, 1));
 

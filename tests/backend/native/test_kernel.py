@@ -206,3 +206,17 @@ def test_under_the_sanitizers(tmp_path):
     done = subprocess.run([program], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr[-3000:]
     assert int(done.stdout) > 0
+
+
+@settings(max_examples=5)
+@given(st.integers(1, 9), st.integers(0, 3), st.integers(0, 1000))
+def test_gram_schmidt_agrees_with_qr(count, others, seed):
+    rows = np.random.default_rng(seed).normal(size=(PARTICLES, count + others, 14))
+    q, r = np.linalg.qr(rows[:, :count].mT)
+    basis = q.mT * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, :, None]
+    coordinates = rows @ basis.mT
+    expected = (basis, coordinates, np.linalg.inv(coordinates[:, :count]))
+    function = jax.jit(jax.vmap(lambda rows: ours.gram_schmidt(rows, count)))
+    for results in on_each_instruction_set(function, rows):
+        for result, value in zip(results, expected, strict=True):
+            np.testing.assert_allclose(result, value, atol=1e-11)
