@@ -12,6 +12,7 @@ from tests.support import (
     VAR_DATA,
     key,
     noise_posterior,
+    small_known,
     var_posterior,
 )
 
@@ -73,3 +74,23 @@ def test_a_scenario_of_a_similar_size_traces_nothing():
     with recording_traces() as names:
         assert hold(5, 7).paths.shape == (10_000, 7, 3)
     assert names == []
+
+
+@pytest.mark.parametrize(
+    ("lengths", "drivers"),
+    [((2, 5), "policy"), ((33, 38), None)],
+    ids=["driven", "recursive"],
+)
+def test_nor_does_an_intervention_or_a_long_path(lengths, drivers):
+    def hold(periods):
+        scenario = bj.Scenario(
+            bj.path("rate", 1, periods).equals(0.1), driven_by=drivers
+        )
+        return bj.forecast(key(0), known, scenario, horizon=periods + 1, draws=128)
+
+    known = small_known()
+    hold(lengths[0])
+    with recording_traces() as names:
+        paths = hold(lengths[1])
+    assert set(names) <= {"fingerprinted"}
+    assert abs(paths["rate"][:, :-1] - 0.1).max() < 1e-8

@@ -1,12 +1,12 @@
 """Round a scenario's shapes up, so that one of a similar size compiles nothing new.
 
-A spare point weighs nothing of the path. It observes zero with a standard deviation of
-one, which multiplies the scenario's density by a known constant.
+A spare point weighs nothing of the path. In the direct form it observes zero with a
+standard deviation of one, which multiplies the scenario's density by a known constant.
+In the recursive form no date has it in a slot.
 """
 
-import dataclasses
-
 import numpy as np
+from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI
 from bridgejax.scenarios.problem import Problem, host_array
@@ -20,26 +20,44 @@ def _rounded(size: int) -> int:
     return size + -size % _MULTIPLE if size <= _LARGEST else size
 
 
+def _extended(array: Array | None, *extra: int, value: float = 0) -> Array | None:
+    """An array with so many more entries along its leading axes."""
+    if array is None:
+        return None
+    widths = [(0, count) for count in (*extra, 0, 0)[: array.ndim]]
+    kind = int if array.dtype.kind == "i" else float
+    return host_array(np.pad(array, widths, constant_values=value), kind)
+
+
 def padded(problem: Problem) -> Problem:
     """An equivalent problem, whose spare points follow its own and dates its horizon.
 
-    Only the direct form of a Gaussian bridge without interventions is padded.
+    Only a Gaussian bridge is padded, and not under least squares, where the rows'
+    units matter.
     """
-    if not problem.gaussian or problem.intervenes or problem.slots is not None:
+    if not problem.gaussian or problem.least_squares:
         return problem
     spare = _rounded(problem.points) - problem.points
     later = _rounded(problem.span) - problem.span
-    places = np.full(spare, problem.points)
-    weights = np.insert(problem.weights, places, 0.0, axis=0)
-    return dataclasses.replace(
-        problem,
-        horizon=_rounded(problem.horizon),
-        weights=host_array(np.pad(weights, ((0, 0), (0, later), (0, 0)))),
-        values=host_array(np.pad(problem.values, (0, spare))),
-        sd=host_array(np.pad(problem.sd, (0, spare), constant_values=1.0)),
+    is_direct = problem.slots is None
+    weights = np.insert(problem.weights, np.full(spare, problem.points), 0.0, axis=0)
+    arrays = {
+        "weights": _extended(host_array(weights), 0, later if is_direct else 0),
+        "values": _extended(problem.values, spare),
+        "sd": _extended(problem.sd, spare, value=1.0 if is_direct else 0.0),
+        "value_root": _extended(problem.value_root, spare, spare),
+        "unconditional": _extended(problem.unconditional, spare),
+        "drivers": _extended(problem.drivers, later),
+        "dates": _extended(problem.dates, spare),
+        "slots": _extended(problem.slots, later, value=-1),
+    }
+    return type(problem)(
+        **vars(problem) | arrays | {"horizon": _rounded(problem.horizon)}
     )
 
 
 def log_density_of_padding(problem: Problem, larger: Problem) -> float:
     """What the spare points of `larger` add to the log density of `problem`."""
+    if problem.slots is not None:
+        return 0.0
     return -(larger.points - problem.points) * LOG_TWO_PI / 2

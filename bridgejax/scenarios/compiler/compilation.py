@@ -31,6 +31,7 @@ from bridgejax.scenarios.compiler.structural import (
     with_distributions,
 )
 from bridgejax.scenarios.language import Scenario
+from bridgejax.scenarios.padding import padded
 from bridgejax.scenarios.problem import Problem, host_array, traced_event
 
 #: Beyond so many rows, their joint law is not written out if a filter can do without.
@@ -188,7 +189,8 @@ def _screen_at_pilots(
     laws = pilot_laws(filtered, unscreened)
     order = screen(rows, laws)
     if scenario.driven_by is not None and not scenario.least_squares:
-        may_move = np.asarray(movable(filtered, unscreened))
+        may_move = np.asarray(movable(filtered, padded(unscreened)))
+        may_move = may_move[: laws.loading.shape[2]]  # less the spare points' noise
         check_reach(scenario.driven_by, rows, order, laws, may_move)
 
     sizes = laws.sizes
