@@ -34,6 +34,7 @@ REASONS = {
     "no steady state": "do not hold|not finite",
     "no unique solution": "At these parameters",
     "a missing file": "There is no file|Cannot find",
+    "too large": "which is the limit",
     "no model block": "no model block",
     "a fault in the text": "line [0-9]+, column [0-9]+",
 }
@@ -56,7 +57,7 @@ class Outcome(NamedTuple):
 def largest_error(
     solution: Any, responses: pd.DataFrame, entry: dict[str, Any]
 ) -> float:
-    """Of the steady state, relative to max(level, 1); of responses, to the shock's largest."""
+    """Relative to a level or to one, and to a shock's largest response."""
     steady = solution.steady_state
     errors = [
         abs(steady[name] - level) / max(abs(level), 1.0)
@@ -157,7 +158,10 @@ def main(folder: Path, *patterns: str) -> None:
     table = pd.DataFrame(counts).reindex(order).dropna(how="all").fillna(0).astype(int)
     table = table.sort_index(axis=1, ascending=False).rename_axis("outcome")
     median, longest = np.nanquantile(seconds, [0.5, 1.0])
-    times = f"From text to responses, the median file takes {median:.2f} s and the slowest {longest:.0f} s."
+    times = (
+        f"From text to responses, the median file takes {median:.2f} s "
+        f"and the slowest {longest:.0f} s."
+    )
     texts = {
         "corpus": f"{markdown(table.reset_index())}\n\n{times}",
         "likelihoods": markdown(pd.DataFrame(likelihoods)),

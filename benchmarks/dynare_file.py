@@ -64,7 +64,8 @@ def rows() -> Iterator[dict[str, str]]:
     if dynare is None:
         yield row(label, duration(seconds), check=check)
     else:
-        gap = abs(bj.log_likelihood(mod.model, mod.params, mod.data) - dynare[0])
+        ours = bj.log_likelihood(mod.model, mod.params, mod.data)
+        gap = abs(ours + mod.model.prior.log_prob(mod.params) - dynare[0])
         assert gap < 1e-3, f"Dynare computes another number: off by {gap}"
         label += " / as many likelihoods in Dynare"
         yield versus(label, seconds, count * dynare[1], None, check=check)

@@ -52,6 +52,12 @@ def claims_of_models(page, printed):
     assert page.oil.system_prior_names
 
 
+def claims_of_dynare(page, printed):
+    responses = page.solution.responses(8)["e_policy"]
+    assert responses["ffr"][0] > 0 > responses["inflation"][0]
+    assert "15 of 15 parameters" in printed
+
+
 def claims_of_scenarios(page, printed):
     np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
     assert (np.abs(page.paths["ffr"][:, 4] - 1) <= 0.5).all()

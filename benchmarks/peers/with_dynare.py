@@ -35,7 +35,7 @@ def likelihood(
 
 
 def likelihood_of_file(path: Path) -> tuple[float, float] | None:
-    """As `likelihood`, for a file at the starting point of its `estimation`."""
+    """As `likelihood`, plus the log prior, at the start of a file's `estimation`."""
     if not (shutil.which("octave") and FOLDER.exists()):
         return None
     with tempfile.TemporaryDirectory() as name:

@@ -134,13 +134,20 @@ def is_empty(row: list[Cell]) -> bool:
     return row.count("") == len(row)
 
 
-def read_grid(path: Path, encoding: str | None, sheet: str | int | None) -> Grid:
+def read_grid(
+    path: Path,
+    encoding: str | None,
+    sheet: str | int | None,
+    *,
+    blank_lines: bool = True,
+) -> Grid:
     """Read the cells of a text file or a workbook.
 
     Args:
         path: the file. Its content shows its type, whatever its suffix.
         encoding: of a text file; None detects it.
         sheet: the name or position of a workbook's sheet; None detects it.
+        blank_lines: whether a text file's lines without any cell count as rows.
 
     Returns:
         Rows of equal length. The empty ones are all the same list.
@@ -156,4 +163,5 @@ def read_grid(path: Path, encoding: str | None, sheet: str | int | None) -> Grid
     if sheet is not None:
         warn(f"{path} is a text file, so sheet= has no effect.")
     text = _decode(content, path, encoding)
-    return _rectangle(_split(text, _find_delimiter(text, path), path), path)
+    rows = _split(text, _find_delimiter(text, path), path)
+    return _rectangle(rows if blank_lines else filter(None, rows), path)

@@ -1,7 +1,7 @@
 """The long-run moments of a system that may have unit roots, on the host.
 
 An ordered Schur form sets the persistent directions of the state apart from the stable
-ones. A variable is stationary if no shock that reaches the first reaches it through them.
+ones. A variable is stationary if no shock reaches it through the persistent ones.
 """
 
 import dataclasses

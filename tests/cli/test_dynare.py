@@ -61,7 +61,8 @@ def test_the_commands_that_follow_an_estimation(run, tmp_path):
     y = 3 + np.random.default_rng(0).normal(size=12)
     pd.DataFrame({"y": y}).to_csv("d.csv", index=False)
     commands = """estimated_params; a, beta_pdf, 0.5, 0.1; end; varobs y;
-    estimation(datafile=d); shock_decomposition y; forecast(periods=2) y;
+    estimation(datafile=d, forecast=0, mode_file=m_mode);
+    shock_decomposition y; forecast(periods=2) y;
     stoch_simul(irf=2, nograph, noprint);"""
     code, out, err = run(commands, "--particles", "256")
     assert code == 0 and not err and "Log data density" in out
@@ -75,6 +76,14 @@ def test_the_commands_that_follow_an_estimation(run, tmp_path):
     first = table("forecast-paths").loc["y"].iloc[0]
     assert abs(first["mean"] - 1 - mean * y[-1]) < 4 * first["sd"] / 512**0.5
     assert len(list(tmp_path.glob("m-results/*.png"))) == 3
+
+
+def test_controlled_shocks_are_paired_with_the_variables_as_declared(run):
+    code, _, _ = run("""conditional_forecast_paths;
+    var r; periods 1:2; values 1; var y; periods 1; values 0; end;
+    conditional_forecast(controlled_varexo=(e, u), periods=2);""")
+    assert code == 0
+    assert table("conditional_forecast-paths").loc["r", "mean"].tolist() == [1, 1]
 
 
 def test_a_failure_names_the_command_and_the_roots(run):

@@ -35,7 +35,7 @@ class Run:
         program: the file, at the command in progress.
         folder: where results go.
         key: each command's key is folded from this.
-        particles, draws: those of an estimate (None for the default), and of a forecast.
+        particles, draws: of an estimate (None for the default), and of a forecast.
         posterior: that of the last `estimation`.
         paths: the last block `conditional_forecast_paths`.
         skipped: a line for each thing that was not done.
@@ -79,10 +79,18 @@ class Context:
         """The model and the values as they are now."""
         return as_it_stands(self.run.program, self.statement)
 
-    def own_count(self, option: str, default: int) -> int:
-        """An option of this command alone, as `periods` has another meaning in others."""
+    def own_count(self, option: str, default: int, least: int = 1) -> int:
+        """An option of this command alone: `periods` means something else in others."""
         span = self.command.options.get(option)
-        return default if span is None else self.workspace.whole_number(span, option, 1)
+        return (
+            default
+            if span is None
+            else self.workspace.whole_number(span, option, least)
+        )
+
+    def has(self, flag: str) -> bool:
+        """Whether a flag of this command or of an earlier one is in force."""
+        return bool(self.workspace.whole_option(flag, 0))
 
     def variables(self, default: Sequence[str] = ()) -> list[str]:
         """Those that follow the command; or else the default, or all."""

@@ -52,7 +52,8 @@ def _print_evidence(posterior: Posterior) -> None:
     unscaled = posterior.log_evidence + posterior.diagnostics.get("log_prior_mass", 0.0)
     print(
         f"\nLog data density: {unscaled:.2f} (se {posterior.log_evidence_error:.2f}), "
-        f"as Dynare defines it; {posterior.log_evidence:.2f} under the renormalised prior."
+        f"as Dynare defines it; {posterior.log_evidence:.2f} under the "
+        "renormalised prior."
     )
 
 
@@ -60,6 +61,8 @@ def estimation(context: Context) -> None:
     """Draw from the posterior by SMC. Later commands get its means."""
     run = context.run
     warn_of_order(run.program, context.statement)
+    if context.workspace.options.pop("mode_file", None):
+        context.skip("the mode file of estimation: SMC searches for the modes itself")
     mod = context.mod()
     posterior = estimate(
         context.key, mod.model, mod.data, particles=run.particles, progress=run.progress
@@ -83,8 +86,8 @@ def estimation(context: Context) -> None:
         for shock in mod.model.shocks:
             plot = functools.partial(responses.plot, parts=[shock])
             context.draw(f"responses-{shock}", plot, variables)
-    if "forecast" in context.command.options:
-        write_forecast(context, posterior, context.own_count("forecast", 1), variables)
+    if horizon := context.own_count("forecast", 0, least=0):
+        write_forecast(context, posterior, horizon, variables)
 
 
 def shock_decomposition(context: Context) -> None:

@@ -81,6 +81,8 @@ def _starting_point(context: Context) -> Posterior:
         raise place.error(f"A forecast with a known path of {name!r} is not supported.")
     chosen = context.command.options.get("parameter_set")
     is_calibrated = chosen is not None and chosen.text.lower() == "calibration"
+    if chosen is not None and chosen.text.lower().startswith("prior"):
+        context.skip(f"parameter_set={chosen.text}: the present parameters are used")
     if run.posterior is None or run.program.history or is_calibrated:
         return _from_known_values(context)
     return run.posterior
@@ -93,7 +95,7 @@ def write_forecast(
     variables: list[str],
     scenario: Scenario | None = None,
 ) -> None:
-    """Print and write a forecast. A scenario is drawn beside the forecast without it."""
+    """Print and write a forecast. A scenario is drawn beside the baseline."""
     run = context.run
     draw = functools.partial(
         draw_paths,
@@ -106,6 +108,8 @@ def write_forecast(
     paths = draw(scenario)
     summary = paths.summary(variables, quantiles=_QUANTILES)
     title = "CONDITIONAL FORECAST" if scenario else "FORECAST"
+    if posterior is run.posterior and context.workspace.whole_option("prefilter", 0):
+        title += " (observed variables less their sample means)"
     context.show(f"{title}, mean", summary["mean"].unstack("variable")[variables])
     context.write("paths", summary)
     plot = functools.partial(paths.plot, compare=draw() if scenario else ())
@@ -119,7 +123,10 @@ def forecast(context: Context) -> None:
 
 
 def _scenario(paths: Paths, controlled: list[str]) -> Scenario:
-    """As in Dynare, each controlled shock moves while its own variable is held."""
+    """As in Dynare, each controlled shock moves while its own variable is held.
+
+    They are paired in order: the shocks as listed, and the variables as declared.
+    """
     periods: Mapping[str, list[int]]
     if len(controlled) == len(paths):
         periods = dict(zip(controlled, map(list, paths.values()), strict=True))
@@ -143,7 +150,8 @@ def conditional_forecast(context: Context) -> None:
             "conditional_forecast needs conditional_forecast_paths before it, and the "
             "option controlled_varexo."
         )
-    paths = read_paths(run.paths.entries, context.workspace)
+    given = read_paths(run.paths.entries, context.workspace)
+    paths = {name: given[name] for name in run.program.declared.kinds if name in given}
     scenario = _scenario(paths, context.shocks(controlled))
     horizon = context.own_count("periods", 40)
     write_forecast(

@@ -69,14 +69,14 @@ def _print_moments(context: Context, solution: Solution, variables: list[str]) -
     lags = workspace.whole_option("ar", 5)
     moments = solution.moments(lags, **settings)
     context.write("moments", moments)
-    if "noprint" in options:
+    if context.has("noprint"):
         return
     sizes = moments[["mean", "sd"]].assign(variance=moments["sd"] ** 2)
     context.show(f"THEORETICAL MOMENTS{note}", sizes)
-    if "nodecomposition" not in options and len(solution.model.shocks) > 1:
+    if not context.has("nodecomposition") and len(solution.model.shocks) > 1:
         shares = 100 * solution.variance_decomposition(**settings)
         context.show(f"VARIANCE DECOMPOSITION, in percent{note}", shares, digits=2)
-    if "nocorr" not in options:
+    if not context.has("nocorr"):
         context.show(f"MATRIX OF CORRELATIONS{note}", solution.correlations(**settings))
     if lags:
         by_lag = moments.iloc[:, 2:].set_axis(range(1, lags + 1), axis=1)
@@ -103,13 +103,12 @@ def _write_responses(
 
 def stoch_simul(context: Context) -> None:
     """Print the solution and its moments, and write the responses."""
-    options = context.workspace.options
     warn_of_order(context.run.program, context.statement)
     mod = context.mod()
     model = mod.model
     solution = solve(model, mod.params)
     variables = context.variables()
-    if "noprint" not in options:
+    if not context.has("noprint"):
         counts = {
             "variables": len(model.states),
             "shocks": len(model.shocks),
@@ -122,9 +121,9 @@ def stoch_simul(context: Context) -> None:
             model.shock_covariance(mod.params), model.shocks, model.shocks
         )
         context.show("MATRIX OF COVARIANCE OF EXOGENOUS SHOCKS", covariance, digits=6)
-    if not {"noprint", "nofunctions"} & options.keys():
+    if not (context.has("noprint") or context.has("nofunctions")):
         policy = _policy(mod, solution.steady_state)[variables]
         context.show("POLICY AND TRANSITION FUNCTIONS", policy, digits=6)
-    if "nomoments" not in options:
+    if not context.has("nomoments"):
         _print_moments(context, solution, variables)
     _write_responses(context, solution, variables)

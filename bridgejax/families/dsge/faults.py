@@ -46,7 +46,8 @@ def unbalanced(imbalances: np.ndarray, labels: Sequence[str]) -> str:
     culprits = np.flatnonzero(~hold(imbalances))  # type: ignore[arg-type]
     worst_first = sorted(culprits, key=lambda row: -abs(imbalances[row]))
     misses = (
-        f"the equation {labels[row]!r} is off by {abs(imbalances[row]):.2g} of its terms"
+        f"the equation {labels[row]!r} is off by {abs(imbalances[row]):.2g} "
+        "of its terms"
         for row in worst_first
     )
     return listing(misses, _MOST_NAMED)

@@ -174,7 +174,7 @@ def find_root(system: System, *guesses: np.ndarray) -> tuple[np.ndarray, bool]:
 def independent_part(
     levels: np.ndarray, jacobian: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The most rows and columns that make a regular matrix. Unit roots leave some out."""
+    """The rows and columns of a largest regular part. Unit roots leave some out."""
     from scipy.linalg import qr
 
     units = np.maximum(np.abs(levels), 1.0)

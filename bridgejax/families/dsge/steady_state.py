@@ -75,7 +75,7 @@ def called(function: ScalarsByName, params: Params, what: str) -> dict[str, Scal
 def formula_of(
     functions: Mapping[str, ScalarsByName], variables: Sequence[str]
 ) -> Formula:
-    """Join users' functions, by the argument's name. Where all are silent it is zero."""
+    """Join the user's functions, given by argument. Where all are silent it is 0."""
 
     def formula(params: Params) -> Rest:
         levels: dict[str, Scalar] = dict.fromkeys(variables, 0.0)

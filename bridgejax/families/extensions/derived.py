@@ -131,7 +131,8 @@ def extendable(model: Family, what: str) -> LinearModel:
     if type(linear).filter is not LinearModel.filter:
         raise ModelError(
             f"{what} cannot be applied to {model.name}. Apply it before with_criterion "
-            "and identify; for a VAR, use trend_cycle, which can have constant trends."
+            "and identify; for a VAR, use trend_cycle, which can have constant trends; "
+            "from a Dynare file, remove lik_init=2."
         )
     linear.refresh()
     return linear

@@ -198,7 +198,7 @@ def read_data(
     elif suffix == ".mat":
         content = _read_mat_file(path, [*names, _FIRST_DATE])
     elif suffix == ".csv":
-        content = read_grid(path, None, None)
+        content = read_grid(path, None, None, blank_lines=False)
     else:
         sheet = options["xls_sheet"].text if "xls_sheet" in options else 0
         content = read_grid(path, None, sheet)

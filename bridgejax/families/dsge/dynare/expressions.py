@@ -40,8 +40,8 @@ def _unary(operation: str) -> Callable[[Node], Node]:
     return lambda x: x.apply(operation)
 
 
-_SAME_NAME = """exp log log10 sqrt cbrt abs sign sin cos tan asin acos atan sinh cosh tanh
-    asinh acosh atanh erf erfc floor ceil"""
+_SAME_NAME = """exp log log10 sqrt cbrt abs sign sin cos tan asin acos atan sinh cosh
+    tanh asinh acosh atanh erf erfc floor ceil"""
 #: The built-in functions: Dynare's, and some scalar ones of MATLAB's.
 FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{name: _unary(name) for name in _SAME_NAME.split()},
@@ -84,7 +84,7 @@ class Translator(abc.ABC):
     def call(
         self, token: Syntax, arguments: list[Node], operand: Syntax
     ) -> Node | None:
-        """The value of `name(arguments)` or `name(arguments)(operand)`, if it is known."""
+        """`name(arguments)` or `name(arguments)(operand)`, if the context knows it."""
         return None
 
     def read(self, span: Span, syntax: Syntax | None = None) -> Node:

@@ -204,7 +204,7 @@ def gradients(roots: Sequence[Node]) -> list[dict[Term, Node]]:
 
 
 class Evaluator:
-    """Computes some expressions: in JAX where they depend on a tracer, else in NumPy."""
+    """Computes expressions: in JAX where they depend on a tracer, else in NumPy."""
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self._roots = list(roots)

@@ -37,7 +37,7 @@ class _Line(NamedTuple):
 
 @dataclasses.dataclass
 class _Block:
-    """A loop or a conditional: each of its directives, with the lines up to the next."""
+    """A loop or a conditional: each directive, with the lines up to the next."""
 
     branches: list[tuple[_Line, list["_Line | _Block"]]]
 

@@ -1,8 +1,8 @@
 """Follow the MATLAB between Dynare's statements, without running it.
 
-A plain scalar assignment is evaluated, and so is the condition of an `if`. Whatever else
-a statement assigns becomes unknown. A statement that only reports has no effect. One
-whose effects cannot be told, such as `eval`, puts every value in doubt.
+A plain scalar assignment is evaluated, and so is the condition of an `if`. Whatever
+else a statement assigns becomes unknown. A statement that only reports has no effect.
+One whose effects cannot be told, such as `eval`, puts all values so far in doubt.
 """
 
 import dataclasses
@@ -22,6 +22,7 @@ _LOOPS = ("for", "parfor", "while")
 _OPENERS = (*_LOOPS, "if", "switch", "try", "function")
 _NEXT_BRANCH = ("elseif", "else", "case", "otherwise", "catch")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
+_WITHOUT_CONDITION = ("else", "otherwise", "try")
 _JUMPS = ("return", "break", "continue")
 
 _WORD = re.compile(r"\s*([A-Za-z_]\w*)")
@@ -38,9 +39,9 @@ _REACHES_THE_MODEL = re.compile(
 _EVALUATES = ("eval", "evalc", "evalin", "feval", "run", "assignin", "set_param_value")
 #: The fields of Dynare's own structures on which the model depends.
 _MODEL_FIELDS = re.compile(
-    r"\s*(M_\s*(\.\s*(params|Sigma_e|H|Correlation_matrix)\b|$)"
-    r"|oo_\.(exo_)?steady_state\b|estim_params_\b)"
+    r"(^|[\[,\s])(M_\s*(\.params\b|$|[,\]])|oo_\.(exo_)?steady_state\b|estim_params_\b)"
 )
+_COVARIANCES = re.compile(r"(^|[\[,\s])(M_\.(Sigma_e|H|Correlation_matrix)|Sigma_e)\b")
 _OPTION = re.compile(r"\s*options_\.(\w+)\s*$")
 _MOST_NESTED_SCRIPTS = 8
 
@@ -72,6 +73,21 @@ def _equals_sign(text: str) -> int | None:
     return None
 
 
+def _without_strings(text: str) -> str:
+    return _STRING.sub(lambda string: "0" * len(string[0]), text)
+
+
+def _start_of_body(text: str) -> int:
+    """Where a name first follows an operand outside brackets; or else the end."""
+    depth = 0
+    marks = r"[(\[{]|[)\]}]|(?<=[\w)\]}'])\s+(?=[A-Za-z_])"
+    for found in re.finditer(marks, _without_strings(text)):
+        if found[0].isspace() and depth == 0:
+            return found.end()
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+    return len(text)
+
+
 class Matlab:
     """What the MATLAB of one file does to a workspace.
 
@@ -101,6 +117,15 @@ class Matlab:
         """Whether the present statement is in a loop, or may not run."""
         return any(construct.runs is None for construct in self._open)
 
+    @property
+    def open_question(self) -> Span | None:
+        """A condition that cannot be evaluated, if one is open."""
+        for construct in self._open:
+            is_conditional = construct.span.text.lstrip().startswith(("if", "switch"))
+            if construct.runs is None and is_conditional:
+                return construct.span
+        return None
+
     def follow(self, span: Span) -> None:
         """Take note of one statement."""
         self._steps += 1
@@ -108,12 +133,18 @@ class Matlab:
             raise span.error(f"The scripts hold over {MOST_MACRO_STEPS:,} statements.")
         start = _WORD.match(span.text)
         word, rest = (start[1], span.part(start.end())) if start else ("", span)
+        if word not in (*_OPENERS, *_NEXT_BRANCH, *_ENDS):
+            if not self.is_skipping and word not in _JUMPS:
+                self._statement(word, span)
+            return
+        # No comma is needed between a condition and the first statement under it.
+        body = 0 if word in _WITHOUT_CONDITION else _start_of_body(rest.text)
         if word in _OPENERS:
-            self._open_construct(word, span, rest)
-        elif word in _NEXT_BRANCH or word in _ENDS:
-            self._end_branch(word, rest)
-        elif not self.is_skipping and word not in _JUMPS:
-            self._statement(word, span)
+            self._open_construct(word, span, rest.part(0, body))
+        else:
+            self._end_branch(word, rest.part(0, body))
+        if rest.text[body:].strip() and word != "function":
+            self.follow(rest.part(body))
 
     def _value(self, span: Span, cause: Unknown) -> Value:
         try:
@@ -159,8 +190,6 @@ class Matlab:
             construct.taken = construct.runs
         construct.mark = self._workspace.start_branch()
         self._open.append(construct)
-        if word in ("else", "otherwise") and rest.text.strip():
-            self.follow(rest)
 
     def _statement(self, word: str, span: Span) -> None:
         workspace = self._workspace
@@ -169,7 +198,7 @@ class Matlab:
             value = self._value(span.part(*setting.span(2)), _not_run(span))
             workspace.store(workspace.parameters, setting[1], value)
             return
-        code = _STRING.sub(lambda string: " " * len(string[0]), span.text)
+        code = _without_strings(span.text)
         if any(map(self._may_reach_the_model, _CALLED.findall(code))):
             self._doubt(span)
         sign = _equals_sign(code)
@@ -185,7 +214,7 @@ class Matlab:
             self._call(word, span)
 
     def _doubt(self, span: Span) -> None:
-        self._workspace.may_set_anything(_not_run(span))
+        self._workspace.may_set_anything(*_not_run(span))
 
     def _may_reach_the_model(self, function: str) -> bool:
         if function in _EVALUATES:
@@ -197,7 +226,9 @@ class Matlab:
         workspace = self._workspace
         if option := _OPTION.match(target):
             workspace.options[option[1].lower()] = expression
-        elif _MODEL_FIELDS.match(target):
+        elif _COVARIANCES.search(target):  # no later block is sure to undo it
+            workspace.lasting_doubt = _not_run(span)
+        elif _MODEL_FIELDS.search(target):
             self._doubt(span)
         elif re.fullmatch(r"\s*\w+\s*", target):
             value = self._value(expression, _not_run(span))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bridgejax.backend.runtime import computing
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, warn
 from bridgejax.families.dsge.dynare import formulas, keywords, macros, model_block
 from bridgejax.families.dsge.dynare.declarations import Declarations, Kind
 from bridgejax.families.dsge.dynare.estimated import Estimated
@@ -117,8 +117,8 @@ class Program:
         script = self.path.with_name(f"{self.path.stem}_steadystate.m")
         if os.path.isfile(script):
             raise self.place.error(
-                f"The steady state of this model is in {script.name}, and MATLAB is not "
-                f"run. {PASS_A_FUNCTION}"
+                f"The steady state of this model is in {script.name}, and MATLAB is "
+                f"not run. {PASS_A_FUNCTION}"
             )
         if not self.blocks("steady_state_model"):
             return None
@@ -139,20 +139,29 @@ class Program:
             is_of_the_model = (
                 keyword in keywords.DECLARATIONS or keyword in _OF_THE_MODEL
             )
-            if (
-                is_of_the_model
-                or self.matlab.is_skipping
-                or self._sets_values(statement)
-            ):
+            if is_of_the_model or self.matlab.is_skipping:
                 continue
-            if keyword in SOLVING:
+            if keyword in SOLVING or keyword.startswith("estimated_params"):
+                self._warn_if_in_question(statement)
+            if self._sets_values(statement):
+                continue
+            if keyword in (*SOLVING, "calib_smoother"):
                 self.workspace.options |= parse_command(statement.head).options
             yield statement
             if keyword in keywords.SETTING_VALUES:
                 reason = f"{keyword} is not carried out, and may set it"
-                self.workspace.may_set_anything(Unknown(statement.head.place(), reason))
+                self.workspace.may_set_anything(statement.head.place(), reason)
             if keyword in _FINDING_THE_STEADY_STATE:
                 self._after_steady_state(statement)
+
+    def _warn_if_in_question(self, statement: Statement) -> None:
+        condition = self.matlab.open_question
+        if condition is not None:
+            warn(
+                f"{statement.head.place()}: This {statement.keyword} is taken to run, "
+                f"but the MATLAB condition at line {condition.place().line} cannot be "
+                "evaluated. Pass what it reads in values=, or remove it."
+            )
 
     def _sets_values(self, statement: Statement) -> bool:
         """Carry out the statement if it is one of those, and say whether it was."""
@@ -228,9 +237,10 @@ class Program:
     def adopt(self, estimates: Mapping[str, float]) -> None:
         """Give the estimated parameters new values, as `estimation` does in Dynare."""
         shocks = self.shocks
-        correlations = {pair: shocks.correlation(pair) for pair in shocks.correlated}
+        correlations = dict(shocks.stated)
         for estimate in self.estimated.estimates.values():
             value = estimates[estimate.name]
+            self.workspace.given.pop(estimate.name, None)
             if len(estimate.subjects) == 2:
                 correlations[pair_of(*estimate.subjects)] = value
             elif self.declared.is_parameter(estimate.name):

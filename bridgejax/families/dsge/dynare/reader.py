@@ -20,6 +20,7 @@ from bridgejax.families.dsge.dynare import sample, snapshot
 from bridgejax.families.dsge.dynare.model import DynareModel
 from bridgejax.families.dsge.dynare.program import SOLVING, Program
 from bridgejax.families.dsge.dynare.snapshot import Calibration
+from bridgejax.families.dsge.dynare.specification import Specification
 from bridgejax.families.dsge.dynare.statements import Statement
 from bridgejax.families.dsge.dynare.wide_start import WideStartModel
 from bridgejax.families.dsge.steady_state import ScalarsByName
@@ -126,8 +127,21 @@ def _check_estimated(program: Program) -> None:
             )
         if name in assigned:
             warn(
-                f"{estimate.place}: {name!r} is estimated, but steady_state_model sets it."
+                f"{estimate.place}: {name!r} is estimated, but "
+                "steady_state_model sets it."
             )
+
+
+def _calibrated(
+    program: Program, specification: Specification, point: Calibration
+) -> dict[str, float]:
+    """The file's own values. An estimated parameter without one has its start."""
+    unset = {
+        name: start
+        for name, start in specification.start.items()
+        if not isinstance(point.values.get(name, 0.0), float)
+    }
+    return snapshot.parameters_at(program, specification, point.values | unset)
 
 
 def as_it_stands(
@@ -157,20 +171,18 @@ def as_it_stands(
     starts = snapshot.starting_values(program, now)
     start = {name: snapshot.known(name, x, program) for name, x in starts.items()}
     specification = snapshot.specify(program, earlier or now, now, measurement, start)
-    fixed = snapshot.parameters_at(program, specification, now.values | starts)
+    rescales = not all(map(program.declared.is_parameter, priors))
+    at_start = now.values | (now.stated if rescales else {}) | starts
+    fixed = snapshot.parameters_at(program, specification, at_start)
     params = fixed
     if earlier is not None or not (is_estimation or command is None):
-        # An estimated parameter that has no value yet takes its starting one.
-        values = (earlier or now).values
-        unset = {
-            name: x
-            for name, x in start.items()
-            if not isinstance(values.get(name), float)
-        }
-        own = snapshot.parameters_at(program, specification, values | unset)
+        own = _calibrated(program, specification, earlier or now)
         params = {name: own.get(name, value) for name, value in fixed.items()}
     prior = priors | {name: x for name, x in fixed.items() if name not in priors}
-    model = dynare(specification.to_json(), prior, program.function)
+    try:
+        model = dynare(specification.to_json(), prior, program.function)
+    except ModelError as error:
+        raise program.place.error(str(error)) from None
     return ModFile(model, params, data)
 
 

@@ -43,15 +43,16 @@ def read_sample(program: Program, place: Place) -> pd.DataFrame:
         not_positive = table.columns[(table <= 0).any()]
         if len(not_positive):
             raise DataError(
-                f"{place}: loglinear takes logs of the data, but {listing(not_positive)} "
-                "is not always positive. If they are logs already, add logdata."
+                f"{place}: loglinear takes logs of the data, but "
+                f"{listing(not_positive)} is not always positive. If they are logs "
+                "already, add logdata."
             )
         table = np.log(table)
     return table - table.mean() if workspace.whole_option("prefilter", 0) else table
 
 
 def measurement_of(program: Program, rows: int | None) -> Measurement:
-    """What the options in force say about a sample of so many rows, if that is known."""
+    """What the options in force say. `rows` is None if the sample is not known."""
     option = program.workspace.whole_option
     demeaned = bool(option("prefilter", 0))
     first_period = float(option("first_obs", 1, least=1))

@@ -39,7 +39,7 @@ class Shocks:
     Attributes:
         sds: of shocks, and of the measurement errors of variables.
         covariances: by pair.
-        correlated: the pairs that were last given by `corr`.
+        stated: the correlations of the pairs that were last given by `corr`.
         parameters: those that the blocks read, with a place where each stands.
         deterministic: the places of shocks that are given for some periods.
     """
@@ -48,13 +48,17 @@ class Shocks:
         self._workspace = workspace
         self.sds: dict[str, Value] = {}
         self.covariances: dict[Pair, Value] = {}
-        self.correlated: set[Pair] = set()
+        self.stated: dict[Pair, Value] = {}
         self.parameters: dict[str, Place] = {}
         self.deterministic: dict[str, Place] = {}
 
     def sd(self, name: str) -> Value:
         """The user's value, or else the file's."""
-        return self._workspace.given.get(name, self.sds.get(name, 0.0))
+        workspace = self._workspace
+        if workspace.declared.kinds[name] is not Kind.SHOCK:
+            return workspace.given.get(name, self.sds.get(name, 0.0))
+        own = self.sds.get(name, workspace.doubt or 0.0)
+        return workspace.given.get(name, workspace.lasting_doubt or own)
 
     def correlation(self, pair: Pair) -> Value:
         """That which the covariance and the standard deviations imply."""
@@ -70,13 +74,13 @@ class Shocks:
         sds = (self.sds.get(name, 0.0) for name in pair)
         covariance = derived(lambda *factors: math.prod(factors), correlation, *sds)
         self._workspace.store(self.covariances, pair, covariance)
-        self.correlated.add(pair)
+        self._workspace.store(self.stated, pair, correlation)
 
     def add(self, block: Statement) -> None:
         """Carry out a block."""
         store = self._workspace.store
         if "overwrite" in parse_command(block.head).options:
-            for table in (self.sds, self.covariances):
+            for table in (self.sds, self.covariances, self.stated):
                 for key in table:
                     store(table, key, 0.0)
         correlations: dict[Pair, Value] = {}
@@ -97,7 +101,7 @@ class Shocks:
             elif entry.data == "covariance":
                 pair = pair_of(*self._names(tokens, span))
                 store(self.covariances, pair, self._value(span, expression))
-                self.correlated.discard(pair)
+                self.stated.pop(pair, None)
             elif entry.data == "correlation":
                 pair = pair_of(*self._names(tokens, span))
                 correlations[pair] = self._value(span, expression)

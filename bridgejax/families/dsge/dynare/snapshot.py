@@ -40,12 +40,15 @@ class Calibration(NamedTuple):
             it twice: with its correlation, and with its covariance.
         levels: of variables and shocks, from `initval`.
         pairs: for each pair that moves together, whether it is given by `corr`.
+        stated: those correlations as given. Dynare estimates with these, if it
+            estimates any standard deviation or correlation.
         in_logs: whether `loglinear` is in force.
     """
 
     values: dict[str, Value]
     levels: dict[str, Value]
     pairs: dict[Pair, bool]
+    stated: dict[str, Value]
     in_logs: bool
 
 
@@ -54,18 +57,8 @@ def _name_of(kind: str, pair: tuple[str, ...]) -> str:
 
 
 def calibration(program: Program) -> Calibration:
-    """The values as they are now.
-
-    Raises:
-        ModelError: if MATLAB may have changed any of them, and the user gave none.
-    """
+    """The values as they are now."""
     workspace, shocks = program.workspace, program.shocks
-    if workspace.doubt is not None:
-        place, reason = workspace.doubt
-        raise place.error(
-            f"The model may need a value, but {reason}. Pass the values that it sets as "
-            "values={...}, or values={} if it sets none."
-        )
     values = program.parameters()
     for name in program.declared.names(Kind.SHOCK, Kind.VARIABLE):
         values[name] = shocks.sd(name)
@@ -74,16 +67,20 @@ def calibration(program: Program) -> Calibration:
             values[_name_of("corr", order)] = shocks.correlation(pair)
             values[_name_of("cov", order)] = covariance
     pairs = {
-        pair: pair in shocks.correlated
+        pair: pair in shocks.stated
         for pair, covariance in shocks.covariances.items()
-        if covariance != 0
+        if covariance != 0 or shocks.stated.get(pair, 0) != 0
     }
+    stated = {_name_of("corr", pair): value for pair, value in shocks.stated.items()}
+    stated = {name: workspace.given.get(name, value) for name, value in stated.items()}
     in_logs = bool(workspace.whole_option("loglinear", 0))
-    return Calibration(values | workspace.given, dict(workspace.levels), pairs, in_logs)
+    return Calibration(
+        values | workspace.given, dict(workspace.levels), pairs, stated, in_logs
+    )
 
 
 def starting_values(program: Program, now: Calibration) -> dict[str, Value]:
-    """Dynare's for the estimated parameters: from a mode file, as given, or the mean."""
+    """Those of the estimated parameters: from a mode file, as given, or the mean."""
     workspace, estimated = program.workspace, program.estimated
     start: dict[str, Value] = {}
     for estimate in estimated.estimates.values():
@@ -124,8 +121,9 @@ class _Builder:
         value = self._now.levels.get(name, 0.0)
         if isinstance(value, Unknown):
             raise value.place.error(
-                f"The model needs the level of {name!r} in initval, but {value.reason}. "
-                "Pass what is missing in values=, or the whole of steady_state=."
+                f"The model needs the level of {name!r} in initval, but "
+                f"{value.reason}. Pass what it sets in values=, or the whole of "
+                "steady_state=."
             )
         return self._leaf(value)
 
@@ -181,7 +179,7 @@ class _Builder:
         )
 
     def static(self, levels: Mapping[str, Node]) -> list[Node]:
-        """The equations to solve: none, if the levels are known to be a steady state."""
+        """The equations to solve: none, if the levels are surely a steady state."""
         if self._program.steady_model is not None:
             return []
         static = self.at_rest(self._program.equations.static)

@@ -1,4 +1,4 @@
-"""A Dynare model as plain data, which is all that a saved result needs to rebuild it."""
+"""A Dynare model as plain data: all that a saved result needs to rebuild it."""
 
 import dataclasses
 import json

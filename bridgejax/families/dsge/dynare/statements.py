@@ -21,6 +21,7 @@ _IN_MATLAB = re.compile(
     |(?P<open>[(\[{{])|(?P<close>[)\]}}])|(?P<end>[;,\n])""",
     re.DOTALL | re.VERBOSE,
 )
+_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.M | re.DOTALL)
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE | re.IGNORECASE)
 _KEYWORDS = keywords.DECLARATIONS | keywords.BLOCKS | keywords.COMMANDS
 
@@ -114,7 +115,9 @@ def _matlab_line(whole: Span, start: int) -> tuple[list[Span], int]:
 
 
 def matlab_statements(whole: Span) -> Iterator[Span]:
-    """Those of a text that is all MATLAB."""
+    """Those of a text that is all MATLAB, in which `%{` and `%}` enclose a comment."""
+    comments = list(_BLOCK_COMMENT.finditer(whole.text))
+    whole = _blanked(whole, 0, len(whole.text), comments)
     position = 0
     while position < len(whole.text):
         pieces, position = _matlab_line(whole, position)

@@ -33,6 +33,16 @@ class Unknown(NamedTuple):
         )
 
 
+class _Doubt(Unknown):
+    """A value that a statement may have changed, if it changes any."""
+
+    def error(self, name: str, role: str = "") -> ModelError:
+        return self.place.error(
+            f"The model needs {role}{name!r}, but {self.reason}. Pass all that it sets "
+            "as values={...}, or values={} if it sets nothing."
+        )
+
+
 Value = float | Unknown
 
 
@@ -97,7 +107,8 @@ class Workspace:
         levels: of variables and shocks, from `initval` and `endval`.
         matlab: MATLAB's variables. Assigning a parameter sets one of its name too.
         options: those of the commands so far, which stay in force as in Dynare.
-        doubt: the first statement that may have set anything at all.
+        doubt: the last statement that may have set anything at all.
+        lasting_doubt: one that wrote into Dynare's own covariance matrices.
         last_load: the last statement that may have made variables in MATLAB.
         solved_for: the variables whose levels `steady` has replaced.
     """
@@ -113,6 +124,7 @@ class Workspace:
         self.matlab: dict[str, Value] = {}
         self.options: dict[str, Span] = {}
         self.doubt: Unknown | None = None
+        self.lasting_doubt: Unknown | None = None
         self.last_load: Unknown | None = None
         self.solved_for: dict[str, Unknown] = {}
         self._branch_log: list[tuple[dict, object]] = []
@@ -179,11 +191,12 @@ class Workspace:
         self.store(self.parameters, name, value)
         self.store(self.matlab, name, value)
 
-    def may_set_anything(self, cause: Unknown) -> None:
+    def may_set_anything(self, place: Place, reason: str) -> None:
         """Note a statement whose effects cannot be told. Any `values` answer for it."""
-        self.last_load = cause
+        self.last_load = Unknown(place, reason)
         if not self._answers_doubts:
-            self.doubt = self.doubt or cause
+            self.doubt = _Doubt(place, reason)
+            self.forget_since(0, self.doubt)
 
     def start_branch(self) -> int:
         """A mark for `forget_since`."""
@@ -192,4 +205,5 @@ class Workspace:
     def forget_since(self, mark: int, cause: Unknown) -> None:
         """Make unknown all that was set in a loop, or in a branch that may not run."""
         for table, key in self._branch_log[mark:]:
-            table[key] = cause
+            if key in table and not isinstance(table[key], Unknown):
+                table[key] = cause

@@ -86,6 +86,7 @@ def write_workbook(path):
     ("name", "write", "options"),
     [
         ("d.csv", lambda path: path.write_text(CSV), ""),
+        ("d.csv", lambda path: path.write_text(CSV.replace("\n", "\r\r\n")), ""),
         (
             "d.csv",
             lambda path: path.write_text(CSV.replace(",", ";").replace(".", ",")),
@@ -195,6 +196,8 @@ def test_an_estimated_sd_keeps_a_correlation_or_a_covariance_as_given(read):
     assert list(mod.model.prior.free) == ["u", "corr w, v"]
     correlations = solved(mod).correlations().to_numpy()
     np.testing.assert_allclose(correlations[np.triu_indices(3, 1)], [0.5, 0.25, 0.1])
+    uncalibrated = read(text.replace("var u = 1;", "").replace("var u, w = 0.5;", ""))
+    assert uncalibrated.params["corr u, v"] == 0.5
 
 
 @pytest.mark.parametrize(
@@ -244,7 +247,7 @@ def test_an_estimate_is_right_and_loads_without_its_files(read, tmp_path):
 
 
 def test_a_saved_model_still_gives_its_likelihood():
-    """The file has a numerical steady state, logs, a trend, a correlation and errors."""
+    """It has a numerical steady state, logs, a trend, a correlation and errors."""
     saved = bj.load(ROOT / "tests" / "fixtures" / "dynare-v1.bjx")
     again = bj.batch_log_likelihood(saved.model, saved.params, saved.data)
     np.testing.assert_allclose(again, saved.log_likelihood, rtol=1e-9)

@@ -29,7 +29,8 @@ model; # m = a*y(-2); [name='one'] y = m + b + EXPECTATION(-1)(k(+1)) + e_u(-1) 
 k(+1) = c*STEADY_STATE(y) + max(e_v, -1); g = 1 + c; z = A + diff(z)/2; end;
 initval; y = 1; t = 0; end; histval; y(-1) = 2; end;
 steady_state_model; g = 1 + c; k = c; y = log(k); end;
-shocks; var e_u; stderr 0.1; var e_v = 2; corr e_u, e_v = 0.3; var t; periods 1:2; values 3; end;
+shocks; var e_u; stderr 0.1; var e_v = 2; corr e_u, e_v = 0.3;
+var t; periods 1:2; values 3; end;
 estimated_params; a, 0.5, 0, 1, beta_pdf, 0.5, 0.1; stderr e_u, inv_gamma_pdf, 1, inf;
 corr e_u, e_v, weibull_pdf, 0.3, 0.1; end; estimated_params_bounds; a, 0.1, 0.9; end;
 varobs y; observation_trends; y (c); end; steady;

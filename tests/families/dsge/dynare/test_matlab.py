@@ -20,14 +20,16 @@ from tests.families.dsge.dynare.texts import ar, solved
         ("x = fzero(@f, 1);\nx = 5;\nb = x;", 5),
         ("verbatim;\nvar = 6;\nend;\nb = var;", 6),
         ("calibrate\nb = x;", 8),
+        ("x = 1;\nif x == 2 z = 3; elseif (x) z = 4; else z = 5; end\nb = z;", 4),
         ("b = 1;\nreport(b);", 1),
         ("b = 1;\nload other", 1),
+        ("unknown_script;\na = 0.5; b = 2;", 2),
     ],
 )
 def test_what_can_be_known_is(read, tmp_path, matlab, b):
     savemat(tmp_path / "other.mat", {"unrelated": 1.0})
     files = {
-        "calibrate.m": "x = 8; % a script",
+        "calibrate.m": "x = 8; % a script\n%{\nx = 9;\n%}\n",
         "report.m": "function report(x)\nb = 2;",
     }
     assert read(ar(f"a = 0.5;\n{matlab}"), files).params["b"] == pytest.approx(b)
@@ -46,6 +48,8 @@ def test_what_can_be_known_is(read, tmp_path, matlab, b):
         ("b = 1;\nload missing.mat", 4),
         ("b = 1;\neval('b = 2');", 4),
         ("b = 1;\nM_.params(2) = 3;", 4),
+        ("b = 1;\n[M_.params, z] = f(1);", 4),
+        ("b = 1;\nif exist('f') set_param_value('b', 2); end", 4),
         ("b = 1;\nset_param_value(name, 3);", 4),
         ("b = 1;\nunknown_script;", 4),
         ("b = 1;\nx = change(1);", 4),
@@ -59,6 +63,18 @@ def test_what_may_set_a_value_stops_until_values_answers(read, tmp_path, matlab,
     with pytest.raises(bj.ModelError, match=f"m.mod, line {line}, column .*values="):
         read(text, files)
     assert solved(read(text, values={"b": 3})).steady_state["y"] == pytest.approx(6)
+
+
+@pytest.mark.parametrize("matlab", ["M_.Sigma_e(1, 1) = 4;", "Sigma_e = [4];"])
+def test_a_covariance_matrix_in_matlab_needs_its_own_values(read, matlab):
+    with pytest.raises(bj.ModelError, match=r"line 5, .*standard deviation 'e'"):
+        read(ar(tail=matlab), values={"b": 1})
+    assert read(ar(tail=matlab), values={"e": 2}).params["e"] == 2
+
+
+def test_a_command_under_an_open_condition_warns(read):
+    with pytest.warns(bj.BridgeWarning, match="line 6, .*condition at line 5"):
+        read(ar(tail="if strcmp(rule, 'a')\nstoch_simul;\nend"))
 
 
 def test_given_values_reach_what_depends_on_them(read):

@@ -57,7 +57,8 @@ def test_every_function_has_its_value_and_its_slope_on_the_host_and_traced(read)
     names = [f"y{i}" for i in range(len(FUNCTIONS))]
     lines = "".join(f"{y} = {text};" for y, text in zip(names, FUNCTIONS, strict=True))
     mod = read(
-        f"var x {' '.join(names)}; varexo e; parameters a; a = 0.3; shocks; var e = 1; end;"
+        f"var x {' '.join(names)}; varexo e; parameters a; a = 0.3;"
+        "shocks; var e = 1; end;"
         f"model; x = a + e; {lines} end; steady_state_model; x = a; {lines} end;"
     )
     values = np.array(
@@ -270,5 +271,7 @@ def test_a_wrong_steady_state_names_its_equation(read):
     text = ar(tail="steady_state_model; y = 1; end;").replace(
         "model; y", "model; [name='law'] y", 1
     )
-    with pytest.raises(bj.ModelError, match="'law, at m.mod, line 3, column 8' is off"):
+    with pytest.raises(
+        bj.ModelError, match=r"'law, at m.mod, line 3, column 8' is off"
+    ):
         solved(read(text))
