@@ -116,7 +116,7 @@ def likelihood_rows(path: Path, entry: dict[str, Any]) -> list[dict[str, str]]:
             continue
         mod = bj.read_mod(path)
         given = entry[point]
-        params = mod.params | given["values"]
+        params = mod.params if point == "estimation" else mod.params | given["values"]
         pairs = {"log prior": (mod.model.prior.log_prob(params), given["log_prior"])}
         if "log_likelihood" in given:
             ours = bj.log_likelihood(mod.model, params, mod.data)

@@ -6,6 +6,7 @@ results as `Bands`.
 Read `bands` (the result) and `selection` (the arguments that all share). The analyses
 of a posterior are in `responses`, `components` and `historical`. Those of a forecast
 are in `scenario` and `plausibility`, whose formulas are in `divergence`.
+`solution` is `bj.solve`, which needs no draws.
 """
 
 from bridgejax.analysis.components import components, real_time

@@ -344,7 +344,7 @@ class DSGE(LinearModel):
             return self._roots(rest).explain()
         if status is Status.INVALID:
             return impossible_correlations(local)
-        search = "the search from the guess found no root: " * self._is_guess
+        search = "the search from the guess found no root: " if self._is_guess else ""
         return search + unbalanced(np.asarray(imbalances), self._equations.labels)
 
 

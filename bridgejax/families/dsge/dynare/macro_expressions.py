@@ -25,6 +25,10 @@ class _Function(NamedTuple):
     span: Span
 
 
+def _is_rule(syntax: Syntax, rule: str) -> bool:
+    return not is_token(syntax) and syntax.data == rule
+
+
 class Evaluator:
     """The macro variables and functions, and the work that has been spent on them.
 
@@ -131,6 +135,8 @@ class Evaluator:
                 return any(self._holds(part, span) for part in children[::2])
             case "conjunction":
                 return all(self._holds(part, span) for part in children[::2])
+            case "array" if len(children) == 1 and _is_rule(children[0], "range"):
+                return self._value(children[0], span)  # as before Dynare 4.6
             case "array":
                 return each(children)
             case "tuple":
@@ -169,7 +175,7 @@ class Evaluator:
 
     def _selection(self, membership: Syntax, when: Syntax, span: Span) -> list[Value]:
         """The array `[x in A when condition]`."""
-        if is_token(membership) or membership.data != "membership":
+        if not _is_rule(membership, "membership"):
             raise ValueError("`when` must follow a name, `in` and an array")
         pattern, among = membership.children
         return list(self._entries(pattern, among, when, span))

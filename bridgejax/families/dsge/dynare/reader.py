@@ -21,6 +21,7 @@ from bridgejax.families.dsge.dynare.model import DynareModel
 from bridgejax.families.dsge.dynare.program import SOLVING, Program
 from bridgejax.families.dsge.dynare.snapshot import Calibration
 from bridgejax.families.dsge.dynare.specification import Specification
+from bridgejax.families.dsge.dynare.specifying import specify
 from bridgejax.families.dsge.dynare.statements import Statement
 from bridgejax.families.dsge.dynare.wide_start import WideStartModel
 from bridgejax.families.dsge.steady_state import ScalarsByName
@@ -170,7 +171,7 @@ def as_it_stands(
     priors = program.estimated.priors()
     starts = snapshot.starting_values(program, now)
     start = {name: snapshot.known(name, x, program) for name, x in starts.items()}
-    specification = snapshot.specify(program, earlier or now, now, measurement, start)
+    specification = specify(program, earlier or now, now, measurement, start)
     rescales = not all(map(program.declared.is_parameter, priors))
     at_start = now.values | (now.stated if rescales else {}) | starts
     fixed = snapshot.parameters_at(program, specification, at_start)

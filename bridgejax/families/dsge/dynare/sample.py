@@ -9,8 +9,8 @@ from bridgejax.errors import DataError, listing, warn
 from bridgejax.families.dsge.dynare import keywords
 from bridgejax.families.dsge.dynare.datafiles import read_data
 from bridgejax.families.dsge.dynare.program import Program
-from bridgejax.families.dsge.dynare.snapshot import Measurement
 from bridgejax.families.dsge.dynare.source import Place
+from bridgejax.families.dsge.dynare.specifying import Measurement
 
 
 def read_sample(program: Program, place: Place) -> pd.DataFrame:
