@@ -178,8 +178,8 @@ def hard_cases() -> dict[str, tuple[Any, pd.DataFrame]]:
     return {
         "cai2020 from 1984Q1": (sw("cai2020"), data["1984Q1":]),
         "cai2020 to 1991Q3": (sw("cai2020"), data[:"1991Q3"]),
-        "swff": (sw("swff", presample=2), table("cai_swff_vintage_2017-01-10")),
         "andrle_bruha": (bj.models.andrle_bruha(), andrle_bruha_data()[:"2006Q4"]),
+        "swff": (sw("swff", presample=2), table("cai_swff_vintage_2017-01-10")),
         "cai2020 to 1991Q3, diffuse": (sw("cai2020", prior="diffuse"), data[:"1991Q3"]),
     }
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -56,8 +57,10 @@ class Solution(Result):
         model, system = self.model, self._system
         known = model.states + model.observables
         rows = positions_of("variable", variables, known, model.variables)
-        named = Block(*(part[: len(model.states)] for part in system.named))
-        both = Block(*map(np.concatenate, zip(named, system.observed, strict=True)))
+        named = system.named.rows(slice(len(model.states)))
+        both = jax.tree.map(
+            lambda *parts: np.concatenate(parts), named, system.observed
+        )
         names = pd.Index([known[row] for row in rows], name="variable")
         return names, both.rows(np.array(rows, int))
 

@@ -5,6 +5,9 @@ standard deviation of one, which multiplies the scenario's density by a known co
 In the recursive form no date has it in a slot.
 """
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -41,7 +44,7 @@ def padded(problem: Problem) -> Problem:
     later = _rounded(problem.span) - problem.span
     is_direct = problem.slots is None
     weights = np.insert(problem.weights, np.full(spare, problem.points), 0.0, axis=0)
-    arrays = {
+    arrays: dict[str, Any] = {
         "weights": _extended(host_array(weights), 0, later if is_direct else 0),
         "values": _extended(problem.values, spare),
         "sd": _extended(problem.sd, spare, value=1.0 if is_direct else 0.0),
@@ -51,9 +54,7 @@ def padded(problem: Problem) -> Problem:
         "dates": _extended(problem.dates, spare),
         "slots": _extended(problem.slots, later, value=-1),
     }
-    return type(problem)(
-        **vars(problem) | arrays | {"horizon": _rounded(problem.horizon)}
-    )
+    return dataclasses.replace(problem, horizon=_rounded(problem.horizon), **arrays)
 
 
 def log_density_of_padding(problem: Problem, larger: Problem) -> float:

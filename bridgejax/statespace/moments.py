@@ -50,8 +50,8 @@ class Stationary:
             return np.einsum(
                 "kf,fis,fjs->kij", phases, transfer, transfer.conj(), optimize=True
             ).real
-        _, transition, loading = self.motion
-        _, design, impact = self.variables
+        _, transition, loading = map(np.asarray, self.motion)
+        _, design, impact = map(np.asarray, self.variables)
         state = _lyapunov(transition, loading @ loading.T)
         results = [design @ state @ design.T + impact @ impact.T]
         np.fill_diagonal(results[0], np.maximum(np.diagonal(results[0]), 0.0))
@@ -65,10 +65,11 @@ class Stationary:
         """(variables, shocks)."""
         if hp_filter is not None:
             return np.sum(np.abs(self._filtered_transfer(hp_filter)[1]) ** 2, axis=0)
-        _, design, impact = self.variables
-        parts = np.array(impact) ** 2
-        for shock, loading in enumerate(self.motion.impact.T):
-            state = _lyapunov(self.motion.lagged, np.outer(loading, loading))
+        _, transition, loadings = map(np.asarray, self.motion)
+        _, design, impact = map(np.asarray, self.variables)
+        parts = impact**2
+        for shock, loading in enumerate(loadings.T):
+            state = _lyapunov(transition, np.outer(loading, loading))
             parts[:, shock] += np.maximum(np.sum(design @ state * design, axis=1), 0.0)
         return np.where(self.wandering[:, None], np.nan, parts)
 

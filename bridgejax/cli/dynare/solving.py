@@ -38,7 +38,7 @@ def check(context: Context) -> None:
     except ModelError as error:
         print(f"\n{error}")
     else:
-        print(f"\nThe model has {roots.count}. The rank condition is verified.")
+        print(f"\nThe model has {roots.comparison}. The rank condition is verified.")
 
 
 def _with_unit_shocks(mod: ModFile) -> dict[str, float]:
@@ -64,20 +64,21 @@ def _print_moments(context: Context, solution: Solution, variables: list[str]) -
     smoothing = (
         workspace.number(options["hp_filter"]) if "hp_filter" in options else 0.0
     )
-    settings = {"variables": variables, "hp_filter": smoothing or None}
+    hp_filter = smoothing or None
     note = f" (HP filter, lambda = {smoothing:g})" if smoothing else ""
     lags = workspace.whole_option("ar", 5)
-    moments = solution.moments(lags, **settings)
+    moments = solution.moments(lags, variables, hp_filter=hp_filter)
     context.write("moments", moments)
     if context.has("noprint"):
         return
     sizes = moments[["mean", "sd"]].assign(variance=moments["sd"] ** 2)
     context.show(f"THEORETICAL MOMENTS{note}", sizes)
     if not context.has("nodecomposition") and len(solution.model.shocks) > 1:
-        shares = 100 * solution.variance_decomposition(**settings)
+        shares = 100 * solution.variance_decomposition(variables, hp_filter=hp_filter)
         context.show(f"VARIANCE DECOMPOSITION, in percent{note}", shares, digits=2)
     if not context.has("nocorr"):
-        context.show(f"MATRIX OF CORRELATIONS{note}", solution.correlations(**settings))
+        correlations = solution.correlations(variables, hp_filter=hp_filter)
+        context.show(f"MATRIX OF CORRELATIONS{note}", correlations)
     if lags:
         by_lag = moments.iloc[:, 2:].set_axis(range(1, lags + 1), axis=1)
         context.show(f"COEFFICIENTS OF AUTOCORRELATION{note}", by_lag)

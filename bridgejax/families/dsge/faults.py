@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
 from bridgejax.errors import listing
@@ -23,7 +24,7 @@ def not_finite(rest: Rest, local: Approximation, labels: Sequence[str]) -> str:
         for slope, (row, term) in zip(slopes, pattern.entries, strict=True)
         if not np.isfinite(slope)
     }
-    for row in np.flatnonzero(~np.isfinite(values)):
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
         faults[row] = f"the equation {labels[row]!r} is not finite"
     return listing(faults.values(), _MOST_NAMED)
 
@@ -43,7 +44,7 @@ def impossible_correlations(local: Approximation) -> str:
 
 def unbalanced(imbalances: np.ndarray, labels: Sequence[str]) -> str:
     """The equations that miss the steady state, the worst first."""
-    culprits = np.flatnonzero(~hold(imbalances))  # type: ignore[arg-type]
+    culprits = np.flatnonzero(~hold(jnp.asarray(imbalances))).tolist()
     worst_first = sorted(culprits, key=lambda row: -abs(imbalances[row]))
     misses = (
         f"the equation {labels[row]!r} is off by {abs(imbalances[row]):.2g} "

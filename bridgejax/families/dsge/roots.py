@@ -35,7 +35,7 @@ class Roots(NamedTuple):
         return int(np.sum(np.abs(self.values) >= ROOT_SPLIT))
 
     @property
-    def count(self) -> str:
+    def comparison(self) -> str:
         """The comparison that decides, in words."""
         roots = "root" if self.unstable == 1 else "roots"
         variables = "variable" if self.forward == 1 else "variables"
@@ -51,9 +51,9 @@ class Roots(NamedTuple):
                 "the equations are not independent: one repeats or contradicts others"
             )
         if self.unstable != self.forward:
-            return f"it has {self.count}, and a unique solution needs one for each"
+            return f"it has {self.comparison}, and a unique solution needs one for each"
         return (
-            f"it has {self.count}, but those variables cannot offset the unstable "
+            f"it has {self.comparison}, but those variables cannot offset the unstable "
             "roots: the rank condition fails"
         )
 

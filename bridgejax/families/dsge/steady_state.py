@@ -289,5 +289,5 @@ def _newton_step(anchor: Anchor, residuals: Array, jacobian: Array) -> Array:
     """(variables,) the change that removes some residuals, to first order."""
     scales = lax.stop_gradient(jnp.abs(jacobian).max(axis=1, initial=0.0))
     multiplier, _ = inverse(jacobian / scales[:, None])
-    embedding = np.eye(len(anchor.levels))[:, anchor.columns]
+    embedding = jnp.asarray(np.eye(len(anchor.levels))[:, anchor.columns])
     return -(embedding @ multiplier) @ (residuals / scales)

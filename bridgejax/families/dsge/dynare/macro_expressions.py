@@ -76,7 +76,7 @@ class Evaluator:
 
     def loop(self, span: Span) -> Iterator[Value]:
         """Bind the variables of what follows `@#for` to each entry in turn."""
-        return self._entries(*parse(span, "loop", "macros").children, span=span)
+        return self._entries(span, *parse(span, "loop", "macros").children)
 
     def _holds(self, syntax: Syntax, span: Span) -> bool:
         try:
@@ -85,7 +85,7 @@ class Evaluator:
             raise span.error(f"In this macro {error}.", offset_of(syntax)) from None
 
     def _entries(
-        self, pattern: Syntax, among: Syntax, when: Syntax, span: Span
+        self, span: Span, pattern: Syntax, among: Syntax, when: Syntax
     ) -> Iterator[Value]:
         names = [pattern] if is_token(pattern) else pattern.children
         entries = self._value(among, span)
@@ -151,12 +151,10 @@ class Evaluator:
             case "call":
                 return self._call(children[0], children[1:], span)
             case "selection":
-                return self._selection(*children, span=span)
+                return self._selection(span, *children)
             case "mapping":
                 body, *loop = children
-                return [
-                    self._value(body, span) for _ in self._entries(*loop, span=span)
-                ]
+                return [self._value(body, span) for _ in self._entries(span, *loop)]
             case "signed":
                 value = self._value(children[-1], span)
                 for symbol in reversed(children[:-1]):
@@ -173,12 +171,12 @@ class Evaluator:
             self.spend(values.size_of(value) // 8, span)
         return value
 
-    def _selection(self, membership: Syntax, when: Syntax, span: Span) -> list[Value]:
+    def _selection(self, span: Span, membership: Syntax, when: Syntax) -> list[Value]:
         """The array `[x in A when condition]`."""
         if not _is_rule(membership, "membership"):
             raise ValueError("`when` must follow a name, `in` and an array")
         pattern, among = membership.children
-        return list(self._entries(pattern, among, when, span))
+        return list(self._entries(span, pattern, among, when))
 
     def _call(self, name: Syntax, arguments: list[Syntax], span: Span) -> Value:
         if name == "defined":

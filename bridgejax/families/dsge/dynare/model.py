@@ -50,7 +50,7 @@ class DynareModel(DSGE):
             given.shocks,
             equations=SymbolicEquations(list(given.equations.values()), given.labels),
             measurement=SymbolicEquations(
-                list(given.observed.values()), given.observed
+                list(given.observed.values()), list(given.observed)
             ),
             formula=_Formula(given, function),
             is_guess=bool(given.static),

@@ -77,7 +77,7 @@ def _up_to_semicolon(whole: Span, start: int) -> tuple[Span, int]:
 
 def _entries(whole: Span, head: Span, position: int) -> tuple[tuple[Span, ...], int]:
     """Those of the block that `head` opens, and the position after its end."""
-    entries = []
+    entries: list[Span] = []
     while (position := _skip_blanks(whole, position)) < len(whole.text):
         entry, position = _up_to_semicolon(whole, position)
         if entry.text.strip().lower() == "end":

@@ -31,7 +31,7 @@ class WideStartModel(DynareModel):
     """A model from a file whose `estimation` has `lik_init=2`."""
 
     @property
-    def unit_roots(self) -> UnitRoots:  # type: ignore[override]
+    def unit_roots(self) -> UnitRoots:
         """None needs a flat start."""
         return UnitRoots()
 
