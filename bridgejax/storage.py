@@ -28,7 +28,10 @@ def _restore_checked_forecast(
     parts = {"paths": model.observables, "states": model.states, "shocks": model.shocks}
     for part, names in parts.items():
         archive.check_shape(part, content[part], (draws, horizon, len(names)))
-    check_saved_params(forecast.params, model, draws)
+    check_saved_params(forecast.params, forecast.posterior, draws)
+    if forecast.missing is not None:
+        cells = len(forecast.missing["rows"])
+        archive.check_shape("missing", forecast.missing["values"], (draws, cells))
     return forecast
 
 

@@ -18,7 +18,7 @@ from bridgejax.inference.target import Target, pack
 from bridgejax.scenarios.bridges.noise import total_size
 from bridgejax.scenarios.bridges.pathwise import particle_shapes
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.samplers import moves
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_one
 from bridgejax.smc import driver
@@ -126,11 +126,10 @@ def switching():
     ids=["gaussian", "student", "switching"],
 )
 def test_scenario_step(posterior, scenario):
-    source = ParameterDraws(posterior())
+    origin = Origin.of(posterior(), 3, scenario)
+    source = ParameterDraws(posterior(), origin)
     model = source.posterior.model
-    problem, _ = compile_scenario(
-        scenario, Future(model, source.posterior.data.index, 3), source.filtered
-    )
+    problem, _ = compile_scenario(scenario, origin.future, source.filtered)
     size = (
         problem.intervals
         if problem.gaussian

@@ -18,8 +18,6 @@ from bridgejax.inference.exact import check_draws_fit
 from bridgejax.inference.identification.past import numbered_pasts
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import check_array_size, within_limit
-from bridgejax.statespace import smoother
-from bridgejax.statespace.responses import outputs
 
 
 def _draw_variables(
@@ -84,7 +82,7 @@ def components(
     dates = posterior.data.index[-values.shape[1] :]
     return Bands(
         "smoothed components",
-        np.asarray(values),
+        model.terms.columns_to_user(names, np.asarray(values), axis=2),
         dates,
         names,
         ("median",),
@@ -98,11 +96,8 @@ def _final_and_real_time(
 ) -> Array:
     """(dates, variables, 2) the smoothed means, then the filtered ones."""
     chex.assert_rank(columns, 1)
-    system, start, diffuse = model.smoothing_problem(params, history)
-    variables = outputs(system).rows(columns)
-    arguments = (system, start, diffuse, variables, history.values, history.observed)
-    smoothed, _ = smoother.smooth(*arguments)
-    filtered = smoother.filtered(*arguments)
+    smoothed, _ = model.smoothed(params, history, columns)
+    filtered = model.in_real_time(params, history, columns)
     return jnp.stack([smoothed, filtered], axis=2)
 
 
@@ -138,7 +133,7 @@ def real_time(
     params = thinned(posterior.params, draws)
     history = model.history(posterior.data)
     values = map_particles(_final_and_real_time, params, model, history, columns)
-    values = np.asarray(values)
+    values = model.terms.columns_to_user(names, np.asarray(values), axis=2)
 
     still_diffuse = np.isnan(values).any(axis=(0, 2, 3))
     last_diffuse = np.flatnonzero(still_diffuse).max(initial=-1)

@@ -22,6 +22,7 @@ from bridgejax.scenarios.bridges.direct import (
 )
 from bridgejax.scenarios.bridges.gaussian import drawn_values
 from bridgejax.scenarios.bridges.noise import Noise, noise_shapes, split
+from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
 from bridgejax.scenarios.problem import Problem
 
 #: The importance draws for the mean of the intervals' values.
@@ -139,6 +140,8 @@ def divergence_and_size(filtered: Filtered, problem: Problem) -> tuple[Array, Ar
     Returns:
         The Kullback-Leibler divergence and the length of the mean shock, both scalars.
     """
+    no_news = jnp.zeros(scale_noise_shape(problem, problem.span))
+    filtered = with_scales(filtered, problem, no_news)
     law = law_of(filtered, problem)
     mask = movable(filtered, problem)
     bridge = Bridge.of(law, problem.points + problem.intervals, mask)

@@ -82,7 +82,8 @@ def historical_decomposition(
 
     Returns:
         `Bands` over the dates of the sample, with a part for each shock and the part
-        `other`: intercepts, the first state and measurement error.
+        `other`: intercepts, exogenous series, the first state, measurement error and a
+        floor. A logged series is split as 100 times its log, so in percent.
 
     Raises:
         ModelError: if the model is not linear, or a name or `draws` is invalid.

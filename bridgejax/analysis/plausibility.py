@@ -18,11 +18,10 @@ from bridgejax.analysis.selection import as_forecast
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
-from bridgejax.families.scoring import filter_draws
 from bridgejax.plots import OptionalAxes
 from bridgejax.results import Result, dataset, datatree
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.result import Forecast
 
 if TYPE_CHECKING:
@@ -122,11 +121,10 @@ def _coin_bias(divergence: np.ndarray, flips: int) -> np.ndarray:
 def _measures(label: str, forecast: Forecast, draws: int) -> pd.DataFrame:
     """`kl`, `q` and `shock_size` at each of a forecast's parameter draws."""
     model = forecast.posterior.model
-    data = forecast.posterior.data
     horizon = len(forecast.dates)
-    filtered = filter_draws(thinned(forecast.params, draws), model, data)
-    future = Future(model, data.index, horizon)
-    problem, _ = compile_scenario(forecast.scenario, future, filtered, "direct")
+    origin = Origin.of(forecast.posterior, horizon, forecast.scenario)
+    filtered = origin.filter(thinned(forecast.params, draws))
+    problem, _ = compile_scenario(forecast.scenario, origin.future, filtered, "direct")
     if not problem.gaussian:
         raise ScenarioError(
             "plausibility needs a linear Gaussian scenario. "
@@ -150,7 +148,8 @@ def plausibility(
     Antolin-Diaz et al. (2021). Hard conditions and intervals rule some shocks out, so
     that `kl` is infinite and `q` is 1. `shock_size`, the Mahalanobis length of the mean
     shock, is always finite. Measurement errors and the uncertainty of the last state
-    count as shocks in `kl`, but not in `shock_size`.
+    count as shocks in `kl`, but not in `shock_size`. Stochastic volatility stays on its
+    median path, and a `distributed` law counts as the normal one with its moments.
 
     Args:
         *forecasts: one by one, or as a dict from labels.

@@ -12,7 +12,8 @@ from bridgejax.analysis.selection import as_forecast, select_to_decompose
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.families.filtered import Filtered
-from bridgejax.families.scoring import filter_draws
+from bridgejax.families.terms import shadow_of
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.result import Forecast
 from bridgejax.statespace.responses import outputs, simulate
 
@@ -31,13 +32,17 @@ def _decompose_future(
     no_shocks = jnp.zeros_like(shocks)
     variables = outputs(system).rows(columns)
     baseline = simulate(system, filtered.state.mean, no_shocks, variables)
+    if filtered.ahead is not None:
+        baseline += filtered.ahead.offset[: len(shocks), columns]
     return contributions(system, shocks, columns), baseline
 
 
-def _unconditional_mean(forecast: Forecast, columns: np.ndarray) -> np.ndarray:
+def _unconditional_mean(
+    forecast: Forecast, origin: Origin, columns: np.ndarray
+) -> np.ndarray:
     """(dates, variables) the mean baseline of the draws before the scenario."""
     posterior = forecast.posterior
-    filtered = filter_draws(posterior.params, posterior.model, posterior.data)
+    filtered = origin.filter(posterior.params)
     no_shocks = np.zeros((len(posterior), *forecast.shocks.shape[1:]))
     _, baselines = map_particles(_decompose_future, (filtered, no_shocks), columns)
     return np.mean(baselines, axis=0)
@@ -58,6 +63,8 @@ def scenario_decomposition(
         `Bands` over the forecast's dates, with a part for each shock. Where they
         matter, the parts `state and errors` and `parameters` hold what the scenario
         reveals about the last state and measurement errors, and about the parameters.
+        The part `floor` is what a floor adds to the shadow rate. A logged series is
+        split in percent, and the scenario's exogenous paths count as unconditional.
 
     Raises:
         ScenarioError: if `forecast` is not a forecast.
@@ -80,9 +87,16 @@ def scenario_decomposition(
     model, columns, names = select_to_decompose(
         posterior, variables, "scenario_decomposition"
     )
-    paths = np.stack([forecast[name] for name in names], axis=2)
-    params, shocks, paths = thinned((forecast.params, forecast.shocks, paths), draws)
-    filtered = filter_draws(params, model, posterior.data)
+    terms = model.terms
+    unfloored = [shadow_of(name) if name in terms.floors else name for name in names]
+    shown, paths = (
+        np.stack([terms.to_model(name, forecast[name]) for name in each], axis=2)
+        for each in (names, unfloored)
+    )
+    chosen = thinned((forecast.params, forecast.shocks, shown, paths), draws)
+    params, shocks, shown, paths = chosen
+    origin = Origin.of(posterior, len(forecast.dates), forecast.scenario)
+    filtered = origin.filter(params)
     by_shock, baselines = map(
         np.asarray, map_particles(_decompose_future, (filtered, shocks), columns)
     )
@@ -91,7 +105,11 @@ def scenario_decomposition(
     if filtered.state.cov is not None or filtered.linear_system.obs_cov is not None:
         further["state and errors"] = paths - baselines - by_shock.sum(axis=-1)
     if forecast.diagnostics["parameters_updated"]:
-        further["parameters"] = baselines - _unconditional_mean(forecast, columns)
+        further["parameters"] = baselines - _unconditional_mean(
+            forecast, origin, columns
+        )
+    if unfloored != list(names):
+        further["floor"] = shown - paths
 
     further_values = [part[..., None] for part in further.values()]
     values = np.concatenate([by_shock, *further_values], axis=-1)

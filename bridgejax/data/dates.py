@@ -303,6 +303,39 @@ def offset(label: object, index: pd.Index) -> int:
     return int(gap.n if isinstance(index, pd.PeriodIndex) else gap)
 
 
+def offsets_within(label: object, index: pd.Index) -> tuple[int, int]:
+    """The `offset` of a date's first and last period. It may be a coarser one."""
+    if isinstance(index, pd.PeriodIndex):
+        (date,) = to_periods([label], index.freqstr)
+        if date.freqstr[0] == "Y" and index.freqstr[0] == "Q":
+            # A fiscal year goes by the label of its quarters.
+            return offset(f"{date.year}Q1", index), offset(f"{date.year}Q4", index)
+        first, last = (date.asfreq(index.freq, how) for how in ("start", "end"))
+        if first < last and date.freqstr[0] != index.freqstr[0]:
+            return offset(first, index), offset(last, index)
+    return offset(label, index), offset(label, index)
+
+
+def periods_per_year(index: pd.Index) -> int | None:
+    """For yearly, quarterly or monthly dates; None for any others."""
+    if not isinstance(index, pd.PeriodIndex) or index.freqstr[0] not in _MONTHS_IN:
+        return None
+    return _MONTHS_IN["Y"] // _MONTHS_IN[index.freqstr[0]]
+
+
+def years_of(index: pd.PeriodIndex) -> pd.PeriodIndex:
+    """The year of each date. Fiscal quarters go by their own labels."""
+    years = index.qyear if index.freqstr[0] == "Q" else index.year
+    return pd.PeriodIndex.from_ordinals(years - 1970, freq="Y", name="date")
+
+
+def dates_from(numbers: np.ndarray, like: pd.Index) -> pd.Index:
+    """Undo `ordinals`, for dates of the same kind as `like`."""
+    if isinstance(like, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(numbers, freq=like.freq, name="date")
+    return pd.Index(numbers, name="date")
+
+
 def period_starts(index: pd.PeriodIndex) -> np.ndarray:
     """When each period begins, in seconds: nanoseconds span only 1678 to 2261."""
     return index.asfreq("s", how="start").asi8.astype("datetime64[s]")
@@ -314,6 +347,11 @@ def saved_offset(label: object, index: pd.Index) -> int:
     if is_digits and not isinstance(index, pd.PeriodIndex):
         label = int(str(label))
     return offset(label, index)
+
+
+def ordinals(index: pd.Index) -> np.ndarray:
+    """The dates as whole numbers: pandas' ordinals of periods, or the labels."""
+    return index.asi8 if isinstance(index, pd.PeriodIndex) else index.to_numpy()
 
 
 def following(index: pd.Index, count: int) -> pd.Index:

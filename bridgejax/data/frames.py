@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
+from bridgejax.data.dates import looks_like_date, ordinals, single_spaced, to_periods
 from bridgejax.errors import DataError, ModelError, listing, unknown
 
 #: What statistical offices and spreadsheets write for a missing value, in lower case.
@@ -167,8 +167,7 @@ def dated(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
 
 def _check_consecutive(index: pd.Index) -> None:
-    ordinals = index.asi8 if isinstance(index, pd.PeriodIndex) else index
-    skips = np.diff(ordinals) != 1
+    skips = np.diff(ordinals(index)) != 1
     if skips.any():
         row = int(skips.argmax())
         raise DataError(
@@ -192,6 +191,19 @@ def observations(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.Dat
         DataError: if the dates have gaps, a column is missing or not numeric, or there
             is no value at all.
     """
+    table = given_series(data, names)
+    rows_with_values = np.flatnonzero(table.notna().any(axis=1))
+    if len(rows_with_values) == 0:
+        raise DataError(f"The data hold no value of {listing(names)}.")
+    return table.iloc[: rows_with_values[-1] + 1]
+
+
+def given_series(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.DataFrame:
+    """Some columns of a user's data as float64, with all of its rows.
+
+    Raises:
+        DataError: if the dates have gaps, or a column is missing or not numeric.
+    """
     data = dated(data)
     _check_consecutive(data.index)
     labels = list(data.columns)
@@ -199,11 +211,7 @@ def observations(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.Dat
     for name in names:
         column = data.iloc[:, find_column(labels, name)]
         columns[name] = to_numbers(column)
-    table = pd.DataFrame(columns)
-    rows_with_values = np.flatnonzero(table.notna().any(axis=1))
-    if len(rows_with_values) == 0:
-        raise DataError(f"The data hold no value of {listing(names)}.")
-    return table.iloc[: rows_with_values[-1] + 1]
+    return pd.DataFrame(columns)
 
 
 def _in_order_of_names(what: str, value: object, names: Sequence[Hashable]) -> object:

@@ -13,7 +13,15 @@ Read `density` (the mixture and its scores), `mixture` (how it is computed) and
 
 from bridgejax.evaluation.averaging import mix, model_probabilities
 from bridgejax.evaluation.backtesting import backtest
+from bridgejax.evaluation.lags import lag_evidence
 from bridgejax.evaluation.pools import pool
 from bridgejax.evaluation.prediction import predictive
 
-__all__ = ["backtest", "mix", "model_probabilities", "pool", "predictive"]
+__all__ = [
+    "backtest",
+    "lag_evidence",
+    "mix",
+    "model_probabilities",
+    "pool",
+    "predictive",
+]

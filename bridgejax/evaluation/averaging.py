@@ -92,7 +92,7 @@ def check_comparable(posteriors: Mapping[Hashable, Posterior]) -> None:
         if np.isnan(posterior.log_evidence) or not model.evidence_is_comparable:
             raise ModelError(
                 f"Model {name!r} has no evidence that can be compared: "
-                "it needs a proper prior and estimate."
+                "it needs a proper prior and estimate, and a Gibbs sampler gives none."
             )
         rows = model.counted_rows(posterior.data)
         if not _same_data(rows, first_rows):
@@ -174,6 +174,8 @@ def mix(
             raise ModelError(
                 "mix takes results of predictive, all for the same quantities."
             )
+        if not np.array_equal(part.links or (), first.links or ()):
+            raise ModelError("mix takes models that have the same log= and floor=.")
     shares = _shares(weights, list(named))
     scaled = [share * part.weights for share, part in zip(shares, parts, strict=True)]
     return Predictive(
@@ -181,4 +183,5 @@ def mix(
         weights=np.concatenate(scaled),
         means=np.concatenate([part.means for part in parts]),
         covs=np.concatenate([part.covs for part in parts]),
+        links=first.links,
     )

@@ -12,18 +12,21 @@ from tqdm.auto import tqdm
 
 from bridgejax.analysis.bands import positions_of, thinned
 from bridgejax.backend.runtime import as_key, computing
-from bridgejax.data.dates import offset
+from bridgejax.data.dates import offset, ordinals
 from bridgejax.errors import DataError, ModelError, listing, warn, whole_number
-from bridgejax.evaluation.design import Design, Origin
+from bridgejax.evaluation.design import Design, Known
 from bridgejax.evaluation.records import Backtest, Date
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.estimation import estimate
+from bridgejax.inference.gibbs.latent import with_latent_values
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.updating import update
 from bridgejax.limits import within_limit
+from bridgejax.scenarios.language import Scenario
+from bridgejax.scenarios.origin import Origin
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +124,7 @@ def _expanding_samples(
     return [
         model.table(data.iloc[: row + 1])
         for row in range(first, last + 1)
-        if data.iloc[row].notna().any()
+        if data[list(model.observables)].iloc[row].notna().any()
     ]
 
 
@@ -156,7 +159,7 @@ def _steps(horizons: Sequence[int]) -> list[int]:
     return sorted({within_limit("A horizon", step, "horizon") for step in given})
 
 
-def _check_design(design: Design) -> None:
+def _check_design(design: Design, model: Family) -> None:
     """Refuse a design that scores nothing, and warn about what it leaves unused."""
     if not design.variables:
         raise ModelError("variables is empty. Leave it out to score all observables.")
@@ -166,6 +169,12 @@ def _check_design(design: Design) -> None:
     if both:
         warn(f"levels has no effect on {listing(both)}, which averages lists too.")
     summed = dict.fromkeys([*design.levels, *design.averages])
+    for name in summed:
+        if name in model.terms.logged or name in model.terms.floors:
+            raise ModelError(
+                f"levels and averages take growth rates, and {name!r} is a level or "
+                "has a floor. Leave it out of them."
+            )
     unscored = [name for name in summed if name not in design.variables]
     if unscored:
         warn(
@@ -175,19 +184,32 @@ def _check_design(design: Design) -> None:
 
 
 def _filter_sample(
-    posterior: Posterior, model: Family, sample: pd.DataFrame, draws: int
-) -> tuple[Origin, float]:
+    posterior: Posterior,
+    sample: pd.DataFrame,
+    outcomes: pd.DataFrame,
+    horizon: int,
+    draws: int,
+) -> tuple[Known | None, float]:
     """What is known at the end of a sample, and the sample's log evidence.
 
     The posterior may be that of another sample. Its evidence is carried over by
-    importance sampling.
+    importance sampling. The first result is None if there is no horizon to forecast.
     """
+    model = posterior.model
     params = thinned(posterior.params, draws)
-    filtered = filter_draws(params, model, sample)
+    if not posterior.data.equals(sample):
+        own = {name: params[name] for name in model.prior}
+        params = with_latent_values(model, own, sample)
+    known = None
+    if horizon > 0:
+        later = model.later_rows(outcomes, sample)
+        origin = Origin.at(model, sample, later, horizon, Scenario())
+        known = Known(origin.future, origin.filter(params))
+    filtered = known.filtered if known else filter_draws(params, model, sample)
     old_log_likelihood = thinned(posterior.log_likelihood, draws)
     log_ratios = np.asarray(filtered.log_likelihood) - old_log_likelihood
     log_mean_ratio = np.logaddexp.reduce(log_ratios) - math.log(len(log_ratios))
-    return Origin(model, sample, filtered), posterior.log_evidence + log_mean_ratio
+    return known, posterior.log_evidence + log_mean_ratio
 
 
 @computing()
@@ -217,6 +239,7 @@ def backtest(
         key: a JAX random key.
         model: a model, or a posterior from which to update to the first origin.
         data: the outcomes and, unless there are `vintages`, the source of each sample.
+            Exogenous series are taken as they turned out.
         origins: the first and the last date on which a sample ends.
         vintages: in place of `origins`, the table that was available at each origin.
         horizons: steps ahead.
@@ -266,7 +289,7 @@ def backtest(
         whole_path=whole_path,
         nowcast=_observables(family, nowcast),
     )
-    _check_design(design)
+    _check_design(design, family)
     draws = whole_number("draws", draws)
     if reestimate_every is not None:
         reestimate_every = whole_number("reestimate_every", reestimate_every)
@@ -278,9 +301,12 @@ def backtest(
     evidence = {}
     shown = tqdm(samples, "backtest", disable=not progress, leave=False)
     for sample, posterior in estimation.posteriors(key, shown):
-        origin, log_evidence = _filter_sample(posterior, family, sample, draws)
+        ahead = ordinals(data.index)[-1] - ordinals(sample.index)[-1]
+        horizon = min(max(design.horizons), int(ahead))
+        known, log_evidence = _filter_sample(posterior, sample, data, horizon, draws)
         evidence[sample.index[-1]] = log_evidence
-        records.extend(design.records(origin, data))
+        if known is not None:
+            records.extend(design.records(known, data))
     if not records:
         raise DataError(
             "No forecast has an outcome to be scored against: "

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from bridgejax import plots
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import as_key, computing, host_generator
 from bridgejax.errors import ModelError
+from bridgejax.evaluation.links import Links
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.plots import OptionalAxes
 from bridgejax.results import QUANTILES, Result, dataset, datatree, describe_draws
@@ -33,6 +34,10 @@ _LEAST_VARIANCE = 1e-200
 #: The draws behind a summary or a plot, and those that are exported.
 _SUMMARY_DRAWS = 100_000
 _EXPORTED_DRAWS = 4000
+#: Behind a link, the mean and the CRPS are sums over about so many points, which this
+#: number staggers between the components.
+_SPREAD_POINTS = 2**15
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @compiled
@@ -74,6 +79,37 @@ def _pairings(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shuffled.reshape(_PARTNERS, count), np.full(_PARTNERS, 1 / _PARTNERS)
 
 
+def _log_normal_cdf(x: np.ndarray) -> np.ndarray:
+    from scipy.special import log_ndtr  # here, because it is slow to import
+
+    return log_ndtr(x)
+
+
+def _crps_of_points(values: np.ndarray, shares: np.ndarray, outcome: float) -> float:
+    """That of a law on (points,) values with these probabilities."""
+    order = np.argsort(values)
+    errors = values[order] - outcome
+    shares = shares[order]
+    middles = np.cumsum(shares) - shares / 2
+    return float(2 * np.sum(shares * errors * ((errors > 0) - middles)))
+
+
+class _Outcome(NamedTuple):
+    """An outcome, beside a mixture's normal laws.
+
+    Attributes:
+        values: (entries,) as the user gave them.
+        errors: (components, entries) the normal variables less each component's mean.
+        log_slopes: (entries,) of those variables in the values.
+        censored: (entries,) whether a value is at its floor.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    log_slopes: np.ndarray
+    censored: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Predictive(Result):
     """A mixture of normal laws, with a component for each parameter draw (and regime).
@@ -83,17 +119,39 @@ class Predictive(Result):
         weights: (components,) which sum to one.
         means: (components, entries).
         covs: (components, entries, entries).
+        links: for logged series, growth rates and floors, how the entries follow from
+            those normal laws. The scores are then of the user's values. At a floor, a
+            probability takes the place of the density.
     """
 
     labels: tuple[str, ...]
     weights: np.ndarray
     means: np.ndarray
     covs: np.ndarray
+    links: Links | None = None
 
     @property
     def mean(self) -> np.ndarray:
         """(entries,) the mean of the mixture."""
-        return self.weights @ self.means
+        mean = self.weights @ self.means
+        if self.links is None:
+            return mean
+        values, shares = self._spread_values()
+        return np.where(self.links.bent, shares @ values, mean)
+
+    def _spread_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """(points, entries) values spread over each marginal law, and their weights."""
+        from scipy.special import ndtri  # here, because it is slow to import
+
+        assert self.links is not None
+        count = len(self.weights)
+        half = math.ceil(_SPREAD_POINTS / count / 2)
+        within = (np.arange(count) * _GOLDEN_RATIO + 0.5) % 1
+        scores = ndtri((np.arange(half) + within[:, None]) / (2 * half))
+        scores = np.hstack([scores, -scores])
+        normals = self.means[:, None] + self._sds[:, None] * scores[:, :, None]
+        values = self.links.to_user(normals).reshape(-1, len(self.labels))
+        return values, np.repeat(self.weights, 2 * half) / (2 * half)
 
     @property
     def _sds(self) -> np.ndarray:
@@ -104,8 +162,8 @@ class Predictive(Result):
     def _index(self) -> pd.Index:
         return pd.Index(self.labels, name="entry")
 
-    def _errors(self, outcome: ArrayLike) -> np.ndarray:
-        """(components, entries) the outcome less each component's mean."""
+    def _read(self, outcome: ArrayLike) -> _Outcome:
+        """The user's outcome, checked."""
         try:
             values = np.ravel(np.asarray(outcome, float))
         except (TypeError, ValueError):
@@ -117,7 +175,12 @@ class Predictive(Result):
                 f"The outcome has {len(values)} numbers, "
                 f"but the density has {len(self.labels)} entries."
             )
-        return values - self.means
+        if self.links is None:
+            plain = np.zeros(len(values))
+            return _Outcome(values, values - self.means, plain, plain > 0)
+        normals, log_slopes = self.links.to_normal(values)
+        censored = normals <= self.links.floor
+        return _Outcome(values, normals - self.means, log_slopes, censored)
 
     def _log_mean(self, log_values: np.ndarray) -> np.ndarray:
         """The log of the weighted mean over the leading axis, the components."""
@@ -138,10 +201,13 @@ class Predictive(Result):
             ModelError: if the outcome has the wrong length, or its entries have no
                 joint density.
         """
-        errors = self._errors(outcome)
-        seen = ~np.isnan(errors[0])
-        if not seen.any():
+        values, errors, log_slopes, censored = self._read(outcome)
+        seen = np.flatnonzero(~np.isnan(values))
+        if not len(seen):
             return math.nan
+        if censored.sum() > 1:
+            raise ModelError("The joint score takes only one value at its floor.")
+        seen = seen[np.argsort(censored[seen], kind="stable")]  # that one comes last
         try:
             roots = np.linalg.cholesky(self.covs[:, seen][:, :, seen])
         except np.linalg.LinAlgError:
@@ -152,7 +218,9 @@ class Predictive(Result):
         whitened = np.linalg.solve(roots, errors[:, seen, None]).squeeze(-1)
         variances = np.diagonal(roots, axis1=1, axis2=2) ** 2
         terms = whitened**2 + np.log(2 * np.pi * variances)
-        return float(self._log_mean(-terms.sum(axis=1) / 2))
+        if censored.any():
+            terms[:, -1] = -2 * _log_normal_cdf(whitened[:, -1])
+        return float(self._log_mean(-terms.sum(axis=1) / 2) + log_slopes[seen].sum())
 
     def _crps(self, errors: np.ndarray) -> np.ndarray:
         """(entries,) E|X - y| - E|X - X'| / 2, for independent X and X'."""
@@ -172,20 +240,30 @@ class Predictive(Result):
         Returns:
             A row for each entry, with the `error` of the mean, the `log_score`, the
             probability integral transform `pit`, and the continuous ranked probability
-            score `crps`, of which less is better.
+            score `crps`, of which less is better. At a floor, `pit` is half of the
+            floor's probability.
 
         Raises:
             ModelError: if the outcome has the wrong length.
         """
-        errors = self._errors(outcome)
+        values, errors, log_slopes, censored = self._read(outcome)
         sds = self._sds
         standardised = errors / sds
         log_densities = -(standardised**2 + np.log(2 * np.pi * sds**2)) / 2
+        if censored.any():
+            log_densities[:, censored] = _log_normal_cdf(standardised[:, censored])
+        pit = self.weights @ _normal_cdf(standardised) / (1 + censored)
+        crps = self._crps(errors)
+        if self.links is not None:
+            pit = np.where(self.links.scale < 0, 1 - pit, pit)
+            points, shares = self._spread_values()
+            for entry in np.flatnonzero(self.links.bent):
+                crps[entry] = _crps_of_points(points[:, entry], shares, values[entry])
         columns = {
-            "error": self.weights @ errors,
-            "log_score": self._log_mean(log_densities),
-            "pit": self.weights @ _normal_cdf(standardised),
-            "crps": self._crps(errors),
+            "error": values - self.mean,
+            "log_score": self._log_mean(log_densities) + log_slopes,
+            "pit": pit,
+            "crps": crps,
         }
         return pd.DataFrame(columns, self._index)
 
@@ -216,7 +294,7 @@ class Predictive(Result):
         values = self.means[chosen]
         for column in range(size):
             values += roots[chosen, :, column] * generator.normal(size=(count, 1))
-        return values
+        return values if self.links is None else self.links.to_user(values)
 
     def _headline(self) -> str:
         return (
@@ -239,7 +317,10 @@ class Predictive(Result):
         draws = self.sample(jax.random.key(0), _SUMMARY_DRAWS)
         table = describe_draws(draws, self._index, quantiles)
         variance = self.weights @ (self._sds**2 + (self.means - self.mean) ** 2)
-        return table.assign(mean=self.mean, sd=np.sqrt(variance))
+        sds = np.sqrt(variance)
+        if self.links is not None:
+            sds = np.where(self.links.bent, table["sd"], sds)
+        return table.assign(mean=self.mean, sd=sds)
 
     def plot(self, *, ax: OptionalAxes = None) -> "Figure":
         """Draw the density of each entry.

@@ -14,22 +14,19 @@ from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.mixture import mixture_at
 from bridgejax.evaluation.records import JOINT
 from bridgejax.families.filtered import Filtered
-from bridgejax.families.protocol import Family
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Quantity, Scenario, path
 
 
-class Origin(NamedTuple):
+class Known(NamedTuple):
     """What is known at a forecast origin.
 
     Attributes:
-        model: the model.
-        sample: the data, which end at the origin.
+        future: the model, the data up to the origin, and the longest horizon.
         filtered: what each parameter draw makes of them.
     """
 
-    model: Family
-    sample: pd.DataFrame
+    future: Future
     filtered: Filtered
 
 
@@ -64,7 +61,7 @@ class Design:
     whole_path: bool
     nowcast: list[str]
 
-    def records(self, origin: Origin, data: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    def records(self, origin: Known, data: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """Make and score the forecasts from one origin.
 
         Args:
@@ -74,7 +71,7 @@ class Design:
         Yields:
             The rows of `Backtest.records` for each forecast that can be scored.
         """
-        sample = origin.sample
+        sample = origin.future.table
         outcomes = data.reindex(following(sample.index, max(self.horizons)))
         kinds = (False, True) if self.condition_on else (False,)
         for horizon in self.horizons:
@@ -95,7 +92,7 @@ class Design:
                 )
 
     def _score(
-        self, origin: Origin, outcomes: pd.DataFrame, horizon: int, conditional: bool
+        self, origin: Known, outcomes: pd.DataFrame, horizon: int, conditional: bool
     ) -> pd.DataFrame | None:
         """One forecast's scores; None without an outcome, or without a given value."""
         nowcasts = self._nowcasts(outcomes)
@@ -111,7 +108,7 @@ class Design:
         neutral = _as_scenario(nowcasts)
         density = mixture_at(
             origin.filtered,
-            Future(origin.model, origin.sample.index, horizon),
+            dataclasses.replace(origin.future, horizon=horizon),
             [self._quantity(name, horizon) for name in names],
             given=_as_scenario(given) if conditional else neutral,
             neutral=neutral if nowcasts else None,

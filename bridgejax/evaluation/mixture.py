@@ -22,10 +22,12 @@ from bridgejax.backend.runtime import leading_size, take
 from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError, warn
 from bridgejax.evaluation.density import Predictive
+from bridgejax.evaluation.links import Links, linked_entries
 from bridgejax.families.dynamics import LinearGivenRegimes
 from bridgejax.families.filtered import Filtered
 from bridgejax.limits import check_array_size
 from bridgejax.scenarios.bridges.direct import Bridge, law_of
+from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
 from bridgejax.scenarios.compiler.assembly import assemble
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.future import Future
@@ -35,8 +37,10 @@ from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Quantity, Scenario
 from bridgejax.scenarios.problem import Problem, host_array
 
-#: The regime paths that are simulated, over all draws, after the enumerated steps.
+#: The paths of regimes or of scales that are simulated, over all draws.
 _SIMULATED_PATHS = 4096
+#: Each draw has at least so many paths of scales if it must weigh them by itself.
+_FEWEST_SCALE_PATHS = 16
 #: The most regime paths that are enumerated for each draw.
 _MOST_ENUMERATED = 128
 #: So many effective parameter draws are enough, and so is a quarter of all the draws.
@@ -82,6 +86,16 @@ def _linear_component(
     return _normal_law(filtered, problem, jnp.zeros(()))
 
 
+def _scaled_component(
+    numbered: tuple[Array, Filtered], problem: Problem
+) -> tuple[Array, Array, Array]:
+    """The `_normal_law` under a path of random scales, whose key is the number's."""
+    number, filtered = numbered
+    key = jax.random.fold_in(jax.random.key(0), number)
+    noise = jax.random.normal(key, scale_noise_shape(problem, problem.span))
+    return _linear_component(with_scales(filtered, problem, noise), problem)
+
+
 def _regime_components(
     numbered: tuple[Array, Filtered], problem: Problem, starts: Array
 ) -> tuple[Array, Array, Array]:
@@ -114,8 +128,8 @@ def _joint_problem(
     only_points = len(conditions.weights) <= conditions.points
     if not only_points or conditions.events or conditions.intervenes:
         raise ScenarioError(
-            "A predictive density can be given only equals and observed conditions. "
-            "Use forecast."
+            "A predictive density can be given only equals and observed conditions, "
+            "and no value at a floor. Use forecast."
         )
     points = np.zeros((conditions.points, *future.shape))
     points[:, : conditions.span, list(conditions.columns)] = conditions.weights
@@ -157,7 +171,12 @@ def _components(
     the last condition are then enumerated. Otherwise only the first one is, and the
     rest are simulated.
     """
-    conditions, _ = compile_scenario(given, future, filtered, "direct")
+    conditions, demands = compile_scenario(given, future, filtered, "direct")
+    if demands.kinks:
+        raise ScenarioError(
+            f"{demands.kinks[0].label} is not linear at the floor, so that a "
+            "predictive density cannot be given it. Use forecast."
+        )
     problem = _joint_problem(conditions, future, entries)
     draws = leading_size(filtered)
     dynamics = future.model.dynamics
@@ -171,6 +190,13 @@ def _components(
         numbers = np.arange(draws * repeats)
         repeated = take(filtered, numbers // repeats)
         laws = map_particles(_regime_components, (numbers, repeated), problem, starts)
+    elif problem.has_scales:
+        repeats = math.ceil(_SIMULATED_PATHS / draws)
+        if within_draws:
+            repeats = max(repeats, _FEWEST_SCALE_PATHS)
+        numbers = np.arange(draws * repeats)
+        repeated = take(filtered, numbers // repeats)
+        laws = map_particles(_scaled_component, (numbers, repeated), problem)
     else:
         laws = map_particles(_linear_component, filtered, problem)
 
@@ -257,8 +283,10 @@ def mixture_at(
     entries: list[np.ndarray] = []
     constants: list[float] = []
     labels: list[str] = []
+    links: list[Links] = []
     for quantity in quantities:
-        linear = future.linear(quantity)
+        linear, own_links = linked_entries(quantity, future)
+        links.append(own_links)
         entries.extend(weights.dense(future.horizon) for weights in linear.weights)
         constants.extend(linear.constant)
         labels.extend(_labels(quantity, len(linear.constant)))
@@ -283,4 +311,6 @@ def mixture_at(
     means = np.where(used[:, None], means, 0.0)
     covs = components.covs.reshape(-1, size, size)
     covs = np.where(used[:, None, None], covs, np.eye(size))
-    return Predictive(tuple(labels), weights / weights.sum(), means, covs)
+    return Predictive(
+        tuple(labels), weights / weights.sum(), means, covs, Links.joined(links)
+    )

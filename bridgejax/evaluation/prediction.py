@@ -2,46 +2,48 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from bridgejax.analysis.bands import thinned
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
 from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.mixture import mixture_at
-from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.limits import LIMITS
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
+from bridgejax.scenarios.origin import Origin, cells_in
 
 #: The horizon against which dates are read, before the one that is needed is known.
 _LONGEST_HORIZON = LIMITS["horizon"]
 
 
-def _last_step(expression: object, future: Future) -> int:
-    """The last step that a quantity's expression, or one of its operands, mentions."""
-    match expression:
-        case ["path" | "shocks", _name, _first, int() | str() as last]:
-            return future.step(future.as_year(last))
-        case [str(), *operands]:
-            return max(_last_step(operand, future) for operand in operands)
-        case _:
-            return 1
-
-
-def _shortest_future(
+def _nearest_origin(
     posterior: Posterior, quantities: Sequence[Quantity], scenario: Scenario
-) -> Future:
-    """The dates up to the last one that is predicted or given."""
-    longest = Future(posterior.model, posterior.data.index, _LONGEST_HORIZON)
+) -> Origin:
+    """That for the dates up to the last one that is predicted or given."""
+    longest = Future(posterior.model, posterior.data, _LONGEST_HORIZON)
     subjects = [condition.subject for condition in scenario.conditions]
-    horizon = max(
-        _last_step(subject.expression, longest)
-        for subject in (*quantities, *subjects)
-        if isinstance(subject, Quantity)
-    )
-    return dataclasses.replace(longest, horizon=horizon)
+    linear = [each for each in (*quantities, *subjects) if isinstance(each, Quantity)]
+    dated = [Quantity(q.label, _with_years(q.expression, longest)) for q in linear]
+    last_steps = [
+        steps.max() for each in dated for _, steps in longest.steps_used(each)
+    ]
+    horizon = int(max([1, *last_steps]))
+    cells = cells_in(dataclasses.replace(longest, horizon=horizon), quantities)
+    return Origin.of(posterior, horizon, scenario, cells)
+
+
+def _with_years(expression: Any, future: Future) -> Any:
+    """The expression with its whole-number years as dates, whatever the horizon."""
+    match expression:
+        case ["path" | "shocks" as kind, name, first, last]:
+            return [kind, name, *map(future.timeline.as_year, (first, last))]
+        case [str() as operation, *operands]:
+            return [operation, *(_with_years(each, future) for each in operands)]
+    return expression
 
 
 @computing()
@@ -52,7 +54,7 @@ def predictive(
     update_parameters: bool = True,
     draws: int = 4096,
 ) -> Predictive:
-    """The joint predictive density of linear quantities.
+    """The joint predictive density of quantities, in the user's units.
 
     Args:
         posterior: that of a linear or switching model. Its data may end in a partly
@@ -88,8 +90,7 @@ def predictive(
             "one for each argument."
         )
     scenario = as_scenario(given)
-    future = _shortest_future(as_posterior(posterior), quantities, scenario)
-    params = thinned(posterior.params, draws)
-    filtered = filter_draws(params, posterior.model, posterior.data)
+    origin = _nearest_origin(as_posterior(posterior), quantities, scenario)
+    filtered = origin.filter(thinned(posterior.params, draws))
     neutral = None if update_parameters else scenario
-    return mixture_at(filtered, future, quantities, scenario, neutral)
+    return mixture_at(filtered, origin.future, quantities, scenario, neutral)

@@ -1,4 +1,4 @@
-"""How a model's future unfolds from the last date of data: one of three kinds.
+"""How a model's future unfolds from the last date of data: one of four kinds.
 
 The scenario samplers choose their method by the kind, and ask nothing else about the
 family.
@@ -58,6 +58,28 @@ class LinearGivenRegimes(abc.ABC):
         """
 
 
+@dataclasses.dataclass(frozen=True)
+class LinearGivenScales(abc.ABC):
+    """Linear and Gaussian once the size of the shocks at each date is known.
+
+    Attributes:
+        column: the place among the outputs of the named state that reports that size.
+        normals_per_date: the standard normal variables behind each date's size.
+    """
+
+    column: int
+    normals_per_date: int
+
+    @abc.abstractmethod
+    def draw_scales(self, filtered: Filtered, noise: Array) -> Array:
+        """(dates,) random factors on `Filtered.ahead.scale`. Traceable.
+
+        Args:
+            filtered: what one parameter draw makes of the data.
+            noise: (dates, normals_per_date) standard normal.
+        """
+
+
 class Simulated(abc.ABC):
     """Known only through a step that can be simulated. There is no likelihood."""
 
@@ -77,4 +99,4 @@ class Simulated(abc.ABC):
         """
 
 
-Dynamics = Linear | LinearGivenRegimes | Simulated
+Dynamics = Linear | LinearGivenRegimes | LinearGivenScales | Simulated

@@ -10,6 +10,18 @@ from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.statespace.system import Gaussian, System
 
 
+class Ahead(NamedTuple):
+    """What is known of the dates of a forecast. There may be more dates than it needs.
+
+    Attributes:
+        offset: (dates, outputs) what the exogenous series add to the path.
+        scale: (dates,) a factor on the sd of all the shocks.
+    """
+
+    offset: Array
+    scale: Array
+
+
 class Filtered(NamedTuple):
     """The likelihood of the data, and the point from which forecasts start.
 
@@ -19,6 +31,7 @@ class Filtered(NamedTuple):
         system: the linear model; None if the dynamics are `Simulated`.
         state: the law of the last state.
         extra: whatever else the family's dynamics need.
+        ahead: from `Family.filter_forecast`, if the future dates are not all alike.
     """
 
     log_likelihood: Array
@@ -26,6 +39,7 @@ class Filtered(NamedTuple):
     system: System | None
     state: Gaussian
     extra: dict[str, Array] | None = None
+    ahead: Ahead | None = None
 
     @classmethod
     def checked(

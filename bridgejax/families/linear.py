@@ -16,14 +16,19 @@ from jax import Array
 
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.fingerprints import fingerprint
-from bridgejax.backend.runtime import computing, take, to_numpy
+from bridgejax.backend.runtime import PyTree, computing, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families.filtered import Filtered
+from bridgejax.families.outlook import Outlook, with_kept
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.statespace import smoother
+from bridgejax.statespace.forcing import Forcing, filter_forced
+from bridgejax.statespace.kalman import Steps
 from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import arrange
+from bridgejax.statespace.responses import outputs
+from bridgejax.statespace.sample import arrange, plain_steps
 from bridgejax.statespace.sizes import independent_rows, typical_sizes
 from bridgejax.statespace.smoother import draw_history
 from bridgejax.statespace.system import Gaussian, Solved, System
@@ -42,12 +47,14 @@ class History:
         observed: (dates, observables) one where a value is present, and else zero.
         state: (states,) x_0, if earlier rows determine it.
         has_gaps: whether any value is missing.
+        given: what else the model's `forcing` needs to know of these dates.
     """
 
     values: Array
     observed: Array
     state: Array | None
     has_gaps: bool = dataclasses.field(metadata={"static": True})
+    given: PyTree = None
 
     @classmethod
     def of(
@@ -74,6 +81,22 @@ class SmoothingProblem(NamedTuple):
     system: System
     start: Gaussian
     diffuse: tuple[int, ...]
+
+
+class _WithEdge(NamedTuple):
+    """A sample whose last rows hold missing values that a forecast keeps.
+
+    Attributes:
+        whole: all rows, prepared for the likelihood.
+        earlier: the rows before the first such value, prepared likewise.
+        edge: the other rows.
+        keep: as `filter_forced` takes it.
+    """
+
+    whole: PreparedSample
+    earlier: PreparedSample
+    edge: Steps
+    keep: np.ndarray | None
 
 
 class LinearModel(Family):
@@ -125,7 +148,14 @@ class LinearModel(Family):
                 f"The diffuse states need {rows} rows, so presample must be 0 or at "
                 f"least {rows}."
             )
-        return arrange(table.to_numpy(), self.presample, rows)
+        values = self.terms.modelled(table).to_numpy()
+        sample = arrange(values, self.presample, rows)
+        if not self.terms.logged:
+            return sample
+        log_jacobian = np.asarray(
+            self.terms.log_jacobians(self.counted_rows(table)).sum()
+        )
+        return dataclasses.replace(sample, log_jacobian=cast(Array, log_jacobian))
 
     def filter(self, params: Params, sample: PreparedSample) -> Filtered:
         """Solve the model and run the Kalman filter."""
@@ -136,9 +166,36 @@ class LinearModel(Family):
         )
         return Filtered.checked(log_likelihood, status, system, state)
 
+    def prepare_forecast(
+        self, table: pd.DataFrame, outlook: Outlook
+    ) -> PreparedSample | None:
+        """Split the table at the first of the outlook's cells, if it has any."""
+        if not outlook.cells:
+            return None
+        first = min(cell.row for cell in outlook.cells)
+        if first == 0:
+            raise DataError("A missing value of the first row cannot be drawn.")
+        edge = plain_steps(self.terms.modelled(table).to_numpy()[first:])
+        keep = outlook.keep(range(first, len(table)), edge.values.shape)
+        earlier = self.prepare(table.iloc[:first])
+        return _WithEdge(self.prepare(table), earlier, edge, keep)
+
+    def filter_forecast(self, params: Params, sample: PreparedSample) -> Filtered:
+        """Filter the last rows again, this time keeping the missing values."""
+        whole = self.filter(params, sample.whole)
+        before = self.filter(params, sample.earlier).state
+        system = whole.linear_system
+        state, _ = filter_forced(system, before, sample.edge, keep=sample.keep)
+        kept = len(state.mean) - system.size
+        return whole._replace(system=with_kept(system, kept), state=state)
+
     def history(self, table: pd.DataFrame) -> History:
-        """The rows that the smoother covers."""
-        return History.of(table)
+        """The rows that the smoother covers, in the model's units."""
+        return History.of(self.terms.modelled(table))
+
+    def forcing(self, params: Params, history: History) -> Forcing | None:
+        """The mean and size of the shocks over a history, if they vary. Traceable."""
+        return None
 
     def smoothing_problem(self, params: Params, history: History) -> SmoothingProblem:
         """The model at one draw, started at the beginning of `history`. Traceable."""
@@ -159,7 +216,41 @@ class LinearModel(Family):
             (dates, outputs) all outputs over the sample, as from `draw_history`.
         """
         problem = self.smoothing_problem(params, history)
-        return draw_history(key, *problem, history.values, history.observed)
+        values, scale, offset = self._unforced(params, history, problem.system)
+        return offset + draw_history(key, *problem, values, history.observed, scale)
+
+    def smoothed(
+        self, params: Params, history: History, columns: Array | slice = slice(None)
+    ) -> smoother.Moments:
+        """The moments of some outputs at each date, given all the data. Traceable."""
+        problem = self.smoothing_problem(params, history)
+        values, scale, offset = self._unforced(params, history, problem.system)
+        variables = outputs(problem.system).rows(columns)
+        moments = smoother.smooth(*problem, variables, values, history.observed, scale)
+        return moments._replace(mean=offset[:, columns] + moments.mean)
+
+    def in_real_time(self, params: Params, history: History, columns: Array) -> Array:
+        """The means of some outputs, given the data up to each date. Traceable."""
+        problem = self.smoothing_problem(params, history)
+        values, scale, offset = self._unforced(params, history, problem.system)
+        variables = outputs(problem.system).rows(columns)
+        means = smoother.filtered(*problem, variables, values, history.observed, scale)
+        return offset[:, columns] + means
+
+    def _unforced(
+        self, params: Params, history: History, system: System
+    ) -> tuple[Array, Array | None, Array]:
+        """The values less the forcing's offset, its scale, and that offset."""
+        forcing = self.forcing(params, history)
+        if forcing is None:
+            count = len(self.observables + self.states + self.shocks)
+            return history.values, None, jnp.zeros((1, count))
+        offset = forcing.offset(system)
+        return (
+            history.values - offset[:, : len(self.observables)],
+            forcing.scale,
+            offset,
+        )
 
     @functools.cached_property
     def _system_at_prior_draw(self) -> System:

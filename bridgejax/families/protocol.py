@@ -19,7 +19,7 @@ from jax import Array
 from bridgejax.backend.fingerprints import attributes, digest, unique
 from bridgejax.backend.ownership import Owner
 from bridgejax.backend.status import Status
-from bridgejax.data.frames import observations
+from bridgejax.data.frames import given_series, observations
 from bridgejax.errors import (
     DataError,
     ModelError,
@@ -32,8 +32,11 @@ from bridgejax.errors import (
 from bridgejax.families.dynamics import Dynamics, Linear
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.filtered import Filtered
+from bridgejax.families.gibbs import GibbsSampler
+from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params, Prior, PriorEntry
 from bridgejax.families.shocks import Identification, ShockMeaning, Structural
+from bridgejax.families.terms import Terms
 
 #: The data as a pytree of arrays. Each family has its own, and only it looks inside.
 PreparedSample: TypeAlias = Any
@@ -55,6 +58,7 @@ class Family(Owner, abc.ABC):
         shock_meaning: what the shocks mean.
         evidence_is_comparable: whether the evidence can be compared with other
             models': the prior is proper and the likelihood is a density.
+        terms: how the user's series relate to the model's.
         units: for some observables, the least and the greatest plausible sample mean,
             and the expected unit in words.
         long_names: for some variables, shocks and parameters, their titles in charts.
@@ -65,6 +69,7 @@ class Family(Owner, abc.ABC):
     dynamics: Dynamics = Linear()
     shock_meaning: ShockMeaning = Structural()
     evidence_is_comparable = True
+    terms = Terms()
     units: Mapping[str, tuple[float, float, str]] = {}
     long_names: Mapping[str, str] = {}
     recipe: dict[str, Any] | None = None
@@ -129,6 +134,7 @@ class Family(Owner, abc.ABC):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         state.pop("_data_digest", None)
+        state.pop("forecasters", None)
         return state
 
     def _identify(self) -> str:
@@ -207,7 +213,8 @@ class Family(Owner, abc.ABC):
             data: in any form that `observations` accepts.
 
         Returns:
-            One column for each observable, in the model's order.
+            One column for each observable, in the model's order, and then one for each
+            exogenous series. They are in the user's units.
 
         Raises:
             DataError: if the data are malformed, or no longer than the presample.
@@ -223,7 +230,21 @@ class Family(Owner, abc.ABC):
                 f"The data have {len(table)} rows, and the presample takes "
                 f"{self.presample}. Add rows."
             )
+        if self.terms.exogenous:
+            table = table.join(given_series(data, self.terms.exogenous))
+        self.terms.check_levels(table)
         return table
+
+    def later_rows(
+        self, data: pd.DataFrame, table: pd.DataFrame
+    ) -> pd.DataFrame | None:
+        """The exogenous series in the rows of `data` after the end of `table`."""
+        if not self.terms.exogenous:
+            return None
+        given = given_series(data, self.terms.exogenous)
+        later = given[given.index > table.index[-1]]
+        self.terms.check_levels(later)
+        return later
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows whose density is the likelihood."""
@@ -238,6 +259,9 @@ class Family(Owner, abc.ABC):
                     f"{name!r} averages {mean:.3g}, but {self.name} expects {unit}, "
                     f"averaging {low:g} to {high:g}."
                 )
+
+    def check_fit(self, table: pd.DataFrame) -> None:
+        """Warn about data that would distort the estimate. By default none do."""
 
     def for_display(self, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The draws that summaries show: the free parameters, or else all."""
@@ -268,6 +292,27 @@ class Family(Owner, abc.ABC):
             The likelihood, and the point from which forecasts start.
         """
 
+    def prepare_forecast(
+        self, table: pd.DataFrame, outlook: Outlook
+    ) -> PreparedSample | None:
+        """Arrange the data for `filter_forecast`; None if `filter` does as well.
+
+        Raises:
+            DataError: if the model cannot draw the outlook's cells.
+        """
+        if outlook.cells:
+            raise DataError(f"{self.name} cannot draw a missing value of the data.")
+        return None
+
+    def filter_forecast(self, params: Params, sample: PreparedSample) -> Filtered:
+        """`filter`, with the outlook's cells kept and its dates ahead. Traceable."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def forecasters(self) -> dict[int, "Family"]:
+        """Where `for_forecast` keeps its models."""
+        return {}
+
     def explain_failure(self, params: Params, status: Status) -> str:
         """The culprit behind a status at one draw, in words; empty if unknown."""
         return ""
@@ -276,6 +321,30 @@ class Family(Owner, abc.ABC):
         """The log of a factor of the prior that needs the solved model. Traceable."""
         return jnp.zeros(())
 
-    def exact(self, table: pd.DataFrame) -> ExactPosterior | None:
-        """The posterior in closed form, if there is one."""
+    def exact(
+        self, table: pd.DataFrame, outlook: Outlook | None = None
+    ) -> ExactPosterior | None:
+        """The posterior in closed form, if there is one.
+
+        With an outlook, it can be updated by a path over the dates of that forecast.
+        """
         return None
+
+    def gibbs(self, table: pd.DataFrame) -> GibbsSampler | None:
+        """The Gibbs sampler, if that is how the model is estimated."""
+        return None
+
+    def by_lags(self, table: pd.DataFrame) -> dict[int, "Family"]:
+        """Models like this with each number of lags, if they have a closed form.
+
+        Their closed forms cover the same rows of the table.
+        """
+        return {}
+
+    def latent_shapes(self, table: pd.DataFrame) -> dict[str, tuple[int, ...]]:
+        """The latent values that each draw holds beside its parameters.
+
+        A model has some if they cannot be integrated out. `filter` then gives the
+        likelihood given them.
+        """
+        return {}

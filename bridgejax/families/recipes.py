@@ -32,6 +32,17 @@ _PRIOR_TAG = "__prior__"
 _MODEL_TAG = "__model__"
 # Two numbers of a description are the same within this relative difference.
 _TOLERANCE = 1e-6
+# Arguments that the first release lacked. A recipe has them only where they are used,
+# so that it still matches that of a file which the release saved.
+_LATER_ARGUMENTS = (
+    "log",
+    "exogenous",
+    "pandemic",
+    "optimise",
+    "steady_state",
+    "floor",
+    "volatility",
+)
 _PASS_THE_MODEL = "Pass the same model again: bridgejax.load(path, model=...)."
 
 
@@ -51,8 +62,14 @@ def built_in(function: Callable[_Arguments, _Model]) -> Callable[_Arguments, _Mo
     def make(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Model:
         call = inspect.signature(function).bind(*args, **kwargs)
         call.apply_defaults()
+        used = {
+            name: value
+            for name, value in call.arguments.items()
+            if name not in _LATER_ARGUMENTS
+            or value is not call.signature.parameters[name].default
+        }
         try:
-            arguments = _to_json(dict(call.arguments))
+            arguments = _to_json(used)
         except TypeError:  # an argument holds the user's own code or distribution
             arguments = None
         if (known := made.get(repr(arguments))) is not None:

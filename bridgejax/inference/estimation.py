@@ -1,5 +1,7 @@
 """`bj.estimate`: choose the method that leads from the prior to the posterior."""
 
+import dataclasses
+
 import jax
 import pandas as pd
 from jax import Array
@@ -13,6 +15,7 @@ from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import Identification
 from bridgejax.inference.checkpoint import Checkpoint
 from bridgejax.inference.exact import check_draws_fit, estimate_exactly
+from bridgejax.inference.gibbs.chains import estimate_by_gibbs
 from bridgejax.inference.identification.identify import identify_like
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.options import EstimationOptions
@@ -47,11 +50,14 @@ def estimate(
 ) -> Posterior:
     """Draw from the posterior: exactly if it has a closed form, else by tempered SMC.
 
+    A VAR with `steady_state`, `floor`, `volatility` or mixed frequencies is drawn by
+    its Gibbs sampler.
+
     Args:
         key: a JAX random key. The same key gives the same result.
         model: a `Model`, or one from `bridgejax.models`.
         data: a DataFrame with a column for each observable; NaN means missing.
-        particles: the number of draws. By default 4,000 from a closed form. SMC takes
+        particles: the number of draws. By default 4,000 for a VAR. SMC takes
             2,048, and more for a model with many parameters.
         sampler: settings made by `bridgejax.SMC`.
         progress: whether to show a progress line.
@@ -84,7 +90,9 @@ def estimate(
         given_sampler=sampler,
         checkpoint_path=checkpoint,
     )
-    return estimate_with(key, model, table, options)
+    later = model.later_rows(data, table)
+    posterior = estimate_with(key, model, table, options)
+    return posterior if later is None else dataclasses.replace(posterior, later=later)
 
 
 def estimate_with(
@@ -113,6 +121,14 @@ def estimate_with(
     if not model.prior.free:
         options.warn_if_given("every parameter is fixed", particles=True)
         return Posterior.at(model, {}, table)
+
+    model.check_fit(table)
+    gibbs = model.gibbs(table)
+    if gibbs is not None:
+        options.warn_if_given(f"this {model.name} has a Gibbs sampler")
+        with options.run.computing():
+            posterior = estimate_by_gibbs(key, model, table, gibbs, options.run)
+        return check_precision(posterior, options.run.dtype)
 
     with options.run.computing():
         target = Target.of(model, table)

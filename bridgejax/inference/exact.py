@@ -38,6 +38,15 @@ def check_draws_fit(name: str, count: int, model: Family) -> None:
     check_array_size(f"{name} x parameters", count * numbers)
 
 
+def draw_count(options: RunOptions, model: Family) -> int:
+    """The user's number of draws, checked, or the default where they are cheap."""
+    if options.draws is None:
+        return _DEFAULT_DRAWS
+    count = within_limit("particles", options.draws, "particles")
+    check_draws_fit("particles", count, model)
+    return count
+
+
 def _draw(index: Array, key: Array, exact: ExactPosterior) -> Params:
     return exact.draw(jax.random.fold_in(key, index))
 
@@ -166,10 +175,7 @@ def estimate_exactly(
     Returns:
         The posterior.
     """
-    count = _DEFAULT_DRAWS
-    if options.draws is not None:
-        count = within_limit("particles", options.draws, "particles")
-        check_draws_fit("particles", count, model)
+    count = draw_count(options, model)
     draw_key, temper_key = jax.random.split(key)
     params = exact_draws(draw_key, exact, count)
     diagnostics: dict[str, Any] = {"method": str(Provenance.EXACT), **exact.diagnostics}

@@ -40,6 +40,17 @@ def with_likelihood(model: object) -> Family:
     return family
 
 
+def _prepared(model: Family, data: pd.DataFrame) -> Any:
+    """The data for a model whose likelihood needs only the parameters."""
+    table = with_likelihood(model).table(data)
+    if model.latent_shapes(table):
+        raise ModelError(
+            "A VAR with floor=, volatility= or mixed frequencies has no likelihood in "
+            "closed form. Compare it with others by bridgejax.evaluation.backtest."
+        )
+    return model.prepare(table)
+
+
 @compiled
 def _score(params: Params, model: Family, sample: Any) -> tuple[Array, Array, Array]:
     with jax.default_matmul_precision("highest"):
@@ -78,7 +89,7 @@ def log_likelihood(
         >>> print(bj.log_likelihood(model, params, bj.datasets.us_macro()))
         -inf
     """
-    sample = with_likelihood(model).prepare(model.table(data))
+    sample = _prepared(model, data)
     value, _, status = _score(model.prior.complete(params), model, sample)
     return (value, status) if return_status else value
 
@@ -113,7 +124,7 @@ def batch_log_likelihood(
         >>> bj.batch_log_likelihood(model, posterior.params, data).shape
         (256,)
     """
-    sample = with_likelihood(model).prepare(model.table(data))
+    sample = _prepared(model, data)
     values, _, status = scores(model.prior.complete_batch(params), model, sample)
     if return_status:
         return jnp.asarray(values), jnp.asarray(status)

@@ -18,6 +18,7 @@ from bridgejax.families import recipes
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import describe_failures, name_the_culprit, scores
 from bridgejax.inference.changes import model_has_changed, remember_model
+from bridgejax.inference.gibbs.latent import with_latent_values
 from bridgejax.inference.likelihood import as_model
 from bridgejax.inference.provenance import Provenance
 from bridgejax.results import (
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 _VISIBLE_SHARE = 0.005
 #: The draws whose log-likelihoods show that a model is the one that was saved.
 _COMPARED_DRAWS = 8
+#: The draws of the latent values at known parameters.
+_LATENT_DRAWS = 1024
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -52,6 +55,8 @@ class Posterior(Result):
             error; NaN if unknown.
         diagnostics: `method`, and after tempering `stages` (a table), `valid_share`,
             `likelihood_evaluations` and more; see docs/estimation.md.
+        later: the values of the model's exogenous series in the rows that follow the
+            data; None if it has none.
     """
 
     model: Family
@@ -61,6 +66,7 @@ class Posterior(Result):
     log_evidence: float
     log_evidence_error: float
     diagnostics: dict[str, Any]
+    later: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         remember_model(self)
@@ -78,6 +84,8 @@ class Posterior(Result):
 
         Returns:
             A posterior of one draw. It has an evidence only if no parameter is free.
+            If the model has latent values, such as a shadow rate, there are 1,024
+            draws, which differ only in those.
 
         Raises:
             ModelError: if `params` does not fit the model, or the model fails there.
@@ -91,9 +99,10 @@ class Posterior(Result):
             1
         """
         point = as_model(model).prior.complete(params)
-        one_draw = {name: value[None] for name, value in point.items()}
+        count = _LATENT_DRAWS if model.latent_shapes(model.table(data)) else 1
+        copies = {name: value[None].repeat(count, 0) for name, value in point.items()}
         posterior = dataclasses.replace(
-            cls.from_draws(model, one_draw, data),
+            cls.from_draws(model, copies, data),
             diagnostics={"method": str(Provenance.KNOWN)},
         )
         if model.prior.free:
@@ -113,7 +122,8 @@ class Posterior(Result):
 
         Args:
             model: a `Model`, or one from `bridgejax.models`.
-            params: for each parameter, values along a leading axis of draws.
+            params: for each parameter, values along a leading axis of draws. Latent
+                values are drawn anew, one set for each draw.
             data: a DataFrame with a column for each observable; NaN means missing.
 
         Returns:
@@ -132,7 +142,7 @@ class Posterior(Result):
             nan
         """
         table = as_model(model).table(data)
-        draws = model.prior.complete_batch(params)
+        draws = with_latent_values(model, params, table)
         model.check_data(table)
         return cls(
             model=model,
@@ -142,6 +152,7 @@ class Posterior(Result):
             log_evidence=math.nan,
             log_evidence_error=math.nan,
             diagnostics={"method": str(Provenance.DRAWS)},
+            later=model.later_rows(data, table),
         )
 
     @property
@@ -164,6 +175,11 @@ class Posterior(Result):
         if not math.isnan(self.log_evidence):
             text += f", log evidence {self.log_evidence:.2f}"
             text += f" (se {self.log_evidence_error:.2f})"
+        if "r_hat" in self.diagnostics:
+            text += (
+                f", Gibbs (R-hat {self.diagnostics['r_hat']:.3f}, at least "
+                f"{self.diagnostics['effective_draws']:,.0f} effective), no evidence"
+            )
         if "start" in self.diagnostics:
             text += f", tempered from the {self.diagnostics['start']}"
         if "modes" in self.diagnostics:
@@ -307,7 +323,10 @@ def checked_likelihood(
 
 def posterior_content(posterior: Posterior) -> dict[str, Any]:
     """The posterior as `archive.write` takes it."""
-    return {**vars(posterior), "model": recipes.describe(posterior.model)}
+    content = {**vars(posterior), "model": recipes.describe(posterior.model)}
+    if posterior.later is None:
+        del content["later"]
+    return content
 
 
 def restore_posterior(content: Mapping[str, Any], model: Family | None) -> Posterior:
@@ -337,12 +356,14 @@ def restore_posterior(content: Mapping[str, Any], model: Family | None) -> Poste
 
 
 def check_saved_params(
-    params: Mapping[str, np.ndarray], model: Family, count: int
+    params: Mapping[str, np.ndarray], posterior: Posterior, count: int
 ) -> None:
     """Raise a `ValueError` unless a file holds `count` draws of each parameter."""
     if count == 0:
         raise ValueError("it holds no draws")
-    shapes = model.prior.shapes
+    shapes = posterior.model.prior.shapes | posterior.model.latent_shapes(
+        posterior.data
+    )
     odd = sorted(params.keys() ^ shapes.keys())
     if odd:
         raise ValueError(f"its draws and its model differ in {listing(odd)}")
@@ -354,11 +375,11 @@ def _check_parts_agree(posterior: Posterior) -> None:
     """Raise a `ValueError`, which `archive.reading` reports as damage."""
     count = len(posterior)
     archive.check_shape("log_likelihood", posterior.log_likelihood, (count,))
-    check_saved_params(posterior.params, posterior.model, count)
     evidence = np.array([posterior.log_evidence, posterior.log_evidence_error])
     archive.check_shape("the evidence", evidence, (2,))
     if not isinstance(posterior.data, pd.DataFrame) or posterior.data.empty:
         raise ValueError("it holds no data")
+    check_saved_params(posterior.params, posterior, count)
     if not isinstance(posterior.diagnostics, dict):
         raise ValueError("it holds no diagnostics")
 

@@ -11,6 +11,7 @@ class Provenance(enum.StrEnum):
     IMPORTANCE = "importance"
     EXACT = "exact"
     EXACT_WITH_GAPS = "exact, tempered over gaps"
+    GIBBS = "gibbs"
     IDENTIFIED = "identified"
     DRAWS = "draws"
     KNOWN = "known"

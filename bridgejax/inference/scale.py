@@ -99,7 +99,8 @@ def checking_scale(task: Task, run: Callable[[], Posterior]) -> Posterior:
 def _describe(found: list[Mismatch]) -> str:
     return (
         f"The prior and the data disagree in scale: {listing(found, 4)}. Rescale the "
-        "data (percent is 100 log, not log), or give priors in their units."
+        "data (percent is 100 log, not log; log= takes it for you), or give priors in "
+        "their units."
     )
 
 
@@ -131,7 +132,7 @@ def mismatches(
     Returns:
         Those series; none if too few draws are valid.
     """
-    recent = table.iloc[-_MOST_DATES:]
+    recent = model.terms.modelled(table).iloc[-_MOST_DATES:]
     judged = recent.columns[recent.count() > _FEWEST_CHANGES]
     filtered = _valid_draws(model, params, table) if len(judged) else None
     if filtered is None:

@@ -11,15 +11,14 @@ from numpy.typing import ArrayLike
 
 from bridgejax import plots
 from bridgejax.backend.compilation import compiled
-from bridgejax.backend.runtime import computing, take, to_numpy
+from bridgejax.backend.runtime import computing, take
 from bridgejax.errors import ModelError, distinct_names, unknown
 from bridgejax.families.linear import History, LinearModel, require_linear
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
+from bridgejax.families.terms import PERCENT
 from bridgejax.inference.posterior import Posterior
 from bridgejax.results import Result, datatree, table_dataset
-from bridgejax.statespace import smoother
-from bridgejax.statespace.responses import outputs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -107,10 +106,16 @@ def _smooth(
     params: Params, model: LinearModel, history: History
 ) -> tuple[Array, Array]:
     """The (dates, outputs) means and variances: observables, states, then shocks."""
-    system, start, diffuse = model.smoothing_problem(params, history)
-    return smoother.smooth(
-        system, start, diffuse, outputs(system), history.values, history.observed
-    )
+    return model.smoothed(params, history)
+
+
+def _in_levels(model: Family, mean: np.ndarray, variance: np.ndarray) -> None:
+    """Turn the moments of the logged outputs into those of their lognormal levels."""
+    for column, name in enumerate(model.observables + model.states):
+        if name in model.terms.logged:
+            log_variance = variance[:, column] / PERCENT**2
+            mean[:, column] = np.exp(mean[:, column] / PERCENT + log_variance / 2)
+            variance[:, column] = mean[:, column] ** 2 * np.expm1(log_variance)
 
 
 @computing()
@@ -143,7 +148,8 @@ def smooth(
     known = Posterior.at(model, params, data)
     linear = require_linear(model, "smooth")
     point = take(known.params, 0)
-    mean, variance = to_numpy(_smooth(point, linear, linear.history(known.data)))
+    mean, variance = map(np.array, _smooth(point, linear, linear.history(known.data)))
+    _in_levels(model, mean, variance)
     dates = known.data.index[-len(mean) :]
 
     def table(values: np.ndarray, first: int, names: Sequence[str]) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """`bj.update`: choose between tempering an old posterior and estimating afresh."""
 
+import dataclasses
+
 import jax
 import pandas as pd
 from jax import Array
@@ -47,7 +49,7 @@ def update(
     """Move a posterior to new or revised data, or to another model or prior.
 
     The method is the generalised tempering of Cai et al. (2020). A model is estimated
-    afresh if it has a closed form, is identified, or allows parameters that the old
+    afresh if it is a VAR, is identified, or allows parameters that the old
     one ruled out.
 
     Args:
@@ -89,12 +91,13 @@ def update(
     model = old.model if model is None else model
     model = _keeping_identification(old.model, with_likelihood(model))
     table = model.table(data)
+    later = model.later_rows(data, table)
     if (
         model is old.model
         and _are_equal(table, old.data)
         and not model_has_changed(old)
     ):
-        return old
+        return _with_later(old, later)
     _check_overlap(old.data.index, table.index)
 
     options = EstimationOptions(
@@ -103,14 +106,19 @@ def update(
         checkpoint_path=checkpoint,
     )
     if old.provenance is Provenance.KNOWN:
-        return _update_point(key, old, model, table, options)
+        return _with_later(_update_point(key, old, model, table, options), later)
 
     options = options.with_draws(len(old))
     with options.run.computing():
         tempered = _temper_if_suitable(key, old, model, table, options)
     if tempered is None:
-        return estimate_with(key, model, table, options)
+        return _with_later(estimate_with(key, model, table, options), later)
     return check_precision(tempered, options.run.dtype)
+
+
+def _with_later(posterior: Posterior, later: pd.DataFrame | None) -> Posterior:
+    """The posterior with the new data's future values of the exogenous series."""
+    return posterior if later is None else dataclasses.replace(posterior, later=later)
 
 
 def _keeping_identification(old: Family, new: Family) -> Family:
@@ -140,7 +148,7 @@ def _update_point(
         return estimate_with(key, model, table, options)
     options.warn_if_given("the parameters are known")
     # Another model brings its own values for the fixed parameters.
-    names = old.params if model is old.model else model.prior.free
+    names = model.prior if model is old.model else model.prior.free
     point = {name: old.params[name][0] for name in names if name in old.params}
     return Posterior.at(model, point, table)
 
@@ -155,8 +163,10 @@ def _temper_if_suitable(
     """The old draws, tempered; None if new draws are cheaper or this would be wrong."""
     if model_has_changed(old):  # the density that the old draws follow is lost
         return None
+    if isinstance(model.shock_meaning, Identification) or model.gibbs(table):
+        return None
     target = Target.of(model, table)
-    if target.exact is not None or isinstance(model.shock_meaning, Identification):
+    if target.exact is not None:
         return None
     _check_same_parameters(old.model.prior, model.prior)
     model.check_data(table)

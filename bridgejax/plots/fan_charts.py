@@ -10,6 +10,7 @@ from bridgejax.plots.style import (
     INK,
     MARK,
     MUTED,
+    SMALL_TEXT,
     OptionalAxes,
     add_legend,
     colour,
@@ -41,11 +42,17 @@ class Fan(NamedTuple):
         label: its name in the legend.
         dates: periods or whole numbers.
         draws: (draws, dates) for each panel by name.
+        own_dates: those of the panels that have others.
     """
 
     label: str
     dates: pd.Index
     draws: Mapping[str, np.ndarray]
+    own_dates: Mapping[str, pd.Index] = {}
+
+    def dates_of(self, name: str) -> pd.Index:
+        """Those of one panel."""
+        return self.own_dates.get(name, self.dates)
 
 
 class Mark(NamedTuple):
@@ -76,10 +83,11 @@ def _quantiles(
 ) -> tuple[pd.Index, np.ndarray]:
     """The dates and (levels, dates) quantiles, from the last datum if it joins."""
     quantiles = np.quantile(fan.draws[name], _LEVELS, axis=0)
-    if past is None or not _joins(past, fan.dates):
-        return fan.dates, quantiles
+    dates = fan.dates_of(name)
+    if past is None or not _joins(past, dates):
+        return dates, quantiles
     last_value = np.full(len(_LEVELS), past.iloc[-1])
-    dates = past.index[-1:].append(fan.dates)
+    dates = past.index[-1:].append(dates)
     return dates, np.column_stack([last_value, quantiles])
 
 
@@ -159,10 +167,11 @@ def _draw_data(axis: "Axes", past: pd.Series) -> None:
 
 def fans(
     series: Sequence[Fan],
-    history: pd.DataFrame | None = None,
+    history: pd.DataFrame | Mapping[str, pd.Series] | None = None,
     marks: Sequence[Mark] = (),
     *,
     titles: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
     columns: int | None = None,
     zero_line: bool = False,
     ax: OptionalAxes = None,
@@ -175,6 +184,7 @@ def fans(
         history: the data before the fans, with columns named after panels.
         marks: conditions to draw.
         titles: for the panels whose title is not their name.
+        units: for some panels, the label of the vertical axis.
         columns: those of a new figure.
         zero_line: whether to draw a line at zero.
         ax: one axis for each panel; by default a new figure is made.
@@ -198,6 +208,8 @@ def fans(
                 _draw_mark(axis, mark)
         if zero_line:
             axis.axhline(0, color=MUTED, linewidth=0.8)
-        label_dates(axis, main.dates)
+        if units and name in units:
+            axis.set_ylabel(units[name], color=MUTED, size=SMALL_TEXT, parse_math=False)
+        label_dates(axis, main.dates_of(name))
     add_legend(figure, axes, new_figure=ax is None)
     return figure

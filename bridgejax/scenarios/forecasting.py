@@ -1,5 +1,6 @@
 """`forecast`: choose a sampler for the scenario, run it and check what it returns."""
 
+import functools
 import math
 from collections.abc import Collection
 
@@ -14,13 +15,15 @@ from bridgejax.families.dynamics import Simulated
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.scenarios.bridges.gaussian import has_several_intervals
-from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.scenarios.compiler.compilation import Demands, compile_scenario
+from bridgejax.scenarios.compiler.floors import binding_kinks
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import Row
 from bridgejax.scenarios.language import Condition, Scenario
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.padding import log_density_of_padding, padded
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.result import Forecast
+from bridgejax.scenarios.result import Forecast, in_user_terms
 from bridgejax.scenarios.samplers import (
     duan_zhu,
     gibbs,
@@ -143,7 +146,8 @@ def _sample_by_default(
     arguments = (key, parameter_draws, problem, options)
     if problem.span == 0:  # there is no condition
         return independent.sample(*arguments)
-    if feedback or not problem.gaussian:
+    scales_respond = problem.has_scales and not problem.intervenes
+    if feedback or scales_respond or not problem.gaussian:
         return tempered.sample(*arguments, feedback=feedback)
 
     # With known parameters all paths share one law of the intervals, so that one cloud
@@ -152,6 +156,21 @@ def _sample_by_default(
     if known and has_several_intervals(problem) and not problem.intervenes:
         return tempered.sample(*arguments, feedback=False)
     return independent.sample(*arguments)
+
+
+def _floors_bind(sampled: Sampled, problem: Problem, demands: Demands) -> bool:
+    """Whether some path is at a floor that a condition took not to bind.
+
+    Raises:
+        ScenarioError: if so, and the scenario is an intervention.
+    """
+    labels = binding_kinks(demands.kinks, sampled.outputs)
+    if labels and problem.intervenes:
+        raise ScenarioError(
+            f"On some paths the floor binds within {labels[0]}, which driven_by and "
+            "distributed cannot allow for. Give that series a value for each date."
+        )
+    return bool(labels)
 
 
 def forecast(
@@ -223,26 +242,32 @@ def forecast(
     method = choice("method", method, METHODS, ScenarioError)
     _check_update_parameters(update_parameters, method)
     options = RunOptions(draws=draws, progress=progress, mesh=mesh, dtype=dtype)
-    future = Future(posterior.model, posterior.data.index, horizon)
-    entries = draws * math.prod(future.shape)
+    entries = draws * math.prod(Future(posterior.model, posterior.data, horizon).shape)
     check_array_size("draws x horizon x outputs", entries, ScenarioError)
 
     with options.computing():
-        parameter_draws = ParameterDraws(posterior)
-        filtered = parameter_draws.filtered
+        origin = Origin.with_edge(posterior, horizon, scenario)
+        future = origin.future
+        parameter_draws = ParameterDraws(posterior, origin)
+        compile_it = functools.partial(
+            compile_scenario, scenario, future, parameter_draws.filtered
+        )
         form = "direct" if method in _DUAN_ZHU else method
-        problem, demands = compile_scenario(scenario, future, filtered, form)
+        problem, demands = compile_it(form)
         _warn_of_idle_options(method, update_parameters, problem, len(posterior))
         if update_parameters is None:
             update_parameters = _is_evidence(scenario, demands.sizes, future)
         can_learn = len(posterior) > 1 and problem.span > 0
         feedback = (bool(update_parameters) or method == "gibbs") and can_learn
         sampled = _sample(key, parameter_draws, problem, options, method, feedback)
+        if _floors_bind(sampled, problem, demands):
+            problem, demands = compile_it(form, floors_bind=True, quiet=True)
+            sampled = _sample(key, parameter_draws, problem, options, method, feedback)
         misses = find_misses(sampled, problem, demands)
         driven_recursively = problem.slots is not None and problem.drivers is not None
         if misses.labels and driven_recursively and method != "recursive":
             # The direct form keeps twice as many digits where the shocks explode.
-            problem, demands = compile_scenario(scenario, future, filtered, "direct")
+            problem, demands = compile_it("direct", quiet=True)
             sampled = _sample(key, parameter_draws, problem, options, method, feedback)
             misses = find_misses(sampled, problem, demands)
 
@@ -250,16 +275,12 @@ def forecast(
     diagnostics["largest_miss"] = misses.largest
     warn_of_huge_shocks(sampled.outputs, problem)
     warn_of_misses(misses, problem)
-    ends = [len(posterior.model.observables), len(future.variables)]
-    paths, states, shocks = np.split(sampled.outputs, ends, axis=2)
     return Forecast(
         posterior=posterior,
         scenario=scenario,
-        paths=paths,
-        states=states,
-        shocks=shocks,
+        **in_user_terms(sampled.outputs, future),
         params={name: sampled.params[name] for name in posterior.params},
-        log_probability=sampled.log_probability,
+        log_probability=sampled.log_probability + demands.log_slope,
         log_probability_error=sampled.error,
         diagnostics=diagnostics,
     )

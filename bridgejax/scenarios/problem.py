@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import floats
 from bridgejax.backend.ownership import UserFunction
-from bridgejax.families.dynamics import Linear
+from bridgejax.families.dynamics import Linear, LinearGivenScales
 from bridgejax.families.named import Named
 from bridgejax.families.protocol import Family
 from bridgejax.scenarios.language.quantities import EventFunction
 
 if TYPE_CHECKING:
     from bridgejax.scenarios.bridges.shock_laws import ShockLaw
+    from bridgejax.scenarios.bridges.value_laws import ValueLaw
 
 _STATIC = {"static": True}
 
@@ -33,17 +34,24 @@ def host_array(values: ArrayLike, dtype: type = float) -> Array:
     return cast(Array, np.asarray(values, dtype))
 
 
+def named_path(model: Family, outputs: Array) -> Named:
+    """A (horizon, outputs) path by name and in the user's units, for an event."""
+    names = list(enumerate(model.observables + model.states))
+    # Backwards, so that an observable wins over a state of the same name.
+    series = {
+        name: model.terms.to_user(name, outputs[:, column], jnp)
+        for column, name in reversed(names)
+    }
+    return Named("variable", series)
+
+
 def traced_event(event: EventFunction, model: Family, horizon: int) -> UserFunction:
     """An event as it is now: a vector, from (horizon, observables and states)."""
-    names = model.observables + model.states
-    # Backwards, so that an observable wins over a state of the same name.
-    columns = {name: column for column, name in reversed(list(enumerate(names)))}
 
     def values(series: Array) -> Array:
-        by_name = {name: series[:, column] for name, column in columns.items()}
-        return jnp.ravel(jnp.asarray(event(Named("variable", by_name)), float))
+        return jnp.ravel(jnp.asarray(event(named_path(model, series)), float))
 
-    return UserFunction(values, floats(horizon, len(names)))
+    return UserFunction(values, floats(horizon, len(model.observables + model.states)))
 
 
 class Bounds(NamedTuple):
@@ -104,6 +112,8 @@ class Problem:
             `values`. In the recursive form a diagonal one is kept as a vector.
         unconditional: with `distributed`, (points,) one where a value has the model's
             own covariance; None if none has.
+        value_laws: with `distributed`, the laws that are not normal. `values` and
+            `value_root` then hold only their moments.
         drivers: with `driven_by`, (span, shocks) one where a shock may move.
         allowed: with regimes, (span, regimes) one where a regime may occur.
         shock_law: the law of the future shocks, if it is not the standard normal.
@@ -127,6 +137,7 @@ class Problem:
     checked: Bounds
     value_root: Array | None = None
     unconditional: Array | None = None
+    value_laws: "tuple[ValueLaw, ...]" = ()
     drivers: Array | None = None
     allowed: Array | None = None
     shock_law: "ShockLaw | None" = None
@@ -156,10 +167,22 @@ class Problem:
     def gaussian(self) -> bool:
         """Whether the path can be integrated out.
 
-        That leaves only the parameters and the intervals' values to be sampled.
+        That leaves only the parameters, the intervals' values and any random scales to
+        be sampled.
         """
-        linear = isinstance(self.model.dynamics, Linear)
-        return linear and self.shock_law is None and not self.events
+        linear = isinstance(self.model.dynamics, Linear | LinearGivenScales)
+        return linear and self.shock_law is None and not (self.events or self.has_kinks)
+
+    @property
+    def has_scales(self) -> bool:
+        """Whether the size of the shocks is random."""
+        return isinstance(self.model.dynamics, LinearGivenScales)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether some row has a weight on a floored series."""
+        floored = map(self.model.observables.index, self.model.terms.floors)
+        return not set(floored).isdisjoint(self.columns)
 
     @property
     def intervenes(self) -> bool:

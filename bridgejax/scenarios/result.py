@@ -1,6 +1,7 @@
 """The result of `forecast`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,8 @@ import pandas as pd
 
 from bridgejax import plots
 from bridgejax.data import archive
-from bridgejax.errors import ScenarioError, distinct_names, unknown
+from bridgejax.errors import ScenarioError, distinct_names, whole_number
+from bridgejax.families.outlook import Cell
 from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import (
     Posterior,
@@ -18,39 +20,44 @@ from bridgejax.inference.posterior import (
     restore_posterior,
 )
 from bridgejax.results import (
-    QUANTILES,
-    Result,
     dataset,
     datatree,
-    describe_draws,
     scalar_draws,
     table_dataset,
 )
+from bridgejax.scenarios.chances import meets
 from bridgejax.scenarios.charts import condition_marks, recent_history
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.language import Quantity, Scenario
+from bridgejax.scenarios.language import Condition, Quantity, Scenario
 from bridgejax.scenarios.language.saving import restore_scenario, scenario_content
+from bridgejax.scenarios.origin import future_for_results
+from bridgejax.scenarios.presentation import Dated, Paths, Subject, Subjects
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from bridgejax.scenarios.comparison import Comparison
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Forecast(Result):
+class Forecast(Paths):
     """Equally weighted future paths.
 
     Attributes:
         posterior: the posterior from which the forecast started.
         scenario: what the paths meet.
-        paths, states, shocks: (draws, horizon, names), in the model's order.
+        paths, states, shocks: (draws, horizon, names), in the model's order and in the
+            user's units.
         params: the parameters behind each path.
         log_probability, log_probability_error: the log probability or density of the
             scenario given the data, and its standard error. It is NaN under
             `distributed`, which is not an event.
         diagnostics: `method`, `distinct_paths`, `parameters_updated` and more; see
             docs/scenarios.md.
+        missing: the missing values of the data that were drawn with the paths: their
+            `rows` and `columns`, and (draws, cells) `values`. None if there are none.
 
     Example:
         >>> import jax, bridgejax as bj
@@ -76,16 +83,19 @@ class Forecast(Result):
     log_probability: float
     log_probability_error: float
     diagnostics: dict[str, Any]
+    missing: dict[str, np.ndarray] | None = None
 
     @property
+    def _cells(self) -> list[Cell]:
+        if self.missing is None:
+            return []
+        places = (self.missing[part].tolist() for part in ("rows", "columns"))
+        return list(map(Cell, *places))
+
+    @functools.cached_property
     def _future(self) -> Future:
         horizon = self.paths.shape[1]
-        return Future(self.posterior.model, self.posterior.data.index, horizon)
-
-    @property
-    def dates(self) -> pd.Index:
-        """The dates of the paths."""
-        return self._future.dates
+        return future_for_results(self.posterior, horizon, self.scenario, self._cells)
 
     @property
     def method(self) -> str:
@@ -95,29 +105,45 @@ class Forecast(Result):
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __getitem__(self, what: str | Quantity) -> np.ndarray:
-        """The draws of a variable or of a linear quantity.
-
-        Args:
-            what: the name of an observable or a named state, or a quantity.
-
-        Returns:
-            (draws, horizon) for a name, and (draws, entries) for a quantity.
-
-        Raises:
-            ScenarioError: for an unknown name, or a date outside the forecast.
-        """
+    def _dated(self, what: Subject) -> Dated:
+        future = self._future
         if isinstance(what, str):
-            return self._output_draws(self._future.variable_column(what))
-        return self._future.values(what, self._output_draws)
+            name = future.spelled(what)
+            if name in future.variables:
+                draws = self._as_stored(future.variables.index(name))
+                return Dated(draws, np.arange(1, future.horizon + 1))
+            what = Quantity(name, ["path", name, 1, future.horizon])
+        entries = future.on_paths(what, self._output_draws)
+        assert entries.steps is not None
+        return Dated(entries.draws(), entries.steps, entries.yearly)
+
+    def _is_level(self, what: Subject) -> bool:
+        """Whether it is the level of a logged series, or a mean or a sum of that."""
+        if isinstance(what, str):
+            return self._future.spelled(what) in self._future.model.terms.logged
+        link = self._future.on_paths(what, self._output_draws).link
+        return link is not None and not link.shift.any()
+
+    def _as_stored(self, column: int) -> np.ndarray:
+        """(draws, horizon) of one among the observables and the model's states."""
+        observables = self.paths.shape[2]
+        if column < observables:
+            return self.paths[:, :, column]
+        return self.states[:, :, column - observables]
 
     def _output_draws(self, column: int) -> np.ndarray:
-        """(draws, horizon) of one among the observables, the states and the shocks."""
-        for part in (self.paths, self.states):
-            if column < part.shape[2]:
-                return part[:, :, column]
-            column -= part.shape[2]
-        return self.shocks[:, :, column]
+        """(draws, dates) of one of the future's outputs, in the model's units."""
+        future = self._future
+        terms = future.model.terms
+        if column < future.first_cell:
+            stored = self._as_stored(column).astype(float, copy=False)
+            return terms.to_model(future.variables[column], stored)
+        if column >= len(future.variables):
+            return self.shocks[:, :, column - len(future.variables)]
+        assert self.missing is not None
+        place = column - future.first_cell
+        name = future.variables[self._cells[place].column]
+        return terms.to_model(name, self.missing["values"][:, place, None])
 
     def _headline(self) -> str:
         text = (
@@ -131,49 +157,59 @@ class Forecast(Result):
             f"(se {self.log_probability_error:.2f})"
         )
 
-    def _draws_by_name(
-        self, variables: Sequence[str] | None, cumulative: Sequence[str]
-    ) -> dict[str, np.ndarray]:
-        """(draws, horizon) for each variable; running sums for the `cumulative`."""
-        if variables is None:
-            names = self.posterior.model.observables
-        else:
-            names = distinct_names("variables", variables, ScenarioError)
-        cumulative = distinct_names("cumulative", cumulative, ScenarioError)
-        for name in cumulative:
-            if name not in names:
-                raise ScenarioError(unknown("variable in cumulative", name, names))
-        draws = {name: self[name] for name in names}
-        for name in cumulative:
-            draws[name] = draws[name].cumsum(axis=1)
-        return draws
-
-    def summary(
-        self,
-        variables: Sequence[str] | None = None,
-        *,
-        cumulative: Sequence[str] = (),
-        quantiles: Sequence[float] = QUANTILES,
-    ) -> pd.DataFrame:
-        """The mean, sd and quantiles by variable and date.
+    def probability(
+        self, *conditions: Condition | Scenario, consecutive: int | None = None
+    ) -> float:
+        """The share of the paths that meet all of some conditions.
 
         Args:
-            variables: observables or named states; by default all observables.
-            cumulative: growth rates among them to sum into levels.
-            quantiles: probabilities, each of which gives a column.
+            *conditions: made by `above`, `below`, `between` or `equals`, or a
+                `Scenario` of such.
+            consecutive: on how many dates in a row each must hold, somewhere within
+                its dates. By default it must hold on all of them. Two falls of GDP in a
+                row are `path("gdp", "2026").growth("period").below(0), consecutive=2`.
 
         Returns:
-            A table with a row for each variable and date.
+            A number between 0 and 1.
 
         Raises:
-            ScenarioError: for an unknown or repeated name.
-            ModelError: for a quantile outside [0, 1].
+            ScenarioError: if there is no condition, or one is of another kind.
         """
-        tables = {
-            name: describe_draws(draws, self.dates, quantiles)
-            for name, draws in self._draws_by_name(variables, cumulative).items()
-        }
-        return pd.concat(tables, names=["variable"])
+        if consecutive is not None:
+            whole_number("consecutive", consecutive, error=ScenarioError)
+        flat = [
+            condition
+            for each in conditions
+            for condition in (each.conditions if isinstance(each, Scenario) else [each])
+        ]
+        if not flat:
+            raise ScenarioError(
+                "probability needs a condition, such as path(...).below(0)."
+            )
+        met = [meets(self, condition, consecutive) for condition in flat]
+        return float(np.all(met, axis=0).mean())
+
+    def against(self, baseline: "Forecast", *, percent: bool = False) -> "Comparison":
+        """This forecast less a baseline, with `summary`, `table` and `plot`.
+
+        Each pair of paths shares its parameters and its random numbers, whatever keys
+        the two were drawn with, so that the bands are those of the effect. That needs
+        one posterior, and no event, shock law, regime or nonlinear model. Otherwise the
+        paths are paired as they are, and the result says so.
+
+        Args:
+            baseline: a forecast over the same dates.
+            percent: whether to compare the levels of logged series in percent.
+
+        Returns:
+            The differences.
+
+        Raises:
+            ScenarioError: if `baseline` is no forecast, or has other dates.
+        """
+        from bridgejax.scenarios.comparison import Comparison  # it needs this module
+
+        return Comparison.of(self, baseline, percent)
 
     def parameter_shift(self) -> pd.DataFrame:
         """What the parameters learnt from the scenario.
@@ -211,7 +247,7 @@ class Forecast(Result):
 
     def plot(
         self,
-        variables: Sequence[str] | None = None,
+        variables: Subjects | None = None,
         *,
         compare: "Forecast | Sequence[Forecast] | Mapping[str, Forecast]" = (),
         cumulative: Sequence[str] = (),
@@ -222,7 +258,8 @@ class Forecast(Result):
         """History, the median with 68% and 90% bands, and the conditions.
 
         Args:
-            variables: observables or named states; by default all observables.
+            variables: names or quantities, or a dict of them by title; by default all
+                observables.
             compare: other forecasts, of any model, to draw as lines; a dict gives
                 their labels.
             cumulative: growth rates to show as levels relative to the last date of
@@ -237,7 +274,8 @@ class Forecast(Result):
         Raises:
             ScenarioError: for an unknown or repeated name.
         """
-        draws = self._draws_by_name(variables, cumulative)
+        subjects = self._labelled(variables)
+        selected = self._selected(subjects, cumulative)
         cumulative = distinct_names("cumulative", cumulative)
         if isinstance(compare, Forecast):
             compare = [compare]
@@ -246,17 +284,28 @@ class Forecast(Result):
         if isinstance(compare, Mapping):
             other_labels = list(compare)
 
-        fans = [plots.Fan(label or own_label, self.dates, draws)]
+        fans = [self._fan(label or own_label, selected)]
         for other_label, other in zip(other_labels, others, strict=True):
-            shared = [name for name in draws if name in other._future.variables]
+            shared = {n: each for n, each in subjects.items() if other._has(each)}
             summed = [name for name in cumulative if name in shared]
-            other_draws = other._draws_by_name(shared, summed)
-            fans.append(plots.Fan(other_label, other.dates, other_draws))
-        past = recent_history(self.posterior.data, history, cumulative)
-        marks = condition_marks(self.scenario, self._future, cumulative)
-        titles = dict(self.posterior.model.long_names)
-        titles |= {name: f"{titles.get(name, name)}, cumulative" for name in cumulative}
-        return plots.fans(fans, past, marks, titles=titles, ax=ax)
+            fans.append(other._fan(other_label, other._selected(shared, summed)))
+        past = recent_history(self._future, subjects, history, cumulative)
+        marks = condition_marks(self.scenario, self._future, subjects, cumulative)
+        units = {
+            name: "percent"
+            for name, subject in subjects.items()
+            if isinstance(subject, Quantity) and subject.expression[0] == "growth"
+        }
+        titles = self._titles(cumulative)
+        return plots.fans(fans, past, marks, titles=titles, units=units, ax=ax)
+
+    def _has(self, what: Subject) -> bool:
+        """Whether this forecast has the variables and the dates of a subject."""
+        try:
+            self._dated(what)
+        except ScenarioError:
+            return False
+        return True
 
     def _dataset(self, draws: np.ndarray, names: Sequence[str]) -> "xr.Dataset":
         series = {name: draws[:, :, column] for column, name in enumerate(names)}
@@ -297,7 +346,38 @@ class Forecast(Result):
             "posterior": posterior_content(self.posterior),
             "scenario": scenario_content(self.scenario),
         }
-        archive.write(path, "forecast", vars(self) | parts)
+        fields = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(self)
+        }
+        if self.missing is None:
+            del fields["missing"]
+        archive.write(path, "forecast", fields | parts)
+
+
+def in_user_terms(outputs: np.ndarray, future: Future) -> dict[str, Any]:
+    """The fields of a `Forecast` that hold (draws, horizon, outputs) paths."""
+    model = future.model
+    terms = model.terms
+    ends = [len(model.observables), future.first_cell, len(future.variables)]
+    paths, states, kept, shocks = np.split(outputs, ends, axis=2)
+    fields: dict[str, Any] = {
+        "paths": terms.columns_to_user(model.observables, paths),
+        "states": terms.columns_to_user(model.states[: states.shape[2]], states),
+        "shocks": shocks,
+        "missing": None,
+    }
+    if future.outlook is not None and future.outlook.cells:
+        rows, columns = np.array(future.outlook.cells).T
+        names = [model.observables[column] for column in columns]
+        values = terms.columns_to_user(names, kept[:, 0, : len(names)])
+        floors = [terms.floors.get(name, -np.inf) for name in names]
+        values = np.maximum(values, floors)
+        fields["missing"] = {"rows": rows, "columns": columns, "values": values}
+    for name, floor in terms.floors.items():
+        if name in terms.logged:  # the log and the exponential may round it
+            column = fields["paths"][:, :, model.observables.index(name)]
+            column[np.isclose(column, floor, rtol=1e-12, atol=0)] = floor
+    return fields
 
 
 def _legend_labels(forecasts: Sequence[Forecast]) -> list[str]:

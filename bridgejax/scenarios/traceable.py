@@ -15,9 +15,9 @@ from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.limits import within_limit
 from bridgejax.scenarios.bridges import gaussian
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Scenario
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 
 
@@ -58,17 +58,22 @@ def path_sampler(
     posterior = as_posterior(posterior)
     horizon = within_limit("horizon", horizon, "horizon", error=ScenarioError)
     scenario = as_scenario(scenario)
-    model = posterior.model
-    future = Future(model, posterior.data.index, horizon)
+    if posterior.model.terms.floors or posterior.model.latent_shapes(posterior.data):
+        raise ScenarioError(
+            "path_sampler takes no VAR with floor=, volatility= or mixed frequencies. "
+            "Use forecast."
+        )
     with computing():
-        at_draws = ParameterDraws(posterior).filtered
-        problem, _ = compile_scenario(scenario, future, at_draws)
+        origin = Origin.of(posterior, horizon, scenario)
+        at_draws = ParameterDraws(posterior, origin).filtered
+        problem, demands = compile_scenario(scenario, origin.future, at_draws)
     if not problem.gaussian or gaussian.has_several_intervals(problem):
         raise ScenarioError(
             "path_sampler takes a linear Gaussian model, with at most one interval and "
             "no event. Use forecast."
         )
-    data = model.prepare(posterior.data)
+    model = origin.future.model
+    data = origin.sample
 
     @jax.default_matmul_precision("highest")
     def sample(key: Array, params: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
@@ -78,7 +83,9 @@ def path_sampler(
         filtered = model.filter(complete, jax.tree.map(constant, data))
         drawn = gaussian.draw(key, filtered, jax.tree.map(constant, problem))
         valid = filtered.status == Status.OK
-        path = jnp.where(valid, drawn.outputs[:, : len(model.observables)], 0.0)
-        return path, jnp.where(valid, drawn.log_probability, -jnp.inf)
+        path = drawn.outputs[:, : len(model.observables)]
+        path = model.terms.columns_to_user(model.observables, path, xp=jnp)
+        log_probability = drawn.log_probability + float(demands.log_slope)
+        return jnp.where(valid, path, 0.0), jnp.where(valid, log_probability, -jnp.inf)
 
     return sample

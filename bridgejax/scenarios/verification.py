@@ -14,9 +14,8 @@ from jax import Array
 
 from bridgejax.backend.constants import isolated
 from bridgejax.errors import listing, warn
-from bridgejax.families.named import Named
 from bridgejax.scenarios.compiler.compilation import Demands
-from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.problem import Problem, named_path
 from bridgejax.scenarios.samplers.answer import Sampled
 
 #: The largest relative gap that is only rounding.
@@ -79,12 +78,9 @@ def _event_gaps(sampled: Sampled, problem: Problem, demands: Demands) -> Iterato
     """The events' functions are called anew, so they count as they are now."""
     if problem.event_bounds is None:
         return
-    names = list(enumerate(problem.model.observables + problem.model.states))
 
     def evaluate(outputs: Array) -> list[Array]:
-        # Backwards, so that an observable wins over a state of the same name.
-        series = {name: outputs[:, column] for column, name in reversed(names)}
-        path = Named("variable", series)
+        path = named_path(problem.model, outputs)
         return [
             jnp.ravel(jnp.asarray(event.function(path), float))
             for event in demands.events

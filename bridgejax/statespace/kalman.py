@@ -277,6 +277,7 @@ def filter_augmented(
     diffuse: Sequence[int],
     values: Array,
     observed: Array,
+    scale: Array | None = None,
 ) -> tuple[Gaussian, Augmented]:
     """Filter with the diffuse states as unknown constants (de Jong 1991).
 
@@ -286,6 +287,7 @@ def filter_augmented(
         diffuse: the entries of x with a flat start; there may be none.
         values: (dates, observables).
         observed: (dates, observables), one where present and zero where missing.
+        scale: (dates,) a factor on the sd of all the noise; by default one.
 
     Returns:
         The law of the last state, whose mean is (size, columns), and all dates stacked.
@@ -296,10 +298,11 @@ def filter_augmented(
     first_column = jnp.eye(1 + len(diffuse))[0]
 
     def advance(
-        state: Gaussian, row: tuple[Array, Array]
+        state: Gaussian, row: tuple[Array, Array, Array | None]
     ) -> tuple[Gaussian, Augmented]:
-        values, observed = row
-        update = gain(joint, state.dense_cov, observed)
+        values, observed, scale = row
+        noise = joint.noise if scale is None else scale**2 * joint.noise
+        update = gain(joint._replace(noise=noise), state.dense_cov, observed)
         intercept = jnp.outer(joint.intercept, first_column)
         predicted = intercept + joint.lagged @ state.mean
         error = update.whiten @ (jnp.outer(values, first_column) - predicted[:count])
@@ -310,7 +313,8 @@ def filter_augmented(
     level = start.mean[:, None]
     slopes = jnp.eye(len(start.mean))[:, np.asarray(diffuse, int)]
     mean = jnp.concatenate([level, slopes], axis=1)
-    return lax.scan(advance, Gaussian(mean, start.dense_cov), (values, observed))
+    rows = (values, observed, scale)
+    return lax.scan(advance, Gaussian(mean, start.dense_cov), rows)
 
 
 def diffuse_posterior(errors: Array) -> DiffusePosterior:

@@ -58,6 +58,8 @@ def filter_sample(
     total = jnp.zeros(())
     if sample.head is not None:
         state, total = filter_diffuse(joint, state, diffuse, sample.head)
+    if sample.log_jacobian is not None:
+        total += sample.log_jacobian
     if sample.body is None:
         return state, total
 

@@ -36,12 +36,14 @@ class Sample:
         runs: (runs, 2) the first row of the body's longest runs of dates with one
             pattern of gaps, and the row after each. Spare ones, of which there is at
             least one, are empty and at the end. None if the body is too short for any.
+        log_jacobian: what to add to the log-likelihood if the data were transformed.
         likelihood_only: whether the caller takes no derivative of the last state.
     """
 
     head: Steps | None = None
     body: Steps | None = None
     runs: Array | None = None
+    log_jacobian: Array | None = None
     likelihood_only: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
@@ -73,6 +75,21 @@ def arrange(
     rows = len(rest) + -(len(rest) - WARM_UP) % _LONG_PADDING
     runs = _leaf(_longest_runs(np.isnan(rest), presample)) if fast else None
     return Sample(head, _steps(rest, presample, rows), runs)
+
+
+def plain_steps(data: np.ndarray, counted: np.ndarray | None = None) -> Steps:
+    """Some rows for the ordinary filter, padded.
+
+    Args:
+        data: (dates, observables), with NaN for missing values. There is at least one.
+        counted: (dates,) whether each is part of the likelihood; by default all are.
+    """
+    steps = arrange(data, fast=False).body
+    assert steps is not None
+    if counted is None:
+        return steps
+    padding = (0, len(steps.values) - len(data))
+    return steps._replace(counted=_leaf(np.pad(1.0 * counted, padding)))
 
 
 def _steps(data: np.ndarray, presample: int, rows: int) -> Steps:

@@ -54,6 +54,7 @@ def smooth(
     variables: Block,
     values: Array,
     observed: Array,
+    scale: Array | None = None,
 ) -> Moments:
     """The mean and variance of some variables at each date, given all the data.
 
@@ -64,20 +65,26 @@ def smooth(
         variables: what to estimate.
         values: (dates, observables), finite even where missing.
         observed: (dates, observables), one where present and zero where missing.
+        scale: (dates,) a factor on the sd of the shocks, for a system without
+            measurement errors; by default one.
     """
     chex.assert_shape(variables.lagged, (None, system.size))
     system = system.dense()
-    _, dates = filter_augmented(join(system), start, diffuse, values, observed)
+    _, dates = filter_augmented(join(system), start, diffuse, values, observed, scale)
     posterior = diffuse_posterior(dates.error)
 
-    def step_back(later: _LaterData, date: Augmented) -> tuple[_LaterData, Moments]:
-        return _smooth_date(system, variables, posterior, later, date)
+    def step_back(
+        later: _LaterData, row: tuple[Augmented, Array | None]
+    ) -> tuple[_LaterData, Moments]:
+        date, scale = row
+        scaled = system.with_blocks(lambda block: block.scaled(scale))
+        return _smooth_date(scaled, variables.scaled(scale), posterior, later, date)
 
     no_data = _LaterData(
         score=jnp.zeros((system.size, len(posterior.weights))),
         information=jnp.zeros((system.size, system.size)),
     )
-    _, moments = lax.scan(step_back, no_data, dates, reverse=True)
+    _, moments = lax.scan(step_back, no_data, (dates, scale), reverse=True)
     return moments
 
 
@@ -128,6 +135,7 @@ def filtered(
     variables: Block,
     values: Array,
     observed: Array,
+    scale: Array | None = None,
 ) -> Array:
     """The mean of some variables at each date, given the data up to that date.
 
@@ -137,20 +145,22 @@ def filtered(
         (dates, variables); NaN until the data pin down the diffuse states.
     """
     chex.assert_shape(variables.lagged, (None, system.size))
-    _, dates = filter_augmented(join(system), start, diffuse, values, observed)
+    _, dates = filter_augmented(join(system), start, diffuse, values, observed, scale)
 
-    def mean_after(count: Array, date: Augmented) -> Array:
+    def mean_after(count: Array, date: Augmented, scale: Array | None) -> Array:
         seen = jnp.arange(len(values)) < count
         errors_so_far = jnp.where(seen[:, None, None], dates.error, 0.0)
         weights = diffuse_posterior(errors_so_far).weights
         through_state = variables.lagged @ date.cov @ system.observed.lagged.T
-        through_shocks = variables.impact @ system.observed.impact.T
+        through_shocks = (
+            variables.scaled(scale).impact @ system.observed.scaled(scale).impact.T
+        )
         with_observables = through_state + through_shocks
         predicted = variables.lagged @ date.mean
         revision = with_observables @ date.update.whiten.T @ date.error
         return variables.intercept + (predicted + revision) @ weights
 
-    return jax.vmap(mean_after)(jnp.arange(1, len(values) + 1), dates)
+    return jax.vmap(mean_after)(jnp.arange(1, len(values) + 1), dates, scale)
 
 
 def draw_state(key: Array, state: Gaussian) -> Array:
@@ -168,6 +178,7 @@ def draw_history(
     diffuse: Sequence[int],
     values: Array,
     observed: Array,
+    scale: Array | None = None,
 ) -> Array:
     """A joint draw of all `outputs` over the sample, given the data.
 
@@ -183,6 +194,8 @@ def draw_history(
     shock_key, start_key, error_key = jax.random.split(key, 3)
     dates, count = values.shape
     shocks = jax.random.normal(shock_key, (dates, system.shock_count))
+    if scale is not None:
+        shocks *= scale[:, None]
     paths = simulate(system, draw_state(start_key, start), shocks)
     if system.obs_cov is not None:
         noise = jax.random.normal(error_key, (dates, count))
@@ -192,6 +205,7 @@ def draw_history(
     centred_start = Gaussian(jnp.zeros_like(start.mean), start.cov)
     variables = outputs(centred)
     gaps = values - paths[:, :count]
-    paths += smooth(centred, centred_start, diffuse, variables, gaps, observed).mean
+    smoothed = smooth(centred, centred_start, diffuse, variables, gaps, observed, scale)
+    paths += smoothed.mean
     observables = jnp.where(observed > 0, values, paths[:, :count])
     return paths.at[:, :count].set(observables)

@@ -92,6 +92,10 @@ class Block(NamedTuple):
         """The variables' values, given last period's state and this period's shocks."""
         return self.intercept + self.lagged @ state + self.impact @ shock
 
+    def scaled(self, scale: Array | None) -> "Block":
+        """The variables under shocks `scale` times as large, if that is given."""
+        return self if scale is None else self._replace(impact=scale * self.impact)
+
     def mapped(self, matrix: Array, intercept: Array | float = 0.0) -> "Block":
         """The variables `intercept + matrix @ self`."""
         return Block(

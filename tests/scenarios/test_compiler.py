@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bridgejax as bj
-from bridgejax.scenarios.compiler.future import Future
-from tests.support import SMALL, SMALL_DATA, key, small_known
+from bridgejax.scenarios.compiler.timeline import Timeline
+from tests.support import SMALL_DATA, key, small_known
 
 H = 5
 
@@ -100,5 +100,5 @@ def test_a_dated_series_must_have_the_dates_of_its_quantity():
 
 def test_fiscal_quarters_go_by_their_own_labels():
     data = SMALL_DATA.set_axis(pd.period_range("2000Q1", periods=12, freq="Q-MAR"))
-    future = Future(SMALL, data.index, 4)
-    assert future.step("2003Q2") == future.step(str(data.index[-1] + 2)) == 2
+    future = Timeline(data.index, 4)
+    assert future.stretch("2003Q2") == future.stretch(str(data.index[-1] + 2)) == (2, 2)

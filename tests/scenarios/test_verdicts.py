@@ -13,11 +13,10 @@ from hypothesis import strategies as st
 import bridgejax as bj
 from bridgejax.backend.runtime import computing
 from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.samplers import independent, tempered
 from bridgejax.scenarios.samplers.answer import _count_distinct
-from bridgejax.scenarios.samplers.draws import ParameterDraws
-from tests.support import SMALL, SMALL_DATA, assert_moments, key, small_known
+from tests.support import SMALL_DATA, assert_moments, key, small_known
 
 pytestmark = pytest.mark.filterwarnings("ignore:These shocks are only those")
 
@@ -187,9 +186,9 @@ def test_a_condition_on_a_long_path_takes_little_memory():
     hold = bj.path("rate", 1, 2000).equals(2.0)
     forecast = run(small_known(), hold, horizon=2000, draws=8)
     np.testing.assert_allclose(forecast["rate"], 2.0)
-    future = Future(SMALL, SMALL_DATA.index, 2000)
+    future, _ = origin = Origin.of(small_known(), 2000, bj.Scenario())
     with computing():
-        filtered = ParameterDraws(small_known()).filtered
+        filtered = origin.filter(small_known().params)
         tracemalloc.start()
         compile_scenario(bj.Scenario(hold), future, filtered)
         levels = forecast[bj.path("rate", 1, 2000).cumsum()]

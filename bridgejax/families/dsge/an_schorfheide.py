@@ -13,6 +13,7 @@ from bridgejax.families.dsge.model import DSGE
 from bridgejax.families.dsge.unit_roots import UnitRoots
 from bridgejax.families.named import Named
 from bridgejax.families.recipes import built_in
+from bridgejax.families.terms import Terms
 
 # The standard deviation of each measurement error is this share of that of its series.
 _ERROR_SHARE = 0.2
@@ -103,5 +104,8 @@ def an_schorfheide(*, presample: int = 4) -> DSGE:
         "inflation": (1.3, 12.0, "percent per year"),
         "ffr": (1.7, 15.0, "percent per year"),
     }
+    model.terms = Terms(
+        growth_rates={"gdp_growth": "rate", "inflation": "annualised rate"}
+    )
     model.unit_roots = UnitRoots()  # it is stationary, so that the search is spared
     return model

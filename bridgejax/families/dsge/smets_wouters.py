@@ -10,6 +10,7 @@ from bridgejax.families.dsge.model import DSGE
 from bridgejax.families.dsge.smets_wouters_priors import VARIANTS, prior_of
 from bridgejax.families.dsge.unit_roots import UnitRoots
 from bridgejax.families.recipes import built_in
+from bridgejax.families.terms import Terms
 
 _TEN_YEARS = 40  # in quarters
 
@@ -83,6 +84,8 @@ def smets_wouters(
             expectations=expected_rates,
         )
     model.units = _units(demeaned_hours=original)
+    rates = [name for name in model.observables if name.endswith("_growth")]
+    model.terms = Terms(growth_rates=dict.fromkeys([*rates, "inflation"], "rate"))
     model.unit_roots = UnitRoots()  # it is stationary, so that the search is spared
     return model
 

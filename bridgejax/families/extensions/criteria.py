@@ -103,7 +103,8 @@ class Criterion(Derived):
         """Plan for the ordinary filter only, which visits every date in turn."""
         head = self.base.prepare(table).head
         diffuse_rows = 0 if head is None else len(head.values)
-        sample = arrange(table.to_numpy(), self.presample, diffuse_rows, fast=False)
+        values = self.terms.modelled(table).to_numpy()
+        sample = arrange(values, self.presample, diffuse_rows, fast=False)
         if sample.body is None:
             return _Scored(sample, None)
         arguments = self._arguments(len(sample.body.values))

@@ -1,5 +1,6 @@
 """Series that are observed at a lower frequency than the model's."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,9 @@ from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
+from bridgejax.families.terms import Terms
+from bridgejax.families.var.latent import LatentVAR
+from bridgejax.families.var.model import VAR
 from bridgejax.limits import within_limit
 from bridgejax.statespace.system import Block, Gaussian, Solved, System, stack
 
@@ -52,12 +56,11 @@ class MixedFrequency(Remeasured):
     def __init__(self, base: LinearModel, aggregates: Mapping[str, Aggregate]) -> None:
         super().__init__(base)
         self._aggregates = aggregates
+        self.terms = _with_spans(base.terms, aggregates)
 
     def table(self, data: Any) -> pd.DataFrame:
         """The data, which may be a list with one table for each frequency."""
-        if isinstance(data, list | tuple):
-            data = _joined([dated(part) for part in data])
-        table = self.base.table(data)
+        table = self.base.table(_as_one_table(data))
         for name, aggregate in self._aggregates.items():
             too_early = table[name].iloc[: aggregate.lags].first_valid_index()
             if too_early is not None:
@@ -68,27 +71,9 @@ class MixedFrequency(Remeasured):
         return table
 
     def check_data(self, table: pd.DataFrame) -> None:
-        """Warn about values that are not at the calendar end of their span.
-
-        The usual mistake is a quarterly value in the quarter's first month.
-        """
+        """Warn about values that are not at the calendar end of their span."""
         super().check_data(table)
-        months = _MONTHS_PER_PERIOD.get(getattr(table.index, "freqstr", ""))
-        if months is None:
-            return
-        for name, aggregate in self._aggregates.items():
-            months_covered = months * aggregate.span
-            if _MONTHS_PER_YEAR % months_covered:
-                continue
-            dates = table[name].dropna().index
-            misplaced = dates[dates.month % months_covered > 0]
-            if len(misplaced):
-                warn(
-                    f"{name!r} has a value at {misplaced[0]}, which is read as "
-                    f"covering the {aggregate.span} periods up to then. Put each value "
-                    "in the last period that it covers, or pass a list with a table "
-                    "for each frequency."
-                )
+        _check_placement(table, self.terms)
 
     def solve(self, params: Params) -> Solved:
         """Carry each aggregated series' recent values as further states."""
@@ -142,8 +127,74 @@ class MixedFrequency(Remeasured):
         return weights, np.array(carried, int)
 
 
-def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+class MixedFrequencyVAR(LatentVAR):
+    """The VAR of Schorfheide and Song (2015), whose Gibbs sampler fills the series."""
+
+    def __init__(self, base: VAR, aggregates: Mapping[str, Aggregate]) -> None:
+        if base.options.minnesota is None:
+            raise ModelError(
+                "with_frequencies needs a proper prior. Use bridgejax.models.bvar."
+            )
+        for name in set(aggregates) & set(base.terms.floors):
+            raise ModelError(
+                f"{name!r} cannot have both a floor and a lower frequency."
+            )
+        weights = {name: aggregate.weights for name, aggregate in aggregates.items()}
+        options = dataclasses.replace(
+            base.options,
+            terms=_with_spans(base.options.terms, aggregates),
+            aggregates={**base.options.aggregates, **weights},
+        )
+        super().__init__(options)
+
+    @property
+    def name(self) -> str:
+        """What the model is, not how it was made."""
+        return "mixed-frequency bvar"
+
+    def table(self, data: Any) -> pd.DataFrame:
+        """The data, which may be a list with one table for each frequency."""
+        return super().table(_as_one_table(data))
+
+    def later_rows(self, data: Any, table: pd.DataFrame) -> pd.DataFrame | None:
+        """As in any VAR, from one table or a list of them."""
+        return super().later_rows(_as_one_table(data), table)
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        """Warn about values that are not at the calendar end of their span."""
+        super().check_data(table)
+        _check_placement(table, self.terms)
+
+
+def _with_spans(terms: Terms, aggregates: Mapping[str, Aggregate]) -> Terms:
+    spans = {name: aggregate.span for name, aggregate in aggregates.items()}
+    return dataclasses.replace(terms, spans={**terms.spans, **spans})
+
+
+def _check_placement(table: pd.DataFrame, terms: Terms) -> None:
+    """The usual mistake is a quarterly value in the quarter's first month."""
+    months = _MONTHS_PER_PERIOD.get(getattr(table.index, "freqstr", ""))
+    if months is None:
+        return
+    for name, span in terms.spans.items():
+        months_covered = months * span
+        if _MONTHS_PER_YEAR % months_covered:
+            continue
+        dates = table[name].dropna().index
+        misplaced = dates[dates.month % months_covered > 0]
+        if len(misplaced):
+            warn(
+                f"{name!r} has a value at {misplaced[0]}, which is read as covering "
+                f"the {span} periods up to then. Put each value in the last period "
+                "that it covers, or pass a list with a table for each frequency."
+            )
+
+
+def _as_one_table(data: Any) -> Any:
     """One table at the highest frequency, each value in the last period it covers."""
+    if not isinstance(data, list | tuple):
+        return data
+    tables = [dated(part) for part in data]
     if not tables:
         raise DataError("The list of tables is empty. Give one for each frequency.")
     if not all(isinstance(table.index, pd.PeriodIndex) for table in tables):
@@ -167,16 +218,18 @@ def with_frequencies(
     tables, one for each frequency.
 
     Args:
-        model: a state-space model.
+        model: a state-space model, or a VAR from `bvar`.
         aggregation: a kind and a number of periods for some observables.
             `{"gdp": ("average", 3)}` says that a quarterly value is the average of
             three months. The kinds are "stock" (the last period's value), "sum",
             "average" and "growth" (the growth of an average, where the model has
-            growth rates).
+            growth rates). A logged series takes "stock" or "average", which is then
+            the geometric mean.
 
     Returns:
         A model whose forecasts of these observables are the rolling aggregates.
-        Smoothed, the first ones are only partial sums.
+        Smoothed, the first ones are only partial sums. A VAR has the state
+        `name_underlying` for each.
 
     Raises:
         ModelError: if the model cannot be extended, or an observable, a kind or a
@@ -188,13 +241,20 @@ def with_frequencies(
         >>> bj.models.with_frequencies(monthly, {"gdp": ("average", 3)}).observables
         ('gdp', 'jobs')
     """
-    base = extendable(model, "with_frequencies")
+    base = model if isinstance(model, VAR) else extendable(model, "with_frequencies")
     given = dictionary("aggregation", aggregation, '{"gdp": ("average", 3)}')
     aggregates = {}
     for name, rule in given.items():
         if name not in base.observables:
             raise ModelError(unknown("observable", name, base.observables))
         aggregates[name] = _aggregate(name, rule)
+        if name in base.terms.logged and rule[0] not in ("stock", "average"):
+            raise ModelError(
+                f'{name!r} is logged, so its kind must be "stock" or "average". The '
+                "model's values are then at the rate of the lower frequency."
+            )
+    if isinstance(base, VAR):
+        return MixedFrequencyVAR(base, aggregates)
     return MixedFrequency(base, aggregates)
 
 

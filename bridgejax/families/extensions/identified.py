@@ -14,12 +14,15 @@ from numpyro.distributions import constraints
 from bridgejax.errors import ModelError, distinct_names, listing, unknown
 from bridgejax.families.extensions.derived import Derived
 from bridgejax.families.filtered import Filtered
+from bridgejax.families.gibbs import GibbsSampler
 from bridgejax.families.linear import History, LinearModel
+from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
 from bridgejax.families.shocks import Identification, Rotatable
 from bridgejax.restrictions import Restriction
+from bridgejax.statespace.forcing import Forcing
 from bridgejax.statespace.system import Block, Solved, System
 
 
@@ -59,6 +62,7 @@ class Identified(Derived):
             shocks[column] = name
         self.shocks = distinct_names("shocks", shocks)
         self.shock_meaning = identification
+        self.dynamics = reduced.dynamics
         self._columns = columns
 
     @property
@@ -88,6 +92,22 @@ class Identified(Derived):
         """As in the reduced form."""
         return self.base.prepare(table)
 
+    def prepare_forecast(self, table: pd.DataFrame, outlook: Outlook) -> Any:
+        """As in the reduced form."""
+        return self.base.prepare_forecast(table, outlook)
+
+    def gibbs(self, table: pd.DataFrame) -> GibbsSampler | None:
+        """That of the reduced form."""
+        return self.base.gibbs(table)
+
+    def latent_shapes(self, table: pd.DataFrame) -> dict[str, tuple[int, ...]]:
+        """As in the reduced form."""
+        return self.base.latent_shapes(table)
+
+    def for_display(self, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The reduced form's, and the rotation."""
+        return self.base.for_display(params) | {"rotation": params["rotation"]}
+
     def solve(self, params: Params) -> Solved:
         """The reduced form's system, rotated."""
         solved = self.base.solve(params)
@@ -96,9 +116,23 @@ class Identified(Derived):
 
     def filter(self, params: Params, sample: Any) -> Filtered:
         """The reduced form's filter: the likelihood does not depend on the rotation."""
-        filtered = self.base.filter(params, sample)
+        return self._rotated(self.base.filter(params, sample), params)
+
+    def filter_forecast(self, params: Params, sample: Any) -> Filtered:
+        """The reduced form's, rotated."""
+        return self._rotated(self.base.filter_forecast(params, sample), params)
+
+    def _rotated(self, filtered: Filtered, params: Params) -> Filtered:
         system = rotate(filtered.linear_system, self._columns, params["rotation"])
         return filtered._replace(system=system)
+
+    def forcing(self, params: Params, history: History) -> Forcing | None:
+        """The reduced form's, as a mean of the rotated shocks."""
+        forcing = self.base.forcing(params, history)
+        if forcing is None:
+            return None
+        rotated = forcing.shift[:, self._columns] @ params["rotation"]
+        return forcing._replace(shift=forcing.shift.at[:, self._columns].set(rotated))
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """The reduced form's draw, with its shocks rotated."""

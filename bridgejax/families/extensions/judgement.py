@@ -1,5 +1,6 @@
 """Judgement about a model's states, as further observations."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,9 @@ class Judged(Remeasured):
         self._sd = sd
         self._column = f"{state}_judgement"
         self.observables += (self._column,)
+        if state in base.terms.logged:
+            logged = (*base.terms.logged, self._column)
+            self.terms = dataclasses.replace(base.terms, logged=logged)
 
     def table(self, data: Any) -> pd.DataFrame:
         """The data, with the judgements as a last column.
@@ -45,6 +49,7 @@ class Judged(Remeasured):
                 )
             if row < len(table):
                 table.iloc[row, -1] = value
+        self.terms.check_levels(table)
         return table
 
     def solve(self, params: Params) -> Solved:
@@ -72,7 +77,8 @@ def with_judgement(
         model: a state-space model.
         state: the name of one of its states.
         values: the state's value by date, such as `{"2009Q2": -6.0}`.
-        sd: the standard deviation of their error. Zero imposes them exactly.
+        sd: the standard deviation of their error. Zero imposes them exactly. For the
+            trend of a logged series the values are levels, and `sd` is in percent.
 
     Returns:
         A model with one more observable, named after the state with `_judgement`

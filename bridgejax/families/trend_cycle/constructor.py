@@ -20,6 +20,7 @@ from bridgejax.errors import (
     whole_number,
 )
 from bridgejax.families.recipes import built_in
+from bridgejax.families.terms import Terms, logged_names
 from bridgejax.families.trend_cycle.layout import CARRIED_PARTS, Layout
 from bridgejax.families.trend_cycle.model import TrendCycle
 from bridgejax.limits import within_limit
@@ -41,6 +42,7 @@ def trend_cycle(
     expectations: Mapping[str, Sequence[str | int]] | None = None,
     reported: Mapping[str, Sequence[str | int]] | None = None,
     presample: int = 0,
+    log: Sequence[str] = (),
 ) -> TrendCycle:
     """Series that are a trend plus a cycle plus optional noise.
 
@@ -64,6 +66,8 @@ def trend_cycle(
             `("ffr", 0, 39)` for a ten-year yield (20).
         reported: the same, as states.
         presample: leading rows that are filtered but not counted.
+        log: series that are modelled as 100 times their log. Their data, conditions,
+            paths, trends and expectations are levels. Their cycles are in percent.
 
     Returns:
         A model whose states are `x_trend`, `x_growth`, `x_cycle` and `x_noise` for a
@@ -106,7 +110,22 @@ def trend_cycle(
             prior[f"{name}_noise_ma"] = priors.uniform(-1.0, 0.0)
     for name in expectations:
         prior[f"{name}_error_sd"] = priors.inverse_gamma(0.3, 0.3)
-    return TrendCycle(layout, expectations, reported, prior, presample)
+    model = TrendCycle(layout, expectations, reported, prior, presample)
+    logged = logged_names(log, model.observables)
+    model.terms = Terms(logged=_in_levels(logged, model, expectations | reported))
+    return model
+
+
+def _in_levels(
+    logged: tuple[str, ...],
+    model: TrendCycle,
+    forecasts: Mapping[str, Sequence[str | int]],
+) -> tuple[str, ...]:
+    """The logged series with their trends, and the model's forecasts of either."""
+    trends = [f"{name}_trend" for name in logged if f"{name}_trend" in model.states]
+    levels = [*logged, *trends]
+    expected = [name for name, (of, *_) in forecasts.items() if of in levels]
+    return tuple(dict.fromkeys(levels + expected))
 
 
 def _in_order(trends: Mapping[str, Trend]) -> dict[str, Trend]:

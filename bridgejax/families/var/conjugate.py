@@ -6,7 +6,7 @@ of series and k that of the regressors, so that B is (k, n).
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import chex
 import jax
@@ -31,7 +31,7 @@ COLLINEARITY_TOLERANCE = 1e-11
 _MOST_ATTEMPTS = 100
 
 #: Normal draws for each chi-square one. Eight tries all fail less than once in 1e12.
-_WISHART_ROWS = 16
+CHI_SQUARE_NORMALS = 16
 
 
 class Rows(NamedTuple):
@@ -119,8 +119,12 @@ class NormalInverseWishart(NamedTuple):
     dof: Array
 
     @classmethod
-    def of(cls, rows: Rows, names: Sequence[str]) -> "NormalInverseWishart":
+    def of(
+        cls, rows: Rows, names: Sequence[str], exogenous: Sequence[str] = ()
+    ) -> "NormalInverseWishart":
         """The law whose density is proportional to `rows`, for the named series.
+
+        It holds NumPy arrays until it is traced.
 
         Raises:
             DataError: if the rows are too few, or collinear.
@@ -139,7 +143,9 @@ class NormalInverseWishart(NamedTuple):
         norms = np.linalg.norm(factor, axis=0)
         collinear = np.flatnonzero(unexplained <= COLLINEARITY_TOLERANCE * norms)
         if len(collinear):
-            name = names[_series_behind(factor, collinear[0], n)]
+            lags = (k - 1 - len(exogenous)) // n
+            columns = [*(list(names) * lags), *exogenous, "", *names]
+            name = columns[_column_to_blame(factor, collinear[0], intercept=k - 1)]
             raise DataError(
                 f"{name!r} is constant or an exact combination of the others and their "
                 "lags. Remove it."
@@ -147,10 +153,10 @@ class NormalInverseWishart(NamedTuple):
         root = np.linalg.inv(factor[:k, :k])
         residuals = factor[k:, k:]
         return cls(
-            mean=jnp.asarray(root @ factor[:k, k:]),
-            root=jnp.asarray(root),
-            scale=jnp.asarray(residuals.T @ residuals),
-            dof=jnp.asarray(np.asarray(dof)),
+            mean=root @ factor[:k, k:],
+            root=cast(Array, root),
+            scale=residuals.T @ residuals,
+            dof=cast(Array, np.asarray(dof)),
         )
 
     def draw(
@@ -174,8 +180,8 @@ class NormalInverseWishart(NamedTuple):
         count = len(x)
         chex.assert_shape([x, y, weights], [(count, k), (count, n), (count,)])
         # One call makes all the noise, because each takes long to compile.
-        normals = jax.random.normal(key, (_WISHART_ROWS + n + k + count, n))
-        for_cov, for_coefficients = jnp.split(normals, [_WISHART_ROWS + n])
+        normals = jax.random.normal(key, (CHI_SQUARE_NORMALS + n + k + count, n))
+        for_cov, for_coefficients = jnp.split(normals, [CHI_SQUARE_NORMALS + n])
 
         # The further rows say that errors = loading Z + N(0, cov).
         root_weights = jnp.sqrt(weights)[:, None]
@@ -196,6 +202,11 @@ class NormalInverseWishart(NamedTuple):
         correction = transposed(whiten @ loading) @ (whiten @ unexplained)
         coefficients = self.mean + self.root @ (unconditional + correction)
         return coefficients, symmetric(cov_root @ transposed(cov_root))
+
+    def draw_alone(self, key: Array) -> tuple[Array, Array]:
+        """`draw` with no further rows."""
+        k, n = self.mean.shape
+        return self.draw(key, jnp.zeros((0, k)), jnp.zeros((0, n)), jnp.zeros(0))
 
     def _least_squares(self) -> tuple[Array, Array]:
         """The least-squares covariance and the number of rows, under a flat prior."""
@@ -245,18 +256,15 @@ class NormalInverseWishart(NamedTuple):
         return -jnp.sum(coefficient_error**2) / 2 - count / 4 * jnp.sum(cov_error**2)
 
 
-def _series_behind(factor: np.ndarray, column: int, n: int) -> int:
-    """The series to blame for the first column that depends on those before it."""
-    intercept = len(factor) - n - 1
-    if column < intercept:
-        return column % n
-    if column > intercept:
-        return column - intercept - 1
+def _column_to_blame(factor: np.ndarray, column: int, intercept: int) -> int:
+    """A series' column to name, if `column` depends on those before it."""
+    if column != intercept:
+        return column
     lags = factor[:column, :column]
     parts = np.linalg.solve(lags, factor[:column, column]) * np.linalg.norm(
         lags, axis=0
     )
-    return int(np.argmax(np.abs(parts))) % n
+    return int(np.argmax(np.abs(parts)))
 
 
 def chi_squares(normals: Array, dof: Array) -> Array:
@@ -281,11 +289,11 @@ def _inverse_wishart_root(normals: Array, scale: Array, dof: ArrayLike) -> Array
     """A square root of a draw from IW(scale, dof), by Bartlett's decomposition.
 
     Args:
-        normals: (_WISHART_ROWS + n, n) standard normal.
+        normals: (CHI_SQUARE_NORMALS + n, n) standard normal.
         scale: (n, n).
         dof: at least n + 2.
     """
-    for_diagonal, for_triangle = jnp.split(normals, [_WISHART_ROWS])
+    for_diagonal, for_triangle = jnp.split(normals, [CHI_SQUARE_NORMALS])
     diagonal = chi_squares(for_diagonal, jnp.asarray(dof) - jnp.arange(len(scale)))
     bartlett = jnp.diag(jnp.sqrt(diagonal)) + jnp.tril(for_triangle, -1)
     whiten, _ = whitener(scale)

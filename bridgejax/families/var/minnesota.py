@@ -4,23 +4,45 @@ It is written as dummy observations: rows [x y] like those of the regression.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import chex
 import numpy as np
 
 from bridgejax.errors import DataError
 from bridgejax.families.var.conjugate import COLLINEARITY_TOLERANCE, Rows
+from bridgejax.families.var.regression import Regression
 
 #: The prior variance of an intercept, in units of its equation's error variance, so
 #: that it follows the units of the series.
 _INTERCEPT_VARIANCE = 1e6
-#: The search for the tightness: its range, its number of grids, and their size.
-_TIGHTNESS_RANGE = (0.005, 10.0)
-_GRIDS = 5
-_GRID_POINTS = 9
+#: The prior sd of the effect of one sd of an exogenous series, in the same units.
+_EXOGENOUS_SD = 100.0
 #: The rows that the AR(1) behind a default scale needs.
 _FEWEST_ROWS = 4
+
+
+class Anchors(NamedTuple):
+    """What the prior takes from the data, besides the errors' scales.
+
+    Attributes:
+        lags: their number.
+        levels: (series,) the mean of the rows before the first counted one.
+        given_levels: (given,) the given regressors at the first counted row.
+        given_sds: (given,) their standard deviations; one for a constant.
+    """
+
+    lags: int
+    levels: np.ndarray
+    given_levels: np.ndarray
+    given_sds: np.ndarray
+
+    @classmethod
+    def of(cls, regression: Regression) -> "Anchors":
+        """Those of a sample."""
+        given = regression.given
+        sds = np.where(np.ptp(given, axis=0) > 0, given.std(axis=0), 1.0)
+        return cls(regression.lags, regression.initial_lags.mean(axis=0), given[0], sds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,50 +65,20 @@ class Minnesota:
     initial_observation: float | None
     scales: np.ndarray | None
 
-    def prior(
-        self, data: Rows, initial: np.ndarray, names: Sequence[str]
-    ) -> tuple[Rows, float]:
-        """The prior for a sample.
+    def of_series(self, places: Sequence[int]) -> "Minnesota":
+        """The prior of a VAR in only some of the series."""
+        scales = None if self.scales is None else self.scales[list(places)]
+        own_lag = self.own_lag[list(places)]
+        return dataclasses.replace(self, own_lag=own_lag, scales=scales)
 
-        Args:
-            data: the likelihood of the complete rows.
-            initial: (lags, series) the rows before the first counted one.
-            names: those of the series.
-
-        Returns:
-            The normalised prior, and its tightness.
-
-        Raises:
-            DataError: if the data do not show the scale of a series.
-        """
-        chex.assert_shape(initial, (None, len(self.own_lag)))
-        lags, series = initial.shape
-        levels = initial.mean(axis=0)
-        if self.scales is None:
-            scales = _autoregression_scales(data, names)
-        else:
-            scales = self.scales
-
-        def dummies(tightness: float) -> Rows:
-            return self._dummies(tightness, scales, levels, lags)
-
-        def log_evidence(tightness: float) -> float:
-            return dummies(tightness).times(data).log_integral(series)
-
-        tightness = self.tightness
-        if tightness is None:
-            tightness = _best_tightness(log_evidence)
-        return dummies(float(tightness)), tightness
-
-    def _dummies(
-        self, tightness: float, scales: np.ndarray, levels: np.ndarray, lags: int
-    ) -> Rows:
-        """All the dummy observations, normalised to a density."""
-        series = len(scales)
-        on_coefficients = self._coefficient_rows(tightness, scales, lags)
+    def dummies(self, anchors: Anchors) -> Rows:
+        """All the dummy observations, normalised to a density. None may be unset."""
+        assert self.scales is not None
+        series = len(self.scales)
+        on_coefficients = self._coefficient_rows(anchors)
         regressors = len(on_coefficients)
-        on_cov = np.hstack([np.zeros((series, regressors)), np.diag(scales)])
-        on_levels = self._level_rows(levels, lags)
+        on_cov = np.hstack([np.zeros((series, regressors)), np.diag(self.scales)])
+        on_levels = self._level_rows(anchors)
 
         # The inverse Wishart density has |cov| to the power -(dof + series + 1) / 2.
         dof = series + 2
@@ -94,44 +86,38 @@ class Minnesota:
         dummies = Rows.of(np.vstack([on_coefficients, on_cov, *on_levels]), size)
         return dummies._replace(constant=-dummies.log_integral(series))
 
-    def _coefficient_rows(
-        self, tightness: float, scales: np.ndarray, lags: int
-    ) -> np.ndarray:
+    def _coefficient_rows(self, anchors: Anchors) -> np.ndarray:
         """One row a regressor, which shrinks its coefficients to their prior mean."""
-        lag_decay = np.arange(1, lags + 1) ** self.decay
-        inverse_sds = np.outer(lag_decay, scales).ravel() / tightness
-        x = np.diag([*inverse_sds, _INTERCEPT_VARIANCE**-0.5])
-        y = x[:, : len(scales)] * self.own_lag
+        assert self.scales is not None
+        assert self.tightness is not None
+        lag_decay = np.arange(1, anchors.lags + 1) ** self.decay
+        on_lags = np.outer(lag_decay, self.scales).ravel() / self.tightness
+        on_given = anchors.given_sds / _EXOGENOUS_SD
+        x = np.diag([*on_lags, *on_given, _INTERCEPT_VARIANCE**-0.5])
+        y = x[:, : len(self.scales)] * self.own_lag
         return np.hstack([x, y])
 
-    def _level_rows(self, levels: np.ndarray, lags: int) -> list[np.ndarray]:
+    def _level_rows(self, anchors: Anchors) -> list[np.ndarray]:
         """Rows which say that series that are at their initial levels stay there."""
+        lags, levels, given_levels, _ = anchors
         blocks = []
         if self.sum_of_coefficients is not None:
             persistent = self.own_lag != 0
             y = np.diag(self.own_lag * levels)[persistent] / self.sum_of_coefficients
-            no_intercept = np.zeros((len(y), 1))
-            blocks.append(np.hstack([np.tile(y, lags), no_intercept, y]))
+            nothing_else = np.zeros((len(y), len(given_levels) + 1))
+            blocks.append(np.hstack([np.tile(y, lags), nothing_else, y]))
         if self.initial_observation is not None:
-            row = np.concatenate([np.tile(levels, lags), [1.0], levels])
+            row = np.concatenate([np.tile(levels, lags), given_levels, [1.0], levels])
             blocks.append(row[None] / self.initial_observation)
         return blocks
 
 
-def _best_tightness(log_evidence: Callable[[float], float]) -> float:
-    """Search ever finer grids: the evidence is smooth, but need not have one peak."""
-    low, high = np.log(_TIGHTNESS_RANGE)
-    for _ in range(_GRIDS):
-        grid = np.linspace(low, high, _GRID_POINTS)
-        values = [log_evidence(float(np.exp(point))) for point in grid]
-        best = int(np.argmax(values))
-        low = grid[max(best - 1, 0)]
-        high = grid[min(best + 1, _GRID_POINTS - 1)]
-    return float(np.exp(grid[best]))
+def autoregression_scales(data: Rows, names: Sequence[str]) -> np.ndarray:
+    """The residual standard deviation of an AR(1) for each series.
 
-
-def _autoregression_scales(data: Rows, names: Sequence[str]) -> np.ndarray:
-    """The residual standard deviation of an AR(1) for each series."""
+    Raises:
+        DataError: if the data do not show the scale of a series.
+    """
     if data.size < _FEWEST_ROWS:
         raise DataError(
             f"The Minnesota prior needs {_FEWEST_ROWS} complete rows after the lags, "

@@ -1,6 +1,8 @@
 """The VAR family: which rows count, and their likelihood."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -11,80 +13,89 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from bridgejax.backend.linalg import whitener
-from bridgejax.data.dates import saved_offset
-from bridgejax.errors import (
-    DataError,
-    ModelError,
-    dictionary,
-    distinct_names,
-    warn,
-)
-from bridgejax.families.filtered import Filtered
+from bridgejax.data.dates import ordinals, saved_offset
+from bridgejax.errors import DataError, ModelError
+from bridgejax.families.filtered import Ahead, Filtered
+from bridgejax.families.gibbs import GibbsSampler
 from bridgejax.families.linear import History, LinearModel
+from bridgejax.families.outlook import Outlook, with_kept
 from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family
 from bridgejax.families.shocks import ReducedForm
+from bridgejax.families.var import checks
 from bridgejax.families.var.conjugate import Rows
-from bridgejax.families.var.minnesota import Minnesota
+from bridgejax.families.var.gibbs.sampler import VarGibbs
+from bridgejax.families.var.hyperparameters import Settled, settle
+from bridgejax.families.var.options import VarOptions
+from bridgejax.families.var.outliers import in_pandemic, since_pandemic
+from bridgejax.families.var.panel import Panel
 from bridgejax.families.var.posterior import VarPosterior
 from bridgejax.families.var.regression import (
+    Given,
     Regression,
     coefficient_matrix,
     companion_form,
     regressors,
 )
-from bridgejax.limits import within_limit
-from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import Sample, arrange
-from bridgejax.statespace.system import Gaussian, Solved
+from bridgejax.statespace.forcing import Forcing, filter_forced
+from bridgejax.statespace.kalman import Steps
+from bridgejax.statespace.sample import plain_steps
+from bridgejax.statespace.system import Gaussian, Solved, System
 
-#: The factor by which a given scale may differ from the sd of a series' changes.
-_SCALE_SLACK = 30.0
+#: The hyperparameters of so many samples are remembered.
+_REMEMBERED = 4
+
+
+class Gaps(NamedTuple):
+    """Rows for the Kalman filter.
+
+    Attributes:
+        steps: their values.
+        given: for each of the steps' rows.
+        keep: as `filter_forced` takes it.
+    """
+
+    steps: Steps
+    given: Given
+    keep: np.ndarray | None = None
 
 
 class VarSample(NamedTuple):
-    """The data, split at the first missing value.
+    """The data, split into the complete rows and those that touch a missing value.
 
     Attributes:
-        regression: the likelihood of the rows before it.
-        state: (lags * series,) the lags at the end of those rows.
-        rest: the other rows, which are filtered; None if nothing is missing.
+        regression: the likelihood of the complete rows.
+        state: (lags * series,) the lags of the first other row, or of the future.
+        gaps: the other rows; None if nothing is missing.
+        ahead: the dates of a forecast, if they are not all alike.
     """
 
     regression: Rows
     state: Array | np.ndarray
-    rest: Sample | None
+    gaps: Gaps | None
+    ahead: Given | None = None
 
 
 class VAR(LinearModel):
-    """y_t = intercept + sum_l ar[l] y_{t-1-l} + u_t, with u_t ~ N(0, cov).
+    """y_t = intercept + sum_l ar[l] y_{t-1-l} + exogenous x_t + u_t, u_t ~ N(0, cov).
 
     The likelihood is conditional on the first `lags` complete rows.
 
     Attributes:
-        lags: their number.
-        outliers: for some dates, the factor on the sd of their errors.
-        minnesota: the prior; None for the flat one.
-        asymptotic: whether the normal limit of least squares replaces the posterior.
+        options: the arguments of `var` or `bvar`, checked.
+        lags, asymptotic: as in the options.
     """
 
-    def __init__(
-        self,
-        observables: Sequence[str],
-        lags: int,
-        presample: int,
-        outliers: Mapping[Any, float] | None,
-        minnesota: Minnesota | None = None,
-        asymptotic: bool = False,
-    ) -> None:
-        names = distinct_names("observables", observables)
-        self.lags = within_limit("lags", lags, "horizon")
-        super().__init__(_supports(len(names), self.lags), names, names, (), presample)
+    def __init__(self, options: VarOptions, states: Sequence[str] = ()) -> None:
+        names = options.names
+        super().__init__(_supports(options), names, names, states, options.presample)
         every_shock = tuple(range(len(names)))
         self.shock_meaning = ReducedForm(columns=every_shock, rows=every_shock)
-        self.outliers = _checked_outliers(outliers)
-        self.minnesota = minnesota
-        self.asymptotic = asymptotic
-        self.evidence_is_comparable = minnesota is not None
+        self.options = options
+        self.lags = options.lags
+        self.asymptotic = options.asymptotic
+        self.terms = options.terms
+        self.evidence_is_comparable = options.minnesota is not None
 
     def with_prior(self, **priors: Any) -> Self:
         """Not available: a VAR's prior is set by the arguments of `var` and `bvar`.
@@ -97,54 +108,104 @@ class VAR(LinearModel):
             "instead."
         )
 
+    def by_lags(self, table: pd.DataFrame) -> dict[int, Family]:
+        """The model with each number of lags up to its own."""
+        if self.options.needs_gibbs:
+            return {}
+        first = self.first_counted_row(table)
+        regression = self.regression(table)
+        left_out = table.index[first:][~regression.counted | regression.incomplete]
+        outliers = {**self.options.outliers, **dict.fromkeys(left_out, np.inf)}
+        options = dataclasses.replace(self.options, presample=first, outliers=outliers)
+        return {
+            lags: VAR(dataclasses.replace(options, lags=lags))
+            for lags in range(1, self.lags + 1)
+        }
+
     def check_data(self, table: pd.DataFrame) -> None:
         """Warn if values are left out for a late start, or `scales` is far off."""
-        self._check_scales(table)
-        first_lag = self._first_counted_row(table) - self.lags
-        first_wanted = max(self.presample - self.lags, 0)
-        unused = table.iloc[first_wanted:first_lag]
-        if unused.notna().any(axis=None):
-            warn(
-                f"The VAR starts from the first {self.lags} complete rows: "
-                f"data before {table.index[first_lag]} are unused."
-            )
+        checks.check_scales(self.options, self.terms.modelled(table))
+        first_lag = self.first_counted_row(table) - self.lags
+        checks.check_start(self.options, table, first_lag)
 
-    def _check_scales(self, table: pd.DataFrame) -> None:
-        """The only part of the prior that has units is a user's `scales`."""
-        if self.minnesota is None or self.minnesota.scales is None:
-            return
-        for name, scale in zip(self.observables, self.minnesota.scales, strict=True):
-            actual = table[name].dropna().diff().std()
-            if 0 < actual < scale / _SCALE_SLACK or actual > scale * _SCALE_SLACK:
-                warn(
-                    "The prior and the data disagree in scale: the changes of "
-                    f"{name!r} have an sd of {actual:.2g}, where scales gives "
-                    f"{scale:.2g}. Rescale the data, or leave scales out."
-                )
+    def check_fit(self, table: pd.DataFrame) -> None:
+        """Warn of extreme residuals, and of exogenous series that never move."""
+        dates = table.index[self.first_counted_row(table) :]
+        checks.check_fit(self.options, self.settled(table), dates)
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows after the first lags and the presample, less dropped outliers."""
-        rows = table.iloc[self._first_counted_row(table) :]
-        return rows[np.isfinite(self._regression(table).outlier_factors)]
+        rows = table[list(self.observables)].iloc[self.first_counted_row(table) :]
+        return rows[self.regression(table).counted]
 
     def history(self, table: pd.DataFrame) -> History:
         """The counted rows, and the lags that precede them."""
-        first = self._first_counted_row(table)
-        return History.of(table.iloc[first:], self._state_before(table, first))
+        regression = self._scaled_regression(table)
+        history = History.of(
+            pd.DataFrame(regression.y), regression.initial_lags.ravel()
+        )
+        return dataclasses.replace(history, given=regression.for_filter(slice(None)))
+
+    def forcing(self, params: Params, history: History) -> Forcing:
+        """The effects of the given regressors, and the outliers' scales."""
+        return history.given.forcing(params)
 
     def prepare(self, table: pd.DataFrame) -> Any:
-        """A `VarSample`: a compressed regression, and a filter from the first gap."""
-        regression = self._regression(table)
-        rest = regression.y[regression.first_gap :]
-        return VarSample(
-            regression=regression.before_gap().likelihood(),
-            state=regression.state_at_gap,
-            rest=arrange(rest) if len(rest) else None,
-        )
+        """A `VarSample`: a compressed regression, and a filter over the gaps."""
+        regression = self._scaled_regression(table)
+        rows = regression.filtered_rows
+        gaps = None
+        if len(rows):
+            steps = plain_steps(regression.y[rows], regression.pending[rows])
+            gaps = Gaps(steps, regression.for_filter(rows).padded(len(steps.values)))
+        return VarSample(regression.likelihood(), regression.state_at_gap, gaps)
 
-    def exact(self, table: pd.DataFrame) -> VarPosterior:
-        """The normal-inverse-Wishart posterior and the evidence."""
-        return VarPosterior.of(self, self._regression(table))
+    def prepare_forecast(self, table: pd.DataFrame, outlook: Outlook) -> Any:
+        """The `VarSample` with the outlook's cells and dates, if they matter."""
+        ahead = self.ahead(table, outlook)
+        if ahead is None and not outlook.cells:
+            return None
+        sample = self.prepare(table)._replace(ahead=ahead)
+        if not outlook.cells:
+            return sample
+        first = self.first_counted_row(table)
+        checks.check_cells(outlook, table, first)
+        rows = first + self.regression(table).filtered_rows
+        keep = outlook.keep(rows, sample.gaps.steps.values.shape)
+        return sample._replace(gaps=sample.gaps._replace(keep=keep))
+
+    def ahead(self, table: pd.DataFrame, outlook: Outlook) -> Given | None:
+        """What is given of the dates of a forecast; None if they are all alike."""
+        given = self._given(self.terms.modelled(outlook.exogenous))
+        estimated = self.options.pandemic == "estimate"
+        pandemic = self.settled(table).pandemic if estimated else None
+        if pandemic is None and not given.size:
+            return None
+        scale = np.ones(len(given))
+        if pandemic is not None:
+            scale = pandemic.at(since_pandemic(outlook.exogenous.index))
+        return Given(given, scale).padded(outlook.dates)
+
+    def exact(
+        self, table: pd.DataFrame, outlook: Outlook | None = None
+    ) -> VarPosterior | None:
+        """The normal-inverse-Wishart posterior and the evidence, if they exist."""
+        if self.options.needs_gibbs:
+            return None
+        ahead = None if outlook is None else self.ahead(table, outlook)
+        return VarPosterior.of(self, self.settled(table), ahead)
+
+    def gibbs(self, table: pd.DataFrame) -> GibbsSampler | None:
+        """The Gibbs sampler, if the posterior has no closed form."""
+        if not self.options.needs_gibbs:
+            return None
+        return VarGibbs.of(self, self.panel(table), self.settled(table))
+
+    def panel(self, table: pd.DataFrame) -> Panel:
+        """The sample as the Gibbs sampler takes it."""
+        first = self.first_counted_row(table)
+        values = self.terms.modelled(table[list(self.observables)]).to_numpy()
+        return Panel.of(self.options, values[first - self.lags :], self.settled(table))
 
     def solve(self, params: Params) -> Solved:
         """The companion form. The shocks are those of the recursive ordering."""
@@ -156,77 +217,158 @@ class VAR(LinearModel):
         state = Gaussian(jnp.asarray(sample.state), None)
         coefficients = coefficient_matrix(params)
         log_likelihood = sample.regression.log_value(coefficients, params["cov"])
-        if sample.rest is not None:
-            state, of_rest = filter_sample(system, state, sample.rest, (), status == 0)
-            log_likelihood += of_rest
-        return Filtered.checked(log_likelihood, status, system, state)
+        if sample.gaps is not None:
+            steps, given, keep = sample.gaps
+            forcing = given.forcing(params)
+            state, of_gaps = filter_forced(system, state, steps, forcing, keep)
+            log_likelihood += of_gaps
+        filtered = Filtered.checked(log_likelihood, status, system, state)
+        return for_dates_ahead(filtered, params, sample.ahead)
+
+    def filter_forecast(self, params: Params, sample: Any) -> Filtered:
+        """As `filter`, whose sample says what else is wanted."""
+        return self.filter(params, sample)
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """Without gaps, the shocks are the whitened residuals."""
         if history.has_gaps:
             return super().draw_past(key, params, history)
         assert history.state is not None
-        fitted = regressors(history.state, history.values) @ coefficient_matrix(params)
-        residuals = history.values - fitted
+        x = regressors(history.state, history.values, history.given.regressors)
+        residuals = history.values - x @ coefficient_matrix(params)
         whiten, _ = whitener(params["cov"])
         return jnp.concatenate([history.values, residuals @ whiten.T], axis=1)
 
-    def _first_counted_row(self, table: pd.DataFrame) -> int:
+    def first_counted_row(self, table: pd.DataFrame) -> int:
         """The first row after the presample whose lags are all present."""
-        complete = ~np.isnan(table.to_numpy()).any(axis=1)
+        present = self._present(table)
         for row in range(max(self.lags, self.presample), len(table)):
-            if complete[row - self.lags : row].all():
+            if present[row - self.lags : row].all():
                 return row
         raise DataError(
             f"A VAR with {self.lags} lags needs {self.lags} complete rows in a row, "
             "and more data after them."
         )
 
-    def _state_before(self, table: pd.DataFrame, row: int) -> np.ndarray:
-        """The lags of a row, the latest first."""
-        return table.to_numpy()[row - self.lags : row][::-1].ravel()
+    def _present(self, table: pd.DataFrame) -> np.ndarray:
+        """(rows,) whether a row can serve as a lag of the first counted one."""
+        return table[list(self.observables)].notna().to_numpy().all(axis=1)
 
-    def _regression(self, table: pd.DataFrame) -> Regression:
-        """The counted rows with their regressors and their outlier factors."""
-        first = self._first_counted_row(table)
+    def _given(self, modelled: pd.DataFrame) -> np.ndarray:
+        """(dates, given) the exogenous series of a table, and perhaps the time."""
+        exogenous = modelled[list(self.terms.exogenous)].to_numpy(float)
+        if not self.options.trending:
+            return exogenous
+        return np.column_stack([exogenous, ordinals(modelled.index)])
+
+    def regression(self, table: pd.DataFrame) -> Regression:
+        """The counted rows with their regressors, and the factors that the user gave.
+
+        Raises:
+            DataError: if an exogenous series has no value in one of them.
+        """
+        first = self.first_counted_row(table)
         counted = table.iloc[first:]
-        y = counted.to_numpy()
-        x = regressors(self._state_before(table, first), y, np)
-        gap = Regression(x, y, np.ones(len(y))).first_gap
-        return Regression(x, y, self._outlier_factors(counted.index, gap))
+        checks.check_exogenous(counted[list(self.terms.exogenous)])
+        modelled = self.terms.modelled(table)
+        values = modelled[list(self.observables)].to_numpy()
+        state = values[first - self.lags : first][::-1].ravel()
+        y = values[first:]
+        return Regression(
+            x=regressors(state, y, self._given(modelled.iloc[first:]), np),
+            y=y,
+            outlier_factors=self._outlier_factors(counted.index),
+            lags=self.lags,
+            log_jacobians=self.terms.log_jacobians(counted[list(self.observables)]),
+        )
 
-    def _outlier_factors(self, dates: pd.Index, first_gap: int) -> np.ndarray:
+    def _scaled_regression(self, table: pd.DataFrame) -> Regression:
+        """`regression`, with the pandemic's scales if they are estimated."""
+        if self.options.pandemic == "estimate":
+            return self.settled(table).regression
+        return self.regression(table)
+
+    def _outlier_factors(self, dates: pd.Index) -> np.ndarray:
         """One factor a date. Outliers outside the sample are ignored."""
         factors = np.ones(len(dates))
-        for date, factor in self.outliers.items():
+        for date, factor in self.options.outliers.items():
             row = saved_offset(date, dates)
-            if first_gap <= row < len(dates):
-                raise DataError(
-                    f"The outlier {date} must come before the first missing value, "
-                    f"at {dates[first_gap]}."
-                )
             if 0 <= row < len(dates):
                 factors[row] = factor
+        if self.options.pandemic == "drop":
+            factors[in_pandemic(dates, self.lags)] = np.inf
         return factors
 
+    @functools.cached_property
+    def _remembered(self) -> list[tuple[pd.DataFrame, Settled]]:
+        return []
 
-def _supports(series: int, lags: int) -> dict[str, dist.Distribution]:
+    def settled(self, table: pd.DataFrame) -> Settled:
+        """The sample and the prior, with the hyperparameters that the data choose."""
+        for known, settled in self._remembered:
+            if known.index.equals(table.index) and known.equals(table):
+                return settled
+        settled = self._settle(table)
+        self._remembered[_REMEMBERED - 1 :] = []
+        self._remembered.insert(0, (table.copy(), settled))
+        return settled
+
+    def _settle(self, table: pd.DataFrame) -> Settled:
+        options = self.options
+        return settle(
+            self.regression(table),
+            options.minnesota,
+            self.observables,
+            self.terms.exogenous,
+            options.optimise,
+            self._elapsed(table),
+        )
+
+    def _elapsed(self, table: pd.DataFrame) -> np.ndarray | None:
+        """The counted rows' periods since the pandemic, if its scales are estimated."""
+        if self.options.pandemic != "estimate":
+            return None
+        elapsed = since_pandemic(table.index[self.first_counted_row(table) :])
+        return elapsed if elapsed[-1] >= 0 else None
+
+
+def for_dates_ahead(
+    filtered: Filtered, params: Params, ahead: Given | None
+) -> Filtered:
+    """Filtered data with any kept values named, and the dates ahead. Traceable."""
+    system: System = filtered.linear_system
+    kept = len(filtered.state.mean) - system.size
+    if kept:
+        system = with_kept(system, kept)
+    if ahead is None:
+        return filtered._replace(system=system)
+    forcing = ahead.forcing(params)
+    return filtered._replace(
+        system=system, ahead=Ahead(forcing.offset(system), forcing.scale)
+    )
+
+
+def _supports(options: VarOptions) -> dict[str, dist.Distribution]:
     """Each parameter's shape and support. The density is `VarPosterior.log_prior`."""
-    square = (series, series)
-    return {
-        "intercept": dist.ImproperUniform(constraints.real, (), (series,)),
-        "ar": dist.ImproperUniform(constraints.real, (), (lags, *square)),
-        "cov": dist.ImproperUniform(constraints.positive_definite, (), square),
+
+    def unbounded(*shape: int) -> dist.Distribution:
+        return dist.ImproperUniform(constraints.real, (), shape)
+
+    series = len(options.names)
+    supports = {
+        "intercept": unbounded(series),
+        "ar": unbounded(options.lags, series, series),
+        "cov": dist.ImproperUniform(
+            constraints.positive_definite, (), (series, series)
+        ),
     }
-
-
-def _checked_outliers(outliers: Mapping[Any, float] | None) -> dict[Any, float]:
-    factors = dictionary("outliers", outliers, '{"2020Q2": 10}')
-    for date, factor in factors.items():
-        number = np.asarray(factor)
-        if number.ndim or number.dtype.kind not in "iuf" or not number >= 1:
-            raise ModelError(
-                f"outliers must map dates to factors of at least 1, but {date} has "
-                f'{factor!r}. float("inf") drops a row.'
-            )
-    return factors
+    if options.terms.exogenous:
+        supports["exogenous"] = unbounded(series, len(options.terms.exogenous))
+    if options.steady_state:
+        supports["steady_state"] = unbounded(len(options.steady_state))
+    if options.trending:
+        supports["trend"] = unbounded(series)
+    if options.volatility:
+        for name in ("volatility_persistence", "volatility_sd", "degrees_of_freedom"):
+            supports[name] = unbounded()
+    return supports

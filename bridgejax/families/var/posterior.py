@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.var.conjugate import NormalInverseWishart, Rows
+from bridgejax.families.var.hyperparameters import Settled
 from bridgejax.families.var.regression import (
-    Regression,
+    Given,
     as_params,
     coefficient_matrix,
     regressors,
@@ -38,10 +39,12 @@ class VarPosterior(ExactPosterior):
         prior: the prior density.
         complete: the likelihood of the complete rows.
         log_evidence: that of the complete rows; NaN for the normal limit.
-        tightness: that of the Minnesota prior; infinite for the flat one.
+        chosen: the hyperparameters by name.
         state: (lags * series,) the lags that precede `rest`.
-        rest: (dates, series) the rows from the first gap on, with NaN.
-        pending: (dates,) one for those of them that are not among the complete rows.
+        rest: (dates, series) the `Regression.filtered_rows`, with NaN.
+        pending: (dates,) one for those of them that count and are not complete.
+        given: for those dates, and then for those of a forecast, if there is any.
+        can_fill: whether every missing value has an equation to be drawn from.
     """
 
     model: "VAR"
@@ -49,53 +52,60 @@ class VarPosterior(ExactPosterior):
     prior: Rows
     complete: Rows
     log_evidence: float
-    tightness: float
+    chosen: dict[str, float]
     state: Array | np.ndarray
     rest: Array | np.ndarray
     pending: Array | np.ndarray
+    given: Given
+    can_fill: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, model: "VAR", regression: Regression) -> "VarPosterior":
+    def of(
+        cls, model: "VAR", settled: Settled, ahead: Given | None = None
+    ) -> "VarPosterior":
         """The posterior for a sample.
 
         Args:
-            model: gives the prior.
-            regression: the sample.
+            model: gives the names.
+            settled: the sample and the prior.
+            ahead: the dates of a forecast, if they are not all alike.
 
         Raises:
             DataError: if the complete rows are too few, or collinear.
         """
+        regression = settled.regression
         series = regression.y.shape[1]
         complete = regression.likelihood()
-        if model.minnesota is None:
-            # The flat prior |cov|^(-(series + 1) / 2).
-            no_rows = np.zeros((0, len(complete.factor)))
-            prior = Rows.of(no_rows, size=series + 1)
-            tightness = np.inf
-        else:
-            prior, tightness = model.minnesota.prior(
-                complete, regression.initial_lags, model.observables
-            )
-
-        posterior = prior.times(complete)
-        law = NormalInverseWishart.of(posterior, model.observables)
-        gap = regression.first_gap
+        posterior = settled.prior.times(complete)
+        rows = regression.filtered_rows
+        given = regression.for_filter(rows)
+        if ahead is not None:
+            given = Given(*map(np.concatenate, zip(given, ahead, strict=True)))
         return cls(
             model=model,
-            law=law,
-            prior=prior,
+            law=NormalInverseWishart.of(
+                posterior, model.observables, model.terms.exogenous
+            ),
+            prior=settled.prior,
             complete=complete,
             log_evidence=np.nan if model.asymptotic else posterior.log_integral(series),
-            tightness=tightness,
+            chosen=settled.chosen,
             state=regression.state_at_gap,
-            rest=regression.y[gap:],
-            pending=regression.incomplete[gap:].astype(float),
+            rest=regression.y[rows],
+            pending=regression.pending[rows].astype(float),
+            given=given,
+            can_fill=bool(regression.counted[regression.incomplete].all()),
         )
 
     @property
+    def tightness(self) -> float:
+        """That of the Minnesota prior; infinite for the flat one."""
+        return self.chosen["tightness"]
+
+    @property
     def diagnostics(self) -> dict[str, float]:
-        """The Minnesota prior's tightness."""
-        return {"tightness": self.tightness}
+        """The tightness, and whatever else was chosen by the evidence."""
+        return dict(self.chosen)
 
     @property
     def has_gaps(self) -> bool:
@@ -105,20 +115,14 @@ class VarPosterior(ExactPosterior):
     @property
     def conjugate(self) -> bool:
         """Whether `redraw` is available."""
-        return not self.model.asymptotic
+        return self.can_fill and not self.model.asymptotic
 
     def draw(self, key: Array) -> Params:
         """One independent draw."""
-        if self.model.asymptotic:
-            return as_params(*self.law.draw_asymptotic(key))
-        regressor_count, series = self.law.mean.shape
-        coefficients, cov = self.law.draw(
-            key,
-            x=jnp.zeros((0, regressor_count)),
-            y=jnp.zeros((0, series)),
-            weights=jnp.zeros(0),
+        draw = (
+            self.law.draw_asymptotic if self.model.asymptotic else self.law.draw_alone
         )
-        return as_params(coefficients, cov)
+        return as_params(*draw(key), self.model.lags)
 
     def redraw_partly(
         self, key: Array, params: Params, path: Array, power: ArrayLike
@@ -127,9 +131,11 @@ class VarPosterior(ExactPosterior):
         chex.assert_shape(path, (None, self.rest.shape[1]))
         fill_key, draw_key = jax.random.split(key)
         y = jnp.concatenate([self.rest, path])
+        given = self._given_for(len(y))
         if self.has_gaps:
-            y = self._fill_gaps(fill_key, params, y)
-        x = regressors(self.state, y)
+            y = self._fill_gaps(fill_key, params, y, given)
+        x = regressors(self.state, y, given.regressors) / given.scale[:, None]
+        y = y / given.scale[:, None]
         weights = jnp.concatenate([self.pending, jnp.full(len(path), power)])
         coefficients, cov = self.law.draw(draw_key, x, y, weights)
 
@@ -137,16 +143,30 @@ class VarPosterior(ExactPosterior):
         path_likelihood = Rows(path_rows, size=len(path), constant=0.0)
         at_new = path_likelihood.log_value(coefficients, cov)
         at_present = _log_value(path_likelihood, params)
-        return as_params(coefficients, cov), (1 - power) * (at_new - at_present)
+        new = as_params(coefficients, cov, self.model.lags)
+        return new, (1 - power) * (at_new - at_present)
 
-    def _fill_gaps(self, key: Array, params: Params, values: Array) -> Array:
+    def _given_for(self, dates: int) -> Given:
+        """For `rest` and the dates after it. Without an outlook those are all alike."""
+        extra = max(dates - len(self.given.scale), 0)
+        return Given(
+            jnp.pad(self.given.regressors, ((0, extra), (0, 0)))[:dates],
+            jnp.pad(self.given.scale, (0, extra), constant_values=1.0)[:dates],
+        )
+
+    def _fill_gaps(
+        self, key: Array, params: Params, values: Array, given: Given
+    ) -> Array:
         """`values`, which follow `state`, with a draw in place of each NaN."""
+        series = values.shape[1]
         system = self.model.solve(params).system
         start = Gaussian(jnp.asarray(self.state), None)
-        known = jnp.nan_to_num(values)
+        forcing = given.forcing(params)
+        offset = forcing.offset(system)[:, :series]
+        known = jnp.nan_to_num(values) - offset
         observed = 1.0 - jnp.isnan(values)
-        outputs = draw_history(key, system, start, (), known, observed)
-        return outputs[:, : values.shape[1]]
+        outputs = draw_history(key, system, start, (), known, observed, forcing.scale)
+        return offset + outputs[:, :series]
 
     def log_complete(self, params: Params) -> Array:
         """The log-likelihood of the complete rows."""

@@ -1,12 +1,12 @@
 """A VAR as the regression y_t' = x_t' B + u_t', and as a state-space system.
 
-The regressors are x_t = (y_{t-1}, ..., y_{t-lags}, 1). The state is the same without
-the one: the lags, the latest first.
+The regressors are x_t = (y_{t-1}, ..., y_{t-lags}, g_t, 1). The *given* ones, g_t, are
+the exogenous series and perhaps a time trend. The state is the lags, the latest first.
 """
 
 import dataclasses
 from types import ModuleType
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax.numpy as jnp
@@ -17,48 +17,99 @@ from bridgejax.backend.linalg import LOG_TWO_PI, all_finite, epsilon, largest, w
 from bridgejax.backend.status import Status, unless
 from bridgejax.families.prior import Params
 from bridgejax.families.var.conjugate import Rows
+from bridgejax.statespace.forcing import Forcing
 from bridgejax.statespace.system import Block, Gaussian, Solved, System
+
+#: To the filter, a dropped date has errors of so many times their usual size.
+_DROPPED_SCALE = 1e3
 
 _Values = TypeVar("_Values", bound=Array | np.ndarray)
 
 
-def coefficient_matrix(params: Params) -> Array:
-    """B, as (regressors, series), from the parameters `ar` and `intercept`."""
+def given_coefficients(params: Params) -> Array:
+    """The rows of B for the given regressors, as (given, series)."""
+    rows = [jnp.zeros((0, len(params["cov"])))]
+    if "exogenous" in params:
+        rows.append(params["exogenous"].T)
+    if "trend" in params:
+        rows.append(params["trend"][None])
+    return jnp.concatenate(rows)
+
+
+def lag_coefficients(params: Params) -> Array:
+    """The rows of B for the lags, as (lags * series, series)."""
     lags, series, _ = params["ar"].shape
-    slopes = params["ar"].transpose(0, 2, 1).reshape(lags * series, series)
-    return jnp.concatenate([slopes, params["intercept"][None]])
+    return params["ar"].transpose(0, 2, 1).reshape(lags * series, series)
 
 
-def as_params(coefficients: Array, cov: Array) -> Params:
-    """The parameters by name, from B and the errors' covariance."""
+def coefficient_matrix(params: Params) -> Array:
+    """B, as (regressors, series), from the parameters by name."""
+    rows = [lag_coefficients(params), given_coefficients(params)]
+    return jnp.concatenate([*rows, params["intercept"][None]])
+
+
+def as_params(coefficients: Array, cov: Array, lags: int) -> Params:
+    """The parameters by name, from B without a trend and the errors' covariance."""
     series = len(cov)
-    return {
+    slopes, exogenous = jnp.split(coefficients[:-1], [lags * series])
+    params = {
         "intercept": coefficients[-1],
-        "ar": coefficients[:-1].reshape(-1, series, series).transpose(0, 2, 1),
+        "ar": slopes.reshape(lags, series, series).transpose(0, 2, 1),
         "cov": cov,
     }
+    return params | {"exogenous": exogenous.T} if len(exogenous) else params
 
 
 def regressors(
-    state: Array | np.ndarray, values: _Values, xp: ModuleType = jnp
+    state: Array | np.ndarray,
+    values: _Values,
+    given: Array | np.ndarray,
+    xp: ModuleType = jnp,
 ) -> _Values:
     """The regressors of some consecutive dates.
 
     Args:
         state: (lags * series,) the lags that precede the first date.
         values: (dates, series).
+        given: (dates, given).
         xp: `numpy` to compute on the host.
 
     Returns:
-        (dates, lags * series + 1).
+        (dates, lags * series + given + 1).
     """
-    chex.assert_rank([state, values], [1, 2])
+    chex.assert_rank([state, values, given], [1, 2, 2])
     dates, series = values.shape
     lags = len(state) // series
     earlier = state.reshape(lags, series)[::-1]
     extended = xp.concatenate([earlier, values])
     lagged = [extended[lags - lag : -lag] for lag in range(1, lags + 1)]
-    return xp.concatenate([*lagged, xp.ones((dates, 1))], axis=1)
+    return xp.concatenate([*lagged, given, xp.ones((dates, 1))], axis=1)
+
+
+class Given(NamedTuple):
+    """What a VAR takes as known of some dates.
+
+    Attributes:
+        regressors: (dates, given).
+        scale: (dates,) the factor on the sd of the errors.
+    """
+
+    regressors: Array | np.ndarray
+    scale: Array | np.ndarray
+
+    def padded(self, dates: int) -> "Given":
+        """Continued to so many dates, on the host."""
+        extra = dates - len(self.scale)
+        return Given(
+            np.pad(self.regressors, ((0, extra), (0, 0))),
+            np.pad(self.scale, (0, extra), constant_values=1.0),
+        )
+
+    def forcing(self, params: Params) -> Forcing:
+        """The same, as the mean and size of the recursive ordering's shocks."""
+        whiten, _ = whitener(params["cov"])
+        shift = self.regressors @ given_coefficients(params) @ whiten.T
+        return Forcing(shift, jnp.asarray(self.scale))
 
 
 def companion_form(params: Params) -> Solved:
@@ -71,17 +122,17 @@ def companion_form(params: Params) -> Solved:
         The system, a start at zero, and a failure unless `cov` is a covariance.
     """
     cov = params["cov"]
-    coefficients = coefficient_matrix(params)
+    slopes = lag_coefficients(params)
     whiten, _ = whitener(cov)
     cholesky = cov @ whiten.T
-    finite = all_finite((cholesky, coefficients))
+    finite = all_finite((cholesky, coefficient_matrix(params)))
     sds = jnp.sqrt(jnp.diagonal(cov))
     asymmetry = largest((cov - cov.T) / jnp.outer(sds, sds))
     is_symmetric = asymmetry <= epsilon(cov) ** 0.5
     valid = finite & is_symmetric
 
-    motion = Block(params["intercept"], coefficients[:-1].T, jnp.tril(cholesky))
-    start = Gaussian(jnp.zeros(len(coefficients) - 1), None)
+    motion = Block(params["intercept"], slopes.T, jnp.tril(cholesky))
+    start = Gaussian(jnp.zeros(len(slopes)), None)
     no_states = motion.rows(slice(0))
     system = System(motion, motion, no_states, None)
     return Solved(system, start, unless(valid, Status.INVALID))
@@ -96,11 +147,30 @@ class Regression:
         y: (dates, series).
         outlier_factors: (dates,) what multiplies the sd of each date's errors.
             Infinity drops the date.
+        lags: their number.
+        log_jacobians: (dates,) what turns each date's density into that of the levels.
     """
 
     x: np.ndarray
     y: np.ndarray
     outlier_factors: np.ndarray
+    lags: int
+    log_jacobians: np.ndarray
+
+    @property
+    def state_size(self) -> int:
+        """The number of regressors that are lags."""
+        return self.lags * self.y.shape[1]
+
+    @property
+    def given(self) -> np.ndarray:
+        """(dates, given) the regressors between the lags and the one."""
+        return self.x[:, self.state_size : -1]
+
+    @property
+    def counted(self) -> np.ndarray:
+        """(dates,) whether a date is not dropped."""
+        return np.isfinite(self.outlier_factors)
 
     @property
     def incomplete(self) -> np.ndarray:
@@ -115,27 +185,74 @@ class Regression:
     @property
     def initial_lags(self) -> np.ndarray:
         """(lags, series) the values before the first date, the latest first."""
-        return self.x[0, :-1].reshape(-1, self.y.shape[1])
+        return self.x[0, : self.state_size].reshape(self.lags, -1)
 
     @property
     def state_at_gap(self) -> np.ndarray:
         """The lags that precede the first gap, or else follow the last date."""
-        lags = self.x[:, :-1]
+        lags = self.x[:, : self.state_size]
         if self.first_gap < len(self.y):
             return lags[self.first_gap]
         series = self.y.shape[1]
         return np.concatenate([self.y[-1], lags[-1, :-series]])
 
-    def before_gap(self) -> "Regression":
-        """The dates before the first incomplete one."""
-        dates = slice(self.first_gap)
-        return Regression(self.x[dates], self.y[dates], self.outlier_factors[dates])
+    @property
+    def filtered_rows(self) -> np.ndarray:
+        """The dates that the filter visits, from `state_at_gap` on.
+
+        They are the incomplete ones, and those that restore the lags of each later
+        stretch of them and of the future.
+        """
+        needs_lags = np.append(self.incomplete, True)
+        padded = np.pad(needs_lags, (0, self.lags))
+        windows = np.lib.stride_tricks.sliding_window_view(padded, self.lags + 1)
+        rows = np.flatnonzero(windows[:-1].any(axis=1))
+        return rows[rows >= self.first_gap]
+
+    @property
+    def pending(self) -> np.ndarray:
+        """(dates,) whether a date counts, but is not part of `likelihood`."""
+        return self.counted & self.incomplete
+
+    def for_filter(self, rows: np.ndarray | slice) -> Given:
+        """The given regressors of some dates, and finite scales.
+
+        Dropped dates at the end keep the usual size. They say nothing about the
+        parameters, and a value that is missing there still has to be forecast.
+        """
+        before_the_last = np.cumsum(self.counted[::-1])[::-1] > 0
+        if_dropped = np.where(before_the_last, _DROPPED_SCALE, 1.0)
+        scale = np.where(self.counted, self.outlier_factors, if_dropped)
+        return Given(self.given[rows], scale[rows])
+
+    def scaled(self, factors: np.ndarray) -> "Regression":
+        """The regression with further (dates,) factors on its errors."""
+        return dataclasses.replace(self, outlier_factors=self.outlier_factors * factors)
+
+    def filled(self, coefficients: np.ndarray, cov: np.ndarray) -> "Regression":
+        """With each missing value predicted from the earlier dates and its own."""
+        x = self.x.copy()
+        y = self.y.copy()
+        for date in np.flatnonzero(self.incomplete):
+            if date > 0:
+                lags = np.concatenate([y[date - 1], x[date - 1]])
+                x[date, : self.state_size] = lags[: self.state_size]
+            predicted = x[date] @ coefficients
+            seen = ~np.isnan(y[date])
+            errors = y[date, seen] - predicted[seen]
+            revision = cov[:, seen] @ np.linalg.solve(cov[np.ix_(seen, seen)], errors)
+            y[date, ~seen] = (predicted + revision)[~seen]
+        return dataclasses.replace(self, x=x, y=y)
 
     def likelihood(self) -> Rows:
-        """The likelihood of the dates that are complete and not dropped."""
-        used = np.isfinite(self.outlier_factors) & ~self.incomplete
+        """The likelihood of the dates that are complete and not dropped.
+
+        Its constant also holds the Jacobians of the pending dates.
+        """
+        used = self.counted & ~self.incomplete
         factors = self.outlier_factors[used]
         rows = np.hstack([self.x, self.y])[used] / factors[:, None]
         series = self.y.shape[1]
         constant = -series * np.sum(LOG_TWO_PI / 2 + np.log(factors))
+        constant += self.log_jacobians[self.counted].sum()
         return Rows.of(rows, len(rows), constant)

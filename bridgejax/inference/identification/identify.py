@@ -163,7 +163,8 @@ def identify_like(
         params = _rotate_recursively(key, posterior, rotator, count)
         evidence = Evidence(posterior.log_evidence, posterior.log_evidence_error)
 
-    params = {name: params[name] for name in model.prior}
+    names = [*model.prior, *model.latent_shapes(posterior.data)]
+    params = {name: params[name] for name in names}
     diagnostics["method"] = str(Provenance.IDENTIFIED)
     diagnostics["reduced_form"] = str(posterior.provenance)
     return Posterior(
@@ -174,6 +175,7 @@ def identify_like(
         log_evidence=evidence.value,
         log_evidence_error=evidence.error,
         diagnostics=diagnostics,
+        later=posterior.later,
     )
 
 

@@ -283,7 +283,8 @@ def mode(
     table = with_likelihood(model).table(data)
     target = Target.of(model, table)
     identified = isinstance(model.shock_meaning, Identification)
-    if target.exact is not None or identified or not model.prior.free:
+    is_joint = target.exact is not None or model.gibbs(table) is not None
+    if is_joint or identified or not model.prior.free:
         raise ModelError(
             "mode needs parameters with independent priors. "
             f"Use estimate for {model.name}."

@@ -84,6 +84,9 @@ def law_of(
     system = filtered.linear_system
     intercept, on_state, on_shocks = _load_on_state_and_shocks(system, problem)
     mean = intercept + on_state @ filtered.state.mean
+    if filtered.ahead is not None:
+        mean = mean + problem.measure(filtered.ahead.offset)
+        on_shocks = on_shocks * filtered.ahead.scale[None, : problem.span, None]
     if shift is not None and scale is not None:
         chex.assert_rank([shift, scale], 2)
         mean = mean + jnp.tensordot(on_shocks, shift, 2)

@@ -1,6 +1,7 @@
 """Weights and draws for a linear Gaussian scenario, whose path is integrated out.
 
-A particle then needs only the parameters and the noise behind the intervals' values.
+A particle then needs only the parameters and the noise behind the intervals' values and
+behind any random scales of the shocks.
 """
 
 from typing import NamedTuple
@@ -24,9 +25,11 @@ from bridgejax.scenarios.bridges.noise import (
     Noise,
     draw_noise,
     noise_shapes,
+    split,
     zero_noise,
 )
 from bridgejax.scenarios.bridges.paths import Draw, miss_of, path_of
+from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
 from bridgejax.scenarios.problem import Problem
 
 _MOST_REDRAWS = 2000
@@ -35,6 +38,11 @@ _MOST_REDRAWS = 2000
 def has_several_intervals(problem: Problem) -> bool:
     """Whether there are too many intervals, met or checked, for an exact draw."""
     return len(problem.weights) > problem.points + 1
+
+
+def particle_shapes(problem: Problem) -> list[tuple[int, ...]]:
+    """Those of a particle's noise: behind the intervals, then behind the scales."""
+    return [(problem.intervals,), scale_noise_shape(problem, problem.span)]
 
 
 def _free_bridge(filtered: Filtered, problem: Problem) -> Bridge:
@@ -53,15 +61,16 @@ def weigh(filtered: Filtered, problem: Problem, noise: Array) -> tuple[Array, Ar
     Args:
         filtered: what the particle's parameters make of the data.
         problem: the scenario.
-        noise: (intervals,) standard normal, behind the intervals' values.
+        noise: a standard normal vector with the parts of `particle_shapes`.
 
     Returns:
         The tilt and the violation, as `smc.particles.Particles` defines them.
     """
     if problem.slots is not None:
         return recursive.log_density(filtered, problem), jnp.zeros(())
-    log_density, box = box_of(filtered, problem)
-    drawn = box.draw(noise)
+    interval_noise, scale_noise = split(noise, particle_shapes(problem))
+    log_density, box = box_of(with_scales(filtered, problem, scale_noise), problem)
+    drawn = box.draw(interval_noise)
     return log_density + drawn.log_weight, drawn.violation
 
 
@@ -73,6 +82,10 @@ def _unbounded_values(key: Array, filtered: Filtered, problem: Problem) -> Array
     standard = jax.random.normal(given_key, (problem.points,))
     root = problem.value_root
     values = problem.values + (root * standard if root.ndim == 1 else root @ standard)
+    for number, law in enumerate(problem.value_laws):
+        values = values.at[law.places].set(
+            law.draw(jax.random.fold_in(given_key, number))
+        )
     if problem.unconditional is None:
         return values
 
@@ -173,7 +186,7 @@ def draw(
     key: Array,
     filtered: Filtered,
     problem: Problem,
-    interval_noise: Array | None = None,
+    particle: Array | None = None,
     *,
     polish: bool = True,
 ) -> Draw:
@@ -183,13 +196,22 @@ def draw(
         key: a JAX random key.
         filtered: what one parameter draw makes of the data.
         problem: a linear Gaussian scenario.
-        interval_noise: (intervals,) noise that already has the right law, such as a
-            particle's. By default it is searched for.
-        polish: whether to move that noise first. If not, the intervals take exactly
+        particle: noise as `weigh` takes it, which already has the right law. By default
+            that of the intervals is searched for, and the scales keep their own law.
+        polish: whether to move the intervals' noise first. If not, they take exactly
             the values that it gives them.
     """
     keys = _Keys(*jax.random.split(key, len(_Keys._fields)))
     span = problem.span
+    interval_noise = None
+    if particle is not None:
+        interval_noise, own_scale_noise = split(particle, particle_shapes(problem))
+    if problem.has_scales:
+        shape = scale_noise_shape(problem, problem.horizon)
+        scale_noise = jax.random.normal(jax.random.fold_in(keys.noise, 1), shape)
+        if particle is not None:
+            scale_noise = scale_noise.at[:span].set(own_scale_noise)
+        filtered = with_scales(filtered, problem, scale_noise)
     whole = draw_noise(keys.noise, filtered, problem, problem.horizon)
     noise = whole._replace(shocks=whole.shocks[:span], errors=whole.errors[:span])
     values = drawn_values(keys.values, filtered, problem)

@@ -11,9 +11,9 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, logsumexp, ndtri
+from jax.scipy.special import logsumexp
 
-from bridgejax.backend.linalg import LOG_TWO_PI
+from bridgejax.backend.normal import log_mass, quantile, truncated_normal
 from bridgejax.scenarios.problem import Bounds
 
 _TRIES_PER_ROUND = 16
@@ -27,46 +27,6 @@ _POLISH_LENGTHS = (0.8, 1.0, 0.6, 1.0, 0.3, 0.1)
 _FAR = 40.0
 #: How far inside its bounds a value is put, so that the noise behind it is finite.
 _MARGIN = 1e-9
-_TAIL_ITERATIONS = 4
-
-
-def _log_mass(a: Array, b: Array) -> Array:
-    """log(Phi(b) - Phi(a)), accurate in both tails."""
-    in_upper_tail = (a + b > 0)[None]
-    ends = jnp.where(in_upper_tail, jnp.stack([-b, -a]), jnp.stack([a, b]))
-    low, high = log_ndtr(ends)
-    return high + jnp.log(-jnp.expm1(low - high))
-
-
-def _far_quantile(log_p: Array) -> Array:
-    """The x < 0 with log Phi(x) = `log_p`, where that probability would underflow.
-
-    It iterates on Phi(x) = phi(x) / |x| (1 - 1/x^2 + 3/x^4 - ...).
-    """
-    square = -2 * log_p
-    for _ in range(_TAIL_ITERATIONS):
-        leading = -2 * log_p - LOG_TWO_PI - jnp.log(square)
-        square = leading + 2 * jnp.log1p(-1 / square + 3 / square**2)
-    return -jnp.sqrt(square)
-
-
-def _quantile(log_below: Array, log_above: Array) -> Array:
-    """The standard normal quantile, from the log of the probability on each side."""
-    log_p = jnp.minimum(log_below, log_above)
-    underflow = 0.9 * jnp.log(jnp.finfo(log_p.dtype).tiny)
-    far = _far_quantile(jnp.minimum(log_p, underflow))
-    near = ndtri(jnp.exp(jnp.maximum(log_p, underflow)))
-    negative = jnp.where(log_p > underflow, near, far)
-    return jnp.where(log_below < log_above, negative, -negative)
-
-
-def _truncated_normal(a: Array, b: Array, z: Array) -> Array:
-    """The x in [a, b] with Phi(x) = Phi(a) (1 - Phi(z)) + Phi(b) Phi(z)."""
-    # Each pair holds the log probabilities below and above one number.
-    logs = log_ndtr(jnp.stack([a, -a, b, -b, z, -z]))
-    around_a, around_b, (below_z, above_z) = logs.reshape(3, 2)
-    log_below, log_above = jnp.logaddexp(around_a + above_z, around_b + below_z)
-    return jnp.clip(_quantile(log_below, log_above), a, b)
 
 
 class BoxDraw(NamedTuple):
@@ -161,8 +121,8 @@ class Box(NamedTuple):
         def place(whitened: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             row, own_noise = item
             low, high = self._limits(row, whitened)
-            value = _truncated_normal(low, high, own_noise)
-            return whitened.at[row].set(value), _log_mass(low, high)
+            value = truncated_normal(low, high, own_noise)
+            return whitened.at[row].set(value), log_mass(low, high)
 
         whitened = log_masses = noise  # as they are if there is no interval
         if size:
@@ -180,8 +140,8 @@ class Box(NamedTuple):
         inside = jnp.clip(whitened, low + margin, high - margin)
         starts = jnp.stack([low, low, inside])
         ends = jnp.stack([high, inside, high])
-        log_total, log_below, log_above = _log_mass(starts, ends)
-        noise = _quantile(log_below - log_total, log_above - log_total)
+        log_total, log_below, log_above = log_mass(starts, ends)
+        noise = quantile(log_below - log_total, log_above - log_total)
         return noise, log_total.sum()
 
     def log_weight(self, noise: Array) -> Array:

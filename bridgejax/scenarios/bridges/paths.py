@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bridgejax.backend.linalg import square_root
-from bridgejax.families.dynamics import Simulated
+from bridgejax.families.dynamics import LinearGivenScales, Simulated
 from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges.noise import Noise
 from bridgejax.scenarios.problem import Problem
@@ -66,7 +66,8 @@ def path_of(filtered: Filtered, problem: Problem, noise: Noise) -> Array:
     Args:
         filtered: what one parameter draw makes of the data.
         problem: the scenario, of which only the model matters.
-        noise: over any number of dates. Its shocks enter the model as they are.
+        noise: over any number of dates. Its shocks enter the model as they are, but for
+            the scales of `filtered.ahead`.
 
     Returns:
         (dates, outputs) the path.
@@ -80,10 +81,21 @@ def path_of(filtered: Filtered, problem: Problem, noise: Noise) -> Array:
         return jnp.concatenate([variables, noise.shocks], axis=1)
 
     system = filtered.linear_system
-    outputs = simulate(system, state, noise.shocks)
-    if system.obs_cov is None:
-        return outputs
-    return outputs + noise.errors @ error_root(filtered, problem).T
+    if filtered.ahead is None:
+        outputs = simulate(system, state, noise.shocks)
+    else:
+        offset, scale = (part[: len(noise.shocks)] for part in filtered.ahead)
+        outputs = offset + simulate(system, state, scale[:, None] * noise.shocks)
+        if isinstance(dynamics, LinearGivenScales):
+            outputs = outputs.at[:, dynamics.column].set(scale)
+    if system.obs_cov is not None:
+        outputs += noise.errors @ error_root(filtered, problem).T
+
+    terms = problem.model.terms
+    for name in terms.floors:
+        column = problem.model.observables.index(name)
+        outputs = outputs.at[:, column].max(terms.model_floor(name))
+    return outputs
 
 
 def miss_of(problem: Problem, outputs: Array, values: Array) -> Array:

@@ -1,9 +1,9 @@
 """Weights and draws when the path cannot be integrated out.
 
-That is so with events, shock laws, regimes and nonlinear models. A particle is then one
-standard normal vector. It sets the regimes and the shocks' scales, given which a linear
-model is Gaussian and meets its conditions by its own bridge. A nonlinear model meets
-them by Newton's method.
+That is so with events, shock laws, regimes, binding floors and nonlinear models. A
+particle is then one standard normal vector. It sets the regimes and the shocks' scales,
+given which a linear model is Gaussian and meets its conditions by its own bridge. A
+nonlinear model, or a row with a kink, meets them by Newton's method.
 
 The shocks that a forecast reports are `centre + spread * noise`, where the scenario's
 shock law gives the centre and the spread. The model is driven by `mean + sd * shocks`,
@@ -31,6 +31,7 @@ from bridgejax.scenarios.bridges.noise import (
 )
 from bridgejax.scenarios.bridges.nonlinear import solve_points
 from bridgejax.scenarios.bridges.paths import Draw, miss_of, path_of
+from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
 from bridgejax.scenarios.problem import Problem
 
 
@@ -42,12 +43,14 @@ class _Particle(NamedTuple):
         intervals: (intervals,) behind the intervals' values.
         scales: (normals for each scale, dates, shocks) behind the shocks' scales.
         regimes: (dates,) behind the regimes.
+        volatility: (dates, normals for each) behind the model's own random scales.
     """
 
     noise: Noise
     intervals: Array
     scales: Array
     regimes: Array
+    volatility: Array
 
 
 class _TailKeys(NamedTuple):
@@ -72,7 +75,7 @@ class Realised(NamedTuple):
 
 
 def particle_shapes(filtered: Filtered, problem: Problem) -> list[Shape]:
-    """The shapes of a particle's parts: `Noise`, then intervals, scales and regimes.
+    """The shapes of a particle's parts: `Noise`, then the other fields of `_Particle`.
 
     `filtered` may have a leading axis.
     """
@@ -85,14 +88,15 @@ def particle_shapes(filtered: Filtered, problem: Problem) -> list[Shape]:
         (problem.intervals,),
         (normals_per_scale, problem.span, len(model.shocks)),
         (problem.span if switches else 0,),
+        scale_noise_shape(problem, problem.span),
     ]
 
 
 def _parts(filtered: Filtered, problem: Problem, particle: Array) -> _Particle:
     shapes = particle_shapes(filtered, problem)
     chex.assert_shape(particle, (total_size(shapes),))
-    *noise, intervals, scales, regimes = split(particle, shapes)
-    return _Particle(Noise(*noise), intervals, scales, regimes)
+    *noise, intervals, scales, regimes, volatility = split(particle, shapes)
+    return _Particle(Noise(*noise), intervals, scales, regimes, volatility)
 
 
 def _regime_path(
@@ -162,7 +166,7 @@ def _meet(
     shift = jnp.broadcast_to(means + sds * centre, spread.shape)
 
     simulated = isinstance(problem.model.dynamics, Simulated)
-    meet = _meet_nonlinear if simulated else _meet_linear
+    meet = _meet_nonlinear if simulated or problem.has_kinks else _meet_linear
     noise, log_weight = meet(filtered, problem, parts, shift, sds * spread)
     return noise._replace(shocks=centre + spread * noise.shocks), log_weight
 
@@ -194,6 +198,14 @@ def realise(
     parts = _parts(filtered, problem, particle)
     tail = None if tail_key is None else _TailKeys(*jax.random.split(tail_key, 3))
     regimes = _regime_path(filtered, problem, parts.regimes, tail)
+    if problem.has_scales:
+        volatility = parts.volatility
+        if tail is not None:  # such a model has no regimes to use this key
+            shape = scale_noise_shape(problem, problem.horizon - problem.span)
+            volatility = jnp.vstack(
+                [volatility, jax.random.normal(tail.regimes, shape)]
+            )
+        filtered = with_scales(filtered, problem, volatility)
     noise, log_weight = _meet(filtered, problem, parts, regimes)
 
     tilt = regimes.log_weight + log_weight

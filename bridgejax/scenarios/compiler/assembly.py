@@ -108,6 +108,6 @@ def with_units(problem: Problem, units: np.ndarray) -> Problem:
 
 def unconditional(problem: Problem) -> Problem:
     """The same model, horizon and shock law with no conditions."""
-    undated = Future(problem.model, pd.Index([]), problem.horizon)
+    undated = Future(problem.model, pd.DataFrame(), problem.horizon)
     empty = assemble(undated, [], Sorted([], [], []))
     return dataclasses.replace(empty, shock_law=problem.shock_law)

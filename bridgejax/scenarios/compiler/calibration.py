@@ -20,7 +20,7 @@ from bridgejax.families.filtered import Filtered
 from bridgejax.scenarios.bridges import pathwise
 from bridgejax.scenarios.bridges.nonlinear import Root
 from bridgejax.scenarios.compiler.assembly import unconditional, with_units
-from bridgejax.scenarios.compiler.future import per_entry
+from bridgejax.scenarios.compiler.entries import per_entry
 from bridgejax.scenarios.compiler.nonlinear import Tangent, check_roots, try_newton
 from bridgejax.scenarios.language import Event, Scenario
 from bridgejax.scenarios.language.conditions import Interval

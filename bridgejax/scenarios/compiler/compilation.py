@@ -17,7 +17,8 @@ from bridgejax.scenarios.compiler.calibration import (
     calibrate,
     scenario_events,
 )
-from bridgejax.scenarios.compiler.checks import check_supported
+from bridgejax.scenarios.compiler.checks import check_supported, warn_of_idle_shocks
+from bridgejax.scenarios.compiler.floors import Kink, through_floors
 from bridgejax.scenarios.compiler.forms import takes_recursive_form
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.nonlinear import Tangent
@@ -45,15 +46,28 @@ class Demands(NamedTuple):
         sizes: every row, with its usual size in its own units.
         points: the rows of the problem's points, in its order.
         events: the conditions on events.
+        kinks: the floors that the rows take not to bind.
     """
 
     sizes: dict[Row, float]
     points: list[Row]
     events: list[BoundedEvent]
+    kinks: list[Kink]
+
+    @property
+    def log_slope(self) -> float:
+        """What turns the points' log density into that of the user's quantities."""
+        return sum(row.log_slope for row in self.points if isinstance(row, PointRow))
 
 
 def compile_scenario(
-    scenario: Scenario, future: Future, filtered: Filtered, form: str = "auto"
+    scenario: Scenario,
+    future: Future,
+    filtered: Filtered,
+    form: str = "auto",
+    *,
+    floors_bind: bool = False,
+    quiet: bool = False,
 ) -> tuple[Problem, Demands]:
     """Turn a scenario into arrays for one model.
 
@@ -62,6 +76,9 @@ def compile_scenario(
         future: the model, the dates of its data and the horizon.
         filtered: what the parameter draws make of the data, along a leading axis.
         form: "direct" or "recursive" forces that form of the Gaussian bridge.
+        floors_bind: whether to allow for the kinks of rows on floored series, at the
+            price of a problem that is not Gaussian.
+        quiet: whether to leave out the warnings, for a scenario that has had them.
 
     Returns:
         The problem, and the conditions against which to check its paths.
@@ -72,6 +89,9 @@ def compile_scenario(
     """
     written = scenario_rows(scenario, future)
     check_supported(scenario, future, written)
+    if not quiet:
+        warn_of_idle_shocks(scenario, future, written)
+    written, kinks = through_floors(written, future, binding=floors_bind)
     events = scenario_events(scenario)
     regimes = split_regime_rows(written, future)
     rows = merge_intervals(regimes.continuous)
@@ -79,7 +99,8 @@ def compile_scenario(
     shock_law = _shock_law(scenario, future)
     drivers = _drivers(scenario, rows, future, span)
 
-    linear = isinstance(future.model.dynamics, Linear)
+    linear = isinstance(future.model.dynamics, Linear) and filtered.ahead is None
+    linear &= not floors_bind
     exact = linear and shock_law is None and not events and not scenario.least_squares
     screened = None
     may_filter = exact and form != "direct" and len(rows) > _MANY_ROWS
@@ -115,7 +136,7 @@ def compile_scenario(
     on_regimes = set(written) - set(regimes.continuous)
     sizes = dict(zip(rows, screened.sizes, strict=True))
     sizes |= {row: 0.0 for row in written if row in on_regimes}
-    return problem, Demands(sizes, points, events)
+    return problem, Demands(sizes, points, events, kinks)
 
 
 def _span(rows: Sequence[Row], regimes: RegimeSplit) -> int:

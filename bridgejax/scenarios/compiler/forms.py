@@ -34,7 +34,7 @@ def takes_recursive_form(
         if form == "recursive":
             raise ScenarioError(
                 "The recursive form takes only point conditions that each concern "
-                "one date of a linear model."
+                "one date of a linear model, with no exogenous series, trend or scales."
             )
         return False
     if not rows or form == "direct":

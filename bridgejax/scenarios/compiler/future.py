@@ -1,66 +1,78 @@
 """Place a scenario's names and dates on those of a model and its data."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import following, offset
-from bridgejax.errors import DataError, ScenarioError, unknown
+from bridgejax.errors import ScenarioError, unknown
 from bridgejax.families.dynamics import LinearGivenRegimes
+from bridgejax.families.outlook import Cell, Outlook
 from bridgejax.families.protocol import Family
+from bridgejax.scenarios.compiler.entries import (
+    Entries,
+    LinearForm,
+    Link,
+    joined,
+    per_entry,
+)
+from bridgejax.scenarios.compiler.growth import Growth
+from bridgejax.scenarios.compiler.timeline import Timeline
 from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language.quantities import Expression, Quantity
 
-#: A step ahead among these was probably meant as a year.
-_LIKELY_YEARS = range(1901, 2200)
-#: Whole numbers that label data are taken for years from this one on.
-_FIRST_YEAR = 1000
-
 #: From an output's column and some dates to an array with an entry for each date.
 _Pick: TypeAlias = Callable[[int, np.ndarray], np.ndarray]
-
-
-class LinearForm(NamedTuple):
-    """A quantity's entries, as `constant` plus `weights` times the future.
-
-    Attributes:
-        weights: (entries,) of `Weights`. Inside `Future.values` it holds their products
-            with the paths, (entries, draws).
-        constant: (entries,).
-    """
-
-    weights: np.ndarray
-    constant: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
 class Future:
     """The dates and outputs that a scenario can speak of.
 
-    The outputs are the observables, then the named states, then the shocks.
+    The outputs are the observables, then the named states, then the shocks, all in the
+    model's units. The last named states are the outlook's cells, at the first date.
 
     Attributes:
         model: the family that names them.
-        history: the dates of the data.
+        table: the data, in the user's units.
         horizon: the number of dates that follow.
+        outlook: the exogenous series at those dates, and the missing values to draw.
+        lenient: whether a value that is unknown gives NaN in place of an error.
     """
 
     model: Family
-    history: pd.Index
+    table: pd.DataFrame
     horizon: int
+    outlook: Outlook | None = None
+    lenient: bool = False
+
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        """The dates of the data and of the forecast."""
+        return Timeline(self.table.index, self.horizon)
 
     @property
     def dates(self) -> pd.Index:
         """The forecast's dates."""
-        return following(self.history, self.horizon)
+        return self.timeline.dates
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The names that `path` takes."""
+        """The outputs that are not shocks."""
         return self.model.observables + self.model.states
+
+    @property
+    def first_cell(self) -> int:
+        """The place among the outputs of the outlook's first cell."""
+        return len(self.variables) - (self.outlook.kept if self.outlook else 0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names that `path` takes."""
+        return self.variables[: self.first_cell] + self.model.terms.exogenous
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,132 +85,177 @@ class Future:
         dynamics = self.model.dynamics
         return dynamics.count if isinstance(dynamics, LinearGivenRegimes) else 0
 
-    def variable_column(self, name: str) -> int:
-        """The place among the outputs of an observable or a named state."""
-        return _find("variable", name, self.variables)
+    def spelled(self, name: str) -> str:
+        """A variable's name as the model spells it."""
+        return self.names[_find("variable", name, self.names)]
 
     def shock_column(self, name: str) -> int:
         """The place among the outputs of a shock."""
         return len(self.variables) + _find("shock", name, self.model.shocks)
 
-    def as_year(self, when: int | str) -> int | str:
-        """`when` as a date if it is a year and years label the data; else as it is."""
-        if isinstance(self.history, pd.PeriodIndex):
-            yearly = self.history.freqstr.startswith(("Y", "A"))
-        else:
-            yearly = self.history[-1] >= _FIRST_YEAR
-        is_year = yearly and isinstance(when, int) and when >= _FIRST_YEAR
-        return str(when) if is_year else when
-
-    def step(self, when: int | str) -> int:
-        """A date as a step ahead.
-
-        Args:
-            when: a date, or a step already. Where years label the data, a whole number
-                beyond the horizon is a year.
-
-        Returns:
-            The step, counted from 1.
-
-        Raises:
-            ScenarioError: unless it is one of the forecast's dates.
-        """
-        if isinstance(when, int) and when > self.horizon:
-            when = self.as_year(when)
-        if isinstance(when, int):
-            step = when
-        elif when.isdecimal() and not isinstance(self.history, pd.PeriodIndex):
-            step = int(when) - int(self.history[-1])
-        else:
-            try:
-                step = offset(when, self.history) - len(self.history) + 1
-            except DataError as error:
-                raise ScenarioError(str(error)) from None
-        if step < 1:
-            raise ScenarioError(
-                f"{when} is not in the future: the data end at {self.history[-1]}. "
-                "Put a known value in the data."
-            )
-        if step > self.horizon:
-            advice = f"Raise it to {step}"
-            if isinstance(when, int) and step in _LIKELY_YEARS:
-                advice = "A whole number counts steps ahead, not years"
-            raise ScenarioError(
-                f"A condition at {when} is past horizon={self.horizon}. {advice}."
-            )
-        return step
-
-    def linear(self, quantity: Quantity) -> LinearForm:
-        """A quantity as a linear function of this future.
+    def entries(self, quantity: Quantity) -> Entries:
+        """A quantity as a function of this future.
 
         Args:
             quantity: made with `path` and `shocks`.
 
         Returns:
-            The weights and the constant of each entry.
+            Its entries, with `Weights`.
 
         Raises:
-            ScenarioError: for an unknown name, a date outside the forecast, or
-                operands of different lengths.
+            ScenarioError: for an unknown name, a date outside the data and the
+                forecast, operands of different lengths, or a nonlinear combination.
         """
         _, width = self.shape
 
         def pick(column: int, dates: np.ndarray) -> np.ndarray:
             places = dates[:, None] * width + column
-            return np.array([Weights(place, np.ones(1), width) for place in places])
+            weights = [Weights(place, np.ones(1), width) for place in places]
+            return np.array(weights, object)
 
         return self._evaluate(quantity.expression, quantity.label, pick)
 
-    def values(
+    def on_paths(
         self, quantity: Quantity, draws_of: Callable[[int], np.ndarray]
-    ) -> np.ndarray:
-        """A quantity on some paths.
+    ) -> Entries:
+        """A quantity on some paths. `Entries.draws` gives its values.
 
         Args:
             quantity: made with `path` and `shocks`.
             draws_of: from an output's column to its (draws, horizon) paths.
 
-        Returns:
-            (draws, entries).
-
         Raises:
-            ScenarioError: as `linear` does.
+            ScenarioError: as `entries` does, though any combination will do.
         """
+        remembered = functools.cache(draws_of)
 
         def pick(column: int, dates: np.ndarray) -> np.ndarray:
-            return draws_of(column).T[dates].astype(float)
+            return remembered(column).T[dates].astype(float)
 
-        products, constant = self._evaluate(quantity.expression, quantity.label, pick)
-        return products.T + constant
+        return self._evaluate(quantity.expression, quantity.label, pick)
 
-    def _evaluate(self, expression: Expression, label: str, pick: _Pick) -> LinearForm:
+    def steps_used(self, quantity: Quantity) -> Iterator[tuple[str, np.ndarray]]:
+        """Each variable or shock in a quantity, and the steps at which it is used."""
+
+        def walk(expression: Any) -> Iterator[tuple[str, np.ndarray]]:
+            match expression:
+                case ["path", str() as name, _, _]:
+                    yield self.spelled(name), self._steps(expression, quantity.label)
+                case ["shocks", str() as name, start, end]:
+                    yield name, self.timeline.between(start, end, quantity.label)
+                case ["growth", ["path", str() as name, _, _], _, _]:
+                    growth = self._growth(expression, quantity.label)
+                    yield self.spelled(name), growth.steps_used
+                case [str(), *operands]:
+                    for operand in operands:
+                        yield from walk(operand)
+
+        return walk(quantity.expression)
+
+    def _steps(self, path: Expression, label: str) -> np.ndarray:
+        _, name, start, end = path
+        span = self.model.terms.spans.get(self.spelled(name), 1)
+        return self.timeline.between(start, end, label, span)
+
+    def _growth(self, expression: Expression, label: str) -> Growth:
+        _, path, kind, of = expression
+        name = self.spelled(path[1])
+        steps = self._steps(path, label)
+        return Growth.read(
+            name, steps, kind, of, self.model.terms, self.timeline, label
+        )
+
+    def _evaluate(self, expression: Expression, label: str, pick: _Pick) -> Entries:
         match expression:
-            case ["path" | "shocks" as kind, name, start, end]:
-                find = self.variable_column if kind == "path" else self.shock_column
-                weights = pick(find(name), self._between(start, end, label))
-                return LinearForm(weights, np.zeros(len(weights)))
+            case ["path", name, _, _]:
+                name = self.spelled(name)
+                steps = self._steps(expression, label)
+                logged = name in self.model.terms.logged
+                link = Link.of_level(len(steps)) if logged else None
+                return Entries(self._series(name, steps, pick), steps, link)
+            case ["shocks", name, start, end]:
+                column = self.shock_column(name)
+                steps = self.timeline.between(start, end, label)
+                self._check_in_future(label, steps)
+                linear = LinearForm(pick(column, steps - 1), np.zeros(len(steps)))
+                return Entries(linear, steps)
+            case ["growth", ["path", name, _, _], _, _]:
+                name = self.spelled(name)
+                series = functools.partial(self._series, name, pick=pick)
+                return self._growth(expression, label).entries(series, self._last(name))
             case ["constant", numbers]:
-                constant = np.atleast_1d(np.asarray(numbers, float))
-                no_weights = pick(0, np.zeros(len(constant), int)) * 0.0
-                return LinearForm(no_weights, constant)
+                return Entries(_known(np.atleast_1d(numbers), pick), None)
             case ["sum" | "mean" | "cumsum" as operation, operand]:
-                return _over_dates(operation, self._evaluate(operand, label, pick))
+                return self._evaluate(operand, label, pick).over_dates(operation, label)
             case ["scale", operand, numbers]:
-                factor = np.asarray(numbers, float)
-                return _scale(self._evaluate(operand, label, pick), factor, label)
+                entries = self._evaluate(operand, label, pick)
+                factors = per_entry(np.asarray(numbers, float), len(entries), label)
+                return entries.scaled(factors, label)
             case ["add", left, right]:
-                left_form = self._evaluate(left, label, pick)
-                right_form = self._evaluate(right, label, pick)
-                return _add(left_form, right_form, label)
+                left_entries = self._evaluate(left, label, pick)
+                return left_entries.plus(self._evaluate(right, label, pick), label)
         raise ScenarioError(f"{label} has the unknown form {expression!r}.")
 
-    def _between(self, start: int | str, end: int | str, label: str) -> np.ndarray:
-        """The dates from `start` to `end`, counted from 0."""
-        first = self.step(start)
-        last = self.step(end)
-        if last < first:
-            raise ScenarioError(f"In {label} the end comes before the start.")
-        return np.arange(first - 1, last)
+    def _last(self, name: str) -> float:
+        """The size of a series' last value in the data, or one if there is none."""
+        if name not in self.table or not self.table[name].any():
+            return 1.0
+        values = self.table[name].dropna()
+        return abs(float(values[values != 0].iloc[-1]))
+
+    def _check_in_future(self, what: str, steps: np.ndarray) -> None:
+        if steps[0] < 1:
+            raise ScenarioError(
+                f"{what} starts at {self.timeline.dates_at(steps[:1])[0]}, which is "
+                f"not in the future: the data end at {self.table.index[-1]}. Only the "
+                "observables may reach back into the data."
+            )
+
+    def _series(self, name: str, steps: np.ndarray, pick: _Pick) -> LinearForm:
+        """A variable at some increasing steps, in the model's units."""
+        terms = self.model.terms
+        parts = [self._in_data(name, step, pick) for step in steps[steps < 1]]
+        dates = steps[steps >= 1] - 1
+        if name in terms.exogenous:
+            assert self.outlook is not None
+            given = self.outlook.exogenous[name].to_numpy()[dates]
+            parts.append(_known(terms.to_model(name, given), pick))
+        else:
+            weights = pick(self.variables.index(name), dates)
+            parts.append(LinearForm(weights, np.zeros(len(dates))))
+        return joined(parts)
+
+    def _in_data(self, name: str, step: int, pick: _Pick) -> LinearForm:
+        """A variable at a date of the data: its value, or else its drawn cell."""
+        row = self.timeline.row(step)
+        has_row = name in self.table and row >= 0
+        value = self.table[name].iloc[row] if has_row else np.nan
+        if has_row and np.isnan(value) and self.outlook is not None:
+            cell = Cell(row, self.table.columns.get_loc(name))
+            if cell in self.outlook.cells:
+                column = self.first_cell + self.outlook.cells.index(cell)
+                return LinearForm(pick(column, np.zeros(1, int)), np.zeros(1))
+        if not np.isnan(value) or self.lenient:
+            return _known(self.model.terms.to_model(name, np.array([value])), pick)
+
+        if name not in self.table:
+            self._check_in_future(repr(name), np.array([step]))
+        (date,) = self.timeline.dates_at(np.array([step]))
+        if row < 0:
+            raise ScenarioError(
+                f"{name!r} is needed at {date}, before the data start at "
+                f"{self.table.index[0]}."
+            )
+        raise ScenarioError(
+            f"{name!r} is missing at {date}, and the forecast did not draw it. It "
+            "draws the last year's ragged edge, and whatever its scenario names."
+        )
+
+
+def _known(values: np.ndarray, pick: _Pick) -> LinearForm:
+    """Numbers that the future does not move."""
+    no_weights = pick(0, np.zeros(len(values), int)) * 0.0
+    return LinearForm(no_weights, np.asarray(values, float))
 
 
 def _find(kind: str, name: str, names: tuple[str, ...]) -> int:
@@ -209,48 +266,3 @@ def _find(kind: str, name: str, names: tuple[str, ...]) -> int:
     if folded.count(name.casefold()) != 1:
         raise ScenarioError(unknown(kind, name, names))
     return folded.index(name.casefold())
-
-
-def _over_dates(operation: str, form: LinearForm) -> LinearForm:
-    def apply(entries: np.ndarray) -> np.ndarray:
-        if operation == "cumsum":
-            return entries.cumsum(axis=0)
-        total = entries.sum(axis=0, keepdims=True)
-        return total * (1 / len(entries)) if operation == "mean" else total
-
-    return LinearForm(apply(form.weights), apply(form.constant))
-
-
-def _scale(form: LinearForm, factor: np.ndarray, label: str) -> LinearForm:
-    factor = per_entry(factor, len(form.constant), label)
-    return LinearForm((form.weights.T * factor).T, form.constant * factor)
-
-
-def _add(left: LinearForm, right: LinearForm, label: str) -> LinearForm:
-    """The sum. A side with one entry is added to every entry of the other."""
-    left_count = len(left.constant)
-    right_count = len(right.constant)
-    if left_count != right_count and 1 not in (left_count, right_count):
-        raise ScenarioError(f"{label} combines {left_count} dates with {right_count}.")
-    return LinearForm(left.weights + right.weights, left.constant + right.constant)
-
-
-def per_entry(values: np.ndarray, count: int, label: str) -> np.ndarray:
-    """One number for each entry of a quantity or an event.
-
-    Args:
-        values: one number for all entries, or one for each.
-        count: the number of entries.
-        label: the quantity's, for the message.
-
-    Returns:
-        (count,) read-only.
-
-    Raises:
-        ScenarioError: if there is any other number of values.
-    """
-    if values.size not in (1, count):
-        raise ScenarioError(
-            f"{label} has {count} entries, but {values.size} numbers were given for it."
-        )
-    return np.broadcast_to(values.ravel(), (count,))

@@ -122,7 +122,7 @@ def pilot_laws(filtered: Filtered, problem: Problem) -> PilotLaws:
     rows = problem.points
     mean, loading, gross_sd = (np.asarray(array, float)[:, :rows] for array in arrays)
     loading = loading[:, :, : loading.shape[2] - (larger.points - rows)]
-    exact = not isinstance(problem.model.dynamics, Simulated)
+    exact = not (isinstance(problem.model.dynamics, Simulated) or problem.has_kinks)
     return PilotLaws(mean, loading, gross_sd, exact)
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from itertools import compress
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -9,15 +10,19 @@ import pandas as pd
 
 from bridgejax.data.dates import to_periods
 from bridgejax.errors import ScenarioError
-from bridgejax.scenarios.compiler.future import Future, LinearForm, per_entry
+from bridgejax.scenarios.compiler.entries import Entries, Targets, per_entry
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.laws import centre_of
 from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
 from bridgejax.scenarios.language.conditions import (
-    Distribution,
     HardValue,
     Interval,
     NoisyObservation,
 )
+
+#: A condition agrees with the data within this share of the sizes involved.
+_AGREE = 1e-9
 
 
 class Limits(NamedTuple):
@@ -87,10 +92,12 @@ class PointRow(Row):
 
     Attributes:
         value: that value.
+        log_slope: what turns its log density into that of the user's quantity.
         precedence: kinds with a lower one come first among a problem's points.
     """
 
     value: float
+    log_slope: float = dataclasses.field(default=0.0, kw_only=True)
 
     precedence: ClassVar[int]
 
@@ -111,10 +118,12 @@ class DistributedRow(PointRow):
     """The number is drawn around `value`.
 
     Attributes:
-        condition: the one that it comes from, whose rows share a covariance.
+        condition: the one that it comes from, whose rows share a law.
+        entries: those of that condition's subject.
     """
 
-    condition: Distribution
+    condition: Condition
+    entries: Entries
 
     precedence = 1
 
@@ -148,60 +157,148 @@ def scenario_rows(scenario: Scenario, future: Future) -> list[Row]:
         future: the dates and outputs on which to place them.
 
     Returns:
-        The rows, in the order in which they were written.
+        The rows, in the order in which they were written. Entries that the data and
+        the exogenous series settle have none.
 
     Raises:
-        ScenarioError: if a name, a date or a length does not fit.
+        ScenarioError: if a name, a date or a length does not fit, or a condition
+            contradicts the data.
     """
     rows = []
     for condition in scenario.conditions:
         if isinstance(condition.subject, Quantity):
-            form = future.linear(condition.subject)
-            rows += _condition_rows(condition, form)
-            _check_dates(condition, form, future)
+            entries = future.entries(condition.subject)
+            by_entry = _condition_rows(condition, entries)
+            _check_dates(condition, entries, future)
+            known = _known_entries(condition, entries, future)
+            rows += [row for own in compress(by_entry, ~known) for row in own]
     return rows
 
 
-def _condition_rows(condition: Condition, form: LinearForm) -> list[Row]:
-    """A row for each entry of the condition's subject, which is `form`."""
-    count = len(form.constant)
-    labels = [repr(condition)]
-    if count > 1:
-        labels = [f"{condition!r} (entry {entry + 1})" for entry in range(count)]
+def _labels(condition: Condition, count: int) -> list[str]:
+    if count == 1:
+        return [repr(condition)]
+    return [f"{condition!r} (entry {entry + 1})" for entry in range(count)]
+
+
+def _condition_rows(condition: Condition, entries: Entries) -> list[list[Row]]:
+    """The rows of each entry of the condition's subject."""
+    labels = _labels(condition, len(entries))
 
     def broadcast(numbers: np.ndarray) -> np.ndarray:
-        return per_entry(numbers, count, condition.subject.label)
+        return per_entry(numbers, len(entries), condition.subject.label)
 
-    def less_constant(numbers: np.ndarray) -> np.ndarray:
-        return broadcast(numbers) - form.constant
+    if isinstance(condition, Interval):
+        lower, upper = (entries.targets(broadcast(each)) for each in condition.bounds)
+        return _interval_rows(labels, entries, lower, upper)
+    if isinstance(condition, HardValue | NoisyObservation):
+        values = condition.value
+    else:
+        values = centre_of(condition, entries)
+    weights, targets, slopes = entries.targets(broadcast(values))
+    if not np.isfinite(targets).all():
+        raise _beyond_range(labels[np.isfinite(targets).argmin()])
+    log_slopes = np.log(np.abs(slopes))
 
-    match condition:
-        case HardValue():
-            values = less_constant(condition.value)
-            return list(map(HardRow, labels, form.weights, values))
-        case Interval():
-            lower = less_constant(condition.lower)
-            upper = less_constant(condition.upper)
-            return list(map(IntervalRow, labels, form.weights, lower, upper))
-        case NoisyObservation():
-            values = less_constant(condition.value)
-            sds = broadcast(condition.sd)
-            return list(map(NoisyRow, labels, form.weights, values, sds))
-        case Distribution():
-            means = less_constant(condition.mean)
-            sources = [condition] * count
-            return list(map(DistributedRow, labels, form.weights, means, sources))
-    raise NotImplementedError(f"{type(condition).__name__} has no rows.")
+    def row(entry: int) -> Row:
+        shared = (labels[entry], weights[entry], targets[entry])
+        if isinstance(condition, HardValue):
+            return HardRow(*shared, log_slope=log_slopes[entry])
+        if isinstance(condition, NoisyObservation):
+            sd = broadcast(condition.sd)[entry] * abs(slopes[entry])
+            return NoisyRow(*shared, sd, log_slope=log_slopes[entry])
+        return DistributedRow(*shared, condition, entries)
+
+    return [[row(entry)] for entry in range(len(entries))]
 
 
-def _check_dates(condition: Condition, form: LinearForm, future: Future) -> None:
-    """Refuse a dated Series unless it has the last date of each entry."""
-    if not condition.dates or not isinstance(future.dates, pd.PeriodIndex):
+def _interval_rows(
+    labels: list[str], entries: Entries, lower: Targets, upper: Targets
+) -> list[list[Row]]:
+    """One row for each entry; two for a ratio, whose bounds have their own weights."""
+    link = entries.link
+    rows: list[list[Row]] = []
+    for entry, label in enumerate(labels):
+        falling = link is not None and link.scale[entry] < 0
+        low, high = (upper, lower) if falling else (lower, upper)
+        least = low.values[entry]
+        most = high.values[entry]
+        if most == -np.inf:
+            raise _beyond_range(label)
+        if link is None or link.ratio is None:
+            rows.append([IntervalRow(label, low.weights[entry], least, most)])
+        else:
+            above = IntervalRow(label, low.weights[entry], least, np.inf)
+            rows.append([above, IntervalRow(label, high.weights[entry], -np.inf, most)])
+    return rows
+
+
+def _beyond_range(label: str) -> ScenarioError:
+    return ScenarioError(
+        f"{label} cannot hold: a logged series is positive, and no level falls by 100% "
+        "or more. Conditions on such a series are in levels."
+    )
+
+
+def _known_entries(
+    condition: Condition, entries: Entries, future: Future
+) -> np.ndarray:
+    """(entries,) whether the data and the exogenous series settle each one.
+
+    Raises:
+        ScenarioError: if they break the condition, or leave it nothing to say.
+    """
+    assert isinstance(condition.subject, Quantity)
+    known = np.array([not weights.terms for weights in entries.linear.weights])
+    if not known.any():
+        return known
+    used = list(future.steps_used(condition.subject))
+    is_given = any(name in future.model.terms.exogenous for name, _ in used)
+    if not is_given and all(steps.min() >= 1 for _, steps in used):
+        return np.zeros_like(known)  # its terms cancel, which screening will name
+
+    source = "the exogenous path" if is_given else "the data"
+    advice = (
+        f"Only later dates than {future.table.index[-1]} and missing values are open."
+    )
+    if is_given:
+        advice = "Set an exogenous series with equals, on its path or on its mean."
+    labels = _labels(condition, len(entries))
+    if not isinstance(condition, HardValue | Interval):
+        if isinstance(condition, NoisyObservation) and not known.all():
+            return known
+        raise ScenarioError(
+            f"{labels[known.argmax()]} is known from {source}. {advice}"
+        )
+
+    actual = entries.if_known()
+    lower, upper = (per_entry(each, len(actual), "") for each in condition.bounds)
+    shift = 0.0 if entries.link is None else entries.link.shift
+    slack = _AGREE * (np.abs(actual) + np.abs(shift))
+    broken = known & ((actual < lower - slack) | (actual > upper + slack))
+    if broken.any():
+        entry = broken.argmax()
+        if not known.all() and not is_given:
+            advice += (
+                " For a year's average, write .mean(), or average=True in from_table."
+            )
+        raise ScenarioError(
+            f"{labels[entry]} contradicts {source}, where it is {actual[entry]:.10g}. "
+            + advice
+        )
+    return known
+
+
+def _check_dates(condition: Condition, entries: Entries, future: Future) -> None:
+    """Refuse a dated Series unless it has the last date, or the year, of each entry."""
+    dated = isinstance(future.dates, pd.PeriodIndex) and entries.steps is not None
+    if not condition.dates or not dated:
         return
-    last_used = [entry.dates.max(initial=0) for entry in form.weights]
-    expected = future.dates[last_used]
+    assert entries.steps is not None
+    expected = future.timeline.dates_at(entries.steps, yearly=entries.yearly)
     for given in condition.dates:
-        if not to_periods(given, expected.freqstr).equals(expected):
+        periods = to_periods(given, expected.freqstr)
+        if not future.timeline.are_dates_of(periods, entries.steps):
             raise ScenarioError(
                 f"{condition.subject} runs from {expected[0]} to {expected[-1]}, "
                 f"but its Series from {given[0]} to {given[-1]}. "

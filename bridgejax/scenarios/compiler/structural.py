@@ -7,11 +7,15 @@ import chex
 import numpy as np
 
 from bridgejax.errors import ScenarioError, listing
+from bridgejax.scenarios.bridges.value_laws import NormalValues, ValueLaw
 from bridgejax.scenarios.compiler.elimination import Elimination
-from bridgejax.scenarios.compiler.future import Future, per_entry
+from bridgejax.scenarios.compiler.entries import per_entry
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.laws import source_of, trial_draws
 from bridgejax.scenarios.compiler.pilots import PilotLaws
 from bridgejax.scenarios.compiler.rows import DistributedRow, PointRow, Row
 from bridgejax.scenarios.compiler.screening import Sorted
+from bridgejax.scenarios.language import Condition
 from bridgejax.scenarios.language.conditions import Distribution
 from bridgejax.scenarios.language.scenario import Driver
 from bridgejax.scenarios.problem import Problem, host_array
@@ -41,7 +45,7 @@ def driver_mask(
         if isinstance(driver, str):
             mask[:, future.shock_column(driver)] = 1.0
         else:
-            for weights in future.linear(driver).weights:
+            for weights in future.entries(driver).linear.weights:
                 mask[weights.dates, weights.columns] = 1.0
     for row in rows:
         if isinstance(row, PointRow) and row.weights.terms == 1:
@@ -99,28 +103,37 @@ def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
         points: the rows of its points, in its order.
 
     Returns:
-        The problem with its `value_root` and `unconditional`.
+        The problem with its `value_root`, `unconditional` and `value_laws`.
 
     Raises:
         ScenarioError: if a covariance has the wrong shape or is no covariance.
     """
-    places: dict[Distribution, list[int]] = {}
+    places: dict[Condition, list[int]] = {}
     for place, row in enumerate(points):
         if isinstance(row, DistributedRow):
             places.setdefault(row.condition, []).append(place)
     if not places:
         return problem
-    has_matrix = any(np.ndim(condition.cov) == 2 for condition in places)
-    as_vector = problem.slots is not None and not has_matrix
-    root = np.zeros(len(points) if as_vector else (len(points), len(points)))
+    values = np.array(problem.values)
     unconditional = np.zeros(len(points))
+    roots = {}
+    laws = []
     for condition, block in places.items():
-        if isinstance(condition.cov, str):
+        if isinstance(condition, Distribution) and isinstance(condition.cov, str):
             unconditional[block] = 1.0
             continue
-        block_root = _covariance_root(
-            condition.cov, len(block), condition.subject.label
-        )
+        first = points[block[0]]
+        assert isinstance(first, DistributedRow)
+        roots[condition], law = _law_of(first, block)
+        if law is not None:
+            laws.append(law)
+            values[block], roots[condition] = _moments(law, condition)
+
+    has_matrix = any(root.ndim == 2 for root in roots.values())
+    as_vector = problem.slots is not None and not has_matrix
+    root = np.zeros(len(points) if as_vector else (len(points), len(points)))
+    for condition, block_root in roots.items():
+        block = places[condition]
         if block_root.ndim == 2:
             root[np.ix_(block, block)] = block_root
         elif as_vector:
@@ -129,9 +142,44 @@ def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
             root[block, block] = block_root
     return dataclasses.replace(
         problem,
+        values=host_array(values),
         value_root=host_array(root),
+        value_laws=tuple(laws),
         unconditional=host_array(unconditional) if unconditional.any() else None,
     )
+
+
+def _law_of(
+    row: DistributedRow, places: list[int]
+) -> tuple[np.ndarray, ValueLaw | None]:
+    """The root of a normal law's covariance, and the law unless that says it all."""
+    condition = row.condition
+    entries = row.entries
+    count = len(places)
+    label = condition.subject.label
+    link = None if entries.link is None else (entries.link.scale, entries.link.shift)
+    root = np.zeros(count)
+    if isinstance(condition, Distribution):
+        root = _covariance_root(np.asarray(condition.cov), count, label)
+        if link is None:
+            return root, None
+        mean = np.array(per_entry(condition.mean, count, label))
+        source = NormalValues(mean, np.diag(root) if root.ndim == 1 else root)
+    else:
+        source = source_of(condition, count)
+    return root, ValueLaw(source, np.array(places), entries.linear.constant, link)
+
+
+def _moments(law: ValueLaw, condition: Condition) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a law's values and a root of their covariance, for `plausibility`."""
+    draws = trial_draws(law)
+    if not np.isfinite(draws).all():
+        raise ScenarioError(
+            f"The law of {condition.subject} has values that it cannot take: a logged "
+            "series is positive, and no level falls by 100% or more. Narrow the law."
+        )
+    cov = np.atleast_2d(np.cov(draws.T))
+    return draws.mean(axis=0), _covariance_root(cov, len(cov), condition.subject.label)
 
 
 def _covariance_root(cov: np.ndarray, count: int, label: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The four kinds of statement about the future.
+"""The kinds of statement about the future.
 
 In every kind, an array holds one number for all entries of the subject, or one for
 each. A new kind also needs a method of `Quantity` that makes it, a place in
@@ -10,6 +10,7 @@ import dataclasses
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 from bridgejax.scenarios.language.values import show
@@ -39,7 +40,7 @@ class Condition(abc.ABC):
         """The words that follow the subject."""
 
     @abc.abstractmethod
-    def saved_fields(self) -> tuple[np.ndarray, np.ndarray | str | None]:
+    def saved_fields(self) -> tuple[np.ndarray | str, np.ndarray | str | None]:
         """The kind's own fields in order, padded with None to the two of a file."""
 
     @classmethod
@@ -68,6 +69,11 @@ class HardValue(Condition):
     def _statement(self) -> str:
         return f"= {show(self.value)}"
 
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The value, as both ends of an interval."""
+        return self.value, self.value
+
     def saved_fields(self) -> tuple[np.ndarray, None]:
         return self.value, None
 
@@ -84,6 +90,11 @@ class Interval(Condition):
     upper: np.ndarray
 
     saved_name = "between"
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both ends."""
+        return self.lower, self.upper
 
     def _statement(self) -> str:
         open_below = np.isinf(self.lower).all()
@@ -138,3 +149,52 @@ class Distribution(Condition):
 
     def saved_fields(self) -> tuple[np.ndarray, np.ndarray | str]:
         return self.mean, self.cov
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GivenQuantiles(Condition):
+    """A law with given quantiles replaces the marginal law of each entry.
+
+    Attributes:
+        probabilities: (quantiles,) increasing.
+        values: (quantiles, 1 or entries) increasing down each column.
+    """
+
+    probabilities: np.ndarray
+    values: np.ndarray
+
+    saved_name = "quantiles"
+
+    def _statement(self) -> str:
+        return f"distributed with quantiles {show(self.values[:, 0])}"
+
+    def saved_fields(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.probabilities, self.values
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GivenLaw(Condition):
+    """A numpyro distribution replaces the subject's marginal law under the model.
+
+    Attributes:
+        law: that distribution. After loading from a file, only its name is left.
+    """
+
+    law: dist.Distribution | str
+
+    saved_name = "law"
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether only the name is left."""
+        return isinstance(self.law, str)
+
+    @property
+    def _name(self) -> str:
+        return self.law if isinstance(self.law, str) else type(self.law).__name__
+
+    def _statement(self) -> str:
+        return f"distributed as {self._name}"
+
+    def saved_fields(self) -> tuple[str, None]:
+        return self._name, None

@@ -2,24 +2,32 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, TypeAlias, cast
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bridgejax.errors import ScenarioError
+from bridgejax.errors import ScenarioError, choice
 from bridgejax.families.named import Named
 from bridgejax.scenarios.language.conditions import (
     Condition,
     Distribution,
+    GivenLaw,
+    GivenQuantiles,
     HardValue,
     Interval,
     NoisyObservation,
 )
-from bridgejax.scenarios.language.values import read_numbers, series_dates, show
+from bridgejax.scenarios.language.values import (
+    read_numbers,
+    read_quantiles,
+    series_dates,
+    show,
+)
 
 #: A number of steps ahead, counted from 1, or a date.
 When: TypeAlias = int | str | pd.Period
@@ -27,9 +35,12 @@ When: TypeAlias = int | str | pd.Period
 #:
 #:     ["path" or "shocks", name, start, end]    ["constant", numbers]
 #:     ["sum", "mean" or "cumsum", expression]   ["scale", expression, numbers]
-#:     ["add", expression, expression]
+#:     ["add", expression, expression]           ["growth", path, kind, of]
 Expression: TypeAlias = Sequence[Any]
 EventFunction: TypeAlias = Callable[[Named], jax.typing.ArrayLike]
+
+_KINDS_OF_GROWTH = ("period", "annualised", "yoy", "annual")
+_KINDS_OF_SERIES = ("level", "log", "rate", "annualised rate")
 
 
 class Boundable:
@@ -98,7 +109,7 @@ class Boundable:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Quantity(Boundable):
-    """A linear function of the future, with an entry for each date until it is summed.
+    """A function of the path, with an entry for each date until it is summed.
 
     Quantities can be added to one another, and shifted and scaled by numbers.
 
@@ -130,12 +141,50 @@ class Quantity(Boundable):
         return self._over_dates("sum")
 
     def mean(self) -> "Quantity":
-        """The average over the dates, as a quantity with one entry."""
+        """The average over the dates, as a quantity with one entry.
+
+        For a logged series and for `growth` it is the geometric mean, and `sum` is so
+        many times that.
+        """
         return self._over_dates("mean")
 
     def cumsum(self) -> "Quantity":
         """The running sum, which turns growth rates into levels."""
         return self._over_dates("cumsum")
+
+    def growth(self, kind: str, of: str | None = None) -> "Quantity":
+        """The growth of a path's level in percent. The data supply the earlier values.
+
+        Args:
+            kind: "period" for that since the period before, "annualised" for the same
+                compounded over a year, "yoy" for that since a year before, or "annual"
+                for each calendar year's average over that of the year before. The
+                averages are geometric, unless the series is a plain level.
+            of: what the series is: "level", "log" (100 log), "rate" (the change in 100
+                log over a period) or "annualised rate". It is known for a series in
+                `log=`, and for those of the built-in DSGE models.
+
+        Returns:
+            A quantity with an entry for each date, or for each year.
+
+        Raises:
+            ScenarioError: if this is not a plain `path`, or a word is unknown.
+
+        Example:
+            >>> import bridgejax as bj
+            >>> bj.path("gdp", "2025", "2026").growth("annual").equals([1.6, 2.0])
+            gdp[2025..2026] annual growth = [1.6, 2]
+        """
+        if self.expression[0] != "path":
+            raise ScenarioError(
+                f"growth comes straight after path(...), not after {self}."
+            )
+        kind = "annualised" if kind == "annualized" else kind
+        choice("kind of growth", kind, _KINDS_OF_GROWTH, ScenarioError)
+        if of is not None:
+            choice("kind of series", of, _KINDS_OF_SERIES, ScenarioError)
+        expression = ["growth", self.expression, kind, of]
+        return Quantity(f"{self.label} {kind} growth", expression)
 
     def _plus(self, other: "Quantity | ArrayLike", sign: int) -> "Quantity":
         if not isinstance(other, Quantity):
@@ -190,7 +239,9 @@ class Quantity(Boundable):
     def observed(self, value: ArrayLike, sd: ArrayLike) -> Condition:
         """Noisy news, such as a survey or a nowcast.
 
-        The model's density is multiplied by N(value; quantity, sd^2) at each date.
+        The model's density is multiplied by N(value; quantity, sd^2) at each date. For
+        a logged series or a growth rate the noise is normal in logs, with that sd at
+        `value`.
 
         Args:
             value: a number, or one for each date.
@@ -211,20 +262,39 @@ class Quantity(Boundable):
         news = read_numbers(f"The value of {self}", value)
         return NoisyObservation(self, news, noise_sd, dates=series_dates(value, sd))
 
-    def distributed(self, mean: ArrayLike, cov: ArrayLike | str) -> Condition:
-        """Replace the model's marginal law of the quantity by N(mean, cov).
+    def distributed(
+        self,
+        mean: ArrayLike | dist.Distribution | Mapping[float, ArrayLike],
+        cov: ArrayLike | str | None = None,
+    ) -> Condition:
+        """Replace the model's marginal law of the quantity by your own.
 
         Args:
-            mean: a number, or one for each date.
-            cov: a variance, one for each date, a matrix, or "unconditional" for the
-                model's own.
+            mean: that of a normal law, as a number or one for each date. Or else any
+                numpyro distribution, for each date or for all together. Or else a few
+                quantiles by probability, such as `{0.05: -2, 0.5: 1.5, 0.95: 3}`, for
+                a smooth law with normal tails, independent over the dates.
+            cov: for a normal law, a variance, one for each date, a matrix, or
+                "unconditional" for the model's own.
 
         Returns:
             The condition.
 
         Raises:
-            ScenarioError: if a number is not finite, or `cov` is any other word.
+            ScenarioError: if a number is not finite, the quantiles do not increase, or
+                `cov` is missing, needless or any other word.
         """
+        is_normal = not isinstance(mean, dist.Distribution | Mapping)
+        if is_normal == (cov is None):
+            raise ScenarioError(
+                "distributed takes a mean and a cov, or else only a numpyro "
+                "distribution or a dict of quantiles."
+            )
+        if isinstance(mean, Mapping):
+            dates = series_dates(*mean.values())
+            return GivenQuantiles(self, *read_quantiles(mean), dates=dates)
+        if not is_normal:
+            return GivenLaw(self, mean)
         if isinstance(cov, str) and cov != "unconditional":
             raise ScenarioError(f'cov must be numbers or "unconditional", not {cov!r}.')
         spread = cov if isinstance(cov, str) else read_numbers("cov", cov, most_axes=2)
@@ -292,13 +362,14 @@ def _span(operation: str, name: str, start: When, end: When | None) -> Quantity:
 
 
 def path(name: str, start: When, end: When | None = None) -> Quantity:
-    """An observable or a named state from `start` to `end`, both included.
+    """An observable, a named state or an exogenous series from `start` to `end`.
 
     Args:
         name: the variable's name. It is checked when the scenario meets a model.
-        start: a number of steps ahead, counted from 1, or a date like "2018Q4".
-            Where years label the data, a year such as 2030 is a date too.
-        end: likewise; by default `start`.
+        start: a number of steps ahead, counted from 1, or a date like "2018Q4". A
+            coarser date, like "2018", stands for all its periods. An observable may
+            start in the data. Where years label them, 2030 is a date too.
+        end: likewise, and included; by default `start`.
 
     Returns:
         A quantity with one entry for each date.

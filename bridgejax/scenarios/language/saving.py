@@ -10,6 +10,8 @@ from typing import Any
 from bridgejax.scenarios.language.conditions import (
     Condition,
     Distribution,
+    GivenLaw,
+    GivenQuantiles,
     HardValue,
     Interval,
     NoisyObservation,
@@ -22,6 +24,8 @@ _KINDS: dict[str, type[Condition]] = {
     Interval.saved_name: Interval,
     NoisyObservation.saved_name: NoisyObservation,
     Distribution.saved_name: Distribution,
+    GivenQuantiles.saved_name: GivenQuantiles,
+    GivenLaw.saved_name: GivenLaw,
 }
 
 

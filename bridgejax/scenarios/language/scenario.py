@@ -73,13 +73,21 @@ class Scenario:
 
     @classmethod
     def from_table(
-        cls, table: pd.DataFrame, columns: Sequence[str] | None = None, **options: Any
+        cls,
+        table: pd.DataFrame,
+        columns: Sequence[str] | None = None,
+        *,
+        average: bool = False,
+        **options: Any,
     ) -> "Scenario":
         """Hard conditions from a table of paths. Empty cells are left free.
 
         Args:
             table: a column for each variable, and a row for each date or step ahead.
+                A date that is coarser than the data's stands for all its periods.
             columns: those to use; by default all.
+            average: whether a value is the average of those periods, and not the value
+                of each.
             **options: the keyword arguments of `Scenario`.
 
         Returns:
@@ -105,7 +113,8 @@ class Scenario:
             position = find_column(list(table.columns), name)
             values = to_numbers(table.iloc[:, position]).dropna()
             for date, value in values.items():
-                conditions.append(path(name, date).equals(value))
+                quantity = path(name, date).mean() if average else path(name, date)
+                conditions.append(quantity.equals(value))
         if not conditions:
             raise ScenarioError("The table holds no value to condition on.")
         return cls(*conditions, **options)

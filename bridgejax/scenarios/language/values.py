@@ -1,5 +1,7 @@
 """Read and print the numbers that users put in quantities and conditions."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -37,6 +39,32 @@ def read_numbers(
             f"{what} must be {number}, or one for each date, not {value!r}."
         )
     return array
+
+
+def read_quantiles(quantiles: Mapping) -> tuple[np.ndarray, np.ndarray]:
+    """A user's values by probability, as (quantiles,) and (quantiles, 1 or entries).
+
+    Raises:
+        ScenarioError: unless there are at least two, and they increase.
+    """
+    invalid = ScenarioError(
+        "distributed needs at least two quantiles, with probabilities between 0 and 1 "
+        f"and values that rise with them, not {quantiles!r}."
+    )
+    if len(quantiles) < 2:
+        raise invalid
+    probabilities = read_numbers("The probability of a quantile", list(quantiles))
+    rows = [
+        np.atleast_1d(read_numbers("A quantile", row)) for row in quantiles.values()
+    ]
+    if len({len(row) for row in rows} - {1}) > 1:
+        raise invalid
+    order = np.argsort(probabilities)
+    values = np.array(np.broadcast_arrays(*rows))[order]
+    inside = (probabilities > 0) & (probabilities < 1)
+    if not inside.all() or (np.diff(values, axis=0) <= 0).any():
+        raise invalid
+    return probabilities[order], values
 
 
 def series_dates(*values: object) -> tuple[pd.Index, ...]:

@@ -23,6 +23,7 @@ from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Target, pack, unpack
 from bridgejax.scenarios.bridges import gaussian, pathwise
 from bridgejax.scenarios.bridges.paths import Draw
+from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.problem import Problem
 
 DEFAULT_PATHS = 10_000
@@ -45,9 +46,11 @@ class ParameterDraws:
 
     Attributes:
         posterior: the draws, with their model and data.
+        origin: where the forecast starts.
     """
 
     posterior: Posterior
+    origin: Origin
 
     def __len__(self) -> int:
         return len(self.posterior)
@@ -55,7 +58,7 @@ class ParameterDraws:
     @functools.cached_property
     def sample(self) -> Any:
         """The data, in the form that the family's `filter` takes."""
-        return jax.device_put(self.posterior.model.prepare(self.posterior.data))
+        return jax.device_put(self.origin.sample)
 
     @functools.cached_property
     def _assessed(self) -> tuple[Filtered, Array]:
@@ -72,7 +75,9 @@ class ParameterDraws:
         """The posterior in closed form, if the draws came from one."""
         if not self.posterior.provenance.has_closed_form:
             return None
-        return self.posterior.model.exact(self.posterior.data)
+        return self.posterior.model.exact(
+            self.posterior.data, self.origin.future.outlook
+        )
 
     @property
     def can_draw_afresh(self) -> bool:
@@ -87,11 +92,11 @@ class ParameterDraws:
     @property
     def target(self) -> Target:
         """The posterior density."""
-        return Target(self.posterior.model, self.sample, self.exact)
+        return Target(self.origin.future.model, self.sample, self.exact)
 
     def _assess(self, params: Params) -> tuple[Filtered, Array]:
         """The filtered data and the log system prior at each of some draws."""
-        return map_particles(assess, params, self.posterior.model, self.sample)
+        return map_particles(assess, params, self.origin.future.model, self.sample)
 
     def filter(self, params: Params) -> Filtered:
         """The data filtered at each of some other draws."""

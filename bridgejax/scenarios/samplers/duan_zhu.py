@@ -89,6 +89,11 @@ def _check_supported(
             "The sampler of Duan and Zhu takes a linear model and conditions on "
             "observables that are not interventions."
         )
+    if parameter_draws.filtered.ahead is not None:
+        raise ScenarioError(
+            "The sampler of Duan and Zhu takes no exogenous series, trend, floor, "
+            'mixed frequencies or pandemic="estimate". Use the default method.'
+        )
     if not density:
         return
     estimated = parameter_draws.follows_density or parameter_draws.exact is not None
@@ -186,7 +191,7 @@ def sample(
     _check_supported(parameter_draws, problem, feedback, density)
     keys = _Keys(*jax.random.split(key, len(_Keys._fields)))
     paths = path_count(options)
-    table = parameter_draws.posterior.data
+    table = problem.model.terms.modelled(parameter_draws.posterior.data)
     generator = Generator.of(problem, table, host_generator(keys.segments))
     kernel = SupportBoosting(parameter_draws, problem, generator, feedback)
     begin = _start_from_normal if density else _start_from_posterior

@@ -54,6 +54,11 @@ class _Sweep(NamedTuple):
 
 
 def _check_supported(problem: Problem) -> None:
+    if problem.has_scales or problem.model.terms.floors:
+        raise ScenarioError(
+            "With floor= or volatility=, an intervention cannot update the parameters, "
+            'and method="gibbs" is not available. Leave those options out.'
+        )
     first_state = len(problem.model.observables)
     states = range(first_state, first_state + len(problem.model.states))
     if not problem.gaussian or any(column in states for column in problem.columns):
@@ -91,7 +96,8 @@ def _sweeps(
 def _units(parameter_draws: ParameterDraws) -> np.ndarray:
     """(observables,) a positive scale for each, from the data."""
     posterior = parameter_draws.posterior
-    data = posterior.data[list(posterior.model.observables)]
+    model = posterior.model
+    data = model.terms.modelled(posterior.data[list(model.observables)])
     sd = data.std().to_numpy()
     level = data.abs().max().to_numpy()
     return np.where(sd > 0, sd, np.where(level > 0, level, 1.0))

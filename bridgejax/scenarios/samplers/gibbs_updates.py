@@ -22,6 +22,7 @@ from bridgejax.families.shocks import Identification
 from bridgejax.inference.identification.rotations import Rotator, candidate
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.smc.particles import select
+from bridgejax.statespace.forcing import Forcing, filter_forced
 from bridgejax.statespace.kalman import Steps
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import Sample
@@ -93,9 +94,13 @@ def _log_path_density(item: tuple[Filtered, Array]) -> Array:
     """The log density of (dates, observables) values that follow the data."""
     filtered, path = item
     steps = Steps(path, jnp.ones_like(path), jnp.ones(len(path)), jnp.int32(len(path)))
-    plan = Sample(body=steps)
-    _, log_density = filter_sample(filtered.linear_system, filtered.state, plan)
-    return log_density
+    system = filtered.linear_system
+    if filtered.ahead is None:
+        return filter_sample(system, filtered.state, Sample(body=steps))[1]
+    offset, scale = (part[: len(path)] for part in filtered.ahead)
+    steps = steps._replace(values=path - offset[:, : path.shape[1]])
+    forcing = Forcing.none(len(path), system.shock_count)._replace(scale=scale)
+    return filter_forced(system, filtered.state, steps, forcing)[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +143,8 @@ class ParameterUpdate:
         if reduced_form is not None and reduced_form.has_closed_form:
             identification = posterior.model.shock_meaning
             assert isinstance(identification, Identification)
-            exact = identification.reduced.exact(posterior.data)
+            outlook = parameter_draws.origin.future.outlook
+            exact = identification.reduced.exact(posterior.data, outlook)
             rotator = Rotator.of(posterior.model, posterior.data, posterior.diagnostics)
 
         if exact is None or not exact.conjugate:

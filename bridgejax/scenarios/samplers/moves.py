@@ -47,7 +47,7 @@ class ParticleState(NamedTuple):
     Attributes:
         params, filtered: each particle's parameters, and what they make of the data.
         noise: (particles, size) standard normal. In a Gaussian scenario it sets the
-            intervals' values, and in any other the whole path.
+            intervals' values and any random scales, and in any other the whole path.
     """
 
     params: Params

@@ -17,9 +17,9 @@ from bridgejax.backend.runtime import host_generator, leading_size, take, to_num
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.inference.sampler import LARGE, stage_table
+from bridgejax.scenarios.bridges import gaussian, pathwise
 from bridgejax.scenarios.bridges.gaussian import has_several_intervals
 from bridgejax.scenarios.bridges.noise import total_size
-from bridgejax.scenarios.bridges.pathwise import particle_shapes
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
@@ -101,9 +101,9 @@ def _start(
 def _first_noise(key: Array, problem: Problem, filtered: Filtered) -> Array:
     """(particles, size) standard normal noise."""
     if problem.gaussian:
-        size = problem.intervals
+        size = total_size(gaussian.particle_shapes(problem))
     else:
-        size = total_size(particle_shapes(filtered, problem))
+        size = total_size(pathwise.particle_shapes(filtered, problem))
     return jax.random.normal(key, (leading_size(filtered), size))
 
 
@@ -111,7 +111,7 @@ def _kernel(start: _Start, problem: Problem) -> InTurn:
     """The move on the parameters, then that on the noise, each if it is needed."""
     if start.move is None:
         return InTurn([NoiseMove(problem)], shares=[1.0])
-    if problem.gaussian and not has_several_intervals(problem):
+    if problem.gaussian and not (has_several_intervals(problem) or problem.has_scales):
         return InTurn([start.move], shares=[1.0])  # the weight ignores the noise
     return InTurn([start.move, NoiseMove(problem)], shares=[_PARAMETER_SHARE, 1.0])
 

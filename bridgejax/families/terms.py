@@ -1,0 +1,94 @@
+"""How the series that users see relate to those of a model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bridgejax.errors import DataError, ModelError, distinct_names, unknown
+
+#: A logged series is modelled as so many times its log, so that changes are percent.
+PERCENT = 100.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """The user's terms. By default the model's own.
+
+    Attributes:
+        logged: the series and states that users see as levels, and the model as 100
+            times their log.
+        exogenous: the columns of the data that the model takes as given.
+        floors: for each series that is the larger of a shadow rate and a floor, that
+            floor in the user's units.
+        growth_rates: the series that are growth rates in percent, each as "rate" if it
+            is by period and as "annualised rate" if it is by year.
+        spans: for each series of a lower frequency, the periods that one value covers.
+    """
+
+    logged: tuple[str, ...] = ()
+    exogenous: tuple[str, ...] = ()
+    floors: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    growth_rates: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    spans: Mapping[str, int] = dataclasses.field(default_factory=dict)
+
+    def to_model(self, name: str, values: Any) -> Any:
+        """A series' NumPy values in the model's units."""
+        return PERCENT * np.log(values) if name in self.logged else values
+
+    def to_user(self, name: str, values: Any, xp: ModuleType = np) -> Any:
+        """A series' values in the user's units. With `jax.numpy` it is traceable."""
+        return xp.exp(values / PERCENT) if name in self.logged else values
+
+    def columns_to_user(
+        self, names: Sequence[str], values: Any, axis: int = -1, xp: ModuleType = np
+    ) -> Any:
+        """`to_user` for an array that has the named series along one axis."""
+        if not set(names) & set(self.logged):
+            return values
+        columns = xp.moveaxis(values, axis, 0)
+        shown = [self.to_user(*pair, xp) for pair in zip(names, columns, strict=True)]
+        return xp.stack(shown, axis=axis)
+
+    def model_floor(self, name: str) -> float:
+        """A series' floor in the model's units."""
+        return float(self.to_model(name, self.floors[name]))
+
+    def check_levels(self, table: pd.DataFrame) -> None:
+        """Raise a `DataError` if a logged column has a value that has no log."""
+        for name in table.columns.intersection(self.logged):
+            invalid = table[name][table[name] <= 0]
+            if len(invalid):
+                raise DataError(
+                    f"{name!r} is {invalid.iloc[0]:g} at {invalid.index[0]}, which has "
+                    "no log. Pass its levels, or take it out of log=."
+                )
+
+    def modelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A checked table in the model's units."""
+        logged = table.columns.intersection(self.logged)
+        return table.assign(
+            **{name: self.to_model(name, table[name]) for name in logged}
+        )
+
+    def log_jacobians(self, table: pd.DataFrame) -> np.ndarray:
+        """(rows,) what turns the log density of `modelled(table)` into the table's."""
+        levels = table[table.columns.intersection(self.logged)].to_numpy()
+        return np.nansum(np.log(PERCENT / levels.astype(float)), axis=1)
+
+
+def shadow_of(name: str) -> str:
+    """The name of the state that is a floored series without its floor."""
+    return f"{name}_shadow"
+
+
+def logged_names(log: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    """A user's `log=`. It raises a `ModelError` for a name that is not `known`."""
+    names = distinct_names("log", log)
+    for name in names:
+        if name not in known:
+            raise ModelError(unknown("series in log:", name, known))
+    return names

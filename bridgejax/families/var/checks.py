@@ -1,0 +1,107 @@
+"""What a VAR says about data that do not suit it."""
+
+import numpy as np
+import pandas as pd
+
+from bridgejax.data.dates import periods_per_year
+from bridgejax.errors import DataError, listing, warn
+from bridgejax.families.outlook import Outlook
+from bridgejax.families.var.hyperparameters import Settled
+from bridgejax.families.var.options import VarOptions
+from bridgejax.families.var.outliers import EXTREME, in_pandemic, residual_sizes
+
+#: The factor by which a given scale may differ from the sd of a series' changes.
+_SCALE_SLACK = 30.0
+#: A message names at most so many dates.
+_MOST_DATES = 6
+
+
+def check_scales(options: VarOptions, modelled: pd.DataFrame) -> None:
+    """Warn if a user's `scales`, the only part of the prior with units, is far off."""
+    if options.minnesota is None or options.minnesota.scales is None:
+        return
+    for name, scale in zip(options.names, options.minnesota.scales, strict=True):
+        actual = modelled[name].dropna().diff().std()
+        if 0 < actual < scale / _SCALE_SLACK or actual > scale * _SCALE_SLACK:
+            warn(
+                "The prior and the data disagree in scale: the changes of "
+                f"{name!r} have an sd of {actual:.2g}, where scales gives "
+                f"{scale:.2g}. Rescale the data, or leave scales out."
+            )
+
+
+def check_start(options: VarOptions, table: pd.DataFrame, first_lag: int) -> None:
+    """Warn if values before the row `first_lag` are left out for a late start."""
+    first_wanted = max(options.presample - options.lags, 0)
+    unused = table[list(options.names)].iloc[first_wanted:first_lag]
+    if unused.notna().any(axis=None):
+        warn(
+            f"The VAR starts from the first {options.lags} complete rows: "
+            f"data before {table.index[first_lag]} are unused."
+        )
+
+
+def check_exogenous(exogenous: pd.DataFrame) -> None:
+    """Raise a `DataError` if an exogenous series lacks a value in the counted rows."""
+    for name in exogenous.columns[exogenous.isna().any()]:
+        raise DataError(
+            f"The exogenous series {name!r} has no value at "
+            f"{exogenous[name].isna().idxmax()}. Fill it in, or shorten the sample."
+        )
+
+
+def check_cells(outlook: Outlook, table: pd.DataFrame, first_counted: int) -> None:
+    """Raise a `DataError` if a missing value that is wanted precedes the model."""
+    row, column = min(outlook.cells)
+    if row < first_counted:
+        raise DataError(
+            f"{table.columns[column]!r} is missing at {table.index[row]}, and the VAR "
+            f"explains the data only from {table.index[first_counted]} on."
+        )
+
+
+def standardised_residuals(options: VarOptions, settled: Settled) -> np.ndarray:
+    """(dates, series) the `residual_sizes` at the posterior mean."""
+    regression = settled.regression
+    fit = settled.least_squares(options.names, options.terms.exogenous)
+    coefficients, _ = fit
+    residuals = regression.y - regression.filled(*fit).x @ coefficients
+    residuals /= regression.outlier_factors[:, None]
+    return residual_sizes(np.where(regression.counted[:, None], residuals, np.nan))
+
+
+def check_fit(options: VarOptions, settled: Settled, dates: pd.Index) -> None:
+    """Warn of extreme residuals, and of exogenous series that never move.
+
+    Args:
+        options: the model's.
+        settled: its sample and prior.
+        dates: those of the sample's rows.
+    """
+    sizes = standardised_residuals(options, settled)
+    given = settled.regression.given[settled.regression.counted]
+    for name, values in zip(options.terms.exogenous, given.T, strict=False):
+        if np.ptp(values) == 0:
+            warn(
+                f"The exogenous series {name!r} is {values[0]:g} throughout the "
+                "sample, so that its effect is only the prior's. Do not let it change."
+            )
+    extreme = sizes.max(axis=1) > EXTREME
+    if options.pandemic or options.volatility or not extreme.any():
+        return
+    row, column = np.unravel_index(sizes.argmax(), sizes.shape)
+    warn(
+        f"The residuals of {listing(dates[extreme], _MOST_DATES)} are extreme: that of "
+        f"{options.names[column]!r} at {dates[row]} is {sizes.max():.0f} times the sd "
+        f"of its others. They distort the estimate and widen every band. "
+        f"{_advice(dates[extreme])}"
+    )
+
+
+def _advice(dates: pd.Index) -> str:
+    if periods_per_year(dates) and in_pandemic(dates, lags=1).any():
+        return 'Pass pandemic="estimate" or pandemic="drop".'
+    return (
+        "Check the data. If they are right, name the dates in outliers=, or give bvar "
+        'volatility="common". For 2020 there is pandemic="estimate".'
+    )

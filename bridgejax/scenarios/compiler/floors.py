@@ -1,0 +1,163 @@
+"""Conditions on a series that is the larger of a shadow rate and a floor.
+
+One on a single date is a linear condition on the shadow rate. One on several dates is
+linear only while the floor does not bind.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bridgejax.errors import ScenarioError
+from bridgejax.families.terms import shadow_of
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.compiler.rows import HardRow, IntervalRow, Row
+from bridgejax.scenarios.compiler.weights import Weights
+
+#: A value is at the floor within this share of the floor's size, or of one.
+_ROUNDING = 1e-10
+
+
+class Kink(NamedTuple):
+    """A shadow rate that a row takes for the floored series.
+
+    Attributes:
+        label: the row's.
+        date, column: its place among the outputs.
+        floor: above which that is right.
+    """
+
+    label: str
+    date: int
+    column: int
+    floor: float
+
+
+class Floors(NamedTuple):
+    """For each output, its floor (NaN if it has none) and the column to use for it."""
+
+    levels: np.ndarray
+    shadows: np.ndarray
+
+    @classmethod
+    def of(cls, future: Future) -> "Floors":
+        """Those of a future's outputs. A missing value stands for its shadow rate."""
+        terms = future.model.terms
+        levels = np.full(future.shape[1], np.nan)
+        shadows = np.arange(future.shape[1])
+        for name in terms.floors:
+            column = future.variables.index(name)
+            levels[column] = terms.model_floor(name)
+            shadows[column] = future.variables.index(shadow_of(name))
+        for place, cell in enumerate(future.outlook.cells if future.outlook else ()):
+            levels[future.first_cell + place] = levels[cell.column]
+        return cls(levels, shadows)
+
+    def on_shadows(self, weights: Weights) -> Weights:
+        """The same weights, on the shadow rates in place of the floored series."""
+        places = weights.dates * weights.width + self.shadows[weights.columns]
+        distinct, position = np.unique(places, return_inverse=True)
+        return Weights(distinct, np.bincount(position, weights.values), weights.width)
+
+
+def through_floors(
+    rows: Sequence[Row], future: Future, *, binding: bool
+) -> tuple[list[Row], list[Kink]]:
+    """Put the rows on floored series in terms of the shadow rates, where that is right.
+
+    Args:
+        rows: a scenario's.
+        future: its model and dates.
+        binding: whether to leave the rows that have kinks as they are. If not, they go
+            on the shadow rates too.
+
+    Returns:
+        The rows, and the kinks that were taken not to bind.
+
+    Raises:
+        ScenarioError: if a row asks for less than the floor.
+    """
+    if not future.model.terms.floors:
+        return list(rows), []
+    floors = Floors.of(future)
+    result: list[Row] = []
+    kinks: list[Kink] = []
+    for row in rows:
+        levels = floors.levels[row.weights.columns]
+        if np.isnan(levels).all():
+            result.append(row)
+            continue
+        linear = _without_kinks(row, levels)
+        if linear is None and binding:
+            _check_in_future(row, levels, future)
+            result.append(row)
+            continue
+        if linear is None:
+            floored = ~np.isnan(levels)
+            dates = row.weights.dates[floored]
+            columns = floors.shadows[row.weights.columns[floored]]
+            kinks += map(
+                Kink, [row.label] * len(dates), dates, columns, levels[floored]
+            )
+        result += [
+            dataclasses.replace(each, weights=floors.on_shadows(each.weights))
+            for each in linear or [row]
+        ]
+    return result, kinks
+
+
+def _without_kinks(row: Row, levels: np.ndarray) -> list[Row] | None:
+    """Rows that say the same of the shadow rates; None if there are none.
+
+    Args:
+        row: one with a weight on some floored series.
+        levels: (terms,) the floor of each term; NaN if it has none.
+    """
+    weights = row.weights
+    single = weights.terms == 1
+    if not isinstance(row, HardRow | IntervalRow):
+        return [row] if single and row.is_distribution else None
+    signs = np.sign(weights.values)
+    if np.isnan(levels).any() or np.ptp(signs):
+        return None
+
+    lower, upper = sorted(signs[0] * limit for limit in row.limits)
+    sizes = np.abs(weights.values)
+    least = sizes @ levels
+    slack = _ROUNDING * sizes @ np.maximum(np.abs(levels), 1.0)
+    if upper < least - slack:
+        raise ScenarioError(
+            f"{row.label} lies below the model's floor. Raise it to the floor, or give "
+            "the model a lower one."
+        )
+    if upper <= least + slack:  # then every term is at its floor
+        return [
+            IntervalRow(
+                row.label, Weights(place, np.ones(1), weights.width), -np.inf, level
+            )
+            for place, level in zip(weights.places[:, None], levels, strict=True)
+        ]
+    if lower > least + slack:
+        return [row] if single else None
+    if single or np.isinf(upper):
+        return [IntervalRow(row.label, weights * signs[0], -np.inf, upper)]
+    return None
+
+
+def _check_in_future(row: Row, levels: np.ndarray, future: Future) -> None:
+    if (row.weights.columns[~np.isnan(levels)] >= future.first_cell).any():
+        raise ScenarioError(
+            f"{row.label} combines a missing value with others, and the floor binds "
+            "there. Put that value in the data, or in a condition of its own."
+        )
+
+
+def binding_kinks(kinks: Sequence[Kink], outputs: np.ndarray) -> list[str]:
+    """The labels of the rows whose kinks bind on some (paths, dates, outputs) path."""
+    return [
+        kink.label
+        for kink in kinks
+        if (outputs[:, kink.date, kink.column] < kink.floor).any()
+    ]

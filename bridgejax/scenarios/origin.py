@@ -1,0 +1,198 @@
+"""Where a forecast starts: the data, the exogenous futures, the missing values."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bridgejax.backend.parallel import map_particles
+from bridgejax.data.dates import periods_per_year
+from bridgejax.errors import DataError, ScenarioError
+from bridgejax.families.filtered import Filtered
+from bridgejax.families.forecaster import for_forecast, forecaster
+from bridgejax.families.outlook import Cell, Outlook
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.families.scoring import assess
+from bridgejax.inference.posterior import Posterior
+from bridgejax.scenarios.compiler.entries import per_entry
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.language import Quantity, Scenario
+from bridgejax.scenarios.language.conditions import HardValue
+
+#: The rows of a ragged edge, if the data do not say how many make a year.
+_USUAL_EDGE = 4
+
+
+class Origin(NamedTuple):
+    """A future, and the data as the filter of its model takes them."""
+
+    future: Future
+    sample: PreparedSample
+
+    @classmethod
+    def at(
+        cls,
+        model: Family,
+        table: pd.DataFrame,
+        later: pd.DataFrame | None,
+        horizon: int,
+        scenario: Scenario,
+        cells: Iterable[Cell] = (),
+    ) -> "Origin":
+        """The start of a forecast.
+
+        Args:
+            model: the user's.
+            table, later: the data, and the later rows of the exogenous series.
+            horizon: the number of dates to forecast.
+            scenario: it may give exogenous series, and name missing values.
+            cells: further missing values to draw.
+
+        Raises:
+            ScenarioError: if an exogenous series lacks a value, or a quantity does not
+                fit the model and the data.
+        """
+        bare = Future(model, table, horizon)
+        subjects = [condition.subject for condition in scenario.conditions]
+        named = cells_in(
+            bare, [each for each in subjects if isinstance(each, Quantity)]
+        )
+        exogenous = _exogenous_path(bare, later, scenario)
+        outlook = Outlook(exogenous, tuple(sorted({*named, *cells})))
+        try:
+            model, sample = for_forecast(model, table, outlook)
+        except DataError as error:
+            raise ScenarioError(str(error)) from None
+        return cls(Future(model, table, horizon, outlook), sample)
+
+    @classmethod
+    def of(
+        cls,
+        posterior: Posterior,
+        horizon: int,
+        scenario: Scenario,
+        cells: Iterable[Cell] = (),
+    ) -> "Origin":
+        """`at` the end of a posterior's data."""
+        data = (posterior.data, posterior.later)
+        return cls.at(posterior.model, *data, horizon, scenario, cells)
+
+    @classmethod
+    def with_edge(
+        cls, posterior: Posterior, horizon: int, scenario: Scenario
+    ) -> "Origin":
+        """`of` a posterior, with the ragged edge, unless too few rows precede it."""
+        edge = _ragged_edge(Future(posterior.model, posterior.data, horizon))
+        if edge:
+            with contextlib.suppress(ScenarioError):
+                return cls.of(posterior, horizon, scenario, edge)
+        return cls.of(posterior, horizon, scenario)
+
+    def filter(self, params: Params) -> Filtered:
+        """The data filtered at some draws, along a leading axis."""
+        return map_particles(assess, params, self.future.model, self.sample)[0]
+
+
+def future_for_results(
+    posterior: Posterior, horizon: int, scenario: Scenario, cells: Sequence[Cell]
+) -> Future:
+    """The future of a forecast that has been drawn, with these cells."""
+    bare = Future(posterior.model, posterior.data, horizon)
+    outlook = Outlook(_exogenous_path(bare, posterior.later, scenario), tuple(cells))
+    model = forecaster(posterior.model, outlook.kept) if cells else posterior.model
+    return dataclasses.replace(bare, model=model, outlook=outlook)
+
+
+def cells_in(future: Future, quantities: Iterable[Quantity]) -> list[Cell]:
+    """The missing values of the data that some quantities need."""
+    observables = future.model.observables
+    cells = set()
+    for quantity in quantities:
+        for name, steps in future.steps_used(quantity):
+            rows = [future.timeline.row(step) for step in steps[steps < 1].tolist()]
+            if name in observables and rows:
+                missing = future.table[name].isna().to_numpy()
+                column = observables.index(name)
+                cells |= {
+                    Cell(row, column) for row in rows if row >= 0 and missing[row]
+                }
+    return sorted(cells)
+
+
+def _ragged_edge(future: Future) -> list[Cell]:
+    """The values that series lack since their last one, if that is within a year."""
+    table = future.table
+    longest = periods_per_year(table.index) or _USUAL_EDGE
+    cells = []
+    for column, name in enumerate(future.model.observables):
+        present = table[name].notna().to_numpy()
+        lacking = int(present[::-1].argmax())
+        if 0 < lacking <= longest:
+            steps = np.arange(1 - lacking, 1)
+            span = future.model.terms.spans.get(name, 1)
+            steps = steps[future.timeline.ends_span(steps, span)]
+            cells += [
+                Cell(future.timeline.row(step), column) for step in steps.tolist()
+            ]
+    return cells
+
+
+def _exogenous_path(
+    future: Future, later: pd.DataFrame | None, scenario: Scenario
+) -> pd.DataFrame:
+    """The exogenous series over the forecast. The scenario's values come first."""
+    names = list(future.model.terms.exogenous)
+    path = pd.DataFrame(np.nan, future.dates, names)
+    if not names:
+        return path
+    if later is not None:
+        path = later.reindex(future.dates)
+    for condition in scenario.conditions:
+        if isinstance(condition, HardValue) and isinstance(condition.subject, Quantity):
+            _impose(path, future, condition.subject, condition.value)
+    for name in path.columns[path.isna().any()]:
+        raise ScenarioError(
+            f"The exogenous series {name!r} has no value at "
+            f"{path[name].isna().idxmax()}. Give it in later rows of the data, or in "
+            f"the scenario with path({name!r}, ...).equals(...)."
+        )
+    try:
+        future.model.terms.check_levels(path)
+    except DataError as error:
+        raise ScenarioError(str(error)) from None
+    return path
+
+
+def _impose(
+    path: pd.DataFrame, future: Future, quantity: Quantity, value: np.ndarray
+) -> None:
+    """Write in the values of a condition on an exogenous series or on its mean.
+
+    Under a mean, the dates that the data leave open all get the same value.
+    """
+    match quantity.expression:
+        case ["path", name, _, _] | ["mean", ["path", name, _, _]]:
+            name = future.spelled(name)
+        case _:
+            return
+    if name not in path:
+        return
+    ((_, steps),) = future.steps_used(quantity)
+    ahead = steps >= 1
+    if quantity.expression[0] == "path":
+        values = per_entry(value, len(steps), quantity.label)[ahead]
+    else:
+        terms = future.model.terms
+        rows = [max(future.timeline.row(step), 0) for step in steps[~ahead]]
+        so_far = terms.to_model(name, future.table[name].to_numpy()[rows]).sum()
+        with np.errstate(all="ignore"):  # what has no log is refused later
+            total = len(steps) * terms.to_model(
+                name, per_entry(value, 1, quantity.label)
+            )
+            values = terms.to_user(name, (total - so_far) / ahead.sum())
+        values = np.nan_to_num(values).repeat(ahead.sum())
+    path.iloc[steps[ahead] - 1, path.columns.get_loc(name)] = values

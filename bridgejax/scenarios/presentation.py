@@ -1,0 +1,237 @@
+"""Tables of paths, by name or by quantity. Forecasts and comparisons share them."""
+
+import abc
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bridgejax import plots
+from bridgejax.data.dates import years_of
+from bridgejax.errors import ScenarioError, choice, distinct_names, listing, unknown
+from bridgejax.results import QUANTILES, Result, describe_draws
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.language import Quantity
+
+#: The name of a variable, or a quantity.
+Subject: TypeAlias = str | Quantity
+#: One subject, several, or several by their labels.
+Subjects: TypeAlias = Subject | Sequence[Subject] | Mapping[str, Subject]
+
+
+class Dated(NamedTuple):
+    """A subject's draws.
+
+    Attributes:
+        draws: (draws, entries).
+        steps: (entries,) the last step of each entry.
+        yearly: whether each entry belongs to a whole year.
+    """
+
+    draws: np.ndarray
+    steps: np.ndarray
+    yearly: bool = False
+
+
+class Paths(Result):
+    """A result that has draws of any variable or quantity."""
+
+    @property
+    @abc.abstractmethod
+    def _future(self) -> Future:
+        """The dates and the names."""
+
+    @abc.abstractmethod
+    def _dated(self, what: Subject) -> Dated:
+        """The draws of one subject."""
+
+    @property
+    def dates(self) -> pd.Index:
+        """The dates of the paths."""
+        return self._future.dates
+
+    def __getitem__(self, what: Subject) -> np.ndarray:
+        """The draws of a variable or of a quantity, in the user's units.
+
+        Args:
+            what: the name of an observable, a named state or an exogenous series, or a
+                quantity.
+
+        Returns:
+            (draws, horizon) for a name, and (draws, entries) for a quantity.
+
+        Raises:
+            ScenarioError: for an unknown name, or a date outside the data and the
+                forecast.
+        """
+        if not isinstance(what, str | Quantity):
+            raise ScenarioError(f"Expected a name or a quantity, not {what!r}.")
+        return self._dated(what).draws
+
+    def _dates_of(self, dated: Dated) -> pd.Index:
+        return self._future.timeline.dates_at(dated.steps, yearly=dated.yearly)
+
+    def _labelled(self, variables: Subjects | None) -> dict[str, Subject]:
+        """The user's subjects by their labels; by default the observables."""
+        if variables is None:
+            variables = self._future.model.observables
+        if isinstance(variables, str | Quantity) or not isinstance(variables, Iterable):
+            variables = [variables]
+        subjects = list(
+            variables.values() if isinstance(variables, Mapping) else variables
+        )
+        for subject in subjects:
+            if not isinstance(subject, str | Quantity):
+                raise ScenarioError(
+                    f"variables must be a list of names or quantities, not {subject!r}."
+                )
+        labels = distinct_names("variables", list(map(str, variables)), ScenarioError)
+        return dict(zip(labels, subjects, strict=True))
+
+    def _selected(
+        self, variables: Subjects | None, cumulative: Sequence[str] = ()
+    ) -> dict[str, Dated]:
+        """The draws by label, with running sums for the `cumulative`."""
+        subjects = self._labelled(variables)
+        cumulative = distinct_names("cumulative", cumulative, ScenarioError)
+        for name in cumulative:
+            if name not in subjects:
+                raise ScenarioError(unknown("variable in cumulative", name, subjects))
+            if name in self._future.model.terms.logged:
+                raise ScenarioError(f"{name!r} is a level already. Drop cumulative=.")
+        selected = {label: self._dated(subject) for label, subject in subjects.items()}
+        for name in cumulative:
+            dated = selected[name]
+            selected[name] = dated._replace(draws=dated.draws.cumsum(axis=1))
+        return selected
+
+    def _fan(self, label: str, selected: Mapping[str, Dated]) -> plots.Fan:
+        draws = {name: dated.draws for name, dated in selected.items()}
+        dates = {name: self._dates_of(dated) for name, dated in selected.items()}
+        return plots.Fan(label, self.dates, draws, dates)
+
+    def _titles(self, cumulative: Sequence[str]) -> dict[str, str]:
+        """Those of the panels whose title is not their label."""
+        titles = dict(self._future.model.long_names)
+        return titles | {n: f"{titles.get(n, n)}, cumulative" for n in cumulative}
+
+    def summary(
+        self,
+        variables: Subjects | None = None,
+        *,
+        cumulative: Sequence[str] = (),
+        quantiles: Sequence[float] = QUANTILES,
+    ) -> pd.DataFrame:
+        """The mean, sd and quantiles by variable and date.
+
+        Args:
+            variables: names or quantities, or a dict of them by label; by default all
+                observables.
+            cumulative: growth rates among them to sum into levels.
+            quantiles: probabilities, each of which gives a column.
+
+        Returns:
+            A table with a row for each variable and date. A sum or a mean stands at
+            its last date.
+
+        Raises:
+            ScenarioError: for an unknown or repeated name.
+            ModelError: for a quantile outside [0, 1].
+        """
+        tables = {
+            label: describe_draws(dated.draws, self._dates_of(dated), quantiles)
+            for label, dated in self._selected(variables, cumulative).items()
+        }
+        if len({table.index.dtype for table in tables.values()}) > 1:
+            # Or else pandas would take years for their first periods.
+            for table in tables.values():
+                table.index = table.index.astype(object)
+        return pd.concat(tables, names=["variable"])
+
+    def table(
+        self,
+        variables: Subjects | None = None,
+        *,
+        by: str | None = None,
+        statistic: str | float = "median",
+    ) -> pd.DataFrame:
+        """One number for each date and variable.
+
+        Args:
+            variables: names or quantities, or a dict of them by label; by default all
+                observables.
+            by: "period", or "year" for the average of each whole calendar year. The
+                data supply the start of the first, and a logged series has its
+                geometric mean. By default "year" if some quantity is yearly.
+            statistic: "median", "mean", or the probability of a quantile.
+
+        Returns:
+            A row for each date, and a column for each variable.
+
+        Raises:
+            ScenarioError: for an unknown or repeated name, or an invalid option.
+        """
+        subjects = self._labelled(variables)
+        selected = self._selected(subjects)
+        if by is None:
+            by = "year" if any(each.yearly for each in selected.values()) else "period"
+        by_year = choice("by", by, ("period", "year"), ScenarioError) == "year"
+        columns = {}
+        for label, dated in selected.items():
+            if by_year:
+                dated = self._by_year(subjects[label], dated)
+            dates = self._dates_of(dated._replace(yearly=by_year))
+            columns[label] = pd.Series(_statistic(dated.draws, statistic), dates)
+        table = pd.DataFrame(columns).sort_index()
+        if by_year and table.empty:
+            raise ScenarioError(
+                f"No calendar year is complete in {listing(subjects)}. Lengthen the "
+                'horizon, or pass by="period".'
+            )
+        return table
+
+    def _by_year(self, subject: Subject, dated: Dated) -> Dated:
+        """A subject's averages over calendar years. One entry stays as it is."""
+        timeline = self._future.timeline
+        years = timeline.whole_years()
+        if dated.yearly or (isinstance(subject, Quantity) and len(dated.steps) == 1):
+            return dated._replace(yearly=True)
+        match subject if isinstance(subject, str) else subject.expression:
+            case str() as name:
+                in_data = self._future.spelled(name) in self._future.table
+                years = years if in_data else years[years[:, 0] >= 1]
+            case ["path", name, _, _]:
+                years = self._covered_years(dated)
+            case _:
+                years = self._covered_years(dated)
+                means = [
+                    dated.draws[:, np.isin(dated.steps, year)].mean(1) for year in years
+                ]
+                return Dated(
+                    np.reshape(means, (-1, len(dated.draws))).T, years[:, -1], True
+                )
+        labels = years_of(timeline.dates_at(years[:, -1])).astype(str)
+        paths = [Quantity(name, ["path", name, label, label]) for label in labels]
+        means = [self[path.mean()][:, 0] for path in paths]
+        return Dated(np.reshape(means, (-1, len(dated.draws))).T, years[:, -1], True)
+
+    def _covered_years(self, dated: Dated) -> np.ndarray:
+        """(years, periods) the steps of the years that a subject's entries cover."""
+        count = self._future.timeline.per_year("A table by year")
+        spacing = int(np.diff(dated.steps).min())
+        ends = dated.steps[self._future.timeline.ends_span(dated.steps, count)]
+        ends = ends[ends - count + spacing >= dated.steps[0]]
+        return ends[:, None] + np.arange(1 - count, 1)
+
+
+def _statistic(draws: np.ndarray, statistic: str | float) -> np.ndarray:
+    """(entries,) of (draws, entries)."""
+    if statistic == "mean":
+        return draws.mean(axis=0)
+    level = 0.5 if statistic == "median" else statistic
+    if not isinstance(level, int | float) or not 0 <= level <= 1:
+        raise ScenarioError(
+            f'statistic must be "median", "mean" or a probability, not {statistic!r}.'
+        )
+    return np.quantile(draws, level, axis=0)
