@@ -52,6 +52,12 @@ def claims_of_models(page, printed):
     assert page.oil.system_prior_names
 
 
+def claims_of_var(page, printed):
+    assert page.baseline["rate"].min() == 0.25 > page.baseline["rate_shadow"].min()
+    assert -3.0 < np.median(page.baseline[page.growth][:, 0]) < -2.3
+    assert "probability" in printed
+
+
 def claims_of_dynare(page, printed):
     responses = page.solution.responses(8)["e_policy"]
     assert responses["ffr"][0] > 0 > responses["inflation"][0]

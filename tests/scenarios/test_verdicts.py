@@ -164,7 +164,7 @@ def test_years_that_label_a_forecast_can_be_named(years):
         forecast = run(posterior, bj.path("rate", when).equals(2.0))
         assert str(forecast.dates[1]) == "2021"
         np.testing.assert_allclose(forecast["rate"][:, 1], 2.0)
-    for when, message in [(2019, "not in the future"), (2030, "Raise it to 11")]:
+    for when, message in [(2019, "contradicts the data"), (2030, "Raise it to 11")]:
         with pytest.raises(bj.ScenarioError, match=message):
             run(posterior, bj.path("rate", when).equals(2.0))
 
