@@ -30,6 +30,7 @@ class Forecaster(Family):
         self.shock_meaning = base.shock_meaning
         self.terms = base.terms
         self.long_names = base.long_names
+        self.units = base.units
 
     @property
     def name(self) -> str:

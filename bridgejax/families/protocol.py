@@ -59,9 +59,11 @@ class Family(Owner, abc.ABC):
         evidence_is_comparable: whether the evidence can be compared with other
             models': the prior is proper and the likelihood is a density.
         terms: how the user's series relate to the model's.
-        units: for some observables, the least and the greatest plausible sample mean,
-            and the expected unit in words.
+        plausible_means: for some observables, the least and the greatest plausible
+            sample mean, and the expected unit in words.
         long_names: for some variables, shocks and parameters, their titles in charts.
+        units: for some observables and states, the unit of the values that users see,
+            in a few words for the axis of a chart, such as "percent a year".
         recipe: for a built-in model, the call that makes it again.
         system_prior_names: the factors of `log_system_prior` in words, if any.
     """
@@ -70,8 +72,9 @@ class Family(Owner, abc.ABC):
     shock_meaning: ShockMeaning = Structural()
     evidence_is_comparable = True
     terms = Terms()
-    units: Mapping[str, tuple[float, float, str]] = {}
+    plausible_means: Mapping[str, tuple[float, float, str]] = {}
     long_names: Mapping[str, str] = {}
+    units: Mapping[str, str] = {}
     recipe: dict[str, Any] | None = None
     system_prior_names: tuple[str, ...] = ()
 
@@ -252,7 +255,7 @@ class Family(Owner, abc.ABC):
 
     def check_data(self, table: pd.DataFrame) -> None:
         """Warn about data that are far from the scale that the model expects."""
-        for name, (low, high, unit) in self.units.items():
+        for name, (low, high, unit) in self.plausible_means.items():
             mean = table[name].mean()
             if mean < low or mean > high:
                 warn(

@@ -11,13 +11,16 @@ stacked contributions) and `distributions`.
 from bridgejax.plots.distributions import bars, densities, histogram
 from bridgejax.plots.fan_charts import Fan, Mark, fans
 from bridgejax.plots.series import lines, stacked
-from bridgejax.plots.style import OptionalAxes
+from bridgejax.plots.style import INK, MARK, OptionalAxes, colour
 
 __all__ = [
+    "INK",
+    "MARK",
     "Fan",
     "Mark",
     "OptionalAxes",
     "bars",
+    "colour",
     "densities",
     "fans",
     "histogram",

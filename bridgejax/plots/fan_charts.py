@@ -165,6 +165,22 @@ def _draw_data(axis: "Axes", past: pd.Series) -> None:
     )
 
 
+def _draw_outcomes(axis: "Axes", outcomes: pd.Series) -> None:
+    known = outcomes.dropna()
+    if known.empty:
+        return
+    axis.plot(
+        positions(known.index),
+        known.to_numpy(float),
+        color=INK,
+        linewidth=1.2,
+        linestyle=(0, (1, 1.5)),
+        label="what happened",
+        marker="." if len(known) == 1 else "",
+        zorder=5,
+    )
+
+
 def fans(
     series: Sequence[Fan],
     history: pd.DataFrame | Mapping[str, pd.Series] | None = None,
@@ -172,8 +188,10 @@ def fans(
     *,
     titles: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
+    outcomes: pd.DataFrame | Mapping[str, pd.Series] | None = None,
     columns: int | None = None,
     zero_line: bool = False,
+    legend: bool = True,
     ax: OptionalAxes = None,
 ) -> "Figure":
     """Draw the first series as a median with bands, and the others as lines.
@@ -185,8 +203,10 @@ def fans(
         marks: conditions to draw.
         titles: for the panels whose title is not their name.
         units: for some panels, the label of the vertical axis.
+        outcomes: for some panels, what later happened. It is a dotted line.
         columns: those of a new figure.
         zero_line: whether to draw a line at zero.
+        legend: whether to add one.
         ax: one axis for each panel; by default a new figure is made.
 
     Returns:
@@ -203,6 +223,8 @@ def fans(
         for number, fan in enumerate(series):
             if name in fan.draws:
                 _draw_fan(axis, fan, name, past, number, len(series))
+        if outcomes is not None and name in outcomes:
+            _draw_outcomes(axis, outcomes[name])
         for mark in marks:
             if mark.panel == name:
                 _draw_mark(axis, mark)
@@ -211,5 +233,6 @@ def fans(
         if units and name in units:
             axis.set_ylabel(units[name], color=MUTED, size=SMALL_TEXT, parse_math=False)
         label_dates(axis, main.dates_of(name))
-    add_legend(figure, axes, new_figure=ax is None)
+    if legend:
+        add_legend(figure, axes, new_figure=ax is None)
     return figure

@@ -100,6 +100,13 @@ def an_schorfheide(*, presample: int = 4) -> DSGE:
         presample=presample,
     )
     model.units = {
+        **dict.fromkeys(("y", "g"), "percent from steady state"),
+        **dict.fromkeys(("pi", "r", "z"), "percent a quarter, less steady state"),
+        "gdp_growth": "percent a quarter",
+        "inflation": "percent a year",
+        "ffr": "percent a year",
+    }
+    model.plausible_means = {
         "gdp_growth": (0.02, 1.2, "percent per quarter"),
         "inflation": (1.3, 12.0, "percent per year"),
         "ffr": (1.7, 15.0, "percent per year"),

@@ -83,14 +83,16 @@ def smets_wouters(
             shocks=base.SHOCKS,
             expectations=expected_rates,
         )
-    model.units = _units(demeaned_hours=original)
+    units = dict.fromkeys(model.observables, "percent a quarter")
+    model.units = units | {"hours": "percent from the mean" if original else "100 log"}
+    model.plausible_means = _plausible_means(demeaned_hours=original)
     rates = [name for name in model.observables if name.endswith("_growth")]
     model.terms = Terms(growth_rates=dict.fromkeys([*rates, "inflation"], "rate"))
     model.unit_roots = UnitRoots()  # it is stationary, so that the search is spared
     return model
 
 
-def _units(*, demeaned_hours: bool) -> dict[str, tuple[float, float, str]]:
+def _plausible_means(*, demeaned_hours: bool) -> dict[str, tuple[float, float, str]]:
     """The plausible sample means, for `Family.check_data`."""
     if demeaned_hours:
         hours = (-10.0, 10.0, "demeaned 100 log hours")

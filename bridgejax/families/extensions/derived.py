@@ -34,6 +34,7 @@ class Derived(LinearModel):
         )
         self.base = base
         self.long_names = base.long_names
+        self.units = base.units
         self.terms = base.terms
         self.shock_meaning = base.shock_meaning
         self.evidence_is_comparable = base.evidence_is_comparable

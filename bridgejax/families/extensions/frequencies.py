@@ -57,6 +57,12 @@ class MixedFrequency(Remeasured):
         super().__init__(base)
         self._aggregates = aggregates
         self.terms = _with_spans(base.terms, aggregates)
+        # A sum over several periods is no longer in the unit of one period.
+        self.units = {
+            name: unit
+            for name, unit in base.units.items()
+            if name not in aggregates or np.isclose(aggregates[name].weights.sum(), 1)
+        }
 
     def table(self, data: Any) -> pd.DataFrame:
         """The data, which may be a list with one table for each frequency."""

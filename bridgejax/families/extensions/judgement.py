@@ -30,6 +30,8 @@ class Judged(Remeasured):
         self._sd = sd
         self._column = f"{state}_judgement"
         self.observables += (self._column,)
+        if state in base.units:
+            self.units = {**base.units, self._column: base.units[state]}
         if state in base.terms.logged:
             logged = (*base.terms.logged, self._column)
             self.terms = dataclasses.replace(base.terms, logged=logged)

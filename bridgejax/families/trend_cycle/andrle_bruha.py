@@ -59,6 +59,12 @@ def andrle_bruha(*, presample: int = 0) -> LinearModel:
         reported=yields,
         presample=presample,
     )
+    model.units = {
+        **dict.fromkeys([*model.observables, *model.states], "percent a year"),
+        "gdp": "100 log",
+        "gdp_trend": "100 log",
+        "gdp_cycle": "percent",
+    }
 
     cycles = ["gdp_cycle", "inflation_cycle"]
     near_zero = priors.normal(0.0, 0.11)

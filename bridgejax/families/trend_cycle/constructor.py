@@ -113,7 +113,15 @@ def trend_cycle(
     model = TrendCycle(layout, expectations, reported, prior, presample)
     logged = logged_names(log, model.observables)
     model.terms = Terms(logged=_in_levels(logged, model, expectations | reported))
+    model.units = _units_of_parts(logged, model.states)
     return model
+
+
+def _units_of_parts(logged: Sequence[str], states: Sequence[str]) -> dict[str, str]:
+    """The units that are known: those of the parts of a logged series."""
+    parts = {"cycle": "percent", "noise": "percent", "growth": "percent a year"}
+    units = {f"{name}_{part}": unit for name in logged for part, unit in parts.items()}
+    return {state: unit for state, unit in units.items() if state in states}
 
 
 def _in_levels(
