@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bridgejax.data.spellings import plainly_spelled
 from bridgejax.errors import DataError
 
 _QUARTER = re.compile(
@@ -35,6 +36,10 @@ _CALENDAR = re.compile(
     r"|(19|20)\d{6}"  # 20200331
     r"|(?=.*\d{4})(?=.*[A-Za-z]{3})[\w ,./-]{7,20}"  # 31-Mar-2020
 )
+#: 2020-03, 2020 MAR and March 2020.
+_CALENDAR_MONTH = re.compile(
+    r"\d{4}[ /-]+(\d\d?|[A-Za-z]{3,9})|[A-Za-z]{3,9}[ /-]+\d{4}"
+)
 #: The months in a period of each frequency, coarsest first.
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 
@@ -59,12 +64,23 @@ def looks_like_date(label: object) -> bool:
     if isinstance(label, datetime.date | pd.Period | np.datetime64):
         return not pd.isna(label)
     text = single_spaced(label)
-    if not text:
+    if not any(character.isdigit() for character in text):
         return False
+    (text,) = plainly_spelled([text])
     forms = (_QUARTER, _MONTH, _NUMBERED, _YEAR, _DAY_AND_MONTH)
     if any(form.fullmatch(text) for form in forms):
         return True
     return _timestamp(text) is not None
+
+
+def stated_frequency(label: object) -> str | None:
+    """The frequency, "Y", "Q" or "M", if a date's form shows it."""
+    (text,) = plainly_spelled([single_spaced(label)])
+    forms = {"Y": [_YEAR], "Q": [_QUARTER], "M": [_MONTH, _CALENDAR_MONTH]}
+    for frequency, own in forms.items():
+        if any(form.fullmatch(text) for form in own):
+            return frequency
+    return None
 
 
 def _frequency_of(timestamps: pd.DatetimeIndex) -> str:
@@ -253,7 +269,7 @@ def to_periods(
             )
     if _are_periods_of_one_frequency(labels):
         return pd.PeriodIndex(labels)
-    texts = [single_spaced(label) for label in labels]
+    texts = plainly_spelled([single_spaced(label) for label in labels])
     try:
         return _from_texts(texts, frequency, dayfirst)
     except DataError:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bridgejax import limits
 from bridgejax.data.dates import looks_like_date
-from bridgejax.data.workbooks import is_workbook, workbook_rows
+from bridgejax.data.workbooks import is_workbook, sheets_with_dates, workbook_rows
 from bridgejax.errors import DataError, warn
 
 #: Stripped text, which is "" if empty, or a number or a date from a workbook.
@@ -134,13 +134,20 @@ def is_empty(row: list[Cell]) -> bool:
     return row.count("") == len(row)
 
 
+def sheet_names(path: Path) -> list[str]:
+    """The sheets of a workbook that have dates; none for a text file."""
+    content = _read_bytes(path)
+    return sheets_with_dates(content, path) if is_workbook(content) else []
+
+
 def read_grid(
     path: Path,
     encoding: str | None,
     sheet: str | int | None,
     *,
     blank_lines: bool = True,
-) -> Grid:
+    as_shown: bool = False,
+) -> tuple[Grid, str | None]:
     """Read the cells of a text file or a workbook.
 
     Args:
@@ -148,9 +155,11 @@ def read_grid(
         encoding: of a text file; None detects it.
         sheet: the name or position of a workbook's sheet; None detects it.
         blank_lines: whether a text file's lines without any cell count as rows.
+        as_shown: whether a cell in percent format gives the number that it shows.
 
     Returns:
-        Rows of equal length. The empty ones are all the same list.
+        Rows of equal length, of which the empty ones are all the same list; and the
+        delimiter, which is None for a workbook.
 
     Raises:
         DataError: if the file is unreadable or too large, or the sheet is in doubt.
@@ -159,9 +168,10 @@ def read_grid(
     if is_workbook(content):
         if encoding is not None:
             warn(f"{path} is a workbook, so encoding= has no effect.")
-        return _rectangle(workbook_rows(content, path, sheet), path)
+        return _rectangle(workbook_rows(content, path, sheet, as_shown), path), None
     if sheet is not None:
         warn(f"{path} is a text file, so sheet= has no effect.")
     text = _decode(content, path, encoding)
-    rows = _split(text, _find_delimiter(text, path), path)
-    return _rectangle(rows if blank_lines else filter(None, rows), path)
+    delimiter = _find_delimiter(text, path)
+    rows = _split(text, delimiter, path)
+    return _rectangle(rows if blank_lines else filter(None, rows), path), delimiter

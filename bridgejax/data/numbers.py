@@ -1,7 +1,7 @@
 """Numbers as spreadsheets write them.
 
 They may have decimal commas, grouped thousands, percent signs, and the parentheses in
-which accountants put a negative number.
+which accountants put a negative number. Statistical offices put flags beside them.
 """
 
 import re
@@ -14,6 +14,14 @@ from bridgejax.errors import DataError
 #: The spaces and apostrophes that group thousands under either decimal mark.
 _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
 _BEGINS_WITH_DIGIT = re.compile(r"[+-]?[.,]?\d")
+
+#: A footnote mark, or letters for provisional, estimated, revised and the like. Those
+#: of a unit, such as m, k, bn or bp, are no flag.
+_FLAG = re.compile(
+    r"\s*[*\u2020\u2021]+$|\s*[(\[][bcdefinprsuz][)\]]$"
+    r"|\s+(?!bn$|bp$|pc$|pp$)[bcdefinprsuz]{1,3}$|(?<=\d)[pr]$",
+    re.IGNORECASE,
+)
 
 
 def _number_form(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -32,8 +40,8 @@ _FORMS = {
 
 
 def _with_plain_sign(text: str) -> str:
-    """The text with an ASCII minus if it is negative, and without a percent sign."""
-    text = text.replace("\N{MINUS SIGN}", "-").removesuffix("%").strip()
+    """The text with an ASCII minus if it is negative, and no percent sign or flag."""
+    text = _FLAG.sub("", text).replace("\N{MINUS SIGN}", "-").removesuffix("%").strip()
     if text.startswith("(") and text.endswith(")"):
         return f"-{text[1:-1]}"
     return text
@@ -58,7 +66,12 @@ def is_text(cell: Cell) -> bool:
     """Whether the cell holds words: neither a number nor a mark of a missing one."""
     if not isinstance(cell, str):
         return False
-    return cell.casefold() not in MISSING_MARKS and not is_number(cell)
+    return not _is_missing(cell) and not is_number(cell)
+
+
+def _is_missing(text: str) -> bool:
+    """Whether it is a mark of a missing value. Eurostat's colon may have a flag."""
+    return text.casefold() in MISSING_MARKS or _FLAG.sub("", text) == ":"
 
 
 def decimal_mark(cells: Iterable[Cell]) -> str:
@@ -110,7 +123,7 @@ def plain_number(cell: Cell, mark: str) -> Cell:
         return cell
     marks = _fitting_marks(cell)
     if not marks:
-        return cell
+        return "" if _is_missing(cell) else cell
     if mark not in marks:
         return f"{cell} (decimal mark {mark})"
     separators = rf"[^\d+\-eE{re.escape(mark)}]"

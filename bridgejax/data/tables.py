@@ -5,6 +5,7 @@ sources publish, has a row for each value, and columns of codes that name its se
 """
 
 import functools
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -13,26 +14,38 @@ from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
 from bridgejax.data.frames import DATE_COLUMNS, dated, to_numbers
 from bridgejax.data.grids import Cell, Grid, read_grid
 from bridgejax.data.layout import Layout, find_layout
+from bridgejax.data.long_tables import value_columns, widen
 from bridgejax.data.numbers import decimal_mark, is_number, is_text, plain_number
 from bridgejax.errors import DataError, choice, warn
-from bridgejax.limits import check_cells
 
 _Column = tuple[Cell, ...]
 
-#: The column of a long table that holds its values.
-_LONG_VALUES = "obs_value"
-#: The columns of a long table that begin like this do not tell its series apart.
-_NOTE_PREFIXES = (
-    "obs_",
-    "observation",
-    "conf_status",
-    "confidentiality",
-    "structure",
-    "last update",
-    "dataflow",
-)
 #: Numbers that some sources write for a missing value.
 _MISSING_VALUE_CODES = (-999, -9999, -99999, -999.9)
+
+
+class TableFile(NamedTuple):
+    """A table, and how its file is laid out.
+
+    Attributes:
+        table: as `read_table` returns it.
+        grid: the file's cells.
+        layout: where the table lies among them.
+        dates: those of the layout's rows.
+        is_long: whether the file has a row for each series and date.
+        decimal: its decimal mark.
+        delimiter: that of a text file; None for a workbook.
+        sheet: the name of a workbook's sheet, if it was given.
+    """
+
+    table: pd.DataFrame
+    grid: Grid
+    layout: Layout
+    dates: pd.PeriodIndex
+    is_long: bool
+    decimal: str
+    delimiter: str | None = None
+    sheet: str | None = None
 
 
 def read_table(
@@ -57,7 +70,7 @@ def read_table(
         decimal: "." or ",".
         dayfirst: whether 1/4/2020 is in April.
         frequency: "Y", "Q" or "M", where the spacing of calendar dates does not show
-            it.
+            it, or where the file holds several frequencies.
 
     Returns:
         One column for each series, oldest date first. A column with one text
@@ -76,23 +89,38 @@ def read_table(
         >>> table["rate"].rename(str).to_dict()
         {'2020Q1': 1.5, '2020Q2': 0.25}
     """
+    options = (sheet, encoding, decimal, dayfirst, frequency)
+    return read_file(path, *options).table
+
+
+def read_file(
+    path: PathLike,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    frequency: str | None = None,
+) -> TableFile:
+    """`read_table`, together with the file's layout."""
     if decimal is not None:
         choice("decimal", decimal, (".", ","), DataError)
     if frequency is not None:
         choice("frequency", frequency, ("Y", "Q", "M"), DataError)
     if dayfirst not in (None, True, False):
         raise DataError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    grid = read_grid(as_path(path), encoding, sheet)
+    grid, delimiter = read_grid(as_path(path), encoding, sheet, as_shown=True)
     try:
-        return _to_table(grid, decimal, dayfirst, frequency)
+        found = _to_table(grid, decimal, dayfirst, frequency)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
+    name = sheet if isinstance(sheet, str) else None
+    return found._replace(delimiter=delimiter, sheet=name)
 
 
 def _to_table(
     grid: Grid, decimal: str | None, dayfirst: bool | None, frequency: str | None
-) -> pd.DataFrame:
-    layout = find_layout(grid)
+) -> TableFile:
+    layout = find_layout(grid, frequency)
     labels = [row[layout.date_column] for row in layout.rows]
     dates = to_periods(labels, frequency, dayfirst)
     if frequency is not None and not dates.freqstr.startswith(frequency):
@@ -102,23 +130,24 @@ def _to_table(
         )
     columns = _named_columns(layout)
 
-    for name in columns:
-        if name.casefold() == _LONG_VALUES:
-            long_table = _parse(columns, dates, [name], decimal)
-            return dated(_widen(long_table, name))
-
     numeric = [name for name, cells in columns.items() if _is_numeric(cells)]
-    table = _parse(columns, dates, numeric, decimal)
+    long_values = value_columns(columns, numeric, dates)
+    numeric = long_values or numeric
+    mark = decimal or decimal_mark(cell for name in numeric for cell in columns[name])
+    table = _parse(columns, dates, numeric, mark)
     for name in numeric:
         _warn_of_missing_value_codes(table[name])
-    constant_texts = {
-        name: cells[0]
-        for name, cells in columns.items()
-        if name not in numeric and len(set(cells)) == 1
-    }
-    table = dated(table.drop(columns=list(constant_texts)))
-    table.attrs.update(constant_texts)
-    return table
+    if long_values:
+        table = dated(widen(table, long_values))
+    else:
+        constant_texts = {
+            name: cells[0]
+            for name, cells in columns.items()
+            if name not in numeric and len(set(cells)) == 1
+        }
+        table = dated(table.drop(columns=list(constant_texts)))
+        table.attrs.update(constant_texts)
+    return TableFile(table, grid, layout, dates, bool(long_values), mark)
 
 
 def _repeats_the_dates(name: str, cells: _Column) -> bool:
@@ -156,10 +185,9 @@ def _parse(
     columns: dict[str, _Column],
     dates: pd.PeriodIndex,
     numeric: list[str],
-    decimal: str | None,
+    mark: str,
 ) -> pd.DataFrame:
     """The columns as a table, in which those named in `numeric` are float64."""
-    mark = decimal or decimal_mark(cell for name in numeric for cell in columns[name])
     rewrite = functools.partial(plain_number, mark=mark)
     table = pd.DataFrame(columns, dates, dtype=object)
     for name in numeric:
@@ -173,32 +201,3 @@ def _warn_of_missing_value_codes(column: pd.Series) -> None:
             f"Column {column.name!r} holds {column.min():g}. "
             "If that marks a missing value, replace it with NaN."
         )
-
-
-def _identifying_columns(codes: pd.DataFrame) -> list[str]:
-    """The columns of text that each tell more series apart than those before."""
-    keys: list[str] = []
-    series_count = 1
-    for name in codes.columns:
-        if name.casefold().startswith(_NOTE_PREFIXES):
-            continue
-        count = len(codes[[*keys, name]].drop_duplicates())
-        if count > series_count and codes[name].map(is_text).any():
-            keys.append(name)
-            series_count = count
-    return keys
-
-
-def _widen(table: pd.DataFrame, value_column: str) -> pd.DataFrame:
-    """A column for each series of a long table, named by the codes that differ."""
-    keys = _identifying_columns(table.drop(columns=value_column))
-    if keys:
-        names = table[keys].astype(str).agg(".".join, axis=1)
-    else:
-        names = pd.Series(value_column, table.index)
-    cells = names.nunique() * table.index.nunique()
-    check_cells("With a column for each series, the table", cells)
-    series = {}
-    for name, rows in table.groupby(names.to_numpy(), sort=False):
-        series[name] = dated(rows[[value_column]])[value_column]
-    return pd.concat(series, axis=1)

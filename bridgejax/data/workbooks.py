@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import itertools
+import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -25,6 +26,13 @@ _LAST_ROW = 2**20
 _LEAST_DATES = 3
 _SAMPLE_ROWS = 200
 
+#: The parts of a number format that are shown as they are, and do not scale it.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
+
+
+class Percent(float):
+    """A number as a cell in percent format shows it: 7.0 where 0.07 is stored."""
+
 
 def is_workbook(content: bytes) -> bool:
     """Whether a file begins as .xlsx and .xls files do."""
@@ -42,7 +50,20 @@ def _cell(value: object) -> object:
     return value
 
 
-def _xlsx_rows(sheet: Any, path: Path) -> Iterator[list[object]]:
+def _as_shown(value: object, number_format: str | None) -> object:
+    """A cell's value, in percent if its format shows it so."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number and "%" in _LITERAL.sub("", number_format or ""):
+        return Percent(f"{100 * value:.15g}")  # type: ignore[operator]
+    return _cell(value)
+
+
+def _xlsx_rows(sheet: Any, path: Path, as_shown: bool) -> Iterator[list[object]]:
+    def value(cell: Any) -> object:
+        if cell.value is None or cell.data_type == "e":
+            return ""
+        return _as_shown(cell.value, cell.number_format if as_shown else None)
+
     sheet.reset_dimensions()  # the extent that a file states may be wrong
     cells_read = 0
     for number, row in enumerate(sheet.rows, start=1):
@@ -50,10 +71,10 @@ def _xlsx_rows(sheet: Any, path: Path) -> Iterator[list[object]]:
             raise DataError(f"{path} is damaged: it has a row after Excel's last.")
         cells_read += len(row)
         check_cells(f"{path}, sheet {sheet.title!r}, up to row {number:,}", cells_read)
-        yield ["" if cell.data_type == "e" else _cell(cell.value) for cell in row]
+        yield [value(cell) for cell in row]
 
 
-def _xls_rows(sheet: Any) -> Iterator[list[object]]:
+def _xls_rows(sheet: Any, as_shown: bool) -> Iterator[list[object]]:
     import xlrd
 
     def value(cell: Any) -> object:
@@ -61,21 +82,28 @@ def _xls_rows(sheet: Any) -> Iterator[list[object]]:
             return xlrd.xldate_as_datetime(cell.value, sheet.book.datemode)
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
-        return "" if cell.ctype == xlrd.XL_CELL_ERROR else _cell(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return ""
+        book = sheet.book
+        style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        return _as_shown(cell.value, style.format_str if style and as_shown else None)
 
     for row in sheet.get_rows():
         yield [value(cell) for cell in row]
 
 
 @contextlib.contextmanager
-def _open_sheets(content: bytes, path: Path) -> Iterator[_Sheets]:
+def _open_sheets(content: bytes, path: Path, as_shown: bool) -> Iterator[_Sheets]:
     file = io.BytesIO(content)
     if content.startswith(_XLS_SIGNATURE):  # a format whose sheets are all small
         import xlrd  # here, because it slows the import of the package
 
-        old = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+        old = xlrd.open_workbook(
+            file_contents=content, logfile=io.StringIO(), formatting_info=True
+        )
         yield {
-            sheet.name: functools.partial(_xls_rows, sheet) for sheet in old.sheets()
+            sheet.name: functools.partial(_xls_rows, sheet, as_shown)
+            for sheet in old.sheets()
         }
         return
 
@@ -91,25 +119,33 @@ def _open_sheets(content: bytes, path: Path) -> Iterator[_Sheets]:
     )
     with contextlib.closing(book):
         yield {
-            sheet.title: functools.partial(_xlsx_rows, sheet, path)
+            sheet.title: functools.partial(_xlsx_rows, sheet, path, as_shown)
             for sheet in book.worksheets
         }
 
 
-def _has_dates(rows: Iterable[list[object]]) -> bool:
-    top = itertools.islice(rows, _SAMPLE_ROWS)
-    return sum(looks_like_date(cell) for row in top for cell in row) >= _LEAST_DATES
+def _dated(sheets: _Sheets) -> list[str]:
+    """The sheets with dates; failing that, those with some date, or with anything."""
+    dates = {}
+    filled = []
+    for name, rows in sheets.items():
+        top = itertools.islice(rows(), _SAMPLE_ROWS)
+        cells = [cell for row in top for cell in row if cell != ""]
+        dates[name] = sum(map(looks_like_date, cells))
+        filled += [name] * bool(cells)
+    with_many = [name for name in sheets if dates[name] >= _LEAST_DATES]
+    return with_many or [name for name in sheets if dates[name]] or filled[:1]
 
 
 def _choose_sheet(sheets: _Sheets, sheet: str | int | None, path: Path) -> str:
     """The sheet with this name or position. By default, the only one with dates."""
     names = list(sheets)
     if sheet is None:
-        dated = [name for name in names if _has_dates(sheets[name]())]
+        dated = _dated(sheets)
         if len(dated) > 1:
             raise DataError(
-                f"{path} has dates on several sheets: {listing(dated)}. "
-                "Choose one with sheet= in Python, or save it as a file of its own."
+                f"{path} has dates on several sheets: {listing(dated)}. Choose one "
+                "with sheet= in Python, or with the command's option for the sheet."
             )
         sheet = dated[0] if dated else names[0]
     if isinstance(sheet, int) and -len(names) <= sheet < len(names):
@@ -119,8 +155,31 @@ def _choose_sheet(sheets: _Sheets, sheet: str | int | None, path: Path) -> str:
     return sheet
 
 
+@contextlib.contextmanager
+def _reading(content: bytes, path: Path, as_shown: bool = False) -> Iterator[_Sheets]:
+    try:
+        with _open_sheets(content, path, as_shown) as sheets:
+            yield sheets
+    except DataError:
+        raise
+    except Exception as error:  # each Excel engine has exceptions of its own
+        raise DataError(
+            f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or .csv."
+        ) from None
+
+
+def sheets_with_dates(content: bytes, path: Path) -> list[str]:
+    """The names of a workbook's sheets that seem to hold time series.
+
+    Raises:
+        DataError: if the workbook is unreadable or too large.
+    """
+    with _reading(content, path) as sheets:
+        return _dated(sheets)
+
+
 def workbook_rows(
-    content: bytes, path: Path, sheet: str | int | None
+    content: bytes, path: Path, sheet: str | int | None, as_shown: bool
 ) -> Iterator[list[object]]:
     """Read one sheet. Of the others, at most the top is read.
 
@@ -128,6 +187,7 @@ def workbook_rows(
         content: the bytes of a workbook.
         path: what messages call it.
         sheet: the name or position of the sheet; None takes the one with dates.
+        as_shown: whether a cell in percent format gives a `Percent`.
 
     Yields:
         Its rows, of any lengths.
@@ -135,12 +195,5 @@ def workbook_rows(
     Raises:
         DataError: if the workbook is unreadable or too large, or the sheet is in doubt.
     """
-    try:
-        with _open_sheets(content, path) as sheets:
-            yield from sheets[_choose_sheet(sheets, sheet, path)]()
-    except DataError:
-        raise
-    except Exception as error:  # each Excel engine has exceptions of its own
-        raise DataError(
-            f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or .csv."
-        ) from None
+    with _reading(content, path, as_shown) as sheets:
+        yield from sheets[_choose_sheet(sheets, sheet, path)]()

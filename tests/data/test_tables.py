@@ -135,11 +135,11 @@ def test_other_layouts_and_excel(read, tmp_path):
             "Row 3 has numbers, but '2020Q5' is not a date",
         ),
         ("date,x\n2020Q1,1\n2020-06-30,2\n", "different forms"),
-        ("date,x\n2020Q1,1\n2020Q2,1.5 p\n", "'x' holds '1.5 p' at 2020Q2"),
+        ("date,x\n2020Q1,1\n2020Q2,1.5 bn\n", "'x' holds '1.5 bn' at 2020Q2"),
         ("date,x\n2020Q1,1\n2020Q2,inf\n", "infinite at 2020Q2"),
         ("date,x,x\n2020Q1,1,2\n", "Two columns are named 'x'"),
         ("2020Q1,1\n2020Q2,2\n", "No row of names"),
-        ("date,x\n43466,1234.5\n43556,1240.25\n", "No column holds dates"),
+        ("id,x\n43467,1234.5\n43556,1240.25\n", "No column holds dates"),
         (
             "date,x\n2020Q1,1234.5\n2020Q2,1240.25\nTotal,2474.75\n",
             "'Total' is not a date",

@@ -198,10 +198,10 @@ def read_data(
     elif suffix == ".mat":
         content = _read_mat_file(path, [*names, _FIRST_DATE])
     elif suffix == ".csv":
-        content = read_grid(path, None, None, blank_lines=False)
+        content, _ = read_grid(path, None, None, blank_lines=False)
     else:
         sheet = options["xls_sheet"].text if "xls_sheet" in options else 0
-        content = read_grid(path, None, sheet)
+        content, _ = read_grid(path, None, sheet)
         if "xls_range" in options:
             content = _within(content, options["xls_range"])
     as_table = _table_of_arrays if isinstance(content, dict) else _table_of_grid

@@ -1,0 +1,91 @@
+"""The many spellings of a date, reduced to the few that `dates` reads."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from bridgejax.errors import DataError
+
+_MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_ROMAN = {"I": 1, "II": 2, "III": 3, "IV": 4}
+#: What marks a date as provisional, estimated or forecast.
+_FLAG = re.compile(
+    r"(?<=[\dI])(?: ?\*+| ?[(\[][a-z]{1,3}[)\]]| ?[efpr])$", re.IGNORECASE
+)
+#: Forms with the whole year, and how each is rewritten.
+_REWRITES = [
+    (re.compile(form, re.IGNORECASE), plain)
+    for form, plain in [
+        (
+            r"(\d{4})(?:y|a|a1|-01y| \[YR\d{4}\])",
+            r"\1",
+        ),  # BEAR, the IMF, the World Bank
+        (r"(\d{4}[QM]\d\d?) \[YR\w+\]", r"\1"),
+        (r"(\d{4})[ ._/-]*[QTK]0?([1-4])", r"\1Q\2"),  # trimestre, kvartal
+        (r"[TK]([1-4])[ ._/-]*(\d{4})", r"\2Q\1"),
+        (r"([1-4])[ .]*[QT][ ._/-]*(\d{4})", r"\2Q\1"),
+        (
+            r"([1-4])(?:st|nd|rd|th|\.)? (?:quarter|quartal|trimestre),? (\d{4})",
+            r"\2Q\1",
+        ),
+    ]
+]
+_ROMAN_QUARTER = re.compile(r"(\d{4})[ :._/-]+(I{1,3}|IV)")
+#: Forms with a two-digit year that cannot be taken for a day or a month.
+_SHORT_YEARS = [
+    (re.compile(form, re.IGNORECASE), plain)
+    for form, plain in [
+        (r"(?P<part>[1-4])Q[ '-]?(?P<year>\d\d)", "{year}Q{part}"),
+        (r"Q(?P<part>[1-4])[ '/-]+(?P<year>\d\d)", "{year}Q{part}"),
+        (r"(?P<year>\d\d)[ :-]?Q(?P<part>[1-4])", "{year}Q{part}"),
+        (
+            rf"(?P<part>(?:\d\d?[ -]?)?{_MONTH_NAME})[ '-]*(?P<year>\d\d)",
+            "{part} {year}",
+        ),
+    ]
+]
+#: The latest of some two-digit years is taken to lie in the century from this one on.
+_FIRST_SHORT_YEAR = 1960
+
+
+def _with_whole_year(text: str) -> str:
+    text = _FLAG.sub("", text)
+    for form, plain in _REWRITES:
+        if match := form.fullmatch(text):
+            return match.expand(plain)
+    if match := _ROMAN_QUARTER.fullmatch(text):
+        return f"{match[1]}Q{_ROMAN[match[2]]}"
+    return text
+
+
+def _centuries(short_years: Sequence[int]) -> dict[int, int]:
+    """The whole year of each, so that together they span as little time as they can."""
+    distinct = np.unique(short_years)
+    gaps = np.diff(distinct, append=distinct[0] + 100)
+    if gaps.max() == 1:
+        raise DataError("The two-digit years span a century. Write them in full.")
+    last = distinct[gaps.argmax()]
+    latest = _FIRST_SHORT_YEAR + (last - _FIRST_SHORT_YEAR) % 100
+    return {int(year): int(latest - (last - year) % 100) for year in distinct}
+
+
+def plainly_spelled(texts: Sequence[str]) -> list[str]:
+    """Dates such as 1971y, 1Q22, 2020 IV and 31 Mar 23 in a usual form.
+
+    Any other text stays as it is, but for a flag at its end.
+
+    Raises:
+        DataError: if two-digit years leave the century open.
+    """
+    plain = [_with_whole_year(text) for text in texts]
+    short = {}
+    for place, text in enumerate(plain):
+        for form, template in _SHORT_YEARS:
+            if match := form.fullmatch(text):
+                short[place] = (template, match["part"], int(match["year"]))
+    if short:
+        years = _centuries([year for _, _, year in short.values()])
+        for place, (template, part, year) in short.items():
+            plain[place] = template.format(part=part, year=years[year])
+    return plain
