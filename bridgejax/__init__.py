@@ -38,6 +38,7 @@ from bridgejax.inference.prior_draws import sample_prior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.smoothing import smooth
 from bridgejax.inference.updating import update
+from bridgejax.reports.writing import report
 from bridgejax.scenarios.forecasting import forecast
 from bridgejax.scenarios.language import Scenario, event, path, shocks
 from bridgejax.scenarios.result import Forecast
@@ -79,6 +80,7 @@ __all__ = [
     "priors",
     "read_mod",
     "read_table",
+    "report",
     "restrictions",
     "sample_prior",
     "shocks",

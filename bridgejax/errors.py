@@ -1,17 +1,21 @@
 """The exceptions and the warning of bridgejax, and checks that many callers share."""
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import FrameType
 from typing import Any
 
 #: How many of the known names the message about an unknown one shows.
 _MOST_ALTERNATIVES = 40
+#: The lists that `collecting_warnings` is filling.
+_collectors = contextvars.ContextVar[tuple[list[str], ...]]("collectors", default=())
 
 
 class BridgeError(Exception):
@@ -47,12 +51,25 @@ def _is_internal(frame: FrameType) -> bool:
 
 def warn(message: str) -> None:
     """Issue a `BridgeWarning` that points at the first caller outside this package."""
+    for messages in _collectors.get():
+        messages.append(message)
     frame = sys._getframe()
     level = 1
     while frame.f_back and _is_internal(frame):
         frame = frame.f_back
         level += 1
     warnings.warn(message, BridgeWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """A list that gains the message of each `warn`, whatever the user's filters."""
+    messages: list[str] = []
+    token = _collectors.set((*_collectors.get(), messages))
+    try:
+        yield messages
+    finally:
+        _collectors.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QUANTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
-_MOST_NOTEBOOK_ROWS = 40
+_MOST_NOTEBOOK_ROWS = 20
+_MOST_NOTEBOOK_COLUMNS = 12
 
 
 class Result(abc.ABC):
@@ -42,12 +43,28 @@ class Result(abc.ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._headline()}>"
 
+    def _compact(self) -> pd.DataFrame:
+        """What a notebook shows."""
+        return self.summary()
+
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(
-            max_rows=_MOST_NOTEBOOK_ROWS, float_format=lambda value: f"{value:.4g}"
+        table = self._compact().to_html(
+            max_rows=_MOST_NOTEBOOK_ROWS,
+            max_cols=_MOST_NOTEBOOK_COLUMNS,
+            float_format=short_number,
         )
         headline = html.escape(self._headline())
         return f"<p><b>{type(self).__name__}</b>: {headline}</p>{table}"
+
+
+def short_number(value: float) -> str:
+    """Three digits, or all those before the point."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
+def spread_out(count: int, most: int) -> np.ndarray:
+    """At most so many of `count` places, evenly spaced from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 def _probabilities(quantiles: Sequence[float]) -> list[float]:

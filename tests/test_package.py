@@ -18,7 +18,7 @@ LAYERS = [
     {"inference", "models"},
     {"scenarios"},
     {"analysis"},
-    {"evaluation", "switching", "storage"},
+    {"evaluation", "switching", "storage", "reports"},
     {"cli"},
     {"__main__", "__init__"},
 ]
@@ -45,7 +45,7 @@ before = dict(jax.config.values)
 import bridgejax, bridgejax.cli
 assert before == jax.config.values
 assert not jax._src.xla_bridge.backends_are_initialized()
-loaded = {"matplotlib", "xarray", "openpyxl", "blackjax"} & sys.modules.keys()
+loaded = {"matplotlib", "xarray", "openpyxl", "blackjax", "jinja2"} & sys.modules.keys()
 assert not loaded, loaded
 bridgejax.enable_compilation_cache(sys.argv[1])
 assert jax.config.jax_compilation_cache_dir == sys.argv[1]

@@ -21,6 +21,7 @@ from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.options import EstimationOptions
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.precision import check_precision, inherit_precision
+from bridgejax.inference.record import recorded
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import Target
@@ -36,6 +37,7 @@ _FEWEST_PARTICLES = 32
 _FEWEST_PER_PARAMETER = 4
 
 
+@recorded
 def estimate(
     key: Array,
     model: Family,

@@ -186,6 +186,9 @@ class Posterior(Result):
             text += f"; {_describe_modes(self.diagnostics['modes'])}"
         return text
 
+    def _compact(self) -> pd.DataFrame:
+        return self.summary(quantiles=(0.05, 0.95))
+
     def to_frame(self) -> pd.DataFrame:
         """The draws as a table.
 

@@ -25,6 +25,7 @@ from bridgejax.inference.options import EstimationOptions
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.precision import check_precision
 from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.record import recorded
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import Target
@@ -34,6 +35,7 @@ from bridgejax.inference.task import Task
 _MOST_FORGOTTEN = 0.5
 
 
+@recorded
 def update(
     key: Array,
     posterior: Posterior,

@@ -1,4 +1,4 @@
-"""The parts of a forecast's chart beside its fans: the history and the conditions."""
+"""The parts of a forecast's chart beside its fans: history, outcomes and conditions."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
+from bridgejax.data.frames import dated, to_numbers
+from bridgejax.errors import DataError, listing
 from bridgejax.scenarios.compiler.entries import per_entry
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import Row, scenario_rows
@@ -73,6 +75,54 @@ def _past_of(quantity: Quantity, future: Future, periods: int) -> pd.Series | No
     assert entries.steps is not None
     dates = future.timeline.dates_at(entries.steps, yearly=entries.yearly)
     return pd.Series(entries.draws()[0], dates)
+
+
+def later_values(
+    future: Future,
+    subjects: Mapping[str, Subject],
+    outcomes: pd.DataFrame | None,
+    cumulative: Sequence[str] = (),
+) -> dict[str, pd.Series]:
+    """What happened at a forecast's dates, for each panel that has any.
+
+    Args:
+        future: the forecast's dates and data.
+        subjects: those of the panels, by label.
+        outcomes: a table of series by date, in the user's units.
+        cumulative: growth rates to sum into levels.
+
+    Raises:
+        DataError: if `outcomes` has no value at those dates.
+    """
+    if outcomes is None:
+        return {}
+    table = dated(outcomes).reindex(index=future.dates, columns=future.variables)
+    table = table.apply(to_numbers)
+    if table.isna().all(axis=None):
+        raise DataError(
+            f"outcomes has no value of {listing(future.model.observables)} from "
+            f"{future.dates[0]} to {future.dates[-1]}."
+        )
+
+    def as_one_path(column: int) -> np.ndarray:
+        if column >= future.first_cell:
+            return np.full((1, future.horizon), np.nan)
+        values = table.iloc[:, column].to_numpy(float)[None]
+        return future.model.terms.to_model(future.variables[column], values)
+
+    later = {}
+    for label, subject in subjects.items():
+        if isinstance(subject, str):
+            subject = Quantity(label, ["path", subject, 1, future.horizon])
+        entries = future.on_paths(subject, as_one_path)
+        assert entries.steps is not None
+        dates = future.timeline.dates_at(entries.steps, yearly=entries.yearly)
+        values = pd.Series(entries.draws()[0], dates)
+        if values.notna().any():
+            later[label] = (
+                values.cumsum(skipna=False) if label in cumulative else values
+            )
+    return later
 
 
 def condition_marks(

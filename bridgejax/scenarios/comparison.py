@@ -76,6 +76,16 @@ class Comparison(Paths):
             difference = PERCENT * difference / other
         return own._replace(draws=difference)
 
+    def _unit(self, subject: Subject) -> str:
+        return self._unit_beside(subject, super()._unit(subject) or "")
+
+    def _unit_beside(self, subject: Subject, own_unit: str) -> str:
+        """That of the difference in a subject that has this unit."""
+        if self.in_percent(subject):
+            return "% from baseline"
+        in_percent = "percent" in own_unit or "%" in own_unit
+        return "points from baseline" if in_percent else "less baseline"
+
     @property
     def _label(self) -> str:
         label = f"{self.scenario.scenario.label} less {self.baseline.scenario.label}"
@@ -111,10 +121,7 @@ class Comparison(Paths):
         """
         subjects = self._labelled(variables)
         fan = self._fan(label or self._label, self._selected(subjects, cumulative))
-        units = {
-            name: "% from baseline" if self.in_percent(subject) else "less baseline"
-            for name, subject in subjects.items()
-        }
+        units = self._units(subjects)
         titles = self._titles(distinct_names("cumulative", cumulative))
         return plots.fans([fan], titles=titles, units=units, zero_line=True, ax=ax)
 

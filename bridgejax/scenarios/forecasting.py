@@ -13,6 +13,7 @@ from bridgejax.backend.runtime import as_key
 from bridgejax.errors import ScenarioError, choice, warn
 from bridgejax.families.dynamics import Simulated
 from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.inference.record import recorded
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.scenarios.bridges.gaussian import has_several_intervals
 from bridgejax.scenarios.compiler.compilation import Demands, compile_scenario
@@ -173,6 +174,7 @@ def _floors_bind(sampled: Sampled, problem: Problem, demands: Demands) -> bool:
     return bool(labels)
 
 
+@recorded
 def forecast(
     key: Array,
     posterior: Posterior,

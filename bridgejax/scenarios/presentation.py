@@ -9,8 +9,21 @@ import pandas as pd
 
 from bridgejax import plots
 from bridgejax.data.dates import years_of
-from bridgejax.errors import ScenarioError, choice, distinct_names, listing, unknown
-from bridgejax.results import QUANTILES, Result, describe_draws
+from bridgejax.errors import (
+    ScenarioError,
+    choice,
+    dictionary,
+    distinct_names,
+    listing,
+    unknown,
+)
+from bridgejax.results import (
+    QUANTILES,
+    Result,
+    describe_draws,
+    short_number,
+    spread_out,
+)
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Quantity
 
@@ -18,6 +31,12 @@ from bridgejax.scenarios.language import Quantity
 Subject: TypeAlias = str | Quantity
 #: One subject, several, or several by their labels.
 Subjects: TypeAlias = Subject | Sequence[Subject] | Mapping[str, Subject]
+
+
+#: The unit of a series for which the model states none.
+UNKNOWN_UNIT = "as in the data"
+#: The dates that a notebook shows.
+_NOTEBOOK_DATES = 5
 
 
 class Dated(NamedTuple):
@@ -115,6 +134,51 @@ class Paths(Result):
         """Those of the panels whose title is not their label."""
         titles = dict(self._future.model.long_names)
         return titles | {n: f"{titles.get(n, n)}, cumulative" for n in cumulative}
+
+    def _unit(self, subject: Subject) -> str | None:
+        """That of a variable or a quantity, if the model states it."""
+        model = self._future.model
+        match subject if isinstance(subject, str) else subject.expression:
+            case ["growth", *_] | ["mean", ["growth", *_]]:
+                return "percent"
+            case (
+                (str() as name) | ["path", name, _, _] | ["mean", ["path", name, _, _]]
+            ):
+                name = self._future.spelled(name)
+                is_level = name in model.terms.logged
+                return model.units.get(name, "level" if is_level else None)
+        return None
+
+    def _units(
+        self,
+        subjects: Mapping[str, Subject],
+        cumulative: Sequence[str] = (),
+        given: Mapping[str, str] | None = None,
+    ) -> dict[str, str]:
+        """The label of each panel's axis. The user's come before the model's."""
+        units = {
+            label: self._unit(subject) or UNKNOWN_UNIT
+            for label, subject in subjects.items()
+        }
+        units |= dict.fromkeys(cumulative, "sum since the last data")
+        for label, unit in dictionary("units", given, '{"gdp": "euro"}').items():
+            if label not in subjects and label not in self._future.variables:
+                raise ScenarioError(unknown("variable in units", label, subjects))
+            units[label] = str(unit)
+        return {label: units[label] for label in subjects}
+
+    def _compact(self) -> pd.DataFrame:
+        """Each observable's median and 90% band at a few dates."""
+        places = spread_out(len(self.dates), _NOTEBOOK_DATES)
+        rows = {}
+        for name in self._future.model.observables:
+            dated = self._dated(name)
+            bands = np.quantile(dated.draws[:, places], (0.5, 0.05, 0.95), axis=0)
+            rows[name] = [
+                "{} ({} to {})".format(*map(short_number, x)) for x in bands.T
+            ]
+        table = pd.DataFrame(rows, self.dates[places].astype(str)).T
+        return table.rename_axis(columns="median (90% band)")
 
     def summary(
         self,

@@ -26,7 +26,7 @@ from bridgejax.results import (
     table_dataset,
 )
 from bridgejax.scenarios.chances import meets
-from bridgejax.scenarios.charts import condition_marks, recent_history
+from bridgejax.scenarios.charts import condition_marks, later_values, recent_history
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
 from bridgejax.scenarios.language.saving import restore_scenario, scenario_content
@@ -253,6 +253,8 @@ class Forecast(Paths):
         cumulative: Sequence[str] = (),
         history: int = 24,
         label: str | None = None,
+        outcomes: pd.DataFrame | None = None,
+        units: Mapping[str, str] | None = None,
         ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """History, the median with 68% and 90% bands, and the conditions.
@@ -266,6 +268,9 @@ class Forecast(Paths):
                 data.
             history: how many past periods to show.
             label: this forecast's label in the legend.
+            outcomes: later data, to draw as what happened.
+            units: for some variables, the label of the axis. By default it is the
+                model's unit.
             ax: one matplotlib axis for each variable.
 
         Returns:
@@ -273,6 +278,7 @@ class Forecast(Paths):
 
         Raises:
             ScenarioError: for an unknown or repeated name.
+            DataError: if `outcomes` has none of the forecast's dates and series.
         """
         subjects = self._labelled(variables)
         selected = self._selected(subjects, cumulative)
@@ -291,13 +297,15 @@ class Forecast(Paths):
             fans.append(other._fan(other_label, other._selected(shared, summed)))
         past = recent_history(self._future, subjects, history, cumulative)
         marks = condition_marks(self.scenario, self._future, subjects, cumulative)
-        units = {
-            name: "percent"
-            for name, subject in subjects.items()
-            if isinstance(subject, Quantity) and subject.expression[0] == "growth"
-        }
-        titles = self._titles(cumulative)
-        return plots.fans(fans, past, marks, titles=titles, units=units, ax=ax)
+        return plots.fans(
+            fans,
+            past,
+            marks,
+            titles=self._titles(cumulative),
+            units=self._units(subjects, cumulative, units),
+            outcomes=later_values(self._future, subjects, outcomes, cumulative),
+            ax=ax,
+        )
 
     def _has(self, what: Subject) -> bool:
         """Whether this forecast has the variables and the dates of a subject."""

@@ -60,7 +60,7 @@ def test_repeats_are_harmless_even_through_the_model():
         ((bj.path("rat", 1).equals(2),), "Did you mean 'rate'"),
         ((bj.path("rate", 6).equals(2),), "past horizon=5"),
         ((bj.path("rate", "1992Q4").equals(2),), "contradicts the data"),
-        ((bj.path("rate", "1993").equals(2),), "not one period"),
+        ((bj.path("rate", "1993M02").equals(2),), "not one period"),
         ((bj.path("rate", 3, 2).equals(2),), "end comes before"),
         ((bj.path("rate", 1, 3).equals([1, 2]),), "3 entries, but 2 numbers"),
         (

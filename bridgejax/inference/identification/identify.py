@@ -37,6 +37,7 @@ from bridgejax.inference.identification.zeros import zeros_by_shock
 from bridgejax.inference.posterior import Posterior, as_posterior, checked_likelihood
 from bridgejax.inference.precision import in_float64
 from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.record import recorded
 from bridgejax.limits import within_limit
 from bridgejax.restrictions import Restriction
 from bridgejax.smc.lazy import blackjax
@@ -55,6 +56,7 @@ _MOST_KEPT = 20
 _FEWEST_EFFECTIVE = 20
 
 
+@recorded
 def identify(
     key: Array,
     posterior: Posterior,
@@ -167,6 +169,9 @@ def identify_like(
     params = {name: params[name] for name in names}
     diagnostics["method"] = str(Provenance.IDENTIFIED)
     diagnostics["reduced_form"] = str(posterior.provenance)
+    diagnostics["warnings"] = posterior.diagnostics.get("warnings", [])
+    if "key" in posterior.diagnostics:
+        diagnostics["reduced_form_key"] = posterior.diagnostics["key"]
     return Posterior(
         model=model,
         data=posterior.data,

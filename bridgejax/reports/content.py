@@ -1,0 +1,192 @@
+"""All that a report says, whatever its form."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+
+import pandas as pd
+
+from bridgejax.errors import ScenarioError, collecting_warnings
+from bridgejax.reports import origins
+from bridgejax.reports.conditions import imposed
+from bridgejax.reports.findings import findings
+from bridgejax.reports.likeliness import likeliness
+from bridgejax.scenarios.charts import later_values
+from bridgejax.scenarios.comparison import Comparison
+from bridgejax.scenarios.presentation import Subject, Subjects
+from bridgejax.scenarios.result import Forecast
+
+#: A scenario's name, or its conditions, serve as the title if they are no longer.
+_LONGEST_TITLE = 80
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """One forecast's part of a report.
+
+    Attributes:
+        label: its name, which no other has.
+        forecast: the paths.
+        subjects, units: the series shown and their units, by title.
+        comparison: with the baseline, if there is one and this is not it.
+        imposed, follows, plausibility: the answer, in sentences.
+        outcomes: values to set beside the forecast, by title.
+    """
+
+    label: str
+    forecast: Forecast
+    subjects: dict[str, Subject]
+    units: dict[str, str]
+    comparison: Comparison | None
+    imposed: list[str]
+    follows: list[str]
+    plausibility: list[str]
+    outcomes: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
+
+    @property
+    def compared(self) -> dict[str, Subject]:
+        """The subjects that the baseline has too."""
+        if self.comparison is None:
+            return {}
+        baseline = self.comparison.baseline
+        return {
+            name: each for name, each in self.subjects.items() if baseline._has(each)
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Content:
+    """A report.
+
+    Attributes:
+        title: its heading.
+        scenarios, baseline: the sections.
+        facts: pairs of a heading and a text, on the model, sample, seeds and version.
+        warnings: every one that the results gave.
+        outcome_label: what the sections' `outcomes` are.
+    """
+
+    title: str
+    scenarios: list[Section]
+    baseline: Section | None
+    facts: list[tuple[str, str]]
+    warnings: list[str]
+    outcome_label: str = "what happened"
+
+    @property
+    def sections(self) -> list[Section]:
+        """The scenarios, and then the baseline."""
+        return [*self.scenarios, *filter(None, [self.baseline])]
+
+    def with_notes(
+        self, facts: Sequence[tuple[str, str]], warnings: Sequence[str]
+    ) -> "Content":
+        """With a command's own facts and warnings before those of the results."""
+        return dataclasses.replace(
+            self,
+            facts=[*facts, *self.facts],
+            warnings=list(dict.fromkeys([*warnings, *self.warnings])),
+        )
+
+
+def _labels(forecasts: Sequence[Forecast], baseline: Forecast | None) -> list[str]:
+    """Distinct names for the forecasts, and last for the baseline."""
+    names = [forecast.scenario.name or "Scenario" for forecast in forecasts]
+    if baseline is not None:
+        names.append(baseline.scenario.name or "Baseline")
+    return [
+        f"{name} ({number})" if names.count(name) > 1 else str(name)
+        for number, name in enumerate(names, start=1)
+    ]
+
+
+def _section(
+    label: str,
+    forecast: Forecast,
+    baseline: Forecast | None,
+    variables: Subjects | None,
+    units: Mapping[str, str] | None,
+    outcomes: pd.DataFrame | None,
+) -> Section:
+    named = forecast._labelled(variables)
+    long_names = forecast._titles(())
+    titles = [long_names.get(name, name) for name in named]
+    titles = [
+        f"{title} ({name})" if titles.count(title) > 1 else title
+        for name, title in zip(named, titles, strict=True)
+    ]
+    subjects = dict(zip(titles, named.values(), strict=True))
+    own_units = forecast._units(named, given=units).values()
+    comparison = None if baseline is None else forecast.against(baseline, percent=True)
+    return Section(
+        label=label,
+        forecast=forecast,
+        subjects=subjects,
+        units=dict(zip(titles, own_units, strict=True)),
+        comparison=comparison,
+        imposed=list(imposed(forecast.scenario, forecast._future)),
+        follows=findings(forecast, subjects, comparison),
+        plausibility=likeliness(forecast),
+        outcomes=later_values(forecast._future, subjects, outcomes),
+    )
+
+
+def _facts(sections: Sequence[Section]) -> list[tuple[str, str]]:
+    facts: list[tuple[str, str]] = []
+    described = []
+    for section in sections:
+        own = list(origins.posterior_facts(section.forecast.posterior))
+        if own not in described:
+            suffix = f" of {section.label}" if described else ""
+            facts += [(heading + suffix, text) for heading, text in own]
+            described.append(own)
+    facts += [origins.forecast_facts(each.label, each.forecast) for each in sections]
+    versions = (f"{name} {metadata.version(name)}" for name in ("bridgejax", "jax"))
+    return [*facts, ("Version", ", ".join(versions))]
+
+
+def gather(
+    forecasts: Sequence[Forecast],
+    baseline: Forecast | None = None,
+    *,
+    title: str | None = None,
+    variables: Subjects | None = None,
+    units: Mapping[str, str] | None = None,
+    outcomes: pd.DataFrame | None = None,
+) -> Content:
+    """The content of a report. The arguments are those of `bridgejax.report`."""
+    given = [*forecasts, *([] if baseline is None else [baseline])]
+    for forecast in given:
+        if not isinstance(forecast, Forecast):
+            raise ScenarioError(
+                "A report takes forecasts, one for each argument, not "
+                f"{type(forecast).__name__}."
+            )
+    forecasts = [forecast for forecast in forecasts if forecast is not baseline]
+    if not forecasts:
+        raise ScenarioError("A report needs a forecast that is not the baseline.")
+
+    labels = _labels(forecasts, baseline)
+    with collecting_warnings() as messages:
+        scenarios = [
+            _section(label, forecast, baseline, variables, units, outcomes)
+            for label, forecast in zip(labels, forecasts, strict=False)
+        ]
+        own = None
+        if baseline is not None:
+            shared = scenarios[0].compared or None
+            own = _section(labels[-1], baseline, None, shared, None, None)
+            own.units.update({name: scenarios[0].units[name] for name in shared or ()})
+    if title is None:
+        is_short = len(forecasts) == 1 and len(labels[0]) <= _LONGEST_TITLE
+        is_named = is_short and forecasts[0].scenario.name
+        title = labels[0] if is_named else "Scenario analysis"
+
+    earlier = [text for forecast in given for text in origins.warnings_of(forecast)]
+    return Content(
+        title=str(title),
+        scenarios=scenarios,
+        baseline=own,
+        facts=_facts([*scenarios, *filter(None, [own])]),
+        warnings=list(dict.fromkeys([*earlier, *messages])),
+    )

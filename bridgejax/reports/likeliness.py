@@ -1,0 +1,85 @@
+"""How plausible a scenario is, in sentences."""
+
+import math
+
+import numpy as np
+
+from bridgejax.analysis.plausibility import plausibility
+from bridgejax.errors import ScenarioError
+from bridgejax.scenarios.compiler.weights import Weights
+from bridgejax.scenarios.language import Quantity
+from bridgejax.scenarios.language.conditions import HardValue, Interval
+from bridgejax.scenarios.result import Forecast
+
+#: A normal model says nothing useful about chances smaller than this.
+_NEGLIGIBLE = 1e-4
+#: Scenarios that are rarer than these shares of the model's paths are called so.
+_VERDICTS = ((0.001, "extreme"), (0.05, "unusual"), (math.inf, "ordinary"))
+#: The parameter draws at which the shocks are measured.
+_DRAWS = 256
+
+
+def _chance(probability: float) -> str:
+    if probability < _NEGLIGIBLE:
+        return f"less than 1 in {1 / _NEGLIGIBLE:,.0f}"
+    if probability < 0.05:
+        return f"about 1 in {float(f'{1 / probability:.1g}'):,.0f}"
+    return "more than 99%" if probability > 0.99 else f"about {probability:.0%}"
+
+
+def _verdict(probability: float) -> str:
+    word = next(word for limit, word in _VERDICTS if probability < limit)
+    return f"By the model's standards the scenario is {word}."
+
+
+def imposed_count(forecast: Forecast) -> int:
+    """The number of values that the conditions set, apart from known ones."""
+    future = forecast._future
+    count = 0
+    for condition in forecast.scenario.conditions:
+        if isinstance(condition.subject, Quantity):
+            rows = future.entries(condition.subject).linear.weights
+            count += sum(isinstance(row, Weights) and row.terms > 0 for row in rows)
+    return count
+
+
+def _by_shock_size(forecast: Forecast, sizes: np.ndarray, exact: bool) -> list[str]:
+    """Under the model, the squared size for k exact values is chi-squared with k."""
+    from scipy.stats import chi2  # here, because it slows the import of the package
+
+    count = imposed_count(forecast)
+    needs = f"It needs shocks of {np.median(sizes):.1f} standard deviations in all."
+    if not exact or count == 0:
+        return [needs]
+    share = float(chi2.sf(sizes**2, count).mean())
+    values = "one value" if count == 1 else f"{count} values"
+    return [
+        _verdict(share),
+        f"{needs} For {values}, a typical path needs {chi2.median(count) ** 0.5:.1f}.",
+        f"The chance of a path that needs as much is {_chance(share)}.",
+    ]
+
+
+def likeliness(forecast: Forecast) -> list[str]:
+    """The chance of an event, or else the size of the shocks that a scenario needs."""
+    scenario = forecast.scenario
+    kinds = {type(condition) for condition in scenario.conditions}
+    if not kinds:
+        return []
+    is_evidence = scenario.driven_by is None and scenario.shock_law is None
+    if kinds == {Interval} and is_evidence and not math.isnan(forecast.log_probability):
+        probability = math.exp(forecast.log_probability)
+        chance = f"The chance that the conditions hold is {_chance(probability)}."
+        return [_verdict(probability), chance]
+
+    try:
+        (measures,) = plausibility(forecast, draws=_DRAWS).draws.values()
+    except ScenarioError:  # the scenario is not linear and Gaussian
+        if math.isnan(forecast.log_probability):
+            return ["No measure of plausibility applies to this kind of scenario."]
+        return [
+            f"Its log density is {forecast.log_probability:.1f}. Among scenarios that "
+            "set the same series and dates, a higher one is more plausible."
+        ]
+    exact = kinds == {HardValue} and is_evidence
+    return _by_shock_size(forecast, measures["shock_size"].to_numpy(), exact)

@@ -1,0 +1,132 @@
+"""A report as one HTML page that holds its own charts and styles.
+
+Each panel is an image of its own, so that the page can reflow them for a phone or for
+paper. Titles and legends are the page's text, which wraps and can be in any script.
+"""
+
+import base64
+import io
+from collections.abc import Mapping
+from importlib import resources
+from typing import NamedTuple
+
+import pandas as pd
+
+from bridgejax import plots
+from bridgejax.reports import tables
+from bridgejax.reports.content import Content, Section
+from bridgejax.reports.numbers import decimals_of, written
+from bridgejax.results import spread_out
+from bridgejax.scenarios.charts import condition_marks, recent_history
+from bridgejax.scenarios.presentation import Paths, Subject
+
+#: In inches.
+_PANEL_SIZE = (3.6, 2.2)
+#: The periods of data that a panel shows.
+_HISTORY = 24
+#: The columns of dates that fit across a printed page.
+_MOST_DATES = 8
+
+
+class _Panel(NamedTuple):
+    title: str
+    unit: str
+    image: str
+
+
+class _Table(NamedTuple):
+    """Each row has a title, a unit and a text for each date."""
+
+    caption: str
+    dates: list[str]
+    rows: list[tuple[str, str, list[str]]]
+
+
+def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
+    from matplotlib.figure import Figure  # here, because it slows the import
+
+    forecast = section.forecast
+    subject = {title: section.subjects[title]}
+    drawn = [forecast]
+    if baseline is not None and title in section.compared:
+        drawn.append(baseline.forecast)
+    figure = Figure(_PANEL_SIZE, layout="constrained")
+    plots.fans(
+        [each._fan("", each._selected(subject)) for each in drawn],
+        recent_history(forecast._future, subject, _HISTORY, ()),
+        condition_marks(forecast.scenario, forecast._future, subject, ()),
+        titles={title: ""},
+        outcomes=section.outcomes,
+        legend=False,
+        ax=figure.add_subplot(),
+    )
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata={"Date": None})
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return _Panel(title, section.units[title], f"data:image/svg+xml;base64,{encoded}")
+
+
+def _table(
+    paths: Paths,
+    subjects: Mapping[str, Subject],
+    units: Mapping[str, str],
+    *,
+    signed: bool,
+) -> _Table:
+    """By calendar year if the dates allow it, and else at some of the dates."""
+    values = tables.by_year(paths, subjects)
+    caption = "averages of calendar years"
+    if values is None:
+        values = tables.by_period(paths, subjects)
+        caption = "by period"
+    values = values.iloc[spread_out(len(values), _MOST_DATES)]
+
+    def texts(column: pd.Series) -> list[str]:
+        decimals = decimals_of(column.to_numpy())
+        return [written(value, decimals, signed=signed) for value in column]
+
+    rows = [(title, units[title], texts(values[title])) for title in subjects]
+    return _Table(caption, [str(date) for date in values.index], rows)
+
+
+def _levels(section: Section) -> _Table:
+    return _table(section.forecast, section.subjects, section.units, signed=False)
+
+
+def _differences(section: Section) -> _Table | None:
+    if section.comparison is None or not section.compared:
+        return None
+    units = {
+        title: section.comparison._unit_beside(subject, section.units[title])
+        for title, subject in section.compared.items()
+    }
+    return _table(section.comparison, section.compared, units, signed=True)
+
+
+def render(content: Content) -> str:
+    """The page. The template escapes all text."""
+    import jinja2  # here, because it slows the import of the package
+
+    folder = resources.files("bridgejax.reports")
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    template = environment.from_string((folder / "page.html").read_text("utf-8"))
+    return template.render(
+        content=content,
+        style=(folder / "page.css").read_text("utf-8"),
+        colours={
+            "scenario": plots.colour(0),
+            "baseline": plots.colour(1),
+            "data": plots.INK,
+            "mark": plots.MARK,
+        },
+        panels=lambda section: [
+            _panel(section, title, content.baseline) for title in section.subjects
+        ],
+        levels=_levels,
+        differences=_differences,
+    )

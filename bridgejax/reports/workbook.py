@@ -1,0 +1,146 @@
+"""A report as an Excel workbook."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bridgejax.data.spreadsheets import Workbook
+from bridgejax.reports import tables
+from bridgejax.reports.content import Content, Section
+from bridgejax.reports.numbers import decimals_of
+
+#: A cell holds so many digits, and shows one decimal more than the page.
+_DIGITS = 6
+#: Smaller differences than this, relative to their series, are rounding error.
+_ROUNDING = 1e-9
+#: Widths of columns, in characters.
+_NUMBER_WIDTH = 14
+_NAME_WIDTH = 34
+_TEXT_WIDTH = 110
+
+
+def _head(book: Workbook, sheet: Any, names: Sequence[str], labels: int) -> None:
+    """A row of names, which stays in view with the first `labels` columns."""
+    from openpyxl.styles import Alignment, Font
+
+    for column, name in enumerate(names):
+        cell = book.put(sheet, 0, column, name)
+        cell.font = Font(bold=True)
+        side = "left" if column < labels else "right"
+        cell.alignment = Alignment(side, "bottom", wrap_text=True)
+        width = _NAME_WIDTH if column < labels - 1 else _NUMBER_WIDTH
+        sheet.column_dimensions[cell.column_letter].width = width
+    sheet.freeze_panes = sheet.cell(2, labels + 1).coordinate
+
+
+def _put_numbers(
+    book: Workbook, sheet: Any, corner: tuple[int, int], values: pd.DataFrame
+) -> None:
+    """A block of one series' numbers, all in one format."""
+    decimals = decimals_of(values.to_numpy()) + 1
+    top, left = corner
+    for row, numbers in enumerate(values.to_numpy(float), start=top):
+        for column, value in enumerate(numbers, start=left):
+            kept = 0.0 if abs(value) < _ROUNDING else float(f"{value:.{_DIGITS}g}")
+            book.put(sheet, row, column, kept).number_format = f"#,##0.{'0' * decimals}"
+
+
+def _wide_sheet(book: Workbook, title: str, table: pd.DataFrame) -> Any:
+    """A row for each date, and a column for each series."""
+    sheet = book.sheet(title)
+    _head(book, sheet, ["Date", *table], labels=1)
+    for row, date in enumerate(table.index, start=1):
+        book.put(sheet, row, 0, str(date))
+    for column, name in enumerate(table, start=1):
+        _put_numbers(book, sheet, (1, column), table[[name]])
+    return sheet
+
+
+def _long_sheet(
+    book: Workbook, title: str, blocks: Iterable[tuple[str, str, pd.DataFrame]]
+) -> None:
+    """From a scenario's label, a series' title and its table by date, in turn."""
+    sheet = book.sheet(title)
+    row = 1
+    for label, name, table in blocks:
+        if row == 1:
+            _head(book, sheet, ["Scenario", "Series", "Date", *table], labels=3)
+        _put_numbers(book, sheet, (row, 3), table)
+        for date in table.index:
+            for column, text in enumerate((label, name, str(date))):
+                book.put(sheet, row, column, text)
+            row += 1
+
+
+def _differences(section: Section) -> pd.DataFrame:
+    """The medians by period. A difference in percent says so in its name."""
+    assert section.comparison is not None
+    in_percent = section.comparison.in_percent
+    subjects = {
+        f"{title} (%)" if in_percent(subject) else title: subject
+        for title, subject in section.compared.items()
+    }
+    return tables.by_period(section.comparison, subjects)
+
+
+def _about(content: Content, sheets: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    rows = [("Title", content.title)]
+    for section in content.sections:
+        rows += [("", ""), ("Scenario", section.label)]
+        rows += [("Imposed", sentence) for sentence in section.imposed]
+        if section is not content.baseline:
+            rows += [("Follows", sentence) for sentence in section.follows]
+        rows += [("Plausibility", sentence) for sentence in section.plausibility]
+    units = content.scenarios[0].units
+    rows += [("", ""), *((f"Sheet {name}", text) for name, text in sheets)]
+    rows += [("", ""), *((f"Unit of {name}", unit) for name, unit in units.items())]
+    rows += [("", ""), *content.facts]
+    return rows + [
+        ("Warning", text) for text in content.warnings or ["There were none."]
+    ]
+
+
+def build(content: Content) -> Workbook:
+    """The sentences, a wide sheet for each scenario and difference, and quantiles."""
+    from openpyxl.styles import Alignment, Font
+
+    book = Workbook()
+    about = book.sheet("About")
+    sheets = []
+    for section in content.sections:
+        medians = tables.by_period(section.forecast, section.subjects)
+        sheet = _wide_sheet(book, section.label, medians)
+        sheets.append((sheet.title, f"The medians of {section.label}."))
+    for section in content.scenarios:
+        if section.compared:
+            sheet = _wide_sheet(
+                book, f"Difference {section.label}", _differences(section)
+            )
+            sheets.append(
+                (sheet.title, f"The median of {section.label} less the baseline.")
+            )
+
+    years = [
+        (section.label, title, table[[title]].set_axis(["median"], axis=1))
+        for section in content.sections
+        if (table := tables.by_year(section.forecast, section.subjects)) is not None
+        for title in table
+    ]
+    if years:
+        _long_sheet(book, "Calendar years", years)
+    quantiles = (
+        (section.label, title, section.forecast.summary({title: subject}).loc[title])
+        for section in content.sections
+        for title, subject in section.subjects.items()
+    )
+    _long_sheet(book, "Quantiles", quantiles)
+
+    for row, (heading, text) in enumerate(_about(content, sheets)):
+        book.put(about, row, 0, heading).font = Font(bold=True)
+        book.put(about, row, 1, text)
+        for cell in about[row + 1]:
+            cell.alignment = Alignment(vertical="top", wrap_text=True)
+    about.column_dimensions["A"].width = _NAME_WIDTH
+    about.column_dimensions["B"].width = _TEXT_WIDTH
+    return book
