@@ -4,26 +4,38 @@ Only a whole column can tell them from values. They are rewritten as text, in pl
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from bridgejax.data.dates import looks_like_date
 from bridgejax.data.frames import DATE_COLUMNS
 from bridgejax.data.grids import Cell, Grid
+from bridgejax.data.languages import MONTH_HEADINGS, QUARTER_HEADINGS, YEAR_HEADINGS
+from bridgejax.data.numbers import is_number
+from bridgejax.data.spellings import ROMAN_NUMERALS
 
 _NUMBER = re.compile(r"(?P<whole>\d{4,6})(?:[.,](?P<digits>\d*))?")
 _YEAR = re.compile(r"[12]\d{3}")
-_PART = re.compile(r"(?P<letter>[QM])(?P<number>\d\d?)", re.IGNORECASE)
+#: A quarter or a month. Only some are so under any heading: M1 may be money.
+_PART = re.compile(r"[QM]\d\d?|T[1-4]|I{1,3}|IV", re.IGNORECASE)
+_CERTAIN_PART = re.compile(r"Q\d|M\d\d", re.IGNORECASE)
+_DATE_HEADINGS = {*DATE_COLUMNS, *QUARTER_HEADINGS, *MONTH_HEADINGS}
 #: The days that spreadsheets count from, and the range of them that may be dates.
 _SERIAL_ORIGIN = "1899-12-30"
 _SERIAL_RANGE = (3_000, 80_000)
+#: Smaller numbers, before 1954, count as days only at the ends of months.
+_FIRST_LIKELY_SERIAL = 20_000
 #: Unless their heading says so, it takes so many serial numbers to show dates.
 _FEWEST_SERIALS = 3
 #: A decimal year may miss the start of its period by this share of a period.
 _ROUNDING = 0.1
 #: Only so many of the first columns may hold a year or a numeric date.
 _LEADING_COLUMNS = 3
+
+#: So many rows show whether a table has whole dates beside its years and quarters.
+_ROWS_THAT_SHOW_DATES = 24
 
 #: A reading of some numbers: periods in a year, years, and periods within them from 1.
 _Reading = tuple[int, np.ndarray, np.ndarray]
@@ -49,12 +61,13 @@ def _readings(whole: np.ndarray, digits: list[str]) -> Iterator[_Reading]:
                     yield count, whole, periods.round().astype(int) + 1
 
 
-def _as_periods(reading: _Reading) -> list[str] | None:
-    """The reading as text, if its dates exist and are evenly spaced without a gap."""
+def _as_periods(reading: _Reading, gaps: bool = False) -> list[str] | None:
+    """The reading as text, if its dates exist and, unless `gaps`, leave none out."""
     count, years, within = reading
     exist = (years >= 1000) & (years < 3000) & (within >= 1) & (within <= count)
     steps = set(np.diff(np.unique(count * years + within)).tolist())
-    if not exist.all() or not (steps <= {1} or (count == 12 and steps == {3})):
+    is_regular = steps <= {1} or (count == 12 and steps == {3})
+    if not exist.all() or not (is_regular or gaps):
         return None
     form = "{}Q{}" if count == 4 else "{}-{:02}"
     return list(map(form.format, years, within))
@@ -66,7 +79,8 @@ def _as_serial_days(whole: np.ndarray, named: bool) -> list[str] | None:
         return None
     days = pd.to_datetime(whole, unit="D", origin=_SERIAL_ORIGIN)
     regular = days.is_month_start.all() or days.is_month_end.all()
-    if named or (regular and len(set(whole)) >= _FEWEST_SERIALS):
+    likely = named and (regular or whole.min() >= _FIRST_LIKELY_SERIAL)
+    if likely or (regular and len(set(whole)) >= _FEWEST_SERIALS):
         return list(days.strftime("%Y-%m-%d"))
     return None
 
@@ -75,8 +89,14 @@ def _numeric_dates(cells: list[Cell], frequency: str | None) -> dict[int, str]:
     """The text of each number in a column, by its row, if they all are dates."""
     matches = {row: _NUMBER.fullmatch(str(cell)) for row, cell in enumerate(cells)}
     numbers = {row: match for row, match in matches.items() if match}
-    named = any(str(cell).casefold() in DATE_COLUMNS for cell in cells)
-    if len(numbers) < (1 if named else 2):
+    named = _is_headed(cells)
+    if len({match[0] for match in numbers.values()}) < (1 if named else 2):
+        return {}
+    if any(
+        is_number(cells[row])
+        for row in range(min(numbers), len(cells))
+        if row not in numbers
+    ):
         return {}
     whole = np.array([int(match["whole"]) for match in numbers.values()])
     digits = [match["digits"] or "" for match in numbers.values()]
@@ -86,18 +106,40 @@ def _numeric_dates(cells: list[Cell], frequency: str | None) -> dict[int, str]:
     preferred = {"Q": 4, "M": 12}.get(frequency or "")
     readings.sort(key=lambda reading: reading[0] != preferred)
     texts = next(filter(None, map(_as_periods, readings)), None)
+    if texts is None and named and (whole >= 100_000).all():
+        texts = _as_periods(readings[0], gaps=True)
     if texts is None and not any(each.strip("0") for each in digits):
         texts = _as_serial_days(whole, named)
     return dict(zip(numbers, texts, strict=True)) if texts else {}
 
 
-def spell_out_numbers(grid: Grid, frequency: str | None) -> bool:
-    """Rewrite the first column of numeric dates, and say whether there was one."""
+def _is_headed(cells: list[Cell]) -> bool:
+    return any(str(cell).casefold() in _DATE_HEADINGS for cell in cells)
+
+
+def holds_years(cells: list[Cell]) -> bool:
+    """Whether all the numbers are years, and a heading or their sequence shows it."""
+    numbers = {str(cell) for cell in cells if is_number(cell)}
+    if not numbers or not all(map(_YEAR.fullmatch, numbers)):
+        return False
+    headings = {str(cell).casefold() for cell in cells}
+    years = set(map(int, numbers))
+    is_run = len(years) > 1 and max(years) - min(years) == len(years) - 1
+    return is_run or _is_headed(cells) or not headings.isdisjoint(YEAR_HEADINGS)
+
+
+def spell_out_numbers(grid: Grid, frequency: str | None, only_headed: bool) -> bool:
+    """Rewrite the first column of numeric dates, and say whether there was one.
+
+    Args:
+        grid: the cells.
+        frequency: the user's, if any.
+        only_headed: whether the column needs a heading such as "date".
+    """
     for column in range(len(grid[0]) if grid else 0):
         cells = [row[column] for row in grid]
-        named = any(str(cell).casefold() in DATE_COLUMNS for cell in cells)
         texts = {}
-        if named or column < _LEADING_COLUMNS:
+        if _is_headed(cells) or (column < _LEADING_COLUMNS and not only_headed):
             texts = _numeric_dates(cells, frequency)
         for row, text in texts.items():
             grid[row][column] = text
@@ -106,35 +148,74 @@ def spell_out_numbers(grid: Grid, frequency: str | None) -> bool:
     return False
 
 
-def _join(
-    rows: Grid, year_column: int, part_column: int, part: Callable[[Cell], str]
-) -> None:
+def _joined(year: str, part: Cell, letter: str) -> str:
+    """One date. The letter, Q or M, says what a bare number counts."""
+    text = str(part)
+    if looks_like_date(part):
+        return text
+    if text.upper() in ROMAN_NUMERALS:
+        return f"{year}{letter}{ROMAN_NUMERALS[text.upper()]}"
+    if text.isdecimal():
+        return f"{year}{letter}{text}"
+    return year + text if _PART.fullmatch(text) else f"{year} {text}"
+
+
+def _join(rows: Grid, year_column: int, part_column: int, letter: str) -> None:
     """Write dates such as 2020Q1 over the years. A year holds until the next one."""
     year = ""
     for row in rows:
         if row[year_column] != "":
             year = str(row[year_column])
         if row[part_column] != "" and _YEAR.fullmatch(year):
-            row[year_column] = year + part(row[part_column])
+            row[year_column] = _joined(year, row[part_column], letter)
             row[part_column] = ""
 
 
+def _is_dated(rows: Grid, part_column: int) -> bool:
+    """Whether another column has a whole date for each quarter or month already."""
+    sample = [row for row in rows if row[part_column] != ""][:_ROWS_THAT_SHOW_DATES]
+    parts = {row[part_column] for row in sample}
+    for place, cells in enumerate(zip(*sample, strict=True)):
+        dates = {
+            cell for cell in cells if not is_number(cell) and looks_like_date(cell)
+        }
+        if place != part_column and len(dates) >= len(parts) > 1:
+            return True
+    return False
+
+
 def _join_by_headings(grid: Grid, sample_rows: int) -> bool:
-    """Join columns headed "year" and "quarter" or "month"."""
+    """Join columns headed "year" and "quarter" or "month", in some language."""
     for number, row in enumerate(grid[:sample_rows]):
         names = [str(cell).casefold() for cell in row]
-        for heading, letter in (("quarter", "Q"), ("month", "M")):
-            if "year" in names and heading in names:
-
-                def part(cell: Cell, letter: str = letter) -> str:
-                    number = str(cell).lstrip("QqMm")
-                    return letter + number if number.isdecimal() else f" {cell}"
-
-                part_column = names.index(heading)
-                _join(grid[number + 1 :], names.index("year"), part_column, part)
-                row[part_column] = ""
+        years = [place for place, name in enumerate(names) if name in YEAR_HEADINGS]
+        for headings, letter in ((QUARTER_HEADINGS, "Q"), (MONTH_HEADINGS, "M")):
+            parts = [place for place, name in enumerate(names) if name in headings]
+            if years and parts:
+                rows = grid[number + 1 :]
+                is_english = names[years[0]] == "year" and names[parts[0]] in (
+                    "quarter",
+                    "month",
+                )
+                if is_english or not _is_dated(rows, parts[0]):
+                    _join(rows, years[0], parts[0], letter)
+                    row[parts[0]] = ""
                 return True
     return False
+
+
+def _holds_parts(grid: Grid, column: int) -> bool:
+    """Whether a column holds quarters or months, with their years to its left."""
+    cells = [str(row[column]) for row in grid]
+    numbers = [number for number, cell in enumerate(cells) if _PART.fullmatch(cell)]
+    parts = {cells[number] for number in numbers}
+    if len(parts) < 2 or not _YEAR.fullmatch(str(grid[numbers[0]][column - 1])):
+        return False
+    heading = cells[numbers[0] - 1].casefold() if numbers[0] else ""
+    may_be_codes = heading not in {"", *_DATE_HEADINGS}
+    if may_be_codes and not any(map(_CERTAIN_PART.fullmatch, parts)):
+        return False
+    return not _is_dated(grid[numbers[0] :], column)
 
 
 def join_years_and_parts(grid: Grid, sample_rows: int) -> None:
@@ -142,9 +223,9 @@ def join_years_and_parts(grid: Grid, sample_rows: int) -> None:
     if not grid or _join_by_headings(grid, sample_rows):
         return
     for column in range(min(len(grid[0]) - 1, sample_rows)):
-        rows = [row for row in grid if _PART.fullmatch(str(row[column + 1]))]
-        if len(rows) > 1 and _YEAR.fullmatch(str(rows[0][column])):
-            _join(rows, column, column + 1, str)
+        if _holds_parts(grid, column + 1):
+            rows = [row for row in grid if _PART.fullmatch(str(row[column + 1]))]
+            _join(rows, column, column + 1, "Q")
             return
         if column >= _LEADING_COLUMNS and len(grid) > sample_rows:
             return

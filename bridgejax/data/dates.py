@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.data.spellings import plainly_spelled
-from bridgejax.errors import DataError
+from bridgejax.errors import DataError, warn
 
 _QUARTER = re.compile(
     r"(?P<year>\d{4})[\s:._/-]*Q(?P<quarter>[1-4])"  # 2020Q1
@@ -40,6 +40,10 @@ _CALENDAR = re.compile(
 _CALENDAR_MONTH = re.compile(
     r"\d{4}[ /-]+(\d\d?|[A-Za-z]{3,9})|[A-Za-z]{3,9}[ /-]+\d{4}"
 )
+#: 2008-09, which may be the fiscal year that ends in 2009.
+_FISCAL_YEAR = re.compile(r"(?P<year>\d{4})[/-](?P<number>\d\d)")
+#: What midnight east of Greenwich becomes in UTC.
+_EVE_IN_UTC = re.compile(r".*[ T](1[1-9]|2[0-3]):[03]0:00(\.0+)?(Z|\+00:?00)")
 #: The months in a period of each frequency, coarsest first.
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 
@@ -89,7 +93,7 @@ def _frequency_of(timestamps: pd.DatetimeIndex) -> str:
     if len(distinct) < 2:
         raise DataError(
             f"One date, {timestamps[0].date()}, does not show the frequency. "
-            "Write it like 2020Q1."
+            "Write it like 2020Q1, or pass frequency= to read_table."
         )
     month_steps = np.diff(distinct.year * 12 + distinct.month)
     if np.median(month_steps) == 0:
@@ -231,8 +235,27 @@ def _from_texts(
     days = _match_all(_DAY_AND_MONTH, texts)
     if days:
         return _from_day_and_month(days, frequency, dayfirst)
+    _refuse_fiscal_years(texts)
     timestamps = pd.DatetimeIndex([_timestamp(text) for text in texts])
+    if timestamps.is_month_end.all() and all(map(_EVE_IN_UTC.fullmatch, texts)):
+        warn(
+            f"The date {texts[0]!r} was read as it stands. If it is midnight of the "
+            "next day in local time, every date is a period early: write local dates."
+        )
     return _from_timestamps(timestamps, frequency)
+
+
+def _refuse_fiscal_years(texts: list[str]) -> None:
+    """2008-09 beside 2009-10 is not a month."""
+    matches = [_FISCAL_YEAR.fullmatch(text) for text in set(texts)]
+    if len(matches) > 1 and all(
+        match and (int(match["year"]) + 1) % 100 == int(match["number"])
+        for match in matches
+    ):
+        raise DataError(
+            f"Dates such as {texts[0]!r} seem to be fiscal years. "
+            "Write each as one year, like 2020."
+        )
 
 
 def _are_periods_of_one_frequency(labels: Sequence[object]) -> bool:

@@ -14,6 +14,7 @@ MISSING_MARKS = {
     ".",
     "..",
     "...",
+    "\N{HORIZONTAL ELLIPSIS}",
     ":",
     "-",
     "--",

@@ -6,13 +6,18 @@ and sometimes with the year and the quarter apart.
 
 from typing import NamedTuple
 
-from bridgejax.data.date_cells import join_years_and_parts, spell_out_numbers
-from bridgejax.data.dates import looks_like_date, stated_frequency
+from bridgejax.data.date_cells import (
+    holds_years,
+    join_years_and_parts,
+    spell_out_numbers,
+)
+from bridgejax.data.dates import looks_like_date, single_spaced, stated_frequency
 from bridgejax.data.frames import DATE_COLUMNS
 from bridgejax.data.grids import Cell, Grid, is_empty
+from bridgejax.data.languages import YEAR_HEADINGS
 from bridgejax.data.naming import series_names
 from bridgejax.data.numbers import is_number, is_text
-from bridgejax.errors import DataError, listing
+from bridgejax.errors import DataError, warn
 
 #: How many rows show which column holds the dates.
 _SAMPLE_ROWS = 300
@@ -22,6 +27,8 @@ _TOP_ROWS = 20
 _TITLE_SCORE = 2
 #: The score of a date that is also a number, such as 2020 or 2020.03. Others have one.
 _NUMERIC_DATE_SCORE = 0.9
+#: A mistyped date differs in length from its neighbour by at most so many characters.
+_TYPO_LENGTH = 4
 _FREQUENCIES = {"Y": "years", "Q": "quarters", "M": "months"}
 
 
@@ -82,9 +89,10 @@ def _with_dates_in_single_cells(original: Grid, frequency: str | None) -> Grid:
     join_years_and_parts(top, _TOP_ROWS)
     lines = transposed(top) + transposed(grid[:_SAMPLE_ROWS])
     if not _has_written_dates(lines):
-        if spell_out_numbers(grid, frequency):
+        has_years = any(map(holds_years, lines))
+        if spell_out_numbers(grid, frequency, only_headed=has_years):
             return grid
-        spell_out_numbers(top, frequency)
+        spell_out_numbers(top, frequency, only_headed=has_years)
     return transposed(top) + grid[_TOP_ROWS:]
 
 
@@ -99,7 +107,7 @@ def _column_scores(grid: Grid) -> list[float]:
 def _dates_run_across(grid: Grid) -> bool:
     down = max(_column_scores(grid), default=0)
     across = max(map(_date_score, grid[:_TOP_ROWS]), default=0)
-    return across > max(down, _TITLE_SCORE) or (across > 0 and down == 0)
+    return across > max(down, _TITLE_SCORE) or (down <= 1 and across > down)
 
 
 def _date_column(grid: Grid) -> int:
@@ -109,15 +117,35 @@ def _date_column(grid: Grid) -> int:
     if not any(scores):
         # A lone year is a date if its heading says so.
         for place, column in enumerate(columns):
-            named = {str(cell).casefold() for cell in column} & {"year", *DATE_COLUMNS}
+            named = {str(cell).casefold() for cell in column} & {
+                *YEAR_HEADINGS,
+                *DATE_COLUMNS,
+            }
             if named and any(map(looks_like_date, column)):
                 return place
         raise DataError(
             "No column holds dates. Write them like 2020Q1, 2020-03 or 2020-03-31."
         )
-    best = [place for place, score in enumerate(scores) if score == max(scores)]
-    # Among equals, prefer dates that state their frequency.
-    return next((x for x in best if any(map(_names_quarter, columns[x]))), best[0])
+    distinct = [
+        len(set(filter(looks_like_date, column))) if score else 0
+        for column, score in zip(columns, scores, strict=True)
+    ]
+    headed = [
+        any(str(cell).casefold() in DATE_COLUMNS for cell in column)
+        for column in columns
+    ]
+    top = scores.index(max(scores))
+
+    def is_candidate(place: int) -> bool:
+        is_as_varied = headed[place] and distinct[place] > distinct[top]
+        return scores[place] == scores[top] or is_as_varied
+
+    def merit(place: int) -> tuple[bool, bool, bool]:
+        """A constant date is that of a release, and a quarter states its frequency."""
+        has_quarters = any(map(_names_quarter, columns[place]))
+        return distinct[place] > 1, has_quarters, headed[place]
+
+    return max(filter(is_candidate, range(len(columns))), key=merit)
 
 
 def _other_cells(row: list[Cell], date_column: int) -> list[Cell]:
@@ -179,13 +207,84 @@ def _dated_rows(
     return numbers
 
 
+def _warn_if_mistyped(row: list[Cell], neighbour: list[Cell], date_column: int) -> None:
+    """Warn if a row next to the dated ones has numbers, and almost a date."""
+    label = str(row[date_column])
+    has_digits = sum(map(str.isdigit, label)) > 1
+    is_alike = abs(len(label) - len(str(neighbour[date_column]))) <= _TYPO_LENGTH
+    if has_digits and is_alike and _has_numbers(row, date_column):
+        warn(
+            f"{label!r} is not a date, so its numbers were left out. "
+            "Correct it if it should be one."
+        )
+
+
+def _refuse_other_names(
+    grid: Grid, numbers: list[int], header: list[Cell], date_column: int
+) -> None:
+    """Check that no second table begins among the dated rows."""
+    names = [single_spaced(name).casefold() for name in header]
+    named = [place for place, name in enumerate(names) if name and place != date_column]
+    for number in sorted(set(range(numbers[0], numbers[-1])) - set(numbers)):
+        row = grid[number]
+        texts = [single_spaced(cell).casefold() for cell in row]
+        is_header = texts[date_column] == names[date_column] and all(
+            is_text(row[place]) for place in named
+        )
+        if is_header and texts != names and row not in grid[: numbers[0]]:
+            raise DataError(
+                f"Row {number + 1} begins a table with other names. "
+                "Put the series side by side, or each table in a file of its own."
+            )
+
+
 def _down(grid: Grid) -> Layout:
     date_column = _date_column(grid)
     first = _first_dated_row(grid, date_column)
     header = _find_header(grid, first, date_column)
     numbers = _dated_rows(grid, first, grid[header], date_column)
+    _refuse_other_names(grid, numbers, grid[header], date_column)
+    if first - 1 > header:
+        _warn_if_mistyped(grid[first - 1], grid[first], date_column)
     rows = [grid[number] for number in numbers]
     return Layout(grid[header], rows, date_column, header, numbers, turned=False)
+
+
+def _check_ends(grid: Grid, first: int, last: int, date_column: int) -> None:
+    """Check that no values of a turned grid lie just outside its dates."""
+    if first > 0:
+        _warn_if_mistyped(grid[first - 1], grid[first], date_column)
+    for number, row in enumerate(grid[last + 1 :], start=last + 2):
+        if row[date_column] == "" and _has_numbers(row[date_column:], 0):
+            raise DataError(
+                f"Column {number} has numbers but no date. "
+                "Is the delimiter also used as a decimal mark?"
+            )
+        _warn_if_mistyped(row, grid[last], date_column)
+
+
+def _repeats_dates(
+    grid: Grid, first: int, numbers: list[int], date_column: int, place: int
+) -> bool:
+    """Whether a column of a turned grid is its column of dates again.
+
+    Raises:
+        DataError: if it holds other dates, which begin a second table.
+    """
+    cells = [grid[number][place] for number in numbers]
+    dates = [grid[number][date_column] for number in numbers]
+    filled = [cell for cell in cells if cell != ""]
+    if len(filled) < 2 or not all(map(looks_like_date, filled)):
+        return False
+    if cells == dates:
+        return True
+    has_same_heading = all(row[place] == row[date_column] for row in grid[:first])
+    if has_same_heading:
+        raise DataError(
+            f"Row {place + 1} begins a table with other dates. "
+            "Put all series on the same dates, or each table in a file of its own."
+        )
+    return False
 
 
 def _across(grid: Grid) -> Layout:
@@ -198,6 +297,7 @@ def _across(grid: Grid) -> Layout:
     dated = [n for n, row in enumerate(grid) if looks_like_date(row[date_column])]
     first = dated[0]
     numbers = _dated_rows(grid[: dated[-1] + 1], first, [], date_column)
+    _check_ends(grid, first, dated[-1], date_column)
     codes = [number for number in range(first) if not is_empty(grid[number])]
     described = {
         place: sum(grid[number][place] != "" for number in codes)
@@ -209,13 +309,24 @@ def _across(grid: Grid) -> Layout:
         if count == max(1, *described.values())
         or any(grid[number][place] != "" for number in numbers)
     ]
+    repeats = {
+        place
+        for place in series
+        if _repeats_dates(grid, first, numbers, date_column, place)
+    }
+    series = [place for place in series if place not in repeats]
+    if not series:
+        raise DataError("No series stands below the row of dates. Add one.")
     if not codes:
         raise DataError("No column of names stands before the first date. Add one.")
     names, used = series_names([[grid[n][place] for n in codes] for place in series])
     header: list[Cell] = [""] * len(grid[0])
     for place, name in zip(series, names, strict=True):
         header[place] = name
-    rows = [grid[number] for number in numbers]
+    rows = [
+        ["" if place in repeats else cell for place, cell in enumerate(grid[number])]
+        for number in numbers
+    ]
     return Layout(header, rows, date_column, codes[used], numbers, turned=True)
 
 
@@ -228,7 +339,7 @@ def _of_one_frequency(layout: Layout, frequency: str | None) -> Layout:
     if frequency not in kinds:
         raise DataError(
             f"The dates are {' and '.join(_FREQUENCIES[kind] for kind in kinds)}. "
-            f"Choose with {listing(f'frequency={kind!r}' for kind in kinds)}."
+            f"Choose with {' or '.join(f'frequency={kind!r}' for kind in kinds)}."
         )
     places = [place for place, kind in enumerate(stated) if kind == frequency]
     return layout._replace(

@@ -1,19 +1,23 @@
 """Tables with a row for each series and date, as Eurostat and the OECD publish them."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from bridgejax.data.dates import looks_like_date
+from bridgejax.data.dates import looks_like_date, single_spaced
 from bridgejax.data.frames import dated
 from bridgejax.data.grids import Cell
 from bridgejax.data.numbers import is_number, is_text
+from bridgejax.errors import warn
 from bridgejax.limits import check_cells
 
 #: The name that marks a table as long even if no date is repeated.
 _SDMX_VALUES = "obs_value"
 #: What the column of values is called in other long tables.
 _VALUES = ("value", "values", "valeur", "valor", "valore", "waarde", "wert")
+#: The columns that give the power of ten in which a value is stated.
+_MULTIPLIERS = ("unit_mult", "powercode code", "scalar_id")
 #: Columns that begin like this never tell series apart.
 _SDMX_NOTES = (
     "obs_",
@@ -43,7 +47,7 @@ def value_columns(
         return [by_name[_SDMX_VALUES]]
     named = [by_name[name] for name in _VALUES if name in by_name]
     if named and dates.has_duplicates:
-        others = [name for name in numeric if _has_fractions(columns[name])]
+        others = [name for name in numeric if _are_measurements(columns[name])]
         return [name for name in columns if name == named[0] or name in others]
     # A date that is repeated here and there is a slip in a wide table.
     is_panel = dates.duplicated(keep=False).mean() >= 0.5
@@ -53,11 +57,9 @@ def value_columns(
     return []
 
 
-def _has_fractions(cells: Sequence[Cell]) -> bool:
-    """Whether the cells are measurements: mostly distinct, and not all whole."""
-    texts = {str(cell) for cell in cells if is_number(cell)}
-    is_varied = 2 * len(texts) > len(cells)
-    return is_varied and any("." in text or "," in text for text in texts)
+def _are_measurements(cells: Sequence[Cell]) -> bool:
+    """Whether most cells are distinct numbers, as codes are not."""
+    return 2 * len(set(filter(is_number, cells))) > len(cells)
 
 
 def widen(table: pd.DataFrame, values: list[str]) -> pd.DataFrame:
@@ -78,10 +80,35 @@ def widen(table: pd.DataFrame, values: list[str]) -> pd.DataFrame:
     check_cells("With a column for each series, the table", cells)
     series = {}
     for own_codes, rows in groups:
+        _warn_of_changing_units(rows)
         for column, numbers in dated(rows[values]).items():
             parts = [*own_codes, column] if len(values) > 1 or not keys else own_codes
             series[".".join(parts)] = numbers
+    _warn_of_like_names(list(series))
     return pd.concat(series, axis=1)
+
+
+def _warn_of_like_names(names: list[str]) -> None:
+    """A code that is spelled in two ways splits its series in two."""
+    seen: dict[str, str] = {}
+    for name in names:
+        plain = single_spaced(unicodedata.normalize("NFKC", name)).casefold()
+        other = seen.setdefault(plain.rstrip("."), name)
+        if other != name:
+            warn(
+                f"{other!r} and {name!r} were read as two series. "
+                "If they are one, spell its name in one way."
+            )
+            return
+
+
+def _warn_of_changing_units(rows: pd.DataFrame) -> None:
+    for name in rows:
+        if name.casefold() in _MULTIPLIERS and len(set(rows[name]) - {""}) > 1:
+            warn(
+                f"Column {name!r} changes within a series, whose values were read as "
+                "they stand. Bring them to one unit."
+            )
 
 
 def _identifying_columns(codes: pd.DataFrame) -> list[str]:

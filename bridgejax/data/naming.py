@@ -15,6 +15,15 @@ def _split(codes: Sequence[Sequence[str]]) -> list[list[str]]:
     return [list(each) for each in codes]
 
 
+def _filled_down(codes: list[list[str]]) -> list[list[str]]:
+    """Repeat a group's code, which merged cells give only in its first row."""
+    filled = codes[:1]
+    for own in codes[1:]:
+        blanks = next((place for place, code in enumerate(own) if code), 0)
+        filled.append(filled[-1][:blanks] + own[blanks:])
+    return filled
+
+
 def series_names(descriptions: Sequence[Sequence[object]]) -> tuple[list[str], int]:
     """The shortest names that tell some series apart.
 
@@ -30,6 +39,8 @@ def series_names(descriptions: Sequence[Sequence[object]]) -> tuple[list[str], i
     if not descriptions:
         return [], 0
     codes = _split([[single_spaced(code) for code in each] for each in descriptions])
+    if len(set(map(tuple, codes))) < len(codes):
+        codes = _filled_down(codes)
     columns = list(zip(*codes, strict=True))
     filled = [place for place, column in enumerate(columns) if any(column)]
     filled.sort(key=lambda place: not any(map(is_text, columns[place])))

@@ -9,19 +9,27 @@ from collections.abc import Iterable
 
 from bridgejax.data.frames import MISSING_MARKS
 from bridgejax.data.grids import Cell
+from bridgejax.data.workbooks import Percent
 from bridgejax.errors import DataError
 
 #: The spaces and apostrophes that group thousands under either decimal mark.
 _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
+#: Most cells are like this, and need no closer look.
+_PLAIN = re.compile(r"-?[0-9]+[.,]?[0-9]*")
 _BEGINS_WITH_DIGIT = re.compile(r"[+-]?[.,]?\d")
 
-#: A footnote mark, or letters for provisional, estimated, revised and the like. Those
-#: of a unit, such as m, k, bn or bp, are no flag.
+#: A footnote mark, or letters for provisional, estimated, revised and the like.
+#: Eurostat joins several in alphabetical order. A unit, such as m or bp, is no flag.
 _FLAG = re.compile(
-    r"\s*[*\u2020\u2021]+$|\s*[(\[][bcdefinprsuz][)\]]$"
-    r"|\s+(?!bn$|bp$|pc$|pp$)[bcdefinprsuz]{1,3}$|(?<=\d)[pr]$",
-    re.IGNORECASE,
+    r"\s*[*\u2020\u2021]+$|\s*[(\[](?i:[bcdefinprsuz])[)\]]$|(?<=\d)[prPR]$"
+    r"|\s+(?:[cfnrzEFPR]|(?!bps?$)(?=[a-z])b?d?e?f?i?p?s?u?)$"
 )
+#: Other forms of the minus sign, and the full-width characters of East Asian text.
+_TO_ASCII = {ord("\N{MINUS SIGN}"): ord("-"), ord("\N{EN DASH}"): ord("-")} | {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}
+#: A currency at either end of a number, or a percent sign after it.
+_SYMBOL = re.compile(r"^([(+-]?)[$€£¥]\s*|\s*[$€£¥%](\)?)$")
 
 
 def _number_form(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -40,10 +48,15 @@ _FORMS = {
 
 
 def _with_plain_sign(text: str) -> str:
-    """The text with an ASCII minus if it is negative, and no percent sign or flag."""
-    text = _FLAG.sub("", text).replace("\N{MINUS SIGN}", "-").removesuffix("%").strip()
+    """The text with a leading ASCII minus if it is negative, and no symbol or flag."""
+    if _PLAIN.fullmatch(text):
+        return text
+    text = _FLAG.sub("", text.translate(_TO_ASCII))
+    text = _SYMBOL.sub(r"\1\2", text).strip()
     if text.startswith("(") and text.endswith(")"):
         return f"-{text[1:-1]}"
+    if text.endswith("-"):
+        return f"-{text[:-1]}"
     return text
 
 
@@ -60,6 +73,13 @@ def is_number(cell: Cell) -> bool:
     if isinstance(cell, str):
         return cell != "" and bool(_fitting_marks(cell))
     return isinstance(cell, int | float)
+
+
+def is_in_percent(cell: Cell) -> bool:
+    """Whether the cell shows a number with a percent sign."""
+    if isinstance(cell, str):
+        return "%" in cell and is_number(cell)
+    return isinstance(cell, Percent)
 
 
 def is_text(cell: Cell) -> bool:
@@ -89,7 +109,9 @@ def decimal_mark(cells: Iterable[Cell]) -> str:
     """
     examples: dict[frozenset[str], str] = {}
     for cell in cells:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
+        if isinstance(cell, str) and not {",", "."}.isdisjoint(
+            cell.translate(_TO_ASCII)
+        ):
             examples.setdefault(frozenset(_fitting_marks(cell)), cell)
     needs_point = examples.get(frozenset({"."}))
     needs_comma = examples.get(frozenset({","}))

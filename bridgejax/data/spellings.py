@@ -5,10 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bridgejax.data.languages import QUARTER_HEADINGS, english_month
 from bridgejax.errors import DataError
 
 _MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
-_ROMAN = {"I": 1, "II": 2, "III": 3, "IV": 4}
+ROMAN_NUMERALS = {"I": 1, "II": 2, "III": 3, "IV": 4}
+_ORDINAL = r"(?:st|nd|rd|th|er|e|ème|\.?[º°]|\.)"
+_QUARTER_WORD = rf"(?:{'|'.join(sorted(QUARTER_HEADINGS))})\.?"
+#: A word, with the "de" that follows a month in Spanish and Portuguese.
+_WORD = re.compile(r"([^\W\d_]{3,})\.?(?: de\b)?")
 #: What marks a date as provisional, estimated or forecast.
 _FLAG = re.compile(
     r"(?<=[\dI])(?: ?\*+| ?[(\[][a-z]{1,3}[)\]]| ?[efpr])$", re.IGNORECASE
@@ -17,18 +22,23 @@ _FLAG = re.compile(
 _REWRITES = [
     (re.compile(form, re.IGNORECASE), plain)
     for form, plain in [
-        (
-            r"(\d{4})(?:y|a|a1|-01y| \[YR\d{4}\])",
-            r"\1",
-        ),  # BEAR, the IMF, the World Bank
+        # BEAR, the IMF and the World Bank
+        (r"(\d{4})(?:y|a|a1|-01y| \[YR\d{4}\])", r"\1"),
         (r"(\d{4}[QM]\d\d?) \[YR\w+\]", r"\1"),
         (r"(\d{4})[ ._/-]*[QTK]0?([1-4])", r"\1Q\2"),  # trimestre, kvartal
         (r"[TK]([1-4])[ ._/-]*(\d{4})", r"\2Q\1"),
         (r"([1-4])[ .]*[QT][ ._/-]*(\d{4})", r"\2Q\1"),
         (
-            r"([1-4])(?:st|nd|rd|th|\.)? (?:quarter|quartal|trimestre),? (\d{4})",
+            rf"([1-4]){_ORDINAL}? ?{_QUARTER_WORD},? (?:de )?(\d{{4}})",
             r"\2Q\1",
         ),
+        (rf"(\d{{4}}),? {_QUARTER_WORD} ?([1-4])", r"\1Q\2"),
+        (r"(0[1-9]|1[0-2])/(\d{4})", r"\2-\1"),
+        # Chinese, Japanese and Korean
+        (r"(\d{4})[年년]", r"\1"),
+        (r"(\d{4})[年년] ?第?([1-4])(?:季度|四半期|분기)", r"\1Q\2"),
+        (r"(\d{4})[年년] ?(\d\d?)[月월]", r"\1-\2"),
+        (r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]", r"\1-\2-\3"),
     ]
 ]
 _ROMAN_QUARTER = re.compile(r"(\d{4})[ :._/-]+(I{1,3}|IV)")
@@ -49,14 +59,18 @@ _SHORT_YEARS = [
 _FIRST_SHORT_YEAR = 1960
 
 
+def _in_english(word: re.Match[str]) -> str:
+    return english_month(word[1]) or word[0]
+
+
 def _with_whole_year(text: str) -> str:
     text = _FLAG.sub("", text)
     for form, plain in _REWRITES:
         if match := form.fullmatch(text):
             return match.expand(plain)
     if match := _ROMAN_QUARTER.fullmatch(text):
-        return f"{match[1]}Q{_ROMAN[match[2]]}"
-    return text
+        return f"{match[1]}Q{ROMAN_NUMERALS[match[2]]}"
+    return _WORD.sub(_in_english, text)
 
 
 def _centuries(short_years: Sequence[int]) -> dict[int, int]:

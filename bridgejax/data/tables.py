@@ -15,13 +15,15 @@ from bridgejax.data.frames import DATE_COLUMNS, dated, to_numbers
 from bridgejax.data.grids import Cell, Grid, read_grid
 from bridgejax.data.layout import Layout, find_layout
 from bridgejax.data.long_tables import value_columns, widen
+from bridgejax.data.misreadings import (
+    refuse_tables_side_by_side,
+    warn_of_fractions,
+    warn_of_missing_value_codes,
+)
 from bridgejax.data.numbers import decimal_mark, is_number, is_text, plain_number
 from bridgejax.errors import DataError, choice, warn
 
 _Column = tuple[Cell, ...]
-
-#: Numbers that some sources write for a missing value.
-_MISSING_VALUE_CODES = (-999, -9999, -99999, -999.9)
 
 
 class TableFile(NamedTuple):
@@ -128,6 +130,7 @@ def _to_table(
             f"Dates such as {labels[0]!r} state their own frequency, "
             f"so frequency={frequency!r} has no effect."
         )
+    refuse_tables_side_by_side(layout, dates)
     columns = _named_columns(layout)
 
     numeric = [name for name, cells in columns.items() if _is_numeric(cells)]
@@ -136,7 +139,9 @@ def _to_table(
     mark = decimal or decimal_mark(cell for name in numeric for cell in columns[name])
     table = _parse(columns, dates, numeric, mark)
     for name in numeric:
-        _warn_of_missing_value_codes(table[name])
+        warn_of_missing_value_codes(table[name])
+        if not long_values:
+            warn_of_fractions(columns[name], table[name])
     if long_values:
         table = dated(widen(table, long_values))
     else:
@@ -193,11 +198,3 @@ def _parse(
     for name in numeric:
         table[name] = to_numbers(table[name].map(rewrite))
     return table
-
-
-def _warn_of_missing_value_codes(column: pd.Series) -> None:
-    if column.isin(_MISSING_VALUE_CODES).any():
-        warn(
-            f"Column {column.name!r} holds {column.min():g}. "
-            "If that marks a missing value, replace it with NaN."
-        )

@@ -34,6 +34,10 @@ class Percent(float):
     """A number as a cell in percent format shows it: 7.0 where 0.07 is stored."""
 
 
+class TextInPercentFormat(str):
+    """Text in a cell whose percent format has no effect on it."""
+
+
 def is_workbook(content: bytes) -> bool:
     """Whether a file begins as .xlsx and .xls files do."""
     return content.startswith((_XLSX_SIGNATURE, _XLS_SIGNATURE))
@@ -52,9 +56,12 @@ def _cell(value: object) -> object:
 
 def _as_shown(value: object, number_format: str | None) -> object:
     """A cell's value, in percent if its format shows it so."""
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    if is_number and "%" in _LITERAL.sub("", number_format or ""):
-        return Percent(f"{100 * value:.15g}")  # type: ignore[operator]
+    if "%" not in _LITERAL.sub("", number_format or ""):
+        return _cell(value)
+    if isinstance(value, str):
+        return TextInPercentFormat(value.strip())
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return Percent(f"{100 * value:.15g}")
     return _cell(value)
 
 

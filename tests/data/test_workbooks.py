@@ -6,7 +6,8 @@ import pytest
 
 import bridgejax as bj
 from bridgejax import limits
-from tests.data.clean import CLEAN
+from bridgejax.data.grids import sheet_names
+from tests.data.clean import CLEAN, assert_table
 
 
 def clean_book():
@@ -73,3 +74,49 @@ def test_arguments_that_cannot_apply_are_named(tmp_path):
     for call in (bj.read_table, bj.load):
         with pytest.raises(bj.DataError, match="path of a file, not None"):
             call(None)
+
+
+#: Number formats, and what is read from a cell that holds 0.07.
+FORMATS = {"0.0%": 7, "0%;[Red]-0%": 7, '0.00"%"': 0.07, "0.00\\%": 0.07, "0.0": 0.07}
+
+
+def test_percent_cells_are_read_as_they_are_shown(workbook):
+    cells = [(0.07, form) for form in FORMATS]
+    path = workbook(data=[["date", *"abcde"], ["2020Q1", *cells]])
+    assert list(bj.read_table(path).iloc[0]) == list(FORMATS.values())
+
+
+def test_an_old_workbook_with_percent_cells_and_an_empty_sheet(tmp_path):
+    xlwt = pytest.importorskip("xlwt")
+    book = xlwt.Workbook()
+    book.add_sheet("empty")
+    sheet = book.add_sheet("data")
+    sheet.write(1, 0, "2020Q1")
+    for column, form in enumerate(FORMATS, start=1):
+        sheet.write(0, column, f"series {column}")
+        sheet.write(1, column, 0.07, xlwt.easyxf(num_format_str=form))
+    book.save(tmp_path / "old.xls")
+    assert list(bj.read_table(tmp_path / "old.xls").iloc[0]) == list(FORMATS.values())
+
+
+@pytest.mark.parametrize(
+    "cells", [[(0.07, "0%"), 0.08], [("0.07", "0%"), ("0.08", "0%")]]
+)
+def test_a_fraction_that_is_not_shown_in_percent_is_warned_of(workbook, cells):
+    path = workbook(data=[["date", "x"], [2020, cells[0]], [2021, cells[1]]])
+    with pytest.warns(bj.BridgeWarning, match="'x' is in percent, but 0.0"):
+        bj.read_table(path)
+
+
+def test_empty_sheets_are_passed_over_and_full_ones_need_choosing(workbook):
+    rows = [["date", "x"], [2020, 1], [2021, 2], [2022, 3]]
+    path = workbook(before=[], data=rows, after=[])
+    assert_table(bj.read_table(path), "2020", {"x": [1, 2, 3]})
+    with pytest.raises(bj.DataError, match="No column holds dates"):
+        bj.read_table(path, sheet="after")
+
+    path = workbook(empty=[], baseline=rows, adverse=[*rows, [2023, 4]])
+    assert sheet_names(path) == ["baseline", "adverse"]
+    with pytest.raises(bj.DataError, match="sheet="):
+        bj.read_table(path)
+    assert_table(bj.read_table(path, sheet="adverse"), "2020", {"x": [1, 2, 3, 4]})
