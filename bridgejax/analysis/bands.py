@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
+from bridgejax.analysis.units import SHOCK_UNITS
 from bridgejax.backend.runtime import leading_size, take
 from bridgejax.errors import ModelError, distinct_names, unknown, whole_number
 from bridgejax.plots import OptionalAxes
@@ -79,6 +80,7 @@ class Bands(Result):
         index: the dates or periods.
         variables, parts: the names along the last two axes.
         long_names: what charts call some of them.
+        units: what the draws of some variables measure, for the axes of charts.
     """
 
     kind: str
@@ -88,6 +90,7 @@ class Bands(Result):
     parts: tuple[str, ...]
     _style: Style = "fans"
     long_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def _headline(self) -> str:
         span = f"{self.index.name} {self.index[0]} to {self.index[-1]}"
@@ -168,14 +171,29 @@ class Bands(Result):
             return [part for part in self.parts if part != "other"]
         return self.parts
 
+    def _units(self) -> dict[str, str]:
+        """Those of every variable. One that has none is labelled by the analysis."""
+        return {name: self.units.get(name, self.kind) for name in self.variables}
+
+    def _x_label(self) -> str:
+        """What the index counts. Calendar dates speak for themselves."""
+        if isinstance(self.index, pd.PeriodIndex):
+            return ""
+        return "period" if self.index.name in (None, "date") else str(self.index.name)
+
     def _plot_densities(self, rows: list[int], ax: OptionalAxes) -> "Figure":
         names = [self.variables[row] for row in rows]
         tables = {
             str(date): pd.DataFrame(self.draws[:, step, rows, 0], columns=names)
             for step, date in enumerate(self.index)
         }
-        titles = self.long_names
-        return plots.densities(tables, titles=titles, standard_normal=True, ax=ax)
+        return plots.densities(
+            tables,
+            titles=self.long_names,
+            x_label=SHOCK_UNITS,
+            standard_normal=True,
+            ax=ax,
+        )
 
     def _plot_stacked(
         self, rows: list[int], columns: list[int], ax: OptionalAxes
@@ -186,9 +204,15 @@ class Bands(Result):
             name: self.mean(name).iloc[:, columns].rename(columns=titles)
             for name in names
         }
-        label = "" if self.index.name == "date" else str(self.index.name)
-        shares = self._style == "shares"
-        return plots.stacked(means, titles=titles, shares=shares, x_label=label, ax=ax)
+        return plots.stacked(
+            means,
+            titles=titles,
+            units=self._units(),
+            shares=self._style == "shares",
+            clip_spikes=self.kind == "historical decomposition",
+            x_label=self._x_label(),
+            ax=ax,
+        )
 
     def _plot_overlay(
         self, rows: list[int], columns: list[int], ax: OptionalAxes
@@ -198,22 +222,40 @@ class Bands(Result):
             part = self.draws[..., column]
             panels = {self.variables[row]: part[..., row] for row in rows}
             fans.append(plots.Fan(self.parts[column], self.index, panels))
-        return plots.fans(fans, titles=self.long_names, ax=ax)
+        return plots.fans(
+            fans,
+            titles=self.long_names,
+            units=self._units(),
+            x_label=self._x_label(),
+            clip_spikes=True,
+            ax=ax,
+        )
 
     def _plot_fans(
         self, rows: list[int], columns: list[int], ax: OptionalAxes
     ) -> "Figure":
         panels = {}
         titles = {}
+        units = {}
+        by_variable = self._units()
         for column in columns:
             for row in rows:
                 names = (self.variables[row], self.parts[column])
                 panel = ": ".join(names)
                 panels[panel] = self.draws[:, :, row, column]
                 titles[panel] = ": ".join(self.long_names.get(x, x) for x in names)
+                units[panel] = by_variable[self.variables[row]]
         fan = plots.Fan("median", self.index, panels)
         across = len(rows) if len(columns) > 1 else None  # a row for each part
-        return plots.fans([fan], titles=titles, columns=across, zero_line=True, ax=ax)
+        return plots.fans(
+            [fan],
+            titles=titles,
+            units=units,
+            x_label=self._x_label(),
+            columns=across,
+            zero_line=True,
+            ax=ax,
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         """The draws for ArviZ.

@@ -10,6 +10,7 @@ from jax import Array
 
 from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.analysis.selection import select_to_smooth
+from bridgejax.analysis.units import level_units
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, take
 from bridgejax.families.linear import History, LinearModel
@@ -88,6 +89,7 @@ def components(
         ("median",),
         "overlay",
         model.long_names,
+        level_units(model, names),
     )
 
 
@@ -141,5 +143,12 @@ def real_time(
     dates = posterior.data.index[-values.shape[1] :]
     parts = ("final", "real time")
     return Bands(
-        "real-time estimates", values, dates, names, parts, "overlay", model.long_names
+        "real-time estimates",
+        values,
+        dates,
+        names,
+        parts,
+        "overlay",
+        model.long_names,
+        level_units(model, names),
     )

@@ -10,6 +10,7 @@ from jax import Array
 
 from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.analysis.selection import select_to_decompose
+from bridgejax.analysis.units import change_units
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, leading_size
 from bridgejax.families.linear import History, LinearModel
@@ -120,4 +121,5 @@ def historical_decomposition(
         parts,
         "stacked",
         model.long_names,
+        change_units(model, names),
     )

@@ -79,7 +79,11 @@ class Plausibility(Result):
         Raises:
             ModelError: if there are too few axes.
         """
-        return plots.bars(self.summary()[["q", "shock_size"]], ax=ax)
+        units = {
+            "q": "from 0.5 (no distortion) to 1",
+            "shock_size": "standard deviations",
+        }
+        return plots.bars(self.summary()[list(units)], units=units, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
         """The draws for ArviZ, as many as every scenario has.

@@ -11,6 +11,7 @@ from jax import Array
 
 from bridgejax.analysis.bands import Bands, positions_of, thinned
 from bridgejax.analysis.selection import select_to_decompose
+from bridgejax.analysis.units import change_units
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing, leading_size
 from bridgejax.errors import ModelError, dictionary, real_number, whole_number
@@ -182,6 +183,7 @@ def impulse_responses(
         names,
         model.shocks,
         long_names=model.long_names,
+        units=change_units(model, names, [names[row] for row in summed]),
     )
 
 
@@ -247,4 +249,5 @@ def variance_decomposition(
         parts,
         "shares",
         model.long_names,
+        dict.fromkeys(names, "share of the variance"),
     )

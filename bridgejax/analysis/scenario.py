@@ -9,6 +9,7 @@ from jax import Array
 from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.analysis.historical import contributions
 from bridgejax.analysis.selection import as_forecast, select_to_decompose
+from bridgejax.analysis.units import SHOCK_UNITS, change_units
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.families.filtered import Filtered
@@ -122,6 +123,7 @@ def scenario_decomposition(
         parts,
         "stacked",
         model.long_names,
+        change_units(model, names),
     )
 
 
@@ -160,4 +162,5 @@ def shock_distribution(forecast: Forecast) -> Bands:
         ("shock",),
         "densities",
         model.long_names,
+        dict.fromkeys(model.shocks, SHOCK_UNITS),
     )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bridgejax import plots
 from bridgejax.analysis.bands import positions_of
+from bridgejax.analysis.units import change_units
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import real_number, whole_number
 from bridgejax.families.linear import LinearModel, require_linear
@@ -193,8 +194,9 @@ class Solution(Result):
         if len(chosen) == 1:  # there is no legend to name it
             shock = model.long_names.get(chosen[0], chosen[0])
             titles = {name: f"{title}: {shock}" for name, title in titles.items()}
+        units = change_units(model, list(tables), unknown="deviation from steady state")
         return plots.lines(
-            tables, titles=titles, x_label="period", zero_line=True, ax=ax
+            tables, titles=titles, units=units, x_label="period", zero_line=True, ax=ax
         )
 
     def to_datatree(self) -> "xr.DataTree":

@@ -16,6 +16,7 @@ from bridgejax import plots
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import as_key, computing, host_generator
 from bridgejax.errors import ModelError
+from bridgejax.evaluation.censoring import given_floors
 from bridgejax.evaluation.links import Links
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.plots import OptionalAxes
@@ -83,6 +84,15 @@ def _log_normal_cdf(x: np.ndarray) -> np.ndarray:
     from scipy.special import log_ndtr  # here, because it is slow to import
 
     return log_ndtr(x)
+
+
+def _log_chance_of_floors(roots: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+    """(components,) log P(roots @ z <= roots @ whitened), for a standard normal z."""
+    count, size = whitened.shape
+    means = -(roots @ whitened[:, :, None]).squeeze(-1)
+    repeats = math.ceil(_SPREAD_POINTS / count) if size > 1 else 1
+    drawn = given_floors(means, roots @ roots.swapaxes(1, 2), np.zeros(size), repeats)
+    return np.logaddexp.reduce(drawn.log_weights, axis=1) - math.log(repeats)
 
 
 def _crps_of_points(values: np.ndarray, shares: np.ndarray, outcome: float) -> float:
@@ -195,7 +205,8 @@ class Predictive(Result):
             outcome: a number for each entry. Those that are NaN are left out.
 
         Returns:
-            The log density; NaN if all entries are left out.
+            The log density; NaN if all entries are left out. The probability that
+            several entries are at their floors is simulated.
 
         Raises:
             ModelError: if the outcome has the wrong length, or its entries have no
@@ -205,9 +216,7 @@ class Predictive(Result):
         seen = np.flatnonzero(~np.isnan(values))
         if not len(seen):
             return math.nan
-        if censored.sum() > 1:
-            raise ModelError("The joint score takes only one value at its floor.")
-        seen = seen[np.argsort(censored[seen], kind="stable")]  # that one comes last
+        seen = seen[np.argsort(censored[seen], kind="stable")]  # those come last
         try:
             roots = np.linalg.cholesky(self.covs[:, seen][:, :, seen])
         except np.linalg.LinAlgError:
@@ -218,9 +227,12 @@ class Predictive(Result):
         whitened = np.linalg.solve(roots, errors[:, seen, None]).squeeze(-1)
         variances = np.diagonal(roots, axis1=1, axis2=2) ** 2
         terms = whitened**2 + np.log(2 * np.pi * variances)
+        free = len(seen) - censored.sum()
+        log_densities = -terms[:, :free].sum(axis=1) / 2
         if censored.any():
-            terms[:, -1] = -2 * _log_normal_cdf(whitened[:, -1])
-        return float(self._log_mean(-terms.sum(axis=1) / 2) + log_slopes[seen].sum())
+            own_roots = roots[:, free:, free:]
+            log_densities += _log_chance_of_floors(own_roots, whitened[:, free:])
+        return float(self._log_mean(log_densities) + log_slopes[seen].sum())
 
     def _crps(self, errors: np.ndarray) -> np.ndarray:
         """(entries,) E|X - y| - E|X - X'| / 2, for independent X and X'."""

@@ -105,12 +105,13 @@ class Design:
         if np.isnan(values).all() or np.isnan(list(given.values())).any():
             return None
 
-        neutral = _as_scenario(nowcasts)
+        floors = origin.future.model.terms.floors
+        neutral = _as_scenario(nowcasts, floors)
         density = mixture_at(
             origin.filtered,
             dataclasses.replace(origin.future, horizon=horizon),
             [self._quantity(name, horizon) for name in names],
-            given=_as_scenario(given) if conditional else neutral,
+            given=_as_scenario(given, floors) if conditional else neutral,
             neutral=neutral if nowcasts else None,
         )
         return _score_table(density, names, values)
@@ -153,9 +154,13 @@ class Design:
         return abs(_Cell(name, horizon).outcome(outcomes) - sample[name].iloc[-1])
 
 
-def _as_scenario(values: Mapping[_Cell, float]) -> Scenario:
+def _as_scenario(
+    values: Mapping[_Cell, float], floors: Mapping[str, float]
+) -> Scenario:
+    """Hard conditions, in which an outcome below its floor counts as at the floor."""
     conditions = [
-        path(cell.name, cell.step).equals(value) for cell, value in values.items()
+        path(name, step).equals(max(value, floors.get(name, -math.inf)))
+        for (name, step), value in values.items()
     ]
     return Scenario(*conditions)
 

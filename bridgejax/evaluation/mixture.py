@@ -2,7 +2,8 @@
 
 The given values become the points of a scenario, and the quantities to predict become
 intervals without bounds. The direct bridge then gives the density of the first, which
-weighs a component, and the normal law of the second given the first.
+weighs a component, and the normal law of the second given the first. A given value at a
+floor only bounds its shadow rate, which is predicted too and then drawn below it.
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import leading_size, take
 from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError, warn
+from bridgejax.evaluation.censoring import given_floors
 from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.links import Links, linked_entries
 from bridgejax.families.dynamics import LinearGivenRegimes
@@ -35,6 +37,7 @@ from bridgejax.scenarios.compiler.rows import IntervalRow, NoisyRow, Row
 from bridgejax.scenarios.compiler.screening import Sorted
 from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Quantity, Scenario
+from bridgejax.scenarios.language.conditions import Interval
 from bridgejax.scenarios.problem import Problem, host_array
 
 #: The paths of regimes or of scales that are simulated, over all draws.
@@ -121,18 +124,53 @@ def _regime_components(
     return jax.vmap(starting_with)(starts)
 
 
+def _shadows_at_floors(
+    given: Scenario, conditions: Problem, future: Future
+) -> np.ndarray:
+    """(intervals, dates, outputs) the shadow rates that the given values bound.
+
+    Raises:
+        ScenarioError: if the scenario has any other interval, or is no evidence.
+    """
+    has_rows = len(conditions.weights) > conditions.points
+    has_intervals = any(isinstance(each, Interval) for each in given.conditions)
+    has_others = (has_rows and has_intervals) or len(conditions.checked.lower) > 0
+    if has_others or conditions.events or conditions.intervenes:
+        raise ScenarioError(
+            "A predictive density can be given only equals and observed conditions. "
+            "Use forecast."
+        )
+    shadows = np.zeros((conditions.intervals, *future.shape))
+    weights = conditions.weights[conditions.points :]
+    shadows[:, : conditions.span, list(conditions.columns)] = weights
+    return shadows
+
+
+def _below_floors(components: _Components, floors: np.ndarray) -> _Components:
+    """The laws of the later entries, if the first ones are at or below their floors."""
+    draws, paths, size = components.means.shape
+    repeats = math.ceil(_SIMULATED_PATHS / (draws * paths))
+    means = components.means.reshape(-1, size)
+    covs = components.covs.reshape(-1, size, size)
+    with np.errstate(all="ignore"):  # a component without weight may hold NaN
+        drawn = given_floors(means, covs, floors, repeats)
+    log_weights = components.log_weights.reshape(-1, 1) + drawn.log_weights
+    shape = (draws, paths * repeats)
+    others = size - len(floors)
+    return _Components(
+        np.where(np.isnan(log_weights), -np.inf, log_weights).reshape(shape),
+        drawn.means.reshape(*shape, others),
+        drawn.covs.repeat(repeats, axis=0).reshape(*shape, others, others),
+    )
+
+
 def _joint_problem(
     conditions: Problem, future: Future, entries: Sequence[np.ndarray]
 ) -> Problem:
     """The points of `conditions`, followed by the entries as unbounded intervals."""
-    only_points = len(conditions.weights) <= conditions.points
-    if not only_points or conditions.events or conditions.intervenes:
-        raise ScenarioError(
-            "A predictive density can be given only equals and observed conditions, "
-            "and no value at a floor. Use forecast."
-        )
     points = np.zeros((conditions.points, *future.shape))
-    points[:, : conditions.span, list(conditions.columns)] = conditions.weights
+    point_weights = conditions.weights[: conditions.points]
+    points[:, : conditions.span, list(conditions.columns)] = point_weights
     given = zip(map(Weights.of, points), conditions.values, conditions.sd, strict=True)
     rows: list[Row] = [NoisyRow("", weights, value, sd) for weights, value, sd in given]
     rows += [IntervalRow("", Weights.of(entry), -np.inf, np.inf) for entry in entries]
@@ -177,7 +215,8 @@ def _components(
             f"{demands.kinks[0].label} is not linear at the floor, so that a "
             "predictive density cannot be given it. Use forecast."
         )
-    problem = _joint_problem(conditions, future, entries)
+    shadows = _shadows_at_floors(given, conditions, future)
+    problem = _joint_problem(conditions, future, [*shadows, *entries])
     draws = leading_size(filtered)
     dynamics = future.model.dynamics
     if isinstance(dynamics, LinearGivenRegimes):
@@ -201,12 +240,15 @@ def _components(
         laws = map_particles(_linear_component, filtered, problem)
 
     log_weights, means, covs = map(np.asarray, laws)
-    size = len(entries)
-    return _Components(
+    size = len(shadows) + len(entries)
+    components = _Components(
         log_weights.reshape(draws, -1),
         means.reshape(draws, -1, size),
         covs.reshape(draws, -1, size, size),
     )
+    if len(shadows):
+        return _below_floors(components, np.asarray(conditions.upper))
+    return components
 
 
 def _check_entries(future: Future, entries: Sequence[np.ndarray]) -> None:

@@ -71,7 +71,14 @@ class Pool(Result):
         """
         if pits:
             return plots.histogram(self.scores[["pit"]], ax=ax)
-        return plots.stacked({"weights": self.weights}, shares=True, ax=ax)
+        counted = pd.api.types.is_integer_dtype(self.weights.index)
+        return plots.stacked(
+            {"weights": self.weights},
+            units={"weights": "share of the pool"},
+            shares=True,
+            x_label="period" if counted else "",
+            ax=ax,
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         """The tables for xarray.

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
+from bridgejax.analysis.units import OWN_UNITS
 from bridgejax.data.dates import as_date
 from bridgejax.errors import ModelError, whole_number
 from bridgejax.inference.posterior import Posterior
@@ -265,11 +266,15 @@ class Backtest(Result):
         tables = {"unconditional": self.rmse()}
         if self.records["conditional"].any():
             tables["conditional"] = self.rmse(conditional=True)
+        known = self.posterior.model.units
         panels = {}
+        units = {}
         for name in tables["unconditional"].columns[: -len(_OVERALL)]:
             lines = {kind: rmse[name] for kind, rmse in tables.items() if name in rmse}
-            panels[f"{name}, RMSE"] = pd.DataFrame(lines)
-        return plots.lines(panels, x_label="horizon", ax=ax)
+            title = f"{name}, RMSE"
+            panels[title] = pd.DataFrame(lines)
+            units[title] = known.get(name, OWN_UNITS)
+        return plots.lines(panels, units=units, x_label="horizon, in periods", ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
         """The records for xarray.

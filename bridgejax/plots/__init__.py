@@ -4,8 +4,9 @@ Every figure is a grid of panels with one legend, drawn on a new figure or on th
 caller's axes. Nothing here knows about models, and matplotlib is imported only when
 something is drawn.
 
-Read `style` (panels, date axes and the legend), then `fan_charts`, `series` (lines and
-stacked contributions) and `distributions`.
+Read `style` (colours and panels), then `fan_charts`, `series` (lines and stacked
+contributions) and `distributions`. Each ends with `fitting`, which measures the panels
+and sets their `text`, `ticks` and `legends`. `outliers` keeps spikes off the scale.
 """
 
 from bridgejax.plots.distributions import bars, densities, histogram

@@ -7,16 +7,21 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.errors import ModelError, distinct_names, unknown
+from bridgejax.plots.fitting import Labels, finish
+from bridgejax.plots.legends import legend_label
 from bridgejax.plots.style import (
     INK,
+    LINE_HEIGHT,
     RULE,
     SMALL_TEXT,
     OptionalAxes,
-    add_legend,
     colour,
-    legend_label,
+    font_of_size,
     panels,
+    points,
+    title_of,
 )
+from bridgejax.plots.text import number_text, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +38,12 @@ _BINS = 200
 _RANGE = (0.001, 0.999)
 #: Draws whose range is relatively smaller than this are one point.
 _POINT_MASS = 1e-9
-#: The characters to which a bar's label is cut.
-_LONGEST_LABEL = 40
+#: The bars' names take at most this share of a panel's width, and so many lines.
+_NAME_SHARE = 0.55
+_MOST_NAME_LINES = 3
+#: In inches: the least room for a bar in a new figure, and that for all else.
+_BAR_ROOM = 0.36
+_FRAME_ROOM = 1.2
 
 
 def _bandwidth(draws: np.ndarray) -> float:
@@ -92,6 +101,7 @@ def densities(
     names: Sequence[str] | None = None,
     *,
     titles: Mapping[str, str] | None = None,
+    x_label: str = "value",
     standard_normal: bool = False,
     ax: OptionalAxes = None,
 ) -> "Figure":
@@ -101,6 +111,7 @@ def densities(
         groups: tables of draws with the same columns, by their label in the legend.
         names: the columns to draw; by default the first 42.
         titles: for the panels whose title is not their name.
+        x_label: the unit of the draws.
         standard_normal: whether to draw that density behind the others.
         ax: one axis for each column; by default a new figure is made.
 
@@ -120,7 +131,7 @@ def densities(
             raise ModelError(unknown("name", name, first.columns))
 
     size = 0.62 if len(names) > _MOST_LARGE_PANELS else 0.9
-    figure, axes = panels(names, ax, size=size, titles=titles)
+    figure, axes = panels(names, ax, size=size)
     for axis, name in zip(axes, names, strict=True):
         if standard_normal:
             _draw_standard_normal(axis)
@@ -129,8 +140,8 @@ def densities(
             _draw_density(axis, table[name].to_numpy(), style)
         axis.set_ylim(bottom=0)
         axis.set_yticks([])
-        axis.locator_params(axis="x", nbins=4)
-    add_legend(figure, axes, new_figure=ax is None)
+    labels = [Labels(title_of(name, titles), x_label, "density") for name in names]
+    finish(axes, labels, new_figure=ax is None)
     return figure
 
 
@@ -156,32 +167,58 @@ def histogram(shares: pd.DataFrame, *, ax: OptionalAxes = None) -> "Figure":
             label="PIT",
         )
         axis.axhline(1, color=INK, linewidth=1, linestyle="--", label="uniform")
-    add_legend(figure, axes, new_figure=ax is None)
+    x_label = "probability integral transform"
+    labels = [Labels(str(name), x_label, "density") for name in shares]
+    finish(axes, labels, new_figure=ax is None)
     return figure
 
 
-def bars(table: pd.DataFrame, *, ax: OptionalAxes = None) -> "Figure":
+def _name_rows(axis: "Axes", names: pd.Index) -> None:
+    """Write each bar's name, in as many lines as its row has room for."""
+    width, height = points(axis)
+    lines = int(height / max(len(names), 1) / (LINE_HEIGHT * SMALL_TEXT))
+    lines = min(max(lines, 1), _MOST_NAME_LINES)
+    font = font_of_size(SMALL_TEXT)
+    labels = [wrapped(str(name), _NAME_SHARE * width, font, lines) for name in names]
+    axis.set_yticks(range(len(names)), labels, parse_math=False)
+
+
+def _draw_bars(axis: "Axes", values: np.ndarray) -> None:
+    rows = range(len(values))
+    lengths = np.where(np.isfinite(values), values, 0.0)
+    texts = [number_text(value) for value in values]
+    drawn = axis.barh(rows, lengths, height=0.6, color=colour(0))
+    axis.bar_label(drawn, texts, padding=3, fontsize=SMALL_TEXT, color=INK)
+    axis.set_yticks(rows, [""] * len(values))
+    axis.invert_yaxis()
+    axis.margins(x=0.15)
+    axis.grid(False)
+
+
+def bars(
+    table: pd.DataFrame,
+    *,
+    units: Mapping[str, str] | None = None,
+    ax: OptionalAxes = None,
+) -> "Figure":
     """Draw a panel for each column, with a horizontal bar for each row.
 
     Args:
         table: numbers. One that is not finite gets its text and no bar.
+        units: for some columns, the label of the horizontal axis.
         ax: one axis for each column; by default a new figure is made.
 
     Returns:
         The figure. Only its first panel names the rows.
     """
-    figure, axes = panels([str(name) for name in table], ax, size=1.2)
-    rows = range(len(table))
-    labels = [str(label)[:_LONGEST_LABEL] for label in table.index]
-    blanks = [""] * len(table)
-    for number, (axis, name) in enumerate(zip(axes, table, strict=True)):
-        values = table[name].to_numpy(float)
-        lengths = np.where(np.isfinite(values), values, 0.0)
-        texts = [f"{value:.3g}" for value in values]
-        drawn = axis.barh(rows, lengths, height=0.6, color=colour(0))
-        axis.bar_label(drawn, texts, padding=3, fontsize=SMALL_TEXT, color=INK)
-        axis.set_yticks(rows, labels if number == 0 else blanks, parse_math=False)
-        axis.invert_yaxis()
-        axis.margins(x=0.15)
-        axis.grid(False)
+    names = [str(name) for name in table]
+    figure, axes = panels(names, ax, size=1.2)
+    if ax is None:
+        needed = axes[0].get_gridspec().nrows * (_BAR_ROOM * len(table) + _FRAME_ROOM)
+        figure.set_figheight(max(figure.get_figheight(), needed))
+    for axis, name in zip(axes, table, strict=True):
+        _draw_bars(axis, table[name].to_numpy(float))
+    _name_rows(axes[0], table.index)
+    labels = [Labels(name, (units or {}).get(name, "")) for name in names]
+    finish(axes, labels, new_figure=ax is None)
     return figure

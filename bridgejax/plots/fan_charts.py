@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bridgejax.plots.fitting import Labels, finish
+from bridgejax.plots.legends import legend_label
+from bridgejax.plots.outliers import limits_without, mark_clipped, narrow, spikes
 from bridgejax.plots.style import (
     INK,
     MARK,
     MUTED,
-    SMALL_TEXT,
     OptionalAxes,
-    add_legend,
     colour,
-    label_dates,
-    legend_label,
     panels,
-    positions,
+    title_of,
 )
+from bridgejax.plots.ticks import positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,8 +93,12 @@ def _quantiles(
 
 def _draw_fan(
     axis: "Axes", fan: Fan, name: str, past: pd.Series | None, number: int, count: int
-) -> None:
-    """The median of fan `number` of `count`, and whatever bands there is room for."""
+) -> np.ndarray:
+    """Draw the median of fan `number` of `count`, and the bands that have room.
+
+    Returns:
+        (levels, dates) what was drawn, without the datum from which the fan starts.
+    """
     dates, quantiles = _quantiles(fan, name, past)
     lowest, low, median, high, highest = quantiles
     x = positions(dates)
@@ -108,16 +112,20 @@ def _draw_fan(
         zorder=4 if number == 0 else 3,
         marker="o" if len(x) == 1 else "",
     )
+    own = quantiles[:, -len(fan.dates_of(name)) :]
     if len(fan.draws[name]) <= 1:
-        return
+        return own[2:3]
     if number == 0:
         band = {"color": tint, "linewidth": 0}
         axis.fill_between(x, low, high, alpha=0.26, label="68% band", **band)
         axis.fill_between(x, lowest, highest, alpha=0.13, label="90% band", **band)
-    elif count == 2:
+        return own
+    if count == 2:
         dashed = {"color": tint, "linewidth": 0.9, "linestyle": (0, (3, 2))}
         axis.plot(x, low, label="its 68% band", **dashed)
         axis.plot(x, high, label="_", **dashed)
+        return own[1:-1]
+    return own[2:3]
 
 
 def _draw_mark(axis: "Axes", mark: Mark) -> None:
@@ -181,6 +189,45 @@ def _draw_outcomes(axis: "Axes", outcomes: pd.Series) -> None:
     )
 
 
+def _draw_panel(
+    axis: "Axes",
+    name: str,
+    series: Sequence[Fan],
+    past: pd.Series | None,
+    later: pd.Series | None,
+    marks: Sequence[Mark],
+    spiked_dates: Sequence[pd.Period | int],
+) -> np.ndarray:
+    """Draw one panel.
+
+    Returns:
+        Its values, except the history and the fans at `spiked_dates`.
+    """
+    values = []
+    if past is not None and not past.empty:
+        _draw_data(axis, past)
+    for number, fan in enumerate(series):
+        if name in fan.draws:
+            drawn = _draw_fan(axis, fan, name, past, number, len(series))
+            values.append(drawn[:, ~fan.dates_of(name).isin(spiked_dates)].ravel())
+    if later is not None:
+        _draw_outcomes(axis, later)
+        values.append(later.dropna().to_numpy(float))
+    for mark in marks:
+        _draw_mark(axis, mark)
+        values.append(np.array([mark.lower, mark.upper]))
+    axis.margins(x=0.01)
+    return np.concatenate(values)
+
+
+def _clip_history(axis: "Axes", past: pd.Series, in_view: np.ndarray) -> bool:
+    """Set limits that leave out the history's far spikes, and say if there are any."""
+    values = past.to_numpy(float)
+    spiked = spikes(values)
+    limits = limits_without(values[spiked], np.append(values[~spiked], in_view))
+    return limits is not None and narrow(axis, limits)
+
+
 def fans(
     series: Sequence[Fan],
     history: pd.DataFrame | Mapping[str, pd.Series] | None = None,
@@ -189,8 +236,10 @@ def fans(
     titles: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
     outcomes: pd.DataFrame | Mapping[str, pd.Series] | None = None,
+    x_label: str = "",
     columns: int | None = None,
     zero_line: bool = False,
+    clip_spikes: bool = False,
     legend: bool = True,
     ax: OptionalAxes = None,
 ) -> "Figure":
@@ -199,13 +248,17 @@ def fans(
     Args:
         series: the first decides the panels. If there are two, the second also gets
             its 68% band, dashed.
-        history: the data before the fans, with columns named after panels.
+        history: the data before the fans, with columns named after panels. A brief
+            spike far beyond all else is cut off, and its value written at the edge.
         marks: conditions to draw.
         titles: for the panels whose title is not their name.
         units: for some panels, the label of the vertical axis.
         outcomes: for some panels, what later happened. It is a dotted line.
+        x_label: what the dates count; by default "period" for whole numbers.
         columns: those of a new figure.
         zero_line: whether to draw a line at zero.
+        clip_spikes: for fans of the past, whether to treat the spikes of the first
+            median like those of a history. It applies to panels that have none.
         legend: whether to add one.
         ax: one axis for each panel; by default a new figure is made.
 
@@ -215,24 +268,29 @@ def fans(
     main = series[0]
     names = list(main.draws)
     size = 0.8 if len(names) > _MOST_FULL_SIZE else 1.0
-    figure, axes = panels(names, ax, columns, size, titles)
+    figure, axes = panels(names, ax, columns, size)
+    labels = []
+    clipped = []
     for axis, name in zip(axes, names, strict=True):
         past = None if history is None else history.get(name)
-        if past is not None and not past.empty:
-            _draw_data(axis, past)
-        for number, fan in enumerate(series):
-            if name in fan.draws:
-                _draw_fan(axis, fan, name, past, number, len(series))
-        if outcomes is not None and name in outcomes:
-            _draw_outcomes(axis, outcomes[name])
-        for mark in marks:
-            if mark.panel == name:
-                _draw_mark(axis, mark)
+        later = None if outcomes is None else outcomes.get(name)
+        own_marks = [mark for mark in marks if mark.panel == name]
+        dates = main.dates_of(name)
+        record = past
+        spiked_dates = []
+        if clip_spikes and past is None:
+            record = pd.Series(np.median(main.draws[name], axis=0), dates)
+            spiked_dates = list(dates[spikes(record.to_numpy())])
+        in_view = _draw_panel(axis, name, series, past, later, own_marks, spiked_dates)
         if zero_line:
             axis.axhline(0, color=MUTED, linewidth=0.8)
-        if units and name in units:
-            axis.set_ylabel(units[name], color=MUTED, size=SMALL_TEXT, parse_math=False)
-        label_dates(axis, main.dates_of(name))
-    if legend:
-        add_legend(figure, axes, new_figure=ax is None)
+            in_view = np.append(in_view, 0.0)
+        if record is not None and _clip_history(axis, record, in_view):
+            clipped.append((axis, record))
+        counted = x_label or ("period" if pd.api.types.is_integer_dtype(dates) else "")
+        unit = (units or {}).get(name, "")
+        labels.append(Labels(title_of(name, titles), counted, unit, dates))
+    finish(axes, labels, new_figure=ax is None, legend=legend)
+    for axis, record in clipped:
+        mark_clipped(axis, record)
     return figure

@@ -6,18 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bridgejax.plots.style import (
-    INK,
-    MUTED,
-    SMALL_TEXT,
-    OptionalAxes,
-    add_legend,
-    colour,
-    label_dates,
-    legend_label,
-    panels,
-    positions,
-)
+from bridgejax.plots.fitting import Labels, finish
+from bridgejax.plots.legends import legend_label
+from bridgejax.plots.outliers import limits_without, mark_clipped, narrow, spikes
+from bridgejax.plots.style import INK, MUTED, OptionalAxes, colour, panels, title_of
+from bridgejax.plots.ticks import positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,15 +24,25 @@ _MOST_SPACED_BARS = 60
 _LONE_BAR_DAYS = 80
 
 
-def _label_axis(axis: "Axes", dates: pd.Index, label: str) -> None:
-    axis.set_xlabel(label, color=MUTED, fontsize=SMALL_TEXT, parse_math=False)
-    label_dates(axis, dates)
+def _labels(
+    tables: Mapping[str, pd.DataFrame],
+    titles: Mapping[str, str] | None,
+    units: Mapping[str, str] | None,
+    x_label: str,
+) -> list[Labels]:
+    return [
+        Labels(
+            title_of(name, titles), x_label, (units or {}).get(name, ""), table.index
+        )
+        for name, table in tables.items()
+    ]
 
 
 def lines(
     tables: Mapping[str, pd.DataFrame],
     *,
     titles: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
     x_label: str = "",
     zero_line: bool = False,
     ax: OptionalAxes = None,
@@ -49,6 +52,7 @@ def lines(
     Args:
         tables: by the name of their panel.
         titles: for the panels whose title is not their name.
+        units: for some panels, the label of the vertical axis.
         x_label: what their index counts.
         zero_line: whether to draw a line at zero.
         ax: one axis for each table; by default a new figure is made.
@@ -56,7 +60,7 @@ def lines(
     Returns:
         The figure.
     """
-    figure, axes = panels(list(tables), ax, titles=titles)
+    figure, axes = panels(list(tables), ax)
     for axis, table in zip(axes, tables.values(), strict=True):
         for number, (name, column) in enumerate(table.items()):
             axis.plot(
@@ -69,8 +73,8 @@ def lines(
             )
         if zero_line:
             axis.axhline(0, color=MUTED, linewidth=0.8)
-        _label_axis(axis, table.index, x_label)
-    add_legend(figure, axes, new_figure=ax is None)
+        axis.margins(x=0.01)
+    finish(axes, _labels(tables, titles, units, x_label), new_figure=ax is None)
     return figure
 
 
@@ -106,11 +110,29 @@ def _draw_stack(axis: "Axes", table: pd.DataFrame, shares: bool) -> None:
         axis.plot(x, above + below, color=INK, linewidth=1.2, label=label)
 
 
+def _clip_stack(axis: "Axes", table: pd.DataFrame) -> pd.Series | None:
+    """Set limits that leave out the total's far spikes, and return what to mark."""
+    total = table.sum(axis=1)
+    below = table.clip(upper=0).sum(axis=1)
+    above = table.clip(lower=0).sum(axis=1)
+    ends = np.column_stack([below, above])
+    spiked = spikes(total.to_numpy(float))
+    limits = limits_without(ends[spiked].ravel(), ends[~spiked].ravel())
+    if limits is None or not narrow(axis, limits):
+        return None
+    bottom, top = limits
+    lowest = total.where(total < bottom, below)
+    highest = total.where(total > top, above)
+    return pd.concat([lowest, highest])
+
+
 def stacked(
     tables: Mapping[str, pd.DataFrame],
     *,
     titles: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
     shares: bool = False,
+    clip_spikes: bool = False,
     x_label: str = "",
     ax: OptionalAxes = None,
 ) -> "Figure":
@@ -119,17 +141,27 @@ def stacked(
     Args:
         tables: by the name of their panel.
         titles: for the panels whose title is not their name.
+        units: for some panels, the label of the vertical axis.
         shares: whether each row sums to one. The columns are then areas, and otherwise
             bars with a line for their total.
+        clip_spikes: whether to cut off the bars where the total has a brief spike far
+            beyond all else. The edge then shows the total, or the end of the bar if
+            the total is not beyond that edge.
         x_label: what the tables' index counts.
         ax: one axis for each table; by default a new figure is made.
 
     Returns:
         The figure.
     """
-    figure, axes = panels(list(tables), ax, titles=titles)
+    figure, axes = panels(list(tables), ax)
+    clipped = []
     for axis, table in zip(axes, tables.values(), strict=True):
         _draw_stack(axis, table, shares)
-        _label_axis(axis, table.index, x_label)
-    add_legend(figure, axes, new_figure=ax is None)
+        axis.margins(x=0.01)
+        if clip_spikes and not shares:
+            clipped.append((axis, _clip_stack(axis, table)))
+    finish(axes, _labels(tables, titles, units, x_label), new_figure=ax is None)
+    for axis, ends in clipped:
+        if ends is not None:
+            mark_clipped(axis, ends)
     return figure
