@@ -9,6 +9,7 @@ demo: .venv/installed
 	$(BIN)/python -m bridgejax
 
 test: .venv/installed-dev
+	sh tests/install_chromium.sh
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -19,6 +19,7 @@ QUICK_TESTS = [
     "tests/data",
     "tests/priors",
     "tests/plots/test_any_input.py",
+    "tests/reports/test_report.py::test_the_page_opens_with_the_answer_and_ends_with_its_origins",
     "tests/test_results.py",
     "tests/test_transforms.py",
     "tests/test_storage.py::test_a_default_run_begun_by_the_first_release_resumes_and_is_checked",

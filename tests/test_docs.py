@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -32,8 +33,10 @@ def estimate_once(key, model, data, *, progress=True, **options):
 
 
 def claims_of_readme(page, printed):
-    np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
-    assert page.paths.paths.shape == (10_000, 20, 3) and "2009Q4" in printed
+    happened = page.data.loc["2009Q2", "realgdp"]
+    low, high = np.quantile(page.paths["realgdp"][:, 5], [0.05, 0.95])
+    assert low < happened < high < np.median(page.baseline["realgdp"][:, 5])
+    assert "ends at 9.6 in 2009Q3" in Path("slump.html").read_text()
 
 
 def claims_of_estimation(page, printed):
@@ -99,11 +102,10 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(demo, "estimate", estimate_once)
     assert main(["--no-cache"]) == 0
     out, err = capsys.readouterr()
-    medians = [
-        float(line.split()[-5])
-        for line in out[out.index("\ninflation ") :].strip().splitlines()[:4]
-    ]
-    assert np.mean(medians) == pytest.approx(2.0, abs=0.1) and not err
+    row = re.search(r"^GDP growth(.*)", out, re.MULTILINE)[1]
+    baseline, _, low, high, happened = map(float, row.split())
+    assert low < happened < high < 0 < baseline and not err
+    assert "what happened" in (tmp_path / "bridgejax-demo.html").read_text()
     assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

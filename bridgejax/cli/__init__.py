@@ -2,8 +2,8 @@
 
 `main` reads the options, runs one command, and turns each warning or error into one
 line on stderr. A command is a file with a function `run`. Read `demo`, which runs when
-no command is named, and then `stress`, whose two files `stress_inputs` reads.
-`dynare` is a folder, and `output` writes the tables of both.
+no command is named, and then the folders `stress` and `dynare`. `output` writes the
+tables of both.
 """
 
 import argparse

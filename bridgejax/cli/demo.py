@@ -1,4 +1,4 @@
-"""The demo: estimate a DSGE model on US data, and ask what 2% inflation would mean."""
+"""The demo: what a VAR of 2007 makes of the rise in unemployment that followed."""
 
 import argparse
 import sys
@@ -8,55 +8,88 @@ import pandas as pd
 
 from bridgejax import datasets, models
 from bridgejax.inference.estimation import estimate
+from bridgejax.reports.writing import report
+from bridgejax.scenarios.charts import later_values
 from bridgejax.scenarios.forecasting import forecast
 from bridgejax.scenarios.language import Scenario, path
+from bridgejax.scenarios.presentation import Subject
 from bridgejax.scenarios.result import Forecast
 
 PICTURE = "bridgejax-demo.png"
+PAGE = "bridgejax-demo.html"
 
-_HORIZON = 20
-#: The steps ahead and the quantiles that the table shows.
-_STEPS = (1, 2, 3, 4, 8, 20)
-_QUANTILES = ["16%", "50%", "84%"]
+_LOGGED = ["realgdp", "realcons", "realinv", "cpi"]
+_RATES = ["unemp", "tbilrate"]
+_LAST_DATE = "2007Q4"
+#: The data end seven quarters later.
+_HORIZON = 7
+_TROUGH = "2009Q2"
+_DRAWS = 2000
 
 
-def _comparison(scenario: Forecast, baseline: Forecast) -> pd.DataFrame:
-    """The two forecasts side by side, with a row for each variable and date shown."""
-    summaries = {
-        "scenario": scenario.summary()[_QUANTILES],
-        "unconditional": baseline.summary()[_QUANTILES],
+def _subjects() -> dict[str, Subject]:
+    """What the chart and the report show, by title."""
+
+    def yearly_growth(name: str) -> Subject:
+        return path(name, 1, _HORIZON).growth("yoy")
+
+    return {
+        "Unemployment": "unemp",
+        "GDP growth": yearly_growth("realgdp"),
+        "Consumption growth": yearly_growth("realcons"),
+        "Investment growth": yearly_growth("realinv"),
+        "Inflation": yearly_growth("cpi"),
+        "Treasury bill rate": "tbilrate",
     }
-    dates = scenario.dates[[step - 1 for step in _STEPS]]
-    table = pd.concat(summaries, axis=1).loc[:, dates, :]
-    return table.sort_index(level=0, sort_remaining=False)
+
+
+def _at_trough(paths: Forecast, baseline: Forecast, data: pd.DataFrame) -> pd.DataFrame:
+    """A row for each series: the two forecasts, and what happened."""
+    subjects = _subjects()
+    outcomes = pd.DataFrame(later_values(paths._future, subjects, data))
+    tables = {
+        "baseline": baseline.table(subjects),
+        "scenario": paths.table(subjects),
+        "5%": paths.table(subjects, statistic=0.05),
+        "95%": paths.table(subjects, statistic=0.95),
+        "happened": outcomes,
+    }
+    return pd.DataFrame({name: table.loc[_TROUGH] for name, table in tables.items()})
 
 
 def run(options: argparse.Namespace) -> None:
-    """Print a table, and write a fan chart in the working folder.
+    """Print a table, and write a fan chart and a report in the working folder.
 
     Args:
         options: the command line, of which the demo needs nothing.
     """
     key = jax.random.key
     progress = sys.stderr.isatty()
-    print("Estimating the An-Schorfheide model on US data...", flush=True)
-    model = models.an_schorfheide()
-    posterior = estimate(key(0), model, datasets.us_macro(), progress=progress)
-    print(posterior, flush=True)
+    data = datasets.us_macro_levels()
+    print(f"Estimating a Bayesian VAR on US data to {_LAST_DATE}...", flush=True)
+    model = models.bvar(_LOGGED + _RATES, 4, log=_LOGGED, floor={"tbilrate": 0.0})
+    sample = data[:_LAST_DATE]
+    posterior = estimate(key(0), model, sample, particles=_DRAWS, progress=progress)
 
-    target = Scenario(
-        path("inflation", 1, 4).mean().equals(2.0),
-        name="inflation averages 2% next year",
+    print("Imposing what unemployment did next, and nothing else...", flush=True)
+    later = data[["unemp"]].tail(_HORIZON)
+    slump = Scenario.from_table(later, name="Unemployment as in 2008-09")
+    paths = forecast(
+        key(1),
+        posterior,
+        slump,
+        horizon=_HORIZON,
+        draws=_DRAWS,
+        update_parameters=False,
     )
-    scenario = forecast(key(1), posterior, target, horizon=_HORIZON, progress=progress)
-    baseline = forecast(key(2), posterior, horizon=_HORIZON)
+    baseline = forecast(key(2), posterior, horizon=_HORIZON, draws=_DRAWS)
 
-    table = _comparison(scenario, baseline)
-    print(scenario)
-    print(
-        "\ngdp_growth is in percent per quarter; "
-        "inflation and ffr are in percent per year."
-    )
-    print(table.to_string(float_format="{:.2f}".format))
-    scenario.plot(compare=baseline).savefig(PICTURE, dpi=110)
-    print(f"\nWrote {PICTURE}")
+    print(f"\nIn {_TROUGH}, in percent. Growth is over a year earlier.")
+    print(_at_trough(paths, baseline, data).to_string(float_format="{:.1f}".format))
+    shown = _subjects()
+    units = dict.fromkeys(shown, "percent")
+    compare = {"baseline": baseline}
+    figure = paths.plot(shown, compare=compare, outcomes=data, units=units)
+    figure.savefig(PICTURE, dpi=110)
+    report(PAGE, paths, baseline=baseline, variables=shown, units=units, outcomes=data)
+    print(f"\nWrote {PICTURE} and {PAGE}")

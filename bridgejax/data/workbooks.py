@@ -131,17 +131,22 @@ def _open_sheets(content: bytes, path: Path, as_shown: bool) -> Iterator[_Sheets
         }
 
 
-def _dated(sheets: _Sheets) -> list[str]:
-    """The sheets with dates; failing that, those with some date, or with anything."""
-    dates = {}
-    filled = []
+def _date_counts(sheets: _Sheets) -> dict[str, int]:
+    """The number of dates at the top of each sheet that is not empty."""
+    counts = {}
     for name, rows in sheets.items():
         top = itertools.islice(rows(), _SAMPLE_ROWS)
         cells = [cell for row in top for cell in row if cell != ""]
-        dates[name] = sum(map(looks_like_date, cells))
-        filled += [name] * bool(cells)
-    with_many = [name for name in sheets if dates[name] >= _LEAST_DATES]
-    return with_many or [name for name in sheets if dates[name]] or filled[:1]
+        if cells:
+            counts[name] = sum(map(looks_like_date, cells))
+    return counts
+
+
+def _dated(sheets: _Sheets) -> list[str]:
+    """The sheets with dates; failing that, those with some date, or with anything."""
+    counts = _date_counts(sheets)
+    with_many = [name for name, count in counts.items() if count >= _LEAST_DATES]
+    return with_many or [name for name in counts if counts[name]] or list(counts)[:1]
 
 
 def _choose_sheet(sheets: _Sheets, sheet: str | int | None, path: Path) -> str:
@@ -152,7 +157,7 @@ def _choose_sheet(sheets: _Sheets, sheet: str | int | None, path: Path) -> str:
         if len(dated) > 1:
             raise DataError(
                 f"{path} has dates on several sheets: {listing(dated)}. Choose one "
-                "with sheet= in Python, or with the command's option for the sheet."
+                "with sheet=NAME."
             )
         sheet = dated[0] if dated else names[0]
     if isinstance(sheet, int) and -len(names) <= sheet < len(names):
@@ -176,13 +181,13 @@ def _reading(content: bytes, path: Path, as_shown: bool = False) -> Iterator[_Sh
 
 
 def sheets_with_dates(content: bytes, path: Path) -> list[str]:
-    """The names of a workbook's sheets that seem to hold time series.
+    """The names of a workbook's sheets that have any date.
 
     Raises:
         DataError: if the workbook is unreadable or too large.
     """
     with _reading(content, path) as sheets:
-        return _dated(sheets)
+        return [name for name, count in _date_counts(sheets).items() if count]
 
 
 def workbook_rows(

@@ -81,10 +81,14 @@ class Content:
     def with_notes(
         self, facts: Sequence[tuple[str, str]], warnings: Sequence[str]
     ) -> "Content":
-        """With a command's own facts and warnings before those of the results."""
+        """With a command's facts and warnings first. "Logs (...)" replaces "Logs"."""
+        covered = {
+            heading.partition(" (--")[0] for heading, _ in facts if "(--" in heading
+        }
+        others = [fact for fact in self.facts if fact[0] not in covered]
         return dataclasses.replace(
             self,
-            facts=[*facts, *self.facts],
+            facts=[*facts, *others],
             warnings=list(dict.fromkeys([*warnings, *self.warnings])),
         )
 

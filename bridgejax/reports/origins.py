@@ -16,7 +16,7 @@ def posterior_facts(posterior: Posterior) -> Iterator[tuple[str, str]]:
     diagnostics = posterior.diagnostics
     yield "Model", f"{model.name}, of {listing(model.observables, most=60)}"
     if model.terms.logged:
-        yield "In logs", listing(model.terms.logged, most=60)
+        yield "Logs", listing(model.terms.logged, most=60)
     if floors := model.terms.floors:
         yield "Floors", listing((f"{n} at {x:g}" for n, x in floors.items()), most=60)
     yield "Sample", f"{dates[0]} to {dates[-1]} ({len(dates):,} periods)"

@@ -18,7 +18,7 @@ from bridgejax.reports.content import Content, Section
 from bridgejax.reports.numbers import decimals_of, written
 from bridgejax.results import spread_out
 from bridgejax.scenarios.charts import condition_marks, recent_history
-from bridgejax.scenarios.presentation import Paths, Subject
+from bridgejax.scenarios.presentation import UNKNOWN_UNIT, Paths, Subject
 
 #: In inches.
 _PANEL_SIZE = (3.6, 2.2)
@@ -42,6 +42,11 @@ class _Table(NamedTuple):
     rows: list[tuple[str, str, list[str]]]
 
 
+def _stated(unit: str) -> str:
+    """A unit, unless it says nothing that the headings do not."""
+    return "" if unit in (UNKNOWN_UNIT, "less baseline") else unit
+
+
 def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
     from matplotlib.figure import Figure  # here, because it slows the import
 
@@ -63,7 +68,9 @@ def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
     image = io.BytesIO()
     figure.savefig(image, format="svg", metadata={"Date": None})
     encoded = base64.b64encode(image.getvalue()).decode()
-    return _Panel(title, section.units[title], f"data:image/svg+xml;base64,{encoded}")
+    return _Panel(
+        title, _stated(section.units[title]), f"data:image/svg+xml;base64,{encoded}"
+    )
 
 
 def _table(
@@ -85,7 +92,7 @@ def _table(
         decimals = decimals_of(column.to_numpy())
         return [written(value, decimals, signed=signed) for value in column]
 
-    rows = [(title, units[title], texts(values[title])) for title in subjects]
+    rows = [(title, _stated(units[title]), texts(values[title])) for title in subjects]
     return _Table(caption, [str(date) for date in values.index], rows)
 
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from bridgejax.cli.dynare import estimating, forecasting, solving
 from bridgejax.cli.dynare.context import Context, Run
-from bridgejax.cli.output import key_of
-from bridgejax.errors import BridgeError, ModelError, listing
+from bridgejax.errors import BridgeError, ModelError, collecting_warnings, listing
 from bridgejax.families.dsge.dynare import keywords
 from bridgejax.families.dsge.dynare.macro_expressions import Evaluator
 from bridgejax.families.dsge.dynare.reader import open_program
@@ -154,6 +153,11 @@ def run(options: argparse.Namespace) -> None:
     Args:
         options: those that `add_command` declares.
     """
+    with collecting_warnings() as warnings:
+        _go_through(options, warnings)
+
+
+def _go_through(options: argparse.Namespace, warnings: list[str]) -> None:
     values = _settings("--value", options.value)
     answered = values if values or options.ignore_matlab else None
     program = open_program(
@@ -162,9 +166,11 @@ def run(options: argparse.Namespace) -> None:
     state = Run(
         program=program,
         folder=options.output or Path(f"{options.file.stem}-results"),
-        key=key_of(options.seed),
+        name=options.file.name,
+        seed=options.seed,
         particles=options.particles,
         draws=within_limit("--draws", options.draws, "draws"),
+        warnings=warnings,
     )
     counts: Counter[str] = Counter()
     try:

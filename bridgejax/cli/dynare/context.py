@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 
 import jax
 import pandas as pd
-from jax import Array
 
-from bridgejax.cli.output import write_table
+from bridgejax.cli.output import key_of, write_table
 from bridgejax.errors import unknown
 from bridgejax.families.dsge.dynare.declarations import Kind
 from bridgejax.families.dsge.dynare.program import Program
@@ -34,8 +33,10 @@ class Run:
     Attributes:
         program: the file, at the command in progress.
         folder: where results go.
-        key: each command's key is folded from this.
+        name: that of the file.
+        seed: each command's key is folded from this one's.
         particles, draws: of an estimate (None for the default), and of a forecast.
+        warnings: those so far.
         posterior: that of the last `estimation`.
         paths: the last block `conditional_forecast_paths`.
         skipped: a line for each thing that was not done.
@@ -44,9 +45,11 @@ class Run:
 
     program: Program
     folder: Path
-    key: Array
+    name: str
+    seed: int
     particles: int | None
     draws: int
+    warnings: list[str]
     posterior: Posterior | None = None
     paths: Statement | None = None
     skipped: list[str] = dataclasses.field(default_factory=list)
@@ -72,7 +75,7 @@ class Context:
         self.statement = statement
         self.command: Command = parse_command(statement.head)
         self.workspace = run.program.workspace
-        self.key = jax.random.fold_in(run.key, statement.head.start)
+        self.key = jax.random.fold_in(key_of(run.seed), statement.head.start)
         self._prefix = statement.keyword + (f"-{number}" if number > 1 else "")
 
     def mod(self) -> ModFile:

@@ -22,6 +22,8 @@ from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, PreparedSample
 from bridgejax.inference.posterior import Posterior
+from bridgejax.reports.content import gather
+from bridgejax.reports.writing import write
 from bridgejax.scenarios.forecasting import forecast as draw_paths
 from bridgejax.scenarios.language import Scenario, path, shocks
 from bridgejax.statespace.system import Gaussian, Solved, System
@@ -35,10 +37,15 @@ class _FromKnownState(LinearModel):
     def __init__(self, model: Family, system: System, state: np.ndarray) -> None:
         super().__init__({"nothing": 0.0}, model.states, model.shocks, (), presample=0)
         self.long_names = model.long_names
+        self._name = model.name
         self._system = System(
             system.motion, system.named, system.named.rows(slice(0)), None
         )
         self._state = state
+
+    @property
+    def name(self) -> str:
+        return self._name
 
     def solve(self, params: Params) -> Solved:
         system, state = jax.tree.map(jnp.array, (self._system, self._state))
@@ -95,7 +102,7 @@ def write_forecast(
     variables: list[str],
     scenario: Scenario | None = None,
 ) -> None:
-    """Print and write a forecast. A scenario is drawn beside the baseline."""
+    """Print and write a forecast and its report. A scenario gets a baseline."""
     run = context.run
     draw = functools.partial(
         draw_paths,
@@ -112,8 +119,17 @@ def write_forecast(
         title += " (observed variables less their sample means)"
     context.show(f"{title}, mean", summary["mean"].unstack("variable")[variables])
     context.write("paths", summary)
-    plot = functools.partial(paths.plot, compare=draw() if scenario else ())
-    context.draw("paths", plot, variables)
+    baseline = draw() if scenario else None
+    context.draw(
+        "paths", functools.partial(paths.plot, compare=baseline or ()), variables
+    )
+
+    heading = f"{title.capitalize()} of {run.name}"
+    content = gather([paths], baseline, title=heading, variables=variables)
+    facts = [("File", run.name), ("Seed (--seed)", str(run.seed))]
+    facts += [("Not carried out", line) for line in run.skipped]
+    for name in ("report.html", "report.xlsx"):
+        write(content.with_notes(facts, run.warnings), context.path(name))
 
 
 def forecast(context: Context) -> None:

@@ -1,0 +1,218 @@
+import html
+import re
+import shutil
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import bridgejax as bj
+from bridgejax.reports.conditions import imposed
+from bridgejax.reports.likeliness import likeliness
+from bridgejax.reports.numbers import decimals_of, written
+from tests.support import NOISE, NOISE_DATA, ROOT, VAR_DATA, key, small_known
+
+SCRIPT = "<script>alert(1)</script> & {{ 7*7 }} $x_$"
+FORMULA = "=HYPERLINK(1)"
+LONG = "Reales_Bruttoinlandsprodukt_preisbereinigt_und_verkettet 国内総生産 " * 2
+NAMES = [SCRIPT, FORMULA, LONG.strip()]
+DRAWS = {"draws": 200, "horizon": 8}
+
+
+@pytest.fixture(scope="module")
+def forecasts():
+    data = VAR_DATA.set_axis(NAMES, axis=1)
+    model = bj.models.bvar(NAMES, 1, own_lag=0)
+    with pytest.warns(bj.BridgeWarning, match="closed form"):
+        posterior = bj.estimate(key(7), model, data, particles=200, sampler=bj.SMC())
+    rise = bj.path(FORMULA, 1, 4).equals([2, 4, 3, 1])
+    scenario = bj.Scenario(rise, name=f"{FORMULA} {SCRIPT} [a/b]")
+    paths = bj.forecast(key(8), posterior, scenario, update_parameters=False, **DRAWS)
+    return paths, bj.forecast(key(9), posterior, **DRAWS)
+
+
+@pytest.fixture(scope="module")
+def page(forecasts, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "page.html"
+    bj.report(path, forecasts[0], baseline=forecasts[1])
+    return path
+
+
+def test_the_page_opens_with_the_answer_and_ends_with_its_origins(forecasts, page):
+    text = html.unescape(
+        re.sub(r"<style>.*</style>|<[^>]*>", " ", page.read_text(), flags=re.S)
+    )
+    parts = [
+        f"{FORMULA} starts at 2 in 2005Q1, peaks at 4 in 2005Q2, and ends at 1 in",
+        "the baseline.",
+        "How plausible it is",
+        "Charts",
+        "averages of calendar years",
+        "Differences from the baseline",
+        "1990Q1 to 2004Q4",
+        "seed 7",
+        "seed 8",
+        f"bridgejax {bj.__version__}",
+        "closed form",
+    ]
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places)
+    yearly = np.median(forecasts[0][SCRIPT].reshape(-1, 2, 4).mean(axis=2), axis=0)
+    row = text[text.index(SCRIPT, places[4]) + len(SCRIPT) :].split()[:2]
+    shown = [float(cell.replace("\N{MINUS SIGN}", "-")) for cell in row]
+    np.testing.assert_allclose(shown, yearly, atol=0.05)
+
+
+#: The pairs of lines of text that overlap, or cover a chart.
+OVERLAPS = """() => {
+  const boxes = [];
+  const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+  while (walker.nextNode()) {
+    const range = document.createRange();
+    range.selectNodeContents(walker.currentNode);
+    const text = walker.currentNode.textContent.trim();
+    if (text) for (const box of range.getClientRects()) boxes.push([text, box]);
+  }
+  for (const image of document.images)
+    boxes.push([image.alt, image.getBoundingClientRect()]);
+  const across = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left);
+  const down = (a, b) => Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top);
+  return boxes.flatMap(([one, a], i) => boxes.slice(0, i)
+    .filter(([, b]) => across(a, b) > 1 && down(a, b) > 1)
+    .map(([other]) => [one, other]));
+}"""
+
+
+def test_the_page_in_a_browser(page):
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    if chromium is None:
+        pytest.skip("Chromium is not installed: see tests/install_chromium.sh")
+    from playwright.sync_api import sync_playwright
+
+    events = []
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=chromium).new_page()
+        for kind in ("console", "pageerror", "dialog", "requestfailed", "request"):
+            tab.on(kind, lambda event, kind=kind: events.append((kind, event)))
+        tab.goto(page.as_uri())
+        assert SCRIPT in tab.inner_text("h1")
+        assert tab.evaluate("document.scripts.length") == 0
+        assert (
+            tab.evaluate("[...document.images].map(i => i.naturalWidth > 0)")
+            == [True] * 3
+        )
+        for width, media in ((1366, "screen"), (360, "screen"), (680, "print")):
+            tab.set_viewport_size({"width": width, "height": 800})
+            tab.emulate_media(media=media)
+            assert tab.evaluate(OVERLAPS) == []
+            assert tab.evaluate("document.documentElement.scrollWidth") <= width
+        assert [(kind, event.url) for kind, event in events] == [
+            ("request", page.as_uri())
+        ]
+
+        tab.evaluate("document.querySelector('h2').style.marginTop = '-4rem'")
+        assert tab.evaluate(OVERLAPS)
+
+
+def test_the_workbook_holds_the_numbers_and_keeps_text_as_text(forecasts, tmp_path):
+    paths, baseline = forecasts
+    file = tmp_path / "book.XLSX"
+    bj.report(file, paths, baseline=baseline)
+    book = openpyxl.load_workbook(file)
+    cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    assert not any(cell.data_type == "f" for cell in cells)
+    assert any("closed form" in str(cell.value) for cell in cells)
+
+    _, own, base, difference, *_ = book.sheetnames
+    assert [book[own]["A2"].value, book[own]["C1"].value] == ["2005Q1", FORMULA]
+    effect = paths.against(baseline)
+    for sheet, result in ((own, paths), (base, baseline), (difference, effect)):
+        table = bj.read_table(file, sheet=sheet)
+        assert list(table) == NAMES
+        np.testing.assert_allclose(table, result.table(), rtol=1e-5, atol=1e-9)
+    quantiles = pd.read_excel(file, "Quantiles", index_col=[0, 1, 2]).loc["Baseline"]
+    np.testing.assert_allclose(quantiles, baseline.summary(), rtol=1e-5)
+
+
+def test_conditions_in_words():
+    future = small_known_forecast()._future
+    name = future.variables[0]
+    first, second, third = map(str, future.dates[:3])
+    span = bj.path(name, 1, 3)
+    for condition, sentence in (
+        (span.equals(1.5), f"{name} stays at 1.5 from {first} to {third}."),
+        (bj.path(name, 2).above(0), f"{name} is above 0 in {second}."),
+        (span.between(1, 2), f"{name} is between 1 and 2 from {first} to {third}."),
+        (
+            span.mean().equals(2),
+            f"The average of {name} is 2 in {first}\N{EN DASH}{third}.",
+        ),
+        (span.observed(1, 0.5), f"The scenario sets {name}[1..3] observed as 1."),
+    ):
+        assert list(imposed(bj.Scenario(condition), future)) == [sentence]
+
+
+def small_known_forecast():
+    return bj.forecast(key(0), small_known(), horizon=4, draws=50)
+
+
+def test_the_stated_chance_is_that_of_the_closed_form():
+    known = bj.Posterior.at(NOISE, {"mean": 0.0, "sd": 2.0}, NOISE_DATA)
+
+    def words(condition):
+        return " ".join(likeliness(bj.forecast(key(0), known, condition, **DRAWS)))
+
+    two_values = words(bj.path("y", 1, 2).equals([3.0, -2.0]))
+    assert "ordinary" in two_values and "1.8 standard deviations" in two_values
+    assert f"about {stats.chi2.sf(3.25, 2):.0%}" in two_values
+    tail = words(bj.path("y", 1).above(2 * stats.norm.isf(0.01)))
+    assert "unusual" in tail and "about 1 in 100." in tail
+
+
+def test_a_released_file_is_reported_without_a_claim_about_its_warnings(tmp_path):
+    (file,) = ROOT.glob("tests/**/forecast*v1.bjx")
+    bj.report(tmp_path / "old.xlsx", bj.load(file))
+    about = " ".join(map(str, pd.read_excel(tmp_path / "old.xlsx").to_numpy().ravel()))
+    assert "without a record of its warnings" in about and "not recorded" in about
+
+
+def test_bad_arguments_are_named_and_nothing_is_replaced(forecasts, tmp_path):
+    paths, baseline = forecasts
+    file = tmp_path / "kept.html"
+    file.write_text("kept")
+    for arguments, options, message in (
+        ([tmp_path / "a.pdf", paths], {}, "ends in .html or .xlsx"),
+        ([paths], {}, "the file first"),
+        ([file], {}, "needs a forecast"),
+        ([file, [paths]], {}, "not list"),
+        ([file, paths.posterior], {}, "not Posterior"),
+        ([file, paths], {"variables": ["gdp"]}, "gdp"),
+        ([file, paths], {"units": {"gdp": "euro"}}, "variable in units"),
+        ([file, paths], {"outcomes": VAR_DATA}, "outcomes has no value"),
+        (
+            [file, baseline],
+            {"baseline": small_known_forecast()},
+            "same data and horizon",
+        ),
+    ):
+        with pytest.raises(bj.BridgeError, match=message):
+            bj.report(*arguments, **options)
+    assert file.read_text() == "kept"
+
+
+def test_notebooks_get_a_compact_table(forecasts):
+    table = forecasts[0]._repr_html_()
+    assert table.count("<tr") == 1 + len(NAMES) and "<script>" not in table
+    assert "2 (2 to 2)" in table
+
+
+@given(st.lists(st.floats(-1e9, 1e9), min_size=2, max_size=5))
+def test_written_numbers_are_close_relative_to_their_series(values):
+    decimals = decimals_of(values)
+    texts = [written(value, decimals) for value in values]
+    read = [float(x.replace(",", "").replace("\N{MINUS SIGN}", "-")) for x in texts]
+    assert np.abs(np.subtract(read, values)).max() <= 0.05 * np.abs(values).max() + 1e-8
