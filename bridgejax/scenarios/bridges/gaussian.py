@@ -161,6 +161,7 @@ def _meet_directly(
     bridge = Bridge.of(law, independent_rows)
     log_probability, box = bridge.given_points(problem, values)
     tries = jnp.full((), jnp.inf)
+    is_searched = interval_noise is None
     if interval_noise is None:
         interval_noise, log_mass, tries = box.search(keys.search)
         log_probability += log_mass
@@ -177,6 +178,11 @@ def _meet_directly(
         interval_noise, _, tries = box.search(keys.driven_search)
     if polish:
         interval_noise = box.polish(keys.polish, interval_noise)
+    if is_searched and problem.intervals:
+        # The bridge overwrites this part of z, so the rest of the path is free of it.
+        own_noise = bridge.basis[problem.points :] @ z
+        coupling_key = jax.random.fold_in(keys.noise, 2)
+        interval_noise = box.coupled(coupling_key, interval_noise, own_noise)
     drawn = box.draw(interval_noise)
     z = bridge.meet(z, targets_of(values, box, drawn.whitened))
     return z, log_probability, jnp.where(drawn.violation > 0, 0.0, tries)

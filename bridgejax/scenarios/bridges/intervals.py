@@ -186,6 +186,23 @@ class Box(NamedTuple):
             tries=jnp.nan_to_num(jnp.exp(kept.log_effective_tries)),
         )
 
+    def coupled(self, key: Array, noise: Array, own: Array) -> Array:
+        """Noise with the same weighted law as `noise`, which is mostly `own`.
+
+        It is one Metropolis step that proposes `own`. Each row then keeps its quantile,
+        so that bounds which do not bind leave a path as it is.
+
+        Args:
+            key: a JAX random key.
+            noise: (intervals,) with the weighted law.
+            own: (intervals,) standard normal, and independent of `noise`.
+        """
+        if self.exact:
+            return own
+        threshold = jnp.log(jax.random.uniform(key))
+        accepted = threshold < self.log_weight(own) - self.log_weight(noise)
+        return jnp.where(accepted, own, noise)
+
     def polish(self, key: Array, noise: Array) -> Array:
         """Metropolis steps on (intervals,) noise, which keep its weighted law."""
         if self.exact:
