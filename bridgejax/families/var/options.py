@@ -34,7 +34,7 @@ class VarOptions:
         optimise: its fields that the evidence chooses.
         asymptotic: whether the normal limit of least squares replaces the posterior.
         steady_state: for some series, the prior mean and sd of the long-run mean, in
-            the model's units.
+            the model's units. Of a series of a lower frequency it is the aggregate's.
         volatility: "common" or None.
         aggregates: for each series of a lower frequency, the weights of an observed
             value on the present and the earlier ones.
@@ -62,6 +62,10 @@ class VarOptions:
             return ()
         logged = [name for name in self.names if name in self.terms.logged]
         return tuple(name for name in logged if name not in self.steady_state)
+
+    def total_weight(self, name: str) -> float:
+        """A series' observed value if its underlying one stays at one."""
+        return float(np.sum(self.aggregates.get(name, 1.0)))
 
     @property
     def has_latents(self) -> bool:

@@ -165,7 +165,8 @@ class VarGibbs(GibbsSampler):
             coefficients = jnp.concatenate([coefficients[:-2], coefficients[-1:]])
         params |= as_params(coefficients, state.cov, options.lags)
         if state.means is not None:
-            levels = state.means[0]
+            totals = np.array([options.total_weight(name) for name in options.names])
+            levels = state.means[0] * totals
             means = [
                 options.terms.to_user(name, levels[options.names.index(name)], jnp)
                 for name in options.steady_state

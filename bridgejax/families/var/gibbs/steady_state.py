@@ -54,7 +54,8 @@ class SteadyStateSampler:
         sd = np.zeros_like(mean)
         for column, name in enumerate(options.names):
             if name in options.steady_state:
-                mean[0, column], sd[0, column] = options.steady_state[name]
+                prior = np.array(options.steady_state[name])
+                mean[0, column], sd[0, column] = prior / options.total_weight(name)
                 continue
             values = np.asarray(panel.values)[rows, column]
             terms = 2 if name in options.trending else 1
