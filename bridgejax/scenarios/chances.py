@@ -1,44 +1,202 @@
-"""Which paths of a forecast meet a condition."""
+"""Which paths of a forecast meet a condition.
 
-from typing import TYPE_CHECKING, Any
+A value on a bound meets it, whatever the rounding. The exception is a floor, where a
+series is either above it or at it.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
 from bridgejax.families.named import Named
+from bridgejax.families.terms import PERCENT
 from bridgejax.scenarios.compiler.entries import per_entry
-from bridgejax.scenarios.language import Condition, Event
+from bridgejax.scenarios.compiler.floors import Floors
+from bridgejax.scenarios.language import Condition, Event, Quantity
 from bridgejax.scenarios.language.conditions import HardValue, Interval
 
 if TYPE_CHECKING:
     from bridgejax.scenarios.result import Forecast
 
-#: A value counts as on a bound within this share of its size and of its spread.
-_ROUNDING = {"float64": 1e-9, "float32": 1e-5}
+#: From an output's column to its (draws, dates) values, in the model's units.
+_Outputs: TypeAlias = Callable[[int], np.ndarray]
 
 
-@computing()
-def _event_draws(forecast: "Forecast", event: Event) -> np.ndarray:
-    """(draws, entries) an event's values."""
+class _Rounding(NamedTuple):
+    """Distances from a bound, as shares of the size of a value's terms.
+
+    Attributes:
+        single: within this, one value is on the bound.
+        pinned: if all paths are within this, all are on it.
+    """
+
+    single: float
+    pinned: float
+
+
+_ROUNDING = {"float64": _Rounding(1e-11, 1e-9), "float32": _Rounding(1e-6, 1e-5)}
+#: The size of a value's terms is judged by moving so many paths, by this share.
+_PROBES = 64
+_STEP = 1e-6
+
+
+def _event_function(
+    forecast: "Forecast", event: Event
+) -> Callable[[ArrayLike], jax.Array]:
+    """From `_stacked` outputs to an event's (draws, entries) values."""
     function = event.function
     if function is None:
         raise ScenarioError(f"The event {event} was not saved. Write it again.")
-    model = forecast.posterior.model
-    series = {name: forecast[name] for name in model.observables + model.states}
+    # Backwards, so that an observable wins over a state of the same name.
+    future = forecast._future
+    places = list(enumerate(future.variables[: future.first_cell]))[::-1]
 
-    def on_path(series: dict[str, Any]) -> jax.Array:
-        return jnp.ravel(jnp.asarray(function(Named("variable", series)), float))
+    def on_path(values: ArrayLike) -> jax.Array:
+        outputs = jnp.asarray(values)
+        path = Named("variable", {name: outputs[:, place] for place, name in places})
+        return jnp.ravel(jnp.asarray(function(path), float))
 
+    return jax.vmap(on_path)
+
+
+def _stacked(forecast: "Forecast", outputs: _Outputs) -> np.ndarray:
+    """(draws, horizon, observables and states) in the user's units."""
+    future = forecast._future
+    terms = future.model.terms
+    columns = []
+    for column, name in enumerate(future.variables[: future.first_cell]):
+        modelled = outputs(column)
+        values = terms.to_user(name, modelled)
+        if name in terms.floors:  # the log and the exponential may round it
+            at_floor = modelled <= terms.model_floor(name)
+            values = np.where(at_floor, terms.floors[name], values)
+        columns.append(values)
+    return np.stack(columns, axis=2)
+
+
+@computing()
+def _values(
+    forecast: "Forecast", subject: Quantity | Event, outputs: _Outputs
+) -> np.ndarray:
+    """(draws, entries) a subject's values on some paths."""
+    if isinstance(subject, Quantity):
+        return forecast._future.on_paths(subject, outputs).draws()
+    function = _event_function(forecast, subject)
     try:
-        return np.asarray(isolated(lambda: jax.vmap(on_path)(series)))
+        return np.asarray(isolated(lambda: function(_stacked(forecast, outputs))))
     except jax.errors.JAXTypeError as error:
         raise ScenarioError(
             "An event must be traceable: use jax.numpy, and jnp.where in place of if."
         ) from error
+
+
+def _usual_size(forecast: "Forecast", column: int) -> float:
+    """That of an output in the model's units, even if a condition holds it at zero."""
+    future = forecast._future
+    terms = future.model.terms
+    observables = future.model.observables
+    if column >= len(future.variables):  # a shock
+        return 1.0
+    if column >= future.first_cell:
+        column = forecast._cells[column - future.first_cell].column
+    name = future.variables[column]
+    size = float(np.median(np.abs(forecast._output_draws(column)).max(axis=1)))
+    if name in observables:
+        past = terms.to_model(name, future.table[name].dropna().to_numpy())
+        size = max(size, np.abs(past).max(initial=0.0))
+    else:  # a state has no data, so one that is only rounding borrows a size
+        least = min(_usual_size(forecast, each) for each in range(len(observables)))
+        is_rounding = size <= _ROUNDING[forecast.paths.dtype.name].single * least
+        size = least if is_rounding else size
+    return size + PERCENT * (name in terms.logged)
+
+
+@computing()
+def _size_of_terms(forecast: "Forecast", subject: Quantity | Event) -> np.ndarray:
+    """(entries,) how far a subject moves with its terms, each at its usual size."""
+    chosen = np.arange(_PROBES) * len(forecast) // _PROBES
+
+    def start(column: int) -> np.ndarray:
+        return forecast._output_draws(column)[chosen]
+
+    def moved(column: int) -> np.ndarray:
+        draws = start(column)
+        noise = np.random.default_rng(column).normal(size=draws.shape)
+        return draws + _STEP * _usual_size(forecast, column) * noise
+
+    if isinstance(subject, Quantity):
+        change = _values(forecast, subject, moved) - _values(forecast, subject, start)
+        slopes = change / _STEP
+        link = forecast._future.on_paths(subject, start).link
+        shift = 0.0 if link is None else np.abs(link.shift)
+    else:  # a derivative, since an event may jump
+        function = _event_function(forecast, subject)
+        at = _stacked(forecast, start)
+        along = (_stacked(forecast, moved) - at) / _STEP
+        slopes = np.zeros((1, 1))
+        shift = 0.0
+        with contextlib.suppress(ValueError, NotImplementedError):  # it has none
+            slopes = np.asarray(isolated(lambda: jax.jvp(function, [at], [along])[1]))
+    finite = np.where(np.isfinite(slopes), np.abs(slopes), 0.0)
+    return np.median(finite, axis=0) + shift
+
+
+def _is_on(
+    values: np.ndarray, bound: np.ndarray, sizes: np.ndarray, rounding: _Rounding
+) -> np.ndarray:
+    """(draws, entries) whether values differ from a bound only by rounding."""
+    sizes = sizes + np.where(np.isfinite(bound), np.abs(bound), 0.0)
+    with np.errstate(invalid="ignore"):
+        distance = np.abs(values - bound)
+    is_pinned = (distance <= rounding.pinned * sizes).all(axis=0)
+    return is_pinned | (distance <= rounding.single * sizes)
+
+
+def _strict_ends(
+    forecast: "Forecast",
+    condition: Interval | HardValue,
+    bounds: list[np.ndarray],
+    is_on: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """(entries,) whether the lower and the upper bound leave out a value on them.
+
+    That is so for a one-sided condition which asks for more than the floor gives.
+    """
+    lower, upper = bounds
+    floors = Floors.of(forecast._future).levels
+    if np.isnan(floors).all():
+        return np.zeros(len(lower), bool), np.zeros(len(lower), bool)
+
+    def with_floored(height: float | np.ndarray) -> np.ndarray:
+        """The subject, with every floored series so far above its floor."""
+
+        def outputs(column: int) -> np.ndarray:
+            draws = forecast._output_draws(column)[:_PROBES]
+            if np.isnan(floors[column]):
+                return draws
+            heights = np.broadcast_to(height, forecast._future.horizon)
+            return np.zeros_like(draws) + floors[column] + heights[: draws.shape[1]]
+
+        return _values(forecast, condition.subject, outputs)
+
+    at_floor = with_floored(0.0)
+    lifted = with_floored(1.0)
+    climbing = with_floored(np.arange(1.0, forecast._future.horizon + 1) ** 2)
+    stays = is_on(lifted, at_floor).all(axis=0)
+    has_floor = ~(stays & is_on(climbing, at_floor).all(axis=0))
+    falls = ~stays & (lifted < at_floor).all(axis=0)
+    above = np.isinf(upper) & is_on(at_floor, lower).all(axis=0)
+    below = np.isinf(lower) & is_on(at_floor, upper).all(axis=0)
+    return above & has_floor & ~falls, below & falls
 
 
 def meets(
@@ -60,17 +218,19 @@ def meets(
             f"not {condition!r}."
         )
     subject = condition.subject
-    if isinstance(subject, Event):
-        draws = _event_draws(forecast, subject)
-    else:
-        draws = forecast[subject]
+    draws = _values(forecast, subject, forecast._output_draws)
     count = draws.shape[1]
-    lower, upper = (
-        per_entry(bound, count, subject.label) for bound in condition.bounds
+    bounds = [per_entry(bound, count, subject.label) for bound in condition.bounds]
+    is_on = functools.partial(
+        _is_on,
+        sizes=_size_of_terms(forecast, subject),
+        rounding=_ROUNDING[forecast.paths.dtype.name],
     )
-    sizes = np.abs(draws) + draws.std(axis=0)
-    slack = _ROUNDING[forecast.paths.dtype.name] * sizes
-    holds = (draws >= lower - slack) & (draws <= upper + slack)
+    lower, upper = bounds
+    strictly_above, strictly_below = _strict_ends(forecast, condition, bounds, is_on)
+    meets_lower = np.where(is_on(draws, lower), ~strictly_above, draws >= lower)
+    meets_upper = np.where(is_on(draws, upper), ~strictly_below, draws <= upper)
+    holds = meets_lower & meets_upper
 
     length = count if consecutive is None else consecutive
     if length > count:
