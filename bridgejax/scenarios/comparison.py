@@ -64,6 +64,9 @@ class Comparison(Paths):
     def __len__(self) -> int:
         return len(self.scenario)
 
+    def _is_level(self, what: Subject) -> bool:
+        return self.scenario._is_level(what)
+
     def in_percent(self, what: Subject) -> bool:
         """Whether the difference in a variable or a quantity is in percent."""
         return self.percent and self.scenario._is_level(what)

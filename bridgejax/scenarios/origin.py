@@ -25,6 +25,9 @@ from bridgejax.scenarios.language.conditions import HardValue
 
 #: The rows of a ragged edge, if the data do not say how many make a year.
 _USUAL_EDGE = 4
+#: The most missing values to draw unasked, unless the ragged edge alone has more. Each
+#: is a further state.
+_MOST_CELLS = 32
 
 
 class Origin(NamedTuple):
@@ -85,11 +88,18 @@ class Origin(NamedTuple):
     def with_edge(
         cls, posterior: Posterior, horizon: int, scenario: Scenario
     ) -> "Origin":
-        """`of` a posterior, with the ragged edge, unless too few rows precede it."""
-        edge = _ragged_edge(Future(posterior.model, posterior.data, horizon))
-        if edge:
+        """`of` a posterior, with as many recent missing values as can be drawn.
+
+        Those are the ragged edge and, if they are few, all since the start of the last
+        row's year or of the year before. Some may have too few rows before them.
+        """
+        bare = Future(posterior.model, posterior.data, horizon)
+        edge = ragged_edge(bare)
+        wider = [sorted({*edge, *_recent_gaps(bare, years)}) for years in (2, 1)]
+        affordable = [cells for cells in wider if len(cells) <= _MOST_CELLS]
+        for cells in filter(None, [*affordable, edge]):
             with contextlib.suppress(ScenarioError):
-                return cls.of(posterior, horizon, scenario, edge)
+                return cls.of(posterior, horizon, scenario, cells)
         return cls.of(posterior, horizon, scenario)
 
     def filter(self, params: Params) -> Filtered:
@@ -123,7 +133,25 @@ def cells_in(future: Future, quantities: Iterable[Quantity]) -> list[Cell]:
     return sorted(cells)
 
 
-def _ragged_edge(future: Future) -> list[Cell]:
+def _recent_gaps(future: Future, years: int) -> list[Cell]:
+    """The values that are missing in the data's last so many calendar years."""
+    timeline = future.timeline
+    count = periods_per_year(future.table.index)
+    if count is None:
+        return []
+    steps = np.arange(1 - years * count, 1)
+    starts = steps[timeline.ends_span(steps - 1, count)]
+    steps = steps[(steps >= starts[0]) & (steps > -len(future.table))]
+    cells = []
+    for column, name in enumerate(future.model.observables):
+        span = future.model.terms.spans.get(name, 1)
+        rows = timeline.row(0) + steps[timeline.ends_span(steps, span)]
+        missing = future.table[name].isna().to_numpy()
+        cells += [Cell(row, column) for row in rows[missing[rows]].tolist()]
+    return cells
+
+
+def ragged_edge(future: Future) -> list[Cell]:
     """The values that series lack since their last one, if that is within a year."""
     table = future.table
     longest = periods_per_year(table.index) or _USUAL_EDGE
@@ -151,9 +179,10 @@ def _exogenous_path(
         return path
     if later is not None:
         path = later.reindex(future.dates)
-    for condition in scenario.conditions:
-        if isinstance(condition, HardValue) and isinstance(condition.subject, Quantity):
-            _impose(path, future, condition.subject, condition.value)
+    given = pd.DataFrame(np.nan, future.dates, names)
+    for setting in _settings(future, scenario):
+        _impose(given, future, setting)
+    path = given.fillna(path)
     for name in path.columns[path.isna().any()]:
         raise ScenarioError(
             f"The exogenous series {name!r} has no value at "
@@ -167,32 +196,56 @@ def _exogenous_path(
     return path
 
 
-def _impose(
-    path: pd.DataFrame, future: Future, quantity: Quantity, value: np.ndarray
-) -> None:
-    """Write in the values of a condition on an exogenous series or on its mean.
+class _Setting(NamedTuple):
+    """A condition that sets an exogenous series at some steps, or its mean there."""
 
-    Under a mean, the dates that the data leave open all get the same value.
+    name: str
+    steps: np.ndarray
+    values: np.ndarray
+    is_mean: bool
+
+
+def _settings(future: Future, scenario: Scenario) -> list[_Setting]:
+    """Those of a scenario: the paths first, then the means from the shortest on."""
+    settings = []
+    for condition in scenario.conditions:
+        quantity = condition.subject
+        if not isinstance(condition, HardValue) or not isinstance(quantity, Quantity):
+            continue
+        match quantity.expression:
+            case ["path", _, _, _] | ["mean", ["path", _, _, _]]:
+                ((name, steps),) = future.steps_used(quantity)
+            case _:
+                continue
+        if name in future.model.terms.exogenous:
+            is_mean = quantity.expression[0] == "mean"
+            count = 1 if is_mean else len(steps)
+            values = per_entry(condition.value, count, quantity.label)
+            settings.append(_Setting(name, steps, values, is_mean))
+    return sorted(settings, key=lambda each: (each.is_mean, len(each.steps)))
+
+
+def _impose(given: pd.DataFrame, future: Future, setting: _Setting) -> None:
+    """Write a setting into the scenario's values so far, which are NaN elsewhere.
+
+    Under a mean, the dates that are still open all get the same value.
     """
-    match quantity.expression:
-        case ["path", name, _, _] | ["mean", ["path", name, _, _]]:
-            name = future.spelled(name)
-        case _:
-            return
-    if name not in path:
-        return
-    ((_, steps),) = future.steps_used(quantity)
+    name, steps, values, is_mean = setting
+    column = given.columns.get_loc(name)
     ahead = steps >= 1
-    if quantity.expression[0] == "path":
-        values = per_entry(value, len(steps), quantity.label)[ahead]
-    else:
-        terms = future.model.terms
-        rows = [max(future.timeline.row(step), 0) for step in steps[~ahead]]
-        so_far = terms.to_model(name, future.table[name].to_numpy()[rows]).sum()
-        with np.errstate(all="ignore"):  # what has no log is refused later
-            total = len(steps) * terms.to_model(
-                name, per_entry(value, 1, quantity.label)
-            )
-            values = terms.to_user(name, (total - so_far) / ahead.sum())
-        values = np.nan_to_num(values).repeat(ahead.sum())
-    path.iloc[steps[ahead] - 1, path.columns.get_loc(name)] = values
+    dates = steps[ahead] - 1
+    if not is_mean:
+        given.iloc[dates, column] = values[ahead]
+        return
+    later = given[name].to_numpy()[dates]
+    is_open = np.isnan(later)
+    if not is_open.any():
+        return
+    terms = future.model.terms
+    rows = [max(future.timeline.row(step), 0) for step in steps[~ahead]]
+    known = np.concatenate([future.table[name].to_numpy()[rows], later[~is_open]])
+    with np.errstate(all="ignore"):  # what has no log is refused later
+        total = len(steps) * terms.to_model(name, values[0])
+        remainder = total - terms.to_model(name, known).sum()
+        value = terms.to_user(name, remainder / is_open.sum())
+    given.iloc[dates[is_open], column] = np.nan_to_num(value)

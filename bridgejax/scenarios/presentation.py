@@ -1,14 +1,14 @@
 """Tables of paths, by name or by quantity. Forecasts and comparisons share them."""
 
 import abc
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bridgejax import plots
-from bridgejax.data.dates import years_of
 from bridgejax.errors import (
     ScenarioError,
     choice,
@@ -26,6 +26,7 @@ from bridgejax.results import (
 )
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Quantity
+from bridgejax.scenarios.origin import ragged_edge
 
 #: The name of a variable, or a quantity.
 Subject: TypeAlias = str | Quantity
@@ -65,6 +66,10 @@ class Paths(Result):
     def _dated(self, what: Subject) -> Dated:
         """The draws of one subject."""
 
+    @abc.abstractmethod
+    def _is_level(self, what: Subject) -> bool:
+        """Whether it is the level of a logged series, or a mean or a sum of that."""
+
     @property
     def dates(self) -> pd.Index:
         """The dates of the paths."""
@@ -100,6 +105,8 @@ class Paths(Result):
         subjects = list(
             variables.values() if isinstance(variables, Mapping) else variables
         )
+        if not subjects:
+            raise ScenarioError("variables is empty. Leave it out for all observables.")
         for subject in subjects:
             if not isinstance(subject, str | Quantity):
                 raise ScenarioError(
@@ -117,7 +124,7 @@ class Paths(Result):
         for name in cumulative:
             if name not in subjects:
                 raise ScenarioError(unknown("variable in cumulative", name, subjects))
-            if name in self._future.model.terms.logged:
+            if self._is_level(subjects[name]):
                 raise ScenarioError(f"{name!r} is a level already. Drop cumulative=.")
         selected = {label: self._dated(subject) for label, subject in subjects.items()}
         for name in cumulative:
@@ -226,63 +233,119 @@ class Paths(Result):
             variables: names or quantities, or a dict of them by label; by default all
                 observables.
             by: "period", or "year" for the average of each whole calendar year. The
-                data supply the start of the first, and a logged series has its
-                geometric mean. By default "year" if some quantity is yearly.
+                data supply the start of the first, and a logged series or a growth
+                rate has its geometric mean. By default "year" if some quantity is
+                yearly.
             statistic: "median", "mean", or the probability of a quantile.
 
         Returns:
             A row for each date, and a column for each variable.
 
         Raises:
-            ScenarioError: for an unknown or repeated name, or an invalid option.
+            ScenarioError: for an unknown or repeated name, an invalid option, or by
+                year for a quantity that covers no calendar year.
         """
         subjects = self._labelled(variables)
         selected = self._selected(subjects)
         if by is None:
             by = "year" if any(each.yearly for each in selected.values()) else "period"
         by_year = choice("by", by, ("period", "year"), ScenarioError) == "year"
-        columns = {}
-        for label, dated in selected.items():
-            if by_year:
-                dated = self._by_year(subjects[label], dated)
-            dates = self._dates_of(dated._replace(yearly=by_year))
-            columns[label] = pd.Series(_statistic(dated.draws, statistic), dates)
-        table = pd.DataFrame(columns).sort_index()
-        if by_year and table.empty:
+        if by_year:
+            selected = {
+                label: self._by_year(subjects[label], dated)
+                for label, dated in selected.items()
+            }
+        steps = np.unique(np.concatenate([each.steps for each in selected.values()]))
+        if not len(steps):
             raise ScenarioError(
                 f"No calendar year is complete in {listing(subjects)}. Lengthen the "
                 'horizon, or pass by="period".'
             )
-        return table
+        columns = {}
+        for label, dated in selected.items():
+            subject = subjects[label]
+            if isinstance(subject, str):
+                dated = self._with_past(subject, dated, steps[steps < 1])
+            dates = self._dates_of(dated._replace(yearly=by_year))
+            columns[label] = pd.Series(_statistic(dated.draws, statistic), dates)
+        return pd.DataFrame(columns).sort_index()
+
+    def _with_past(self, name: str, dated: Dated, steps: np.ndarray) -> Dated:
+        """A variable's draws, and its values at those past steps where it has any."""
+        parts = [dated]
+        for step in np.setdiff1d(steps, dated.steps).tolist():
+            quantity = Quantity(name, ["path", name, step, step])
+            if dated.yearly:
+                quantity = self._year_of(name, step)
+            with contextlib.suppress(ScenarioError):  # it is neither known nor drawn
+                parts.append(Dated(self[quantity], np.array([step])))
+        draws = np.hstack([part.draws for part in parts])
+        all_steps = np.concatenate([part.steps for part in parts])
+        return Dated(draws, all_steps, dated.yearly)
+
+    def _year_of(self, name: str, step: int) -> Quantity:
+        """A variable's mean over the calendar year of a step."""
+        (year,) = self._future.timeline.dates_at(np.array([step]), yearly=True)
+        return Quantity(name, ["path", name, str(year), str(year)]).mean()
 
     def _by_year(self, subject: Subject, dated: Dated) -> Dated:
-        """A subject's averages over calendar years. One entry stays as it is."""
-        timeline = self._future.timeline
-        years = timeline.whole_years()
-        if dated.yearly or (isinstance(subject, Quantity) and len(dated.steps) == 1):
+        """A subject's means over calendar years, as conditions take them.
+
+        Raises:
+            ScenarioError: for a quantity that covers no such year.
+        """
+        if dated.yearly:
+            return dated
+        if isinstance(subject, str):
+            ends = self._open_years(subject)[:, -1]
+            means = [self._year_of(subject, end) for end in ends.tolist()]
+        elif len(dated.steps) == 1 and self._is_of_a_year(subject.expression):
             return dated._replace(yearly=True)
-        match subject if isinstance(subject, str) else subject.expression:
-            case str() as name:
-                in_data = self._future.spelled(name) in self._future.table
-                years = years if in_data else years[years[:, 0] >= 1]
-            case ["path", name, _, _]:
-                years = self._covered_years(dated)
-            case _:
-                years = self._covered_years(dated)
-                means = [
-                    dated.draws[:, np.isin(dated.steps, year)].mean(1) for year in years
-                ]
-                return Dated(
-                    np.reshape(means, (-1, len(dated.draws))).T, years[:, -1], True
+        else:
+            years = self._covered_years(dated)
+            if not len(years):
+                raise ScenarioError(
+                    f"No calendar year is complete in {subject}, or it spans several. "
+                    'Give it the dates of a year, or pass by="period".'
                 )
-        labels = years_of(timeline.dates_at(years[:, -1])).astype(str)
-        paths = [Quantity(name, ["path", name, label, label]) for label in labels]
-        means = [self[path.mean()][:, 0] for path in paths]
-        return Dated(np.reshape(means, (-1, len(dated.draws))).T, years[:, -1], True)
+            ends = years[:, -1]
+            means = [
+                Quantity(subject.label, ["within", subject.expression, *limits]).mean()
+                for limits in years[:, [0, -1]].tolist()
+            ]
+        draws = [self[mean][:, 0] for mean in means]
+        return Dated(np.reshape(draws, (-1, len(dated.draws))).T, ends, True)
+
+    def _open_years(self, name: str) -> np.ndarray:
+        """(years, periods) the steps of a variable's years, from the ragged edge on."""
+        future = self._future
+        if future.spelled(name) not in future.table:
+            years = future.timeline.whole_years()
+            return years[years[:, 0] >= 1]
+        drawn = future.outlook.cells if future.outlook else ()
+        rows = [cell.row for cell in ragged_edge(future) if cell in drawn]
+        first_row = min(rows, default=len(future.table))
+        return future.timeline.whole_years(first_row - future.timeline.row(0))
+
+    def _is_of_a_year(self, expression: Any) -> bool:
+        """Whether the dates of every path in an expression make one calendar year."""
+        match expression:
+            case ["path" | "shocks", _, _, _]:
+                future = self._future
+                ((name, steps),) = future.steps_used(Quantity("", expression))
+                count = future.timeline.per_year("A table by year")
+                span = future.model.terms.spans.get(name, 1)
+                is_as_long = count - span <= steps[-1] - steps[0] < count
+                return bool(is_as_long and future.timeline.ends_span(steps, count)[-1])
+            case [str(), *operands]:
+                return all(map(self._is_of_a_year, operands))
+        return True
 
     def _covered_years(self, dated: Dated) -> np.ndarray:
         """(years, periods) the steps of the years that a subject's entries cover."""
         count = self._future.timeline.per_year("A table by year")
+        if len(dated.steps) == 1:
+            return np.zeros((0, count), int)
         spacing = int(np.diff(dated.steps).min())
         ends = dated.steps[self._future.timeline.ends_span(dated.steps, count)]
         ends = ends[ends - count + spacing >= dated.steps[0]]

@@ -118,7 +118,6 @@ class Forecast(Paths):
         return Dated(entries.draws(), entries.steps, entries.yearly)
 
     def _is_level(self, what: Subject) -> bool:
-        """Whether it is the level of a logged series, or a mean or a sum of that."""
         if isinstance(what, str):
             return self._future.spelled(what) in self._future.model.terms.logged
         link = self._future.on_paths(what, self._output_draws).link
@@ -161,6 +160,9 @@ class Forecast(Paths):
         self, *conditions: Condition | Scenario, consecutive: int | None = None
     ) -> float:
         """The share of the paths that meet all of some conditions.
+
+        A value on a bound meets it. Only at a model's floor is `above` strict, so that
+        it gives the chance of lift-off, and `below` that of being at the floor.
 
         Args:
             *conditions: made by `above`, `below`, `between` or `equals`, or a
@@ -294,7 +296,8 @@ class Forecast(Paths):
         for other_label, other in zip(other_labels, others, strict=True):
             shared = {n: each for n, each in subjects.items() if other._has(each)}
             summed = [name for name in cumulative if name in shared]
-            fans.append(other._fan(other_label, other._selected(shared, summed)))
+            drawn = other._selected(shared, summed) if shared else {}
+            fans.append(other._fan(other_label, drawn))
         past = recent_history(self._future, subjects, history, cumulative)
         marks = condition_marks(self.scenario, self._future, subjects, cumulative)
         return plots.fans(

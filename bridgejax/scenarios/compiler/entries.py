@@ -35,6 +35,10 @@ class LinearForm(NamedTuple):
         """The sum. A side with one entry is added to every entry of the other."""
         return LinearForm(self.weights + other.weights, self.constant + other.constant)
 
+    def selected(self, places: np.ndarray) -> "LinearForm":
+        """Some of the entries."""
+        return LinearForm(self.weights[places], self.constant[places])
+
     def total(self) -> "LinearForm":
         """The sum of the entries, as one entry."""
         return LinearForm(*(part.sum(axis=0, keepdims=True) for part in self))
@@ -174,6 +178,19 @@ class Entries:
                 "scaled and shifted. Bound anything else with bridgejax.event."
             )
         return LinearForm(self.draws().T, np.zeros(len(self)))
+
+    def within(self, first: int, last: int) -> "Entries":
+        """The entries whose last step is among those from `first` to `last`."""
+        assert self.steps is not None
+        places = np.flatnonzero((self.steps >= first) & (self.steps <= last))
+        link = self.link
+        if link is not None:
+            ratio = link.ratio
+            if ratio is not None:
+                ratio = ratio._replace(denominator=ratio.denominator.selected(places))
+            link = Link(link.scale[places], link.shift[places], ratio)
+        linear = self.linear.selected(places)
+        return Entries(linear, self.steps[places], link, self.yearly)
 
     def scaled(self, factors: np.ndarray, label: str) -> "Entries":
         """Each entry times its factor."""

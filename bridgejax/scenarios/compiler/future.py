@@ -161,9 +161,20 @@ class Future:
         _, path, kind, of = expression
         name = self.spelled(path[1])
         steps = self._steps(path, label)
+        if kind != "annual":
+            steps = self._at_own_frequency(name, steps)
         return Growth.read(
             name, steps, kind, of, self.model.terms, self.timeline, label
         )
+
+    def _at_own_frequency(self, name: str, steps: np.ndarray) -> np.ndarray:
+        """Those of some steps at which a series can have a value, if there are any."""
+        span = self.model.terms.spans.get(name, 1)
+        if span == 1:
+            return steps
+        since_last_value = self.table[name].notna().to_numpy()[::-1].argmax()
+        own = steps[(steps + since_last_value) % span == 0]
+        return own if len(own) else steps
 
     def _evaluate(self, expression: Expression, label: str, pick: _Pick) -> Entries:
         match expression:
@@ -187,6 +198,8 @@ class Future:
                 return Entries(_known(np.atleast_1d(numbers), pick), None)
             case ["sum" | "mean" | "cumsum" as operation, operand]:
                 return self._evaluate(operand, label, pick).over_dates(operation, label)
+            case ["within", operand, first, last]:  # only tables write this
+                return self._evaluate(operand, label, pick).within(first, last)
             case ["scale", operand, numbers]:
                 entries = self._evaluate(operand, label, pick)
                 factors = per_entry(np.asarray(numbers, float), len(entries), label)
@@ -246,9 +259,15 @@ class Future:
                 f"{name!r} is needed at {date}, before the data start at "
                 f"{self.table.index[0]}."
             )
+        span = self.model.terms.spans.get(name, 1)
+        if not self.timeline.ends_span(np.array(step), span):
+            raise ScenarioError(
+                f"{name!r} has a value only every {span} periods, and none at {date}. "
+                "Give the quantity dates of the series' own frequency."
+            )
         raise ScenarioError(
             f"{name!r} is missing at {date}, and the forecast did not draw it. It "
-            "draws the last year's ragged edge, and whatever its scenario names."
+            "draws a few recent missing values, and whatever its scenario names."
         )
 
 

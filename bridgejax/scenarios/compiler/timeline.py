@@ -149,10 +149,10 @@ class Timeline:
         self._check_horizon(str(self.dates_at(years[-1, -1:])[0]), last)
         return years
 
-    def whole_years(self) -> np.ndarray:
-        """`years`, for those that end within the forecast and begin within the data."""
+    def whole_years(self, first: int = 1) -> np.ndarray:
+        """`years`, for those that end at the step `first` or later, and are whole."""
         count = self.per_year("A table by year")
-        ends = np.arange(1, self.horizon + 1)
+        ends = np.arange(first, self.horizon + 1)
         ends = ends[self.ends_span(ends, count)]
         years = ends[:, None] + np.arange(1 - count, 1)
         return years[years[:, 0] > -len(self.history)]
