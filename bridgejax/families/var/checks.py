@@ -14,6 +14,11 @@ from bridgejax.families.var.outliers import EXTREME, in_pandemic, residual_sizes
 _SCALE_SLACK = 30.0
 #: A message names at most so many dates.
 _MOST_DATES = 6
+#: Under `pandemic=` a residual is extreme beyond so many sds, which the US funds rate
+#: of 1980 is not, and in 2020 and 2021 beyond more, which US incomes then are not.
+_EXTREME_IF_TREATED = 12.0
+_EXTREME_IN_AFTERMATH = 20.0
+_AFTERMATH_YEARS = (2020, 2021)
 
 
 def check_scales(options: VarOptions, modelled: pd.DataFrame) -> None:
@@ -73,6 +78,8 @@ def standardised_residuals(options: VarOptions, settled: Settled) -> np.ndarray:
 def check_fit(options: VarOptions, settled: Settled, dates: pd.Index) -> None:
     """Warn of extreme residuals, and of exogenous series that never move.
 
+    A residual is judged after its date's factor, the pandemic's or an outlier's.
+
     Args:
         options: the model's.
         settled: its sample and prior.
@@ -86,22 +93,34 @@ def check_fit(options: VarOptions, settled: Settled, dates: pd.Index) -> None:
                 f"The exogenous series {name!r} is {values[0]:g} throughout the "
                 "sample, so that its effect is only the prior's. Do not let it change."
             )
-    extreme = sizes.max(axis=1) > EXTREME
-    if options.pandemic or options.volatility or not extreme.any():
+    extreme = sizes.max(axis=1) > _limits(options, dates)
+    if options.volatility or not extreme.any():
         return
+    sizes = np.where(extreme[:, None], sizes, 0.0)
     row, column = np.unravel_index(sizes.argmax(), sizes.shape)
     warn(
         f"The residuals of {listing(dates[extreme], _MOST_DATES)} are extreme: that of "
         f"{options.names[column]!r} at {dates[row]} is {sizes.max():.0f} times the sd "
         f"of its others. They distort the estimate and widen every band. "
-        f"{_advice(dates[extreme])}"
+        f"{_advice(options, dates[extreme])}"
     )
 
 
-def _advice(dates: pd.Index) -> str:
+def _limits(options: VarOptions, dates: pd.Index) -> np.ndarray:
+    """(dates,) the size beyond which a residual is extreme."""
+    if not options.pandemic:
+        return np.full(len(dates), EXTREME)
+    in_aftermath = dates.year.isin(_AFTERMATH_YEARS)
+    return np.where(in_aftermath, _EXTREME_IN_AFTERMATH, _EXTREME_IF_TREATED)
+
+
+def _advice(options: VarOptions, dates: pd.Index) -> str:
+    general = (
+        "Check the data. If they are right, name the dates in outliers=, or give bvar "
+        'volatility="common".'
+    )
+    if options.pandemic:
+        return general
     if periods_per_year(dates) and in_pandemic(dates, lags=1).any():
         return 'Pass pandemic="estimate" or pandemic="drop".'
-    return (
-        "Check the data. If they are right, name the dates in outliers=, or give bvar "
-        'volatility="common". For 2020 there is pandemic="estimate".'
-    )
+    return f'{general} For 2020 there is pandemic="estimate".'
