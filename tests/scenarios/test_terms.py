@@ -1,5 +1,6 @@
 """Quantities in the user's own terms: levels, growth, the past, and the results."""
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ def known():
     return bj.Posterior.at(MODEL, POINT, LEVELS)
 
 
-def run(*conditions, posterior=None, seed=0, draws=4000, **options):
+def run(*conditions, posterior=None, seed=0, draws=4000, learn=None, **options):
     scenario = bj.Scenario(*conditions, **options)
     return bj.forecast(
         key(seed),
@@ -57,6 +58,7 @@ def run(*conditions, posterior=None, seed=0, draws=4000, **options):
         scenario,
         horizon=HORIZON,
         draws=draws,
+        update_parameters=learn,
         progress=False,
     )
 
@@ -220,17 +222,17 @@ def test_the_shared_case_of_a_ragged_edge():
 def test_missing_values_are_drawn_jointly_with_the_future():
     """`output` has a measurement error, which is part of its missing value."""
     data = SMALL_DATA.copy()
-    data.iloc[[5, -2, -1], 0] = np.nan
+    data.iloc[[3, -2, -1], 0] = np.nan
     posterior = bj.Posterior.at(SMALL, SMALL_PARAMS, data)
-    cells = [bj.path("output", str(date)) for date in data.index[[5, -2, -1]]]
+    cells = [bj.path("output", str(date)) for date in data.index[[3, -2, -1]]]
     news = (cells[2].observed(3.0, 0.5), (cells[0] + bj.path("rate", 1)).equals(4.0))
     forecast = run(*news, posterior=posterior)
 
     mean, cov, _ = given_data(small_space(SMALL_PARAMS), data, HORIZON)
     picks = np.eye(len(mean)).reshape(12 + HORIZON, 7, -1)
-    rows = [picks[11, 0], picks[5, 0] + picks[12, 1]]
+    rows = [picks[11, 0], picks[3, 0] + picks[12, 1]]
     mean, cov, log_density = condition(mean, cov, rows, [3.0, 4.0], [0.25, 0.0])
-    wanted = np.vstack([picks[[5, 10, 11], 0], picks[12:, 0]])
+    wanted = np.vstack([picks[[3, 10, 11], 0], picks[12:, 0]])
     drawn = np.hstack([*(forecast[cell] for cell in cells), forecast["output"]])
     assert_moments(drawn, wanted @ mean, wanted @ cov @ wanted.T)
     assert forecast.log_probability == pytest.approx(log_density)
@@ -266,6 +268,49 @@ def test_tables_summaries_and_probabilities():
     assert forecast.probability(quarters, consecutive=2) == twice
     with pytest.raises(bj.ScenarioError, match="above, below, between or equals"):
         forecast.probability(growth.observed(0, 1))
+
+
+def test_a_value_on_a_bound_is_not_decided_by_rounding():
+    growth = bj.path("gdp", 1, 2).growth("period")
+    rate = bj.path("r", 1, 2)
+    forecast = run(growth.equals(0), rate.equals(0))
+    single = dataclasses.replace(forecast, paths=forecast.paths.astype("float32"))
+    first = bj.event(lambda path: path.r[0])
+    for paths in (forecast, single):
+        for subject in (growth, rate):
+            assert paths.probability(subject.equals(0)) == 1
+            assert paths.probability(subject.above(0), subject.below(0)) == 1
+            assert paths.probability(subject.above(0.01)) == 0
+    assert forecast.probability(first.above(0), first.below(0)) == 1
+
+
+def test_a_table_by_year_takes_means_as_conditions_do():
+    growth = bj.path("gdp", "2026").growth("annualised")
+    forecast = run(growth.mean().equals(2))
+    table = forecast.table({"path": growth, "mean": growth.mean()}, by="year")
+    np.testing.assert_allclose(table.loc["2026"], 2.0)
+    for part in (bj.path("r", "2026Q1"), bj.path("r", 1, 6).mean(), bj.path("r", 1, 3)):
+        with pytest.raises(bj.ScenarioError, match="No calendar year is complete"):
+            forecast.table([part, "r"], by="year")
+    with pytest.raises(bj.ScenarioError, match="a level already"):
+        forecast.summary({"G": "gdp"}, cumulative=["G"])
+    with pytest.raises(bj.ScenarioError, match="variables is empty"):
+        forecast.summary([])
+
+
+def test_a_table_by_year_has_the_years_of_recent_gaps():
+    data = SMALL_DATA.copy()
+    data.iloc[[5, -3, -1], 0] = np.nan
+    forecast = run(posterior=bj.Posterior.at(SMALL, SMALL_PARAMS, data))
+    table = forecast.table(by="year", statistic="mean")
+    assert table.index.astype(str).tolist() == ["1992", "1993"]
+    assert table.loc["1992", "rate"] == pytest.approx(data["rate"]["1992":].mean())
+    output = bj.path("output", "1991", "1992")
+    beside = forecast.table([output, "rate"], by="year", statistic="mean")
+    assert beside.loc["1991", "rate"] == pytest.approx(data["rate"][4:8].mean())
+    assert beside.iloc[1, 0] == pytest.approx(table.loc["1992", "output"])
+    by_period = forecast.table([output, "rate"])
+    np.testing.assert_allclose(by_period["rate"][:8], data["rate"][4:])
 
 
 def test_a_chart_shows_quantities_with_their_past_and_conditions():
@@ -304,6 +349,36 @@ def test_against_gives_the_effect_whatever_the_keys():
     assert "independent paths" in repr(event.against(baseline()))
     with pytest.raises(bj.ScenarioError, match="same data and horizon"):
         up.against(baseline())
+
+
+def test_against_couples_intervals():
+    vacuous = run(bj.path("gdp", 6).below(100), seed=1).against(baseline())
+    np.testing.assert_allclose(vacuous["r"], 0.0, atol=1e-7)
+
+    # Equal draws are known parameters, at which rejection gives the law of a scenario.
+    posterior = var_posterior()
+    equal = {name: each[[0] * len(each)] for name, each in posterior.params.items()}
+    posterior = bj.Posterior.from_draws(posterior.model, equal, posterior.data)
+    free = run(posterior=posterior)
+    rates = bj.path("r", 5, 6)
+    vacuous = run(rates.above(-100), posterior=posterior, learn=False).against(free)
+    np.testing.assert_allclose(vacuous["r"], 0.0, atol=1e-7)
+    bound = np.median(free[rates])
+    effect = run(rates.above(bound), posterior=posterior, learn=False).against(free)
+    kept = free.paths[(free[rates] > bound).all(axis=1)]
+    assert_same_law(effect.scenario.paths, kept, (4000, len(kept)))
+
+
+def test_what_is_learnt_leaves_a_baseline_within_its_intervals():
+    posterior = var_posterior()
+    far = run(bj.path("y", 1, 2).equals(4.0), posterior=posterior)
+    narrow = bj.path("r", 5, 6).between(0.0, 1.0)
+    base = run(narrow, posterior=posterior, learn=False)
+    effect = far.against(base)
+    assert effect.common_random_numbers and effect.baseline.probability(narrow) == 1
+    error = base.paths.std(axis=0) * np.sqrt(2 / 4000)
+    gap = effect.baseline.paths.mean(axis=0) - base.paths.mean(axis=0)
+    assert (np.abs(gap) < SIGMAS * error).all()
 
 
 def test_against_keeps_what_the_parameters_learn():

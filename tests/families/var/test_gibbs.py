@@ -127,6 +127,24 @@ def test_mixed_frequencies_match_the_joint_law_across_windows():
     assert_moments(quarter, last @ mean, last @ cov @ last, effective=1024)
     np.testing.assert_allclose(forecast[bj.path("y", "2007Q4")], 1.5)
 
+    # Growth has a value for each quarter, even if months name its dates.
+    by_month = bj.path("y", "2007-10", "2008-03").growth("yoy", of="log")
+    by_quarter = bj.path("y", "2007Q4", "2008Q1").growth("yoy", of="log")
+    np.testing.assert_array_equal(forecast[by_month], forecast[by_quarter])
+
+
+@pytest.mark.parametrize(("kind", "total"), [("growth", 3), ("sum", 3), ("average", 1)])
+def test_a_long_run_mean_is_that_of_the_aggregate(kind, total):
+    values = simulate(POINT, np.zeros((2, 2)), errors(np.random.default_rng(2), 36))
+    months = pd.period_range("2000-01", periods=36, freq="M")
+    data = pd.DataFrame(values, months, NAMES)
+    data["y"] = data["y"].where(months.month % 3 == 0)
+    base = bj.models.bvar(NAMES, 2, steady_state={"y": (0.6, 0.03)})
+    model = bj.models.with_frequencies(base, {"y": (kind, 3)})
+    block = model.gibbs(model.table(data)).steady_state
+    assert total * block.prior_mean[0, 0] == pytest.approx(0.6)
+    assert total * block.prior_sd[0, 0] == pytest.approx(0.03)
+
 
 VOLATILE = POINT | {
     "volatility_persistence": 0.85,

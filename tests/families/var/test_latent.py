@@ -1,9 +1,11 @@
 """Scenarios and analyses of a VAR with a floor or stochastic volatility."""
 
+import dataclasses
 import functools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -56,6 +58,52 @@ def test_the_floor_censors_and_does_not_lift_the_path():
     assert abs(at_floor - share) < SIGMAS * np.sqrt(share / 4000)
 
 
+def test_above_the_floor_is_the_chance_of_lift_off():
+    forecast = run(floored())
+    rate = bj.path("r", 3)
+    lifted = forecast["r_shadow"] > FLOOR
+    share = lifted[:, 2].mean()
+    assert forecast.probability(rate.above(FLOOR)) == share < 1
+    assert forecast.probability((-rate).below(-FLOOR)) == share
+    assert forecast.probability(bj.event(lambda path: path.r[2]).above(FLOOR)) == share
+    assert forecast.probability(rate.below(FLOOR)) == pytest.approx(1 - share)
+    assert forecast.probability(rate.between(FLOOR, 100)) == 1
+    mean = bj.path("r", 1, 3).mean()
+    assert forecast.probability(mean.above(FLOOR)) == lifted.any(axis=1).mean()
+    rises = forecast["r"][:, 2] > forecast["r"][:, 1]
+    assert forecast.probability((rate - bj.path("r", 2)).above(0)) == rises.mean()
+
+
+def test_a_predictive_density_takes_several_values_at_the_floor():
+    kept = (SHADOW[:, :2, 1] <= FLOOR).all(axis=1)
+    rates = bj.path("r", 1, 2)
+    score = bj.evaluation.predictive(floored(), rates).log_score([FLOOR, FLOOR])
+    assert abs(score - np.log(kept.mean())) < SIGMAS * kept.sum() ** -0.5
+    given = rates.equals(FLOOR)
+    density = bj.evaluation.predictive(floored(), bj.path("y", 2), given=given)
+    outcomes = SHADOW[kept, 1, 0]
+    error = outcomes.std() * np.sqrt(1 / kept.sum() + 1 / len(density.weights))
+    assert abs(density.mean[0] - outcomes.mean()) < SIGMAS * error
+
+
+def test_a_back_test_is_given_the_floor_for_an_outcome_below_it():
+    outcome = quarterly([[1.0, 0.1]], NAMES, str(DATA.index[-1] + 1))
+    test = bj.evaluation.backtest(
+        key(0),
+        floored(),
+        pd.concat([DATA, outcome]),
+        origins=(DATA.index[-1], DATA.index[-1]),
+        horizons=[1],
+        condition_on=["r"],
+        reestimate_every=None,
+        progress=False,
+    )
+    (mean,) = test.records.query("conditional")["mean"]
+    outcomes = SHADOW[SHADOW[:, 0, 1] <= FLOOR, 0, 0]
+    error = outcomes.std() * np.sqrt(1 / len(outcomes) + 1 / 4096)
+    assert abs(mean - outcomes.mean()) < SIGMAS * error
+
+
 def test_a_condition_at_the_floor_bounds_the_shadow_rate():
     kept = (SHADOW[:, :2, 1] <= FLOOR).all(axis=1)
     for condition in (bj.path("r", 1, 2), bj.path("r", 1, 2).mean()):
@@ -64,6 +112,25 @@ def test_a_condition_at_the_floor_bounds_the_shadow_rate():
         assert_probability(forecast, np.log(kept.mean()), kept.sum() ** -0.5)
     with pytest.raises(bj.ScenarioError, match="below the model's floor"):
         run(floored(), bj.path("r", 1).equals(0.0))
+
+
+def test_what_is_learnt_moves_the_shadow_rate_before_the_floor_censors_it():
+    model = bj.models.bvar(NAMES, 2, floor={"r": FLOOR})
+    draws = {name: np.stack([value] * 2) for name, value in POINT.items()}
+    draws["intercept"] = draws["intercept"] + [[0.0, -1.0], [0.0, 1.0]]
+    posterior = bj.Posterior.from_draws(model, draws, DATA)
+    baseline = run(posterior)
+    # As if a scenario had taught that the second draw is right.
+    learnt = dataclasses.replace(
+        baseline,
+        params={name: value[[1] * 4000] for name, value in posterior.params.items()},
+        diagnostics=baseline.diagnostics | {"parameters_updated": True},
+    )
+    twin = learnt.against(baseline).baseline
+    np.testing.assert_array_equal(twin["r"], np.maximum(twin["r_shadow"], FLOOR))
+    gap = twin["r_shadow"].mean(axis=0) - baseline["r_shadow"].mean(axis=0)
+    error = baseline["r_shadow"].std(axis=0) * np.sqrt(2 / 4000)
+    assert (np.abs(gap) < SIGMAS * error).all()
 
 
 def test_a_mean_holds_exactly_where_the_floor_binds():

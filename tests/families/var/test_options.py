@@ -7,7 +7,7 @@ from statsmodels.tsa.api import VAR
 
 import bridgejax as bj
 from tests.families.var.textbook import POINT, errors, given_values, simulate
-from tests.support import VAR_DATA, assert_moments, key, quarterly, shared_data
+from tests.support import VAR_DATA, assert_moments, key, quarterly, shared, shared_data
 
 NAMES = ["y", "r"]
 EFFECTS = np.array([[0.5], [-0.3]])
@@ -80,6 +80,38 @@ def test_a_missing_exogenous_value_is_named():
         bj.estimate(key(0), model, DATA.assign(oil=DATA["oil"].drop("1995Q1")))
     with pytest.raises(bj.ModelError, match="both explained and exogenous"):
         bj.models.bvar(NAMES, 1, exogenous=["y"])
+
+
+def test_against_sees_other_later_rows():
+    model = bj.models.var(NAMES, 2, exogenous=["oil"])
+    dearer = DATA.copy()
+    dearer.iloc[60:, 2] += 10
+    low, high = (
+        bj.forecast(
+            key(0),
+            bj.Posterior.at(model, POINT | {"exogenous": EFFECTS}, data),
+            horizon=3,
+        )
+        for data in (DATA, dearer)
+    )
+    effect = high.against(low)
+    assert effect.common_random_numbers
+    np.testing.assert_allclose(effect["oil"], 10.0)
+    for name, coefficient in zip(NAMES, EFFECTS[:, 0], strict=True):
+        np.testing.assert_allclose(effect[name][:, 0], 10 * coefficient)
+
+
+def test_an_exogenous_mean_sets_the_dates_that_are_still_open():
+    model = bj.models.var(NAMES, 2, exogenous=["oil"])
+    known = bj.Posterior.at(model, POINT | {"exogenous": EFFECTS}, DATA)
+    conditions = [
+        bj.path("oil", 1, 3).mean().equals(9),
+        bj.path("oil", 1, 2).mean().equals(6),
+        bj.path("oil", 1).equals(7),
+    ]
+    for ordered in (conditions, conditions[::-1]):
+        forecast = bj.forecast(key(0), known, bj.Scenario(*ordered), horizon=3)
+        np.testing.assert_allclose(forecast["oil"][0], [7, 5, 15])
 
 
 def test_parameters_learn_from_a_scenario_with_exogenous_series():
@@ -173,6 +205,21 @@ def test_real_data_before_2020_do_not_warn():
         model.check_fit(model.table(levels[start:]))
     with pytest.warns(bj.BridgeWarning, match="2020Q2"):
         model.check_fit(model.table(shared_data("us_quarterly")))
+
+
+@pytest.mark.parametrize("pandemic", ["drop", "estimate"])
+def test_a_treated_pandemic_leaves_other_dates_checked(pandemic):
+    levels = shared_data("us_quarterly")[["GDPC1", "UNRATE", "FEDFUNDS"]].copy()
+    model = bj.models.bvar(list(levels), 2, log=["GDPC1"], pandemic=pandemic)
+    model.check_fit(model.table(levels))
+    levels.loc["1995Q1", "UNRATE"] *= 10
+    with pytest.warns(bj.BridgeWarning, match=r"1995Q1.*Check the data"):
+        model.check_fit(model.table(levels))
+
+    history = pd.read_csv(shared("data/downloads/2022-table_1a_historic_domestic.csv"))
+    rates = quarterly(history.iloc[:, [2, 4, 6]], ["gdp", "income", "u"], "1976Q1")
+    model = bj.models.bvar(list(rates), 1, pandemic=pandemic)
+    model.check_fit(model.table(rates))
 
 
 def test_optimised_hyperparameters_are_a_maximum_of_the_evidence():
