@@ -358,7 +358,7 @@ def test_against_couples_intervals():
     # Equal draws are known parameters, at which rejection gives the law of a scenario.
     posterior = var_posterior()
     equal = {name: each[[0] * len(each)] for name, each in posterior.params.items()}
-    posterior = bj.Posterior.from_draws(posterior.model, equal, posterior.data)
+    posterior = dataclasses.replace(posterior, params=equal)
     free = run(posterior=posterior)
     rates = bj.path("r", 5, 6)
     vacuous = run(rates.above(-100), posterior=posterior, learn=False).against(free)
