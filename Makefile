@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Without bytecode, every process spends seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-versions bench replications notebooks
+.PHONY: demo test test-versions docs examples bench replications notebooks
 
 demo: .venv/installed
 	$(BIN)/python -m bridgejax
@@ -18,6 +18,15 @@ test: .venv/installed-dev
 # A quick subset on the oldest declared versions, and on the newest Python at hand with the newest of everything.
 test-versions:
 	$(PYTHON) .ci/versions.py
+
+# The manual, in site/. A broken link is an error.
+docs: .venv/installed
+	$(BIN)/pip install --quiet -e ".[docs]"
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+# Rewrite the output and the charts of the manual's examples.
+examples: .venv/installed-dev
+	BRIDGEJAX_REWRITE_EXAMPLES=1 $(BIN)/pytest tests/test_docs.py -k examples_print
 
 # Speed beside the peers; rewrites the table in docs/benchmarks.md. On a GPU: make bench EXTRAS=bench,cuda
 EXTRAS ?= bench

@@ -6,7 +6,6 @@ docs/accuracy.md. Runs are kept on disk, so that an interrupted part goes on.
 
 import functools
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,18 +32,14 @@ TRUTH = -1176.56
 
 
 def run(name: str, make: Callable[[], bj.Posterior]) -> bj.Posterior:
-    """A kept posterior, with the warnings that it gave among its diagnostics."""
+    """A posterior, which is kept on disk."""
 
-    def noting_warnings() -> bj.Posterior:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", bj.BridgeWarning)
-            posterior = make()
-        ours = [str(w.message) for w in caught if w.category is bj.BridgeWarning]
-        posterior.diagnostics["warnings"] = ours
-        print(name, posterior, *ours, flush=True)
+    def printing() -> bj.Posterior:
+        posterior = make()
+        print(name, posterior, flush=True)
         return posterior
 
-    return kept(f"accuracy-{name}", noting_warnings)
+    return kept(f"accuracy-{name}", printing)
 
 
 def estimated(

@@ -113,7 +113,7 @@ def sign(
     Raises:
         ModelError: if the sign, the shock's name or a horizon is invalid.
 
-    Example:
+    Examples:
         >>> from bridgejax.restrictions import sign
         >>> sign("policy", "inflation", "-", range(3))
         sign('policy', 'inflation', '-', horizons [0, 1, 2])
@@ -140,7 +140,7 @@ def zero(
     Raises:
         ModelError: if the shock's name or a horizon is invalid.
 
-    Example:
+    Examples:
         >>> from bridgejax.restrictions import zero
         >>> zero("policy", "gdp_growth", "long_run")
         zero('policy', 'gdp_growth', horizons [long_run])
@@ -162,7 +162,7 @@ def shock_sign(shock: str, date: Date, sign: int | str) -> Restriction:
     Raises:
         ModelError: if the sign is invalid.
 
-    Example:
+    Examples:
         >>> from bridgejax.restrictions import shock_sign
         >>> shock_sign("policy", "1979Q4", "+")
         shock_sign('policy', '+', 1979Q4)
@@ -191,7 +191,7 @@ def largest_driver(
     Returns:
         A narrative restriction for `bridgejax.identify`.
 
-    Example:
+    Examples:
         >>> from bridgejax.restrictions import largest_driver
         >>> largest_driver("policy", "ffr", "1979Q4", "1980Q1")
         largest_driver('policy', 'ffr', 1979Q4 to 1980Q1)
@@ -213,7 +213,7 @@ def overwhelming_driver(
     Returns:
         A narrative restriction for `bridgejax.identify`.
 
-    Example:
+    Examples:
         >>> from bridgejax.restrictions import overwhelming_driver
         >>> overwhelming_driver("policy", "ffr", "1979Q4")
         overwhelming_driver('policy', 'ffr', 1979Q4)

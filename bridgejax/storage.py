@@ -56,7 +56,7 @@ def load(path: archive.PathLike, model: Family | None = None) -> Posterior | For
         DataError: if the file is missing, damaged, of a newer format or a checkpoint.
         ModelError: if `model` is needed and not given, or is not the one saved.
 
-    Example:
+    Examples:
         >>> import tempfile, jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

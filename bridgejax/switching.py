@@ -38,7 +38,7 @@ def vague_views(
     Raises:
         ModelError: if an argument is out of range.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> list(bj.switching.vague_views("gdp_growth", 1, most_regimes=2))
         ['vague, K=1', 'vague, K=2']
@@ -80,7 +80,7 @@ def scenario_view(
         ModelError: if a window is empty or has a gap, or the lags' prior means sum to
             one or more.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> recession, recovery = [-4.0, -2.0], [2.5, 3.5]
         >>> view = bj.switching.scenario_view("gdp_growth", [recession, recovery], 1)
@@ -133,7 +133,7 @@ def regime_probabilities(posterior: Posterior, *, draws: int = 1000) -> Bands:
     Raises:
         ModelError: if the model has no regimes.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.switching_ar("gdp_growth", 2, 1)
         >>> params = {

@@ -61,7 +61,7 @@ def on(function: Statistic, prior: Distribution) -> SystemPrior:
     Returns:
         A prior for `models.with_system_priors`. The function is not saved with results.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> def gap_sd(params, solved):
         ...     return solved.variance("gdp_cycle") ** 0.5
@@ -84,7 +84,7 @@ def stationary(largest_root: float = 1.0) -> SystemPrior:
     Raises:
         ModelError: if the bound is not positive and finite.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> float(bj.system_priors.stationary(0.95)["prior"].upper)
         0.95
@@ -117,7 +117,7 @@ def settling(
     Raises:
         ModelError: unless 0 < periods < total are whole numbers and `sd` is positive.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.system_priors.settling("gdp_cycle", periods=12)["arguments"]
         [['gdp_cycle'], 12, 80]
@@ -145,7 +145,7 @@ def band_share(
     Raises:
         ModelError: unless there are two periods, in order and at least 2.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> most = bj.priors.beta(0.6, 0.1)
         >>> bj.system_priors.band_share("gdp_cycle", (6, 32), most)["arguments"]
@@ -176,7 +176,7 @@ def gain(
     Raises:
         ModelError: if the period is below 2.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> half = bj.priors.normal(0.5, 0.15)
         >>> bj.system_priors.gain("gdp_trend", "gdp", 40, half)["arguments"]
@@ -202,7 +202,7 @@ def cutoff(state: str, observable: str, prior: Distribution) -> SystemPrior:
     Returns:
         A prior for `models.with_system_priors`.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> ten_years = bj.priors.normal(40.0, 5.0)
         >>> bj.system_priors.cutoff("gdp_trend", "gdp", ten_years)["arguments"]
@@ -233,7 +233,7 @@ def variance_ratio(
     Raises:
         ModelError: unless the differences are whole numbers of at least zero.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> smoothness = bj.system_priors.variance_ratio(
         ...     "gdp_cycle", "gdp_trend", bj.priors.gamma(1600, 400), differences=(0, 2)

@@ -81,7 +81,7 @@ def log_growth(data: _Data, periods: int = 1) -> _Data:
         DataError: if a value is not a positive number, the dates have gaps, or
             `periods` is not a whole number.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> gdp = bj.datasets.us_macro_levels()["realgdp"]
         >>> bj.transforms.log_growth(gdp).round(1).tolist()[:3]
@@ -104,7 +104,7 @@ def annualise(data: _Data) -> _Data:
     Raises:
         DataError: if a value is not a number, or the dates are not of that kind.
 
-    Example:
+    Examples:
         >>> import pandas as pd, bridgejax as bj
         >>> growth = pd.Series([0.5, 0.75], ["2020Q1", "2020Q2"])
         >>> bj.transforms.annualise(growth).tolist()
@@ -127,7 +127,7 @@ def to_quarterly(data: _Data, how: str = "mean") -> _Data:
     Raises:
         DataError: if the data are not monthly numbers, or `how` is unknown.
 
-    Example:
+    Examples:
         >>> import pandas as pd, bridgejax as bj
         >>> months = pd.period_range("2020-01", periods=4, freq="M")
         >>> bj.transforms.to_quarterly(pd.Series([1, 2, 6, 4], months)).tolist()
@@ -176,7 +176,7 @@ def smets_wouters(levels: pd.DataFrame, *, demean_hours: bool = False) -> pd.Dat
         DataError: if a column is missing, a level is not positive, the dates are not
             consecutive quarters or the population has fewer than three values.
 
-    Example:
+    Examples:
         >>> import pandas as pd, bridgejax as bj
         >>> names = "GDP PCE FPI GDPDEF COMPNFB AWHNONAG CE16OV CNP16OV DFF".split()
         >>> quarters = pd.period_range("2020Q1", periods=4, freq="Q")

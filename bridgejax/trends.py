@@ -57,7 +57,7 @@ def random_walk(sd: PriorOrValue = _SMALL) -> Trend:
     Returns:
         A trend for `models.trend_cycle`.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> parts = {"inflation": bj.trends.random_walk(bj.priors.gamma(0.2, 0.1))}
         >>> list(bj.models.trend_cycle(["inflation"], parts).prior)
@@ -79,7 +79,7 @@ def observed(series: str, sd: PriorOrValue = _SMALL) -> Trend:
     Raises:
         ModelError: if `series` is not a string.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> parts = {"inflation": bj.trends.observed("survey")}
         >>> bj.models.trend_cycle(["inflation"], parts).observables
@@ -105,7 +105,7 @@ def autoregressive(
     Returns:
         A trend for `models.trend_cycle`.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> parts = {"rate": bj.trends.autoregressive(mean=2.0)}
         >>> list(bj.models.trend_cycle(["rate"], parts).prior.free)
@@ -142,7 +142,7 @@ def local_linear(
     Raises:
         ModelError: if `periods_per_year` is not positive, or `spillover` is malformed.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> parts = {"gdp": bj.trends.local_linear(growth=2.5)}
         >>> bj.models.trend_cycle(["gdp"], parts).shocks
@@ -182,7 +182,7 @@ def total(*trends: str) -> Trend:
     Raises:
         ModelError: if a name is repeated or is not a string.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> parts = {
         ...     "inflation": bj.trends.random_walk(),
@@ -207,7 +207,7 @@ def parity(foreign_rate: str, premium: str, exchange_rate: str) -> Trend:
     Returns:
         A trend for `models.trend_cycle`, with no parameter or shock of its own.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> parts = {
         ...     "foreign_rate": bj.trends.autoregressive(mean=1.0),

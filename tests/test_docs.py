@@ -1,3 +1,4 @@
+import os
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,13 +12,14 @@ from nbclient import NotebookClient
 import bridgejax as bj
 from bridgejax.cli import demo, main
 from bridgejax.inference.estimation import estimate
+from tests import manual
 from tests.support import ROOT, SIGMAS
 
 PAGES = [
     ROOT / "README.md",
     *(
         page
-        for page in sorted((ROOT / "docs").glob("*.md"))
+        for page in sorted((ROOT / "docs").rglob("*.md"))
         if "```python" in page.read_text()
     ),
 ]
@@ -45,7 +47,7 @@ def claims_of_estimation(page, printed):
     rho = page.posterior.params["rho"]
     assert abs(rho.mean() - least_squares) < rho.std() / 2
     assert abs(page.best.params["rho"] - rho.mean()) < rho.std() / 2
-    assert "one mode" in printed and len(page.test.records) == 7
+    assert "one mode" in repr(page.posterior) and len(page.test.records) == 7
 
 
 def claims_of_models(page, printed):
@@ -90,6 +92,30 @@ def claims_of_data(page, printed):
     assert f"{400 * np.log(0.95025):.6f}" in printed
 
 
+def claims_of_forecast_round(page, printed):
+    np.testing.assert_allclose(page.risk[page.shown["GDP growth"]][:, 1], -1.0)
+    assert page.risk["unemp"][:, 4].mean() > page.baseline["unemp"][:, 4].mean() + 1
+
+
+def claims_of_rate_path(page, printed):
+    np.testing.assert_allclose(page.tight["ffr"][:, :4], 5.0)
+    gap = np.median(page.effect["gap"], axis=0)
+    assert gap[3] < -abs(gap[-1]) and np.median(page.effect["inflation"][:, 3]) < 0
+
+
+def claims_of_stress_test(page, printed):
+    assert (
+        page.completed.notna().all(axis=None) and page.completed["Bill rate"].min() >= 0
+    )
+    assert page.completed["GDP"].min() < page.history["realgdp"].iloc[-1]
+
+
+def claims_of_own_model(page, printed):
+    assert page.slopes[0] > 0 > page.slopes[-1]
+    assert 0.4 < page.posterior.params["trend_sd"].mean() < 1.2
+    np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
+
+
 CLAIMS = {
     name.removeprefix("claims_of_"): check
     for name, check in list(globals().items())
@@ -109,27 +135,37 @@ def test_demo(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
-    """A page's blocks run in order, with warnings as errors."""
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_page_shows_what_its_examples_print(page, tmp_path, monkeypatch):
+    """A page's examples run in order, with warnings as errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(bj, "estimate", estimate_once)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
-    printed = capsys.readouterr().out
-    CLAIMS[page.stem](SimpleNamespace(**names), printed)
+    names, outputs = manual.run(page)
+    everything = "".join(printed for _, printed in outputs)
+    CLAIMS[page.stem.replace("-", "_")](SimpleNamespace(**names), everything)
+    assert all(manual.charts(page).values())
+    if os.environ.get("BRIDGEJAX_REWRITE_EXAMPLES"):
+        manual.rewrite(page, outputs)
+        return
+    for example, printed in outputs:
+        assert manual.agree(example["shown"] or "", printed), printed
+
+
+def test_outputs_agree_only_in_their_words_and_to_their_last_digits():
+    assert manual.agree("gap  -0.02\n", "gap 0.01\n")
+    assert not manual.agree("gap 0.25", "gap 0.35")
+    assert not manual.agree("2009Q4 0.25", "2010Q1 0.25")
+    assert not manual.agree("", "0.25")
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
 
 
-@pytest.mark.parametrize("name", ["quick_start", "your_own_model"])
-def test_notebook_runs(name, tmp_path):
-    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
+def test_the_quick_start_notebook_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / "quick_start.ipynb", 4)
     cache = str(ROOT / ".cache")
     setup = f"import bridgejax; bridgejax.enable_compilation_cache({cache!r})"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))

@@ -58,14 +58,8 @@ def test_the_api_page_lists_exactly_the_public_names():
     for name in bj.__all__:
         inner = getattr(getattr(bj, name), "__all__", None)
         names |= {name} if inner is None else {f"{name}.{member}" for member in inner}
-    assert (
-        set(
-            re.findall(
-                r"^\| `([\w.]+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE
-            )
-        )
-        == names
-    )
+    page = (ROOT / "docs" / "api.md").read_text().partition("## What other calls")[0]
+    assert set(re.findall(r"^::: bridgejax\.([\w.]+)", page, re.MULTILINE)) == names
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def historical_decomposition(
         ModelError: if the model is not linear, or a name or `draws` is invalid.
         SamplerError: if no draw of the past meets the narrative restrictions.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

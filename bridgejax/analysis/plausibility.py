@@ -166,7 +166,7 @@ def plausibility(
         ScenarioError: if there is no forecast, or a scenario is not linear Gaussian.
         ModelError: if `draws` is not a positive whole number.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -143,7 +143,7 @@ def impulse_responses(
         ModelError: if the model is not linear, a name or a number is invalid, or a
             shock has no impact on the variable that is to scale it.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)
@@ -210,7 +210,7 @@ def variance_decomposition(
     Raises:
         ModelError: if the model is not linear, or a name or a number is invalid.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -71,7 +71,7 @@ def scenario_decomposition(
         ScenarioError: if `forecast` is not a forecast.
         ModelError: if the model is not linear, or a name or `draws` is invalid.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)
@@ -140,7 +140,7 @@ def shock_distribution(forecast: Forecast) -> Bands:
     Raises:
         ScenarioError: if `forecast` is not a forecast.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -235,7 +235,7 @@ def solve(model: Family, params: Mapping[str, ArrayLike] | None = None) -> Solut
             no unique stable solution. The message names the equations at fault, or
             counts the unstable roots against the forward-looking variables.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.var(["ffr"], 1)
         >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[1.0]]}

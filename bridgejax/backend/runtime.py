@@ -136,7 +136,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
             `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `bridgejax` in
             the user's cache folder.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.enable_compilation_cache()  # doctest: +SKIP
     """

@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
         INVALID: a matrix or a parameter is out of range.
         STEADY_STATE: the equations do not hold at the steady state.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.Status(2).message
         'the model is explosive: it has no stable solution'

@@ -82,7 +82,7 @@ def read_table(
         DataError: if the file is unreadable, too large or ambiguous, or if a date, a
             name or a number in it is invalid.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, bridgejax as bj
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "rates.csv")

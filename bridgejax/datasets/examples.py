@@ -8,7 +8,7 @@ def example_mod() -> Path:
 
     Its observables are columns of `us_macro`, and it has priors but no data file.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.datasets.example_mod().name
         'new_keynesian.mod'

@@ -15,7 +15,7 @@ def us_macro_levels() -> pd.DataFrame:
     Returns:
         The source's columns, on a quarterly PeriodIndex.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> levels = bj.datasets.us_macro_levels()
         >>> len(levels), list(levels.columns[:3])
@@ -39,7 +39,7 @@ def us_macro() -> pd.DataFrame:
         `ffr` are in percent per year; the three-month Treasury bill rate stands in
         for the funds rate, which the source lacks. `unemployment` is in percent.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> data = bj.datasets.us_macro()
         >>> data.shape, list(data.columns[:3])

@@ -123,7 +123,7 @@ def model_probabilities(
     Raises:
         ModelError: if the evidence cannot be compared, or the weights are invalid.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)
@@ -157,7 +157,7 @@ def mix(
     Raises:
         ModelError: if the quantities differ, or the weights are invalid.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -266,7 +266,7 @@ def backtest(
         DataError: if the origins lie outside the data, two vintages end on the same
             date, or no forecast has an outcome.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -28,7 +28,7 @@ def lag_evidence(model: Family, data: pd.DataFrame) -> pd.DataFrame:
         ModelError: if the model is of another kind, or has no evidence.
         DataError: if the data do not suit the model.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.bvar(["inflation", "ffr"], 3)
         >>> bj.evaluation.lag_evidence(model, bj.datasets.us_macro()).index.tolist()

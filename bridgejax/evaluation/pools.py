@@ -167,7 +167,7 @@ def pool(
         ModelError: if an option is invalid, the back-tests differ in their origins or
             outcomes, or a prior is to be updated by evidence that cannot be compared.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

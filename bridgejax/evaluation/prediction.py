@@ -72,7 +72,7 @@ def predictive(
             such that the density is not a mixture of normals.
         ModelError: if `posterior` or `draws` is invalid.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -46,7 +46,7 @@ class Prior(Owner, Mapping[str, PriorEntry]):
     Raises:
         ModelError: if `priors` is not a dict, or an entry is none of these.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> prior = Prior({"rho": bj.priors.uniform(0.0, 1.0), "sd": 2.0})
         >>> list(prior.free), list(prior.fixed), prior.size
@@ -134,7 +134,7 @@ class Prior(Owner, Mapping[str, PriorEntry]):
             A scalar, which is -inf outside the bounds. It is not renormalised for
             them: subtract `log_mass` for that.
 
-        Example:
+        Examples:
             >>> import bridgejax as bj
             >>> prior = Prior({"mean": bj.priors.normal(0.0, 1.0)})
             >>> round(float(prior.log_prob({"mean": 0.0})), 3)
@@ -169,7 +169,7 @@ class Prior(Owner, Mapping[str, PriorEntry]):
         Raises:
             ModelError: if a prior has almost no probability within its bounds.
 
-        Example:
+        Examples:
             >>> import jax, bridgejax as bj
             >>> prior = Prior({"mean": bj.priors.normal(0.0, 1.0), "sd": 2.0})
             >>> draws = prior.sample(jax.random.key(0), 3)
@@ -197,7 +197,7 @@ class Prior(Owner, Mapping[str, PriorEntry]):
         Raises:
             ModelError: if `free` is not a vector of that length.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, bridgejax as bj
             >>> prior = Prior({"rho": bj.priors.uniform(0.0, 1.0)})
             >>> params, log_jacobian = prior.constrain(jnp.zeros(prior.size))
@@ -251,7 +251,7 @@ class Prior(Owner, Mapping[str, PriorEntry]):
         Returns:
             (size,) the vector that `constrain` maps to `params`.
 
-        Example:
+        Examples:
             >>> import bridgejax as bj
             >>> prior = Prior({"mean": bj.priors.normal(0.0, 1.0), "sd": 2.0})
             >>> prior.unconstrain({"mean": 1.5}).shape

@@ -188,7 +188,7 @@ class Family(Owner, abc.ABC):
             ModelError: if a name is unknown, or a prior is invalid or has another
                 shape than the one that it replaces.
 
-        Example:
+        Examples:
             >>> import bridgejax as bj
             >>> model = bj.models.an_schorfheide()
             >>> changed = model.with_prior(tau=2.0, kappa=bj.priors.beta(0.3, 0.1))

@@ -32,7 +32,7 @@ class Model(LinearModel):
         ModelError: if `build` cannot be traced or reads a parameter that has no prior,
             or if the matrices do not fit each other or the names.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> def build(params):
         ...     return bj.StateSpace(params["rho"], params["sd"], design=1.0)

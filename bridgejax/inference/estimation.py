@@ -77,7 +77,7 @@ def estimate(
             another run.
         SamplerError: if hardly any prior draw is valid, or the cloud collapses.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -82,7 +82,7 @@ def log_likelihood(
         ModelError: if the model has no likelihood, or `params` does not fit it.
         DataError: if the data do not suit the model.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.var(["ffr"], 1)
         >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[-1.0]]}
@@ -116,7 +116,7 @@ def batch_log_likelihood(
         ModelError: if the model has no likelihood, or `params` does not fit it.
         DataError: if the data do not suit the model.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -91,7 +91,7 @@ class Posterior(Result):
             ModelError: if `params` does not fit the model, or the model fails there.
             DataError: if the data do not suit the model.
 
-        Example:
+        Examples:
             >>> import bridgejax as bj
             >>> model = bj.models.var(["ffr"], 1)
             >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[1.0]]}
@@ -133,7 +133,7 @@ class Posterior(Result):
             ModelError: if `params` does not fit the model, or it fails at some draw.
             DataError: if the data do not suit the model.
 
-        Example:
+        Examples:
             >>> import jax, bridgejax as bj
             >>> key, data = jax.random.key, bj.datasets.us_macro()
             >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -39,7 +39,7 @@ def sample_prior(
         ModelError: if the model is of another kind, such as a VAR.
         SamplerError: if hardly any prior draw is valid.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> model = bj.Model(
         ...     lambda p: bj.StateSpace(p["rho"], 1.0, 1.0),

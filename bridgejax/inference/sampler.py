@@ -51,7 +51,7 @@ class SMC:
     Raises:
         ModelError: if a setting is out of range, or does not apply to the kernel.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> paper = bj.SMC(kernel="random_walk", ess_ratio=0.98, moves=1)
         >>> paper.start

@@ -86,7 +86,9 @@ class Smoothed(Result):
                 raise ModelError(unknown("state", name, self.mean.columns))
             deviations = _NORMAL_SCORES[:, None] * self.sd[name].to_numpy()
             draws[name] = self.mean[name].to_numpy() + deviations
-        return plots.fans([plots.Fan("smoothed", self.mean.index, draws)], ax=ax)
+        fan = plots.Fan("smoothed", self.mean.index, draws)
+        units = dict.fromkeys(draws, "model's units")
+        return plots.fans([fan], units=units, clip_spikes=True, ax=ax)
 
     def to_datatree(self) -> "xr.DataTree":
         """The tables, for xarray.
@@ -138,7 +140,7 @@ def smooth(
         ModelError: if the model is not linear and Gaussian, or fails at `params`.
         DataError: if the data do not suit the model.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.var(["ffr"], 1)
         >>> params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[1.0]]}

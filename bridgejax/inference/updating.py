@@ -79,7 +79,7 @@ def update(
         SamplerError: if too few old draws lie within the new prior, or the cloud
             collapses.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

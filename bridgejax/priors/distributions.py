@@ -50,7 +50,7 @@ def normal(
         ModelError: if a moment is not finite, `sd` is not positive or the bounds leave
             no room.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.priors.normal(1.5, 0.25, lower=1.0)
         <normal prior with natural parameters (1.5, 0.25) on [1.0, inf]>
@@ -82,7 +82,7 @@ def beta(
         ModelError: unless 0 < mean < 1 and 0 < sd < sqrt(mean (1 - mean)), or if the
             bounds leave no room.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.priors.beta(0.5, 0.25)
         <beta prior with natural parameters (1.5, 1.5) on [0.0, 1.0]>
@@ -120,7 +120,7 @@ def gamma(
     Raises:
         ModelError: if a moment is not positive and finite, or the bounds leave no room.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.priors.gamma(2.0, 0.5)
         <gamma prior with natural parameters (16., 8.) on [0.0, inf]>
@@ -144,7 +144,7 @@ def uniform(lower: ArrayLike, upper: ArrayLike) -> Marginal:
     Raises:
         ModelError: unless both ends are finite and `lower < upper`.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.priors.uniform(0.0, 1.0)
         <uniform prior with natural parameters (0., 1.) on [0.0, 1.0]>
@@ -177,7 +177,7 @@ def root_inverse_gamma(
         ModelError: if `s` or `dof` is not positive and finite, or the bounds leave no
             room.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.priors.root_inverse_gamma(0.5, 4)
         <root_inverse_gamma prior with natural parameters (2., 0.5) on [0.0, inf]>
@@ -235,7 +235,7 @@ def inverse_gamma(
     Raises:
         ModelError: if a moment is not positive, or the bounds leave no room.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.priors.inverse_gamma(1.0, float("inf"))
         <root_inverse_gamma prior with natural parameters (1., 0.3183) on [0.0, inf]>

@@ -222,7 +222,7 @@ def forecast(
         DataError: if a series is too short for the sampler of Duan and Zhu.
         SamplerError: if the sampler finds no finite paths that meet the scenario.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -59,7 +59,7 @@ class Forecast(Paths):
         missing: the missing values of the data that were drawn with the paths: their
             `rows` and `columns`, and (draws, cells) `values`. None if there are none.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -43,7 +43,7 @@ def path_sampler(
             interval and no event, and fits the model and the horizon.
         ModelError: if `posterior` is not a `Posterior`.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

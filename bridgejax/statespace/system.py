@@ -46,7 +46,7 @@ class StateSpace:
         initial_cov: (states, states), the covariance of s_0. The default is the
             stationary covariance.
 
-    Example:
+    Examples:
         An AR(1) around a mean of two:
 
         >>> import bridgejax as bj

@@ -70,7 +70,7 @@ def an_schorfheide(*, presample: int = 4) -> DSGE:
     Raises:
         ModelError: if `presample` is not a whole number of at least 0.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.models.an_schorfheide()
         <an_schorfheide of gdp_growth, inflation, ffr: 3 shocks, 13 parameters>

@@ -72,7 +72,7 @@ def dsge(
         ModelError: if a function cannot be traced, a name is unknown, a variable is in
             no equation, or the numbers of equations and of variables differ.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> def equations(lead, now, lag, shock, p):
         ...     return {

@@ -43,7 +43,7 @@ def smets_wouters(
     Raises:
         ModelError: if an option is invalid, or "sw2007" is given the diffuse prior.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.smets_wouters()
         >>> len(model.observables), len(model.shocks), len(model.prior)

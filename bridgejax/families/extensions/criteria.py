@@ -208,7 +208,7 @@ def with_criterion(
         ModelError: if the model cannot be extended, or the weights or `steps` are
             invalid.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.local_linear()})
         >>> bj.models.with_criterion(model, [0.5, 0.5]).evidence_is_comparable

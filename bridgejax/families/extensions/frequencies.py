@@ -241,7 +241,7 @@ def with_frequencies(
         ModelError: if the model cannot be extended, or an observable, a kind or a
             number of periods is invalid.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> monthly = bj.models.trend_cycle(["gdp", "jobs"], {})
         >>> bj.models.with_frequencies(monthly, {"gdp": ("average", 3)}).observables

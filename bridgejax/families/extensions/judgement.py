@@ -90,7 +90,7 @@ def with_judgement(
         ModelError: if the model cannot be extended, the state is unknown or already
             has a judgement, or a number is invalid.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.local_linear()})
         >>> bj.models.with_judgement(model, "gdp_cycle", {"2009Q2": -6.0}).observables

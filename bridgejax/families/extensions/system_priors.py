@@ -132,7 +132,7 @@ def with_system_priors(model: Family, *system_priors: SystemPrior) -> LinearMode
             unknown variable, or a gain is asked of a model that has judgements or mixed
             frequencies.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.random_walk()})
         >>> settles = bj.system_priors.settling("gdp_cycle", periods=12)

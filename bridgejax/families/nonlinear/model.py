@@ -123,7 +123,7 @@ def nonlinear(
         ModelError: if a function reads a parameter that is not listed, or returns the
             wrong number of values.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, bridgejax as bj
         >>> model = bj.models.nonlinear(
         ...     lambda state, shock, params: params["rho"] * state + shock,

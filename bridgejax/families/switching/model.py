@@ -218,7 +218,7 @@ def switching_ar(
     Raises:
         ModelError: if a number is out of range, or a list has the wrong length.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.models.switching_ar("gdp_growth", regimes=3, lags=1).prior.shapes
         {'intercept': (3,), 'variance': (3,), 'ar': (1,), 'transition': (3, 3)}

@@ -32,7 +32,7 @@ def andrle_bruha(*, presample: int = 0) -> LinearModel:
     Raises:
         ModelError: if `presample` is not a whole number of at least zero.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.models.andrle_bruha().observables
         ('gdp', 'inflation', 'ffr', 'long_run_inflation')

@@ -78,7 +78,7 @@ def trend_cycle(
         ModelError: if a name is unknown, a trend is unused, some trends are defined by
             one another, or a number is out of range.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.trend_cycle(["gdp"], {"gdp": bj.trends.local_linear()})
         >>> model.states

@@ -58,7 +58,7 @@ def var(
     Raises:
         ModelError: if a name is repeated, or a count or a factor is out of range.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> model = bj.models.var(["inflation", "ffr"], 4, outliers={"1980Q2": 3})
         >>> model.prior.shapes
@@ -144,7 +144,7 @@ def bvar(
         ModelError: if a name is repeated or unknown, a number is out of range, or
             `own_lag` or `scales` does not have one value for each series.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.models.bvar(["gdp_growth", "ffr"], 2, own_lag=[0, 1])
         <bvar of gdp_growth, ffr: 2 shocks, 3 parameters>

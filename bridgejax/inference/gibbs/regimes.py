@@ -57,7 +57,7 @@ def gibbs(
             untruncated normal, or the presample is longer than the lags.
         DataError: if the data have gaps, or too few rows.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()[:30]
         >>> model = bj.models.switching_ar("gdp_growth", 2, 1)

@@ -91,7 +91,7 @@ def identify(
         DataError: if a narrative restriction lies outside the sample.
         SamplerError: if hardly any rotation meets the restrictions.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)

@@ -269,7 +269,7 @@ def mode(
     Raises:
         ModelError: if the model has a closed-form posterior or no free parameter.
 
-    Example:
+    Examples:
         >>> import jax, bridgejax as bj
         >>> noise = bj.Model(
         ...     lambda p: bj.StateSpace(0.0, 3.0, 1.0, obs_intercept=p["mean"]),

@@ -170,7 +170,7 @@ class Quantity(Boundable):
         Raises:
             ScenarioError: if this is not a plain `path`, or a word is unknown.
 
-        Example:
+        Examples:
             >>> import bridgejax as bj
             >>> bj.path("gdp", "2025", "2026").growth("annual").equals([1.6, 2.0])
             gdp[2025..2026] annual growth = [1.6, 2]
@@ -377,7 +377,7 @@ def path(name: str, start: When, end: When | None = None) -> Quantity:
     Raises:
         ScenarioError: if `name` is no string, or a date has neither form.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.path("inflation", 1, 4).mean().equals(2.0)
         mean(inflation[1..4]) = 2
@@ -401,7 +401,7 @@ def shocks(name: str, start: When, end: When | None = None) -> Quantity:
     Raises:
         ScenarioError: if `name` is no string, or a date has neither form.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.shocks("monetary", 1, 2).equals([1.0, 0.5])
         monetary shock[1..2] = [1, 0.5]
@@ -423,7 +423,7 @@ def event(function: EventFunction, name: str | None = None) -> Event:
     Raises:
         ScenarioError: if `function` cannot be called.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.event(lambda path: path.ffr.max(), "peak rate").above(3.0)
         peak rate above 3

@@ -36,7 +36,7 @@ class Scenario:
         ScenarioError: if an argument has none of these forms, or `least_squares`
             comes with an interval or without `driven_by`.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> bj.Scenario(bj.path("ffr", 1, 4).equals(1.0), driven_by="monetary")
         <Scenario: ffr[1..4] = 1, driven by monetary>
@@ -97,7 +97,7 @@ class Scenario:
             DataError: if a date or a cell cannot be read, or a column is missing.
             ScenarioError: if no cell is filled, or `columns` repeats a name.
 
-        Example:
+        Examples:
             >>> import bridgejax as bj, pandas as pd
             >>> table = pd.DataFrame({"ffr": [1.0, None, 2.0]}, index=[1, 2, 3])
             >>> bj.Scenario.from_table(table)

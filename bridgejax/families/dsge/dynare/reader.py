@@ -212,7 +212,7 @@ def read_mod(
             MATLAB, or asks for optimal policy, perfect foresight or occbin.
         DataError: if its mode file cannot be read.
 
-    Example:
+    Examples:
         >>> import bridgejax as bj
         >>> mod = bj.read_mod(bj.datasets.example_mod())
         >>> mod.model.shocks
