@@ -1,12 +1,12 @@
 """What a scenario imposes, in sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bridgejax.errors import listing
-from bridgejax.reports.numbers import as_given
+from bridgejax.reports.numbers import as_given, when
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
 from bridgejax.scenarios.language.conditions import HardValue, Interval
@@ -27,14 +27,14 @@ class _Value(NamedTuple):
     value: float
 
 
-def _noun(expression: list, future: Future) -> str | None:
+def _noun(expression: Sequence, future: Future) -> str | None:
     """A simple quantity in words; None for any other."""
     titles = future.model.long_names
     match expression:
         case ["path", name, _, _]:
             name = future.spelled(name)
             return titles.get(name, name)
-        case ["growth", path, kind, _] if kind in _GROWTH:
+        case ["growth", ["path", *_] as path, kind, _] if kind in _GROWTH:
             return _GROWTH[kind].format(_noun(path, future))
         case ["mean", ["path", *_] as path]:
             return f"The average of {_noun(path, future)}"
@@ -55,20 +55,32 @@ def _dates(quantity: Quantity, future: Future) -> list[tuple[int, str]]:
     entries = future.entries(quantity)
     assert entries.steps is not None
     dates = future.timeline.dates_at(entries.steps, yearly=entries.yearly)
-    prefix = "period " if dates.dtype.kind == "i" else ""
-    texts = [f"{prefix}{date}" for date in dates]
+    texts = [when(date) for date in dates]
     return list(zip(entries.steps.tolist(), texts, strict=True))
 
 
-def _path_sentence(noun: str, values: list[_Value]) -> str:
-    """The start, the turning points and the end of some imposed values."""
+def _spacing(expression: Sequence, future: Future) -> int:
+    """The periods from one value of a simple quantity to the next."""
+    match expression:
+        case ["mean" | "sum", path]:
+            steps = [step for step, _ in _dates(Quantity("", path), future)]
+            return steps[-1] - steps[0] + _spacing(path, future)
+        case ["growth", _, "annual", _]:
+            return future.timeline.per_year("Annual growth")
+        case ["growth", path, _, _]:
+            return _spacing(path, future)
+    return future.model.terms.spans.get(future.spelled(expression[1]), 1)
+
+
+def _path_sentence(noun: str, values: list[_Value], spacing: int) -> str:
+    """The start, turns and end of imposed values, each of `spacing` periods."""
     values = sorted(values)
     first = values[0]
     last = values[-1]
     if len(values) == 1:
         return f"{noun} is {as_given(first.value)} in {first.when}."
-    steps = np.diff([each.step for each in values])
-    if len({each.value for each in values}) == 1 and (steps == 1).all():
+    has_gaps = (np.diff([each.step for each in values]) > spacing).any()
+    if len({each.value for each in values}) == 1 and not has_gaps:
         return (
             f"{noun} stays at {as_given(first.value)} from {first.when} to {last.when}."
         )
@@ -83,7 +95,10 @@ def _path_sentence(noun: str, values: list[_Value]) -> str:
         turns.append((lowest, "reaches a low of"))
     points = [(first, "starts at"), *sorted(turns), (last, "and ends at")]
     clauses = [f"{verb} {as_given(at.value)} in {at.when}" for at, verb in points]
-    return f"{noun} {(', ' if turns else ' ').join(clauses)}."
+    sentence = f"{noun} {(', ' if turns else ' ').join(clauses)}."
+    if has_gaps:
+        sentence += f" It is set at only {len(values)} of the dates in that span."
+    return sentence
 
 
 def _bounds_sentence(noun: str, condition: Interval, dates: list[str]) -> str | None:
@@ -96,14 +111,14 @@ def _bounds_sentence(noun: str, condition: Interval, dates: list[str]) -> str | 
         words = f"below {as_given(upper[0])}"
     elif np.isinf(upper[0]):
         words = f"above {as_given(lower[0])}"
-    when = f"from {dates[0]} to {dates[-1]}" if len(dates) > 1 else f"in {dates[0]}"
-    return f"{noun} is {words} {when}."
+    span = f"from {dates[0]} to {dates[-1]}" if len(dates) > 1 else f"in {dates[0]}"
+    return f"{noun} is {words} {span}."
 
 
 def _other_sentence(condition: Condition, noun: str | None, future: Future) -> str:
     subject = condition.subject
     if noun and isinstance(condition, Interval) and isinstance(subject, Quantity):
-        dates = [when for _, when in _dates(subject, future)]
+        dates = [date for _, date in _dates(subject, future)]
         if sentence := _bounds_sentence(noun, condition, dates):
             return sentence
     return f"The scenario sets {condition!r}."
@@ -112,6 +127,7 @@ def _other_sentence(condition: Condition, noun: str | None, future: Future) -> s
 def imposed(scenario: Scenario, future: Future) -> Iterator[str]:
     """A sentence for each imposed series or other condition, and for the shocks."""
     paths: dict[str, list[_Value]] = {}
+    spacings: dict[str, int] = {}
     others = []
     for condition in scenario.conditions:
         subject = condition.subject
@@ -120,13 +136,16 @@ def imposed(scenario: Scenario, future: Future) -> Iterator[str]:
             noun = _noun(subject.expression, future)
         if noun and isinstance(condition, HardValue) and isinstance(subject, Quantity):
             dates = _dates(subject, future)
+            spacing = _spacing(subject.expression, future)
+            spacings[noun] = max(spacing, spacings.get(noun, 1))
             values = np.broadcast_to(condition.value, len(dates))
             paths.setdefault(noun, []).extend(
                 _Value(*date, value) for date, value in zip(dates, values, strict=True)
             )
         else:
             others.append(_other_sentence(condition, noun, future))
-    yield from (_path_sentence(noun, values) for noun, values in paths.items())
+    for noun, points in paths.items():
+        yield _path_sentence(noun, points, spacings[noun])
     yield from others
 
     if not scenario.conditions:

@@ -6,10 +6,10 @@ from importlib import metadata
 
 import pandas as pd
 
-from bridgejax.errors import ScenarioError, collecting_warnings
+from bridgejax.errors import ScenarioError, collecting_warnings, listing, warn
 from bridgejax.reports import origins
 from bridgejax.reports.conditions import imposed
-from bridgejax.reports.findings import findings
+from bridgejax.reports.findings import FEWEST_PATHS, findings
 from bridgejax.reports.likeliness import likeliness
 from bridgejax.scenarios.charts import later_values
 from bridgejax.scenarios.comparison import Comparison
@@ -120,24 +120,60 @@ def _section(
         for name, title in zip(named, titles, strict=True)
     ]
     subjects = dict(zip(titles, named.values(), strict=True))
-    own_units = forecast._units(named, given=units).values()
+    stated = forecast._units(named, given=units).values()
+    own_units = dict(zip(titles, stated, strict=True))
+    if len(forecast) < FEWEST_PATHS:
+        warn(
+            f"{label} has too few paths ({len(forecast)}) for its medians, bands and "
+            "differences to mean much. Draw some thousands."
+        )
     comparison = None if baseline is None else forecast.against(baseline, percent=True)
     return Section(
         label=label,
         forecast=forecast,
         subjects=subjects,
-        units=dict(zip(titles, own_units, strict=True)),
+        units=own_units,
         comparison=comparison,
         imposed=list(imposed(forecast.scenario, forecast._future)),
-        follows=findings(forecast, subjects, comparison),
+        follows=findings(forecast, subjects, own_units, comparison, baseline),
         plausibility=likeliness(forecast),
         outcomes=later_values(forecast._future, subjects, outcomes),
     )
 
 
+def _baseline_section(
+    label: str, baseline: Forecast, scenarios: Sequence[Section]
+) -> Section:
+    """With the series that any scenario shares, and a word on any other model."""
+    shared: dict[str, Subject] = {}
+    units: dict[str, str] = {}
+    notes = []
+    for section in scenarios:
+        shared |= section.compared
+        units |= {title: section.units[title] for title in section.compared}
+        if not section.compared:
+            warn(f"{label} has none of the series of {section.label} to compare with.")
+    model = baseline.posterior.model
+    others = [
+        section.label
+        for section in scenarios
+        if section.forecast.posterior.model.name != model.name
+        or section.forecast.posterior.model.observables != model.observables
+    ]
+    if others:
+        notes.append(
+            f"It comes from another model ({model.name}) than {listing(others)}, so "
+            "the differences are partly those between the models."
+        )
+    own = _section(label, baseline, None, shared or None, None, None)
+    return dataclasses.replace(
+        own, units=own.units | units, imposed=[*own.imposed, *notes]
+    )
+
+
 def _facts(sections: Sequence[Section]) -> list[tuple[str, str]]:
     facts: list[tuple[str, str]] = []
-    described = []
+    described: list[list[tuple[str, str]]] = []
     for section in sections:
         own = list(origins.posterior_facts(section.forecast.posterior))
         if own not in described:
@@ -178,9 +214,7 @@ def gather(
         ]
         own = None
         if baseline is not None:
-            shared = scenarios[0].compared or None
-            own = _section(labels[-1], baseline, None, shared, None, None)
-            own.units.update({name: scenarios[0].units[name] for name in shared or ()})
+            own = _baseline_section(labels[-1], baseline, scenarios)
     if title is None:
         is_short = len(forecasts) == 1 and len(labels[0]) <= _LONGEST_TITLE
         is_named = is_short and forecasts[0].scenario.name

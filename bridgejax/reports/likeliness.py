@@ -2,13 +2,25 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bridgejax.analysis.plausibility import plausibility
+from bridgejax.analysis.bands import thinned
+from bridgejax.analysis.divergence import divergence_and_size
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
+from bridgejax.families.filtered import Filtered
+from bridgejax.reports.numbers import written
+from bridgejax.scenarios.bridges.direct import Bridge, law_of
+from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
+from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Quantity
 from bridgejax.scenarios.language.conditions import HardValue, Interval
+from bridgejax.scenarios.origin import Origin
+from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
 
 #: A normal model says nothing useful about chances smaller than this.
@@ -43,6 +55,47 @@ def imposed_count(forecast: Forecast) -> int:
     return count
 
 
+def _distance(filtered: Filtered, problem: Problem) -> Array:
+    """The Mahalanobis distance of exact values from their own forecast. Traceable.
+
+    Unlike the size of the shocks, it counts measurement errors and the last state.
+    """
+    no_news = jnp.zeros(scale_noise_shape(problem, problem.span))
+    law = law_of(with_scales(filtered, problem, no_news), problem)
+    bridge = Bridge.of(law, problem.points)
+    return jnp.linalg.norm(bridge.whiten @ (problem.values - law.mean))
+
+
+@computing()
+def _sizes(forecast: Forecast, exact: bool) -> np.ndarray | None:
+    """(draws,) the noise that a scenario needs; None unless it is linear Gaussian.
+
+    The parameters are the posterior's, since those that have learnt from a scenario
+    would find it less surprising than it is.
+    """
+    posterior = forecast.posterior
+    scenario = forecast.scenario
+    try:
+        origin = Origin.of(posterior, len(forecast.dates), scenario)
+        filtered = origin.filter(thinned(posterior.params, _DRAWS))
+        problem, _ = compile_scenario(
+            scenario, origin.future, filtered, "direct", quiet=True
+        )
+    except ScenarioError:
+        return None
+    if not problem.gaussian:
+        return None
+    if exact and 0 < problem.points == len(problem.weights):
+        return np.asarray(map_particles(_distance, filtered, problem))
+    _, sizes = map_particles(divergence_and_size, filtered, problem)
+    return np.asarray(sizes)
+
+
+def _is_one_sided(condition: Interval) -> bool:
+    lower, upper = condition.bounds
+    return bool((np.isinf(lower) | np.isinf(upper)).all())
+
+
 def _by_shock_size(forecast: Forecast, sizes: np.ndarray, exact: bool) -> list[str]:
     """Under the model, the squared size for k exact values is chi-squared with k."""
     from scipy.stats import chi2  # here, because it slows the import of the package
@@ -70,16 +123,19 @@ def likeliness(forecast: Forecast) -> list[str]:
     if kinds == {Interval} and is_evidence and not math.isnan(forecast.log_probability):
         probability = math.exp(forecast.log_probability)
         chance = f"The chance that the conditions hold is {_chance(probability)}."
-        return [_verdict(probability), chance]
+        # Any narrow range is improbable, even one around the model's own forecast.
+        intervals = [x for x in scenario.conditions if isinstance(x, Interval)]
+        if all(map(_is_one_sided, intervals)):
+            return [_verdict(probability), chance]
+        return [chance, "A narrow range has a small chance wherever it lies."]
 
-    try:
-        (measures,) = plausibility(forecast, draws=_DRAWS).draws.values()
-    except ScenarioError:  # the scenario is not linear and Gaussian
-        if math.isnan(forecast.log_probability):
-            return ["No measure of plausibility applies to this kind of scenario."]
-        return [
-            f"Its log density is {forecast.log_probability:.1f}. Among scenarios that "
-            "set the same series and dates, a higher one is more plausible."
-        ]
     exact = kinds == {HardValue} and is_evidence
-    return _by_shock_size(forecast, measures["shock_size"].to_numpy(), exact)
+    sizes = _sizes(forecast, exact)
+    if sizes is not None:
+        return _by_shock_size(forecast, sizes, exact)
+    if math.isnan(forecast.log_probability):
+        return ["No measure of plausibility applies to this kind of scenario."]
+    return [
+        f"Its log density is {written(forecast.log_probability, 1)}. Among scenarios "
+        "that set the same series and dates, a higher one is more plausible."
+    ]

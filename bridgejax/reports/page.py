@@ -22,8 +22,6 @@ from bridgejax.scenarios.presentation import UNKNOWN_UNIT, Paths, Subject
 
 #: In inches.
 _PANEL_SIZE = (3.6, 2.2)
-#: The periods of data that a panel shows.
-_HISTORY = 24
 #: The columns of dates that fit across a printed page.
 _MOST_DATES = 8
 
@@ -58,7 +56,7 @@ def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
     figure = Figure(_PANEL_SIZE, layout="constrained")
     plots.fans(
         [each._fan("", each._selected(subject)) for each in drawn],
-        recent_history(forecast._future, subject, _HISTORY, ()),
+        recent_history(forecast._future, subject, tables.HISTORY, ()),
         condition_marks(forecast.scenario, forecast._future, subject, ()),
         titles={title: ""},
         outcomes=section.outcomes,
@@ -73,6 +71,16 @@ def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
     )
 
 
+def _years_caption(dates: pd.Index, years: pd.Index) -> str:
+    """What becomes of the years that the forecast covers only in part."""
+    caption = tables.YEARS
+    if years[0].start_time < dates[0].start_time:
+        caption += f"; {years[0]} includes the data before {dates[0]}"
+    if years[-1].end_time < dates[-1].end_time:
+        caption += f"; {dates[-1].year} is not complete, and is left out"
+    return caption
+
+
 def _table(
     paths: Paths,
     subjects: Mapping[str, Subject],
@@ -82,10 +90,11 @@ def _table(
 ) -> _Table:
     """By calendar year if the dates allow it, and else at some of the dates."""
     values = tables.by_year(paths, subjects)
-    caption = "averages of calendar years"
     if values is None:
         values = tables.by_period(paths, subjects)
         caption = "by period"
+    else:
+        caption = _years_caption(paths.dates, values.index)
     values = values.iloc[spread_out(len(values), _MOST_DATES)]
 
     def texts(column: pd.Series) -> list[str]:

@@ -5,15 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from bridgejax.data.spreadsheets import Workbook
+from bridgejax.data.spreadsheets import Workbook, decimals_for
 from bridgejax.reports import tables
 from bridgejax.reports.content import Content, Section
-from bridgejax.reports.numbers import decimals_of
+from bridgejax.reports.numbers import MOST_DECIMALS, MOST_DIGITS, decimals_of
 
-#: A cell holds so many digits, and shows one decimal more than the page.
-_DIGITS = 6
-#: Smaller differences than this, relative to their series, are rounding error.
-_ROUNDING = 1e-9
 #: Widths of columns, in characters.
 _NUMBER_WIDTH = 14
 _NAME_WIDTH = 34
@@ -37,13 +33,22 @@ def _head(book: Workbook, sheet: Any, names: Sequence[str], labels: int) -> None
 def _put_numbers(
     book: Workbook, sheet: Any, corner: tuple[int, int], values: pd.DataFrame
 ) -> None:
-    """A block of one series' numbers, all in one format."""
+    """A block of one series' numbers, in one format, in columns that are wide enough.
+
+    A cell shows one decimal more than the page. It holds six digits, or all it shows.
+    """
     decimals = decimals_of(values.to_numpy()) + 1
+    is_tiny = decimals > MOST_DECIMALS
+    form = "0.00E+00" if is_tiny else f"#,##0.{'0' * decimals}"
     top, left = corner
-    for row, numbers in enumerate(values.to_numpy(float), start=top):
+    for row, numbers in enumerate(values.to_numpy(float).tolist(), start=top):
         for column, value in enumerate(numbers, start=left):
-            kept = 0.0 if abs(value) < _ROUNDING else float(f"{value:.{_DIGITS}g}")
-            book.put(sheet, row, column, kept).number_format = f"#,##0.{'0' * decimals}"
+            kept = max(decimals, decimals_for(abs(value), MOST_DIGITS))
+            cell = book.put(sheet, row, column, round(value, kept))
+            cell.number_format = form
+            if not is_tiny:  # a spreadsheet shows #### for a number that does not fit
+                size = sheet.column_dimensions[cell.column_letter]
+                size.width = max(size.width, len(f"{value:,.{decimals}f}") + 2)
 
 
 def _wide_sheet(book: Workbook, title: str, table: pd.DataFrame) -> Any:
@@ -92,7 +97,9 @@ def _about(content: Content, sheets: list[tuple[str, str]]) -> list[tuple[str, s
         if section is not content.baseline:
             rows += [("Follows", sentence) for sentence in section.follows]
         rows += [("Plausibility", sentence) for sentence in section.plausibility]
-    units = content.scenarios[0].units
+    units: dict[str, str] = {}
+    for section in content.sections:
+        units = units | section.units | units
     rows += [("", ""), *((f"Sheet {name}", text) for name, text in sheets)]
     rows += [("", ""), *((f"Unit of {name}", unit) for name, unit in units.items())]
     rows += [("", ""), *content.facts]
@@ -129,8 +136,9 @@ def build(content: Content) -> Workbook:
     ]
     if years:
         _long_sheet(book, "Calendar years", years)
+        sheets.append(("Calendar years", f"Medians, {tables.YEARS}."))
     quantiles = (
-        (section.label, title, section.forecast.summary({title: subject}).loc[title])
+        (section.label, title, tables.quantiles(section.forecast, title, subject))
         for section in content.sections
         for title, subject in section.subjects.items()
     )

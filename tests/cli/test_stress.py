@@ -1,4 +1,5 @@
 import argparse
+import html
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,9 @@ import pytest
 import bridgejax as bj
 from bridgejax.cli import main
 from bridgejax.cli.stress import add_command
+from bridgejax.cli.stress.cases import Case
 from bridgejax.cli.stress.choices import choose
+from bridgejax.cli.stress.inputs import ScenarioFile
 from bridgejax.data.spreadsheets import as_text
 from tests.support import SIGMAS, VAR_DATA, shared
 
@@ -86,6 +89,7 @@ def test_the_rules_read_the_numbers_and_a_flag_overrides_each():
     lowered = choices_for(history, least={"Euribor": -0.75, "Índice": -3, "Paro": -2})
     assert lowered.logged == ["Deflator"]
     assert lowered.floors == {"Euribor": -0.75, "Diferencial": 0}
+    assert lowered.unbounded == ["Índice", "Paro"]
 
     flags = "--log paro --no-log deflator --floor Saldo=-4,5 --no-floor"
     flags += " --persistent Crecimiento"
@@ -94,6 +98,20 @@ def test_the_rules_read_the_numbers_and_a_flag_overrides_each():
     assert "Crecimiento" in own.persistent and own.pandemic == "estimate"
     with pytest.raises(bj.ModelError, match="contradict each other about Paro"):
         choices_for(history, "--log", "Paro", "--no-log", "paro")
+
+
+def test_a_path_in_other_units_than_its_history_gives_a_warning():
+    history = pd.DataFrame({"u": [4.0, 9.0]})
+
+    def check(*values):
+        file = ScenarioFile(None, None, "bad")
+        Case(file, pd.DataFrame({"u": values}), ["u"], False).check_units(history)
+
+    check(0.5, 30.0)
+    check(0.0, 0.0)
+    for values in ((0.07, 0.1), (700.0, 1000.0)):
+        with pytest.warns(bj.BridgeWarning, match="same units"):
+            check(*values)
 
 
 def test_sheets_with_a_baseline_years_and_a_complete_table(tmp_path, capsys):
@@ -153,6 +171,23 @@ def test_a_saved_posterior_takes_the_place_of_the_bvar(tmp_path, capsys):
     np.testing.assert_allclose(y["mean"], [2, 0, 80], atol=SIGMAS / np.sqrt(4000))
     assert (folder / "completed.csv").read_text("utf-8-sig").startswith("Datum;R;Öl;y")
 
+    baseline = tmp_path / "calm.csv"
+    baseline.write_text("date,r,y\n2005Q1,0,0\n")
+    scenario.write_text("date,r,y\n2005Q1,1,9\n2005Q2,,\n2005Q3,1,-8\n")
+    flags = ["--baseline", baseline, "--condition-on", "r", "--output", folder]
+    assert stress(tmp_path / "p", scenario, *flags) == 0
+    answer = html.unescape((folder / "report.html").read_text().split("Charts")[0])
+    assert "about y: 2 of the file's 2 values lie outside" in answer
+    assert "In 2005Q3 the file has \N{MINUS SIGN}8, and the model 0.8." in answer
+    of_baseline = answer.partition("The baseline: calm")[2]
+    assert "Nothing is imposed from 2005Q2 to 2005Q3." in of_baseline
+    assert "values of y are not imposed" in of_baseline
+
+    numbered = VAR_DATA.reset_index(drop=True)
+    bj.Posterior.at(bj.models.var(["y", "r"], 1), point, numbered).save(tmp_path / "n")
+    assert stress(tmp_path / "n", scenario, "--output", folder) == 1
+    assert "no calendar dates" in capsys.readouterr().err
+
     scenario.write_text("date,r\n2004Q4,1\n2005Q1,1\n")
     assert stress(tmp_path / "p", scenario, "--output", folder) == 1
     assert "data end at 2004Q4" in capsys.readouterr().err
@@ -174,6 +209,7 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
         (["--seed", 10**20], "--seed must fit"),
         (["--output", history], "File exists"),
         (["--floor", "r"], "NAME=VALUE"),
+        (["--floor", "r=50"], "below the model's floor of 50"),
         (["--log", "r"], "has no log"),
         (["--sheet", "one"], "Unknown sheet"),
         (["--baseline", "calm"], "in --baseline"),
@@ -184,7 +220,11 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
         assert message in error
         assert error.count("\n") == 1
 
-    assert stress(*arguments, "--draws", 200) == 0
+    data.to_csv(tmp_path / "report-data.csv")
+    (tmp_path / "left-free.csv").write_text("an earlier run's")
+    assert stress(tmp_path / "report-data.csv", *arguments[1:], "--draws", 200) == 0
+    assert "values from 2004Q3 on are not used" in capsys.readouterr().out
+    assert not (tmp_path / "left-free.csv").exists()
     lines = (tmp_path / "quantiles.csv").read_text().splitlines()
     assert lines[1].startswith("'=cmd(),2004Q3")
     assert as_text("@x") == "'@x"

@@ -1,3 +1,4 @@
+import dataclasses
 import html
 import re
 import shutil
@@ -12,9 +13,18 @@ from scipy import stats
 
 import bridgejax as bj
 from bridgejax.reports.conditions import imposed
+from bridgejax.reports.content import gather
 from bridgejax.reports.likeliness import likeliness
 from bridgejax.reports.numbers import decimals_of, written
-from tests.support import NOISE, NOISE_DATA, ROOT, VAR_DATA, key, small_known
+from tests.support import (
+    NOISE,
+    NOISE_DATA,
+    ROOT,
+    VAR_DATA,
+    key,
+    small_known,
+    var_posterior,
+)
 
 SCRIPT = "<script>alert(1)</script> & {{ 7*7 }} $x_$"
 FORMULA = "=HYPERLINK(1)"
@@ -48,7 +58,7 @@ def test_the_page_opens_with_the_answer_and_ends_with_its_origins(forecasts, pag
     )
     parts = [
         f"{FORMULA} starts at 2 in 2005Q1, peaks at 4 in 2005Q2, and ends at 1 in",
-        "the baseline.",
+        "the baseline (median: ",
         "How plausible it is",
         "Charts",
         "averages of calendar years",
@@ -151,6 +161,10 @@ def test_conditions_in_words():
             span.mean().equals(2),
             f"The average of {name} is 2 in {first}\N{EN DASH}{third}.",
         ),
+        (
+            bj.path(name, 1, 2).mean().equals(1_234_567),
+            f"The average of {name} is 1,234,567 in {first}\N{EN DASH}{second}.",
+        ),
         (span.observed(1, 0.5), f"The scenario sets {name}[1..3] observed as 1."),
     ):
         assert list(imposed(bj.Scenario(condition), future)) == [sentence]
@@ -171,11 +185,74 @@ def test_the_stated_chance_is_that_of_the_closed_form():
     assert f"about {stats.chi2.sf(3.25, 2):.0%}" in two_values
     tail = words(bj.path("y", 1).above(2 * stats.norm.isf(0.01)))
     assert "unusual" in tail and "about 1 in 100." in tail
+    assert "standards" not in words(bj.path("y", 1).between(-0.001, 0.001))
+
+
+def test_the_stated_distance_counts_measurement_errors_and_the_last_state():
+    known = small_known()
+    name = known.model.observables[0]
+    free = bj.forecast(key(0), known, horizon=4, draws=20_000)[name][:, 0]
+    far = bj.path(name, 1).equals(free.mean() + 3 * free.std())
+    paths = bj.forecast(key(0), known, far, horizon=4, draws=50)
+    assert "3.0 standard deviations" in " ".join(likeliness(paths))
+
+
+def test_the_parameters_that_learn_from_a_scenario_do_not_judge_it(forecasts):
+    paths = forecasts[0]
+    wide = paths.params | {"cov": 100 * paths.params["cov"]}
+    assert likeliness(dataclasses.replace(paths, params=wide)) == likeliness(paths)
+
+
+def correlated(scale=1.0, index=VAR_DATA.index, draws=200):
+    """r is 2 and 0 at two dates, and y is 0.8 r on average."""
+    point = {
+        "intercept": [0, 0],
+        "ar": np.zeros((1, 2, 2)),
+        "cov": scale**2 * np.array([[1, 0.8], [0.8, 1]]),
+    }
+    data = scale * VAR_DATA.set_axis(index)
+    known = bj.Posterior.at(bj.models.var(["y", "r"], 1), point, data)
+    scenario = bj.Scenario(bj.path("r", 1).equals(2 * scale), bj.path("r", 3).equals(0))
+    return [
+        bj.forecast(key(0), known, each, horizon=6, draws=draws)
+        for each in (scenario, None)
+    ]
+
+
+@pytest.mark.parametrize("scale", [1e-11, 1e13])
+def test_no_number_depends_on_the_units(scale, tmp_path):
+    paths, baseline = correlated(scale)
+    (sentence,) = gather([paths], baseline, variables="y").scenarios[0].follows
+    gap = re.search(r"That is (\S+) above", sentence.replace("\N{MINUS SIGN}", "-"))
+    assert float(gap[1].replace(",", "")) / scale == pytest.approx(1.6, rel=0.25)
+
+    bj.report(tmp_path / "book.xlsx", paths, baseline=baseline)
+    sheet = openpyxl.load_workbook(tmp_path / "book.xlsx")["Scenario"]
+    assert sheet["C2"].value / scale == pytest.approx(2) and sheet["C4"].value == 0
+    assert sheet.column_dimensions["C"].width > len(f"{2 * scale:,.1f}")
+
+
+def test_one_path_has_no_band_and_numbered_dates_are_periods():
+    paths, baseline = correlated(index=pd.RangeIndex(60), draws=1)
+    with pytest.warns(bj.BridgeWarning, match="too few paths"):
+        (section,) = gather([paths], baseline).scenarios
+    assert "set at only 2 of the dates" in section.imposed[0]
+    text = " ".join(section.follows)
+    assert "in period 59" in text and "band" not in text
+    assert "is 2.0 in period 60" not in text
+
+
+def test_a_baseline_of_another_model_is_called_so(forecasts):
+    other = bj.forecast(key(0), var_posterior(), **DRAWS)
+    with pytest.warns(bj.BridgeWarning, match="none of the series"):
+        content = gather([forecasts[0]], other)
+    assert "another model (var)" in content.baseline.imposed[-1]
 
 
 def test_a_released_file_is_reported_without_a_claim_about_its_warnings(tmp_path):
     (file,) = ROOT.glob("tests/**/forecast*v1.bjx")
-    bj.report(tmp_path / "old.xlsx", bj.load(file))
+    with pytest.warns(bj.BridgeWarning, match="too few paths"):
+        bj.report(tmp_path / "old.xlsx", bj.load(file))
     about = " ".join(map(str, pd.read_excel(tmp_path / "old.xlsx").to_numpy().ravel()))
     assert "without a record of its warnings" in about and "not recorded" in about
 

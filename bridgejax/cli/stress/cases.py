@@ -1,6 +1,6 @@
 """Which of a scenario's cells are imposed, and which are left to the model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -12,6 +12,8 @@ from bridgejax.scenarios.language import Scenario
 
 #: The paths of a complete table that are imposed, under the Federal Reserve's names.
 USUAL_CONDITIONS = ("Real GDP growth", "Unemployment rate")
+#: Values so many times larger or smaller than any in the history are in other units.
+_OTHER_UNITS = 20.0
 
 
 class Case(NamedTuple):
@@ -39,6 +41,38 @@ class Case(NamedTuple):
         """The file's values of some series that were left free all the same."""
         names = [x for x in series if x in self.values and x not in self.imposed]
         return self.values[names].dropna(axis=1, how="all")
+
+    def free_spans(self, dates: pd.PeriodIndex) -> list[tuple[pd.Period, pd.Period]]:
+        """The forecast's dates before the first imposed value, and after the last."""
+        filled = self.values[self.imposed].dropna(how="all").index
+        before = dates[dates < filled[0].asfreq(dates.freq, "start")]
+        after = dates[dates > filled[-1].asfreq(dates.freq, "end")]
+        return [(span[0], span[-1]) for span in (before, after) if len(span)]
+
+    def check_units(self, history: pd.DataFrame) -> None:
+        """Warn of each imposed path that is of quite another size than its history."""
+        for name in history.columns.intersection(self.imposed):
+            past = history[name]
+            sizes = self.values[name].abs()
+            is_small = 0 < sizes.max() < past.min() / _OTHER_UNITS
+            if is_small or sizes.min() > _OTHER_UNITS * past.abs().max():
+                warn(
+                    f"{self.file.name} sets {name} to {self.values[name].median():g} "
+                    f"or so, but its history lies between {past.min():g} and "
+                    f"{past.max():g}. Give both in the same units: levels or growth "
+                    "rates, percent or fractions."
+                )
+
+    def check_floors(self, floors: Mapping[str, float]) -> None:
+        """Raise a `DataError` if an imposed value lies below its series' floor."""
+        for name in self.imposed:
+            values = self.values[name]
+            if name in floors and values.min() < floors[name]:
+                raise DataError(
+                    f"{self.file.name} sets {name} to {values.min():g} in "
+                    f"{values.idxmin()}, below the model's floor of {floors[name]:g}. "
+                    "Raise the value, or use a lower floor."
+                )
 
 
 def _folded(name: str) -> str:

@@ -46,6 +46,8 @@ class Choices(NamedTuple):
         persistent: the series whose prior is a random walk.
         lags: their number.
         pandemic: one of `TREATMENTS`; None if the history lies outside it.
+        unbounded: the series that would be in logs or have a floor, but for a low
+            value in a scenario.
     """
 
     logged: list[str]
@@ -53,6 +55,7 @@ class Choices(NamedTuple):
     persistent: list[str]
     lags: int
     pandemic: str | None
+    unbounded: list[str]
 
     def in_words(self) -> Iterator[tuple[str, str]]:
         """Each choice: a heading with the flags that override it, and a text."""
@@ -63,6 +66,9 @@ class Choices(NamedTuple):
             ("Random-walk prior (--persistent, --not-persistent)", self.persistent),
         ):
             yield heading, "; ".join(names) or "none"
+        if self.unbounded:
+            heading = "No lower bound, because of a scenario's low values (--floor)"
+            yield heading, "; ".join(self.unbounded)
         yield "Lags (--lags)", str(self.lags)
         treatment = TREATMENTS.get(str(self.pandemic), "not in the sample")
         yield "Pandemic (--pandemic)", treatment
@@ -148,7 +154,10 @@ def choose(
     calm = history.mask(pd.Series(pandemic, history.index), axis=0)
     lowest = np.fmin(history.min(), least.reindex(series))
 
-    levels = [x for x in series if lowest[x] > 0 and _is_level(history[x].dropna())]
+    positive = [name for name in series if history[name].min() > 0]
+    bounded = [name for name in positive if _is_level(history[name].dropna())]
+    overruled = [name for name in bounded if lowest[name] <= 0]
+    levels = [name for name in bounded if name not in overruled]
     logged = _overridden(levels, series, options.log, options.no_log)
     calm[logged] = np.log(calm[logged].where(calm[logged] > 0))
     by_rule = [name for name in series if _is_persistent(calm[name])]
@@ -161,6 +170,8 @@ def choose(
         floor = _floor(history[name].dropna(), name in by_rule)
         if floor is not None and lowest[name] >= _LOWEST_FLOOR:
             floors[name] = min(floor, float(lowest[name]))
+        elif floor is not None:
+            overruled.append(name)
     given = _given_floors(options.floor, series)
     floored = _overridden(list(floors), series, list(given), options.no_floor)
     return Choices(
@@ -169,6 +180,7 @@ def choose(
         persistent=persistent,
         lags=lags,
         pandemic=(options.pandemic or "drop") if pandemic.any() else None,
+        unbounded=[x for x in series if x in overruled and x not in logged + floored],
     )
 
 

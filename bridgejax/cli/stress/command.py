@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import functools
 import sys
-import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from bridgejax.cli.output import key_of, write_table
 from bridgejax.cli.stress import inputs, outputs
 from bridgejax.cli.stress.cases import Case, make_case
 from bridgejax.cli.stress.choices import choose, make_model
+from bridgejax.cli.stress.sentences import disagreements, remarks, say, tell
 from bridgejax.data.tables import TableFile
 from bridgejax.errors import (
     DataError,
@@ -28,7 +28,7 @@ from bridgejax.errors import (
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import within_limit
-from bridgejax.reports.content import Content, gather
+from bridgejax.reports.content import Content, Section, gather
 from bridgejax.reports.likeliness import imposed_count
 from bridgejax.reports.writing import write
 from bridgejax.scenarios.forecasting import forecast
@@ -47,23 +47,19 @@ _BVAR_FLAGS = (
 )
 #: Shocks of so many sds for each imposed value suggest a mistake, and no mere crisis.
 _ABSURD_SHOCK = 10.0
-_LINE_WIDTH = 100
 
 
 class _Setup(NamedTuple):
-    """The posterior, the scenarios, the series to show, and the choices in words."""
+    """The posterior, the scenarios, the series to show, and the choices in words.
+
+    `cut` is a sentence, if the history went on beyond the start of a scenario.
+    """
 
     posterior: Posterior
     cases: list[Case]
     series: list[str]
     facts: list[tuple[str, str]]
-
-
-def _say(text: str) -> None:
-    wrapped = textwrap.fill(
-        text, _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False
-    )
-    print(wrapped, flush=True)
+    cut: str | None = None
 
 
 def _with_imposed(variables: list[str], cases: Sequence[Case]) -> list[str]:
@@ -92,13 +88,24 @@ def _fit_bvar(
     choices = choose(history, least, options)
     facts = list(choices.in_words())
     for heading, text in facts:
-        _say(f"{heading}: {text}.")
+        say(f"{heading}: {text}.")
+    cut = None
+    end = table[series].last_valid_index()
+    if end >= start:
+        cut = (
+            f"The history's values from {start} on are not used, because a scenario "
+            "starts then."
+        )
+        say(cut)
+    for case in cases:
+        case.check_units(history)
+        case.check_floors(choices.floors)
     model = make_model(history, choices)
     progress = sys.stderr.isatty()
     posterior = estimate(
         key, model, history, particles=options.draws, progress=progress
     )
-    return _Setup(posterior, cases, series, facts)
+    return _Setup(posterior, cases, series, facts, cut)
 
 
 def _use_posterior(
@@ -122,6 +129,9 @@ def _use_posterior(
             f"{start}. Remove its earlier rows, or estimate on a shorter sample."
         )
     inputs.warn_of_gap(dates[-1], start)
+    for case in cases:
+        case.check_units(posterior.data)
+        case.check_floors(model.terms.floors)
     return _Setup(posterior, cases, _with_imposed(variables, cases), [])
 
 
@@ -153,46 +163,36 @@ def _plausibility(cases: Sequence[Case], paths: Sequence[Forecast]) -> pd.DataFr
     return table
 
 
-def _tell(case: Case, beside: pd.DataFrame, series: Sequence[str]) -> str:
-    """Print what was imposed and left free, and return it as one text."""
-    count = case.values[case.imposed].count().sum()
-    lines = [f"Imposed {count} values of {listing(case.imposed, 60)}."]
-    if case.averaged:
-        lines.append(
-            "Each is the average of its periods, and not a growth of averages."
-        )
-    free = [name for name in series if name not in case.imposed]
-    if free:
-        lines.append(f"Left free: {listing(free, 60)}.")
-    elif count == case.values[case.imposed].size and not case.averaged:
-        lines.append("Nothing is left free. Choose paths with --condition-on.")
-    unused = [x for x in case.values.dropna(axis=1, how="all") if x not in series]
-    if unused:
-        lines.append(f"Not among --variables, and so unused: {listing(unused, 60)}.")
-    if len(beside):
-        lines.append(
-            f"The file has {len(beside)} values of the free series, which were not "
-            f"imposed; {beside['inside'].mean():.0%} lie in the model's 90% bands."
-        )
-    print(f"\n{case.file.name}")
-    for line in lines:
-        _say(line)
-    if len(beside):
-        last = beside.groupby(level=0, sort=False).tail(1).drop(columns="inside")
-        print(last.to_string(float_format="{:,.1f}".format))
-    return " ".join(lines)
+def _annotated(section: Section, case: Case, setup: _Setup) -> Section:
+    """With the values that were not imposed, in words and beside the fans."""
+    paths = section.forecast
+    titles = {name: title for title, name in section.subjects.items()}
+    withheld = case.withheld(setup.series)
+    if case.averaged:  # a year's value is drawn across its periods
+        years = paths.dates.asfreq(withheld.index.freq)
+        withheld = withheld.reindex(years).set_axis(paths.dates)
+    beside = outputs.left_free(case, paths, setup.series)
+    return dataclasses.replace(
+        section,
+        imposed=[*section.imposed, *remarks(case, paths, setup.series)],
+        follows=[*section.follows, *(disagreements(beside) if len(beside) else ())],
+        outcomes={titles[name]: values for name, values in withheld.items()},
+    )
 
 
-def _with_withheld(content: Content, setup: _Setup) -> Content:
-    """The report, with the values that were not imposed drawn beside the fans."""
-    sections = []
-    for section, case in zip(content.scenarios, setup.cases, strict=False):
-        withheld = case.withheld(setup.series)
-        titles = {name: title for title, name in section.subjects.items()}
-        outcomes = {titles[name]: values for name, values in withheld.items()}
-        sections.append(dataclasses.replace(section, outcomes=outcomes))
-    label = "the file's values, not imposed"
-    return dataclasses.replace(content, scenarios=sections, outcome_label=label)
+def _with_files(content: Content, setup: _Setup) -> Content:
+    """The report, with all that only the files can tell."""
+    count = len(content.scenarios)
+    pairs = zip(content.sections, setup.cases, strict=False)
+    sections = [_annotated(section, case, setup) for section, case in pairs]
+    if setup.cut:
+        sections[0].imposed.append(setup.cut)
+    return dataclasses.replace(
+        content,
+        scenarios=sections[:count],
+        baseline=sections[count] if len(sections) > count else content.baseline,
+        outcome_label="the file's values, not imposed",
+    )
 
 
 def _project(
@@ -243,22 +243,24 @@ def run(options: argparse.Namespace) -> None:
     units = _units(setup, baseline, options.unit or ())
     facts = [("Files", listing(dict.fromkeys(path.name for path in read), 60))]
     facts += [("Seed (--seed)", str(options.seed)), *setup.facts]
-    written = ["plausibility.csv"]
+    names = ["plausibility.csv"]
     suffixes = outputs.suffixes(setup.cases)
     for case, each, suffix in zip(setup.cases, paths, suffixes, strict=True):
         other = None if each is baseline else baseline
-        written += outputs.write_case(case, each, other, units, folder, suffix)
+        names += outputs.write_case(case, each, other, units, folder, suffix)
         beside = outputs.left_free(case, each, setup.series)
         if len(beside):
-            written.append(f"left-free{suffix}.csv")
-            write_table(beside, folder / written[-1])
-        facts.append((case.file.name, _tell(case, beside, setup.series)))
+            names.append(f"left-free{suffix}.csv")
+            write_table(beside, folder / names[-1])
+        else:  # an earlier run's would pass for this one's
+            (folder / f"left-free{suffix}.csv").unlink(missing_ok=True)
+        facts.append((case.file.name, tell(case, each, beside, setup.series)))
 
     content = gather(paths, baseline, variables=setup.series, units=units)
-    content = _with_withheld(content, setup).with_notes(facts, messages)
+    content = _with_files(content, setup).with_notes(facts, messages)
     for section in content.scenarios:
         print()
-        _say(f"{section.label}: {' '.join(section.plausibility)}")
+        say(f"{section.label}: {' '.join(section.plausibility)}")
     for name in ("report.html", "report.xlsx"):
         write(content, folder / name)
-    _say(f"Wrote report.html, report.xlsx, {listing(written, 60)} in {folder}")
+    say(f"Wrote report.html, report.xlsx, {listing(names, 60)} in {folder}")

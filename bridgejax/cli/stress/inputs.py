@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bridgejax.data.dates import periods_per_year
+from bridgejax.data.dates import periods_per_year, single_spaced
 from bridgejax.data.frames import find_column, observations
 from bridgejax.data.grids import sheet_names
 from bridgejax.data.tables import TableFile, read_file
@@ -43,7 +43,12 @@ class ScenarioFile(NamedTuple):
 def matched(columns: Iterable[str], names: Iterable[str]) -> list[str]:
     """The columns that the names stand for, as the table spells them, each once."""
     columns = list(columns)
-    found = [columns[find_column(columns, name)] for name in names]
+    known = {single_spaced(column).casefold() for column in columns}
+    found = []
+    for name in names:
+        if single_spaced(name).casefold() not in known:
+            raise DataError(unknown("column", name, columns))
+        found.append(columns[find_column(columns, name)])
     return list(dict.fromkeys(found))
 
 
@@ -79,7 +84,15 @@ def read_history(options: argparse.Namespace) -> TableFile | Posterior:
     if not _is_saved_result(options.history):
         return _read(options.history, options.history_sheet, "--history-sheet", options)
     saved = load(options.history)
-    return saved if isinstance(saved, Posterior) else saved.posterior
+    posterior = saved if isinstance(saved, Posterior) else saved.posterior
+    dates = posterior.data.index
+    if not isinstance(dates, pd.PeriodIndex):
+        raise DataError(
+            f"The data of {options.history} are numbered {dates[0]} to {dates[-1]}, "
+            "and have no calendar dates to match a scenario's. Estimate on dated data, "
+            "or use bridgejax.forecast in Python."
+        )
+    return posterior
 
 
 def _stated_name(table: pd.DataFrame) -> str | None:

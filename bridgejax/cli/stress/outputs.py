@@ -16,13 +16,18 @@ from bridgejax.scenarios.result import Forecast
 
 #: The characters of a scenario's name that go into a file's.
 _LONGEST_SUFFIX = 40
-_STEMS = ("quantiles", "plausibility", "completed", "left-free", "report")
+#: The names of the results, whatever the scenarios are called.
+_RESULTS = re.compile(
+    r"(quantiles|left-free)(-.*)?\.csv|completed(-.*)?\.(csv|xlsx)"
+    r"|plausibility\.csv|report\.xlsx",
+    re.IGNORECASE,
+)
 
 
 def check_inputs_are_safe(folder: Path, inputs: Sequence[Path]) -> None:
     """Raise a `DataError` if one of the results could replace an input."""
     for file in inputs:
-        if file.resolve().parent == folder.resolve() and file.name.startswith(_STEMS):
+        if file.resolve().parent == folder.resolve() and _RESULTS.fullmatch(file.name):
             raise DataError(
                 f"A result could replace {file}. Choose another folder with --output."
             )
