@@ -56,7 +56,7 @@ def report(
         ScenarioError: if there is no forecast, a name is unknown, or the baseline has
             other dates.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jax, bridgejax as bj
         >>> key, data = jax.random.key, bj.datasets.us_macro()
         >>> model = bj.models.bvar(["inflation", "ffr"], 1)
