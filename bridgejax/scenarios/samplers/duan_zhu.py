@@ -1,7 +1,8 @@
 """The bridge sampler of Duan and Zhu (2020), appendix A, on the common SMC engine.
 
 It starts from paths of simple autoregressions that meet the conditions, and tempers
-towards the model's own law of them.
+towards the model's own law of them. Two things differ from the paper, so that it holds
+far in a tail: the steps are shorter, and `duan_zhu_moves` adds a move.
 """
 
 import dataclasses
@@ -26,6 +27,7 @@ from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.autoregressive_proposal import Generator
 from bridgejax.scenarios.samplers.draws import ParameterDraws, path_count
+from bridgejax.scenarios.samplers.duan_zhu_moves import FittedBoosting
 from bridgejax.scenarios.samplers.support_boosting import (
     Cache,
     Parameters,
@@ -39,7 +41,8 @@ from bridgejax.smc.evidence import normalising_constant
 
 _FEWEST_PARTICLES = 1024
 _SETTINGS = driver.Settings(
-    ess_ratio=0.5,
+    # At the paper's one half, a step can give the weights an infinite variance.
+    ess_ratio=0.9,
     memory=0.3,
     final_memory=0.3,
     most_final_moves=144,
@@ -193,7 +196,7 @@ def sample(
     paths = path_count(options)
     table = problem.model.terms.modelled(parameter_draws.posterior.data)
     generator = Generator.of(problem, table, host_generator(keys.segments))
-    kernel = SupportBoosting(parameter_draws, problem, generator, feedback)
+    kernel = FittedBoosting(parameter_draws, problem, generator, feedback)
     begin = _start_from_normal if density else _start_from_posterior
     start = begin(keys, kernel, max(paths, _FEWEST_PARTICLES))
     state, history = _temper(keys, start, options)

@@ -1,0 +1,42 @@
+"""The sampler of Duan and Zhu (2020), where its generator is far from the model."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bridgejax as bj
+from tests.support import SIGMAS, assert_probability, key, quarterly
+
+RHO = 0.8
+AUTOREGRESSION = bj.Model(
+    lambda p: bj.StateSpace([[p["rho"]]], [[1.0]], [[1.0]]),
+    {"rho": bj.priors.beta(0.6, 0.1)},
+    observables=["y"],
+)
+#: Calmer than the model, so that the generator fitted to them has too thin a tail.
+DATA = quarterly(np.random.default_rng(0).normal(0.0, 0.6, size=40), ["y"])
+RUNS = 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_eight_standard_deviations_out_the_error_is_as_stated():
+    known = bj.Posterior.at(AUTOREGRESSION, {"rho": RHO}, DATA)
+    centre = RHO**2 * DATA["y"].iloc[-1]
+    sd = np.hypot(1, RHO)
+    scenario = bj.path("y", 2).above(centre + 8 * sd)
+    options = {"horizon": 2, "draws": 1024, "method": "duan_zhu", "progress": False}
+    runs = [bj.forecast(key(n), known, scenario, **options) for n in range(RUNS)]
+
+    truth = stats.norm.logsf(8)
+    for run in runs:
+        assert_probability(run, truth)
+    errors = np.array([run.log_probability - truth for run in runs])
+    stated = np.array([run.log_probability_error for run in runs])
+    assert abs(errors.mean()) < SIGMAS * np.linalg.norm(stated) / RUNS
+    assert np.sum((errors / stated) ** 2) < stats.chi2.isf(1e-4, RUNS)
+
+    means = [(run["y"][:, 1].mean() - centre) / sd for run in runs]
+    tail = stats.truncnorm(8, np.inf)
+    # A cloud with memory m is worth a share (1 - m) / (1 + m) of its size, about half.
+    error = tail.std() / np.sqrt(RUNS * 512)
+    assert abs(np.mean(means) - tail.mean()) < SIGMAS * error
