@@ -101,7 +101,7 @@ def tempering() -> None:
             else f"{kind.title()}, "
             + ("fixed" if setting is None else f"alpha {setting}"),
             "runs": len(own),
-            "evidence (10)": _spread(own[:, 0]),
+            "evidence on the path": _spread(own[:, 0]),
             "paper": "" if printed is None else f"{printed[0]:.2f} ({printed[1]:.2f})",
             "`log_evidence`": _spread(own[:, 1]),
             "stages": f"{own[:, 2].mean():.0f}"

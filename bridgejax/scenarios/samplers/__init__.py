@@ -13,6 +13,6 @@ among them. Read in this order:
   and `parameter_moves`.
 - `rejection`: the slow check on all the others.
 - `gibbs`: the sampler of Waggoner and Zha (1999), with `gibbs_updates`.
-- `duan_zhu`: that of Duan and Zhu (2020), with `autoregressive_proposal` and
-  `support_boosting`.
+- `duan_zhu`: that of Duan and Zhu (2020), with `duan_zhu_moves`,
+  `autoregressive_proposal` and `support_boosting`.
 """
