@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Without bytecode, every process spends seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-versions docs examples bench replications notebooks
+.PHONY: demo test test-long test-versions docs examples bench replications notebooks
 
 demo: .venv/installed
 	$(BIN)/python -m bridgejax
@@ -13,7 +13,11 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+
+# The slowest checks of the samplers and devices.
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m long
 
 # A quick subset on the oldest declared versions, and on the newest Python at hand with the newest of everything.
 test-versions:

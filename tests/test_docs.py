@@ -164,6 +164,7 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+@pytest.mark.long
 def test_the_quick_start_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / "quick_start.ipynb", 4)
     cache = str(ROOT / ".cache")

@@ -172,6 +172,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path, sampler = tmp_path / "run", bj.SMC(stages=60, moves=1)
     code = (

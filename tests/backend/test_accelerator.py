@@ -34,6 +34,7 @@ print(json.dumps([drawn.log_evidence, *drawn.params["sd"][::50], *paths[::20, 1,
 """
 
 
+@pytest.mark.long
 def test_it_gives_the_results_of_the_cpu_branch():
     sampler = bj.SMC(stages=4, moves=2)
     drawn = bj.estimate(

@@ -113,6 +113,7 @@ def isolated_python():
     pytest.skip("a network namespace cannot be made here")
 
 
+@pytest.mark.long
 def test_two_processes_on_loopback(results, tmp_path):
     """A new network namespace has only a loopback device, which the test brings up."""
     python = isolated_python()

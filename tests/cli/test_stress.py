@@ -27,6 +27,7 @@ def quantiles(folder, suffix=""):
     return pd.read_csv(folder / f"quantiles{suffix}.csv", index_col=[0, 1])
 
 
+@pytest.mark.long
 def test_four_filled_columns_predict_the_federal_reserve_s_others(tmp_path, capsys):
     whole = pd.read_csv(
         federal_reserve("3a_supervisory_severely_adverse"), index_col=[0, 1]

@@ -150,6 +150,7 @@ def test_evidence_for_one_regime_matches_quadrature():
 
 
 @pytest.mark.parametrize("means", [(0.0, 0.0), (1.0, -1.0)])
+@pytest.mark.long
 def test_evidence_for_two_regimes_matches_the_mean_likelihood_over_the_unsorted_prior(
     means,
 ):

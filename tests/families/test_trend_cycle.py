@@ -103,6 +103,7 @@ def simulated():
     )
 
 
+@pytest.mark.long
 def test_smc_mode_and_importance_sampling_agree_and_recover_the_parameters():
     model, data = simulated()
     posterior = bj.estimate(key(0), model, data, particles=1024, progress=False)

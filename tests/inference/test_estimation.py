@@ -88,6 +88,7 @@ def test_a_number_is_not_a_key():
         bj.estimate(0, NOISE, NOISE_DATA)
 
 
+@pytest.mark.long
 def test_an_schorfheide_evidence():
     model = bj.models.an_schorfheide()
     data = shared_data("cai_as")
@@ -96,6 +97,7 @@ def test_an_schorfheide_evidence():
     assert posterior.log_evidence_error < 0.1
 
 
+@pytest.mark.long
 def test_float32_is_checked_against_float64():
     posterior = bj.estimate(key(0), NOISE, NOISE_DATA, dtype="float32", progress=False)
     assert_exact(posterior)

@@ -195,6 +195,7 @@ def twice():
 
 
 @pytest.mark.parametrize("how", ["tempered", "per draw", "duan_zhu"])
+@pytest.mark.long
 def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
     conditions = (
         bj.path("rate", 1, 4).above(2.0),
@@ -269,6 +270,7 @@ def test_impossible_intervals_end_in_an_error():
         run(bj.path("rate", 1).equals(2.0), method="rejection")
 
 
+@pytest.mark.long
 def test_traceable_sampler_has_the_right_gradient():
     sample = bj.path_sampler(
         small_known(),

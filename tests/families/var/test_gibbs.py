@@ -93,6 +93,7 @@ def test_the_shadow_rate_matches_rejection():
     assert (past.draws[:, 7, 1, 0] >= 0).all()
 
 
+@pytest.mark.long
 def test_mixed_frequencies_match_the_joint_law_across_windows():
     """With 96 latent values there are several windows. The edge is ragged."""
     rng = np.random.default_rng(2)
@@ -297,6 +298,7 @@ def statistics(chain, values):
     return np.hstack([np.reshape(part, (len(rho), -1)) for part in parts])
 
 
+@pytest.mark.long
 def test_the_whole_sampler_keeps_the_joint_distribution(monkeypatch):
     monkeypatch.setattr(panels, "_CELLS_MULTIPLE", 32)
     monkeypatch.setattr(cells, "_WINDOW_MULTIPLE", 32)

@@ -164,6 +164,7 @@ def test_the_predictive_density_is_censored():
     assert density.log_score([FLOOR, 1.0]) == pytest.approx(np.log(integral))
 
 
+@pytest.mark.long
 def test_a_severe_scenario_raises_the_volatility_as_the_model_implies():
     point = POINT | {
         "volatility_persistence": 0.9,
@@ -226,6 +227,7 @@ def everything():
     return model, data
 
 
+@pytest.mark.long
 def test_every_option_at_once_works_with_the_rest_of_the_library(tmp_path):
     model, data = everything()
     posterior = bj.estimate(key(0), model, data, particles=256, progress=False)

@@ -19,6 +19,7 @@ RUNS = 4
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.long
 def test_eight_standard_deviations_out_the_error_is_as_stated():
     known = bj.Posterior.at(AUTOREGRESSION, {"rho": RHO}, DATA)
     centre = RHO**2 * DATA["y"].iloc[-1]

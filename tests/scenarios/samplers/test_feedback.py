@@ -104,6 +104,7 @@ def test_waggoner_zha_move_reaches_the_exact_posterior_of_an_extreme_path():
     assert_probability(forecast, exact.log_evidence - var_posterior().log_evidence)
 
 
+@pytest.mark.long
 def test_eight_standard_deviations_with_parameter_uncertainty():
     """One step ahead the predictive law is Student's t."""
     law = var_posterior().model.exact(VAR_DATA).law
@@ -121,6 +122,7 @@ def test_eight_standard_deviations_with_parameter_uncertainty():
     assert_same_law(forecast["r"][:, 0], tail, (3000, 10_000))
 
 
+@pytest.mark.long
 def test_var_feedback_with_intervals_matches_rejection():
     scenario = bj.Scenario(
         bj.path("r", 1, 3).above(VAR_DATA["r"].iloc[-1] + 0.7),
@@ -146,6 +148,7 @@ def at_point_estimate(name, data):
 
 
 @pytest.mark.parametrize("name", ["var", "bvar", "smets_wouters"])
+@pytest.mark.long
 def test_the_papers_check(name):
     """Duan and Zhu (2020), section 3.1: annual inflation between 5 and 5.5%."""
     data = shared_data("cai_final_2019-04-18")["1966Q1":"2017Q4"].iloc[:, :7]
