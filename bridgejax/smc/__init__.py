@@ -23,7 +23,7 @@ Read `particles` and `state` (the records), then `driver` (the loop), with `sche
 the evidence). The default kernel is `crank_nicolson`, built on `mixture`, `halves` and
 `step_lengths`; the others are `random_walk` and `gradient_kernels`. All use
 `covariance`, and measure memory with `mixing`. `evidence` and `importance` estimate
-integrals without the tempering path.
+integrals without the tempering path. `warp` gives a mixture better coordinates.
 
 In shapes, `particles` is their number and `size` the dimension of a position.
 """

@@ -189,6 +189,21 @@ def test_a_flat_ridge_in_a_model_with_no_gradient():
     assert posterior.diagnostics["start"] == "modes and prior"
 
 
+def test_many_parameters_that_pile_up_against_their_bounds(monkeypatch):
+    """After a round from the prior, warped coordinates make the weights nearly even."""
+    monkeypatch.setattr(rounds, "_UNEXPLAINED", 0.0)
+    size, rate = 12, 30.0
+    prior = {"x": bj.priors.uniform(np.zeros(size), 1.0)}
+    posterior = estimate(*with_density(lambda p: -rate * p["x"].sum(), prior))
+    law = stats.truncexpon(rate, scale=1 / rate)
+    means, cov = np.full(size, law.mean()), law.var() * np.eye(size)
+    assert_moments(posterior.params["x"], means, cov, CLOUD)
+    assert_evidence(posterior, size * np.log(-np.expm1(-rate) / rate))
+    table = posterior.diagnostics["rounds"].set_index("start")
+    worth = table["effective_size"] / table["weights"]
+    assert worth["prior"] > 1.5 * worth["modes"]
+
+
 def test_one_parameter_with_one_peak_needs_no_search():
     posterior = estimate(NOISE.with_prior(sd=1.0), NOISE_DATA)
     assert posterior.diagnostics["start"] == "prior"
@@ -237,6 +252,27 @@ def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
     assert resumed.log_evidence == whole.log_evidence
     for name in ("likelihood_evaluations", "start"):
         assert resumed.diagnostics[name] == whole.diagnostics[name]
+
+
+@pytest.mark.filterwarnings("ignore:After 3 rounds")
+def test_a_round_in_warped_coordinates_is_right_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(rounds, "_UNEXPLAINED", 0.0)
+    monkeypatch.setattr(rounds, "_EFFORT", (1, 1, 1))
+    monkeypatch.setattr(rounds.checking, "_SIGNIFICANT", 0.0)  # every check fails
+    whole = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
+    last = whole.diagnostics["rounds"].iloc[-1]
+    assert (
+        whole.diagnostics["start"] == "modes and prior" and last["start"] == "weights"
+    )
+    _, sds, weights, truth = noise_grid()
+    mean = np.sum(weights * sds)
+    assert_moments(whole.params["sd"], mean, np.sum(weights * sds**2) - mean**2, CLOUD)
+    assert_evidence(whole, truth)
+    with archive.reading(tmp_path / "run") as (_, content):
+        assert content["notes"]["record"]["warp"] is not None
+    resumed = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.params["sd"], whole.params["sd"])
+    assert resumed.log_evidence == whole.log_evidence
 
 
 @given(st.floats(0.2, 1.2), st.integers(0, 1000))

@@ -21,6 +21,7 @@ from bridgejax.smc import mixture
 from bridgejax.smc.importance import normalised
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
+from bridgejax.smc.warp import Warp
 
 _DEGREES_OF_FREEDOM = 10
 #: A mode's scale matrix, over the covariance of its normal approximation.
@@ -124,9 +125,38 @@ def in_the_tails(clouds: Sequence[np.ndarray]) -> list[Component]:
     return components
 
 
-def with_modes(fitted: list[Component], modes: Sequence[LocalMode]) -> list[Component]:
-    """Fitted components, joined by those of the modes."""
-    return fitted + at_modes(modes, _MODES_SHARE)
+def _warped(component: Component, warp: Warp) -> Component:
+    """A component of free space, carried through the warp's tangent at its mean."""
+    mean = warp.forward(component.mean[None])
+    slopes = np.asarray(warp.inverse_slopes(mean)[0])
+    scale = component.scale / np.outer(slopes, slopes)
+    return Component(component.weight, np.asarray(mean[0]), scale)
+
+
+def refitted(
+    key: Array,
+    clouds: Sequence[np.ndarray],
+    modes: Sequence[LocalMode],
+    wide: Component,
+    warp: Warp | None,
+    *,
+    count: int,
+    points: int,
+) -> list[Component]:
+    """A proposal that covers some clouds and their tails.
+
+    Args:
+        key, clouds, count, points: as in `fitted_to`.
+        modes: each gets a component.
+        wide: the component that covers the prior.
+        warp: the proposal's coordinates, or None for free space. All other arguments
+            are in free space.
+    """
+    fixed = [*at_modes(modes, _MODES_SHARE), wide]
+    if warp is not None:
+        clouds = [np.asarray(warp.forward(cloud)) for cloud in clouds]
+        fixed = [_warped(component, warp) for component in fixed]
+    return fitted_to(key, clouds, count, points) + in_the_tails(clouds) + fixed
 
 
 def as_mixture(components: Sequence[Component]) -> Mixture:
@@ -162,26 +192,54 @@ def _relative_to(particles: Particles, log_proposal: Array) -> Particles:
     return particles._replace(base=log_proposal, tilt=tilt)
 
 
+_unwarp = compiled(Warp.inverse)
+
+
+@compiled
+def _as_warped(particles: Particles, warp: Warp, positions: Array) -> Particles:
+    """Particles of free space, with the densities of their warped `positions`."""
+    slopes = warp.inverse_slopes(jnp.atleast_2d(positions))
+    log_jacobian = jnp.log(slopes).sum(axis=1).reshape(particles.base.shape)
+    return particles._replace(position=positions, base=particles.base + log_jacobian)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FromProposal:
-    """The path whose base is a proposal, and whose tilt is the importance weight."""
+    """The path whose base is a proposal, and whose tilt is the importance weight.
+
+    Attributes:
+        target: the posterior.
+        proposal: the law at temperature zero.
+        warp: the coordinates of the proposal and the particles; None for free space.
+    """
 
     target: Target
     proposal: Mixture
+    warp: Warp | None = None
 
     @property
     def size(self) -> int:
         """The dimension of free space."""
         return self.target.size
 
-    def __call__(self, free: Array) -> Particles:
-        """One particle, differentiably."""
-        return _relative_to(self.target(free), self.proposal.log_prob(free[None])[0])
+    def free(self, positions: Array) -> Array:
+        """The points of free space at (particles, size) positions."""
+        return positions if self.warp is None else _unwarp(self.warp, positions)
 
-    def evaluate(self, free: Array) -> Particles:
-        """The particles at (particles, size) points."""
-        return _relative_to(self.target.evaluate(free), log_prob(self.proposal, free))
+    def __call__(self, position: Array) -> Particles:
+        """One particle, differentiably."""
+        particle = self.target(self.free(position[None])[0])
+        if self.warp is not None:
+            particle = _as_warped(particle, self.warp, position)
+        return _relative_to(particle, self.proposal.log_prob(position[None])[0])
+
+    def evaluate(self, positions: Array) -> Particles:
+        """The particles at (particles, size) positions."""
+        particles = self.target.evaluate(self.free(positions))
+        if self.warp is not None:
+            particles = _as_warped(particles, self.warp, positions)
+        return _relative_to(particles, log_prob(self.proposal, positions))
 
     def draw(self, key: Array, count: int) -> Particles:
         """Independent draws from the proposal."""

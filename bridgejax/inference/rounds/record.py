@@ -12,6 +12,7 @@ from bridgejax.inference.rounds import proposals
 from bridgejax.inference.rounds.checking import Check
 from bridgejax.inference.rounds.proposals import Component
 from bridgejax.smc import driver
+from bridgejax.smc.warp import Warp
 
 
 class Start(enum.StrEnum):
@@ -70,6 +71,8 @@ class Record:
         clouds: (particles, size) positions from the late stages of every round.
         previous: the last cloud of the round before.
         rounds: those that are finished.
+        warp: the coordinates of `proposal`, and of a cloud that tempers from it; None
+            for free space. All else is in free space.
     """
 
     search: Search
@@ -80,6 +83,7 @@ class Record:
     clouds: list[np.ndarray] = dataclasses.field(default_factory=list)
     previous: np.ndarray | None = None
     rounds: list[Round] = dataclasses.field(default_factory=list)
+    warp: Warp | None = None
 
     @classmethod
     def begin(
@@ -116,6 +120,7 @@ class Record:
             clouds=saved["clouds"],
             previous=saved["previous"],
             rounds=[Round.from_row(row) for row in saved["rounds"]],
+            warp=Warp(*saved["warp"]) if saved.get("warp") else None,
         )
 
     def has_started_from(self, start: Start) -> bool:

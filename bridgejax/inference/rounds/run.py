@@ -13,7 +13,7 @@ from bridgejax.inference.rounds.proposals import FromProposal
 from bridgejax.inference.rounds.record import Record, Round, Start, Tempered
 from bridgejax.inference.sampler import LARGE, Engine
 from bridgejax.inference.task import Task
-from bridgejax.smc import driver
+from bridgejax.smc import driver, warp
 from bridgejax.smc.particles import Particles
 
 #: Each round's particles, as a multiple of the user's. Its length limits the rounds.
@@ -80,7 +80,7 @@ class Run:
                 stages=latest.stages,
                 log_integral=latest.log_integral,
                 error=latest.error,
-                check=checking.check(cloud, draws),
+                check=checking.check(cloud, self._in_free_space(draws)),
             )
             record.rounds.append(finished)
             if small_change and _still_fits(finished):
@@ -113,9 +113,15 @@ class Run:
         self.record.notes["likelihood_evaluations"] += likelihoods
 
     def _path(self) -> FromProposal:
-        return FromProposal(
-            self.task.target, proposals.as_mixture(self.record.proposal)
-        )
+        proposal = proposals.as_mixture(self.record.proposal)
+        return FromProposal(self.task.target, proposal, self.record.warp)
+
+    def _in_free_space(self, particles: Particles) -> Particles:
+        """Particles from the proposal, with their positions unwarped."""
+        if self.record.warp is None:
+            return particles
+        free = self.record.warp.inverse(particles.position)
+        return particles._replace(position=np.asarray(free))
 
     def _engine(self) -> Engine:
         """The engine for the round in progress."""
@@ -151,7 +157,8 @@ class Run:
 
         def after_stage(state: driver.State, history: list[driver.Stage]) -> None:
             if history[-1].phi > _WARM:
-                record.clouds.append(np.asarray(state.particles.position))
+                cloud = self._in_free_space(state.particles)
+                record.clouds.append(np.asarray(cloud.position))
             each = self.task.sampler.evaluations(history[-1:])
             self._spend(len(state.labels) * each)
             self.task.checkpoint.save(state, history, record.to_notes())
@@ -162,6 +169,7 @@ class Run:
         key = self._key("temper")
         state, history = engine.temper(key, state, history, progress, after_stage)
         log_integral, error = driver.evidence(state, history)
+        state = state._replace(particles=self._in_free_space(state.particles))
         if record.start is Start.PRIOR:
             log_integral += record.notes["log_valid_mass"]
         return Tempered(_thinned(state, self._effort), history, log_integral, error)
@@ -173,12 +181,18 @@ class Run:
         growth = 2 ** min(len(record.rounds) // 2, 2)
         supported = np.clip(self.task.count // (12 * self.task.target.size), 1, 4)
         points = 8 * self.task.count * growth
-        fitted = proposals.fitted_to(
-            self._key("fit"), record.clouds, int(supported) * growth, points
+        if record.start is Start.PRIOR or record.warp is not None:
+            # A posterior that needed the prior has shapes that ellipses fit badly.
+            record.warp = warp.fit(np.concatenate(record.clouds))
+        record.proposal = proposals.refitted(
+            self._key("fit"),
+            record.clouds,
+            record.search.modes,
+            record.wide,
+            record.warp,
+            count=int(supported) * growth,
+            points=points,
         )
-        fitted += proposals.in_the_tails(record.clouds)
-        modes = record.search.modes
-        record.proposal = [*proposals.with_modes(fitted, modes), record.wide]
 
         batch = max(self.task.count, _BATCH)
         key = self._key("check")
