@@ -1,4 +1,7 @@
-"""Tables 1, 2 and 8 of Duan and Zhu (2020), each cell beside the paper's."""
+"""The tables of Duan and Zhu (2020), with the paper's numbers beside ours."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,63 +51,144 @@ PRINTED = {
         6.97 -22.68 16.98 13.50 9.50 -43.08 9.97""",
 }
 
+#: Tables 3 to 6, 9 and 10: the average RMSE, by model and horizon as above.
+AVERAGES = {
+    "3: smallest moves": (
+        "0.70 0.93 2.10 3.61 0.70 0.84 1.62 3.01 0.72 0.93 1.99 3.76"
+    ),
+    "4: second quartile": (
+        "0.57 1.18 1.80 3.27 0.58 1.04 1.62 2.69 0.64 1.20 2.12 3.00"
+    ),
+    "5: third quartile": (
+        "0.79 1.63 2.56 5.33 0.72 1.45 2.10 4.52 0.79 1.48 2.09 4.33"
+    ),
+    "6: largest moves": ("1.12 2.16 4.81 8.82 1.16 2.08 4.61 8.67 1.08 2.03 4.35 7.85"),
+    "9: to 2009Q2": ("1.10 2.26 4.25 6.54 1.18 2.22 4.01 6.16 1.09 2.09 3.60 5.39"),
+    "10: from 2009Q3": ("0.62 0.96 1.85 3.63 0.57 0.83 1.52 2.80 0.71 1.18 2.36 4.56"),
+}
+#: Table 7: the posterior mean and sd to 2004Q4, and then those to 2017Q4.
+TABLE_7 = {
+    "varphi": (5.74, 0.96, 4.65, 0.86),
+    "sigma_c": (1.38, 0.11, 1.28, 0.15),
+    "h": (0.71, 0.04, 0.58, 0.05),
+    "xi_w": (0.70, 0.06, 0.76, 0.04),
+    "sigma_l": (1.83, 0.55, 1.76, 0.48),
+    "xi_p": (0.66, 0.05, 0.76, 0.04),
+    "iota_w": (0.58, 0.12, 0.60, 0.12),
+    "iota_p": (0.24, 0.08, 0.29, 0.09),
+    "psi": (0.54, 0.11, 0.79, 0.07),
+    "Phi": (1.60, 0.08, 1.51, 0.07),
+    "r_pi": (2.04, 0.17, 2.03, 0.15),
+    "rho": (0.81, 0.02, 0.82, 0.02),
+    "r_y": (0.08, 0.02, 0.09, 0.02),
+    "r_dy": (0.22, 0.03, 0.24, 0.02),
+    "pi_bar": (0.78, 0.10, 0.67, 0.09),
+    "discount_rate": (0.16, 0.05, 0.16, 0.05),
+    "l_bar": (0.53, 1.07, 0.63, 1.18),
+    "gamma_bar": (0.43, 0.02, 0.29, 0.04),
+    "alpha": (0.19, 0.02, 0.18, 0.02),
+    "sigma_a": (0.45, 0.03, 0.46, 0.03),
+    "sigma_b": (0.23, 0.02, 0.11, 0.01),
+    "sigma_g": (0.53, 0.03, 0.48, 0.02),
+    "sigma_i": (0.45, 0.05, 0.36, 0.03),
+    "sigma_r": (0.24, 0.02, 0.22, 0.01),
+    "sigma_p": (0.14, 0.02, 0.14, 0.01),
+    "sigma_w": (0.24, 0.02, 0.38, 0.02),
+    "rho_a": (0.95, 0.01, 0.99, 0.004),
+    "rho_b": (0.22, 0.08, 0.79, 0.04),
+    "rho_g": (0.97, 0.01, 0.97, 0.01),
+    "rho_i": (0.71, 0.05, 0.78, 0.06),
+    "rho_r": (0.15, 0.06, 0.16, 0.05),
+    "rho_p": (0.89, 0.05, 0.87, 0.05),
+    "rho_w": (0.96, 0.01, 0.98, 0.01),
+    "mu_p": (0.69, 0.09, 0.75, 0.07),
+    "mu_w": (0.84, 0.05, 0.96, 0.01),
+    "rho_ga": (0.52, 0.09, 0.50, 0.07),
+}
 
-def main() -> None:
-    """The VARs are re-estimated every quarter, and Smets-Wouters is updated once a
-    year.
-    """
-    data = duan_zhu_data()
-    first = kept(
-        "sw2007-2004",
-        lambda: bj.estimate(
-            key(0),
-            bj.models.smets_wouters(),
-            data[:"2004Q4"],
-            particles=1024,
-            progress=False,
-        ),
+
+def smets_wouters(last: str) -> bj.Posterior:
+    """The default estimate on the sample that ends at `last`, kept on disk."""
+    model = bj.models.smets_wouters()
+    data = duan_zhu_data()[:last]
+    return kept(
+        f"sw2007-{last}", lambda: bj.estimate(key(0), model, data, progress=False)
     )
+
+
+def _backtests() -> dict[str, Any]:
+    """The VARs are estimated every quarter, and Smets-Wouters updated once a year."""
     models = {
         "VAR(1)": (bj.models.var(SEVEN, 1, asymptotic=True), 1),
         "BVAR(4)": (bj.models.bvar(SEVEN, 4), 1),
-        "DSGE": (first, 4),
+        "DSGE": (smets_wouters("2004Q4"), 4),
     }
-    design = {
-        "origins": ("2004Q4", "2017Q3"),
-        "levels": SEVEN[:4],
-        "condition_on": ["ffr"],
-        "particles": 1024,
-    }
-    tests = {
+    return {
         name: bj.evaluation.backtest(
-            key(1), model, data, reestimate_every=every, **design
+            key(1),
+            model,
+            duan_zhu_data(),
+            origins=("2004Q4", "2017Q3"),
+            levels=SEVEN[:4],
+            condition_on=["ffr"],
+            reestimate_every=every,
+            progress=False,
         )
         for name, (model, every) in models.items()
     }
-    views = {
-        "table 8": lambda t: t.rmse(),
-        "table 1": lambda t: t.rmse(conditional=True),
-        "table 2": lambda t: t.gains(),
-    }
-    for name, view in views.items():
-        ours = pd.concat(
-            {model: view(test) for model, test in tests.items()}, names=["model"]
+
+
+def _write(name: str, ours: pd.DataFrame, printed: np.ndarray, digits: int = 2) -> None:
+    """Put each of the paper's numbers in brackets behind ours."""
+    theirs = pd.DataFrame(printed.reshape(ours.shape), ours.index, ours.columns)
+    both = ours.map(f"{{:.{digits}f}}".format)
+    both += theirs.map(f" ({{:.{digits}f}})".format)
+    both = both.rename(columns=lambda text: text.removesuffix("_growth"))
+    section("replications.md", name, markdown(both.reset_index()))
+
+
+def _subsample_averages(test: Any) -> pd.DataFrame:
+    by_move = test.by_move()["average"].unstack("group")
+    periods = [test.between("2005Q1", "2009Q2"), test.between("2009Q3", "2017Q4")]
+    by_period = [period.rmse()["average"] for period in periods]
+    return pd.concat([by_move, *by_period], axis=1).set_axis(list(AVERAGES), axis=1)
+
+
+def forecast_errors() -> None:
+    """Tables 1 to 6 and 8 to 10."""
+    tests = _backtests()
+
+    def by_model(view: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+        tables = {model: view(test) for model, test in tests.items()}
+        return pd.concat(tables, names=["model"])
+
+    printed = {name: np.array(text.split(), float) for name, text in PRINTED.items()}
+    unconditional = by_model(lambda test: test.rmse())
+    conditional = by_model(lambda test: test.rmse(conditional=True))
+    _write("table 8", unconditional, printed["table 8"])
+    _write("table 1", conditional, printed["table 1"])
+    _write("table 2", by_model(lambda test: test.gains()), printed["table 2"], digits=1)
+    averages = np.array([text.split() for text in AVERAGES.values()], float)
+    _write("subsamples", by_model(_subsample_averages), averages.T)
+
+
+def posteriors() -> None:
+    """Table 7: how far our means lie from the paper's, in its standard deviations."""
+    printed = pd.DataFrame(TABLE_7).T
+    rows = []
+    for last, (mean, sd) in {"2004Q4": (0, 1), "2017Q4": (2, 3)}.items():
+        ours = smets_wouters(last).summary()["mean"][printed.index]
+        gaps = ((ours - printed[mean]) / printed[sd]).abs()
+        furthest = [
+            f"`{name}` {ours[name]:.2f} ({printed[mean][name]:.2f})"
+            for name in gaps.nlargest(4).index
+        ]
+        rows.append(
+            {
+                "sample ends": last,
+                "median gap, in sds": gaps.median(),
+                "within one sd": f"{(gaps < 1).sum()} of {len(gaps)}",
+                "furthest means": ", ".join(furthest),
+            }
         )
-        theirs = pd.DataFrame(
-            np.array(PRINTED[name].split(), float).reshape(ours.shape),
-            ours.index,
-            ours.columns,
-        )
-        digits = 1 if name == "table 2" else 2
-        both = ours.map(f"{{:.{digits}f}}".format) + theirs.map(
-            f" ({{:.{digits}f}})".format
-        )
-        section(
-            "replications.md",
-            name,
-            markdown(
-                both.rename(
-                    columns=lambda text: text.removesuffix("_growth")
-                ).reset_index()
-            ),
-        )
+    section("replications.md", "table 7", markdown(pd.DataFrame(rows)))

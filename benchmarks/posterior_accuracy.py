@@ -62,7 +62,7 @@ def _basics(posterior: bj.Posterior) -> dict[str, Any]:
     evidence = f"{posterior.log_evidence:.2f} ({posterior.log_evidence_error:.2f})"
     return {
         "log evidence (se)": evidence,
-        "rounds": len(notes["rounds"]),
+        "rounds": len(notes["rounds"]) if "rounds" in notes else 1,
         "likelihoods": f"{notes['likelihood_evaluations']:,}",
         "warnings": len(notes["warnings"]),
     }
@@ -179,17 +179,41 @@ def hard_cases() -> dict[str, tuple[Any, pd.DataFrame]]:
     }
 
 
+def heavy_run(name: str) -> bj.Posterior:
+    """A hard case tempered from the prior alone, with no search and no check."""
+    particles = 4096 if name == "swff" else 8192  # its likelihood costs three times
+    sampler = bj.SMC(start="prior")
+    model, data = hard_cases()[name]
+    return estimated(
+        f"{name}, heavy", 0, model, data, particles=particles, sampler=sampler
+    )
+
+
+def _largest_gap(posterior: bj.Posterior, others: list[bj.Posterior]) -> str:
+    """The mean that lies furthest from that of the others' draws, in their sds."""
+    pooled = pd.concat([other.to_frame() for other in others])
+    gaps = ((posterior.to_frame().mean() - pooled.mean()) / pooled.std()).abs()
+    return f"{gaps.max():.2f} (`{gaps.idxmax()}`)"
+
+
 def hard() -> None:
-    """Two keys for each hard case."""
+    """Three keys for each hard case, beside a heavy run from the prior."""
     rows = []
     for name, (model, data) in hard_cases().items():
-        pair = [estimated(name, seed, model, data) for seed in range(2)]
-        one, other = (posterior.summary() for posterior in pair)
-        gap = ((one["mean"] - other["mean"]) / one["sd"]).abs().max()
-        for seed, posterior in enumerate(pair):
-            start = posterior.diagnostics["start"]
-            row = {"case": name, "key": seed, "from": start, **_basics(posterior)}
-            rows.append(row | {"largest gap in a mean, in sds": gap})
+        defaults = [estimated(name, seed, model, data) for seed in range(3)]
+        runs = {f"key {seed}": posterior for seed, posterior in enumerate(defaults)}
+        runs["heavy"] = heavy_run(name)
+        for label, posterior in runs.items():
+            others = [other for other in defaults if other is not posterior]
+            rows.append(
+                {
+                    "case": name,
+                    "run": label,
+                    "from": posterior.diagnostics["start"],
+                    **_basics(posterior),
+                    "largest gap in a mean, in sds": _largest_gap(posterior, others),
+                }
+            )
         section(PAGE, "hard", markdown(pd.DataFrame(rows)))
 
 

@@ -4,12 +4,15 @@ docs/replications.md.
 
 import sys
 
-from benchmarks import cai_tables, duan_zhu_tables
+from benchmarks import cai_forecasts, cai_tables, duan_zhu_tables
 
 TABLES = {
-    "duan_zhu": duan_zhu_tables.main,
-    "tempering": cai_tables.tempering,
-    "vintages": cai_tables.vintages,
+    "duan_zhu": duan_zhu_tables.forecast_errors,
+    "duan_zhu_posteriors": duan_zhu_tables.posteriors,
+    "tempering": cai_tables.small_model,
+    "tempering_sw": cai_tables.large_model,
+    "scores": cai_forecasts.scores,
+    "vintages": cai_forecasts.vintages,
 }
 
 if __name__ == "__main__":

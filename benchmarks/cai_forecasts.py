@@ -1,0 +1,113 @@
+"""The forecasts of Cai et al. (2020), as far as the data at hand allow."""
+
+from typing import Any
+
+import pandas as pd
+
+import bridgejax as bj
+from benchmarks.common import evidence_text, kept, key, markdown, section, table
+
+FROM_PRIOR = bj.SMC(start="prior")
+TARGETS = ["gdp_growth", "inflation"]
+#: Each model, with the series whose value in the first quarter ahead is known.
+MODELS = {"SW": ("cai2020", ["ffr"]), "SWFF": ("swff", ["ffr", "spread"])}
+#: The paper's two ranges of origins, as the last quarters of their samples.
+PERIODS = {"all": ("1991Q3", "2016Q3"), "after the recession": ("2010Q4", "2015Q4")}
+#: The parameters are updated at every so many origins.
+QUARTERS_PER_UPDATE = 20
+
+
+def _records(name: str) -> pd.DataFrame:
+    """One model's log scores at every origin, in the final data cut at that origin."""
+    variant, known = MODELS[name]
+    data = table("cai_final_2019-04-18")
+    origins = pd.period_range(*PERIODS["all"], freq="Q")
+    model = bj.models.smets_wouters(variant, presample=2)
+    posterior = None
+
+    def fitted(origin: pd.Period) -> bj.Posterior:
+        if posterior is None:
+            return bj.estimate(key(0), model, data[:origin], progress=False)
+        return bj.update(key(origin.year), posterior, data[:origin], progress=False)
+
+    records = []
+    # The last origin alone would not pay for another update.
+    firsts = origins[:-1:QUARTERS_PER_UPDATE]
+    for first, last in zip(firsts, [*(firsts[1:] - 1), origins[-1]], strict=True):
+        posterior = kept(f"scores-{name}-{first}", lambda first=first: fitted(first))
+        test = bj.evaluation.backtest(
+            key(0),
+            posterior,
+            data,
+            origins=(first, last),
+            horizons=(2, 4, 6, 8),
+            variables=TARGETS,
+            averages=TARGETS,
+            nowcast=known,
+            reestimate_every=None,
+            draws=512,
+            progress=False,
+        )
+        records.append(test.records)
+    return pd.concat(records)
+
+
+def log_scores() -> pd.DataFrame:
+    """The log scores by origin, with a column for each variable, horizon and model."""
+    records = pd.concat({name: _records(name) for name in MODELS}, names=["model"])
+    return records.reset_index().pivot(
+        index="origin", columns=["variable", "horizon", "model"], values="log_score"
+    )
+
+
+def scores() -> None:
+    """Figure 7 as a table: the mean log score of SW, and that of SWFF."""
+    by_origin = log_scores()
+    tables: dict[str, Any] = {}
+    for period, (first, last) in PERIODS.items():
+        means = by_origin[first:last].mean().map("{:.2f}".format).unstack("model")
+        tables[period] = (means["SW"] + " / " + means["SWFF"]).unstack("horizon")
+    both = pd.concat(tables, names=["origins"]).add_suffix(" quarters")
+    section("replications.md", "scores", markdown(both.reset_index()))
+
+
+def vintages() -> None:
+    """SWFF, updated from the January 2016 vintage to the January 2017 one, beside a
+    fresh estimate on the latter.
+    """
+    model = bj.models.smets_wouters("swff", presample=2)
+    old, new = (table(f"cai_swff_vintage_{year}-01-10") for year in (2016, 2017))
+    first = kept(
+        "swff-2016",
+        lambda: bj.estimate(
+            key(0), model, old, particles=1024, sampler=FROM_PRIOR, progress=False
+        ),
+    )
+    updated = kept(
+        "swff-2017-updated",
+        lambda: bj.update(key(1), first, new, sampler=FROM_PRIOR, progress=False),
+    )
+    fresh = kept(
+        "swff-2017",
+        lambda: bj.estimate(
+            key(2), model, new, particles=1024, sampler=FROM_PRIOR, progress=False
+        ),
+    )
+    lines = [
+        {
+            "SWFF, 2017 vintage": name,
+            "log evidence (se)": evidence_text(posterior),
+            "likelihoods": f"{posterior.diagnostics['likelihood_evaluations']:,}",
+            "largest gap in a mean, in sds": (
+                (posterior.summary()["mean"] - fresh.summary()["mean"])
+                / fresh.summary()["sd"]
+            )
+            .abs()
+            .max(),
+        }
+        for name, posterior in (
+            ("updated from 2016", updated),
+            ("estimated afresh", fresh),
+        )
+    ]
+    section("replications.md", "vintages", markdown(pd.DataFrame(lines)))
