@@ -113,11 +113,11 @@ class TemperingPath(Protocol):
     def size(self) -> int:
         """The dimension of free space."""
 
-    def __call__(self, free: Array) -> Particles:
+    def __call__(self, position: Array, /) -> Particles:
         """One particle, differentiably."""
 
-    def evaluate(self, free: Array) -> Particles:
-        """The particles at (particles, size) points."""
+    def evaluate(self, positions: Array, /) -> Particles:
+        """The particles at (particles, size) positions."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 A parameter that piles up against a bound has one steep and one long tail in free space.
 A mixture of ellipses needs several components for one such coordinate, and the number
-multiplies with each further one. The sinh-arcsinh map removes skewness and long tails
-one coordinate at a time, which leaves the mixture only their dependence to describe.
+multiplies with each further one. The sinh-arcsinh map (Jones and Pewsey 2009) removes
+skewness and long tails one coordinate at a time, which leaves the mixture only their
+dependence to describe.
 """
 
 import math
