@@ -86,6 +86,18 @@ TABLES = {
         runs=dict.fromkeys(ALPHAS[1:], 10),
         updates=True,
     ),
+    "A-3": Table(
+        AS,
+        moves=3,
+        printed={0.9: (-1032.44, 0.46, 107), 0.98: (-1031.76, 0.11, 413)},
+        runs={0.9: 2, 0.98: 1},
+    ),
+    "A-4": Table(
+        AS,
+        moves=5,
+        printed={0.9: (-1032.44, 0.41, 104), 0.98: (-1031.89, 0.11, 389)},
+        runs={0.9: 2, 0.98: 1},
+    ),
     "3": Table(
         SW,
         moves=1,
@@ -96,7 +108,20 @@ TABLES = {
             0.97: (-1178.31, 1.03, 619),
             0.98: (-1177.72, 1.01, 887),
         },
-        runs=dict.fromkeys(ALPHAS, 2),
+        runs=dict.fromkeys(ALPHAS, 1),
+    ),
+    "5": Table(
+        SW,
+        moves=1,
+        printed={0.9: (-1188.93, 3.10, 57), 0.98: (-1178.90, 1.06, 291)},
+        runs={0.9: 1, 0.98: 1},
+        updates=True,
+    ),
+    "A-5": Table(
+        SW,
+        moves=3,
+        printed={0.9: (-1179.65, 1.35, 192)},
+        runs={0.9: 1},
     ),
     "A-6": Table(
         SW,
