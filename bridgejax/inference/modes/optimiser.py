@@ -5,6 +5,7 @@ its own: a round evaluates one trial point for every start that is still going, 
 none waits for another and the model's gradient is compiled only once.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -96,7 +97,10 @@ def _at_rest(positions: Array) -> Ascent:
 
 
 def maximise(
-    surface: Surface, starts: np.ndarray, tolerance: float = 1e-4
+    surface: Surface,
+    starts: np.ndarray,
+    tolerance: float = 1e-4,
+    pull: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Go uphill from every start.
 
@@ -104,6 +108,8 @@ def maximise(
         surface: the log density.
         starts: (starts, size) points of free space.
         tolerance: the gain in log density that is not worth a further step.
+        pull: a term of each start's own, which is added to the log density. It maps
+            (starts, size) points to their values and gradients.
 
     Returns:
         The end points, (starts, size), and their log densities, (starts,). A start
@@ -117,6 +123,10 @@ def maximise(
         values = np.full(len(starts), -np.inf)
         gradients = np.zeros(starts.shape)
         values[going], gradients[going] = surface.gradients(trials[going])
+        if pull is not None:
+            own_values, own_gradients = pull(trials)
+            values += own_values
+            gradients += own_gradients
         ascents = _advance_all(ascents, values, gradients * surface.scale, tolerance)
         going &= np.asarray(ascents.small_steps) < _PATIENCE
         if not going.any():

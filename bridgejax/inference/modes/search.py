@@ -67,13 +67,18 @@ class LocalMode:
         return np.sum(gaps @ self.precision * gaps, axis=-1)
 
 
-def _approximate(surface: Surface, position: np.ndarray, value: float) -> LocalMode:
-    """The normal approximation at an end point.
+def approximate(
+    surface: Surface,
+    position: np.ndarray,
+    value: float,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+) -> LocalMode:
+    """The normal approximation at an end point, given the derivatives there.
 
     Against a region where the model fails, the density falls off at the rate of the
     gradient, which therefore adds to the curvature.
     """
-    gradient, curvature = surface.curvature(position)
     units = np.outer(surface.scale, surface.scale)
     unitless = (curvature + np.outer(gradient, gradient)) * units
     curvatures, axes = np.linalg.eigh(unitless)
@@ -110,7 +115,9 @@ def merge(
             count = modes[nearest].starts + 1
             modes[nearest] = dataclasses.replace(modes[nearest], starts=count)
         else:
-            modes.append(_approximate(surface, positions[index], values[index]))
+            end = positions[index]
+            slopes = surface.curvature(end)
+            modes.append(approximate(surface, end, values[index], *slopes))
     return sorted(modes, key=lambda mode: -mode.log_density)
 
 

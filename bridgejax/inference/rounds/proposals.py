@@ -32,6 +32,8 @@ _MOST_MODES = 23
 _PRIOR_SHARE = 0.02
 #: The modes' share of a proposal that also has components fitted to draws.
 _MODES_SHARE = 0.1
+#: That of a ridge which a cloud has missed.
+_RIDGE_SHARE = 0.3
 #: So many of the longest tails get a component, each with this weight.
 _TAILS = 3
 _TAIL_WEIGHT = 0.05
@@ -137,6 +139,7 @@ def refitted(
     key: Array,
     clouds: Sequence[np.ndarray],
     modes: Sequence[LocalMode],
+    ridge: Sequence[LocalMode],
     wide: Component,
     warp: Warp | None,
     *,
@@ -147,12 +150,12 @@ def refitted(
 
     Args:
         key, clouds, count, points: as in `fitted_to`.
-        modes: each gets a component.
+        modes, ridge: each mode gets a component, as does each slice of the ridge.
         wide: the component that covers the prior.
         warp: the proposal's coordinates, or None for free space. All other arguments
             are in free space.
     """
-    fixed = [*at_modes(modes, _MODES_SHARE), wide]
+    fixed = [*at_modes(modes, _MODES_SHARE), *at_modes(ridge, _RIDGE_SHARE), wide]
     if warp is not None:
         clouds = [np.asarray(warp.forward(cloud)) for cloud in clouds]
         fixed = [_warped(component, warp) for component in fixed]

@@ -73,6 +73,7 @@ class Record:
         rounds: those that are finished.
         warp: the coordinates of `proposal`, and of a cloud that tempers from it; None
             for free space. All else is in free space.
+        ridge: the slices of one that a cloud missed.
     """
 
     search: Search
@@ -84,6 +85,7 @@ class Record:
     previous: np.ndarray | None = None
     rounds: list[Round] = dataclasses.field(default_factory=list)
     warp: Warp | None = None
+    ridge: list[LocalMode] = dataclasses.field(default_factory=list)
 
     @classmethod
     def begin(
@@ -102,7 +104,9 @@ class Record:
         """The record as `archive.write` takes it."""
         rounds = [done.to_row() for done in self.rounds]
         search = dataclasses.asdict(self.search)
-        return {"record": vars(self) | {"search": search, "rounds": rounds}}
+        ridge = [dataclasses.asdict(part) for part in self.ridge]
+        plain = {"search": search, "rounds": rounds, "ridge": ridge}
+        return {"record": vars(self) | plain}
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any] | None) -> "Record | None":
@@ -121,6 +125,7 @@ class Record:
             previous=saved["previous"],
             rounds=[Round.from_row(row) for row in saved["rounds"]],
             warp=Warp(*saved["warp"]) if saved.get("warp") else None,
+            ridge=[LocalMode(**part) for part in saved.get("ridge", [])],
         )
 
     def has_started_from(self, start: Start) -> bool:

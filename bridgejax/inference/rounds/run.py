@@ -8,6 +8,9 @@ from jax import Array
 
 from bridgejax.backend.runtime import take
 from bridgejax.errors import warn
+from bridgejax.inference.modes.ridges import missed_ridge
+from bridgejax.inference.modes.search import LocalMode
+from bridgejax.inference.modes.surface import Surface
 from bridgejax.inference.rounds import checking, proposals, summary
 from bridgejax.inference.rounds.proposals import FromProposal
 from bridgejax.inference.rounds.record import Record, Round, Start, Tempered
@@ -90,7 +93,11 @@ class Run:
             converged = self._has_converged(cloud)
             needs_prior = self._needs_prior(converged)
             if converged and not needs_prior:
-                return latest
+                ridge = self._missed_ridge(cloud)
+                if not ridge:
+                    return latest
+                record.ridge = ridge
+                needs_prior = True
             if len(record.rounds) >= len(_EFFORT):
                 _warn_of_no_convergence(record)
                 return latest
@@ -188,6 +195,7 @@ class Run:
             self._key("fit"),
             record.clouds,
             record.search.modes,
+            record.ridge,
             record.wide,
             record.warp,
             count=int(supported) * growth,
@@ -210,6 +218,17 @@ class Run:
         gap = abs(latest.check.log_integral - record.search.log_mass)
         slow = len(record.rounds) >= _ROUNDS_BEFORE_PRIOR and not converged
         return gap > _UNEXPLAINED or slow or not record.search.complete
+
+    def _missed_ridge(self, cloud: np.ndarray) -> list[LocalMode]:
+        """The slices of a ridge that leads from the modes to mass the cloud lacks."""
+        # A round from the prior reaches ridges, and in few dimensions the weights do.
+        if self.record.has_started_from(Start.PRIOR) or self.task.target.size <= LARGE:
+            return []
+        surface = Surface.of(self.task.target, cloud)
+        surface.scale = np.sqrt(np.diag(self.record.wide.scale))  # the prior's spread
+        slices = missed_ridge(surface, self.record.search, cloud)
+        self._spend(surface.evaluations)
+        return slices
 
     def _has_converged(self, cloud: np.ndarray) -> bool:
         """Whether the weights confirm the cloud, or following them changed nothing."""
