@@ -150,7 +150,8 @@ def _write(name: str, ours: pd.DataFrame, printed: np.ndarray, digits: int = 2) 
 def _subsample_averages(test: Any) -> pd.DataFrame:
     by_move = test.by_move()["average"].unstack("group")
     periods = [test.between("2005Q1", "2009Q2"), test.between("2009Q3", "2017Q4")]
-    by_period = [period.rmse()["average"] for period in periods]
+    # Unlike in Table 8, the paper's averages leave out the funds rate.
+    by_period = [period.rmse()[SEVEN[:6]].mean(axis=1) for period in periods]
     return pd.concat([by_move, *by_period], axis=1).set_axis(list(AVERAGES), axis=1)
 
 
