@@ -319,7 +319,7 @@ def temper(
 
 
 def evidence(
-    state: State, history: list[Stage], copies: float = 1.0
+    state: State, history: list[Stage], copies: float = 1.0, pool_error: float = 0.0
 ) -> tuple[float, float]:
     """The log evidence, equation (10) of Cai et al. (2020), and its standard error.
 
@@ -329,6 +329,8 @@ def evidence(
     Args:
         state, history: the end of a run.
         copies: how many of the starting particles were one independent draw.
+        pool_error: that from moves that choose among a finite pool of draws. The
+            lineages may show it, but the stages cannot.
     """
     by_group = np.asarray(state.log_evidence, float)
     estimate = importance.log_mean(by_group)
@@ -337,5 +339,5 @@ def evidence(
         small_sample = math.sqrt(groups / (groups - 1))
         return estimate, small_sample * importance.log_mean_error(by_group)
 
-    by_stage = variance.by_stage(state, history, copies)
+    by_stage = variance.by_stage(state, history, copies) + pool_error**2
     return estimate, math.sqrt(max(by_stage, variance.by_lineage(state)))

@@ -15,7 +15,7 @@ from bridgejax.backend.runtime import computing
 from bridgejax.scenarios.compiler.compilation import compile_scenario
 from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.samplers import independent, tempered
-from bridgejax.scenarios.samplers.answer import _count_distinct
+from bridgejax.scenarios.samplers.copies import count_copies
 from tests.support import SMALL_DATA, assert_moments, key, small_known
 
 pytestmark = pytest.mark.filterwarnings("ignore:These shocks are only those")
@@ -97,7 +97,7 @@ def test_covariances_and_copies_are_judged_in_any_units(scale):
         with pytest.raises(bj.ScenarioError, match="positive semi-definite"):
             run(small_known(), law)
     draws = np.random.default_rng(0).normal(size=(500, 2)) * [scale, 0.0] + [0.0, 1e6]
-    assert _count_distinct([np.repeat(draws, 3, axis=0)]) == 500
+    assert count_copies([np.repeat(draws, 3, axis=0)]).tolist() == [3] * 500
 
 
 @pytest.mark.parametrize("method", ["direct", "recursive"])

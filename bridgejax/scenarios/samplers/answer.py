@@ -1,6 +1,5 @@
 """What a sampler returns, and the checks on it that are the same for all samplers."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 from bridgejax.errors import SamplerError, warn
 from bridgejax.families.prior import Params
 from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.samplers.copies import count_copies
 
-#: A number that varies by less than this share of its size does not vary.
-_ROUNDING = 1e-12
 #: At least one path in this many must be distinct, and likewise for the parameters.
 _MOST_PATH_COPIES = 5
 _MOST_PARAMETER_COPIES = 10
@@ -43,20 +41,6 @@ class Sampled(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-def _count_distinct(arrays: Iterable[np.ndarray]) -> int:
-    """The number of distinct draws, judged by a random combination of their numbers."""
-    rng = np.random.default_rng(0)
-    combinations = []
-    for array in arrays:
-        highest = array.max(axis=0).astype(float)
-        spread = highest - array.min(axis=0)
-        varies = spread > _ROUNDING * np.abs(highest)
-        weights = rng.random(array.shape[1:]) / np.where(varies, spread, np.inf)
-        axes = list(range(array.ndim))
-        combinations.append(np.einsum(array, axes, weights, axes[1:], [0]))
-    return len(np.unique(np.sum(combinations, axis=0).round(10)))
-
-
 def _check_finite(outputs: np.ndarray) -> None:
     broken = ~np.isfinite(outputs.sum(axis=(1, 2)))
     if broken.any():
@@ -76,9 +60,9 @@ def _distinct_paths(sampled: Sampled, problem: Problem) -> int:
     if sampled.independent:
         return len(sampled.outputs)
     if _leaves_no_freedom(problem):
-        return _count_distinct([sampled.outputs])
+        return len(count_copies([sampled.outputs]))
     # Dates after the last condition get fresh noise, which would hide copies.
-    return _count_distinct([sampled.outputs[:, : problem.span]])
+    return len(count_copies([sampled.outputs[:, : problem.span]]))
 
 
 def diagnose(
@@ -105,7 +89,7 @@ def diagnose(
     parameters = min(draws, posterior_size)
     on_offer = min(parameters, _AMPLE_PARAMETER_DRAWS)
     if feedback or not sampled.independent:
-        parameters = _count_distinct(sampled.params.values())
+        parameters = len(count_copies(sampled.params.values()))
 
     if paths < draws / _MOST_PATH_COPIES and not _leaves_no_freedom(problem):
         warn(

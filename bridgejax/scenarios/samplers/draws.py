@@ -25,6 +25,7 @@ from bridgejax.scenarios.bridges import gaussian, pathwise
 from bridgejax.scenarios.bridges.paths import Draw
 from bridgejax.scenarios.origin import Origin
 from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.samplers.copies import count_copies, reweighting_error
 
 DEFAULT_PATHS = 10_000
 #: Without feedback: the fewest particles for a parameter draw, and the fewest draws.
@@ -142,6 +143,17 @@ class ParameterDraws:
         if chunks.on_cpu():
             return self.select(np.asarray(index))
         return take(jax.device_put((self.posterior.params, self.filtered)), index)
+
+    def error_of_redrawing(self, params: Params) -> float:
+        """What `draw` adds to the error of a log probability, by repeating draws.
+
+        Args:
+            params: those of the last particles, along a leading axis.
+        """
+        if self.can_draw_afresh:
+            return 0.0
+        offered = count_copies(to_numpy(self.posterior.params).values())
+        return reweighting_error(offered, count_copies(to_numpy(params).values()))
 
     def evaluate(self, free: Array) -> tuple[Params, Filtered, Array]:
         """The posterior at (points, size) of free space.

@@ -1,8 +1,9 @@
 """The bridge sampler of Duan and Zhu (2020), appendix A, on the common SMC engine.
 
 It starts from paths of simple autoregressions that meet the conditions, and tempers
-towards the model's own law of them. Two things differ from the paper, so that it holds
-far in a tail: the steps are shorter, and `duan_zhu_moves` adds a move.
+towards the model's own law of them. Three things differ from the paper, so that it
+holds far in a tail: the steps are shorter, the moves keep some of the old noise, and
+`duan_zhu_moves` adds a move.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ from bridgejax.errors import ScenarioError
 from bridgejax.families.dynamics import Linear
 from bridgejax.families.filtered import Filtered
 from bridgejax.inference.sampler import stage_table
-from bridgejax.scenarios.bridges.noise import Noise, draw_tail
+from bridgejax.scenarios.bridges.noise import Noise, draw_tail, noise_shapes, total_size
 from bridgejax.scenarios.bridges.paths import miss_of, path_of
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
@@ -31,6 +32,7 @@ from bridgejax.scenarios.samplers.duan_zhu_moves import FittedBoosting
 from bridgejax.scenarios.samplers.support_boosting import (
     Cache,
     Parameters,
+    Position,
     SupportBoosting,
     propose_parameters,
 )
@@ -57,6 +59,7 @@ class _Keys(NamedTuple):
     segments: Array
     parameters: Array
     normaliser: Array
+    first_noise: Array
     first_paths: Array
     temper: Array
     choice: Array
@@ -142,9 +145,16 @@ def _temper(
     """Draw the first paths from the generator, and temper: A.1 and A.2."""
     kernel = start.kernel
     generator = kernel.generator
-    eta = jnp.tile(generator.start, (len(start.parameters.base), 1))
+    parameters = start.parameters
+    count = len(parameters.base)
+    shapes = noise_shapes(parameters.filtered, kernel.problem, kernel.problem.span)
+    position = Position(
+        eta=jnp.tile(generator.start, (count, 1)),
+        z=jax.random.normal(keys.first_noise, (count, total_size(shapes))),
+        free=parameters.free,
+    )
     particles, proposal = kernel.propose(
-        keys.first_paths, eta, start.parameters, segments=1
+        keys.first_paths, position, parameters, segments=1
     )
     log_weights = proposal.new_log_weight + generator.log_hard
     settings = dataclasses.replace(_SETTINGS, groups=start.groups)
@@ -205,7 +215,10 @@ def sample(
     last: Cache = take(to_numpy(state.particles.cache), chosen)
     items = (np.arange(paths), last.filtered, last.noise)
     outputs, miss = to_numpy(map_particles(_run_to_horizon, items, keys.tail, problem))
-    log_evidence, error = driver.evidence(state, history)
+    pool_error = 0.0
+    if feedback and not density:
+        pool_error = parameter_draws.error_of_redrawing(state.particles.cache.params)
+    log_evidence, error = driver.evidence(state, history, pool_error=pool_error)
     return Sampled(
         params=last.params,
         outputs=outputs,

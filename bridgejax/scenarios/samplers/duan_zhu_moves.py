@@ -115,7 +115,8 @@ class FittedBoosting(SupportBoosting):
         parameters = Parameters.from_posterior(params, filtered)
         if position.free is not None:
             parameters = self.evaluate(position.free)
-        proposed, proposal = self._evaluator.propose(path_key, eta, parameters, 1)
+        moved = position._replace(eta=eta)
+        proposed, proposal = self._evaluator.propose(path_key, moved, parameters, 1)
         inside = proposal.new_log_weight > -jnp.inf
         correction = jnp.where(inside, correction, -jnp.inf)
         return metropolis(accept_key, particles, proposed, phi, correction)

@@ -18,6 +18,7 @@ from bridgejax.scenarios.bridges.paths import Draw
 from bridgejax.scenarios.compiler.assembly import unconditional
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
+from bridgejax.scenarios.samplers.copies import reweighting_error
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
 
 #: A batch has at most so many paths, and no more numbers than long paths need.
@@ -126,8 +127,12 @@ def _search(
     problem: Problem,
     slots: _Slots,
     any_draw: bool,
-) -> list[int]:
-    """Fill the slots, batch by batch. Returns the number accepted in each batch."""
+) -> list[np.ndarray]:
+    """Fill the slots, batch by batch.
+
+    Returns:
+        For each batch, the positions of the parameter draws behind its accepted paths.
+    """
     rng = host_generator(key)
     size = _batch_size(problem)
     hits = []
@@ -139,7 +144,7 @@ def _search(
             index = slots.owners[meant_for]
         batch_key = jax.random.fold_in(key, batch)
         paths, found = _try_batch(batch_key, problem, parameter_draws.filtered, index)
-        hits.append(len(found))
+        hits.append(index[found])
         if any_draw:
             slots.fill_any(paths[found], index[found])
         else:
@@ -190,7 +195,12 @@ def sample(
 
     # If paths wait for their own draws, later batches favour those slow to succeed.
     fair = hits if any_draw else hits[:1]
-    log_probability, error = _log_probability(problem, sum(fair), len(fair) * size)
+    successes = np.bincount(np.concatenate(fair))
+    log_probability, error = _log_probability(
+        problem, successes.sum(), len(fair) * size
+    )
+    offered = np.ones(len(parameter_draws)) if any_draw else np.bincount(slots.owners)
+    error = math.hypot(error, reweighting_error(offered, successes))
     return Sampled(
         params=take(parameter_draws.posterior.params, slots.owners),
         outputs=slots.outputs,

@@ -20,7 +20,7 @@ from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.status import Status
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
-from bridgejax.scenarios.bridges.noise import Noise, draw_noise
+from bridgejax.scenarios.bridges.noise import Noise, noise_shapes
 from bridgejax.scenarios.bridges.paths import error_root, last_state, path_of
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.autoregressive_proposal import Generator
@@ -36,6 +36,10 @@ _WALK_SHARE = 0.5
 #: finds rare and the model does not. Half of the moves therefore keep this correlation
 #: with the old noise.
 _CORRELATION = 0.9
+#: The paper also redraws the model's noise outright. That is seldom accepted where the
+#: series say much about earlier shocks, as under a moving average. Each move therefore
+#: keeps one of these correlations with the old noise.
+_NOISE_CORRELATIONS = (0.0, 0.9, 0.97, 0.99)
 
 
 class Position(NamedTuple):
@@ -43,10 +47,12 @@ class Position(NamedTuple):
 
     Attributes:
         eta: (particles, size) the generator's noise.
+        z: (particles, size) the model's noise, before it is fitted to the series.
         free: the parameters in free space, if their density is evaluated.
     """
 
     eta: Array
+    z: Array
     free: Array | None
 
 
@@ -82,13 +88,13 @@ class Parameters(NamedTuple):
 
 
 def _noise_given_series(
-    key: Array, filtered: Filtered, problem: Problem, series: Array
+    z: Array, filtered: Filtered, problem: Problem, series: Array
 ) -> tuple[Noise, Array]:
     """Shocks and measurement errors given the conditioned series: (12)-(16).
 
-    The noise is drawn first and the other observables follow from it. The Dirac terms
-    of A.5 therefore never arise, whether there is no measurement error or there are
-    fewer shocks than states.
+    The standard normal vector `z` is fitted to the series, and the other observables
+    follow from it. The Dirac terms of A.5 therefore never arise, whether there is no
+    measurement error or there are fewer shocks than states.
 
     Returns:
         The noise, and the log density of the series under the model.
@@ -112,7 +118,7 @@ def _noise_given_series(
         log_density = -(len(values) * LOG_TWO_PI + log_det + surprise @ surprise) / 2
         return system.advance(state, shock), (shock, error, log_density)
 
-    noise = draw_noise(key, filtered, problem, problem.span)
+    noise = Noise.from_flat(z, noise_shapes(filtered, problem, problem.span))
     dates = (series, noise.shocks, noise.errors)
     _, by_date = lax.scan(step, last_state(filtered, noise), dates)
     shocks, errors, log_densities = by_date
@@ -131,7 +137,7 @@ class Proposal(NamedTuple):
     """A proposed path.
 
     Attributes:
-        eta: the generator's noise.
+        eta, z: as in `Position`.
         noise: the model's noise that gives the same series.
         tilt: the log of (21), without the densities of the parameters.
         violation: the distance from the conditions that are only checked.
@@ -139,6 +145,7 @@ class Proposal(NamedTuple):
     """
 
     eta: Array
+    z: Array
     noise: Noise
     tilt: Array
     violation: Array
@@ -146,15 +153,23 @@ class Proposal(NamedTuple):
     old_log_weight: Array
 
 
+def _propose_noise(key: Array, z: Array) -> Array:
+    """An autoregressive step, which keeps the standard normal law of `z`."""
+    correlation_key, fresh_key = jax.random.split(key)
+    correlation = jax.random.choice(correlation_key, jnp.asarray(_NOISE_CORRELATIONS))
+    fresh = jax.random.normal(fresh_key, z.shape)
+    return correlation * z + jnp.sqrt(1 - correlation**2) * fresh
+
+
 def _propose_path(
-    item: tuple[Array, Filtered, Array],
+    item: tuple[Array, Filtered, Array, Array],
     key: Array,
     problem: Problem,
     generator: Generator,
     segments: Array,
 ) -> Proposal:
     """Redraw one of the first `segments`. If that is one, redraw the path outright."""
-    number, filtered, eta = item
+    number, filtered, eta, z = item
     keys = jax.random.split(jax.random.fold_in(key, number), 4)
     redraw_key, segment_key, noise_key, correlation_key = keys
     correlated = jax.random.bernoulli(correlation_key) & (segments > 1)
@@ -163,7 +178,8 @@ def _propose_path(
         redraw_key, problem, eta, segment, _CORRELATION * correlated
     )
     series = generator.series(eta, problem.span)
-    noise, tilt = _noise_given_series(noise_key, filtered, problem, series)
+    z = _propose_noise(noise_key, z)
+    noise, tilt = _noise_given_series(z, filtered, problem, series)
 
     outputs = path_of(filtered, problem, noise)
     violation = problem.violation(outputs)
@@ -174,7 +190,7 @@ def _propose_path(
         violation += distance
     usable = (filtered.status == Status.OK) & ~jnp.isnan(tilt)
     tilt = jnp.where(usable, tilt, -jnp.inf)
-    return Proposal(eta, noise, tilt, violation, new_log_weight, old_log_weight)
+    return Proposal(eta, z, noise, tilt, violation, new_log_weight, old_log_weight)
 
 
 @compiled
@@ -246,23 +262,24 @@ class SupportBoosting:
         return Parameters(params, filtered, free, base, tilt=log_posterior - base)
 
     def propose(
-        self, key: Array, eta: Array, parameters: Parameters, segments: int
+        self, key: Array, position: Position, parameters: Parameters, segments: int
     ) -> tuple[Particles, Proposal]:
         """Particles that have these parameters, and one segment of their path redrawn.
 
         Args:
             key: a JAX random key.
-            eta: (particles, size) the present paths.
+            position: that of the present particles.
             parameters: those of the new particles.
             segments: among how many of the generator's segments to choose.
         """
-        items = (np.arange(len(eta)), parameters.filtered, eta)
+        numbers = np.arange(len(position.eta))
+        items = (numbers, parameters.filtered, position.eta, position.z)
         proposal: Proposal = map_particles(
             _propose_path, items, key, self.problem, self.generator, segments
         )
         tilt = proposal.tilt + parameters.tilt
         particles = Particles(
-            position=Position(proposal.eta, parameters.free),
+            position=Position(proposal.eta, proposal.z, parameters.free),
             base=parameters.base,
             tilt=jnp.nan_to_num(tilt, nan=-jnp.inf, neginf=-jnp.inf),
             violation=proposal.violation,
@@ -336,7 +353,7 @@ class SupportBoosting:
                 params_key, particles, moments
             )
             proposed, proposal = self.propose(
-                path_key, particles.position.eta, parameters, segments
+                path_key, particles.position, parameters, segments
             )
             correction = correction + proposal.new_log_weight - proposal.old_log_weight
             particles, accepted = metropolis(

@@ -181,7 +181,10 @@ def sample(
     copies = 1.0  # of each independent parameter draw, among the first particles
     if start.free is not None and problem.gaussian:  # else their noise sets them apart
         copies = max(len(noise) / len(parameter_draws), 1.0)
-    log_probability, error = driver.evidence(state, history, copies)
+    pool_error = 0.0
+    if isinstance(start.move, RedrawMove):
+        pool_error = parameter_draws.error_of_redrawing(last.params)
+    log_probability, error = driver.evidence(state, history, copies, pool_error)
     return Sampled(
         params=take(last.params, chosen),
         outputs=drawn.outputs,

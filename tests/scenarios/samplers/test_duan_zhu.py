@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import bridgejax as bj
 from tests.support import SIGMAS, assert_probability, key, quarterly
@@ -41,3 +41,33 @@ def test_eight_standard_deviations_out_the_error_is_as_stated():
     # A cloud with memory m is worth a share (1 - m) / (1 + m) of its size, about half.
     error = tail.std() / np.sqrt(RUNS * 512)
     assert abs(np.mean(means) - tail.mean()) < SIGMAS * error
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.long
+def test_a_scenario_that_says_much_about_hidden_shocks():
+    # A slow level, under noise that nearly undoes itself a quarter later.
+    level_sd, undone, horizon = 0.25, 0.95, 4
+    system = bj.StateSpace(
+        [[RHO, 0, 0], [0, 0, 0], [0, 1, 0]],
+        [[level_sd, 0], [0, 1], [0, 0]],
+        [[1, 1, -undone]],
+    )
+    model = bj.Model(lambda p: system, AUTOREGRESSION.prior, observables=["y"])
+    known = bj.Posterior.at(model, {"rho": RHO}, DATA)
+
+    lags = np.arange(len(DATA) + horizon)
+    autocovariances = level_sd**2 / (1 - RHO**2) * RHO**lags
+    autocovariances[:2] += [1 + undone**2, -undone]
+    cov = linalg.toeplitz(autocovariances)
+    past, future = slice(len(DATA)), slice(len(DATA), None)
+    with_past = cov[future, past].sum(axis=0)
+    slopes = np.linalg.solve(cov[past, past], with_past)
+    centre = slopes @ DATA["y"]
+    sd = np.sqrt(cov[future, future].sum() - slopes @ with_past)
+
+    scenario = bj.path("y", 1, horizon).sum().above(centre + 4 * sd)
+    options = {"draws": 1024, "method": "duan_zhu", "progress": False}
+    run = bj.forecast(key(0), known, scenario, horizon=horizon, **options)
+    assert_probability(run, stats.norm.logsf(4))
+    assert run.log_probability_error < 0.2

@@ -72,6 +72,20 @@ def test_draws_made_elsewhere_are_only_reweighted(method):
     assert_parameter_moments(forecast, *grid_moments(weights, means, sds))
 
 
+@pytest.mark.parametrize("method", ["auto", "duan_zhu", "gibbs", "rejection"])
+def test_the_stated_error_allows_for_the_number_of_draws(method):
+    count = 100
+    means = np.random.default_rng(0).normal(size=count)
+    draws = {"mean": means, "sd": np.ones(count)}
+    posterior = bj.Posterior.from_draws(NOISE, draws, NOISE_DATA)
+    forecast = run(posterior, bj.path("y", 2).above(2.0), method=method)
+    chances = stats.norm.sf(2.0, means)
+    of_their_mean = chances.std() / chances.mean() / np.sqrt(count)
+    # The samplers' own errors, of about 0.03, add little to this one.
+    assert forecast.log_probability_error == pytest.approx(of_their_mean, rel=0.2)
+    assert_probability(forecast, stats.norm.logsf(2.0, 0.0, np.sqrt(2)))
+
+
 @pytest.mark.parametrize("method", ["auto", "rejection"])
 def test_an_event_without_feedback_leaves_the_parameters_alone(method):
     points = {"mean": np.array([0.0, 2.0]), "sd": np.array([1.0, 1.0])}
