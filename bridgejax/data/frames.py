@@ -5,7 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import looks_like_date, ordinals, single_spaced, to_periods
+from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
+from bridgejax.data.periods import ordinals
 from bridgejax.errors import DataError, ModelError, listing, unknown
 
 #: What statistical offices and spreadsheets write for a missing value, in lower case.

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from bridgejax.analysis.bands import positions_of, thinned
 from bridgejax.backend.runtime import as_key, computing
-from bridgejax.data.dates import offset, ordinals
+from bridgejax.data.periods import offset, ordinals
 from bridgejax.errors import DataError, ModelError, listing, warn, whole_number
 from bridgejax.evaluation.design import Design, Known
 from bridgejax.evaluation.records import Backtest, Date

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import following
+from bridgejax.data.periods import following
 from bridgejax.errors import ModelError
 from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.mixture import mixture_at

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bridgejax import plots
 from bridgejax.analysis.units import OWN_UNITS
-from bridgejax.data.dates import as_date
+from bridgejax.data.periods import as_date
 from bridgejax.errors import ModelError, whole_number
 from bridgejax.inference.posterior import Posterior
 from bridgejax.plots import OptionalAxes

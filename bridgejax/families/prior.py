@@ -20,7 +20,8 @@ from bridgejax.backend.fingerprints import digest
 from bridgejax.backend.ownership import Owner
 from bridgejax.errors import ModelError, listing, unknown
 from bridgejax.priors.groups import Group, grouped
-from bridgejax.priors.marginal import Marginal, NumpyroMarginal
+from bridgejax.priors.marginal import Marginal
+from bridgejax.priors.numpyro_laws import NumpyroMarginal
 
 #: Values by parameter name: NumPy arrays on the host, and JAX arrays in a trace.
 Params = dict[str, Any]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import period_starts
+from bridgejax.data.periods import period_starts
 from bridgejax.errors import ModelError
 from bridgejax.plots.style import SMALL_TEXT, font_of_size, points
 from bridgejax.plots.text import number_text, text_width

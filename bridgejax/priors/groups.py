@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bridgejax.priors.marginal import Marginal, NumpyroMarginal
+from bridgejax.priors.marginal import Marginal
+from bridgejax.priors.numpyro_laws import NumpyroMarginal
 
 
 class Group(NamedTuple):

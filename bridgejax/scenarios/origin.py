@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.backend.parallel import map_particles
-from bridgejax.data.dates import periods_per_year
+from bridgejax.data.periods import periods_per_year
 from bridgejax.errors import DataError, ScenarioError
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.forecaster import for_forecast, forecaster

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bridgejax.data.dates import periods_per_year, single_spaced
+from bridgejax.data.dates import single_spaced
 from bridgejax.data.frames import find_column, observations
 from bridgejax.data.grids import sheet_names
+from bridgejax.data.periods import periods_per_year
 from bridgejax.data.tables import TableFile, read_file
 from bridgejax.errors import DataError, listing, unknown, warn
 from bridgejax.inference.posterior import Posterior

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import saved_offset
+from bridgejax.data.periods import saved_offset
 from bridgejax.errors import DataError, ModelError, dictionary, real_number, unknown
 from bridgejax.families.extensions.derived import Remeasured, extendable
 from bridgejax.families.linear import LinearModel

@@ -22,7 +22,8 @@ from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
-from bridgejax.priors.marginal import Marginal, NumpyroMarginal
+from bridgejax.priors.marginal import Marginal
+from bridgejax.priors.numpyro_laws import NumpyroMarginal
 from bridgejax.statespace.system import System
 from bridgejax.system_priors import SystemPrior
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import periods_per_year
+from bridgejax.data.periods import periods_per_year
 from bridgejax.errors import DataError, listing, warn
 from bridgejax.families.outlook import Outlook
 from bridgejax.families.var.hyperparameters import Settled

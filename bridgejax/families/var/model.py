@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from bridgejax.backend.linalg import whitener
-from bridgejax.data.dates import ordinals, saved_offset
+from bridgejax.data.periods import ordinals, saved_offset
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families.filtered import Ahead, Filtered
 from bridgejax.families.gibbs import GibbsSampler

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import periods_per_year
+from bridgejax.data.periods import periods_per_year
 from bridgejax.errors import DataError
 
 #: The first and the last month of the pandemic's extreme values.

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.data.dates import offset
+from bridgejax.data.periods import offset
 from bridgejax.errors import DataError
 from bridgejax.families.shocks import Identification
 from bridgejax.inference.identification.responses import (

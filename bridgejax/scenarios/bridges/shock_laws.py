@@ -17,7 +17,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.scipy.stats import t as student
 
 from bridgejax.errors import ScenarioError
-from bridgejax.priors.marginal import (
+from bridgejax.priors.numpyro_laws import (
     NumpyroMarginal,
     in_current_precision,
     log_prob_on_support,

@@ -7,7 +7,7 @@ import numpy as np
 
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
-from bridgejax.priors.marginal import in_current_precision
+from bridgejax.priors.numpyro_laws import in_current_precision
 from bridgejax.scenarios.bridges.value_laws import QuantileValues, ValueLaw
 from bridgejax.scenarios.compiler.entries import Entries, per_entry
 from bridgejax.scenarios.language import Condition

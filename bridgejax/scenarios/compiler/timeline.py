@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import (
+from bridgejax.data.periods import (
     dates_from,
     following,
     offsets_within,
