@@ -8,6 +8,7 @@ from scipy import stats
 
 import bridgejax as bj
 from bridgejax.inference.checkpoint import Checkpoint
+from bridgejax.inference.modes.search import Search
 from bridgejax.inference.rounds.record import Record
 from tests.inference.test_modes import (
     CLOUD,
@@ -22,6 +23,7 @@ SIZE = 22
 PRIOR_SD = 2.0
 PEAK_SD = 0.2
 RIDGE = stats.norm(-0.7, 0.6)
+SHARE = 0.15
 
 
 def with_a_ridge(share):
@@ -43,10 +45,15 @@ def with_a_ridge(share):
     return with_density(log_density, prior)
 
 
+def assert_ridge_is_covered(posterior):
+    far_out = (1 - SHARE) * stats.norm.cdf(-0.7, 0, PEAK_SD) + SHARE * RIDGE.cdf(-0.7)
+    assert_moments((posterior.params["x"][:, 0] < -0.7) * 1.0, far_out, None, CLOUD)
+    assert_evidence(posterior, 0.0)
+
+
 @pytest.mark.long
 def test_a_run_finds_the_ridge_and_resumes_on_it(tmp_path, monkeypatch):
-    share = 0.15
-    model, data = with_a_ridge(share)
+    model, data = with_a_ridge(SHARE)
     save = Checkpoint.save
 
     def stop_once_found(self, state, history, notes):
@@ -60,9 +67,14 @@ def test_a_run_finds_the_ridge_and_resumes_on_it(tmp_path, monkeypatch):
     posterior = estimate(model, data, checkpoint=tmp_path / "run")
 
     assert len(posterior.diagnostics["modes"]) == 1
-    far_out = (1 - share) * stats.norm.cdf(-0.7, 0, PEAK_SD) + share * RIDGE.cdf(-0.7)
-    assert_moments((posterior.params["x"][:, 0] < -0.7) * 1.0, far_out, None, CLOUD)
-    assert_evidence(posterior, 0.0)
+    assert_ridge_is_covered(posterior)
+
+
+@pytest.mark.long
+def test_a_round_from_the_prior_is_no_substitute_for_the_search(monkeypatch):
+    monkeypatch.setattr(Search, "complete", False)
+    posterior = estimate(*with_a_ridge(SHARE))
+    assert_ridge_is_covered(posterior)
 
 
 def test_a_posterior_with_no_ridge_needs_no_round_from_the_prior():

@@ -22,7 +22,7 @@ _WIDTH = 0.85
 _DISTANCE = 5.0
 #: The distances of the windows that cover a ridge once it is found.
 _ALONG_A_RIDGE = np.arange(2.0, 15.0, 1.5)
-#: A cloud misses a ridge if it lacks this share of the modes' mass in one slice.
+#: A cloud misses a ridge if it lacks this share of the mass in one slice.
 _UNREACHED = 0.02
 #: A rough ascent will do: it stops at this gain in log density.
 _TOLERANCE = 0.01
@@ -82,7 +82,7 @@ def _slices(
 
 
 def missed_ridge(
-    surface: Surface, search: Search, cloud: np.ndarray
+    surface: Surface, search: Search, cloud: np.ndarray, log_mass: float
 ) -> list[LocalMode]:
     """Look on both sides of every coordinate, and follow the ridge that is missed most.
 
@@ -90,6 +90,7 @@ def missed_ridge(
         surface: the log posterior density.
         search: its modes.
         cloud: (particles, size) equally weighted positions in free space.
+        log_mass: the log integral of the density, of which a slice holds a share.
 
     Returns:
         Normal approximations to slices of that ridge, or none if the cloud misses none.
@@ -103,7 +104,7 @@ def missed_ridge(
 
     in_cloud = windows.shares(cloud)
     lacking = {
-        index: np.exp(part.log_mass - search.log_mass) - in_cloud[index]
+        index: np.exp(part.log_mass - log_mass) - in_cloud[index]
         for index, part in slices.items()
     }
     if max(lacking.values(), default=0.0) < _UNREACHED:

@@ -97,7 +97,9 @@ class Run:
                 if not ridge:
                     return latest
                 record.ridge = ridge
-                needs_prior = True
+                needs_prior = not record.has_started_from(Start.PRIOR)
+                if not needs_prior:
+                    draws = self._draws_for_a_check(_MOST_BATCHES)  # now on it too
             if len(record.rounds) >= len(_EFFORT):
                 _warn_of_no_convergence(record)
                 return latest
@@ -209,24 +211,31 @@ class Run:
         self._spend(len(draws.tilt))
         return draws
 
+    def _modes_hold_the_mass(self) -> bool:
+        """Whether Laplace's approximations come close to the latest check."""
+        by_weights = self.record.rounds[-1].check.log_integral
+        return abs(by_weights - self.record.search.log_mass) <= _UNEXPLAINED
+
     def _needs_prior(self, converged: bool) -> bool:
         """Whether there are signs of mass that no mode leads to."""
         record = self.record
         if record.has_started_from(Start.PRIOR):
             return False
-        latest = record.rounds[-1]
-        gap = abs(latest.check.log_integral - record.search.log_mass)
         slow = len(record.rounds) >= _ROUNDS_BEFORE_PRIOR and not converged
-        return gap > _UNEXPLAINED or slow or not record.search.complete
+        return not self._modes_hold_the_mass() or slow or not record.search.complete
 
     def _missed_ridge(self, cloud: np.ndarray) -> list[LocalMode]:
         """The slices of a ridge that leads from the modes to mass the cloud lacks."""
-        # A round from the prior reaches ridges, and in few dimensions the weights do.
-        if self.record.has_started_from(Start.PRIOR) or self.task.target.size <= LARGE:
+        record = self.record
+        # In few dimensions the weights reach a ridge, and a run follows one at most.
+        if self.task.target.size <= LARGE or record.ridge or not record.search.modes:
             return []
         surface = Surface.of(self.task.target, cloud)
-        surface.scale = np.sqrt(np.diag(self.record.wide.scale))  # the prior's spread
-        slices = missed_ridge(surface, self.record.search, cloud)
+        surface.scale = np.sqrt(np.diag(record.wide.scale))  # the prior's spread
+        log_mass = record.search.log_mass  # it errs as the slices' masses do
+        if not self._modes_hold_the_mass():
+            log_mass = record.rounds[-1].check.log_integral
+        slices = missed_ridge(surface, record.search, cloud, log_mass)
         self._spend(surface.evaluations)
         return slices
 
