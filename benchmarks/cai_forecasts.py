@@ -14,7 +14,7 @@ MODELS = {"SW": ("cai2020", ["ffr"]), "SWFF": ("swff", ["ffr", "spread"])}
 #: The paper's two ranges of origins, as the last quarters of their samples.
 PERIODS = {"all": ("1991Q3", "2016Q3"), "after the recession": ("2010Q4", "2015Q4")}
 #: The parameters are updated at every so many origins.
-QUARTERS_PER_UPDATE = 20
+QUARTERS_PER_UPDATE = 40
 
 
 def _records(name: str) -> pd.DataFrame:
