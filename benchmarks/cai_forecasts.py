@@ -1,7 +1,5 @@
 """The forecasts of Cai et al. (2020), as far as the data at hand allow."""
 
-from typing import Any
-
 import pandas as pd
 
 import bridgejax as bj
@@ -9,8 +7,12 @@ from benchmarks.common import evidence_text, kept, key, markdown, section, table
 
 FROM_PRIOR = bj.SMC(start="prior")
 TARGETS = ["gdp_growth", "inflation"]
-#: Each model, with the series whose value in the first quarter ahead is known.
-MODELS = {"SW": ("cai2020", ["ffr"]), "SWFF": ("swff", ["ffr", "spread"])}
+#: Each model's variant and prior, and the series that are known a quarter ahead.
+MODELS = {
+    "SW": ("cai2020", "standard", ["ffr"]),
+    "SWFF": ("swff", "standard", ["ffr", "spread"]),
+    "SW, diffuse": ("cai2020", "diffuse", ["ffr"]),
+}
 #: The paper's two ranges of origins, as the last quarters of their samples.
 PERIODS = {"all": ("1991Q3", "2016Q3"), "after the recession": ("2010Q4", "2015Q4")}
 #: The parameters are updated at every so many origins.
@@ -19,10 +21,10 @@ QUARTERS_PER_UPDATE = 40
 
 def _records(name: str) -> pd.DataFrame:
     """One model's log scores at every origin, in the final data cut at that origin."""
-    variant, known = MODELS[name]
+    variant, prior, known = MODELS[name]
     data = table("cai_final_2019-04-18")
     origins = pd.period_range(*PERIODS["all"], freq="Q")
-    model = bj.models.smets_wouters(variant, presample=2)
+    model = bj.models.smets_wouters(variant, prior=prior, presample=2)
     posterior = None
 
     def fitted(origin: pd.Period) -> bj.Posterior:
@@ -61,13 +63,13 @@ def log_scores() -> pd.DataFrame:
 
 
 def scores() -> None:
-    """Figure 7 as a table: the mean log score of SW, and that of SWFF."""
+    """Figures 7 and 8 as a table of mean log scores."""
     by_origin = log_scores()
-    tables: dict[str, Any] = {}
-    for period, (first, last) in PERIODS.items():
-        means = by_origin[first:last].mean().map("{:.2f}".format).unstack("model")
-        tables[period] = (means["SW"] + " / " + means["SWFF"]).unstack("horizon")
-    both = pd.concat(tables, names=["origins"]).add_suffix(" quarters")
+    means = {
+        period: by_origin[first:last].mean().unstack("horizon")
+        for period, (first, last) in PERIODS.items()
+    }
+    both = pd.concat(means, names=["origins"]).add_suffix(" quarters")
     section("replications.md", "scores", markdown(both.reset_index()))
 
 
