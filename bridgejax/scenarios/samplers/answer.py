@@ -107,9 +107,10 @@ def diagnose(
             "another. Use more draws."
         )
     elif sampled.error > _LARGEST_ERROR and (feedback or posterior_size == 1):
+        where = ", both here and in the posterior" if posterior_size > 1 else ""
         warn(
             "The scenario's log probability has a standard error of "
-            f"{sampled.error:.2f}. Use more draws."
+            f"{sampled.error:.2f}. Use more draws{where}."
         )
 
     diagnostics = dict(sampled.diagnostics)

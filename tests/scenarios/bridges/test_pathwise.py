@@ -91,25 +91,32 @@ def nonlinear(transition, measurement, state, shocks=("e",)):
     return bj.Posterior.from_draws(model, draws, quarterly([1.0], ["y"]))
 
 
-def test_stochastic_volatility_needs_the_jacobian():
-    posterior = nonlinear(
+def stochastic_volatility(state):
+    return nonlinear(
         lambda s, e, p: p["rho"] * s + 0.7 * e[0],
         lambda s, e, p: jnp.exp(s / 2) * e[1],
-        [-1.0, 1.0],
+        state,
         ("volatility", "level"),
     )
-    grid = np.linspace(-8, 10, 20_001)
+
+
+def test_stochastic_volatility_needs_the_jacobian():
+    starts = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    grid = np.linspace(-8, 10, 4001)
     likelihood = stats.norm.pdf(4.0, 0, np.exp(grid / 2))
-    from_low = stats.norm.pdf(grid, -0.8, 0.7) / 2 * likelihood
-    from_high = stats.norm.pdf(grid, 0.8, 0.7) / 2 * likelihood
-    density = from_low + from_high
-    draws, log_density = from_grid(grid, density)
-    forecast = run(posterior, bj.path("y", 1).equals(4.0))
+    joint = stats.norm.pdf(grid, 0.8 * starts[:, None], 0.7) * likelihood
+    draws, log_density = from_grid(grid, joint.mean(axis=0))
+    forecast = run(stochastic_volatility(starts), bj.path("y", 1).equals(4.0))
     np.testing.assert_allclose(forecast["y"][:, 0], 4.0, atol=1e-8)
     assert_same_law(forecast["s"][:, 0], draws, (CLOUD, 20_000))
     started_high = 1.0 * (forecast.params["state"] > 0)
-    assert_moments(started_high, from_high.sum() / density.sum(), effective=CLOUD)
+    assert_moments(started_high, joint[starts > 0].sum() / joint.sum(), effective=CLOUD)
     assert_probability(forecast, log_density)
+
+
+def test_a_probability_that_rests_on_one_of_two_draws_warns():
+    with pytest.warns(bj.BridgeWarning, match="standard error .* in the posterior"):
+        run(stochastic_volatility([-1.0, 1.0]), bj.path("y", 1).equals(4.0))
 
 
 def test_a_rate_floored_at_zero():
