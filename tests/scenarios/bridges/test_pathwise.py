@@ -101,7 +101,7 @@ def stochastic_volatility(state):
 
 
 def test_stochastic_volatility_needs_the_jacobian():
-    starts = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    starts = np.linspace(-1.0, 1.0, 2000)
     grid = np.linspace(-8, 10, 4001)
     likelihood = stats.norm.pdf(4.0, 0, np.exp(grid / 2))
     joint = stats.norm.pdf(grid, 0.8 * starts[:, None], 0.7) * likelihood
