@@ -23,9 +23,9 @@ QUICK_TESTS = [
     "tests/test_results.py",
     "tests/test_transforms.py",
     "tests/test_storage.py::test_a_default_run_begun_by_the_first_release_resumes_and_is_checked",
-    "tests/families/dsge/dynare/test_macros.py",
-    "tests/families/dsge/dynare/test_estimation.py::test_data_files",
-    "tests/families/dsge/dynare/test_estimation.py::test_an_old_workbook_and_dates",
+    "tests/dynare/test_macros.py",
+    "tests/dynare/test_estimation.py::test_data_files",
+    "tests/dynare/test_estimation.py::test_an_old_workbook_and_dates",
     "tests/families/dsge/test_steady_state.py::test_it_is_found_from_a_poor_guess",
     "tests/families/dsge/test_model.py::test_nonlinear_equations_around_a_steady_state",
 ]

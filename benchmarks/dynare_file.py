@@ -14,7 +14,7 @@ import bridgejax as bj
 from benchmarks.common import duration, evidence_text, key, row, timed, versus
 from benchmarks.likelihood_speed import PARTICLES, setting
 from benchmarks.peers import with_dynare
-from bridgejax.families.dsge.dynare.reader import ModFile
+from bridgejax.dynare.reader import ModFile
 
 FILE = "DSGE_mod/Smets_Wouters_2007/Smets_Wouters_2007.mod"
 

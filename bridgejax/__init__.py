@@ -19,6 +19,7 @@ from bridgejax.analysis.solution import solve
 from bridgejax.backend.runtime import enable_compilation_cache
 from bridgejax.backend.status import Status
 from bridgejax.data.tables import read_table
+from bridgejax.dynare.reader import read_mod
 from bridgejax.errors import (
     BridgeError,
     BridgeWarning,
@@ -27,7 +28,6 @@ from bridgejax.errors import (
     SamplerError,
     ScenarioError,
 )
-from bridgejax.families.dsge.dynare.reader import read_mod
 from bridgejax.families.user_model import Model
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.identification.identify import identify

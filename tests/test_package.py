@@ -15,6 +15,7 @@ LAYERS = [
     {"statespace", "smc", "plots", "priors", "datasets", "transforms"},
     {"trends", "system_priors", "restrictions"},
     {"families"},
+    {"dynare"},
     {"inference", "models"},
     {"scenarios"},
     {"analysis"},

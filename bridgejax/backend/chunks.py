@@ -6,10 +6,13 @@ CPU's cache, or out of an accelerator's memory.
 
 import math
 from collections.abc import Iterator
+from typing import TypeVar
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.extend.core.primitives import remat_p
+
+_Value = TypeVar("_Value")
 
 #: The most numbers in the largest array of a chunk.
 _CPU_ENTRIES = 2**17
@@ -36,6 +39,11 @@ _LAPACK_PRIMITIVES = {
 def on_cpu() -> bool:
     """Whether JAX computes on the CPU, and not on an accelerator."""
     return jax.default_backend() == "cpu"
+
+
+def by_device(*, cpu: _Value, accelerator: _Value) -> _Value:
+    """The one of two tunings that suits the device."""
+    return cpu if on_cpu() else accelerator
 
 
 def _equations(jaxpr: Jaxpr, discount: int = 1) -> Iterator[tuple[JaxprEqn, int]]:

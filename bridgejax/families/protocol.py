@@ -168,6 +168,12 @@ class Family(Owner, abc.ABC):
         """The built-in function that made the model, or "model"."""
         return "model" if self.recipe is None else str(self.recipe["name"])
 
+    @property
+    def identification(self) -> Identification | None:
+        """How the shocks were identified from a reduced form, if they were."""
+        meaning = self.shock_meaning
+        return meaning if isinstance(meaning, Identification) else None
+
     def __repr__(self) -> str:
         return (
             f"<{self.name} of {listing(self.observables or self.states)}: "

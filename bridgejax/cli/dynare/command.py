@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from bridgejax.cli.dynare import estimating, forecasting, solving
 from bridgejax.cli.dynare.context import Context, Run
+from bridgejax.dynare import keywords
+from bridgejax.dynare.macro_expressions import Evaluator
+from bridgejax.dynare.reader import open_program
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.statements import Statement
 from bridgejax.errors import BridgeError, ModelError, collecting_warnings, listing
-from bridgejax.families.dsge.dynare import keywords
-from bridgejax.families.dsge.dynare.macro_expressions import Evaluator
-from bridgejax.families.dsge.dynare.reader import open_program
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.statements import Statement
 from bridgejax.limits import within_limit
 
 _DESCRIPTION = (

@@ -10,13 +10,13 @@ import jax
 import pandas as pd
 
 from bridgejax.cli.output import key_of, write_table
+from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.program import Program
+from bridgejax.dynare.reader import ModFile, as_it_stands
+from bridgejax.dynare.source import Span
+from bridgejax.dynare.statements import Statement
+from bridgejax.dynare.syntax import Command, parse_command
 from bridgejax.errors import unknown
-from bridgejax.families.dsge.dynare.declarations import Kind
-from bridgejax.families.dsge.dynare.program import Program
-from bridgejax.families.dsge.dynare.reader import ModFile, as_it_stands
-from bridgejax.families.dsge.dynare.source import Span
-from bridgejax.families.dsge.dynare.statements import Statement
-from bridgejax.families.dsge.dynare.syntax import Command, parse_command
 from bridgejax.inference.posterior import Posterior
 
 if TYPE_CHECKING:

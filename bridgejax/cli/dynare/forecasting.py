@@ -15,8 +15,8 @@ import pandas as pd
 from bridgejax.backend.runtime import computing
 from bridgejax.backend.status import Status
 from bridgejax.cli.dynare.context import Context
-from bridgejax.families.dsge.dynare.shocks import Paths, read_paths
-from bridgejax.families.dsge.dynare.snapshot import known
+from bridgejax.dynare.shocks import Paths, read_paths
+from bridgejax.dynare.snapshot import known
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params

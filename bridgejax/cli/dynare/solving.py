@@ -8,8 +8,8 @@ import pandas as pd
 from bridgejax.analysis.solution import Solution, solve
 from bridgejax.backend.runtime import computing
 from bridgejax.cli.dynare.context import Context
+from bridgejax.dynare.reader import ModFile, warn_of_order
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.dynare.reader import ModFile, warn_of_order
 
 #: As in Dynare, a variable that responds by less than this is not drawn.
 _LEAST_RESPONSE = 1e-10

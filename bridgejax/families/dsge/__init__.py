@@ -15,7 +15,6 @@ Read `an_schorfheide` (a whole small model), then `declaration` (`bj.models.dsge
    the shocks' `covariance`.
 5. `unit_roots` chooses the start. After a failure, `roots` and `faults` say why.
 
-`dynare` reads models from files. `smets_wouters` assembles its models from
-`smets_wouters_equations`, `smets_wouters_priors`, and `financial_frictions` with its
-`loan_contract`.
+`smets_wouters` assembles its models from `smets_wouters_equations`,
+`smets_wouters_priors`, and `financial_frictions` with its `loan_contract`.
 """

@@ -10,12 +10,12 @@ import os
 import re
 from pathlib import Path
 
+from bridgejax.dynare.datafiles import names_in_mat_file
+from bridgejax.dynare.keywords import REPORTING
+from bridgejax.dynare.source import Place, Source, Span, read_text
+from bridgejax.dynare.statements import matlab_statements
+from bridgejax.dynare.workspace import Unknown, Value, Workspace
 from bridgejax.errors import BridgeError
-from bridgejax.families.dsge.dynare.datafiles import names_in_mat_file
-from bridgejax.families.dsge.dynare.keywords import REPORTING
-from bridgejax.families.dsge.dynare.source import Place, Source, Span, read_text
-from bridgejax.families.dsge.dynare.statements import matlab_statements
-from bridgejax.families.dsge.dynare.workspace import Unknown, Value, Workspace
 from bridgejax.limits import MOST_MACRO_STEPS
 
 _LOOPS = ("for", "parfor", "while")

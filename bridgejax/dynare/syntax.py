@@ -4,7 +4,7 @@ import functools
 import re
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from bridgejax.families.dsge.dynare.source import Span
+from bridgejax.dynare.source import Span
 from bridgejax.limits import MOST_BRACKET_DEPTH
 
 if TYPE_CHECKING:

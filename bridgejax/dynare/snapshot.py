@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from bridgejax.families.dsge.dynare.datafiles import read_mode
-from bridgejax.families.dsge.dynare.declarations import Kind
-from bridgejax.families.dsge.dynare.graph import parameters_in
-from bridgejax.families.dsge.dynare.program import Program
-from bridgejax.families.dsge.dynare.shocks import Pair
-from bridgejax.families.dsge.dynare.specification import Specification
-from bridgejax.families.dsge.dynare.workspace import Unknown, Value
+from bridgejax.dynare.datafiles import read_mode
+from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.graph import parameters_in
+from bridgejax.dynare.program import Program
+from bridgejax.dynare.shocks import Pair
+from bridgejax.dynare.specification import Specification
+from bridgejax.dynare.workspace import Unknown, Value
 
 
 class Calibration(NamedTuple):

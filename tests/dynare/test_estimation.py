@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from scipy.io import savemat
 
 import bridgejax as bj
-from tests.families.dsge.dynare.texts import ar, solved
+from tests.dynare.texts import ar, solved
 from tests.support import ROOT, key
 
 Y = np.array([2.3, 1.6, 2.9, 2.2, 1.1, 1.8, 2.6, 2.0])

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from jax import Array
 
 from bridgejax.backend.scalars import Scalar, as_vector
-from bridgejax.families.dsge.dynare.graph import (
+from bridgejax.dynare.graph import (
     Evaluator,
     Node,
     gradients,

@@ -4,18 +4,18 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from bridgejax.errors import ModelError, unknown
-from bridgejax.families.dsge.dynare.declarations import Declarations, Growth, Kind
-from bridgejax.families.dsge.dynare.expressions import Translator
-from bridgejax.families.dsge.dynare.graph import (
+from bridgejax.dynare.declarations import Declarations, Growth, Kind
+from bridgejax.dynare.expressions import Translator
+from bridgejax.dynare.graph import (
     Graph,
     Node,
     shifted,
     substituted,
     terms_in,
 )
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.syntax import Syntax, options_of, parse
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.syntax import Syntax, options_of, parse
+from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.equations import Term
 from bridgejax.limits import MOST_PERIODS_APART
 

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
+from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.priors import SHAPES, Settings, bounded_prior
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.statements import Statement
+from bridgejax.dynare.syntax import Syntax, is_token, parse, parse_command
+from bridgejax.dynare.workspace import Workspace
 from bridgejax.errors import unknown
-from bridgejax.families.dsge.dynare.declarations import Kind
-from bridgejax.families.dsge.dynare.priors import SHAPES, Settings, bounded_prior
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.statements import Statement
-from bridgejax.families.dsge.dynare.syntax import Syntax, is_token, parse, parse_command
-from bridgejax.families.dsge.dynare.workspace import Workspace
 from bridgejax.priors.marginal import Marginal
 
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from bridgejax.dynare.macro_expressions import Evaluator
+from bridgejax.dynare.macro_values import as_text, from_python
+from bridgejax.dynare.source import Place, Source, Span, read_text
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.dynare.macro_expressions import Evaluator
-from bridgejax.families.dsge.dynare.macro_values import as_text, from_python
-from bridgejax.families.dsge.dynare.source import Place, Source, Span, read_text
 from bridgejax.limits import MOST_MACRO_DEPTH
 
 _DIRECTIVE = re.compile(r"\s*@#\s*(\w*)")

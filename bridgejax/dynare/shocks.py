@@ -4,16 +4,16 @@ import math
 import re
 from collections.abc import Callable, Iterable
 
-from bridgejax.families.dsge.dynare.declarations import Kind
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.statements import Statement
-from bridgejax.families.dsge.dynare.syntax import (
+from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.statements import Statement
+from bridgejax.dynare.syntax import (
     Syntax,
     number_of,
     parse,
     parse_command,
 )
-from bridgejax.families.dsge.dynare.workspace import Unknown, Value, Workspace
+from bridgejax.dynare.workspace import Unknown, Value, Workspace
 from bridgejax.limits import LIMITS
 
 #: Two shocks or two observed variables, in alphabetical order.

@@ -5,29 +5,29 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bridgejax.backend.runtime import computing
-from bridgejax.errors import ModelError, warn
-from bridgejax.families.dsge.dynare import formulas, keywords, macros, model_block
-from bridgejax.families.dsge.dynare.declarations import Declarations, Kind
-from bridgejax.families.dsge.dynare.estimated import Estimated
-from bridgejax.families.dsge.dynare.formulas import PASS_A_FUNCTION, SteadyStateModel
-from bridgejax.families.dsge.dynare.graph import (
+from bridgejax.dynare import formulas, keywords, macros, model_block
+from bridgejax.dynare.declarations import Declarations, Kind
+from bridgejax.dynare.estimated import Estimated
+from bridgejax.dynare.formulas import PASS_A_FUNCTION, SteadyStateModel
+from bridgejax.dynare.graph import (
     Evaluator,
     Graph,
     Node,
     parameters_in,
     terms_in,
 )
-from bridgejax.families.dsge.dynare.matlab import Matlab
-from bridgejax.families.dsge.dynare.shocks import Shocks, derived, pair_of
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.statements import (
+from bridgejax.dynare.matlab import Matlab
+from bridgejax.dynare.shocks import Shocks, derived, pair_of
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.statements import (
     ASSIGNMENT,
     MATLAB,
     Statement,
     split,
 )
-from bridgejax.families.dsge.dynare.syntax import parse, parse_command
-from bridgejax.families.dsge.dynare.workspace import Unknown, Value, Workspace
+from bridgejax.dynare.syntax import parse, parse_command
+from bridgejax.dynare.workspace import Unknown, Value, Workspace
+from bridgejax.errors import ModelError, warn
 from bridgejax.families.dsge.steady_state import ScalarsByName, called
 
 #: The commands that solve the model, and so define `mod.params`.

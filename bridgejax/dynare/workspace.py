@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from bridgejax.dynare.declarations import Declarations, Kind
+from bridgejax.dynare.expressions import Translator
+from bridgejax.dynare.graph import Graph, Node
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.syntax import Syntax
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.dynare.declarations import Declarations, Kind
-from bridgejax.families.dsge.dynare.expressions import Translator
-from bridgejax.families.dsge.dynare.graph import Graph, Node
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.syntax import Syntax
 
 _MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
 

@@ -8,11 +8,11 @@ from jax import Array
 
 from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.backend.scalars import as_vector
+from bridgejax.dynare.graph import Evaluator, terms_in
+from bridgejax.dynare.operations import compute
+from bridgejax.dynare.specification import Specification
+from bridgejax.dynare.symbolic import SymbolicEquations
 from bridgejax.errors import ModelError, unknown
-from bridgejax.families.dsge.dynare.graph import Evaluator, terms_in
-from bridgejax.families.dsge.dynare.operations import compute
-from bridgejax.families.dsge.dynare.specification import Specification
-from bridgejax.families.dsge.dynare.symbolic import SymbolicEquations
 from bridgejax.families.dsge.model import DSGE
 from bridgejax.families.dsge.steady_state import Numerical, Rest, ScalarsByName, called
 from bridgejax.families.prior import Params, Prior, PriorEntry

@@ -4,9 +4,9 @@ import enum
 import re
 from typing import NamedTuple
 
+from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.syntax import Command, Syntax
 from bridgejax.errors import unknown
-from bridgejax.families.dsge.dynare.source import Place, Span
-from bridgejax.families.dsge.dynare.syntax import Command, Syntax
 
 _ON_THE_FLY = re.compile(r"\b([A-Za-z_]\w*)\s*(\|\s*([exp]))\b")
 

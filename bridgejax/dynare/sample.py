@@ -5,12 +5,12 @@ import os
 import numpy as np
 import pandas as pd
 
+from bridgejax.dynare import keywords
+from bridgejax.dynare.datafiles import read_data
+from bridgejax.dynare.program import Program
+from bridgejax.dynare.source import Place
+from bridgejax.dynare.specifying import Measurement
 from bridgejax.errors import DataError, listing, warn
-from bridgejax.families.dsge.dynare import keywords
-from bridgejax.families.dsge.dynare.datafiles import read_data
-from bridgejax.families.dsge.dynare.program import Program
-from bridgejax.families.dsge.dynare.source import Place
-from bridgejax.families.dsge.dynare.specifying import Measurement
 
 
 def read_sample(program: Program, place: Place) -> pd.DataFrame:

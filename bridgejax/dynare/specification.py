@@ -4,8 +4,8 @@ import dataclasses
 import json
 from typing import Any
 
+from bridgejax.dynare.graph import Node, from_rows, to_rows
 from bridgejax.families.dsge.covariance import Covariance
-from bridgejax.families.dsge.dynare.graph import Node, from_rows, to_rows
 
 #: The fields that hold expressions, and those that hold covariances.
 _EXPRESSIONS = (

@@ -1,8 +1,8 @@
 import pytest
 
 import bridgejax as bj
-from bridgejax.families.dsge.dynare.macros import expand
-from tests.families.dsge.dynare.texts import ar
+from bridgejax.dynare.macros import expand
+from tests.dynare.texts import ar
 
 
 @pytest.fixture

@@ -8,6 +8,14 @@ from collections.abc import Mapping
 import pandas as pd
 
 from bridgejax.data.archive import PathLike, as_path
+from bridgejax.dynare import sample, snapshot
+from bridgejax.dynare.model import DynareModel
+from bridgejax.dynare.program import SOLVING, Program
+from bridgejax.dynare.snapshot import Calibration
+from bridgejax.dynare.specification import Specification
+from bridgejax.dynare.specifying import specify
+from bridgejax.dynare.statements import Statement
+from bridgejax.dynare.wide_start import WideStartModel
 from bridgejax.errors import (
     BridgeError,
     ModelError,
@@ -16,14 +24,6 @@ from bridgejax.errors import (
     unknown,
     warn,
 )
-from bridgejax.families.dsge.dynare import sample, snapshot
-from bridgejax.families.dsge.dynare.model import DynareModel
-from bridgejax.families.dsge.dynare.program import SOLVING, Program
-from bridgejax.families.dsge.dynare.snapshot import Calibration
-from bridgejax.families.dsge.dynare.specification import Specification
-from bridgejax.families.dsge.dynare.specifying import specify
-from bridgejax.families.dsge.dynare.statements import Statement
-from bridgejax.families.dsge.dynare.wide_start import WideStartModel
 from bridgejax.families.dsge.steady_state import ScalarsByName
 from bridgejax.families.prior import PriorEntry
 from bridgejax.families.recipes import built_in

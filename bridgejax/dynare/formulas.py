@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from bridgejax.dynare.declarations import Declarations, Kind
+from bridgejax.dynare.expressions import Translator
+from bridgejax.dynare.graph import Graph, Node, terms_in
+from bridgejax.dynare.source import Span
+from bridgejax.dynare.syntax import Syntax, is_token, parse
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.dynare.declarations import Declarations, Kind
-from bridgejax.families.dsge.dynare.expressions import Translator
-from bridgejax.families.dsge.dynare.graph import Graph, Node, terms_in
-from bridgejax.families.dsge.dynare.source import Span
-from bridgejax.families.dsge.dynare.syntax import Syntax, is_token, parse
 from bridgejax.families.dsge.equations import Term
 
 PASS_A_FUNCTION = (

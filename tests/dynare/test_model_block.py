@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bridgejax as bj
-from tests.families.dsge.dynare.texts import HEAD, ar, solved
+from tests.dynare.texts import HEAD, ar, solved
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from scipy.io import savemat
 
 import bridgejax as bj
-from tests.families.dsge.dynare.texts import ar, solved
+from tests.dynare.texts import ar, solved
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from bridgejax.backend.scalars import Scalar
+from bridgejax.dynare.operations import OPERATIONS, compute
 from bridgejax.errors import ModelError
-from bridgejax.families.dsge.dynare.operations import OPERATIONS, compute
 from bridgejax.families.dsge.equations import Term
 from bridgejax.limits import MOST_OPERATIONS
 

@@ -16,10 +16,10 @@ from bridgejax.data.dates import looks_like_date, to_periods
 from bridgejax.data.frames import to_numbers
 from bridgejax.data.grids import Grid, is_empty, read_grid
 from bridgejax.data.numbers import decimal_mark, plain_number
+from bridgejax.dynare.source import Source, Span
+from bridgejax.dynare.statements import matlab_statements
+from bridgejax.dynare.syntax import number_of
 from bridgejax.errors import DataError, unknown
-from bridgejax.families.dsge.dynare.source import Source, Span
-from bridgejax.families.dsge.dynare.statements import matlab_statements
-from bridgejax.families.dsge.dynare.syntax import number_of
 from bridgejax.limits import check_cells, check_table_bytes
 
 _SUFFIXES = (".m", ".mat", ".csv", ".xlsx", ".xls")

@@ -5,14 +5,14 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.graph import Node, substituted
+from bridgejax.dynare.program import Program
+from bridgejax.dynare.shocks import Pair, pair_of
+from bridgejax.dynare.snapshot import Calibration, name_of
+from bridgejax.dynare.specification import Specification
+from bridgejax.dynare.workspace import Unknown
 from bridgejax.families.dsge.covariance import Covariance, Entry
-from bridgejax.families.dsge.dynare.declarations import Kind
-from bridgejax.families.dsge.dynare.graph import Node, substituted
-from bridgejax.families.dsge.dynare.program import Program
-from bridgejax.families.dsge.dynare.shocks import Pair, pair_of
-from bridgejax.families.dsge.dynare.snapshot import Calibration, name_of
-from bridgejax.families.dsge.dynare.specification import Specification
-from bridgejax.families.dsge.dynare.workspace import Unknown
 from bridgejax.families.dsge.equations import Term
 
 

@@ -5,10 +5,10 @@ import inspect
 import math
 from collections.abc import Callable
 
-from bridgejax.families.dsge.dynare.graph import Graph, Node
-from bridgejax.families.dsge.dynare.operations import normal_density
-from bridgejax.families.dsge.dynare.source import Span
-from bridgejax.families.dsge.dynare.syntax import (
+from bridgejax.dynare.graph import Graph, Node
+from bridgejax.dynare.operations import normal_density
+from bridgejax.dynare.source import Span
+from bridgejax.dynare.syntax import (
     Syntax,
     is_token,
     number_of,

@@ -12,8 +12,8 @@ from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI, whitener
 from bridgejax.backend.status import Status
+from bridgejax.dynare.model import DynareModel
 from bridgejax.errors import DataError
-from bridgejax.families.dsge.dynare.model import DynareModel
 from bridgejax.families.dsge.equations import Term
 from bridgejax.families.dsge.unit_roots import UnitRoots
 from bridgejax.families.filtered import Filtered

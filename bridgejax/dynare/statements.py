@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from bridgejax.families.dsge.dynare import keywords
-from bridgejax.families.dsge.dynare.source import Span
+from bridgejax.dynare import keywords
+from bridgejax.dynare.source import Span
 
 _COMMENT = r"(?://|%)[^\n]*|/\*.*?\*/"
 _BLANK = re.compile(rf"(?:[\s;]+|{_COMMENT})*", re.DOTALL)

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bridgejax.errors import BridgeError, unknown
-from bridgejax.families.dsge.dynare import macro_values as values
-from bridgejax.families.dsge.dynare.macro_values import Value, is_true
-from bridgejax.families.dsge.dynare.source import Span
-from bridgejax.families.dsge.dynare.syntax import (
+from bridgejax.dynare import macro_values as values
+from bridgejax.dynare.macro_values import Value, is_true
+from bridgejax.dynare.source import Span
+from bridgejax.dynare.syntax import (
     Syntax,
     is_token,
     number_of,
     offset_of,
     parse,
 )
+from bridgejax.errors import BridgeError, unknown
 from bridgejax.limits import MOST_MACRO_DEPTH, MOST_MACRO_STEPS
 
 
