@@ -82,16 +82,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
-    """The message for a name that is not among the known ones.
-
-    Args:
-        kind: what is named, such as "shock".
-        name: the user's name for it.
-        known: the names that exist.
-
-    Returns:
-        A message with the nearest match and the alternatives.
-    """
+    """The message for an unknown name, with the nearest and the alternatives."""
     names = [str(item) for item in known]
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
@@ -105,17 +96,7 @@ def choice(
     options: Iterable[str],
     error: type[BridgeError] = ModelError,
 ) -> str:
-    """Check that an argument is one of a few strings.
-
-    Args:
-        kind: what the message calls the argument.
-        value: the user's value.
-        options: the strings allowed.
-        error: what to raise for any other value.
-
-    Returns:
-        `value`.
-    """
+    """Check that an argument, which messages call `kind`, is one of a few strings."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
         raise error(unknown(kind, value, options))
@@ -125,17 +106,7 @@ def choice(
 def whole_number(
     name: str, value: object, least: int = 1, error: type[BridgeError] = ModelError
 ) -> int:
-    """Check that an argument is a whole number. True and False are not.
-
-    Args:
-        name: what the message calls the argument.
-        value: the user's value.
-        least: the smallest number allowed.
-        error: what to raise for any other value.
-
-    Returns:
-        `value` as an int.
-    """
+    """Check that an argument is a whole number. True and False are not."""
     is_flag = isinstance(value, bool)
     if is_flag or not isinstance(value, numbers.Integral) or int(value) < least:
         raise error(
@@ -145,19 +116,7 @@ def whole_number(
 
 
 def real_number(name: str, value: Any, *, positive: bool = False) -> float:
-    """Check that an argument is one finite number. Text is not.
-
-    Args:
-        name: what the message calls the argument.
-        value: the user's value.
-        positive: whether it must be above zero.
-
-    Returns:
-        `value` as a float.
-
-    Raises:
-        ModelError: for any other value.
-    """
+    """Check that an argument is one finite number. Text is not."""
     try:
         number = math.nan if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -171,16 +130,7 @@ def real_number(name: str, value: Any, *, positive: bool = False) -> float:
 def distinct_names(
     kind: str, names: str | Sequence[str], error: type[BridgeError] = ModelError
 ) -> tuple[str, ...]:
-    """Check that an argument is one name, or several that differ.
-
-    Args:
-        kind: what the message calls the argument.
-        names: the user's value.
-        error: what to raise for any other value.
-
-    Returns:
-        The names, in their order.
-    """
+    """Check that an argument is one name, or several that differ."""
     if not isinstance(names, Iterable):
         raise error(f"{kind} must be a list of names, not {names!r}.")
     result = (names,) if isinstance(names, str) else tuple(names)
@@ -195,18 +145,9 @@ def distinct_names(
 
 
 def dictionary(name: str, value: object, example: str) -> dict[Any, Any]:
-    """Check that an argument is a mapping or None.
+    """A copy of an argument that must be a mapping, or None for an empty one.
 
-    Args:
-        name: what the message calls the argument.
-        value: the user's value.
-        example: a valid value, as the message shows it.
-
-    Returns:
-        A copy of `value`, whose entries are not checked; for None, an empty dict.
-
-    Raises:
-        ModelError: for any other value.
+    The message shows `example`, a valid value. The entries are not checked.
     """
     if value is None:
         return {}

@@ -38,17 +38,7 @@ MOST_OPERATIONS = 2_000_000
 def within_limit(
     name: str, value: object, kind: str, error: type[BridgeError] = ModelError
 ) -> int:
-    """Check that an argument is a whole number from 1 to the limit of its kind.
-
-    Args:
-        name: what the message calls the argument.
-        value: the user's value.
-        kind: "draws", "particles" or "horizon".
-        error: what to raise for any other value.
-
-    Returns:
-        `value` as an int.
-    """
+    """Check that an argument is a whole number from 1 to `LIMITS[kind]`."""
     count = whole_number(name, value, error=error)
     if count > LIMITS[kind]:
         raise error(
@@ -63,10 +53,7 @@ def check_array_size(
 ) -> None:
     """Check that sizes which are each within their limit also fit together.
 
-    Args:
-        what: the product, as the message shows it: "draws x horizon x outputs".
-        entries: its value.
-        error: what to raise if it is above `MOST_ENTRIES`.
+    `what` is their product as the message shows it: "draws x horizon x outputs".
     """
     if entries > MOST_ENTRIES:
         raise error(

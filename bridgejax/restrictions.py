@@ -4,13 +4,11 @@ Horizons count from 0, the impact. A shock gets its name from the restrictions t
 mention it. `identify` checks the variables and dates against the model and the data.
 """
 
-import datetime
 import numbers
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
-import pandas as pd
-
+from bridgejax.data.dates import Date
 from bridgejax.errors import ModelError, distinct_names, listing, whole_number
 from bridgejax.limits import within_limit
 
@@ -18,8 +16,6 @@ __all__ = ["largest_driver", "overwhelming_driver", "shock_sign", "sign", "zero"
 
 #: One or several periods after the impact, or "long_run".
 Horizons: TypeAlias = int | str | Iterable[int | str]
-#: A date, or a row's number if the data have no dates.
-Date: TypeAlias = int | str | pd.Period | datetime.date
 
 #: A restriction's repr is cut short after so many horizons.
 _HORIZONS_SHOWN = 5

@@ -2,7 +2,7 @@
 
 import abc
 import html
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: The ends of the 90% and 68% bands, and the median.
 QUANTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
 _MOST_NOTEBOOK_ROWS = 20
 _MOST_NOTEBOOK_COLUMNS = 12
@@ -80,18 +81,9 @@ def _probabilities(quantiles: Sequence[float]) -> list[float]:
 def describe_draws(
     draws: np.ndarray, index: pd.Index, quantiles: Sequence[float] = QUANTILES
 ) -> pd.DataFrame:
-    """The mean, standard deviation and quantiles of equally weighted draws.
+    """The "mean", "sd" and quantiles such as "5%" of equally weighted (draws, ...).
 
-    Args:
-        draws: (draws, ...). The later axes, flattened, become the rows.
-        index: the labels of the rows.
-        quantiles: probabilities.
-
-    Returns:
-        A table with the columns "mean", "sd", and one such as "5%" for each quantile.
-
-    Raises:
-        ModelError: if a probability is not between 0 and 1.
+    The later axes, flattened, become the rows.
     """
     probabilities = _probabilities(quantiles)
     flat = draws.reshape(len(draws), -1)
@@ -104,14 +96,7 @@ def describe_draws(
 
 
 def scalar_draws(params: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Draws of parameters as one table.
-
-    Args:
-        params: for each name, draws of shape (draws, ...).
-
-    Returns:
-        A row for each draw, and a column for each number, named like `ar[0, 1]`.
-    """
+    """A row for each draw, and a column for each number, named like `ar[0, 1]`."""
     columns = {}
     for name, draws in params.items():
         for entry in np.ndindex(draws.shape[1:]):
@@ -136,14 +121,6 @@ def _unused(name: str, taken: set[str]) -> str:
         name += "_"
     taken.add(name)
     return name
-
-
-def _variable_names(names: Collection[str], axes: Collection[str]) -> dict[str, str]:
-    """For each name, one that xarray accepts: if possible, itself."""
-    refused = [name for name in names if name in axes or "/" in name]
-    taken = {*names, *axes}
-    changed = {name: _unused(name.replace("/", "_"), taken) for name in refused}
-    return {name: changed.get(name, name) for name in names}
 
 
 def dataset(
@@ -171,8 +148,11 @@ def dataset(
     if draws:
         count = len(next(iter(arrays.values()))) if arrays else 0
         shared_axes = {"chain": [0], "draw": range(count), **shared_axes}
-    names = _variable_names(arrays, shared_axes)
-    taken = {*names.values(), *shared_axes}
+    taken = {*arrays, *shared_axes}
+    names = {name: name for name in arrays}
+    for name in arrays:
+        if name in shared_axes or "/" in name:
+            names[name] = _unused(name.replace("/", "_"), taken)
     variables = {}
     for original, name in names.items():
         values = arrays[original][None] if draws else arrays[original]
@@ -193,15 +173,7 @@ def table_dataset(table: pd.DataFrame) -> "xr.Dataset":
 def datatree(
     attributes: Mapping[str, object] | None = None, **groups: "xr.Dataset"
 ) -> "xr.DataTree":
-    """Gather datasets in a tree that ArviZ reads.
-
-    Args:
-        attributes: of the tree's root.
-        **groups: the results of `dataset`, by name.
-
-    Returns:
-        A tree with one child for each group.
-    """
+    """A tree that ArviZ reads, of some results of `dataset` by name."""
     import xarray as xr
 
     tree = xr.DataTree.from_dict(groups)

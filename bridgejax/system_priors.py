@@ -27,7 +27,7 @@ __all__ = [
 #: A wave takes at least this many periods.
 _SHORTEST_PERIOD = 2
 
-Distribution: TypeAlias = Marginal | dist.Distribution
+AnyPrior: TypeAlias = Marginal | dist.Distribution
 #: A function of the parameters and the solved model.
 Statistic: TypeAlias = Callable[[dict[str, Array], Any], Array]
 
@@ -43,12 +43,12 @@ class SystemPrior(TypedDict):
     """
 
     kind: str
-    prior: Distribution
+    prior: AnyPrior
     arguments: NotRequired[list[object]]
     function: NotRequired[Statistic]
 
 
-def on(function: Statistic, prior: Distribution) -> SystemPrior:
+def on(function: Statistic, prior: AnyPrior) -> SystemPrior:
     """A prior on any JAX function `f(params, solved)`.
 
     Args:
@@ -130,7 +130,7 @@ def settling(
 
 
 def band_share(
-    variable: str, periods: tuple[float, float], prior: Distribution
+    variable: str, periods: tuple[float, float], prior: AnyPrior
 ) -> SystemPrior:
     """The share of a stationary variable's variance in waves of some periods.
 
@@ -159,9 +159,7 @@ def band_share(
     return SystemPrior(kind="band_share", prior=prior, arguments=[variable, *periods])
 
 
-def gain(
-    state: str, observable: str, period: float, prior: Distribution
-) -> SystemPrior:
+def gain(state: str, observable: str, period: float, prior: AnyPrior) -> SystemPrior:
     """The smoother's gain from `observable` to `state` for waves of this period.
 
     Args:
@@ -189,7 +187,7 @@ def gain(
     return SystemPrior(kind="gain", prior=prior, arguments=[state, observable, period])
 
 
-def cutoff(state: str, observable: str, prior: Distribution) -> SystemPrior:
+def cutoff(state: str, observable: str, prior: AnyPrior) -> SystemPrior:
     """The period, between 2 and 400, at which the smoother's gain is one half.
 
     It is 39.7 quarters for the Hodrick-Prescott filter.
@@ -214,7 +212,7 @@ def cutoff(state: str, observable: str, prior: Distribution) -> SystemPrior:
 def variance_ratio(
     numerator: str,
     denominator: str,
-    prior: Distribution,
+    prior: AnyPrior,
     *,
     differences: tuple[int, int] = (0, 0),
 ) -> SystemPrior:

@@ -52,16 +52,10 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command.
+    """Run the command in `arguments`, by default the process's own.
 
-    Args:
-        arguments: the words after the program's name; by default the process's own.
-
-    Returns:
-        The exit code: 0, or 1 after an error in the input or with a file.
-
-    Raises:
-        SystemExit: after `--help`, and with code 2 if the options cannot be read.
+    The exit code is 0, or 1 after an error in the input or with a file. Options that
+    cannot be read end the process with code 2.
     """
     options = _make_parser().parse_args(arguments)
     if not options.no_cache:

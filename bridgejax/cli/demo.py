@@ -58,11 +58,7 @@ def _at_trough(paths: Forecast, baseline: Forecast, data: pd.DataFrame) -> pd.Da
 
 
 def run(options: argparse.Namespace) -> None:
-    """Print a table, and write a fan chart and a report in the working folder.
-
-    Args:
-        options: the command line, of which the demo needs nothing.
-    """
+    """Print a table, and write a fan chart and a report in the working folder."""
     key = jax.random.key
     progress = sys.stderr.isatty()
     data = datasets.us_macro_levels()

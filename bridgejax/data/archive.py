@@ -18,6 +18,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 import pandas as pd
 
+from bridgejax.data.dates import ordinals
 from bridgejax.errors import BridgeError, DataError
 from bridgejax.limits import MEGABYTE, MOST_INFLATED_BYTES, MOST_MANIFEST_BYTES
 
@@ -80,27 +81,19 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             scratch.unlink()
 
 
-def _encode_table(table: pd.DataFrame) -> dict[str, object]:
-    columns = {}
-    for name in table:
-        # Text would otherwise be an array of objects, which needs pickle.
-        is_text = pd.api.types.is_string_dtype(table[name])
-        columns[name] = table[name].to_numpy(str if is_text else None)
-    return {"index": table.index, "columns": columns}
-
-
-def _encode_index(index: pd.Index) -> dict[str, object]:
-    if isinstance(index, pd.PeriodIndex):
-        return {"frequency": index.freqstr, "labels": index.asi8, "name": index.name}
-    return {"frequency": None, "labels": index.to_numpy(), "name": index.name}
-
-
 def _encode(arrays: dict[str, np.ndarray], value: object) -> object:
     """What the manifest holds for a value that is not JSON. Arrays go in `arrays`."""
     if isinstance(value, pd.DataFrame):
-        return {"__table__": _encode_table(value)}
+        columns = {}
+        for label, column in value.items():
+            # Text would otherwise be an array of objects, which needs pickle.
+            is_text = pd.api.types.is_string_dtype(column)
+            columns[label] = column.to_numpy(str if is_text else None)
+        return {"__table__": {"index": value.index, "columns": columns}}
     if isinstance(value, pd.Index):
-        return {"__index__": _encode_index(value)}
+        frequency = value.freqstr if isinstance(value, pd.PeriodIndex) else None
+        index = {"frequency": frequency, "labels": ordinals(value), "name": value.name}
+        return {"__index__": index}
     if isinstance(value, np.generic):
         return value.item()
     name = f"arrays/{len(arrays)}.npy"
@@ -109,15 +102,9 @@ def _encode(arrays: dict[str, np.ndarray], value: object) -> object:
 
 
 def write(path: PathLike, kind: str, content: Mapping[str, object]) -> None:
-    """Save a result.
+    """Save a result of some kind, such as "posterior".
 
-    Args:
-        path: the file to create or replace.
-        kind: what it holds, such as "posterior".
-        content: nested dicts and lists of JSON values, arrays, indexes and DataFrames.
-
-    Raises:
-        DataError: if the file cannot be written.
+    `content` is nested dicts and lists of JSON values, arrays, indexes and DataFrames.
     """
     arrays: dict[str, np.ndarray] = {}
     manifest = {"format": FORMAT, "version": VERSION, "kind": kind, "content": content}
@@ -177,15 +164,9 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def check_shape(name: str, array: object, shape: tuple[int, ...]) -> None:
-    """Check an array that was read, inside `reading`, which reports the damage.
+    """Check that what a file holds is an array of real numbers of this shape.
 
-    Args:
-        name: what the message calls the array.
-        array: what the file holds in its place.
-        shape: what the rest of the file implies.
-
-    Raises:
-        ValueError: unless it is an array of real numbers of that shape.
+    Call it inside `reading`, which reports its ValueError as damage.
     """
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
         raise ValueError(f"{name} is not an array of numbers")
@@ -256,17 +237,7 @@ def _read_manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def reading(path: PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Open a saved file. An entry that the block finds missing is reported as damage.
-
-    Args:
-        path: a file that `write` made.
-
-    Yields:
-        Its kind and its content.
-
-    Raises:
-        DataError: if the file is missing, damaged, inflated or of a newer format.
-    """
+    """A saved file's kind and content. What the block finds missing is damage."""
     with reporting_damage(path):
         with open(as_path(path), "rb") as file, zipfile.ZipFile(file) as archive:
             _check_inflation(archive, path, os.fstat(file.fileno()).st_size)

@@ -12,9 +12,13 @@ import pandas as pd
 from bridgejax.data.dates import looks_like_date
 from bridgejax.data.frames import DATE_COLUMNS
 from bridgejax.data.grids import Cell, Grid
-from bridgejax.data.languages import MONTH_HEADINGS, QUARTER_HEADINGS, YEAR_HEADINGS
 from bridgejax.data.numbers import is_number
-from bridgejax.data.spellings import ROMAN_NUMERALS
+from bridgejax.data.spellings import (
+    MONTH_HEADINGS,
+    QUARTER_HEADINGS,
+    ROMAN_NUMERALS,
+    YEAR_HEADINGS,
+)
 
 _NUMBER = re.compile(r"(?P<whole>\d{4,6})(?:[.,](?P<digits>\d*))?")
 _YEAR = re.compile(r"[12]\d{3}")
@@ -131,10 +135,7 @@ def holds_years(cells: list[Cell]) -> bool:
 def spell_out_numbers(grid: Grid, frequency: str | None, only_headed: bool) -> bool:
     """Rewrite the first column of numeric dates, and say whether there was one.
 
-    Args:
-        grid: the cells.
-        frequency: the user's, if any.
-        only_headed: whether the column needs a heading such as "date".
+    With `only_headed`, the column needs a heading such as "date".
     """
     for column in range(len(grid[0]) if grid else 0):
         cells = [row[column] for row in grid]

@@ -1,6 +1,10 @@
-"""Dates as people write them, turned into a pandas `PeriodIndex`."""
+"""Dates as people write them, turned into periods, and arithmetic on those.
+
+The index of some data holds periods or, if the data have no dates, whole numbers.
+"""
 
 import datetime
+import numbers
 import re
 from collections.abc import Sequence
 
@@ -9,6 +13,9 @@ import pandas as pd
 
 from bridgejax.data.spellings import plainly_spelled
 from bridgejax.errors import DataError, warn
+
+#: A date as a user writes it; a row's number if the data have no dates.
+Date = int | str | pd.Period | datetime.date
 
 _QUARTER = re.compile(
     r"(?P<year>\d{4})[\s:._/-]*Q(?P<quarter>[1-4])"  # 2020Q1
@@ -44,12 +51,17 @@ _FISCAL_YEAR = re.compile(r"(?P<year>\d{4})[/-](?P<number>\d\d)")
 #: What midnight east of Greenwich becomes in UTC.
 _EVE_IN_UTC = re.compile(r".*[ T](1[1-9]|2[0-3]):[03]0:00(\.0+)?(Z|\+00:?00)")
 #: The months in a period of each frequency, coarsest first.
-MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
+_MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 
 
 def single_spaced(label: object) -> str:
     """The label as text, with one space between words and none at the ends."""
     return " ".join(str(label).split())
+
+
+def folded(label: object) -> str:
+    """A name as it is compared with others: whatever its case and its spaces."""
+    return single_spaced(label).casefold()
 
 
 def _timestamp(text: str) -> pd.Timestamp | None:
@@ -101,7 +113,7 @@ def _frequency_of(timestamps: pd.DatetimeIndex) -> str:
     common_step = np.gcd.reduce(month_steps)
     return next(
         frequency
-        for frequency, months in MONTHS_IN.items()
+        for frequency, months in _MONTHS_IN.items()
         if common_step % months == 0
     )
 
@@ -171,11 +183,6 @@ def _valid_readings(
     return readings
 
 
-def _is_consecutive(periods: pd.PeriodIndex) -> bool:
-    steps = np.diff(np.sort(periods.asi8))
-    return bool((steps == 1).all())
-
-
 def _from_day_and_month(
     matches: list[re.Match[str]], frequency: str | None, dayfirst: bool | None
 ) -> pd.PeriodIndex:
@@ -191,8 +198,8 @@ def _from_day_and_month(
             f"The dates from {example!r} on are not valid "
             "with one order of day and month."
         )
-    consecutive = [reading for reading in readings if _is_consecutive(reading)]
-    coarse = [reading for reading in readings if reading.freqstr[0] in MONTHS_IN]
+    consecutive = [x for x in readings if (np.diff(np.sort(x.asi8)) == 1).all()]
+    coarse = [reading for reading in readings if reading.freqstr[0] in _MONTHS_IN]
     for candidates in (readings, consecutive or coarse):
         if candidates and all(other.equals(candidates[0]) for other in candidates):
             return candidates[0]
@@ -257,29 +264,14 @@ def _refuse_fiscal_years(texts: list[str]) -> None:
         )
 
 
-def _are_periods_of_one_frequency(labels: Sequence[object]) -> bool:
-    periods = [label for label in labels if isinstance(label, pd.Period)]
-    if len(periods) < len(labels):
-        return False
-    return all(period.freq == periods[0].freq for period in periods)
-
-
 def to_periods(
     labels: Sequence[object], frequency: str | None = None, dayfirst: bool | None = None
 ) -> pd.PeriodIndex:
     """Read dates such as 2020Q1, Q1 2020, 2020:1, 2020M03, 2020-03-31 and 3/1/2020.
 
-    Args:
-        labels: texts, years, timestamps or periods, all of one form.
-        frequency: for dates whose form does not show it. By default, the coarsest
-            that their spacing allows.
-        dayfirst: whether 1/4/2020 is in April. By default the dates must show it.
-
-    Returns:
-        One period for each label, in the same order.
-
-    Raises:
-        DataError: if a label is not a date, the forms differ or they are ambiguous.
+    The labels are texts, years, timestamps or periods, all of one form. If that does
+    not show the frequency, the default is the coarsest that their spacing allows.
+    `dayfirst` says whether 1/4/2020 is in April; by default the dates must show it.
     """
     if isinstance(labels, pd.DatetimeIndex) and not labels.hasnans:
         return _from_timestamps(labels, frequency)
@@ -289,7 +281,8 @@ def to_periods(
                 f"Cannot read {label!r} as a date. "
                 "Write dates like 2020Q1, 2020-03 or 2020-03-31."
             )
-    if _are_periods_of_one_frequency(labels):
+    frequencies = [label.freq for label in labels if isinstance(label, pd.Period)]
+    if len(frequencies) == len(labels) and len(set(frequencies)) <= 1:
         return pd.PeriodIndex(labels)
     texts = plainly_spelled([single_spaced(label) for label in labels])
     try:
@@ -300,3 +293,85 @@ def to_periods(
         raise DataError(
             f"One of the dates from {texts[0]!r} on does not exist ({error})."
         ) from None
+
+
+def as_date(label: object, index: pd.Index) -> pd.Period | int:
+    """A user's date as one period of some data, which it may lie outside."""
+    if not isinstance(index, pd.PeriodIndex):
+        if isinstance(label, numbers.Integral):
+            return int(label)
+        raise DataError(
+            f"The data have no dates, so {label!r} cannot be placed. "
+            "Give the data a PeriodIndex."
+        )
+    (date,) = to_periods([label], index.freqstr)
+    same_unit = date.freqstr[0] == index.freqstr[0]
+    if same_unit and not isinstance(label, pd.Period):
+        # A fiscal quarter or year goes by its own label.
+        date = pd.Period(str(date), index.freq)
+    if date.freq != index.freq:
+        raise DataError(
+            f"{label!r} is not one period of the data, "
+            f"which run from {index[0]} to {index[-1]}."
+        )
+    return date
+
+
+def offset(label: object, index: pd.Index) -> int:
+    """How many periods `label` lies after the first date of `index`. See `as_date`."""
+    gap = as_date(label, index) - index[0]
+    return int(gap.n if isinstance(index, pd.PeriodIndex) else gap)
+
+
+def offsets_within(label: object, index: pd.Index) -> tuple[int, int]:
+    """The `offset` of a date's first and last period. It may be a coarser one."""
+    if isinstance(index, pd.PeriodIndex):
+        (date,) = to_periods([label], index.freqstr)
+        if date.freqstr[0] == "Y" and index.freqstr[0] == "Q":
+            # A fiscal year goes by the label of its quarters.
+            return offset(f"{date.year}Q1", index), offset(f"{date.year}Q4", index)
+        first, last = (date.asfreq(index.freq, how) for how in ("start", "end"))
+        if first < last and date.freqstr[0] != index.freqstr[0]:
+            return offset(first, index), offset(last, index)
+    return offset(label, index), offset(label, index)
+
+
+def periods_per_year(index: pd.Index) -> int | None:
+    """For yearly, quarterly or monthly dates; None for any others."""
+    if not isinstance(index, pd.PeriodIndex) or index.freqstr[0] not in _MONTHS_IN:
+        return None
+    return _MONTHS_IN["Y"] // _MONTHS_IN[index.freqstr[0]]
+
+
+def years_of(index: pd.PeriodIndex) -> pd.PeriodIndex:
+    """The year of each date. Fiscal quarters go by their own labels."""
+    years = index.qyear if index.freqstr[0] == "Q" else index.year
+    return pd.PeriodIndex.from_ordinals(years - 1970, freq="Y", name="date")
+
+
+def dates_from(numbers: np.ndarray, like: pd.Index) -> pd.Index:
+    """Undo `ordinals`, for dates of the same kind as `like`."""
+    if isinstance(like, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(numbers, freq=like.freq, name="date")
+    return pd.Index(numbers, name="date")
+
+
+def saved_offset(label: object, index: pd.Index) -> int:
+    """`offset` for the key of a dict, which a saved recipe turns into a string."""
+    is_digits = isinstance(label, str) and label.removeprefix("-").isdecimal()
+    if is_digits and not isinstance(index, pd.PeriodIndex):
+        label = int(str(label))
+    return offset(label, index)
+
+
+def ordinals(index: pd.Index) -> np.ndarray:
+    """The dates as whole numbers: pandas' ordinals of periods, or the labels."""
+    return index.asi8 if isinstance(index, pd.PeriodIndex) else index.to_numpy()
+
+
+def following(index: pd.Index, count: int) -> pd.Index:
+    """The `count` dates after the end of `index`."""
+    start = index[-1] + 1
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(start, periods=count, name="date")
+    return pd.RangeIndex(start, start + count, name="date")

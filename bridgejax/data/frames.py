@@ -5,8 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
-from bridgejax.data.periods import ordinals
+from bridgejax.data.dates import folded, looks_like_date, ordinals, to_periods
 from bridgejax.errors import DataError, ModelError, listing, unknown
 
 #: What statistical offices and spreadsheets write for a missing value, in lower case.
@@ -45,27 +44,12 @@ DATE_COLUMNS = (
 )
 
 
-def _normalised(name: object) -> str:
-    return single_spaced(name).casefold()
-
-
 def find_column(columns: Sequence[object], name: str) -> int:
-    """Find a column, ignoring case and stray spaces unless one matches exactly.
-
-    Args:
-        columns: the labels of a table.
-        name: the one wanted.
-
-    Returns:
-        Its position.
-
-    Raises:
-        DataError: if no column matches, or several do.
-    """
+    """The place of a column. Case and stray spaces count only if one matches so."""
     positions = [place for place, label in enumerate(columns) if label == name]
     if not positions:
-        wanted = _normalised(name)
-        labels = [_normalised(label) for label in columns]
+        wanted = folded(name)
+        labels = [folded(label) for label in columns]
         positions = [place for place, label in enumerate(labels) if label == wanted]
     if not positions:
         advice = "Rename a column, or add one of NaN if it is never seen."
@@ -96,17 +80,7 @@ def _parse_numbers(column: pd.Series) -> np.ndarray:
 
 
 def to_numbers(column: pd.Series) -> pd.Series:
-    """Check that a column holds numbers.
-
-    Args:
-        column: numbers, or texts of numbers and of `MISSING_MARKS`.
-
-    Returns:
-        The column as float64, with NaN for missing values.
-
-    Raises:
-        DataError: for any other text, and for an infinity.
-    """
+    """A column as finite float64, with NaN for `MISSING_MARKS`."""
     types = pd.api.types
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
@@ -125,7 +99,7 @@ def to_numbers(column: pd.Series) -> pd.Series:
 def _index_by_date_column(table: pd.DataFrame) -> pd.DataFrame:
     """The table with its first column of dates, if it has one, as the index."""
     for place, name in enumerate(table.columns):
-        if _normalised(name) in DATE_COLUMNS and looks_like_date(table.iloc[0, place]):
+        if folded(name) in DATE_COLUMNS and looks_like_date(table.iloc[0, place]):
             dates = to_periods(list(table.iloc[:, place]))
             others = np.delete(np.arange(len(table.columns)), place)
             return table.iloc[:, others].set_axis(dates)
@@ -133,16 +107,9 @@ def _index_by_date_column(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def dated(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """Put a user's data in order of time.
+    """A user's data in order of time, on periods or else on whole numbers.
 
-    Args:
-        data: with dates in the index or in one of `DATE_COLUMNS`, or with none.
-
-    Returns:
-        A table on a PeriodIndex or, if it has no dates, on whole numbers.
-
-    Raises:
-        DataError: if it is not a table with rows, or a date is unreadable or repeated.
+    The dates may be in the index, or in one of `DATE_COLUMNS`.
     """
     if isinstance(data, pd.Series):
         data = data.to_frame()
@@ -168,31 +135,8 @@ def dated(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
     return data.set_axis(index.rename("date")).sort_index()
 
 
-def _check_consecutive(index: pd.Index) -> None:
-    skips = np.diff(ordinals(index)) != 1
-    if skips.any():
-        row = int(skips.argmax())
-        raise DataError(
-            f"The data skip from {index[row]} to {index[row + 1]}. "
-            "Add the dates in between, with NaN where unknown."
-        )
-
-
 def observations(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.DataFrame:
-    """The part of a user's data that a model reads.
-
-    Args:
-        data: as `dated` takes it.
-        names: the columns wanted.
-
-    Returns:
-        Those columns as float64, one row for each period, without empty rows at the
-        end.
-
-    Raises:
-        DataError: if the dates have gaps, a column is missing or not numeric, or there
-            is no value at all.
-    """
+    """The `given_series` that a model reads, without the empty rows at the end."""
     table = given_series(data, names)
     rows_with_values = np.flatnonzero(table.notna().any(axis=1))
     if len(rows_with_values) == 0:
@@ -201,13 +145,15 @@ def observations(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.Dat
 
 
 def given_series(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.DataFrame:
-    """Some columns of a user's data as float64, with all of its rows.
-
-    Raises:
-        DataError: if the dates have gaps, or a column is missing or not numeric.
-    """
+    """Some columns of a user's data as float64, on consecutive dates."""
     data = dated(data)
-    _check_consecutive(data.index)
+    skips = np.diff(ordinals(data.index)) != 1
+    if skips.any():
+        row = int(skips.argmax())
+        raise DataError(
+            f"The data skip from {data.index[row]} to {data.index[row + 1]}. "
+            "Add the dates in between, with NaN where unknown."
+        )
     labels = list(data.columns)
     columns = {}
     for name in names:
@@ -231,19 +177,7 @@ def _in_order_of_names(what: str, value: object, names: Sequence[Hashable]) -> o
 
 
 def one_for_each(what: str, value: object, names: Sequence[Hashable]) -> np.ndarray:
-    """Check a setting that has a number for each name.
-
-    Args:
-        what: what messages call the setting.
-        value: one number, a list in the names' order, or a dict or Series by name.
-        names: the names.
-
-    Returns:
-        A read-only array of shape (len(names),).
-
-    Raises:
-        ModelError: if the labels or the length differ, or a number is not finite.
-    """
+    """(names,) a setting given as one number, as a list, or by name. Read-only."""
     ordered = _in_order_of_names(what, value, names)
     try:
         array = np.asarray(ordered, float)

@@ -4,6 +4,7 @@ Files come with titles above and notes below, with dates down a column or along 
 and sometimes with the year and the quarter apart.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from bridgejax.data.date_cells import (
@@ -11,12 +12,16 @@ from bridgejax.data.date_cells import (
     join_years_and_parts,
     spell_out_numbers,
 )
-from bridgejax.data.dates import looks_like_date, single_spaced, stated_frequency
+from bridgejax.data.dates import (
+    folded,
+    looks_like_date,
+    single_spaced,
+    stated_frequency,
+)
 from bridgejax.data.frames import DATE_COLUMNS
 from bridgejax.data.grids import Cell, Grid, is_empty
-from bridgejax.data.languages import YEAR_HEADINGS
-from bridgejax.data.naming import series_names
 from bridgejax.data.numbers import is_number, is_text
+from bridgejax.data.spellings import YEAR_HEADINGS
 from bridgejax.errors import DataError, warn
 
 #: How many rows show which column holds the dates.
@@ -32,7 +37,7 @@ _TYPO_LENGTH = 4
 _FREQUENCIES = {"Y": "years", "Q": "quarters", "M": "months"}
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The table within a grid. If it is `turned`, the file's columns are its rows.
 
     Attributes:
@@ -96,10 +101,6 @@ def _with_dates_in_single_cells(original: Grid, frequency: str | None) -> Grid:
     return transposed(top) + grid[_TOP_ROWS:]
 
 
-def _names_quarter(cell: Cell) -> bool:
-    return "Q" in str(cell).upper() and looks_like_date(cell)
-
-
 def _column_scores(grid: Grid) -> list[float]:
     return [_date_score(column) for column in transposed(grid[:_SAMPLE_ROWS])]
 
@@ -142,7 +143,9 @@ def _date_column(grid: Grid) -> int:
 
     def merit(place: int) -> tuple[bool, bool, bool]:
         """A constant date is that of a release, and a quarter states its frequency."""
-        has_quarters = any(map(_names_quarter, columns[place]))
+        has_quarters = any(
+            "Q" in str(x).upper() and looks_like_date(x) for x in columns[place]
+        )
         return distinct[place] > 1, has_quarters, headed[place]
 
     return max(filter(is_candidate, range(len(columns))), key=merit)
@@ -223,11 +226,11 @@ def _refuse_other_names(
     grid: Grid, numbers: list[int], header: list[Cell], date_column: int
 ) -> None:
     """Check that no second table begins among the dated rows."""
-    names = [single_spaced(name).casefold() for name in header]
+    names = [folded(name) for name in header]
     named = [place for place, name in enumerate(names) if name and place != date_column]
     for number in sorted(set(range(numbers[0], numbers[-1])) - set(numbers)):
         row = grid[number]
-        texts = [single_spaced(cell).casefold() for cell in row]
+        texts = [folded(cell) for cell in row]
         is_header = texts[date_column] == names[date_column] and all(
             is_text(row[place]) for place in named
         )
@@ -238,7 +241,7 @@ def _refuse_other_names(
             )
 
 
-def _down(grid: Grid) -> Layout:
+def _down(grid: Grid) -> TableLayout:
     date_column = _date_column(grid)
     first = _first_dated_row(grid, date_column)
     header = _find_header(grid, first, date_column)
@@ -247,7 +250,7 @@ def _down(grid: Grid) -> Layout:
     if first - 1 > header:
         _warn_if_mistyped(grid[first - 1], grid[first], date_column)
     rows = [grid[number] for number in numbers]
-    return Layout(grid[header], rows, date_column, header, numbers, turned=False)
+    return TableLayout(grid[header], rows, date_column, header, numbers, turned=False)
 
 
 def _check_ends(grid: Grid, first: int, last: int, date_column: int) -> None:
@@ -266,11 +269,7 @@ def _check_ends(grid: Grid, first: int, last: int, date_column: int) -> None:
 def _repeats_dates(
     grid: Grid, first: int, numbers: list[int], date_column: int, place: int
 ) -> bool:
-    """Whether a column of a turned grid is its column of dates again.
-
-    Raises:
-        DataError: if it holds other dates, which begin a second table.
-    """
+    """Whether a column of a turned grid is its column of dates again."""
     cells = [grid[number][place] for number in numbers]
     dates = [grid[number][date_column] for number in numbers]
     filled = [cell for cell in cells if cell != ""]
@@ -287,7 +286,7 @@ def _repeats_dates(
     return False
 
 
-def _across(grid: Grid) -> Layout:
+def _across(grid: Grid) -> TableLayout:
     """From a grid that has been turned. Several rows of codes may name each series.
 
     What stands above the file's row of dates is a title, and what follows its last date
@@ -319,7 +318,7 @@ def _across(grid: Grid) -> Layout:
         raise DataError("No series stands below the row of dates. Add one.")
     if not codes:
         raise DataError("No column of names stands before the first date. Add one.")
-    names, used = series_names([[grid[n][place] for n in codes] for place in series])
+    names, used = _series_names([[grid[n][place] for n in codes] for place in series])
     header: list[Cell] = [""] * len(grid[0])
     for place, name in zip(series, names, strict=True):
         header[place] = name
@@ -327,10 +326,10 @@ def _across(grid: Grid) -> Layout:
         ["" if place in repeats else cell for place, cell in enumerate(grid[number])]
         for number in numbers
     ]
-    return Layout(header, rows, date_column, codes[used], numbers, turned=True)
+    return TableLayout(header, rows, date_column, codes[used], numbers, turned=True)
 
 
-def _of_one_frequency(layout: Layout, frequency: str | None) -> Layout:
+def _of_one_frequency(layout: TableLayout, frequency: str | None) -> TableLayout:
     """The rows of the wanted frequency, where a file holds several."""
     stated = [stated_frequency(row[layout.date_column]) for row in layout.rows]
     kinds = [kind for kind in _FREQUENCIES if kind in stated]
@@ -348,20 +347,56 @@ def _of_one_frequency(layout: Layout, frequency: str | None) -> Layout:
     )
 
 
-def find_layout(original: Grid, frequency: str | None) -> Layout:
-    """Find the table in a grid, passing over empty rows, repeated headers and notes.
+def _unpacked(codes: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Eurostat writes all of a series' codes in one cell, with commas between them."""
+    parts = [code.split(",") for code, *_ in codes]
+    is_packed = len(codes) > 1 and len(codes[0]) == 1 and len({*map(len, parts)}) == 1
+    if is_packed and not any(" " in code for code, *_ in codes):
+        return parts
+    return [list(each) for each in codes]
 
-    Args:
-        original: rows of equal length.
-        frequency: the user's, if any.
 
-    Returns:
-        The names and the dated rows.
+def _filled_down(codes: list[list[str]]) -> list[list[str]]:
+    """Repeat a group's code, which merged cells give only in its first row."""
+    filled = codes[:1]
+    for own in codes[1:]:
+        blanks = next((place for place, code in enumerate(own) if code), 0)
+        filled.append(filled[-1][:blanks] + own[blanks:])
+    return filled
 
-    Raises:
-        DataError: if there are no dates or no names, numbers without a date, or dates
-            of several frequencies.
+
+def _series_names(descriptions: Sequence[Sequence[object]]) -> tuple[list[str], int]:
+    """The shortest names that tell series apart, and the place of the first code used.
+
+    Each series is described by some codes. Its name is the first that tells it apart,
+    or else several joined by points. Words come before numbers.
     """
+    if not descriptions:
+        return [], 0
+    codes = _unpacked([[single_spaced(code) for code in each] for each in descriptions])
+    if len(set(map(tuple, codes))) < len(codes):
+        codes = _filled_down(codes)
+    columns = list(zip(*codes, strict=True))
+    filled = [place for place, column in enumerate(columns) if any(column)]
+    filled.sort(key=lambda place: not any(map(is_text, columns[place])))
+    if not filled:
+        return [""] * len(codes), 0
+
+    def distinct(places: Sequence[int]) -> int:
+        return len({tuple(each[place] for place in places) for each in codes})
+
+    keys = [x for x in filled if distinct([x]) == distinct(filled) and all(columns[x])]
+    keys = keys[:1]
+    for place in filled:
+        if distinct([*keys, place]) > distinct(keys):
+            keys.append(place)
+    keys = keys or filled[:1]
+    names = [".".join(filter(None, (each[place] for place in keys))) for each in codes]
+    return names, min(keys[0], len(descriptions[0]) - 1)
+
+
+def find_layout(original: Grid, frequency: str | None) -> TableLayout:
+    """Find the table in a grid, passing over empty rows, repeated headers and notes."""
     grid = _with_dates_in_single_cells(original, frequency)
     layout = _across(transposed(grid)) if _dates_run_across(grid) else _down(grid)
     return _of_one_frequency(layout, frequency)

@@ -8,8 +8,7 @@ import re
 from collections.abc import Iterable
 
 from bridgejax.data.frames import MISSING_MARKS
-from bridgejax.data.grids import Cell
-from bridgejax.data.workbooks import Percent
+from bridgejax.data.grids import Cell, Percent
 from bridgejax.errors import DataError
 
 #: The spaces and apostrophes that group thousands under either decimal mark.
@@ -95,17 +94,9 @@ def _is_missing(text: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[Cell]) -> str:
-    """Find the one decimal mark that fits all the cells.
+    """The one decimal mark that fits all the cells; "." if none has either.
 
-    Args:
-        cells: those of the numeric columns.
-
-    Returns:
-        "." or ","; the point if no cell has either.
-
-    Raises:
-        DataError: if the cells disagree, or leave it open: 1,234 fits both marks, and
-            so does 1.234.
+    It is an error if they disagree, or leave it open: 1,234 fits both, as does 1.234.
     """
     examples: dict[frozenset[str], str] = {}
     for cell in cells:
@@ -130,16 +121,10 @@ def decimal_mark(cells: Iterable[Cell]) -> str:
 
 
 def plain_number(cell: Cell, mark: str) -> Cell:
-    """Rewrite a number as Python writes it.
+    """The text of a number as Python writes it. Any other cell stays as it is.
 
-    Args:
-        cell: any cell.
-        mark: the table's decimal mark.
-
-    Returns:
-        The number's text. What is not the text of a number stays as it was. A number
-        with the other mark gets a note, so that it fails to parse and the error says
-        why.
+    A number with the other mark gets a note, so that it fails to parse and the error
+    says why.
     """
     if not isinstance(cell, str):
         return cell

@@ -1,12 +1,75 @@
-"""The many spellings of a date, reduced to the few that `dates` reads."""
+"""The many spellings of a date, in many languages, reduced to what `dates` reads."""
 
+import functools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from bridgejax.data.languages import QUARTER_HEADINGS, english_month
 from bridgejax.errors import DataError
+
+#: The headings of a column of years, of quarters and of months.
+YEAR_HEADINGS = frozenset(
+    [
+        "year",
+        "yr",
+        "jahr",
+        "année",
+        "annee",
+        "año",
+        "ano",
+        "anno",
+        "jaar",
+        "år",
+        "rok",
+        "год",
+    ]
+)
+QUARTER_HEADINGS = frozenset(
+    [
+        "quarter",
+        "qtr",
+        "quartal",
+        "trimestre",
+        "trim",
+        "kwartaal",
+        "kvartal",
+        "kwartał",
+        "квартал",
+    ]
+)
+MONTH_HEADINGS = frozenset(
+    [
+        "month",
+        "monat",
+        "mois",
+        "mes",
+        "mês",
+        "mese",
+        "maand",
+        "månad",
+        "miesiąc",
+        "месяц",
+    ]
+)
+
+#: Each month in English, then in German, French, Spanish, Italian, Portuguese, Dutch,
+#: Swedish, Polish and Russian wherever these differ.
+_MONTHS = (
+    "january januar jänner janvier enero gennaio janeiro januari styczeń январь",
+    "february februar février fevrier febrero febbraio fevereiro februari luty февраль",
+    "march märz maerz mrz mars marzo março maart mrt marzec март",
+    "april avril abril aprile kwiecień апрель",
+    "may mai mayo maggio maio mei maj май",
+    "june juni juin junio giugno junho czerwiec июнь",
+    "july juli juillet julio luglio julho lipiec июль",
+    "august août aout agosto augustus augusti sierpień август",
+    "september septembre septiembre settembre setembro wrzesień сентябрь",
+    "october oktober octobre octubre ottobre outubro październik октябрь",
+    "november novembre noviembre novembro listopad ноябрь",
+    "december dezember décembre diciembre dicembre dezembro grudzień декабрь",
+)
+_SHORTEST_ABBREVIATION = 3
 
 _MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 ROMAN_NUMERALS = {"I": 1, "II": 2, "III": 3, "IV": 4}
@@ -59,8 +122,18 @@ _SHORT_YEARS = [
 _FIRST_SHORT_YEAR = 1960
 
 
-def _in_english(word: re.Match[str]) -> str:
-    return english_month(word[1]) or word[0]
+@functools.lru_cache(maxsize=1024)
+def _english_month(word: str) -> str | None:
+    """The month, such as "Mar", that a name or its abbreviation stands for, if any."""
+    start = word.casefold().removesuffix(".")
+    months = [
+        names[:3].title()
+        for names in _MONTHS
+        if any(name.startswith(start) for name in names.split())
+    ]
+    if len(start) < _SHORTEST_ABBREVIATION or len(months) != 1:
+        return None
+    return months[0]
 
 
 def _with_whole_year(text: str) -> str:
@@ -70,7 +143,7 @@ def _with_whole_year(text: str) -> str:
             return match.expand(plain)
     if match := _ROMAN_QUARTER.fullmatch(text):
         return f"{match[1]}Q{ROMAN_NUMERALS[match[2]]}"
-    return _WORD.sub(_in_english, text)
+    return _WORD.sub(lambda word: _english_month(word[1]) or word[0], text)
 
 
 def _centuries(short_years: Sequence[int]) -> dict[int, int]:
@@ -88,9 +161,6 @@ def plainly_spelled(texts: Sequence[str]) -> list[str]:
     """Dates such as 1971y, 1Q22, 2020 IV and 31 Mar 23 in a usual form.
 
     Any other text stays as it is, but for a flag at its end.
-
-    Raises:
-        DataError: if two-digit years leave the century open.
     """
     plain = [_with_whole_year(text) for text in texts]
     short = {}

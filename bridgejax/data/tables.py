@@ -4,26 +4,50 @@ A wide table has a column for each series. A long one, as Eurostat and other SDM
 sources publish, has a row for each value, and columns of codes that name its series.
 """
 
-import functools
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
 from bridgejax.data.archive import PathLike, as_path
-from bridgejax.data.dates import looks_like_date, single_spaced, to_periods
+from bridgejax.data.dates import folded, looks_like_date, single_spaced, to_periods
 from bridgejax.data.frames import DATE_COLUMNS, dated, to_numbers
-from bridgejax.data.grids import Cell, Grid, read_grid
-from bridgejax.data.layout import Layout, find_layout
-from bridgejax.data.long_tables import value_columns, widen
-from bridgejax.data.misreadings import (
-    refuse_tables_side_by_side,
-    warn_of_fractions,
-    warn_of_missing_value_codes,
+from bridgejax.data.grids import Cell, Grid, TextInPercentFormat, read_grid
+from bridgejax.data.layout import TableLayout, find_layout
+from bridgejax.data.numbers import (
+    decimal_mark,
+    is_in_percent,
+    is_number,
+    is_text,
+    plain_number,
 )
-from bridgejax.data.numbers import decimal_mark, is_number, is_text, plain_number
 from bridgejax.errors import DataError, choice, warn
+from bridgejax.limits import check_cells
 
 _Column = tuple[Cell, ...]
+
+#: Numbers that some sources write for a missing value.
+_MISSING_VALUE_CODES = (-999, -9999, -99999, -999.9)
+
+#: The name that marks a table as long even if no date is repeated.
+_SDMX_VALUES = "obs_value"
+#: What the column of values is called in other long tables.
+_VALUES = ("value", "values", "valeur", "valor", "valore", "waarde", "wert")
+#: The columns that give the power of ten in which a value is stated.
+_MULTIPLIERS = ("unit_mult", "powercode code", "scalar_id")
+#: Columns that begin like this never tell series apart.
+_SDMX_NOTES = (
+    "obs_",
+    "observation",
+    "conf_status",
+    "confidentiality",
+    "structure",
+    "last update",
+    "dataflow",
+)
+#: Columns that begin like this do so only if no others can.
+_LIKELY_NOTES = ("flag", "status", "footnote", "note", "comment")
 
 
 class TableFile(NamedTuple):
@@ -42,7 +66,7 @@ class TableFile(NamedTuple):
 
     table: pd.DataFrame
     grid: Grid
-    layout: Layout
+    layout: TableLayout
     dates: pd.PeriodIndex
     is_long: bool
     decimal: str
@@ -130,20 +154,25 @@ def _to_table(
             f"Dates such as {labels[0]!r} state their own frequency, "
             f"so frequency={frequency!r} has no effect."
         )
-    refuse_tables_side_by_side(layout, dates)
+    _refuse_tables_side_by_side(layout, dates)
     columns = _named_columns(layout)
 
     numeric = [name for name, cells in columns.items() if _is_numeric(cells)]
-    long_values = value_columns(columns, numeric, dates)
+    long_values = _value_columns(columns, numeric, dates)
     numeric = long_values or numeric
     mark = decimal or decimal_mark(cell for name in numeric for cell in columns[name])
-    table = _parse(columns, dates, numeric, mark)
+    table = pd.DataFrame(columns, dates, dtype=object)
     for name in numeric:
-        warn_of_missing_value_codes(table[name])
+        table[name] = to_numbers(table[name].map(lambda x: plain_number(x, mark)))
+        if table[name].isin(_MISSING_VALUE_CODES).any():
+            warn(
+                f"Column {name!r} holds {table[name].min():g}. "
+                "If that marks a missing value, replace it with NaN."
+            )
         if not long_values:
-            warn_of_fractions(columns[name], table[name])
+            _warn_of_fractions(columns[name], table[name])
     if long_values:
-        table = dated(widen(table, long_values))
+        table = dated(_widen(table, long_values))
     else:
         constant_texts = {
             name: cells[0]
@@ -155,18 +184,15 @@ def _to_table(
     return TableFile(table, grid, layout, dates, bool(long_values), mark)
 
 
-def _repeats_the_dates(name: str, cells: _Column) -> bool:
-    if name.casefold() not in DATE_COLUMNS:
-        return False
-    return all(cell == "" or looks_like_date(cell) for cell in cells)
-
-
-def _named_columns(layout: Layout) -> dict[str, _Column]:
+def _named_columns(layout: TableLayout) -> dict[str, _Column]:
     """The cells of each column that has a name and does not hold the dates."""
     columns = {}
     for place, cells in enumerate(zip(*layout.rows, strict=True)):
         name = single_spaced(layout.header[place])
-        if place == layout.date_column or _repeats_the_dates(name, cells):
+        repeats_dates = name.casefold() in DATE_COLUMNS and all(
+            cell == "" or looks_like_date(cell) for cell in cells
+        )
+        if place == layout.date_column or repeats_dates:
             continue
         if name in columns:
             raise DataError(f"Two columns are named {name!r}. Rename one.")
@@ -186,15 +212,168 @@ def _is_numeric(cells: _Column) -> bool:
     return any(map(is_number, cells)) or not any(map(is_text, cells))
 
 
-def _parse(
-    columns: dict[str, _Column],
-    dates: pd.PeriodIndex,
-    numeric: list[str],
-    mark: str,
-) -> pd.DataFrame:
-    """The columns as a table, in which those named in `numeric` are float64."""
-    rewrite = functools.partial(plain_number, mark=mark)
-    table = pd.DataFrame(columns, dates, dtype=object)
-    for name in numeric:
-        table[name] = to_numbers(table[name].map(rewrite))
-    return table
+def _warn_of_fractions(cells: Sequence[Cell], column: pd.Series) -> None:
+    """Warn of a 0.07 that may mean 7%, given a series' cells and their values."""
+    has_percent = any(map(is_in_percent, cells))
+    for cell, (date, value) in zip(cells, column.items(), strict=True):
+        is_doubtful = has_percent or isinstance(cell, TextInPercentFormat)
+        if is_doubtful and 0 < abs(value) < 1 and not is_in_percent(cell):
+            warn(
+                f"Column {column.name!r} is in percent, but {value:g} at {date} has no "
+                f"percent sign, and was read as {value:g}%. "
+                f"If it means {100 * value:g}%, write it so."
+            )
+            return
+
+
+def _refuse_tables_side_by_side(layout: TableLayout, dates: pd.PeriodIndex) -> None:
+    """Check that no series has a column of other dates to itself."""
+    columns = list(zip(*layout.rows, strict=True))
+    headings = [str(name).casefold() for name in layout.header]
+    date_headings = {"", headings[layout.date_column], *DATE_COLUMNS}
+    has_numbers = [any(map(is_number, cells)) for cells in columns]
+    for place, cells in enumerate(columns):
+        left, right = sorted((place, layout.date_column))
+        divides = any(has_numbers[left + 1 : right]) and any(has_numbers[right + 1 :])
+        if divides and headings[place] in date_headings and _differ(cells, dates):
+            lines = "Rows" if layout.turned else "Columns"
+            raise DataError(
+                f"{lines} {left + 1} and {right + 1} hold different dates. "
+                "Put all series on the same dates, or each table in a file of its own."
+            )
+
+
+def _differ(cells: Sequence[Cell], dates: pd.PeriodIndex) -> bool:
+    """Whether the filled cells are dates, and not those of their rows."""
+    filled = [row for row, cell in enumerate(cells) if cell != ""]
+    labels = [cells[row] for row in filled]
+    if not labels or not all(map(looks_like_date, labels)):
+        return False
+    if len(set(labels)) == 1 and len(labels) > 1:  # the date of a release
+        return False
+    for dayfirst in (True, False):
+        try:
+            own = to_periods(labels, dates.freqstr, dayfirst)
+        except DataError:
+            continue
+        others = dates[filled]
+        lie_within = own.asfreq(others.freq).equals(others)
+        if lie_within or others.asfreq(own.freq).equals(own):
+            return False
+    return True
+
+
+def _value_columns(
+    columns: Mapping[str, Sequence[Cell]], numeric: list[str], dates: pd.PeriodIndex
+) -> list[str]:
+    """The columns that hold the values of a long table; none for a wide one."""
+    by_name = {name.casefold(): name for name in columns}
+    if _SDMX_VALUES in by_name:
+        return [by_name[_SDMX_VALUES]]
+    named = [by_name[name] for name in _VALUES if name in by_name]
+    if named and dates.has_duplicates:
+        others = [name for name in numeric if _are_measurements(columns[name])]
+        return [name for name in columns if name == named[0] or name in others]
+    # A date that is repeated here and there is a slip in a wide table.
+    is_panel = dates.duplicated(keep=False).mean() >= 0.5
+    has_codes = any(len(set(columns[name])) > 1 for name in columns.keys() - numeric)
+    if is_panel and has_codes:
+        return [name for name in numeric if any(map(is_number, columns[name]))]
+    return []
+
+
+def _are_measurements(cells: Sequence[Cell]) -> bool:
+    """Whether most cells are distinct numbers, as codes are not."""
+    return 2 * len(set(filter(is_number, cells))) > len(cells)
+
+
+def _widen(table: pd.DataFrame, values: list[str]) -> pd.DataFrame:
+    """A column for each series of a long table, named by the codes that differ.
+
+    With several columns of values, as in a panel, a name ends in that of its column.
+    """
+    codes = table.drop(columns=values).astype(str)
+    keys = _identifying_columns(codes)
+    groups = [((), table)]
+    if keys:
+        labels = [codes[key].to_numpy(str) for key in keys]
+        groups = list(table.groupby(labels, sort=False))
+    cells = len(groups) * len(values) * table.index.nunique()
+    check_cells("With a column for each series, the table", cells)
+    series = {}
+    for own_codes, rows in groups:
+        _warn_of_changing_units(rows)
+        for column, numbers in dated(rows[values]).items():
+            parts = [*own_codes, column] if len(values) > 1 or not keys else own_codes
+            series[".".join(parts)] = numbers
+    _warn_of_like_names(list(series))
+    return pd.concat(series, axis=1)
+
+
+def _warn_of_like_names(names: list[str]) -> None:
+    """A code that is spelled in two ways splits its series in two."""
+    seen: dict[str, str] = {}
+    for name in names:
+        plain = folded(unicodedata.normalize("NFKC", name))
+        other = seen.setdefault(plain.rstrip("."), name)
+        if other != name:
+            warn(
+                f"{other!r} and {name!r} were read as two series. "
+                "If they are one, spell its name in one way."
+            )
+            return
+
+
+def _warn_of_changing_units(rows: pd.DataFrame) -> None:
+    for name in rows:
+        if name.casefold() in _MULTIPLIERS and len(set(rows[name]) - {""}) > 1:
+            warn(
+                f"Column {name!r} changes within a series, whose values were read as "
+                "they stand. Bring them to one unit."
+            )
+
+
+def _identifying_columns(codes: pd.DataFrame) -> list[str]:
+    """The columns that name the series.
+
+    Plain codes always count, even if their series share no date. What may be a note or
+    a number counts only while some series would otherwise have a date twice.
+    """
+    distinct = {
+        name: codes[name].unique()
+        for name in codes
+        if not name.casefold().startswith(_SDMX_NOTES)
+    }
+    words = [name for name, own in distinct.items() if any(map(is_text, own))]
+    plain = [
+        name
+        for name in words
+        if not name.casefold().startswith(_LIKELY_NOTES)
+        and all(distinct[name])
+        and not all(map(looks_like_date, distinct[name]))
+    ]
+    for candidates in (plain, words):
+        keys = _dividing(codes, candidates)
+        if _count(codes, keys, by_date=True) == len(codes):
+            return keys
+    for name, own in distinct.items():
+        is_code = 2 * len(own) <= len(codes)
+        if is_code and _count(codes, [*keys, name], True) > _count(codes, keys, True):
+            keys.append(name)
+    return keys
+
+
+def _dividing(codes: pd.DataFrame, candidates: list[str]) -> list[str]:
+    """Those candidates that each tell more series apart than the ones before."""
+    keys: list[str] = []
+    for name in candidates:
+        if _count(codes, [*keys, name]) > _count(codes, keys):
+            keys.append(name)
+    return keys
+
+
+def _count(codes: pd.DataFrame, keys: list[str], by_date: bool = False) -> int:
+    """How many rows differ in these columns, or else in their date."""
+    dates = codes.index if by_date else 0
+    marked = codes[keys].assign(**{"": dates})  # no column has that name
+    return len(marked.drop_duplicates())

@@ -6,14 +6,13 @@ scores such densities from a series of forecast origins, and a pool weighs model
 those scores.
 
 Read `density` (the mixture and its scores), `mixture` (how it is computed) and
-`prediction` (`predictive`). Then `design` (the forecasts from one origin),
-`backtesting` (the loop over origins) and `records` (the result). Last come `averaging`
-(weights from the evidence), `pools` and `pool_weights` (weights from past scores).
+`prediction` (`predictive`). Then `backtesting` (the forecasts from each origin) and
+`records` (the result). Last come `averaging` (weights from the evidence) and `pools`
+(weights from past scores).
 """
 
-from bridgejax.evaluation.averaging import mix, model_probabilities
+from bridgejax.evaluation.averaging import lag_evidence, mix, model_probabilities
 from bridgejax.evaluation.backtesting import backtest
-from bridgejax.evaluation.lags import lag_evidence
 from bridgejax.evaluation.pools import pool
 from bridgejax.evaluation.prediction import predictive
 

@@ -1,4 +1,4 @@
-"""Bayesian model averaging, as in Moramarco's online appendix A."""
+"""Models weighed by their evidence, as in Moramarco's online appendix A."""
 
 import numbers
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -8,28 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bridgejax.backend.runtime import computing
 from bridgejax.data.frames import one_for_each
 from bridgejax.errors import ModelError
 from bridgejax.evaluation.density import Predictive
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.protocol import Family
+from bridgejax.inference.likelihood import as_model
 from bridgejax.inference.posterior import Posterior, as_posterior
 
 Item = TypeVar("Item")
 
 
 def by_name(results: Sequence[Item] | Mapping[str, Item]) -> dict[Hashable, Item]:
-    """Several models' results as a dict.
-
-    Args:
-        results: the user's dict, or a list, whose positions become the names.
-
-    Returns:
-        The results in their order.
-
-    Raises:
-        ModelError: if they are not a collection, or there are none.
-    """
+    """Several models' results as a dict. The positions in a list become names."""
     if not isinstance(results, Iterable):
         raise ModelError(
             f"Give a list or a dict of the models' results, not {results!r}."
@@ -39,6 +31,11 @@ def by_name(results: Sequence[Item] | Mapping[str, Item]) -> dict[Hashable, Item
     if not named:
         raise ModelError("There is nothing to combine.")
     return named
+
+
+def log_softmax(logits: np.ndarray) -> np.ndarray:
+    """Log probabilities along the last axis."""
+    return logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True)
 
 
 def _shares(weights: ArrayLike | None, names: Sequence[Hashable]) -> np.ndarray:
@@ -51,13 +48,6 @@ def _shares(weights: ArrayLike | None, names: Sequence[Hashable]) -> np.ndarray:
             f"not {weights!s}."
         )
     return values / values.sum()
-
-
-def _same_data(one: pd.DataFrame, other: pd.DataFrame) -> bool:
-    """Whether two tables are equal up to the order of their columns."""
-    if not one.index.equals(other.index):
-        return False
-    return one.sort_index(axis=1).equals(other.sort_index(axis=1))
 
 
 def _diffuse_entries(model: Family) -> tuple[int, ...]:
@@ -76,17 +66,9 @@ def _check_diffuse_starts(models: Collection[Family]) -> None:
 
 
 def check_comparable(posteriors: Mapping[Hashable, Posterior]) -> None:
-    """Refuse models whose evidence cannot be compared.
-
-    Args:
-        posteriors: by the models' names.
-
-    Raises:
-        ModelError: if one has no evidence, if they explain different data, or if they
-            count different diffuse starts.
-    """
+    """Refuse models whose evidence cannot be compared."""
     first_name, first = next(iter(posteriors.items()))
-    first_rows = first.model.counted_rows(first.data)
+    first_rows = first.model.counted_rows(first.data).sort_index(axis=1)
     for name, posterior in posteriors.items():
         model = posterior.model
         if np.isnan(posterior.log_evidence) or not model.evidence_is_comparable:
@@ -95,7 +77,8 @@ def check_comparable(posteriors: Mapping[Hashable, Posterior]) -> None:
                 "it needs a proper prior and estimate, and a Gibbs sampler gives none."
             )
         rows = model.counted_rows(posterior.data)
-        if not _same_data(rows, first_rows):
+        same_dates = rows.index.equals(first_rows.index)
+        if not same_dates or not rows.sort_index(axis=1).equals(first_rows):
             raise ModelError(
                 f"Models {first_name!r} and {name!r} explain different data "
                 f"(from {first_rows.index[0]} and {rows.index[0]}). Give them the same "
@@ -137,8 +120,7 @@ def model_probabilities(
     log_evidence = np.array([posterior.log_evidence for posterior in named.values()])
     with np.errstate(divide="ignore"):
         log_joint = log_evidence + np.log(_shares(prior, list(named)))
-    probabilities = np.exp(log_joint - np.logaddexp.reduce(log_joint))
-    return pd.Series(probabilities, list(named), name="probability")
+    return pd.Series(np.exp(log_softmax(log_joint)), list(named), name="probability")
 
 
 def mix(
@@ -185,3 +167,48 @@ def mix(
         covs=np.concatenate([part.covs for part in parts]),
         links=first.links,
     )
+
+
+@computing()
+def lag_evidence(model: Family, data: pd.DataFrame) -> pd.DataFrame:
+    """The evidence of a `bvar` with each number of lags up to its own.
+
+    All explain the same rows: those that the longest counts, less any that touch a
+    missing value. Each chooses its own hyperparameters.
+
+    Args:
+        model: from `bvar`, with the most lags to try.
+        data: a DataFrame with a column for each observable.
+
+    Returns:
+        A row for each number of lags, with its `log_evidence`, its `probability` if all
+        are equally likely beforehand, and the hyperparameters that were chosen.
+
+    Raises:
+        ModelError: if the model is of another kind, or has no evidence.
+        DataError: if the data do not suit the model.
+
+    Examples:
+        >>> import bridgejax as bj
+        >>> model = bj.models.bvar(["inflation", "ffr"], 3)
+        >>> bj.evaluation.lag_evidence(model, bj.datasets.us_macro()).index.tolist()
+        [1, 2, 3]
+    """
+    table = as_model(model).table(data)
+    shorter = model.by_lags(table)
+    if not shorter or not model.evidence_is_comparable:
+        raise ModelError(
+            "lag_evidence needs a bvar without steady_state, floor, volatility or "
+            "mixed frequencies, which have no evidence."
+        )
+    model.check_data(table)
+    model.check_fit(table)
+    rows = {}
+    for lags, each in shorter.items():
+        exact = each.exact(table)
+        assert exact is not None
+        rows[lags] = {"log_evidence": exact.log_evidence, **exact.diagnostics}
+    result = pd.DataFrame(rows).T.rename_axis("lags")
+    log_evidence = result["log_evidence"].to_numpy()
+    result.insert(1, "probability", np.exp(log_softmax(log_evidence)))
+    return result

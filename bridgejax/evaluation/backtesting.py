@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +13,12 @@ from tqdm.auto import tqdm
 
 from bridgejax.analysis.bands import positions_of, thinned
 from bridgejax.backend.runtime import as_key, computing
-from bridgejax.data.periods import offset, ordinals
+from bridgejax.data.dates import Date, following, offset, ordinals
 from bridgejax.errors import DataError, ModelError, listing, warn, whole_number
-from bridgejax.evaluation.design import Design, Known
-from bridgejax.evaluation.records import Backtest, Date
+from bridgejax.evaluation.density import Predictive
+from bridgejax.evaluation.mixture import mixture_at
+from bridgejax.evaluation.records import JOINT, Backtest
+from bridgejax.families.filtered import Filtered
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.estimation import estimate
@@ -25,8 +28,167 @@ from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.updating import update
 from bridgejax.limits import within_limit
-from bridgejax.scenarios.language import Scenario
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.language import Quantity, Scenario, path
 from bridgejax.scenarios.origin import Origin
+
+
+class _FilteredOrigin(NamedTuple):
+    """A forecast origin, and what each parameter draw makes of the data up to it."""
+
+    future: Future
+    filtered: Filtered
+
+
+class _VariableAt(NamedTuple):
+    """A variable at a step ahead, counted from 1."""
+
+    name: str
+    step: int
+
+    def outcome(self, outcomes: pd.DataFrame) -> float:
+        return outcomes[self.name].iloc[self.step - 1]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Design:
+    """What is forecast at each origin, and given what.
+
+    Attributes:
+        variables: those to score.
+        horizons: steps ahead, in ascending order.
+        levels, averages: those scored as their sum, or their mean, up to the horizon.
+        condition_on: those whose outcomes a conditional forecast is given.
+        whole_path: whether it is given them up to the horizon, and not only at it.
+        nowcast: those whose first step every forecast is given.
+    """
+
+    variables: list[str]
+    horizons: list[int]
+    levels: list[str]
+    averages: list[str]
+    condition_on: list[str]
+    whole_path: bool
+    nowcast: list[str]
+
+    def records(
+        self, origin: _FilteredOrigin, data: pd.DataFrame
+    ) -> Iterator[pd.DataFrame]:
+        """The rows of `Backtest.records` for each forecast from one origin."""
+        sample = origin.future.table
+        outcomes = data.reindex(following(sample.index, max(self.horizons)))
+        kinds = (False, True) if self.condition_on else (False,)
+        for horizon in self.horizons:
+            for conditional in kinds:
+                scores = self._score(origin, outcomes, horizon, conditional)
+                if scores is None:
+                    continue
+                scores["last_seen"] = [
+                    sample[name].last_valid_index() if name in sample else None
+                    for name in scores.index
+                ]
+                rows = scores.rename_axis("variable").reset_index()
+                yield rows.assign(
+                    origin=sample.index[-1],
+                    horizon=horizon,
+                    conditional=conditional,
+                    move=self._move(sample, outcomes, horizon),
+                )
+
+    def _score(
+        self,
+        origin: _FilteredOrigin,
+        outcomes: pd.DataFrame,
+        horizon: int,
+        conditional: bool,
+    ) -> pd.DataFrame | None:
+        """One forecast's scores; None without an outcome, or without a given value."""
+        nowcasts = self._nowcasts(outcomes)
+        given = nowcasts
+        if conditional:
+            steps = range(1 if self.whole_path else horizon, horizon + 1)
+            later = [_VariableAt(x, step) for x in self.condition_on for step in steps]
+            cells = sorted({*nowcasts, *later})
+            given = {cell: cell.outcome(outcomes) for cell in cells}
+        names = [
+            name for name in self.variables if _VariableAt(name, horizon) not in given
+        ]
+        values = np.array([self._outcome(name, horizon, outcomes) for name in names])
+        if np.isnan(values).all() or np.isnan(list(given.values())).any():
+            return None
+
+        floors = origin.future.model.terms.floors
+        neutral = _as_scenario(nowcasts, floors)
+        density = mixture_at(
+            origin.filtered,
+            dataclasses.replace(origin.future, horizon=horizon),
+            [self._quantity(name, horizon) for name in names],
+            given=_as_scenario(given, floors) if conditional else neutral,
+            neutral=neutral if nowcasts else None,
+        )
+        return _score_table(density, names, values)
+
+    def _nowcasts(self, outcomes: pd.DataFrame) -> dict[_VariableAt, float]:
+        """The first steps that count as known, where they have an outcome."""
+        cells = [_VariableAt(name, 1) for name in self.nowcast]
+        values = {cell: cell.outcome(outcomes) for cell in cells}
+        return {cell: value for cell, value in values.items() if not np.isnan(value)}
+
+    def _quantity(self, name: str, horizon: int) -> Quantity:
+        """What is scored of a variable."""
+        if name in self.averages:
+            return path(name, 1, horizon).sum() / horizon
+        if name in self.levels:
+            return path(name, 1, horizon).sum()
+        return path(name, horizon)
+
+    def _outcome(self, name: str, horizon: int, outcomes: pd.DataFrame) -> float:
+        """The value that `_quantity` took; NaN if any part of it is missing."""
+        up_to_horizon = outcomes[name].iloc[:horizon]
+        if name in self.averages:
+            return up_to_horizon.sum(skipna=False) / horizon
+        if name in self.levels:
+            return up_to_horizon.sum(skipna=False)
+        return up_to_horizon.iloc[-1]
+
+    def _move(
+        self, sample: pd.DataFrame, outcomes: pd.DataFrame, horizon: int
+    ) -> float:
+        """The size of the change in the first conditioning variable."""
+        if not self.condition_on:
+            return math.nan
+        name = self.condition_on[0]
+        return abs(_VariableAt(name, horizon).outcome(outcomes) - sample[name].iloc[-1])
+
+
+def _as_scenario(
+    values: Mapping[_VariableAt, float], floors: Mapping[str, float]
+) -> Scenario:
+    """Hard conditions, in which an outcome below its floor counts as at the floor."""
+    conditions = [
+        path(name, step).equals(max(value, floors.get(name, -math.inf)))
+        for (name, step), value in values.items()
+    ]
+    return Scenario(*conditions)
+
+
+def _score_table(
+    density: Predictive, names: Sequence[str], values: np.ndarray
+) -> pd.DataFrame:
+    """A row for each variable that has an outcome, and the joint score if all have."""
+    missing = np.isnan(values)
+    table = density.scores(values).set_axis(names)
+    table = table.assign(outcome=values, mean=density.mean)
+    table = table[~missing].copy()
+
+    # A judgement has a value on few dates, and the joint score does not wait for it.
+    required = [not name.endswith("_judgement") for name in names]
+    if len(names) > 1 and not missing[required].any():
+        try:
+            table.loc[JOINT, "log_score"] = density.log_score(values)
+        except ModelError:  # fewer shocks than variables
+            table.loc[JOINT, "log_score"] = math.nan
+    return table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +321,7 @@ def _steps(horizons: Sequence[int]) -> list[int]:
     return sorted({within_limit("A horizon", step, "horizon") for step in given})
 
 
-def _check_design(design: Design, model: Family) -> None:
+def _check_design(design: _Design, model: Family) -> None:
     """Refuse a design that scores nothing, and warn about what it leaves unused."""
     if not design.variables:
         raise ModelError("variables is empty. Leave it out to score all observables.")
@@ -189,7 +351,7 @@ def _filter_sample(
     outcomes: pd.DataFrame,
     horizon: int,
     draws: int,
-) -> tuple[Known | None, float]:
+) -> tuple[_FilteredOrigin | None, float]:
     """What is known at the end of a sample, and the sample's log evidence.
 
     The posterior may be that of another sample. Its evidence is carried over by
@@ -204,7 +366,7 @@ def _filter_sample(
     if horizon > 0:
         later = model.later_rows(outcomes, sample)
         origin = Origin.at(model, sample, later, horizon, Scenario())
-        known = Known(origin.future, origin.filter(params))
+        known = _FilteredOrigin(origin.future, origin.filter(params))
     filtered = known.filtered if known else filter_draws(params, model, sample)
     old_log_likelihood = thinned(posterior.log_likelihood, draws)
     log_ratios = np.asarray(filtered.log_likelihood) - old_log_likelihood
@@ -280,7 +442,7 @@ def backtest(
     start = model if isinstance(model, Posterior) else None
     family = with_likelihood(model.model if isinstance(model, Posterior) else model)
     data = family.table(data)
-    design = Design(
+    design = _Design(
         horizons=_steps(horizons),
         variables=_observables(family, variables),
         levels=_observables(family, levels),

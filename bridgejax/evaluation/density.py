@@ -9,14 +9,12 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy.special import ndtr
 from numpy.typing import ArrayLike
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from bridgejax import plots
-from bridgejax.backend.compilation import compiled
-from bridgejax.backend.runtime import as_key, computing, host_generator
+from bridgejax.backend.runtime import as_key, host_generator
 from bridgejax.errors import ModelError
-from bridgejax.evaluation.censoring import given_floors
 from bridgejax.evaluation.links import Links
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.plots import OptionalAxes
@@ -41,20 +39,54 @@ _SPREAD_POINTS = 2**15
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-@compiled
-def _compiled_ndtr(x: Array) -> Array:
-    return ndtr(x)
+class Censored(NamedTuple):
+    """Several normal laws in place of each one.
+
+    Attributes:
+        log_weights: (laws, repeats) whose mean in levels is the probability of the
+            floors. It is exact for one floor.
+        means: (laws, repeats, other entries).
+        covs: (laws, other entries, other entries), which the repeats share.
+    """
+
+    log_weights: np.ndarray
+    means: np.ndarray
+    covs: np.ndarray
 
 
-def _normal_cdf(x: np.ndarray) -> np.ndarray:
-    with computing():
-        return np.asarray(_compiled_ndtr(x))
+def given_floors(
+    means: np.ndarray, covs: np.ndarray, floors: np.ndarray, repeats: int
+) -> Censored:
+    """The laws of the other entries, if the first ones are at or below their floors.
+
+    Each such entry in turn is drawn from its truncated law, `repeats` times in strata,
+    and the others are conditioned on it (the GHK construction). The product of the
+    probabilities is the weight. `means` is (laws, entries), and `covs` (laws, entries,
+    entries).
+    """
+    generator = np.random.default_rng(0)
+    shape = (len(means), repeats)
+    strata = np.broadcast_to(np.arange(1, repeats + 1), shape)
+    log_weights = np.zeros(shape)
+    means = means[:, None].repeat(repeats, axis=1)
+    for floor in floors:
+        sds = np.sqrt(covs[:, :1, 0])
+        log_masses = log_ndtr((floor - means[:, :, 0]) / sds)
+        levels = (
+            generator.permuted(strata, axis=1) - generator.random(shape)
+        ) / repeats
+        whitened = ndtri_exp(log_masses + np.log(levels))
+        loadings = covs[:, 1:, 0] / sds
+        log_weights += log_masses
+        means = means[:, :, 1:] + whitened[:, :, None] * loadings[:, None]
+        covs = covs[:, 1:, 1:] - loadings[:, :, None] * loadings[:, None]
+    return Censored(log_weights, means, covs)
 
 
 def _mean_absolute(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """E|X| for a normal X."""
     z = mean / sd
-    from_mean = mean * (2 * _normal_cdf(z) - 1)
+    from_mean = mean * (2 * ndtr(z) - 1)
     from_spread = sd * math.sqrt(2 / math.pi) * np.exp(-(z**2) / 2)
     return from_mean + from_spread
 
@@ -80,13 +112,7 @@ def _pairings(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shuffled.reshape(_PARTNERS, count), np.full(_PARTNERS, 1 / _PARTNERS)
 
 
-def _log_normal_cdf(x: np.ndarray) -> np.ndarray:
-    from scipy.special import log_ndtr  # here, because it is slow to import
-
-    return log_ndtr(x)
-
-
-def _log_chance_of_floors(roots: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+def _log_probability_of_floors(roots: np.ndarray, whitened: np.ndarray) -> np.ndarray:
     """(components,) log P(roots @ z <= roots @ whitened), for a standard normal z."""
     count, size = whitened.shape
     means = -(roots @ whitened[:, :, None]).squeeze(-1)
@@ -151,8 +177,6 @@ class Predictive(Result):
 
     def _spread_values(self) -> tuple[np.ndarray, np.ndarray]:
         """(points, entries) values spread over each marginal law, and their weights."""
-        from scipy.special import ndtri  # here, because it is slow to import
-
         assert self.links is not None
         count = len(self.weights)
         half = math.ceil(_SPREAD_POINTS / count / 2)
@@ -231,7 +255,7 @@ class Predictive(Result):
         log_densities = -terms[:, :free].sum(axis=1) / 2
         if censored.any():
             own_roots = roots[:, free:, free:]
-            log_densities += _log_chance_of_floors(own_roots, whitened[:, free:])
+            log_densities += _log_probability_of_floors(own_roots, whitened[:, free:])
         return float(self._log_mean(log_densities) + log_slopes[seen].sum())
 
     def _crps(self, errors: np.ndarray) -> np.ndarray:
@@ -263,8 +287,8 @@ class Predictive(Result):
         standardised = errors / sds
         log_densities = -(standardised**2 + np.log(2 * np.pi * sds**2)) / 2
         if censored.any():
-            log_densities[:, censored] = _log_normal_cdf(standardised[:, censored])
-        pit = self.weights @ _normal_cdf(standardised) / (1 + censored)
+            log_densities[:, censored] = log_ndtr(standardised[:, censored])
+        pit = self.weights @ ndtr(standardised) / (1 + censored)
         crps = self._crps(errors)
         if self.links is not None:
             pit = np.where(self.links.scale < 0, 1 - pit, pit)

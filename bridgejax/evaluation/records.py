@@ -1,17 +1,17 @@
 """The result of a back-test, and the tables of Duan and Zhu (2020) that sum it up."""
 
 import dataclasses
-import datetime
 import math
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import kolmogorov
 
 from bridgejax import plots
 from bridgejax.analysis.units import OWN_UNITS
-from bridgejax.data.periods import as_date
+from bridgejax.data.dates import Date, as_date
 from bridgejax.errors import ModelError, whole_number
 from bridgejax.inference.posterior import Posterior
 from bridgejax.plots import OptionalAxes
@@ -21,15 +21,10 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-#: A date as a user writes it; a row's number if the data have no dates.
-Date: TypeAlias = str | int | datetime.date | pd.Period
-
 #: The variable under which the records hold the joint log score.
 JOINT = "(joint)"
 #: The columns of an error table that belong to no one variable.
 _OVERALL = ["average", "log determinant"]
-#: The terms of the series for the tail of Kolmogorov's distribution.
-_TERMS = 199
 
 
 def uniformity(pits: ArrayLike) -> dict[str, float]:
@@ -37,12 +32,6 @@ def uniformity(pits: ArrayLike) -> dict[str, float]:
 
     It assumes independent PITs, which holds for a right model one step ahead but not
     further. The p-value is the approximation of Stephens (1970).
-
-    Args:
-        pits: (forecasts,) between 0 and 1.
-
-    Returns:
-        The `count` of the PITs, their `distance` from uniformity, and its `p_value`.
     """
     ordered = np.sort(np.asarray(pits, float))
     count = len(ordered)
@@ -50,13 +39,8 @@ def uniformity(pits: ArrayLike) -> dict[str, float]:
     above = (ranks / count - ordered).max()
     below = (ordered - (ranks - 1) / count).max()
     distance = max(above, below)
-
     root = math.sqrt(count)
-    scaled = distance * (root + 0.12 + 0.11 / root)
-    terms = [
-        (-1) ** (k - 1) * math.exp(-2 * (k * scaled) ** 2) for k in range(1, _TERMS + 1)
-    ]
-    p_value = min(max(2 * sum(terms), 0.0), 1.0)
+    p_value = float(kolmogorov(distance * (root + 0.12 + 0.11 / root)))
     return {"count": count, "distance": distance, "p_value": p_value}
 
 

@@ -1,17 +1,17 @@
 """Figures in one style: labelled arrays in, matplotlib figures out.
 
-Every figure is a grid of panels with one legend, drawn on a new figure or on the
-caller's axes. Nothing here knows about models, and matplotlib is imported only when
-something is drawn.
+Every figure is a grid of panels with one legend. It is drawn on `ax`, which has one
+axis for each panel, or else on a new figure. `titles` and `units` are by the name of
+the panel, for those that need one. Nothing here knows about models, and matplotlib is
+imported only when something is drawn.
 
-Read `style` (colours and panels), then `fan_charts`, `series` (lines and stacked
+Read `style` (colours, panels and text), then `series` (fans, lines and stacked
 contributions) and `distributions`. Each ends with `fitting`, which measures the panels
-and sets their `text`, `ticks` and `legends`. `outliers` keeps spikes off the scale.
+and sets their ticks, legend and titles. `outliers` keeps spikes off the scale.
 """
 
 from bridgejax.plots.distributions import bars, densities, histogram
-from bridgejax.plots.fan_charts import Fan, Mark, fans
-from bridgejax.plots.series import lines, stacked
+from bridgejax.plots.series import Fan, Mark, fans, lines, stacked
 from bridgejax.plots.style import INK, MARK, OptionalAxes, colour
 
 __all__ = [

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.errors import ModelError, distinct_names, unknown
-from bridgejax.plots.fitting import Labels, finish
-from bridgejax.plots.legends import legend_label
+from bridgejax.plots.fitting import Labels, finish, legend_label
 from bridgejax.plots.style import (
     INK,
     LINE_HEIGHT,
@@ -17,11 +16,12 @@ from bridgejax.plots.style import (
     OptionalAxes,
     colour,
     font_of_size,
+    number_text,
     panels,
     points,
     title_of,
+    wrapped,
 )
-from bridgejax.plots.text import number_text, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,19 +107,8 @@ def densities(
 ) -> "Figure":
     """Draw a panel for each column, with a density for each group of draws.
 
-    Args:
-        groups: tables of draws with the same columns, by their label in the legend.
-        names: the columns to draw; by default the first 42.
-        titles: for the panels whose title is not their name.
-        x_label: the unit of the draws.
-        standard_normal: whether to draw that density behind the others.
-        ax: one axis for each column; by default a new figure is made.
-
-    Returns:
-        The figure.
-
-    Raises:
-        ModelError: if a name is unknown or repeated.
+    The groups are tables with the same columns, by their label in the legend. `names`
+    chooses columns; by default the first 42 are drawn.
     """
     first = next(iter(groups.values()))
     if names is None:
@@ -146,15 +135,7 @@ def densities(
 
 
 def histogram(shares: pd.DataFrame, *, ax: OptionalAxes = None) -> "Figure":
-    """Draw each column's histogram on (0, 1) beside the uniform density.
-
-    Args:
-        shares: probability integral transforms; NaN is left out.
-        ax: one axis for each column; by default a new figure is made.
-
-    Returns:
-        The figure.
-    """
+    """Draw each column's histogram on (0, 1) beside the uniform density."""
     figure, axes = panels([str(name) for name in shares], ax)
     for axis, name in zip(axes, shares, strict=True):
         axis.hist(
@@ -203,13 +184,7 @@ def bars(
 ) -> "Figure":
     """Draw a panel for each column, with a horizontal bar for each row.
 
-    Args:
-        table: numbers. One that is not finite gets its text and no bar.
-        units: for some columns, the label of the horizontal axis.
-        ax: one axis for each column; by default a new figure is made.
-
-    Returns:
-        The figure. Only its first panel names the rows.
+    Only the first panel names the rows. A number that is not finite gets no bar.
     """
     names = [str(name) for name in table]
     figure, axes = panels(names, ax, size=1.2)

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.plots.style import INK, font_of_size, points
-from bridgejax.plots.text import number_text, text_width
-from bridgejax.plots.ticks import positions
+from bridgejax.plots.fitting import positions
+from bridgejax.plots.style import INK, font_of_size, number_text, points, text_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,14 +70,9 @@ def spikes(history: np.ndarray) -> np.ndarray:
 def limits_without(
     suspects: np.ndarray, ordinary: np.ndarray
 ) -> tuple[float, float] | None:
-    """Vertical limits that leave out the suspects which are far from all else.
+    """Vertical limits that leave out the suspects which are far from all else, if any.
 
-    Args:
-        suspects: the values of spikes.
-        ordinary: all that must be in view. What is not finite is ignored.
-
-    Returns:
-        The limits, or None if nothing needs to be left out.
+    All that is `ordinary` and finite stays in view.
     """
     shown = ordinary[np.isfinite(ordinary)]
     if not len(shown) or not np.ptp(shown):
@@ -157,12 +151,7 @@ def _notes(places: np.ndarray, values: np.ndarray, width: float) -> list[_Note]:
 
 
 def mark_clipped(axis: "Axes", series: pd.Series) -> None:
-    """Put a marker and the value at the edge, for each value beyond the limits.
-
-    Args:
-        axis: one whose limits and size are final.
-        series: values by date.
-    """
+    """Mark each value beyond the limits at the edge, once the axis has its size."""
     bottom, top = sorted(axis.get_ylim())
     left, right = axis.get_xlim()
     width, _ = points(axis)

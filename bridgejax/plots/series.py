@@ -1,20 +1,35 @@
-"""Tables over dates or horizons, as lines or as stacked contributions."""
+"""Figures over dates or horizons: fan charts, lines and stacked contributions."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bridgejax.plots.fitting import Labels, finish
-from bridgejax.plots.legends import legend_label
+from bridgejax.plots.fitting import Labels, finish, legend_label, positions
 from bridgejax.plots.outliers import limits_without, mark_clipped, narrow, spikes
-from bridgejax.plots.style import INK, MUTED, OptionalAxes, colour, panels, title_of
-from bridgejax.plots.ticks import positions
+from bridgejax.plots.style import (
+    INK,
+    MARK,
+    MUTED,
+    OptionalAxes,
+    colour,
+    panels,
+    title_of,
+)
+from bridgejax.results import QUANTILES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: Beyond this share of gaps the data get dots, because a line would hardly show.
+_SPARSE = 0.4
+#: Beyond so many panels, each is smaller.
+_MOST_FULL_SIZE = 9
+#: Matplotlib's markers CARETUP and CARETDOWN.
+_CARET_UP = 6
+_CARET_DOWN = 7
 
 #: A line of no more points than this has a dot on each.
 _MOST_DOTS = 12
@@ -22,6 +37,248 @@ _MOST_DOTS = 12
 _MOST_SPACED_BARS = 60
 #: The room for the bar of a lone date, in days.
 _LONE_BAR_DAYS = 80
+
+
+class Fan(NamedTuple):
+    """Draws over dates, for several panels.
+
+    Attributes:
+        label: its name in the legend.
+        dates: periods or whole numbers.
+        draws: (draws, dates) for each panel by name.
+        own_dates: those of the panels that have others.
+    """
+
+    label: str
+    dates: pd.Index
+    draws: Mapping[str, np.ndarray]
+    own_dates: Mapping[str, pd.Index] = {}
+
+    def dates_of(self, name: str) -> pd.Index:
+        """Those of one panel."""
+        return self.own_dates.get(name, self.dates)
+
+
+class Mark(NamedTuple):
+    """A condition to draw: a value or an interval, on one date or on an average.
+
+    Attributes:
+        panel: the name of its panel.
+        first, last: its dates, which are equal unless it is on an average.
+        lower, upper: its bounds, which are equal for a value and may be infinite.
+    """
+
+    panel: str
+    first: pd.Period | int
+    last: pd.Period | int
+    lower: float
+    upper: float
+
+
+def _quantiles(
+    fan: Fan, name: str, past: pd.Series | None
+) -> tuple[pd.Index, np.ndarray]:
+    """The dates and (levels, dates) quantiles, from the last datum if it joins."""
+    quantiles = np.quantile(fan.draws[name], QUANTILES, axis=0)
+    dates = fan.dates_of(name)
+    if past is None or past.empty or past.index[-1] + 1 != dates[0]:
+        return dates, quantiles
+    if np.isnan(past.iloc[-1]):
+        return dates, quantiles
+    last_value = np.full(len(QUANTILES), past.iloc[-1])
+    dates = past.index[-1:].append(dates)
+    return dates, np.column_stack([last_value, quantiles])
+
+
+def _draw_fan(
+    axis: "Axes", fan: Fan, name: str, past: pd.Series | None, number: int, count: int
+) -> np.ndarray:
+    """Draw the median of fan `number` of `count`, and the bands that have room.
+
+    Returns:
+        (levels, dates) what was drawn, without the datum from which the fan starts.
+    """
+    dates, quantiles = _quantiles(fan, name, past)
+    lowest, low, median, high, highest = quantiles
+    x = positions(dates)
+    tint = colour(number)
+    axis.plot(
+        x,
+        median,
+        color=tint,
+        linewidth=1.8,
+        label=legend_label(fan.label),
+        zorder=4 if number == 0 else 3,
+        marker="o" if len(x) == 1 else "",
+    )
+    own = quantiles[:, -len(fan.dates_of(name)) :]
+    if len(fan.draws[name]) <= 1:
+        return own[2:3]
+    if number == 0:
+        band = {"color": tint, "linewidth": 0}
+        axis.fill_between(x, low, high, alpha=0.26, label="68% band", **band)
+        axis.fill_between(x, lowest, highest, alpha=0.13, label="90% band", **band)
+        return own
+    if count == 2:
+        dashed = {"color": tint, "linewidth": 0.9, "linestyle": (0, (3, 2))}
+        axis.plot(x, low, label="its 68% band", **dashed)
+        axis.plot(x, high, label="_", **dashed)
+        return own[1:-1]
+    return own[2:3]
+
+
+def _draw_mark(axis: "Axes", mark: Mark) -> None:
+    start = positions(mark.first)
+    end = positions(mark.last)
+    markers: dict[float, str | int]
+    if mark.lower == mark.upper:
+        markers = {mark.lower: "o"}
+    else:
+        markers = {mark.lower: _CARET_UP, mark.upper: _CARET_DOWN}
+    style = {"color": MARK, "zorder": 6}
+    for value, marker in markers.items():
+        if not np.isfinite(value):
+            continue
+        if mark.first == mark.last:
+            axis.plot(
+                [start],
+                [value],
+                marker=marker,
+                markersize=4,
+                linestyle="none",
+                label="condition",
+                **style,
+            )
+        else:
+            axis.plot(
+                [start, end],
+                [value, value],
+                marker="|",
+                linewidth=1.8,
+                label="condition on the average",
+                **style,
+            )
+
+
+def _draw_data(axis: "Axes", past: pd.Series) -> None:
+    sparse = past.isna().mean() > _SPARSE
+    axis.plot(
+        positions(past.index),
+        past.to_numpy(),
+        color=INK,
+        linewidth=1.3,
+        label="data",
+        marker="." if sparse else "",
+    )
+
+
+def _draw_outcomes(axis: "Axes", outcomes: pd.Series) -> None:
+    known = outcomes.dropna()
+    if known.empty:
+        return
+    axis.plot(
+        positions(known.index),
+        known.to_numpy(float),
+        color=INK,
+        linewidth=1.2,
+        linestyle=(0, (1, 1.5)),
+        label="what happened",
+        marker="." if len(known) == 1 else "",
+        zorder=5,
+    )
+
+
+def _draw_panel(
+    axis: "Axes",
+    name: str,
+    series: Sequence[Fan],
+    past: pd.Series | None,
+    later: pd.Series | None,
+    marks: Sequence[Mark],
+    spiked_dates: Sequence[pd.Period | int],
+) -> np.ndarray:
+    """Draw a panel. Return its values, but for the history and the fans' spikes."""
+    values = []
+    if past is not None and not past.empty:
+        _draw_data(axis, past)
+    for number, fan in enumerate(series):
+        if name in fan.draws:
+            drawn = _draw_fan(axis, fan, name, past, number, len(series))
+            values.append(drawn[:, ~fan.dates_of(name).isin(spiked_dates)].ravel())
+    if later is not None:
+        _draw_outcomes(axis, later)
+        values.append(later.dropna().to_numpy(float))
+    for mark in marks:
+        _draw_mark(axis, mark)
+        values.append(np.array([mark.lower, mark.upper]))
+    axis.margins(x=0.01)
+    return np.concatenate(values)
+
+
+def _clip_history(axis: "Axes", past: pd.Series, in_view: np.ndarray) -> bool:
+    """Set limits that leave out the history's far spikes, and say if there are any."""
+    values = past.to_numpy(float)
+    spiked = spikes(values)
+    limits = limits_without(values[spiked], np.append(values[~spiked], in_view))
+    return limits is not None and narrow(axis, limits)
+
+
+def fans(
+    series: Sequence[Fan],
+    history: pd.DataFrame | Mapping[str, pd.Series] | None = None,
+    marks: Sequence[Mark] = (),
+    *,
+    titles: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    outcomes: pd.DataFrame | Mapping[str, pd.Series] | None = None,
+    x_label: str = "",
+    columns: int | None = None,
+    zero_line: bool = False,
+    clip_spikes: bool = False,
+    legend: bool = True,
+    ax: OptionalAxes = None,
+) -> "Figure":
+    """Draw the first series as a median with bands, and the others as lines.
+
+    Args:
+        series: the first decides the panels. If there are two, the second also gets
+            its 68% band, dashed.
+        history: the data before the fans, with columns named after panels. A brief
+            spike far beyond all else is cut off, and its value written at the edge.
+        outcomes: for some panels, what later happened. It is a dotted line.
+        x_label: what the dates count; by default "period" for whole numbers.
+        clip_spikes: for fans of the past, whether to treat the spikes of the first
+            median like those of a history. It applies to panels that have none.
+    """
+    main = series[0]
+    names = list(main.draws)
+    size = 0.8 if len(names) > _MOST_FULL_SIZE else 1.0
+    figure, axes = panels(names, ax, columns, size)
+    labels = []
+    clipped = []
+    for axis, name in zip(axes, names, strict=True):
+        past = None if history is None else history.get(name)
+        later = None if outcomes is None else outcomes.get(name)
+        own_marks = [mark for mark in marks if mark.panel == name]
+        dates = main.dates_of(name)
+        record = past
+        spiked_dates = []
+        if clip_spikes and past is None:
+            record = pd.Series(np.median(main.draws[name], axis=0), dates)
+            spiked_dates = list(dates[spikes(record.to_numpy())])
+        in_view = _draw_panel(axis, name, series, past, later, own_marks, spiked_dates)
+        if zero_line:
+            axis.axhline(0, color=MUTED, linewidth=0.8)
+            in_view = np.append(in_view, 0.0)
+        if record is not None and _clip_history(axis, record, in_view):
+            clipped.append((axis, record))
+        counted = x_label or ("period" if pd.api.types.is_integer_dtype(dates) else "")
+        unit = (units or {}).get(name, "")
+        labels.append(Labels(title_of(name, titles), counted, unit, dates))
+    finish(axes, labels, new_figure=ax is None, legend=legend)
+    for axis, record in clipped:
+        mark_clipped(axis, record)
+    return figure
 
 
 def _labels(
@@ -47,19 +304,7 @@ def lines(
     zero_line: bool = False,
     ax: OptionalAxes = None,
 ) -> "Figure":
-    """Draw a panel for each table, with a line for each column.
-
-    Args:
-        tables: by the name of their panel.
-        titles: for the panels whose title is not their name.
-        units: for some panels, the label of the vertical axis.
-        x_label: what their index counts.
-        zero_line: whether to draw a line at zero.
-        ax: one axis for each table; by default a new figure is made.
-
-    Returns:
-        The figure.
-    """
+    """Draw a panel for each table, with a line for each column."""
     figure, axes = panels(list(tables), ax)
     for axis, table in zip(axes, tables.values(), strict=True):
         for number, (name, column) in enumerate(table.items()):
@@ -138,20 +383,10 @@ def stacked(
 ) -> "Figure":
     """Draw a panel for each table, with its columns stacked above and below zero.
 
-    Args:
-        tables: by the name of their panel.
-        titles: for the panels whose title is not their name.
-        units: for some panels, the label of the vertical axis.
-        shares: whether each row sums to one. The columns are then areas, and otherwise
-            bars with a line for their total.
-        clip_spikes: whether to cut off the bars where the total has a brief spike far
-            beyond all else. The edge then shows the total, or the end of the bar if
-            the total is not beyond that edge.
-        x_label: what the tables' index counts.
-        ax: one axis for each table; by default a new figure is made.
-
-    Returns:
-        The figure.
+    With `shares` each row sums to one, and the columns are areas. Otherwise they are
+    bars, with a line for their total. `clip_spikes` cuts them off where the total has a
+    brief spike far beyond all else. The edge then shows the total, or the end of the
+    bar if the total is not beyond that edge.
     """
     figure, axes = panels(list(tables), ax)
     clipped = []

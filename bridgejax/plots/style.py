@@ -1,7 +1,9 @@
-"""Colours, fonts and the grid of panels. No global matplotlib setting is changed."""
+"""Colours, the grid of panels, and text. No global matplotlib setting is changed."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -50,6 +52,16 @@ _LEGEND_HEIGHT = 0.6
 _PANEL_PAD = 0.09
 #: The size of a panel that has the figure to itself.
 _SINGLE_PANEL_SIZE = 1.6
+
+#: Hinting, or a viewer's own font, makes text up to so much wider than its outline.
+_SLACK = 1.06
+#: A line ends after a space if it can, and otherwise after a separator within a word.
+_BREAKS = (re.compile(r"\s"), re.compile(r"[_/.,:-]"))
+_ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
+_MINUS = "\N{MINUS SIGN}"
+#: Numbers that need more decimals, or more whole digits, are written with an exponent.
+_MOST_DECIMALS = 7
+_MOST_WHOLE_DIGITS = 15
 
 
 def colour(number: int) -> str:
@@ -103,17 +115,7 @@ def panels(
 ) -> tuple["Figure", list["Axes"]]:
     """One styled axis for each name. `finish` adds their text.
 
-    Args:
-        names: those of the panels.
-        ax: the caller's axes; None makes a new grid.
-        columns: those of a new grid; by default they suit the number of panels.
-        size: a factor on the width and height of its panels.
-
-    Returns:
-        The figure and the axes.
-
-    Raises:
-        ModelError: if there are no names, or fewer axes than names.
+    Without `ax` the grid is new, and `size` is a factor on the sides of its panels.
     """
     count = len(names)
     if count == 0:
@@ -146,3 +148,95 @@ def font_of_size(size: float, weight: str = "normal") -> "FontProperties":
 def title_of(name: str, titles: Mapping[str, str] | None) -> str:
     """A panel's title, which by default is its name."""
     return str((titles or {}).get(name, name))
+
+
+@functools.lru_cache(maxsize=4096)
+def _line_width(line: str, font: "FontProperties") -> float:
+    from matplotlib.textpath import text_to_path
+
+    width, _, _ = text_to_path.get_text_width_height_descent(line, font, ismath=False)
+    return width * _SLACK
+
+
+def text_width(text: str, font: "FontProperties") -> float:
+    """The room that the longest line of a text needs, in points."""
+    font = font.copy()  # the cache must not hold one that changes later
+    return max(_line_width(line, font) for line in text.split("\n"))
+
+
+def _most_characters(count: int, fit: Callable[[int], bool]) -> int:
+    """The greatest number up to `count` that fits, but at least one."""
+    if fit(count):
+        return count
+    low = 1
+    high = count
+    while high - low > 1:
+        middle = (low + high) // 2
+        if fit(middle):
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+def _line_end(text: str, width: float, font: "FontProperties") -> int:
+    """Where the first line of a text ends."""
+    end = _most_characters(len(text), lambda n: text_width(text[:n], font) <= width)
+    if end == len(text) or text[end].isspace():
+        return end
+    for pattern in _BREAKS:
+        ends = [match.end() for match in pattern.finditer(text, 1, end)]
+        if ends:
+            return ends[-1]
+    return end
+
+
+def _ending(text: str, width: float, font: "FontProperties") -> str:
+    """An ellipsis, and as much of the end of a text as fits after it."""
+
+    def last(count: int) -> str:
+        return _ELLIPSIS + text[-count:]
+
+    count = _most_characters(len(text), lambda n: text_width(last(n), font) <= width)
+    return last(count)
+
+
+def wrapped(text: str, width: float, font: "FontProperties", most_lines: int) -> str:
+    """A text broken into lines of so many points, within words if need be.
+
+    A text that is too long loses its middle, because similar names tend to differ at
+    their ends. A single line loses its end.
+    """
+    rest = " ".join(text.split())
+    lines: list[str] = []
+    while rest:
+        end = _line_end(rest, width, font)
+        if end < len(rest) and len(lines) + 1 >= most_lines:
+            if lines:
+                return "\n".join([*lines, _ending(rest, width, font)])
+            end = _line_end(rest, width - text_width(_ELLIPSIS, font), font)
+            return rest[:end].rstrip() + _ELLIPSIS
+        lines.append(rest[:end].rstrip())
+        rest = rest[end:].lstrip()
+    return "\n".join(lines)
+
+
+def number_text(value: float, decimals: int | None = None) -> str:
+    """A number with thousands separators and a true minus sign.
+
+    By default it has three digits, less final zeros. Only an extreme one gets an
+    exponent.
+    """
+    if not math.isfinite(value) or (value == 0 and decimals is None):
+        return f"{value + 0.0:g}".replace("-", _MINUS)
+    magnitude = math.floor(math.log10(abs(value))) if value else 0
+    places = 2 - magnitude if decimals is None else decimals
+    if places > _MOST_DECIMALS or magnitude >= _MOST_WHOLE_DIGITS:
+        digits = max(magnitude + places + 1, 1)
+        text = f"{value + 0.0:.{digits}g}"
+    else:
+        places = max(places, 0)
+        text = f"{round(value, places) + 0.0:,.{places}f}"  # adding zero mends -0.0
+        if decimals is None and places:
+            text = text.rstrip("0").removesuffix(".")
+    return text.replace("-", _MINUS)

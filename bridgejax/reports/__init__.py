@@ -1,7 +1,6 @@
 """`bj.report`: forecasts as a page for a committee, or as a workbook.
 
-`content` gathers what both forms say. Its sentences come from `conditions` (what was
-imposed), `findings` (what follows), `likeliness` and `origins` (model, sample and
-seed), and its numbers from `tables`. `page` and `workbook` lay it out, and `writing`
-chooses between them.
+`content` gathers what both forms say: from `sentences` what was imposed and what
+follows, from `plausibility` how likely that is, and from `tables` the numbers. `page`
+and `workbook` lay it out, and `writing` chooses between them.
 """

@@ -1,16 +1,15 @@
 """All that a report says, whatever its form."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
 
 import pandas as pd
 
 from bridgejax.errors import ScenarioError, collecting_warnings, listing, warn
-from bridgejax.reports import origins
-from bridgejax.reports.conditions import imposed
-from bridgejax.reports.findings import FEWEST_PATHS, findings
-from bridgejax.reports.likeliness import likeliness
+from bridgejax.inference.posterior import Posterior
+from bridgejax.reports.plausibility import plausibility_sentences
+from bridgejax.reports.sentences import FEWEST_PATHS, findings, imposed
 from bridgejax.scenarios.charts import later_values
 from bridgejax.scenarios.comparison import Comparison
 from bridgejax.scenarios.presentation import Subject, Subjects
@@ -18,6 +17,8 @@ from bridgejax.scenarios.result import Forecast
 
 #: A scenario's name, or its conditions, serve as the title if they are no longer.
 _LONGEST_TITLE = 80
+
+_UNRECORDED = "not recorded"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _section(
         comparison=comparison,
         imposed=list(imposed(forecast.scenario, forecast._future)),
         follows=findings(forecast, subjects, own_units, comparison, baseline),
-        plausibility=likeliness(forecast),
+        plausibility=plausibility_sentences(forecast),
         outcomes=later_values(forecast._future, subjects, outcomes),
     )
 
@@ -175,14 +176,48 @@ def _facts(sections: Sequence[Section]) -> list[tuple[str, str]]:
     facts: list[tuple[str, str]] = []
     described: list[list[tuple[str, str]]] = []
     for section in sections:
-        own = list(origins.posterior_facts(section.forecast.posterior))
+        own = list(_posterior_facts(section.forecast.posterior))
         if own not in described:
             suffix = f" of {section.label}" if described else ""
             facts += [(heading + suffix, text) for heading, text in own]
             described.append(own)
-    facts += [origins.forecast_facts(each.label, each.forecast) for each in sections]
+    facts += [_forecast_facts(each.label, each.forecast) for each in sections]
     versions = (f"{name} {metadata.version(name)}" for name in ("bridgejax", "jax"))
     return [*facts, ("Version", ", ".join(versions))]
+
+
+def _posterior_facts(posterior: Posterior) -> Iterator[tuple[str, str]]:
+    """Pairs of a heading and a text."""
+    model = posterior.model
+    dates = posterior.data.index
+    diagnostics = posterior.diagnostics
+    yield "Model", f"{model.name}, of {listing(model.observables, most=60)}"
+    if model.terms.logged:
+        yield "Logs", listing(model.terms.logged, most=60)
+    if floors := model.terms.floors:
+        yield "Floors", listing((f"{n} at {x:g}" for n, x in floors.items()), most=60)
+    yield "Sample", f"{dates[0]} to {dates[-1]} ({len(dates):,} periods)"
+    yield "Estimate", posterior._headline()
+    keys = [diagnostics[x] for x in ("reduced_form_key", "key") if x in diagnostics]
+    yield "Seed of the estimate", ", identified with ".join(keys) or _UNRECORDED
+
+
+def _forecast_facts(label: str, forecast: Forecast) -> tuple[str, str]:
+    """A heading, and how the paths were drawn."""
+    diagnostics = forecast.diagnostics
+    text = f"{len(forecast):,} paths by the method {forecast.method!r}, "
+    text += diagnostics.get("key", f"seed {_UNRECORDED}")
+    if diagnostics.get("parameters_updated"):
+        text += "; the parameters learn from the scenario"
+    return f"Paths of {label}", text
+
+
+def _warnings_of(forecast: Forecast) -> list[str]:
+    """Those of its estimate and its own. Files of version 0.1.0 recorded none."""
+    messages = list(forecast.posterior.diagnostics.get("warnings", []))
+    if "warnings" not in forecast.diagnostics:
+        return [*messages, "A forecast was saved without a record of its warnings."]
+    return messages + list(forecast.diagnostics["warnings"])
 
 
 def gather(
@@ -220,7 +255,7 @@ def gather(
         is_named = is_short and forecasts[0].scenario.name
         title = labels[0] if is_named else "Scenario analysis"
 
-    earlier = [text for forecast in given for text in origins.warnings_of(forecast)]
+    earlier = [text for forecast in given for text in _warnings_of(forecast)]
     return Content(
         title=str(title),
         scenarios=scenarios,

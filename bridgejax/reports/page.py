@@ -15,7 +15,7 @@ import pandas as pd
 from bridgejax import plots
 from bridgejax.reports import tables
 from bridgejax.reports.content import Content, Section
-from bridgejax.reports.numbers import decimals_of, written
+from bridgejax.reports.tables import decimals_of, written
 from bridgejax.results import spread_out
 from bridgejax.scenarios.charts import condition_marks, recent_history
 from bridgejax.scenarios.presentation import UNKNOWN_UNIT, Paths, Subject
@@ -105,10 +105,6 @@ def _table(
     return _Table(caption, [str(date) for date in values.index], rows)
 
 
-def _levels(section: Section) -> _Table:
-    return _table(section.forecast, section.subjects, section.units, signed=False)
-
-
 def _differences(section: Section) -> _Table | None:
     if section.comparison is None or not section.compared:
         return None
@@ -143,6 +139,6 @@ def render(content: Content) -> str:
         panels=lambda section: [
             _panel(section, title, content.baseline) for title in section.subjects
         ],
-        levels=_levels,
+        levels=lambda x: _table(x.forecast, x.subjects, x.units, signed=False),
         differences=_differences,
     )

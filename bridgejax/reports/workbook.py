@@ -8,7 +8,7 @@ import pandas as pd
 from bridgejax.data.spreadsheets import Workbook, decimals_for
 from bridgejax.reports import tables
 from bridgejax.reports.content import Content, Section
-from bridgejax.reports.numbers import MOST_DECIMALS, MOST_DIGITS, decimals_of
+from bridgejax.reports.tables import MOST_DECIMALS, MOST_DIGITS, decimals_of
 
 #: Widths of columns, in characters.
 _NUMBER_WIDTH = 14

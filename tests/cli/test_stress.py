@@ -8,9 +8,8 @@ import pytest
 import bridgejax as bj
 from bridgejax.cli import main
 from bridgejax.cli.stress import add_command
-from bridgejax.cli.stress.cases import Case
 from bridgejax.cli.stress.choices import choose
-from bridgejax.cli.stress.inputs import ScenarioFile
+from bridgejax.cli.stress.inputs import Case, ScenarioFile
 from bridgejax.data.spreadsheets import as_text
 from tests.support import SIGMAS, VAR_DATA, shared
 

@@ -6,7 +6,7 @@ import pytest
 from numpy import nan
 
 import bridgejax as bj
-from bridgejax.data.completion import write_completed
+from bridgejax.data.spreadsheets import write_completed
 from bridgejax.data.tables import read_file
 from tests.data.clean import assert_table
 

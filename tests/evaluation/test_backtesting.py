@@ -84,6 +84,7 @@ def test_vintages_are_driven_by_update():
         key(0), NOISE, NOISE_DATA, vintages=vintages, horizons=[1], progress=False
     )
     assert test.posterior.diagnostics["method"] == "update"
+    assert test.posterior.log_evidence_error < 0.025
     np.testing.assert_allclose(
         test.log_evidence,
         [noise_grid(vintage)[3] for vintage in vintages],

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import bridgejax as bj
-from bridgejax.evaluation.pool_weights import optimal_logits
+from bridgejax.evaluation.pools import optimal_logits
 from bridgejax.evaluation.records import Backtest
 from tests.support import (
     noise_posterior,

@@ -9,7 +9,7 @@ import pytest
 
 from bridgejax import plots
 from bridgejax.plots.outliers import spikes
-from bridgejax.plots.text import number_text
+from bridgejax.plots.style import number_text
 
 TITLE = "Dow Jones Total Stock Market Index (Level)"
 WORD = "Bruttoinlandsproduktveraenderungsratenprognosefehler"

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bridgejax as bj
-from bridgejax.reports.conditions import imposed
 from bridgejax.reports.content import gather
-from bridgejax.reports.likeliness import likeliness
-from bridgejax.reports.numbers import decimals_of, written
+from bridgejax.reports.plausibility import plausibility_sentences
+from bridgejax.reports.sentences import imposed
+from bridgejax.reports.tables import decimals_of, written
 from tests.support import (
     NOISE,
     NOISE_DATA,
@@ -178,7 +178,9 @@ def test_the_stated_chance_is_that_of_the_closed_form():
     known = bj.Posterior.at(NOISE, {"mean": 0.0, "sd": 2.0}, NOISE_DATA)
 
     def words(condition):
-        return " ".join(likeliness(bj.forecast(key(0), known, condition, **DRAWS)))
+        return " ".join(
+            plausibility_sentences(bj.forecast(key(0), known, condition, **DRAWS))
+        )
 
     two_values = words(bj.path("y", 1, 2).equals([3.0, -2.0]))
     assert "ordinary" in two_values and "1.8 standard deviations" in two_values
@@ -194,13 +196,15 @@ def test_the_stated_distance_counts_measurement_errors_and_the_last_state():
     free = bj.forecast(key(0), known, horizon=4, draws=20_000)[name][:, 0]
     far = bj.path(name, 1).equals(free.mean() + 3 * free.std())
     paths = bj.forecast(key(0), known, far, horizon=4, draws=50)
-    assert "3.0 standard deviations" in " ".join(likeliness(paths))
+    assert "3.0 standard deviations" in " ".join(plausibility_sentences(paths))
 
 
 def test_the_parameters_that_learn_from_a_scenario_do_not_judge_it(forecasts):
     paths = forecasts[0]
     wide = paths.params | {"cov": 100 * paths.params["cov"]}
-    assert likeliness(dataclasses.replace(paths, params=wide)) == likeliness(paths)
+    assert plausibility_sentences(
+        dataclasses.replace(paths, params=wide)
+    ) == plausibility_sentences(paths)
 
 
 def correlated(scale=1.0, index=VAR_DATA.index, draws=200):

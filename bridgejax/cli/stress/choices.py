@@ -134,14 +134,8 @@ def choose(
 ) -> Choices:
     """Apply the rules, and then the user's flags.
 
-    Args:
-        history: the VAR's series.
-        least: the least value of each in any scenario; NaN if there is none. No rule
-            forbids what a scenario states.
-        options: the command's.
-
-    Raises:
-        ModelError, DataError: if a flag is invalid.
+    `least` is each series' least value in any scenario, or NaN. No rule forbids what a
+    scenario states.
     """
     series = list(history)
     lags = DEFAULT_LAGS if options.lags is None else options.lags

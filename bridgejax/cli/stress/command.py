@@ -1,10 +1,11 @@
-"""Run a stress test: estimate, impose each scenario, and write the results."""
+"""Declare and run a stress test: estimate, impose each scenario, write the results."""
 
 import argparse
 import dataclasses
 import functools
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,29 @@ from jax import Array
 
 from bridgejax import analysis
 from bridgejax.cli.output import key_of, write_table
-from bridgejax.cli.stress import inputs, outputs
-from bridgejax.cli.stress.cases import Case, make_case
-from bridgejax.cli.stress.choices import choose, make_model
-from bridgejax.cli.stress.sentences import disagreements, remarks, say, tell
+from bridgejax.cli.stress.choices import DEFAULT_LAGS, TREATMENTS, choose, make_model
+from bridgejax.cli.stress.inputs import (
+    USUAL_CONDITIONS,
+    Case,
+    ScenarioFile,
+    first_period,
+    history_before,
+    make_case,
+    matched,
+    read_history,
+    read_scenarios,
+    warn_of_gap,
+)
+from bridgejax.cli.stress.outputs import (
+    check_inputs_are_safe,
+    disagreements,
+    file_suffixes,
+    left_free,
+    remarks,
+    say,
+    tell,
+    write_case,
+)
 from bridgejax.data.tables import TableFile
 from bridgejax.errors import (
     DataError,
@@ -29,10 +49,15 @@ from bridgejax.inference.estimation import estimate
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import within_limit
 from bridgejax.reports.content import Content, Section, gather
-from bridgejax.reports.likeliness import imposed_count
+from bridgejax.reports.plausibility import imposed_count
 from bridgejax.reports.writing import write
 from bridgejax.scenarios.forecasting import forecast
 from bridgejax.scenarios.result import Forecast
+
+_DESCRIPTION = (
+    "Fit a BVAR to a history, impose the paths of some scenarios on it, and write a "
+    "report on what follows for the other series."
+)
 
 _BVAR_FLAGS = (
     "lags",
@@ -47,6 +72,114 @@ _BVAR_FLAGS = (
 )
 #: Shocks of so many sds for each imposed value suggest a mistake, and no mere crisis.
 _ABSURD_SHOCK = 10.0
+
+
+def add_command(
+    commands: "argparse._SubParsersAction[argparse.ArgumentParser]",
+) -> None:
+    """Declare the command and its options."""
+    parser = commands.add_parser(
+        "stress", help="a stress test from two files", description=_DESCRIPTION
+    )
+    _add_inputs(parser)
+    _add_model(parser.add_argument_group("the BVAR (each choice is printed)"))
+    _add_reading(parser.add_argument_group("ambiguous files"))
+    _add_output(parser.add_argument_group("the output"))
+    parser.set_defaults(run=run)
+
+
+def _add_names(group: "argparse._ActionsContainer", flag: str, text: str) -> None:
+    group.add_argument(flag, nargs="+", metavar="NAME", help=text)
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "history",
+        type=Path,
+        metavar="HISTORY",
+        help="a CSV or Excel file of past data, or a saved posterior of any model",
+    )
+    parser.add_argument(
+        "scenarios",
+        type=Path,
+        nargs="+",
+        metavar="SCENARIO",
+        help="a file of future paths, by period or by year; empty cells are left free",
+    )
+    parser.add_argument(
+        "--baseline",
+        metavar="FILE",
+        help=(
+            "the file, sheet or name of the scenario with which the others are "
+            "compared (default: the model's own forecast)"
+        ),
+    )
+    _add_names(parser, "--sheet", "the scenarios' sheets (default: all with dates)")
+    parser.add_argument("--history-sheet", metavar="NAME", help="the history's sheet")
+    _add_names(parser, "--variables", "the series (default: all in the history)")
+    _add_names(
+        parser,
+        "--condition-on",
+        "the paths to impose (default: every filled cell, but of a complete table "
+        f"only {listing(USUAL_CONDITIONS)}, if it has them)",
+    )
+
+
+def _add_model(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument("--lags", type=int, help=f"default: {DEFAULT_LAGS}")
+    _add_names(group, "--log", "series to model in logs")
+    group.add_argument(
+        "--no-log", nargs="*", metavar="NAME", help="series not to; alone, all"
+    )
+    group.add_argument(
+        "--floor", nargs="+", metavar="NAME=VALUE", help="lower bounds of series"
+    )
+    group.add_argument(
+        "--no-floor", nargs="*", metavar="NAME", help="series with none; alone, all"
+    )
+    _add_names(group, "--persistent", "series whose prior is a random walk")
+    _add_names(group, "--not-persistent", "series whose prior is white noise")
+    group.add_argument(
+        "--pandemic",
+        choices=TREATMENTS,
+        help=(
+            "what to do with March to September 2020 and the periods that have them "
+            "as lags (default: drop)"
+        ),
+    )
+
+
+def _add_reading(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    group.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 1/4/2020 is in April",
+    )
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument(
+        "--frequency", choices=("Y", "Q", "M"), help="years, quarters or months"
+    )
+
+
+def _add_output(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument(
+        "--unit",
+        nargs="+",
+        metavar="NAME=UNIT",
+        help="labels for the charts; a UNIT alone serves all series not in logs",
+    )
+    group.add_argument(
+        "--draws", type=int, default=4000, help="the number of paths (default: 4000)"
+    )
+    group.add_argument("--seed", type=int, default=0, help="default: 0")
+    group.add_argument(
+        "--output",
+        type=Path,
+        default=Path("stress"),
+        metavar="FOLDER",
+        help="default: stress",
+    )
 
 
 class _Setup(NamedTuple):
@@ -70,19 +203,19 @@ def _with_imposed(variables: list[str], cases: Sequence[Case]) -> list[str]:
 def _fit_bvar(
     key: Array,
     source: TableFile,
-    files: list[inputs.ScenarioFile],
+    files: list[ScenarioFile],
     options: argparse.Namespace,
 ) -> _Setup:
     table = source.table
     known = list(table.select_dtypes(float).dropna(axis=1, how="all"))
-    variables = inputs.matched(table, options.variables) if options.variables else known
+    variables = matched(table, options.variables) if options.variables else known
     cases = [
         make_case(file, table.index, known, variables, options.condition_on)
         for file in files
     ]
     series = _with_imposed(variables, cases)
-    start = inputs.first_period(files, table.index)
-    history = inputs.history_before(start, table, series)
+    start = first_period(files, table.index)
+    history = history_before(start, table, series)
 
     least = pd.DataFrame([case.values.min() for case in cases]).min()
     choices = choose(history, least, options)
@@ -109,7 +242,7 @@ def _fit_bvar(
 
 
 def _use_posterior(
-    posterior: Posterior, files: list[inputs.ScenarioFile], options: argparse.Namespace
+    posterior: Posterior, files: list[ScenarioFile], options: argparse.Namespace
 ) -> _Setup:
     idle = [name for name in _BVAR_FLAGS if getattr(options, name) is not None]
     if idle:
@@ -120,15 +253,15 @@ def _use_posterior(
     known = list(
         dict.fromkeys([*model.observables, *model.states, *model.terms.exogenous])
     )
-    variables = inputs.matched(known, options.variables or model.observables)
+    variables = matched(known, options.variables or model.observables)
     cases = [make_case(x, dates, known, variables, options.condition_on) for x in files]
-    start = inputs.first_period(files, dates)
+    start = first_period(files, dates)
     if start <= dates[-1]:
         raise DataError(
             f"The posterior's data end at {dates[-1]}, but a scenario starts at "
             f"{start}. Remove its earlier rows, or estimate on a shorter sample."
         )
-    inputs.warn_of_gap(dates[-1], start)
+    warn_of_gap(dates[-1], start)
     for case in cases:
         case.check_units(posterior.data)
         case.check_floors(model.terms.floors)
@@ -142,7 +275,7 @@ def _units(setup: _Setup, paths: Forecast, given: Sequence[str]) -> dict[str, st
     for setting in sorted(given, key=lambda setting: "=" in setting):
         name, _, unit = setting.rpartition("=")
         rates = [each for each in setup.series if each not in logged]
-        units |= dict.fromkeys(inputs.matched(units, [name]) if name else rates, unit)
+        units |= dict.fromkeys(matched(units, [name]) if name else rates, unit)
     return units
 
 
@@ -171,7 +304,7 @@ def _annotated(section: Section, case: Case, setup: _Setup) -> Section:
     if case.averaged:  # a year's value is drawn across its periods
         years = paths.dates.asfreq(withheld.index.freq)
         withheld = withheld.reindex(years).set_axis(paths.dates)
-    beside = outputs.left_free(case, paths, setup.series)
+    beside = left_free(case, paths, setup.series)
     return dataclasses.replace(
         section,
         imposed=[*section.imposed, *remarks(case, paths, setup.series)],
@@ -218,19 +351,15 @@ def _project(
 
 
 def run(options: argparse.Namespace) -> None:
-    """Write each scenario's files, plausibility.csv and the report.
-
-    Args:
-        options: those that `options.add_command` declares.
-    """
+    """Write each scenario's files, plausibility.csv and the report."""
     within_limit("--draws", options.draws, "draws")
     keys = jax.random.split(key_of(options.seed), 3)
     folder = options.output
     with collecting_warnings() as messages:
-        history = inputs.read_history(options)
-        files = inputs.read_scenarios(options)
+        history = read_history(options)
+        files = read_scenarios(options)
         read = [options.history, *(file.path for file in files)]
-        outputs.check_inputs_are_safe(folder, read)
+        check_inputs_are_safe(folder, read)
         folder.mkdir(parents=True, exist_ok=True)
         if isinstance(history, Posterior):
             setup = _use_posterior(history, files, options)
@@ -244,11 +373,11 @@ def run(options: argparse.Namespace) -> None:
     facts = [("Files", listing(dict.fromkeys(path.name for path in read), 60))]
     facts += [("Seed (--seed)", str(options.seed)), *setup.facts]
     names = ["plausibility.csv"]
-    suffixes = outputs.suffixes(setup.cases)
+    suffixes = file_suffixes(setup.cases)
     for case, each, suffix in zip(setup.cases, paths, suffixes, strict=True):
         other = None if each is baseline else baseline
-        names += outputs.write_case(case, each, other, units, folder, suffix)
-        beside = outputs.left_free(case, each, setup.series)
+        names += write_case(case, each, other, units, folder, suffix)
+        beside = left_free(case, each, setup.series)
         if len(beside):
             names.append(f"left-free{suffix}.csv")
             write_table(beside, folder / names[-1])

@@ -1,25 +1,30 @@
-"""The files of a stress test, read and checked against each other."""
+"""The files of a stress test, checked against each other, and what each imposes."""
 
 import argparse
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from bridgejax.data.dates import single_spaced
+from bridgejax.data.dates import folded, periods_per_year
 from bridgejax.data.frames import find_column, observations
 from bridgejax.data.grids import sheet_names
-from bridgejax.data.periods import periods_per_year
 from bridgejax.data.tables import TableFile, read_file
 from bridgejax.errors import DataError, listing, unknown, warn
 from bridgejax.inference.posterior import Posterior
+from bridgejax.scenarios.language import Scenario
 from bridgejax.storage import load
 
 #: The reader's arguments, as its messages name them.
 _ARGUMENT = re.compile(r"\b(decimal|dayfirst|encoding|frequency|sheet)=(True|False)?")
+
+#: The paths of a complete table that are imposed, under the Federal Reserve's names.
+USUAL_CONDITIONS = ("Real GDP growth", "Unemployment rate")
+#: Values so many times larger or smaller than any in the history are in other units.
+_OTHER_UNITS = 20.0
 
 
 class ScenarioFile(NamedTuple):
@@ -44,10 +49,10 @@ class ScenarioFile(NamedTuple):
 def matched(columns: Iterable[str], names: Iterable[str]) -> list[str]:
     """The columns that the names stand for, as the table spells them, each once."""
     columns = list(columns)
-    known = {single_spaced(column).casefold() for column in columns}
+    known = {folded(column) for column in columns}
     found = []
     for name in names:
-        if single_spaced(name).casefold() not in known:
+        if folded(name) not in known:
             raise DataError(unknown("column", name, columns))
         found.append(columns[find_column(columns, name)])
     return list(dict.fromkeys(found))
@@ -180,12 +185,8 @@ def read_scenarios(options: argparse.Namespace) -> list[ScenarioFile]:
     return [*(file for file in files if file is not baseline), baseline]
 
 
-def is_coarser(scenario: pd.Index, history: pd.Index) -> bool:
-    """Whether each of a scenario's dates stands for several of the history's.
-
-    Raises:
-        DataError: if it is the other way round, or the history has no calendar.
-    """
+def _is_coarser(scenario: pd.Index, history: pd.Index) -> bool:
+    """Whether each of a scenario's dates stands for several of the history's."""
     if scenario.dtype == history.dtype:
         return False
     coarse = periods_per_year(scenario)
@@ -204,7 +205,7 @@ def first_period(files: list[ScenarioFile], history: pd.Index) -> pd.Period:
     for file in files:
         date = file.table.index[0]
         start = date
-        if is_coarser(file.table.index, history):
+        if _is_coarser(file.table.index, history):
             start = date.asfreq(history.freq, "start")
             if history[-1] < date.asfreq(history.freq, "end"):
                 start = max(start, history[-1] + 1)
@@ -239,3 +240,111 @@ def history_before(
             "No date of the history has all the series. Choose fewer with --variables."
         )
     return history.loc[complete.idxmax() :]
+
+
+class Case(NamedTuple):
+    """One scenario of a stress test.
+
+    Attributes:
+        file: where it came from.
+        values: the file's columns that the history has, under the history's names.
+        imposed: the names of those that are imposed.
+        averaged: whether a value is the average of several of the history's periods.
+    """
+
+    file: ScenarioFile
+    values: pd.DataFrame
+    imposed: list[str]
+    averaged: bool
+
+    @property
+    def scenario(self) -> Scenario:
+        """A condition for each filled cell of the imposed columns."""
+        paths = self.values[self.imposed]
+        return Scenario.from_table(paths, average=self.averaged, name=self.file.name)
+
+    def withheld(self, series: Sequence[str]) -> pd.DataFrame:
+        """The file's values of some series that were left free all the same."""
+        names = [x for x in series if x in self.values and x not in self.imposed]
+        return self.values[names].dropna(axis=1, how="all")
+
+    def free_spans(self, dates: pd.PeriodIndex) -> list[tuple[pd.Period, pd.Period]]:
+        """The forecast's dates before the first imposed value, and after the last."""
+        filled = self.values[self.imposed].dropna(how="all").index
+        before = dates[dates < filled[0].asfreq(dates.freq, "start")]
+        after = dates[dates > filled[-1].asfreq(dates.freq, "end")]
+        return [(span[0], span[-1]) for span in (before, after) if len(span)]
+
+    def check_units(self, history: pd.DataFrame) -> None:
+        """Warn of each imposed path that is of quite another size than its history."""
+        for name in history.columns.intersection(self.imposed):
+            past = history[name]
+            sizes = self.values[name].abs()
+            is_small = 0 < sizes.max() < past.min() / _OTHER_UNITS
+            if is_small or sizes.min() > _OTHER_UNITS * past.abs().max():
+                warn(
+                    f"{self.file.name} sets {name} to {self.values[name].median():g} "
+                    f"or so, but its history lies between {past.min():g} and "
+                    f"{past.max():g}. Give both in the same units: levels or growth "
+                    "rates, percent or fractions."
+                )
+
+    def check_floors(self, floors: Mapping[str, float]) -> None:
+        """Raise a `DataError` if an imposed value lies below its series' floor."""
+        for name in self.imposed:
+            values = self.values[name]
+            if name in floors and values.min() < floors[name]:
+                raise DataError(
+                    f"{self.file.name} sets {name} to {values.min():g} in "
+                    f"{values.idxmin()}, below the model's floor of {floors[name]:g}. "
+                    "Raise the value, or use a lower floor."
+                )
+
+
+def _among(names: Iterable[str], others: Iterable[str]) -> list[str]:
+    """The names that are also in `others`, whatever their case."""
+    known = set(map(folded, others))
+    return [name for name in names if folded(name) in known]
+
+
+def _default_conditions(values: pd.DataFrame, variables: list[str]) -> list[str]:
+    """Every column with a value, but of a complete table only the usual ones."""
+    is_complete = set(variables) <= set(values) and values.notna().all(axis=None)
+    if is_complete:
+        return _among(variables, USUAL_CONDITIONS) or variables
+    return list(values.dropna(axis=1, how="all"))
+
+
+def make_case(
+    file: ScenarioFile,
+    history: pd.Index,
+    known: Sequence[str],
+    variables: list[str],
+    condition_on: Sequence[str] | None,
+) -> Case:
+    """Match a scenario's columns to the history's, and choose those to impose.
+
+    `known` is every series that could be imposed, and `variables` those of the model
+    before any that a scenario adds.
+    """
+    table = file.table
+    shared = _among(known, table.columns)
+    values = table[matched(table, shared)].set_axis(shared, axis=1)
+    filled = table.dropna(axis=1, how="all").columns
+    strangers = [name for name in filled if not _among([name], known)]
+    if values.isna().all(axis=None):
+        raise DataError(f"{file.name} has no value for any of {listing(variables)}.")
+
+    if condition_on:
+        imposed = matched(known, condition_on)
+        empty = [x for x in imposed if x not in values or values[x].isna().all()]
+        if empty:
+            raise DataError(f"{file.name} has no value for {listing(empty)}.")
+    else:
+        imposed = _default_conditions(values, variables)
+        if strangers:
+            warn(
+                f"{file.name} has values of {listing(strangers)}, which the history "
+                "lacks. They are not imposed. Spell the names alike in both files."
+            )
+    return Case(file, values, imposed, _is_coarser(table.index, history))

@@ -12,7 +12,7 @@ from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
 from bridgejax.families.filtered import Filtered
-from bridgejax.reports.numbers import written
+from bridgejax.reports.tables import written
 from bridgejax.scenarios.bridges.direct import Bridge, law_of
 from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
 from bridgejax.scenarios.compiler.compilation import compile_scenario
@@ -31,7 +31,7 @@ _VERDICTS = ((0.001, "extreme"), (0.05, "unusual"), (math.inf, "ordinary"))
 _DRAWS = 256
 
 
-def _chance(probability: float) -> str:
+def _in_words(probability: float) -> str:
     if probability < _NEGLIGIBLE:
         return f"less than 1 in {1 / _NEGLIGIBLE:,.0f}"
     if probability < 0.05:
@@ -91,11 +91,6 @@ def _sizes(forecast: Forecast, exact: bool) -> np.ndarray | None:
     return np.asarray(sizes)
 
 
-def _is_one_sided(condition: Interval) -> bool:
-    lower, upper = condition.bounds
-    return bool((np.isinf(lower) | np.isinf(upper)).all())
-
-
 def _by_shock_size(forecast: Forecast, sizes: np.ndarray, exact: bool) -> list[str]:
     """Under the model, the squared size for k exact values is chi-squared with k."""
     from scipy.stats import chi2  # here, because it slows the import of the package
@@ -109,11 +104,11 @@ def _by_shock_size(forecast: Forecast, sizes: np.ndarray, exact: bool) -> list[s
     return [
         _verdict(share),
         f"{needs} For {values}, a typical path needs {chi2.median(count) ** 0.5:.1f}.",
-        f"The chance of a path that needs as much is {_chance(share)}.",
+        f"The chance of a path that needs as much is {_in_words(share)}.",
     ]
 
 
-def likeliness(forecast: Forecast) -> list[str]:
+def plausibility_sentences(forecast: Forecast) -> list[str]:
     """The chance of an event, or else the size of the shocks that a scenario needs."""
     scenario = forecast.scenario
     kinds = {type(condition) for condition in scenario.conditions}
@@ -122,10 +117,10 @@ def likeliness(forecast: Forecast) -> list[str]:
     is_evidence = scenario.driven_by is None and scenario.shock_law is None
     if kinds == {Interval} and is_evidence and not math.isnan(forecast.log_probability):
         probability = math.exp(forecast.log_probability)
-        chance = f"The chance that the conditions hold is {_chance(probability)}."
+        chance = f"The chance that the conditions hold is {_in_words(probability)}."
         # Any narrow range is improbable, even one around the model's own forecast.
-        intervals = [x for x in scenario.conditions if isinstance(x, Interval)]
-        if all(map(_is_one_sided, intervals)):
+        bounds = [x.bounds for x in scenario.conditions if isinstance(x, Interval)]
+        if all((np.isinf(lower) | np.isinf(upper)).all() for lower, upper in bounds):
             return [_verdict(probability), chance]
         return [chance, "A narrow range has a small chance wherever it lies."]
 
