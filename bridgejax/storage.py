@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bridgejax.data import archive
+from bridgejax.data.files import PathLike
 from bridgejax.errors import DataError
 from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior
@@ -38,7 +39,7 @@ _RESTORERS: dict[str, Callable[..., Posterior | Forecast]] = {
 }
 
 
-def load(path: archive.PathLike, model: Family | None = None) -> Posterior | Forecast:
+def load(path: PathLike, model: Family | None = None) -> Posterior | Forecast:
     """Read a saved `Posterior` or `Forecast`.
 
     Args:

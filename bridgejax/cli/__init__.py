@@ -3,7 +3,7 @@
 `main` reads the options, runs one command, and turns each warning or error into one
 line on stderr. A command is a file with a function `run`. Read `demo`, which runs when
 no command is named, and then the folders `stress` and `dynare`. `output` writes the
-tables of both.
+tables and charts of all.
 """
 
 import argparse

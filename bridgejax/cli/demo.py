@@ -2,11 +2,13 @@
 
 import argparse
 import sys
+from pathlib import Path
 
 import jax
 import pandas as pd
 
 from bridgejax import datasets, models
+from bridgejax.cli.output import write_chart
 from bridgejax.inference.estimation import estimate
 from bridgejax.reports.writing import report
 from bridgejax.scenarios.charts import later_values
@@ -86,6 +88,6 @@ def run(options: argparse.Namespace) -> None:
     units = dict.fromkeys(shown, "percent")
     compare = {"baseline": baseline}
     figure = paths.plot(shown, compare=compare, outcomes=data, units=units)
-    figure.savefig(PICTURE, dpi=110)
+    write_chart(figure, Path(PICTURE))
     report(PAGE, paths, baseline=baseline, variables=shown, units=units, outcomes=data)
     print(f"\nWrote {PICTURE} and {PAGE}")

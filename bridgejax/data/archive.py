@@ -8,23 +8,21 @@ import functools
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.data.dates import ordinals
+from bridgejax.data.files import PathLike, as_path, writing
 from bridgejax.errors import BridgeError, DataError
 from bridgejax.limits import MEGABYTE, MOST_INFLATED_BYTES, MOST_MANIFEST_BYTES
 
 FORMAT = "bridgejax"
 VERSION = 1
-PathLike = str | os.PathLike[str]
 
 _MANIFEST = "manifest.json"
 #: What reading a broken file, or rebuilding a result from one, can raise.
@@ -42,43 +40,6 @@ _SIGNS_OF_DAMAGE = (
 )
 #: The bit of a ZIP member's flags that marks it as encrypted.
 _ENCRYPTED = 1
-
-
-def as_path(path: object) -> Path:
-    """The user's name of a file as a `Path`. Anything else raises a `DataError`."""
-    if isinstance(path, str | os.PathLike):
-        named = Path(path)
-        if named.name and "\0" not in str(named):
-            return named
-    raise DataError(f"Expected the path of a file, not {path!r:.80}.")
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Write a file that takes the place of `path` only once it is wholly on disk.
-
-    Args:
-        path: the file to create or replace.
-
-    Yields:
-        A binary file, open for writing.
-
-    Raises:
-        DataError: if it cannot be written.
-    """
-    path = as_path(path)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
-    try:
-        with open(scratch, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    except OSError as error:
-        raise DataError(f"Cannot write {path}: {error.strerror or error}.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
 
 
 def _encode(arrays: dict[str, np.ndarray], value: object) -> object:
@@ -109,7 +70,7 @@ def write(path: PathLike, kind: str, content: Mapping[str, object]) -> None:
     arrays: dict[str, np.ndarray] = {}
     manifest = {"format": FORMAT, "version": VERSION, "kind": kind, "content": content}
     text = json.dumps(manifest, default=functools.partial(_encode, arrays))
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with writing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, text, zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
             with archive.open(name, "w", force_zip64=True) as member:

@@ -135,6 +135,20 @@ def dated(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
     return data.set_axis(index.rename("date")).sort_index()
 
 
+def require_values(table: pd.DataFrame) -> None:
+    """Raise a `DataError` that names the series which have no value at all, if any.
+
+    A filter can do without them. What cannot should call this before it counts rows.
+    """
+    empty = table.columns[table.isna().all()]
+    if len(empty):
+        raise DataError(
+            f"The data hold no value of {listing(empty)} from "
+            f"{table.index[0]} to {table.index[-1]}. Fill in what is known, or leave "
+            f"{'that series' if len(empty) == 1 else 'those series'} out."
+        )
+
+
 def observations(data: pd.DataFrame | pd.Series, names: Sequence[str]) -> pd.DataFrame:
     """The `given_series` that a model reads, without the empty rows at the end."""
     table = given_series(data, names)

@@ -14,8 +14,8 @@ from typing import Any
 
 import pandas as pd
 
-from bridgejax.data.archive import PathLike, replacing
 from bridgejax.data.dates import folded
+from bridgejax.data.files import PathLike, writing
 from bridgejax.data.grids import Cell, Grid, Percent
 from bridgejax.data.layout import transposed
 from bridgejax.data.numbers import is_in_percent, is_number, is_text
@@ -60,7 +60,7 @@ def _write_text(path: PathLike, rows: Iterable[list[Cell]], delimiter: str) -> N
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerows([harmless(cell) for cell in row] for row in rows)
-    with replacing(path) as file:
+    with writing(path) as file:
         file.write(text.getvalue().encode("utf-8-sig"))
 
 
@@ -100,10 +100,16 @@ class Workbook:
         return cell
 
     def save(self, path: PathLike) -> None:
-        """Write the file, atomically."""
-        content = io.BytesIO()
-        self._book.save(content)
-        with replacing(path) as file:
+        """Write the file."""
+        with writing(path) as file:
+            content = io.BytesIO()  # after a failure, openpyxl would write on
+            try:
+                self._book.save(content)  # by way of temporary files
+            except Exception as error:
+                # With lxml installed, a full disk is no OSError.
+                if type(error).__name__ == "SerialisationError":
+                    raise OSError(str(error)) from error
+                raise
             file.write(content.getvalue())
 
 

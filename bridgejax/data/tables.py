@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bridgejax.data.archive import PathLike, as_path
 from bridgejax.data.dates import folded, looks_like_date, single_spaced, to_periods
+from bridgejax.data.files import PathLike, as_path
 from bridgejax.data.frames import DATE_COLUMNS, dated, to_numbers
 from bridgejax.data.grids import Cell, Grid, TextInPercentFormat, read_grid
 from bridgejax.data.layout import TableLayout, find_layout

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bridgejax.data.archive import PathLike, as_path, replacing
+from bridgejax.data.files import PathLike, as_path, writing
 from bridgejax.errors import DataError
 from bridgejax.reports import page, workbook
 from bridgejax.reports.content import Content, gather
@@ -22,7 +22,7 @@ def write(content: Content, path: Path) -> None:
         workbook.build(content).save(path)
         return
     text = page.render(content)
-    with replacing(path) as file:
+    with writing(path) as file:
         file.write(text.encode("utf-8", "replace"))
 
 

@@ -50,6 +50,7 @@ def test_parameter_uncertainty_and_feedback_match_quadrature():
     of_outcome = laws.pdf(1.0)
     relative = of_outcome / np.average(of_outcome, weights=of_given) - 1
     error = np.std(of_given / of_given.mean() * relative) / np.sqrt(600)
+    assert error < 0.02
     assert density.log_score([1.0]) == pytest.approx(
         np.log(np.average(second, weights=weights * first)), abs=4.5 * error
     )

@@ -37,6 +37,7 @@ from bridgejax.cli.stress.outputs import (
     tell,
     write_case,
 )
+from bridgejax.data.files import make_folder
 from bridgejax.data.tables import TableFile
 from bridgejax.errors import (
     DataError,
@@ -360,7 +361,7 @@ def run(options: argparse.Namespace) -> None:
         files = read_scenarios(options)
         read = [options.history, *(file.path for file in files)]
         check_inputs_are_safe(folder, read)
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         if isinstance(history, Posterior):
             setup = _use_posterior(history, files, options)
         else:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from bridgejax.data.dates import folded, periods_per_year
-from bridgejax.data.frames import find_column, observations
+from bridgejax.data.frames import find_column, observations, require_values
 from bridgejax.data.grids import sheet_names
 from bridgejax.data.tables import TableFile, read_file
 from bridgejax.errors import DataError, listing, unknown, warn
@@ -233,6 +233,7 @@ def history_before(
             "Are the files swapped?"
         )
     history = observations(earlier, series)
+    require_values(history)
     warn_of_gap(history.index[-1], start)
     complete = history.notna().all(axis=1)
     if not complete.any():

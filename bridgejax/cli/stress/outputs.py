@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bridgejax.cli.output import write_table
+from bridgejax.cli.output import write_chart, write_table
 from bridgejax.cli.stress.inputs import Case
 from bridgejax.data.spreadsheets import write_completed
 from bridgejax.errors import DataError, listing
@@ -21,7 +21,7 @@ _LONGEST_SUFFIX = 40
 #: The names of the results, whatever the scenarios are called.
 _RESULTS = re.compile(
     r"(quantiles|left-free)(-.*)?\.csv|completed(-.*)?\.(csv|xlsx)"
-    r"|plausibility\.csv|report\.xlsx",
+    r"|plausibility\.csv|report\.(xlsx|html)|fan-chart(-.*)?\.png",
     re.IGNORECASE,
 )
 
@@ -29,9 +29,10 @@ _LINE_WIDTH = 100
 
 
 def check_inputs_are_safe(folder: Path, inputs: Sequence[Path]) -> None:
-    """Raise a `DataError` if one of the results could replace an input."""
+    """Raise a `DataError` if a result could replace an input, even through a link."""
+    results = [x for x in folder.glob("*") if _RESULTS.fullmatch(x.name) and x.exists()]
     for file in inputs:
-        if file.resolve().parent == folder.resolve() and _RESULTS.fullmatch(file.name):
+        if any(map(file.samefile, results)):
             raise DataError(
                 f"A result could replace {file}. Choose another folder with --output."
             )
@@ -79,14 +80,11 @@ def write_case(
 
     `units` has an entry for each series that is shown.
     """
-    from matplotlib import pyplot  # here, because it slows the import of the package
-
     series = list(units)
     names = [f"quantiles{suffix}.csv", f"fan-chart{suffix}.png"]
     write_table(forecast.summary(series), folder / names[0])
     figure = forecast.plot(series, compare=baseline or (), units=units)
-    figure.savefig(folder / names[1], dpi=110)
-    pyplot.close(figure)
+    write_chart(figure, folder / names[1])
 
     medians = pd.DataFrame({x: at_own_dates(case, forecast, x)["50%"] for x in series})
     is_imposed = (
