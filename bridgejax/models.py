@@ -6,9 +6,9 @@
 - Changes to a model: the functions whose names begin with `with_`.
 """
 
-from bridgejax.families.dsge.an_schorfheide import an_schorfheide
 from bridgejax.families.dsge.declaration import dsge
-from bridgejax.families.dsge.smets_wouters import smets_wouters
+from bridgejax.families.dsge.library.an_schorfheide import an_schorfheide
+from bridgejax.families.dsge.library.smets_wouters import smets_wouters
 from bridgejax.families.extensions.criteria import with_criterion
 from bridgejax.families.extensions.frequencies import with_frequencies
 from bridgejax.families.extensions.judgement import with_judgement

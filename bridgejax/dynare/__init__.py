@@ -3,13 +3,13 @@
 A file passes through these steps:
 
 1. `source` decodes it, and `macros` expands it with `macro_expressions`.
-2. `statements` splits it into commands, blocks and MATLAB; `syntax` parses each piece.
+2. `syntax` splits it into commands, blocks and MATLAB, and parses each piece.
+   `keywords` says what becomes of each of Dynare's words.
 3. `declarations`, `model_block` and `expressions` turn the model into a `graph`.
 4. `program` runs the file in order. Its `workspace` holds the values, which `matlab`,
    `shocks` and `estimated` set.
-5. At a command, `snapshot` takes the values, and `specifying` writes down the model as
-   a `specification` in plain data. `model` builds it from that, with `symbolic`
-   equations. `sample` and `datafiles` read the data.
+5. At a command, `specifying` writes down the model as a `specification` in plain data,
+   from which its equilibrium is built. `datafiles` reads the data.
 
-Start from `reader`, which is `bj.read_mod`. The conventions are those of Dynare 5.3.
+Start from `reader`, which is `bj.read_mod`.
 """

@@ -17,8 +17,7 @@ from bridgejax.data.frames import to_numbers
 from bridgejax.data.grids import Grid, is_empty, read_grid
 from bridgejax.data.numbers import decimal_mark, plain_number
 from bridgejax.dynare.source import Source, Span
-from bridgejax.dynare.statements import matlab_statements
-from bridgejax.dynare.syntax import number_of
+from bridgejax.dynare.syntax import matlab_statements, number_of
 from bridgejax.errors import DataError, unknown
 from bridgejax.limits import check_cells, check_table_bytes
 
@@ -177,18 +176,9 @@ def _table_of_grid(grid: Grid, names: Sequence[str]) -> pd.DataFrame:
 def read_data(
     options: dict[str, Span], folder: Path, names: Sequence[str]
 ) -> pd.DataFrame:
-    """All the rows of the data file.
+    """The observables in all rows of the data file that the options name.
 
-    Args:
-        options: those of `estimation`: `datafile`, `xls_sheet` and `xls_range`.
-        folder: that of the model's file.
-        names: the observables.
-
-    Returns:
-        A column for each, on the file's dates or else on its rows, counted from 1.
-
-    Raises:
-        DataError: if the file is missing or unreadable, or lacks a series.
+    The index holds the file's dates, or else its rows, counted from 1.
     """
     path = _find(options["datafile"], folder, _SUFFIXES)
     suffix = path.suffix.lower()
@@ -212,12 +202,9 @@ def read_data(
 
 
 def read_mode(option: Span, folder: Path, names: Sequence[str]) -> dict[str, float]:
-    """The values in a mode file, for those of the estimated parameters that it has.
+    """The values that a mode file has of the estimated parameters.
 
-    Args:
-        option: `mode_file`.
-        folder: that of the model's file.
-        names: the estimated parameters in Dynare's order, which an old file relies on.
+    `names` are in Dynare's order, which an old file relies on.
     """
     path = _find(option, folder, (".mat",))
     saved = _read_mat_file(path, ["xparam1", "parameter_names"])

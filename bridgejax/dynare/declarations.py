@@ -37,7 +37,7 @@ _TAGS = {
 }
 
 
-class Growth(NamedTuple):
+class TrendFactor(NamedTuple):
     """A variable's deflator, or the growth factor of a trend.
 
     Attributes:
@@ -65,8 +65,8 @@ class Declarations:
         self.long_names: dict[str, str] = {}
         self.predetermined: set[str] = set()
         self.observed: list[str] = []
-        self.deflators: dict[str, Growth] = {}
-        self.growth_factors: dict[str, Growth] = {}
+        self.deflators: dict[str, TrendFactor] = {}
+        self.growth_factors: dict[str, TrendFactor] = {}
 
     def names(self, *kinds: Kind) -> list[str]:
         """Those of some kinds."""
@@ -83,6 +83,16 @@ class Declarations:
             message = unknown(" or ".join(kinds), name, self.names(*kinds))
             raise span.error(message, token.start_pos)
         return name
+
+    def of_one_kind(
+        self, tokens: list[Syntax], span: Span, *kinds: Kind
+    ) -> tuple[str, ...]:
+        """The one or two names that a standard deviation or a correlation is of."""
+        names = tuple(self.require(token, span, *kinds) for token in tokens)
+        is_mixed = len({self.kinds[name] for name in names}) > 1
+        if is_mixed or len(set(names)) < len(names):
+            raise span.error("A pair needs two shocks, or two observed variables.")
+        return names
 
     def add(self, command: Command) -> None:
         """Take note of a declaration."""
@@ -123,7 +133,7 @@ class Declarations:
 
     def _add_growth(self, name: str, command: Command) -> None:
         for option, value in command.options.items():
-            growth = Growth(value, in_logs=option.startswith("log_"))
+            growth = TrendFactor(value, in_logs=option.startswith("log_"))
             if option.endswith("deflator") and command.keyword == "var":
                 self.deflators[name] = growth
             elif option.endswith("growth_factor"):

@@ -2,17 +2,120 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from bridgejax import priors
 from bridgejax.dynare.declarations import Kind
-from bridgejax.dynare.priors import SHAPES, Settings, bounded_prior
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.statements import Statement
-from bridgejax.dynare.syntax import Syntax, is_token, parse, parse_command
+from bridgejax.dynare.syntax import Statement, Syntax, is_token, parse, parse_command
 from bridgejax.dynare.workspace import Workspace
-from bridgejax.errors import unknown
+from bridgejax.errors import ModelError, unknown
 from bridgejax.priors.marginal import Marginal
+
+
+class PriorNumbers(NamedTuple):
+    """The numbers that follow a shape. NaN stands for one that is left out."""
+
+    mean: float = math.nan
+    sd: float = math.nan
+    third: float = math.nan
+    fourth: float = math.nan
+
+    @property
+    def shift(self) -> float:
+        """The lower end of a prior that is positive by default."""
+        return 0.0 if math.isnan(self.third) else self.third
+
+
+def _moved(prior: Marginal, location: float, width: float = 1.0) -> Marginal:
+    arguments = tuple(prior.arguments)
+    return Marginal(prior.family, arguments, -math.inf, math.inf, location, width)
+
+
+def _beta(given: PriorNumbers) -> Marginal:
+    width = (1.0 if math.isnan(given.fourth) else given.fourth) - given.shift
+    if not width > 0:
+        raise ModelError("The fourth parameter of a beta prior must exceed the third.")
+    standard = priors.beta((given.mean - given.shift) / width, given.sd / width)
+    return _moved(standard, given.shift, width)
+
+
+def _gamma(given: PriorNumbers) -> Marginal:
+    return _moved(priors.gamma(given.mean - given.shift, given.sd), given.shift)
+
+
+def _normal(given: PriorNumbers) -> Marginal:
+    return priors.normal(given.mean, given.sd)
+
+
+def _uniform(given: PriorNumbers) -> Marginal:
+    if not math.isnan(given.third + given.fourth):
+        return priors.uniform(given.third, given.fourth)
+    reach = math.sqrt(3) * given.sd
+    return priors.uniform(given.mean - reach, given.mean + reach)
+
+
+def _inverse_gamma_1(given: PriorNumbers) -> Marginal:
+    """As in Dynare, a shift is added to the stated mean."""
+    return _moved(priors.inverse_gamma(given.mean, given.sd), given.shift)
+
+
+def _inverse_gamma_2(given: PriorNumbers) -> Marginal:
+    """The value itself is inverse gamma. Here too a shift is added to the mean."""
+    _require_positive(given.mean, given.sd)
+    shape = 2 + (given.mean / given.sd) ** 2
+    arguments = (shape, given.mean * (shape - 1))
+    return Marginal("inverse_gamma_2", arguments, -math.inf, math.inf, given.shift)
+
+
+def _weibull(given: PriorNumbers) -> Marginal:
+    from scipy.optimize import brentq  # here, as it slows the import of the package
+
+    mean = given.mean - given.shift
+    _require_positive(mean, given.sd)
+
+    def excess_spread(shape: float) -> float:
+        log_ratio = math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape)
+        return log_ratio - math.log1p((given.sd / mean) ** 2)
+
+    shape = brentq(excess_spread, 0.02, 1e4, xtol=1e-14)
+    arguments = (mean / math.gamma(1 + 1 / shape), shape)
+    return Marginal("weibull", arguments, -math.inf, math.inf, given.shift)
+
+
+def _require_positive(mean: float, sd: float) -> None:
+    if not (mean > 0 and sd > 0):
+        raise ModelError("This prior needs a positive mean and standard deviation.")
+
+
+SHAPES: dict[str, Callable[[PriorNumbers], Marginal]] = {
+    "beta_pdf": _beta,
+    "gamma_pdf": _gamma,
+    "normal_pdf": _normal,
+    "uniform_pdf": _uniform,
+    "inv_gamma_pdf": _inverse_gamma_1,
+    "inv_gamma1_pdf": _inverse_gamma_1,
+    "inv_gamma2_pdf": _inverse_gamma_2,
+    "weibull_pdf": _weibull,
+}
+
+
+def bounded_prior(
+    shape: str | None, given: PriorNumbers, lower: float, upper: float
+) -> Marginal:
+    """The prior within its bounds. Without a shape it is flat: maximum likelihood."""
+    if shape is None:
+        return Marginal("flat", (0.0,), lower, upper)
+    prior = SHAPES[shape](given)
+    settings = prior.describe()
+    bounds = {
+        "lower": max(lower, settings["lower"]),
+        "upper": min(upper, settings["upper"]),
+    }
+    return Marginal(**settings | bounds)
 
 
 @dataclasses.dataclass
@@ -32,7 +135,7 @@ class Estimate:
     subjects: tuple[str, ...]
     place: Place
     shape: str | None = None
-    settings: Settings = Settings()  # noqa: RUF009
+    settings: PriorNumbers = PriorNumbers()  # noqa: RUF009
     initial: float = math.nan
     lower: float = -math.inf
     upper: float = math.inf
@@ -85,14 +188,7 @@ class Estimated:
         declared = self._workspace.declared
         if subject.data == "subject":
             return (declared.require(subject.children[0], span, Kind.PARAMETER),)
-        names = tuple(
-            declared.require(token, span, Kind.SHOCK, Kind.VARIABLE)
-            for token in subject.children
-        )
-        if len({declared.kinds[name] for name in names}) > 1 or len(set(names)) < len(
-            names
-        ):
-            raise span.error("A pair needs two shocks, or two observed variables.")
+        names = declared.of_one_kind(subject.children, span, Kind.SHOCK, Kind.VARIABLE)
         for name in names:
             if declared.kinds[name] is Kind.VARIABLE and name not in declared.observed:
                 raise span.error(
@@ -116,7 +212,7 @@ class Estimated:
                 estimate.shape = field.lower()
                 # A fifth number scales the proposals of Dynare's sampler.
                 after = self._numbers(fields[place + 1 : place + 5], span)
-                estimate.settings = Settings(*after)
+                estimate.settings = PriorNumbers(*after)
                 fields = fields[:place]
                 break
         numbers = self._numbers(fields, span)

@@ -5,16 +5,9 @@ import inspect
 import math
 from collections.abc import Callable
 
-from bridgejax.dynare.graph import Graph, Node
-from bridgejax.dynare.operations import normal_density
+from bridgejax.dynare.graph import Graph, Node, normal_density
 from bridgejax.dynare.source import Span
-from bridgejax.dynare.syntax import (
-    Syntax,
-    is_token,
-    number_of,
-    offset_of,
-    parse,
-)
+from bridgejax.dynare.syntax import Syntax, is_token, number_of, offset_of, parse
 
 _INFIX = {
     "+": "add",

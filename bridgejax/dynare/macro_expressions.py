@@ -1,20 +1,195 @@
-"""Evaluate the expressions of the macro language."""
+"""The values of the macro language, and the evaluation of its expressions."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+import math
+import operator
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
-from bridgejax.dynare import macro_values as values
-from bridgejax.dynare.macro_values import Value, is_true
 from bridgejax.dynare.source import Span
-from bridgejax.dynare.syntax import (
-    Syntax,
-    is_token,
-    number_of,
-    offset_of,
-    parse,
-)
+from bridgejax.dynare.syntax import Syntax, is_token, number_of, offset_of, parse
 from bridgejax.errors import BridgeError, unknown
 from bridgejax.limits import MOST_MACRO_DEPTH, MOST_MACRO_STEPS
+
+#: A bool, a float, a string, a tuple, or a list, which is an array.
+Value: TypeAlias = Any
+
+_NORMAL = statistics.NormalDist()
+_KINDS = {bool: "boolean", float: "real", str: "string", tuple: "tuple", list: "array"}
+
+
+def as_text(value: Value) -> str:
+    """What `@{value}` puts into the file."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    if isinstance(value, str):
+        return value
+    inner = ", ".join(map(as_text, value))
+    return f"[{inner}]" if isinstance(value, list) else f"({inner})"
+
+
+def size_of(value: Value) -> int:
+    """The characters or entries in it, those of its entries included."""
+    if isinstance(value, str):
+        return len(value)
+    return sum(map(size_of, value), 1) if isinstance(value, list | tuple) else 1
+
+
+def from_python(value: object) -> Value:
+    """One of the user's `defines`."""
+    if isinstance(value, bool | str):
+        return value
+    if isinstance(value, list | tuple | range):
+        entries = [from_python(entry) for entry in value]
+        return tuple(entries) if isinstance(value, tuple) else entries
+    return float(value)  # type: ignore[arg-type]
+
+
+def is_true(value: Value) -> bool:
+    """The meaning of a condition."""
+    if not isinstance(value, bool | float):
+        raise TypeError(
+            f"a condition must be true, false or a number, not {value!r:.40}"
+        )
+    return bool(value)
+
+
+def _check_size(count: float) -> None:
+    if not count <= MOST_MACRO_STEPS:
+        raise ValueError(f"an array may have at most {MOST_MACRO_STEPS:,} entries")
+
+
+def numbers_between(*ends: Value) -> list[float]:
+    """The range `first:last` or `first:step:last`."""
+    first, *middle, last = ends
+    step = middle[0] if middle else 1.0
+    count = math.floor((last - first) / step + 1e-10) + 1
+    _check_size(count)
+    return [first + step * i for i in range(count)]
+
+
+def _product(left: list[Value], right: list[Value]) -> list[Value]:
+    """The Cartesian product, with tuples joined end to end."""
+    _check_size(len(left) * len(right))
+    return [
+        _CASTS["tuple"](one) + _CASTS["tuple"](other)
+        for one, other in itertools.product(left, right)
+    ]
+
+
+def _power(base: list[Value], exponent: float) -> list[Value]:
+    _check_size(max(len(base), 2) ** exponent)
+    result = base
+    for _ in range(int(exponent) - 1):
+        result = _product(result, base)
+    return result
+
+
+def _among(entries: list[Value], others: list[Value], wanted: bool) -> list[Value]:
+    known = set(map(repr, others))
+    return [entry for entry in entries if (repr(entry) in known) is wanted]
+
+
+_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_ARITHMETIC = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+}
+#: By the types of the two operands, and then by the operator.
+_OPERATORS: dict[tuple[type, type], dict[str, Any]] = {
+    (float, float): _ARITHMETIC | _ORDERS,
+    (str, str): {"+": operator.add} | _ORDERS,
+    (list, float): {"^": _power},
+    (list, list): {
+        "+": operator.add,
+        "*": _product,
+        "-": lambda left, right: _among(left, right, False),
+        "&": lambda left, right: _among(left, right, True),
+        "|": lambda left, right: left + _among(right, left, False),
+    },
+}
+
+
+def combine(symbol: str, left: Value, right: Value) -> Value:
+    """A binary operator."""
+    if symbol in ("==", "!="):
+        return (left == right) is (symbol == "==")
+    operators = _OPERATORS.get((type(left), type(right)), {})
+    if symbol not in operators:
+        kinds = f"{_KINDS[type(left)]} and {_KINDS[type(right)]}"
+        raise TypeError(f"{symbol} is not defined for {kinds}")
+    return operators[symbol](left, right)
+
+
+def _single(value: Value) -> Value:
+    if isinstance(value, list | tuple):
+        (value,) = value
+    return value
+
+
+_CASTS: dict[str, Callable[[Value], Value]] = {
+    "bool": lambda value: _single(value) not in (0.0, "false", "0"),
+    "real": lambda value: float(_single(value)),
+    "string": as_text,
+    "tuple": lambda value: (
+        tuple(value) if isinstance(value, list | tuple) else (value,)
+    ),
+    "array": lambda value: list(value) if isinstance(value, list | tuple) else [value],
+}
+
+
+def prefixed(symbol: str, value: Value) -> Value:
+    """A sign, a negation or a cast."""
+    if symbol == "!":
+        return not is_true(value)
+    if symbol in "+-":
+        return combine(symbol, 0.0, value)
+    return _CASTS[symbol.strip("()")](value)
+
+
+def indexed(value: Value, indices: list[Value]) -> Value:
+    """One entry, or several, counted from 1."""
+    wanted = [i for index in indices for i in _CASTS["array"](index)]
+    if not all(1 <= i <= len(value) and i == int(i) for i in wanted):
+        raise ValueError(f"the index is not a whole number from 1 to {len(value)}")
+    entries = [value[int(i) - 1] for i in wanted]
+    if isinstance(value, str):
+        return "".join(entries)
+    return (
+        entries[0] if isinstance(indices[0], float) and len(indices) == 1 else entries
+    )
+
+
+def _is(kind: type) -> Callable[[Value], bool]:
+    return lambda value: isinstance(value, kind)
+
+
+_FROM_MATH = "exp log log10 sin cos tan asin acos atan sqrt cbrt erf erfc gamma lgamma"
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    **{name: getattr(math, name) for name in _FROM_MATH.split()},
+    **{f"is{name}": _is(kind) for kind, name in _KINDS.items()},
+    "length": lambda value: float(len(value)),
+    "isempty": lambda value: len(value) == 0,
+    "sum": math.fsum,
+    "min": lambda a, b: float(min(a, b)),
+    "max": lambda a, b: float(max(a, b)),
+    "mod": math.fmod,
+    "ln": math.log,
+    "abs": math.fabs,
+    "sign": lambda x: float((x > 0) - (x < 0)),
+    "floor": lambda x: float(math.floor(x)),
+    "ceil": lambda x: float(math.ceil(x)),
+    "trunc": lambda x: float(math.trunc(x)),
+    "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
+    "normpdf": _NORMAL.pdf,
+    "normcdf": _NORMAL.cdf,
+}
 
 
 class _Function(NamedTuple):
@@ -29,7 +204,7 @@ def _is_rule(syntax: Syntax, rule: str) -> bool:
     return not is_token(syntax) and syntax.data == rule
 
 
-class Evaluator:
+class MacroEvaluator:
     """The macro variables and functions, and the work that has been spent on them.
 
     Attributes:
@@ -106,7 +281,7 @@ class Evaluator:
                 value = self._leaf(syntax, span)
             else:
                 value = self._branch(syntax.data, syntax.children, span)
-            self.spend(1 + values.size_of(value) // 8, span)
+            self.spend(1 + size_of(value) // 8, span)
         except BridgeError:
             raise
         except (TypeError, ValueError, ArithmeticError, RecursionError) as error:
@@ -142,12 +317,12 @@ class Evaluator:
             case "tuple":
                 return tuple(each(children))
             case "range":
-                return values.numbers_between(*each(children))
+                return numbers_between(*each(children))
             case "membership":
                 entry, among = each(children)
                 return entry in among
             case "power":
-                return values.combine("^", *each(children))
+                return combine("^", *each(children))
             case "call":
                 return self._call(children[0], children[1:], span)
             case "selection":
@@ -158,17 +333,17 @@ class Evaluator:
             case "signed":
                 value = self._value(children[-1], span)
                 for symbol in reversed(children[:-1]):
-                    value = values.prefixed(str(symbol), value)
+                    value = prefixed(str(symbol), value)
                 return value
             case "indexed":
                 value = self._value(children[0], span)
                 for index in children[1:]:
-                    value = values.indexed(value, each(index.children))
+                    value = indexed(value, each(index.children))
                 return value
         value = self._value(children[0], span)
         for symbol, operand in zip(children[1::2], children[2::2], strict=True):
-            value = values.combine(str(symbol), value, self._value(operand, span))
-            self.spend(values.size_of(value) // 8, span)
+            value = combine(str(symbol), value, self._value(operand, span))
+            self.spend(size_of(value) // 8, span)
         return value
 
     def _selection(self, span: Span, membership: Syntax, when: Syntax) -> list[Value]:
@@ -184,11 +359,11 @@ class Evaluator:
             return self.is_defined(str(argument))
         given = [self._value(argument, span) for argument in arguments]
         if name not in self._functions:
-            if name not in values.FUNCTIONS:
-                known = [*self._functions, *values.FUNCTIONS]
+            if name not in FUNCTIONS:
+                known = [*self._functions, *FUNCTIONS]
                 message = unknown("macro function", str(name), known)
                 raise span.error(message, name.start_pos)
-            return values.FUNCTIONS[name](*given)
+            return FUNCTIONS[name](*given)
 
         function = self._functions[name]
         if len(given) != len(function.parameters):

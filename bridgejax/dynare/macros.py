@@ -10,8 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from bridgejax.dynare.macro_expressions import Evaluator
-from bridgejax.dynare.macro_values import as_text, from_python
+from bridgejax.dynare.macro_expressions import MacroEvaluator, as_text, from_python
 from bridgejax.dynare.source import Place, Source, Span, read_text
 from bridgejax.errors import ModelError
 from bridgejax.limits import MOST_MACRO_DEPTH
@@ -81,7 +80,7 @@ def _nested(lines: Iterator[_Line]) -> list[_Line | _Block]:
 class _Expansion:
     """The text so far, and what the directives have set."""
 
-    def __init__(self, folder: Path, evaluator: Evaluator) -> None:
+    def __init__(self, folder: Path, evaluator: MacroEvaluator) -> None:
         self.source = Source()
         self._folders = [folder]
         self._evaluator = evaluator
@@ -174,7 +173,7 @@ def expand(path: Path, defines: Mapping[str, object]) -> Span:
         raise ModelError(
             "defines takes numbers, strings, True, False, and lists or tuples of these."
         ) from None
-    expansion = _Expansion(path.parent, Evaluator(dict(variables)))
+    expansion = _Expansion(path.parent, MacroEvaluator(dict(variables)))
     expansion.source.add("", Place(str(path), 1))
     expansion.run(_nested(_lines(path)), depth=0)
     return expansion.source.whole()

@@ -13,7 +13,7 @@ from pathlib import Path
 from bridgejax.dynare.datafiles import names_in_mat_file
 from bridgejax.dynare.keywords import REPORTING
 from bridgejax.dynare.source import Place, Source, Span, read_text
-from bridgejax.dynare.statements import matlab_statements
+from bridgejax.dynare.syntax import matlab_statements
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
 from bridgejax.errors import BridgeError
 from bridgejax.limits import MOST_MACRO_STEPS

@@ -1,20 +1,17 @@
-"""The equations of the `model` block, dated and detrended as Dynare does it."""
+"""The blocks that are evaluated at each draw: the model, its steady state and trends.
+
+Equations are dated and detrended as Dynare does it.
+"""
 
 import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from bridgejax.dynare.declarations import Declarations, Growth, Kind
+from bridgejax.dynare.declarations import Declarations, Kind, TrendFactor
 from bridgejax.dynare.expressions import Translator
-from bridgejax.dynare.graph import (
-    Graph,
-    Node,
-    shifted,
-    substituted,
-    terms_in,
-)
+from bridgejax.dynare.graph import Graph, Node, shifted, substituted, terms_in
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.syntax import Syntax, options_of, parse
+from bridgejax.dynare.syntax import Syntax, is_token, options_of, parse
 from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.equations import Term
 from bridgejax.limits import MOST_PERIODS_APART
@@ -22,7 +19,7 @@ from bridgejax.limits import MOST_PERIODS_APART
 _SEMI_STRUCTURAL = ("var_expectation", "pac_expectation", "adl")
 
 
-class Equations(NamedTuple):
+class ModelBlock(NamedTuple):
     """A model's equations. Each is its left side less its right.
 
     Attributes:
@@ -153,7 +150,7 @@ def _without_trend(
 def _detrended(roots: list[Node], translator: _ModelTranslator) -> list[Node]:
     declared = translator.declared
 
-    def read(growth: Growth) -> tuple[Node, bool]:
+    def read(growth: TrendFactor) -> tuple[Node, bool]:
         return translator.read(growth.expression), growth.in_logs
 
     # A deflator may hold variables that were declared before it.
@@ -164,7 +161,7 @@ def _detrended(roots: list[Node], translator: _ModelTranslator) -> list[Node]:
     return roots
 
 
-class Entry(NamedTuple):
+class ModelEntry(NamedTuple):
     """A local or an equation: its text, its tree and its tags."""
 
     span: Span
@@ -172,7 +169,7 @@ class Entry(NamedTuple):
     tags: dict[str, Span]
 
 
-def parse_entries(spans: Iterable[Span], declared: Declarations) -> list[Entry]:
+def parse_entries(spans: Iterable[Span], declared: Declarations) -> list[ModelEntry]:
     """Parse a model block, and declare the names that it introduces on the fly."""
     entries = []
     for span in map(declared.add_from_equation, spans):
@@ -185,24 +182,20 @@ def parse_entries(spans: Iterable[Span], declared: Declarations) -> list[Entry]:
                 "The tags bind and relax ask for occbin, which is not supported."
             )
         declared.add_from_tags(tags)
-        entries.append(Entry(span, syntax, tags))
+        entries.append(ModelEntry(span, syntax, tags))
     return entries
 
 
-def _label(entry: Entry, number: int) -> str:
+def _label(entry: ModelEntry, number: int) -> str:
     place = entry.span.place()
     name = entry.tags["name"].text if "name" in entry.tags else f"number {number}"
     return f"{name}, at {place._replace(file=os.path.basename(place.file))}"
 
 
 def read_equations(
-    entries: Sequence[Entry], declared: Declarations, graph: Graph, place: Place
-) -> Equations:
-    """The equations of all the model blocks, of which the first is at `place`.
-
-    Raises:
-        ModelError: for an unknown name, or if equations and variables do not match.
-    """
+    entries: Sequence[ModelEntry], declared: Declarations, graph: Graph, place: Place
+) -> ModelBlock:
+    """The equations of all the model blocks, of which the first is at `place`."""
     translator = _ModelTranslator(graph, declared)
     dynamic, static, labels = [], [], []
     for entry in entries:
@@ -239,6 +232,85 @@ def read_equations(
             raise declared.places[name].error(
                 f"No equation uses the variable {name!r}."
             )
-    return Equations(
+    return ModelBlock(
         dynamic, _detrended(static, translator) + further, labels + names, hidden
     )
+
+
+PASS_A_FUNCTION = (
+    "Write the steady state as a JAX function, and pass it as steady_state=."
+)
+
+
+class SteadyStateModel(NamedTuple):
+    """What `steady_state_model` assigns, in terms of the parameters before it runs.
+
+    A term in these expressions stands for its value in `initval`.
+    """
+
+    levels: dict[str, Node]
+    parameters: dict[str, Node]
+
+
+class _FormulaTranslator(Translator):
+    """Names are what has been assigned so far, and else what is declared."""
+
+    def __init__(self, graph: Graph, declared: Declarations) -> None:
+        super().__init__(graph)
+        self._declared = declared
+        self.assigned: dict[str, Node] = {}
+
+    def name(self, token: Syntax) -> Node | None:
+        kind = self._declared.kinds.get(token)
+        if token in self.assigned or kind is None:
+            return self.assigned.get(token)
+        return self.graph.leaf(token if kind is Kind.PARAMETER else Term(str(token)))
+
+    def unknown(self, token: Syntax, *, is_called: bool) -> ModelError:
+        message = f"{str(token)!r} has no value here."
+        if is_called:
+            message = (
+                f"The MATLAB function {str(token)!r} cannot be run. {PASS_A_FUNCTION}"
+            )
+        return self.span.error(message, token.start_pos)
+
+
+def read_steady_state_model(
+    entries: Iterable[Span], declared: Declarations, graph: Graph
+) -> SteadyStateModel:
+    """The assignments of the block, with its own temporary names put in."""
+    translator = _FormulaTranslator(graph, declared)
+    for span in entries:
+        if span.text.lstrip().startswith("["):
+            raise span.error(f"A MATLAB function cannot be run. {PASS_A_FUNCTION}")
+        name, date, value = parse(span, "assignment").children
+        if date is not None:
+            raise span.error("A steady state has no lead or lag.")
+        translator.assigned[str(name)] = translator.read(span, value)
+
+    def of_kind(kind: Kind) -> dict[str, Node]:
+        assigned = translator.assigned
+        return {
+            name: assigned[name] for name in declared.names(kind) if name in assigned
+        }
+
+    return SteadyStateModel(of_kind(Kind.VARIABLE), of_kind(Kind.PARAMETER))
+
+
+def read_observation_trends(
+    entries: Iterable[Span], declared: Declarations, graph: Graph
+) -> dict[str, Node]:
+    """The slope of each observable that has one, from entries such as `y (gamma)`."""
+    translator = _FormulaTranslator(graph, declared)
+    slopes = {}
+    for span in entries:
+        tree = parse(span, "expression")
+        if is_token(tree) or tree.data != "call" or len(tree.children[1].children) != 1:
+            raise span.error("A trend is a variable with its slope in brackets.")
+        name, arguments, _ = tree.children
+        if name not in declared.observed:
+            raise span.error(f"{str(name)!r} has a trend, but is not in varobs.")
+        slopes[str(name)] = translator.read(span, arguments.children[0])
+        if terms_in([slopes[name]]):
+            raise span.error("The slope of a trend may hold only parameters.")
+    return slopes

@@ -5,27 +5,22 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bridgejax.backend.runtime import computing
-from bridgejax.dynare import formulas, keywords, macros, model_block
+from bridgejax.dynare import keywords, macros, model_block
 from bridgejax.dynare.declarations import Declarations, Kind
 from bridgejax.dynare.estimated import Estimated
-from bridgejax.dynare.formulas import PASS_A_FUNCTION, SteadyStateModel
-from bridgejax.dynare.graph import (
-    Evaluator,
-    Graph,
-    Node,
-    parameters_in,
-    terms_in,
-)
+from bridgejax.dynare.graph import Evaluator, Graph, Node, parameters_in, terms_in
 from bridgejax.dynare.matlab import Matlab
+from bridgejax.dynare.model_block import PASS_A_FUNCTION, SteadyStateModel
 from bridgejax.dynare.shocks import Shocks, derived, pair_of
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.statements import (
+from bridgejax.dynare.syntax import (
     ASSIGNMENT,
     MATLAB,
     Statement,
+    parse,
+    parse_command,
     split,
 )
-from bridgejax.dynare.syntax import parse, parse_command
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
 from bridgejax.errors import ModelError, warn
 from bridgejax.families.dsge.steady_state import ScalarsByName, called
@@ -108,7 +103,7 @@ class Program:
             entries, declared, graph, self.place
         )
         trends = self._entries("observation_trends")
-        self.trends = formulas.read_observation_trends(trends, declared, graph)
+        self.trends = model_block.read_observation_trends(trends, declared, graph)
         self.steady_model = self._read_steady_state_model()
 
     def _read_steady_state_model(self) -> SteadyStateModel | None:
@@ -123,7 +118,7 @@ class Program:
         if not self.blocks("steady_state_model"):
             return None
         entries = self._entries("steady_state_model")
-        return formulas.read_steady_state_model(entries, self.declared, self.graph)
+        return model_block.read_steady_state_model(entries, self.declared, self.graph)
 
     def run(self) -> Iterator[Statement]:
         """Carry out all that sets a value, and yield every other statement in turn.

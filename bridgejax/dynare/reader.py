@@ -1,32 +1,33 @@
 """`read_mod`: a model, its parameters and its data from a Dynare file."""
 
 import dataclasses
-import json
+import os
 import re
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from bridgejax.data.archive import PathLike, as_path
-from bridgejax.dynare import sample, snapshot
-from bridgejax.dynare.model import DynareModel
+from bridgejax.dynare import keywords, specifying
+from bridgejax.dynare.datafiles import read_data
 from bridgejax.dynare.program import SOLVING, Program
-from bridgejax.dynare.snapshot import Calibration
-from bridgejax.dynare.specification import Specification
-from bridgejax.dynare.specifying import specify
-from bridgejax.dynare.statements import Statement
-from bridgejax.dynare.wide_start import WideStartModel
+from bridgejax.dynare.source import Place
+from bridgejax.dynare.specification import Specification, dynare
+from bridgejax.dynare.specifying import Calibration, Measurement
+from bridgejax.dynare.syntax import Statement
 from bridgejax.errors import (
     BridgeError,
+    DataError,
     ModelError,
     dictionary,
+    listing,
     real_number,
     unknown,
     warn,
 )
+from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.steady_state import ScalarsByName
-from bridgejax.families.prior import PriorEntry
-from bridgejax.families.recipes import built_in
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -41,7 +42,7 @@ class ModFile:
             an `estimation`, the estimated ones have Dynare's starting values.
     """
 
-    model: DynareModel
+    model: FirstOrder
     params: dict[str, float]
     _data: pd.DataFrame | BridgeError | None
 
@@ -65,17 +66,6 @@ class ModFile:
         if isinstance(self._data, pd.DataFrame):
             text += f", {len(self._data)} rows of data"
         return f"<ModFile: {text}>"
-
-
-@built_in
-def dynare(
-    specification: str,
-    prior: Mapping[str, PriorEntry],
-    steady_state: ScalarsByName | None = None,
-) -> DynareModel:
-    """The model of a `Specification` in JSON. Saved results call this by name."""
-    kind = WideStartModel if json.loads(specification)["wide_start"] else DynareModel
-    return kind(specification, prior, steady_state)
 
 
 def open_program(
@@ -142,7 +132,7 @@ def _calibrated(
         for name, start in specification.start.items()
         if not isinstance(point.values.get(name, 0.0), float)
     }
-    return snapshot.parameters_at(program, specification, point.values | unset)
+    return specifying.parameters_at(program, specification, point.values | unset)
 
 
 def as_it_stands(
@@ -156,25 +146,25 @@ def as_it_stands(
         earlier: the values at an earlier command, if `params` is to hold those.
     """
     is_estimation = command is not None and command.keyword == "estimation"
-    now = earlier if earlier and not is_estimation else snapshot.calibration(program)
+    now = earlier if earlier and not is_estimation else specifying.calibration(program)
     data: pd.DataFrame | BridgeError | None = None
     if command is not None and is_estimation:
-        sample.warn_of_what_is_ignored(program, command.head.place())
+        warn_of_what_is_ignored(program, command.head.place())
         try:
-            data = sample.read_sample(program, command.head.place())
+            data = read_sample(program, command.head.place())
         except BridgeError as error:
             data = error
     rows = len(data) if isinstance(data, pd.DataFrame) else None
-    measurement = sample.measurement_of(program, rows)
+    measurement = _measurement_of(program, rows)
 
     _check_estimated(program)
     priors = program.estimated.priors()
-    starts = snapshot.starting_values(program, now)
-    start = {name: snapshot.known(name, x, program) for name, x in starts.items()}
-    specification = specify(program, earlier or now, now, measurement, start)
+    starts = specifying.starting_values(program, now)
+    start = {name: specifying.known(name, x, program) for name, x in starts.items()}
+    specification = specifying.specify(program, earlier or now, now, measurement, start)
     rescales = not all(map(program.declared.is_parameter, priors))
     at_start = now.values | (now.stated if rescales else {}) | starts
-    fixed = snapshot.parameters_at(program, specification, at_start)
+    fixed = specifying.parameters_at(program, specification, at_start)
     params = fixed
     if earlier is not None or not (is_estimation or command is None):
         own = _calibrated(program, specification, earlier or now)
@@ -229,7 +219,7 @@ def read_mod(
         return at_first
 
     # The prior and the data come later in the file than the first solution.
-    earlier = snapshot.calibration(program)
+    earlier = specifying.calibration(program)
     try:
         estimation = next((c for c in commands if c.keyword == "estimation"), None)
         return as_it_stands(program, estimation, earlier)
@@ -237,4 +227,72 @@ def read_mod(
         warn(f"The file is read only up to line {first.head.place().line}. {error}")
         return dataclasses.replace(
             at_first, _data=error if program.blocks("estimation") else None
+        )
+
+
+def read_sample(program: Program, place: Place) -> pd.DataFrame:
+    """The data of the command at `place`, presample included."""
+    workspace = program.workspace
+    observed = program.declared.observed
+    if "datafile" not in workspace.options or not observed:
+        raise DataError(f"{place}: estimation needs varobs, and the option datafile.")
+    table = read_data(workspace.options, program.path.parent, observed)
+    first = workspace.whole_option("first_obs", 1, least=1)
+    available = len(table) - first + 1
+    count = workspace.whole_option("nobs", available, least=1)
+    if not 0 < count <= available:
+        raise DataError(
+            f"{place}: The data have {len(table)} rows, too few for first_obs={first} "
+            f"and nobs={max(count, 1)}."
+        )
+    table = table.iloc[first - 1 : first - 1 + count]
+    if workspace.whole_option("loglinear", 0) and not workspace.whole_option(
+        "logdata", 0
+    ):
+        not_positive = table.columns[(table <= 0).any()]
+        if len(not_positive):
+            raise DataError(
+                f"{place}: loglinear takes logs of the data, but "
+                f"{listing(not_positive)} is not always positive. If they are logs "
+                "already, add logdata."
+            )
+        table = np.log(table)
+    return table - table.mean() if workspace.whole_option("prefilter", 0) else table
+
+
+def _measurement_of(program: Program, rows: int | None) -> Measurement:
+    """What the options in force say. `rows` is None if the sample is not known."""
+    option = program.workspace.whole_option
+    demeaned = bool(option("prefilter", 0))
+    first_period = float(option("first_obs", 1, least=1))
+    if demeaned and program.trends:
+        if rows is None:
+            raise program.workspace.options["prefilter"].error(
+                "With prefilter, observation_trends depend on the sample, and that "
+                "cannot be read."
+            )
+        first_period = (1 - rows) / 2  # the trends are demeaned too
+    return Measurement(
+        in_logs=bool(option("loglinear", 0)),
+        demeaned=demeaned,
+        first_period=first_period,
+        wide_start=option("lik_init", 1) == 2 and not option("diffuse_filter", 0),
+        presample=option("presample", 0),
+    )
+
+
+def warn_of_what_is_ignored(program: Program, place: Place) -> None:
+    """Name all that would give Dynare another posterior at the command at `place`."""
+    workspace = program.workspace
+    used = {*workspace.options, *(found.keyword for found in program.statements)}
+    ignored = sorted(used & keywords.CHANGING_THE_POSTERIOR)
+    if workspace.whole_option("lik_init", 1) > 3:
+        ignored.append("lik_init")
+    script = program.path.with_name(f"{program.path.stem}_prior_restrictions.m")
+    if os.path.isfile(script):
+        ignored.append(script.name)
+    if ignored:
+        warn(
+            f"{place}: The model ignores {listing(ignored)}, so its posterior differs "
+            "from Dynare's."
         )

@@ -6,13 +6,7 @@ from collections.abc import Callable, Iterable
 
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.statements import Statement
-from bridgejax.dynare.syntax import (
-    Syntax,
-    number_of,
-    parse,
-    parse_command,
-)
+from bridgejax.dynare.syntax import Statement, Syntax, number_of, parse, parse_command
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
 from bridgejax.limits import LIMITS
 
@@ -20,6 +14,7 @@ from bridgejax.limits import LIMITS
 Pair = tuple[str, str]
 #: For each name, its values by period.
 Paths = dict[str, dict[int, float]]
+_RANDOM = (Kind.SHOCK, Kind.DETERMINISTIC, Kind.VARIABLE)
 
 
 def pair_of(one: str, other: str) -> Pair:
@@ -78,7 +73,7 @@ class Shocks:
 
     def add(self, block: Statement) -> None:
         """Carry out a block."""
-        store = self._workspace.store
+        store, declared = self._workspace.store, self._workspace.declared
         if "overwrite" in parse_command(block.head).options:
             for table in (self.sds, self.covariances, self.stated):
                 for key in table:
@@ -93,32 +88,22 @@ class Shocks:
             entry = parse(span, "shock_entry")
             *tokens, expression = entry.children
             if entry.data == "variance":
-                (name,) = self._names(tokens, span)
+                (name,) = declared.of_one_kind(tokens, span, *_RANDOM)
                 if expression is not None:
                     store(self.sds, name, _root(self._value(span, expression), span))
             elif entry.data == "sd" and name is not None:
                 store(self.sds, name, derived(abs, self._value(span, expression)))
             elif entry.data == "covariance":
-                pair = pair_of(*self._names(tokens, span))
+                pair = pair_of(*declared.of_one_kind(tokens, span, *_RANDOM))
                 store(self.covariances, pair, self._value(span, expression))
                 self.stated.pop(pair, None)
             elif entry.data == "correlation":
-                pair = pair_of(*self._names(tokens, span))
+                pair = pair_of(*declared.of_one_kind(tokens, span, *_RANDOM))
                 correlations[pair] = self._value(span, expression)
             else:
                 raise span.error("This must follow `var` and the name of a shock.")
         for pair, correlation in correlations.items():
             self.set_correlation(pair, correlation)
-
-    def _names(self, tokens: list[Syntax], span: Span) -> list[str]:
-        declared = self._workspace.declared
-        kinds = (Kind.SHOCK, Kind.DETERMINISTIC, Kind.VARIABLE)
-        names = [declared.require(token, span, *kinds) for token in tokens]
-        if len({declared.kinds[name] for name in names}) > 1 or len(set(names)) < len(
-            names
-        ):
-            raise span.error("A pair needs two shocks, or two observed variables.")
-        return names
 
     def _value(self, span: Span, expression: Syntax) -> Value:
         for name in re.findall(r"\w+", span.text):

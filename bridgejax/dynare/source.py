@@ -25,11 +25,7 @@ class Place(NamedTuple):
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in Unicode or Windows-1252, with plain line ends.
-
-    Raises:
-        ModelError: if the file cannot be read, is too large or holds no text.
-    """
+    """The text of a file in Unicode or Windows-1252, with plain line ends."""
     try:
         with open(path, "rb") as file:
             content = file.read(MOST_MOD_CHARACTERS + 1)
@@ -40,10 +36,8 @@ def read_text(path: Path) -> str:
         raise ModelError(f"{path} is above the limit of {MOST_MOD_CHARACTERS:,} bytes.")
     try:
         text = content.decode(evident_encoding(content) or "utf-8")
-    except UnicodeError:
-        text = content.decode(
-            "cp1252", "replace"
-        )  # only comments and labels can differ
+    except UnicodeError:  # only comments and labels can differ
+        text = content.decode("cp1252", "replace")
     if "\0" in text:
         raise ModelError(f"{path} is not a text file.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,11 +1,42 @@
-"""A Dynare model as plain data: all that a saved result needs to rebuild it."""
+"""A Dynare model as plain data, and the equilibrium and the model that it describes.
+
+The plain data are all that a saved result needs to rebuild its model.
+"""
 
 import dataclasses
+import functools
 import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bridgejax.dynare.graph import Node, from_rows, to_rows
+import jax
+
+from bridgejax.backend.fingerprints import digest
+from bridgejax.backend.scalars import Scalar, as_vector
+from bridgejax.dynare.graph import (
+    Evaluator,
+    Node,
+    from_rows,
+    gradients,
+    substituted,
+    terms_in,
+    to_rows,
+)
+from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.covariance import Covariance
+from bridgejax.families.dsge.equations import (
+    Derivatives,
+    Equations,
+    Pattern,
+    Point,
+    Term,
+)
+from bridgejax.families.dsge.equilibrium import Equilibrium
+from bridgejax.families.dsge.solutions.first_order import FirstOrder, ObservationTrends
+from bridgejax.families.dsge.solutions.wide_start import WideStart
+from bridgejax.families.dsge.steady_state import ScalarsByName, SteadyState, called
+from bridgejax.families.prior import Params, Prior, PriorEntry
+from bridgejax.families.recipes import built_in
 
 #: The fields that hold expressions, and those that hold covariances.
 _EXPRESSIONS = (
@@ -95,3 +126,125 @@ def _covariance_to_lists(covariance: Covariance) -> list[Any]:
 def _covariance_from_lists(sds: list[Any], *pairs: list[Any]) -> Covariance:
     by_pair = ({(i, j): entry for (i, j), entry in entries} for entries in pairs)
     return Covariance(tuple(sds), *by_pair)
+
+
+class SymbolicEquations(Equations):
+    """Nodes of a graph. Their derivatives are nodes too, so nothing need be traced."""
+
+    def __init__(self, nodes: Sequence[Node], labels: Sequence[str]) -> None:
+        self._nodes = list(nodes)
+        self.labels = tuple(labels)
+        self.names = tuple(label.rsplit(", at ", 1)[0] for label in labels)
+        self.terms = tuple(terms_in(nodes))
+
+    @functools.cached_property
+    def _first_order(self) -> tuple[Evaluator, Pattern]:
+        slopes = {
+            (row, term): slope
+            for row, gradient in enumerate(gradients(self._nodes))
+            for term, slope in gradient.items()
+        }
+        # Without the dates much cancels, such as log(x) - log(x(-1)).
+        undated = substituted([*self._nodes, *slopes.values()], self._undated)
+        return Evaluator(undated), Pattern(tuple(slopes))
+
+    def _undated(self, term: Term) -> Node:
+        graph = self._nodes[0].graph
+        return graph.leaf(0.0 if term.is_shock else Term(term.name))
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        rows, row_of = to_rows(self._nodes)
+        return digest(json.dumps([self.labels, rows, [row_of[x] for x in self._nodes]]))
+
+    def fingerprint(self, params: Params) -> str:
+        """A digest of the expressions."""
+        return self._digest
+
+    def values(self, params: Params, point: Point) -> list[Scalar]:
+        """Each equation's value at a point."""
+        return Evaluator(self._nodes)(params, point)
+
+    def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
+        """The values and derivatives where each variable stays at its level."""
+        evaluator, pattern = self._first_order
+        results = evaluator(params, {Term(name): x for name, x in levels.items()})
+        count = len(self._nodes)
+        return Derivatives(
+            as_vector(results[:count]), as_vector(results[count:]), pattern
+        )
+
+
+@built_in
+def dynare(
+    specification: str,
+    prior: Mapping[str, PriorEntry],
+    steady_state: ScalarsByName | None = None,
+) -> FirstOrder:
+    """The model of a `Specification` in JSON. Saved results call this by name."""
+    given = Specification.from_json(specification)
+    trends = None
+    if given.trends:
+        zero = next(iter(given.trends.values())).graph.leaf(0.0)
+        slopes = {name: given.trends.get(name, zero) for name in given.observed}
+        trends = ObservationTrends(_symbolic(slopes), given.first_period)
+    model = (WideStart if given.wide_start else FirstOrder)(
+        _equilibrium(given, Prior(prior), steady_state),
+        presample=given.presample,
+        observation_trends=trends,
+        name=given.name,
+    )
+    model.long_names = given.long_names
+    return model
+
+
+def _symbolic(nodes: Mapping[str, Node], labels: Sequence[str] = ()) -> Equations:
+    return SymbolicEquations(list(nodes.values()), labels or list(nodes))
+
+
+def _equilibrium(
+    given: Specification, prior: Prior, function: ScalarsByName | None
+) -> Equilibrium:
+    formula = _Formula(given, function)
+    if function is not None:
+        jax.eval_shape(formula, prior.placeholders())  # so that a mistake shows now
+    return Equilibrium(
+        prior,
+        tuple(given.variables),
+        tuple(given.shocks),
+        equations=_symbolic(given.equations, given.labels),
+        measurement=_symbolic(given.observed),
+        formula=formula,
+        static=_symbolic(given.static, given.labels) if given.static else None,
+        shock_covariance=given.shock_covariance,
+        error_covariance=given.error_covariance,
+        hidden=tuple(given.hidden),
+        in_logs=given.in_logs,
+        start=given.start,
+    )
+
+
+class _Formula:
+    """The steady state in levels, or its guess: the file's, and then the user's."""
+
+    def __init__(self, given: Specification, function: ScalarsByName | None) -> None:
+        self._given = given
+        self._function = function
+        self._evaluate = Evaluator([*given.levels.values(), *given.assigned.values()])
+
+    def __call__(self, params: Params) -> SteadyState:
+        values = iter(self._evaluate(params, {}))
+        levels = {name: next(values) for name in self._given.levels}
+        params = params | {name: next(values) for name in self._given.assigned}
+        if self._function is not None:
+            for name, value in called(self._function, params, "steady_state").items():
+                if name not in levels and name not in params:
+                    kind = "variable or parameter in steady_state"
+                    raise ModelError(unknown(kind, name, [*levels, *params]))
+                (levels if name in levels else params)[name] = value
+        for name, definition in self._given.hidden.items():
+            point = {
+                term: levels.get(term.name, 0.0) for term in terms_in([definition])
+            }
+            (levels[name],) = Evaluator([definition])(params, point)
+        return SteadyState(params, levels)

@@ -68,8 +68,11 @@ def test_every_function_has_its_value_and_its_slope_on_the_host_and_traced(read)
     solution = solved(mod)
     np.testing.assert_allclose(solution.steady_state[1:], values[:, 0], rtol=1e-12)
     np.testing.assert_allclose(solution.responses(0).iloc[0, 1:], slopes, rtol=1e-7)
-    traced = jax.jit(lambda p: mod.model.approximate(mod.model.rest(p)))(mod.params)
-    on_host = mod.model.approximate(mod.model.rest(mod.params))
+    equilibrium = mod.model.equilibrium
+    traced = jax.jit(lambda p: equilibrium.approximate(equilibrium.steady_state(p)))(
+        mod.params
+    )
+    on_host = equilibrium.approximate(equilibrium.steady_state(mod.params))
     np.testing.assert_allclose(traced.conditions.slopes, on_host.conditions.slopes)
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bridgejax.cli.dynare import estimating, forecasting, solving
-from bridgejax.cli.dynare.context import Context, Run
+from bridgejax.cli.dynare.context import Context, FileRun
 from bridgejax.dynare import keywords
-from bridgejax.dynare.macro_expressions import Evaluator
+from bridgejax.dynare.macro_expressions import MacroEvaluator
 from bridgejax.dynare.reader import open_program
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.statements import Statement
+from bridgejax.dynare.syntax import Statement
 from bridgejax.errors import BridgeError, ModelError, collecting_warnings, listing
 from bridgejax.limits import within_limit
 
@@ -59,11 +59,7 @@ _HANDLERS = {
 def add_command(
     commands: "argparse._SubParsersAction[argparse.ArgumentParser]",
 ) -> None:
-    """Declare the command and its options.
-
-    Args:
-        commands: the result of the main parser's `add_subparsers`.
-    """
+    """Declare the command and its options."""
     parser = commands.add_parser(
         "dynare", help="run a Dynare file", description=_DESCRIPTION
     )
@@ -100,13 +96,13 @@ def add_command(
 
 def _settings(option: str, given: list[str] | None) -> dict:
     """Each NAME=VALUE, whose value is in the macro language. A bare name is true."""
-    evaluator = Evaluator({})
+    evaluator = MacroEvaluator({})
     for setting in given or ():
         evaluator.define(Span.at(setting, Place(f"{option} {setting}", 1)))
     return evaluator.variables
 
 
-def _carry_out(state: Run, statement: Statement, number: int) -> None:
+def _carry_out(state: FileRun, statement: Statement, number: int) -> None:
     handler = _HANDLERS[statement.keyword]
     context = Context(state, statement, number)
     place = statement.head.place()
@@ -135,7 +131,7 @@ def _spans(lines: list[int]) -> list[str]:
     return [str(run[0]) + f"-{run[-1]}" * (len(run) > 1) for run in ends]
 
 
-def _print_summary(state: Run) -> None:
+def _print_summary(state: FileRun) -> None:
     skipped = list(state.skipped)
     matlab = state.program.matlab.skipped
     for file in dict.fromkeys(place.file for place in matlab):
@@ -148,11 +144,7 @@ def _print_summary(state: Run) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Go through the file, and end with what was skipped and what was written.
-
-    Args:
-        options: those that `add_command` declares.
-    """
+    """Go through the file, and end with what was skipped and what was written."""
     with collecting_warnings() as warnings:
         _go_through(options, warnings)
 
@@ -163,7 +155,7 @@ def _go_through(options: argparse.Namespace, warnings: list[str]) -> None:
     program = open_program(
         options.file, _settings("-D", options.define), answered, None
     )
-    state = Run(
+    state = FileRun(
         program=program,
         folder=options.output or Path(f"{options.file.stem}-results"),
         name=options.file.name,

@@ -14,8 +14,7 @@ from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.reader import ModFile, as_it_stands
 from bridgejax.dynare.source import Span
-from bridgejax.dynare.statements import Statement
-from bridgejax.dynare.syntax import Command, parse_command
+from bridgejax.dynare.syntax import Command, Statement, parse_command
 from bridgejax.errors import unknown
 from bridgejax.inference.posterior import Posterior
 
@@ -27,7 +26,7 @@ _PANELS = 12
 
 
 @dataclasses.dataclass
-class Run:
+class FileRun:
     """The state of one run through a file.
 
     Attributes:
@@ -62,15 +61,9 @@ class Run:
 
 
 class Context:
-    """One command.
+    """The command that a run has reached, the `number`-th with its keyword."""
 
-    Args:
-        run: it has reached the command.
-        statement: the command.
-        number: how many commands with its keyword there have been, this one included.
-    """
-
-    def __init__(self, run: Run, statement: Statement, number: int) -> None:
+    def __init__(self, run: FileRun, statement: Statement, number: int) -> None:
         self.run = run
         self.statement = statement
         self.command: Command = parse_command(statement.head)

@@ -9,8 +9,7 @@ import pandas as pd
 from bridgejax import analysis
 from bridgejax.cli.dynare.context import Context
 from bridgejax.cli.dynare.forecasting import write_forecast
-from bridgejax.dynare.reader import warn_of_order
-from bridgejax.dynare.sample import read_sample
+from bridgejax.dynare.reader import read_sample, warn_of_order
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.posterior import Posterior
 

@@ -16,7 +16,7 @@ from bridgejax.backend.runtime import computing
 from bridgejax.backend.status import Status
 from bridgejax.cli.dynare.context import Context
 from bridgejax.dynare.shocks import Paths, read_paths
-from bridgejax.dynare.snapshot import known
+from bridgejax.dynare.specifying import known
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
@@ -74,7 +74,7 @@ def _from_known_values(context: Context) -> Posterior:
         value = known(name, program.history.get((name, period), 0.0), program)
         return float(np.log(value)) if in_logs else value
 
-    carried = [model.timing.held[place] for place in model.timing.lagged]
+    carried = model.equilibrium.timing.carried
     state = [level(x.name, x.date or 0) - steady.get(x.name, 0.0) for x in carried]
     started = _FromKnownState(model, system, np.array(state))
     shown = {x.name for x in carried} if program.history else steady

@@ -29,7 +29,7 @@ def check(context: Context) -> None:
     mod = context.mod()
     params = mod.model.prior.complete(mod.params)
     mod.model.steady_state_at(params)
-    roots = mod.model.roots(params)
+    roots = mod.model.roots(mod.model.equilibrium.steady_state(params))
     values = roots.values
     table = {"modulus": np.abs(values), "real": values.real, "imaginary": values.imag}
     context.show("EIGENVALUES", pd.DataFrame(table, range(1, len(values) + 1)))
@@ -52,7 +52,7 @@ def _policy(mod: ModFile, steady_state: pd.Series) -> pd.DataFrame:
     """Dynare's table: a column for each variable, and a row for what it depends on."""
     model = mod.model
     named = model.system_at(model.prior.complete(_with_unit_shocks(mod))).named
-    lags = [model.timing.held[place].shifted(-1) for place in model.timing.lagged]
+    lags = [term.shifted(-1) for term in model.equilibrium.timing.carried]
     rows = ["Constant", *(f"{lag.name}({lag.date})" for lag in lags), *model.shocks]
     values = np.vstack([steady_state, named.lagged.T, named.impact.T])
     return pd.DataFrame(values, rows, model.states)
@@ -107,19 +107,21 @@ def stoch_simul(context: Context) -> None:
     warn_of_order(context.run.program, context.statement)
     mod = context.mod()
     model = mod.model
+    equilibrium = model.equilibrium
     solution = solve(model, mod.params)
     variables = context.variables()
     if not context.has("noprint"):
         counts = {
             "variables": len(model.states),
             "shocks": len(model.shocks),
-            "state variables": len(model.timing.lagged),
-            "forward-looking variables": len(model.timing.led),
+            "state variables": len(equilibrium.timing.lagged),
+            "forward-looking variables": len(equilibrium.timing.led),
             "order of the approximation": 1,
         }
         context.show("MODEL SUMMARY", pd.Series(counts))
+        assert equilibrium.shock_covariance is not None
         covariance = pd.DataFrame(
-            model.shock_covariance(mod.params), model.shocks, model.shocks
+            equilibrium.shock_covariance.matrix(mod.params), model.shocks, model.shocks
         )
         context.show("MATRIX OF COVARIANCE OF EXOGENOUS SHOCKS", covariance, digits=6)
     if not (context.has("noprint") or context.has("nofunctions")):

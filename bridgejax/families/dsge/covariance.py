@@ -76,6 +76,13 @@ class Covariance:
         impossible = xp.where(is_covariance & (scaled != 0), 2.0, 0.0)
         return Spread(sds, xp.where(moving, scaled, impossible) + np.eye(size))
 
+    def matrix(self, params: Params) -> Array:
+        """(size, size) at one draw. Traceable."""
+        sds, correlations = self.at(params)
+        if correlations is None:
+            correlations = array_module(sds).eye(len(sds))
+        return sds[:, None] * correlations * sds[None]
+
 
 def _lower_factor(correlations: Array) -> tuple[Array, Array]:
     """Cholesky's method without pivots, so that the order of the shocks decides.

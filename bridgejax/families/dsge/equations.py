@@ -1,22 +1,22 @@
-"""Equations on dated variables and shocks, and their derivatives."""
+"""Equations on dated variables and shocks, and their sparse derivatives."""
 
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, Literal, Var
 
 from bridgejax.backend.compilation import compiled
-from bridgejax.backend.constants import isolated
+from bridgejax.backend.constants import isolated, traced_in_isolation
 from bridgejax.backend.fingerprints import fingerprint, floats
 from bridgejax.backend.scalars import Scalar, array_module, is_concrete
-from bridgejax.errors import ModelError
-from bridgejax.families.dsge import sparsity
+from bridgejax.errors import ModelError, unknown, whole_number
 from bridgejax.families.named import Named
 from bridgejax.families.prior import Params
 
@@ -70,19 +70,25 @@ class Derivatives(NamedTuple):
 
 
 class Equations(abc.ABC):
-    """Scalar functions of terms and parameters. The methods are traceable.
+    """Scalar functions of terms and parameters. Their evaluation is traceable.
 
     Attributes:
-        labels: what messages call the equations.
+        names: the key or the tag of each equation.
+        labels: what messages call them.
         terms: those that they read.
     """
 
+    names: tuple[str, ...]
     labels: tuple[str, ...]
     terms: tuple[Term, ...]
 
     @abc.abstractmethod
-    def evaluate(self, params: Params, point: Point) -> Array:
-        """(equations,) the values at a point."""
+    def values(self, params: Params, point: Point) -> list[Scalar]:
+        """Each equation's value at a point. JAX can differentiate it to any order."""
+
+    @abc.abstractmethod
+    def fingerprint(self, params: Params) -> str | None:
+        """A digest of what they now compute, given the parameters' shapes."""
 
     @abc.abstractmethod
     def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
@@ -92,31 +98,31 @@ class Equations(abc.ABC):
         """The same equations, with the labels and terms that they have now."""
         return self
 
-    def fingerprint(self, params: Params) -> str | None:
-        """A digest of a user's function, given the parameters' shapes."""
-        return ""
-
-    def unused(self, variables: Iterable[str]) -> list[str]:
-        """Those of some variables that the equations read at no date."""
-        used = {term.name for term in self.terms if not term.is_shock}
-        return [name for name in variables if name not in used]
+    def row_of(self, equation: str | int) -> int:
+        """The row of an equation that is named, or numbered from 1."""
+        if isinstance(equation, str):
+            if equation not in self.names:
+                raise ModelError(unknown("equation", equation, self.names))
+            if self.names.count(equation) > 1:
+                raise ModelError(f"Several equations are named {equation!r}.")
+            return self.names.index(equation)
+        if whole_number("equation", equation) > len(self.names):
+            raise ModelError(f"There are {len(self.names)} equations, not {equation}.")
+        return equation - 1
 
 
 class TracedEquations(Equations):
     """Equations that are a JAX function, differentiated automatically.
 
-    The function is traced once to find the terms that it reads.
-
-    Args:
-        function: the equilibrium conditions, or the measurement equations.
-        params: the parameters' shapes, from `Prior.placeholders`.
-
-    Raises:
-        ModelError: if the function cannot be traced, or reads an unknown name.
+    The function is traced once, on the shapes of `params`, to find what it reads. The
+    equations' names are their labels, unless others are given.
     """
 
-    def __init__(self, function: LabelledFunction, params: Params) -> None:
+    def __init__(
+        self, function: LabelledFunction, params: Params, names: tuple[str, ...] = ()
+    ) -> None:
         self.function = function
+        self._own_names = names
 
         def probe(params: Params) -> None:
             seen: dict[Term, Array] = {}
@@ -125,6 +131,7 @@ class TracedEquations(Equations):
                 return seen.setdefault(term, jnp.zeros(()))
 
             self.labels = tuple(function(read, Named("parameter", params)))
+            self.names = names or self.labels
             self.terms = tuple(seen)
 
         try:
@@ -140,7 +147,7 @@ class TracedEquations(Equations):
 
     def read_again(self, params: Params) -> Self:
         """The same function, with the labels and terms that it has now."""
-        return type(self)(self.function, params)
+        return type(self)(self.function, params, self._own_names)
 
     def fingerprint(self, params: Params) -> str | None:
         """A digest of what the function now reads and computes, given these shapes."""
@@ -161,9 +168,9 @@ class TracedEquations(Equations):
 
         return fingerprint(evaluate, floats(), params)
 
-    def evaluate(self, params: Params, point: Point) -> Array:
-        """(equations,) the values at a point."""
-        return jnp.stack(isolated(lambda: self._values(params, point)))
+    def values(self, params: Params, point: Point) -> list[Scalar]:
+        """Each equation's value at a point."""
+        return isolated(lambda: self._values(params, point))
 
     def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
         """The values and derivatives where each variable stays at its level."""
@@ -184,10 +191,26 @@ class TracedEquations(Equations):
             moved = map(jnp.add, centre, deviations)
             return self._values(params, dict(zip(self.terms, moved, strict=True)))
 
-        values, slopes, rows, columns = sparsity.at_zero(around_centre, len(centre))
+        zeros = [jnp.zeros(())] * len(centre)
+        jaxpr, constants, _ = traced_in_isolation(around_centre, *zeros)
+        nonzero = _dependencies(jaxpr)
+        passes = _passes(nonzero)
+
+        def evaluate(*deviations: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, constants, *deviations)
+
+        def along(direction: list[Array]) -> tuple[list[Array], list[Array]]:
+            return jax.jvp(evaluate, zeros, direction)
+
+        count = passes.max(initial=0) + 1
+        directions = list(np.eye(count, dtype=jnp.result_type(float))[passes])
+        along_each = jax.vmap(along, out_axes=(None, 0), axis_size=count)
+        values, by_pass = along_each(directions)
+        rows, columns = np.nonzero(nonzero)
+        slopes = jnp.stack(by_pass)[rows, passes[columns]]
         terms = [self.terms[column] for column in columns]
         entries = tuple(zip(rows.tolist(), terms, strict=True))
-        return Derivatives(values, slopes, Pattern(entries))
+        return Derivatives(jnp.stack(values), slopes, Pattern(entries))
 
     def _values(self, params: Params, point: Point) -> list[Array]:
         results = self.function(point.__getitem__, Named("parameter", params))
@@ -198,3 +221,34 @@ def gathered(slopes: Array, places: np.ndarray) -> Array:
     """A matrix of slopes, with zero where a place is -1. It suits NumPy and JAX."""
     xp = array_module(slopes)
     return xp.concatenate([slopes, xp.zeros(1, slopes.dtype)])[places]
+
+
+def _dependencies(jaxpr: Jaxpr) -> np.ndarray:
+    """(outputs, inputs) which inputs each output is computed from."""
+    sources: dict[Var, set[int]] = {var: {i} for i, var in enumerate(jaxpr.invars)}
+
+    def sources_of(atom: Var | Literal) -> set[int]:
+        return set() if isinstance(atom, Literal) else sources.get(atom, set())
+
+    for equation in jaxpr.eqns:
+        joined = set().union(*map(sources_of, equation.invars))
+        sources.update(dict.fromkeys(equation.outvars, joined))
+    pattern = np.zeros((len(jaxpr.outvars), len(jaxpr.invars)), bool)
+    for row, output in enumerate(jaxpr.outvars):
+        pattern[row, list(sources_of(output))] = True
+    return pattern
+
+
+def _passes(nonzero: np.ndarray) -> np.ndarray:
+    """(inputs,) a pass for each, so that no two in a pass share an output.
+
+    The inputs of a pass are differentiated together (Curtis, Powell and Reid 1974). A
+    DSGE model needs about a dozen passes, however many variables it has.
+    """
+    passes = np.zeros(nonzero.shape[1], int)
+    taken = np.zeros(nonzero.shape, bool)  # by output and pass
+    for column in np.argsort(-nonzero.sum(axis=0), kind="stable"):
+        outputs = nonzero[:, column]
+        passes[column] = np.argmin(taken[outputs].any(axis=0))
+        taken[outputs, passes[column]] = True
+    return passes

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 #: From (variables,) levels to the residuals and their square Jacobian.
-System = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+StaticSystem = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _NEWTON_STEPS = 60
 _HALVINGS = 25
@@ -39,13 +39,15 @@ def _sizes_of_terms(levels: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     return np.where(sizes > 1e-10, sizes, 1.0)  # a unit root leaves only rounding
 
 
-def _judged(system: System, levels: np.ndarray) -> _Result:
+def _judged(system: StaticSystem, levels: np.ndarray) -> _Result:
     residuals, jacobian = system(levels)
     miss = np.abs(residuals / _sizes_of_terms(levels, jacobian)).max()
     return _Result(levels, miss if np.isfinite(miss + jacobian.sum()) else np.inf)
 
 
-def _newton(system: System, levels: np.ndarray, steps: int = _NEWTON_STEPS) -> _Result:
+def _newton(
+    system: StaticSystem, levels: np.ndarray, steps: int = _NEWTON_STEPS
+) -> _Result:
     """With backtracking, and with the shortest step where a unit root leaves a choice.
 
     A step is kept if it shortens the next one (Deuflhard 2004), which unlike the size
@@ -94,7 +96,7 @@ def _with_runaways(result: _Result, path: list[np.ndarray]) -> _Result:
     return result if np.isfinite(levels).all() else _Result(levels, 0.0)
 
 
-def _by_minpack(system: System, guess: np.ndarray, method: str) -> _Result:
+def _by_minpack(system: StaticSystem, guess: np.ndarray, method: str) -> _Result:
     """Powell's hybrid method or Levenberg-Marquardt, polished by Newton's."""
     from scipy.optimize import root  # here, because it slows the import of the package
 
@@ -110,7 +112,7 @@ def _by_minpack(system: System, guess: np.ndarray, method: str) -> _Result:
     return _newton(system, found.x)
 
 
-def _by_homotopy(system: System, guess: np.ndarray) -> _Result:
+def _by_homotopy(system: StaticSystem, guess: np.ndarray) -> _Result:
     """Follow the roots of r(x) = (1 - s) r(guess) as s goes from 0 to 1."""
     first_residuals, _ = system(guess)
     levels = guess
@@ -133,7 +135,7 @@ def _by_homotopy(system: System, guess: np.ndarray) -> _Result:
     return _newton(system, levels)
 
 
-def _attempts(system: System, guess: np.ndarray) -> Iterator[_Result]:
+def _attempts(system: StaticSystem, guess: np.ndarray) -> Iterator[_Result]:
     first = _newton(system, guess)
     yield first
     if np.array_equal(system(first.levels + 0.1)[1], system(guess)[1]):
@@ -150,7 +152,7 @@ def _attempts(system: System, guess: np.ndarray) -> Iterator[_Result]:
             yield _by_homotopy(system, start)
 
 
-def find_root(system: System, *guesses: np.ndarray) -> tuple[np.ndarray, bool]:
+def find_root(system: StaticSystem, *guesses: np.ndarray) -> tuple[np.ndarray, bool]:
     """The first root that is found, or else the point that comes closest.
 
     Args:

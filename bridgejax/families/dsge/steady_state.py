@@ -8,7 +8,7 @@ branch, and vectorises. Derivatives come from the implicit function theorem.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from bridgejax.backend.constants import constant, isolated
 from bridgejax.backend.linalg import epsilon, inverse, largest
 from bridgejax.backend.scalars import Scalar, as_vector, is_concrete
-from bridgejax.errors import ModelError, unknown
+from bridgejax.errors import ModelError
 from bridgejax.families.dsge import root_finding
 from bridgejax.families.dsge.equations import Equations, Pattern, gathered
 from bridgejax.families.named import Named
@@ -38,7 +38,7 @@ _NEAR = 1e-2
 _ZERO = 1e3
 
 
-class Rest(NamedTuple):
+class SteadyState(NamedTuple):
     """A steady state.
 
     Attributes:
@@ -51,7 +51,7 @@ class Rest(NamedTuple):
 
 
 #: From the parameters to the steady state, or to a guess of it. Traceable.
-Formula = Callable[[Params], Rest]
+Formula = Callable[[Params], SteadyState]
 
 
 def called(function: ScalarsByName, params: Params, what: str) -> dict[str, Scalar]:
@@ -70,23 +70,6 @@ def called(function: ScalarsByName, params: Params, what: str) -> dict[str, Scal
         return {name: jnp.asarray(value, float) for name, value in result.items()}
 
     return isolated(call)
-
-
-def formula_of(
-    functions: Mapping[str, ScalarsByName], variables: Sequence[str]
-) -> Formula:
-    """Join the user's functions, given by argument. Where all are silent it is 0."""
-
-    def formula(params: Params) -> Rest:
-        levels: dict[str, Scalar] = dict.fromkeys(variables, 0.0)
-        for what, function in functions.items():
-            for name, level in called(function, params, what).items():
-                if name not in levels:
-                    raise ModelError(unknown(f"variable in {what}", name, variables))
-                levels[name] = level
-        return Rest(params, levels)
-
-    return formula
 
 
 class Anchor(NamedTuple):
@@ -127,7 +110,7 @@ class _Progress(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Numerical:
+class Search:
     """A steady state that is solved for.
 
     Attributes:
@@ -151,7 +134,7 @@ class Numerical:
         rows, columns = root_finding.independent_part(levels, jacobian)
         return Anchor(params, levels, guess, rows, columns)
 
-    def __call__(self, params: Params, anchor: Anchor) -> Rest:
+    def __call__(self, params: Params, anchor: Anchor) -> SteadyState:
         """The root nearest the anchor's branch, or a point that is none. Traceable."""
         start = self.guess(params)
         guess = _levels_of(start)
@@ -167,16 +150,16 @@ class Numerical:
             levels = np.where(noise, 0.0, levels)
         else:
             levels -= jnp.where(noise, lax.stop_gradient(levels), 0.0)
-        return Rest(start.params, dict(zip(start.levels, levels, strict=True)))
+        return SteadyState(start.params, dict(zip(start.levels, levels, strict=True)))
 
-    def _static(self, start: Rest, levels: Array) -> tuple[Array, Array]:
+    def _static(self, start: SteadyState, levels: Array) -> tuple[Array, Array]:
         """The residuals, and their (equations, variables) Jacobian."""
         by_name = dict(zip(start.levels, levels, strict=True))
         values, slopes, pattern = self.equations.at_rest(start.params, by_name)
         by_date, places = _static_layout(pattern, tuple(by_name))
         return values, gathered(gathered(slopes, by_date).sum(axis=1), places)
 
-    def _on_host(self, start: Rest) -> root_finding.System:
+    def _on_host(self, start: SteadyState) -> root_finding.StaticSystem:
         def system(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with jax.core.eval_context():
                 residuals, jacobian = self._static(start, levels)  # type: ignore[arg-type]
@@ -277,7 +260,7 @@ def _static_layout(
     return by_date, places
 
 
-def _levels_of(rest: Rest) -> np.ndarray:
+def _levels_of(rest: SteadyState) -> np.ndarray:
     return as_vector(list(rest.levels.values()))  # type: ignore[return-value]
 
 

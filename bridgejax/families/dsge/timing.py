@@ -12,28 +12,46 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from bridgejax.backend.scalars import array_module
 from bridgejax.errors import ModelError
 from bridgejax.families.dsge.equations import Derivatives, Term, gathered
-from bridgejax.families.dsge.solver import Entries, Jacobians
 from bridgejax.limits import MOST_VARIABLES
 
 
-class Linearisation(NamedTuple):
-    """Equations to first order, on the solver's variables.
+class Jacobians(NamedTuple):
+    """The derivatives of some equations at the steady state.
 
     Attributes:
-        values: (equations,) at the steady state.
-        jacobians: their derivatives there.
-        nonzero: where those may differ from zero.
+        lead: (equations, led) for the variables that appear with a lead.
+        now: (equations, variables).
+        lag: (equations, lagged) for the variables that appear with a lag.
+        shock: (equations, shocks).
     """
+
+    lead: Array
+    now: Array
+    lag: Array
+    shock: Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Nonzeros:
+    """Places in the matrix [now | lead | lag | shock], counted row by row."""
+
+    places: tuple[int, ...] = dataclasses.field(repr=False)
+
+
+class LinearEquations(NamedTuple):
+    """Equations to first order, on the solver's variables."""
 
     values: Array
     jacobians: Jacobians
-    nonzero: Entries
+    nonzero: Nonzeros
 
 
 def _holder(term: Term) -> Term | None:
@@ -87,13 +105,18 @@ class Timing:
             lagged=tuple(sorted(lagged)) or (0,),
         )
 
+    @property
+    def carried(self) -> list[Term]:
+        """What each entry of the state holds at t."""
+        return [self.held[place] for place in self.lagged]
+
     @functools.cached_property
     def columns(self) -> dict[Term, int]:
         """The column of each term in the matrix [now | lead | lag | shock]."""
         terms = [
             *self.held,
             *(self.held[place].shifted(1) for place in self.led),
-            *(self.held[place].shifted(-1) for place in self.lagged),
+            *(term.shifted(-1) for term in self.carried),
             *(Term(name, 0, is_shock=True) for name in self.shocks),
         ]
         # An auxiliary's term comes twice. The later column is the one that defines it.
@@ -114,7 +137,7 @@ class Timing:
         ]
         return gathered(levels, np.array(places))
 
-    def conditions(self, derivatives: Derivatives) -> Linearisation:
+    def conditions(self, derivatives: Derivatives) -> LinearEquations:
         """The equilibrium conditions, followed by those of the auxiliary variables."""
         xp = array_module(derivatives)
         size = len(self.held)
@@ -127,7 +150,7 @@ class Timing:
         values = xp.pad(derivatives.values, (0, size - self.declared))
         return self._linearisation(values, slopes, places)
 
-    def measurement(self, derivatives: Derivatives) -> Linearisation:
+    def measurement(self, derivatives: Derivatives) -> LinearEquations:
         """The measurement equations."""
         places = self._places(derivatives, len(derivatives.values))
         return self._linearisation(derivatives.values, derivatives.slopes, places)
@@ -142,23 +165,17 @@ class Timing:
 
     def _linearisation(
         self, values: Array, slopes: Array, places: np.ndarray
-    ) -> Linearisation:
+    ) -> LinearEquations:
         now, lead, lag, shock = (
             gathered(slopes, block) for block in np.split(places, self._ends[:-1], 1)
         )
-        nonzero = Entries(tuple(np.flatnonzero(places >= 0).tolist()))
-        return Linearisation(values, Jacobians(lead, now, lag, shock), nonzero)
+        nonzero = Nonzeros(tuple(np.flatnonzero(places >= 0).tolist()))
+        return LinearEquations(values, Jacobians(lead, now, lag, shock), nonzero)
 
     def on_path(
         self, term: Term, path: Sequence[Array], steady: Array
     ) -> Array | float:
-        """A term's value where no shock hits.
-
-        Args:
-            term: one that the equations read.
-            path: (held,) levels at t - 1, t and t + 1.
-            steady: (held,) the steady state.
-        """
+        """A term's value without shocks, from (held,) levels at t - 1, t and t + 1."""
         if term.is_shock:
             return 0.0
         if term.date is None:

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import bridgejax as bj
-from bridgejax.families.dsge import smets_wouters_equations as sw
+from bridgejax.families.dsge.library import smets_wouters_equations as sw
 from bridgejax.families.linear import solve_at
 from bridgejax.statespace.responses import responses
 from tests.support import AS_POINT, key, reference_point, shared, shared_data

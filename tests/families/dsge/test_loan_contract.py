@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 
-from bridgejax.families.dsge import loan_contract
+from bridgejax.families.dsge.library import financial_frictions
 
 
 def test_financial_contract_against_autodiff():
     """The elasticities' closed forms agree with the nonlinear contract."""
     spread = 1.02**0.25
-    sig = jax.jit(loan_contract.dispersion)(0.05, spread)
-    c = loan_contract.contract(sig, spread)
+    sig = jax.jit(financial_frictions.dispersion)(0.05, spread)
+    c = financial_frictions.contract(sig, spread)
     assert c.leverage_elasticity == pytest.approx(0.05)
 
     def G(w, sig):

@@ -5,15 +5,16 @@ from scipy import linalg
 
 import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
-from bridgejax.families.dsge.doubling import ROOT_SPLIT
-from bridgejax.families.dsge.solver import solve
+from bridgejax.families.dsge.equilibrium import ROOT_SPLIT
+from bridgejax.families.dsge.solutions.solver import solve
 from bridgejax.families.linear import solve_at
 from tests.support import key
 
 
 def linearise_and_solve(params, model):
-    timing = model.timing
-    derivatives = model.approximate(model.rest(params)).conditions
+    equilibrium = model.equilibrium
+    timing = equilibrium.timing
+    derivatives = equilibrium.approximate(equilibrium.steady_state(params)).conditions
     _, jacobians, nonzero = timing.conditions(derivatives)
     return jacobians, solve(jacobians, timing.led, timing.lagged, nonzero)
 
@@ -44,7 +45,11 @@ def test_solver_agrees_with_qz_over_the_prior(model):
     lead, now, lag, _ = jacobians
     for i in range(2048):
         expected, verdict = by_qz(
-            lead[i], now[i], lag[i], model.timing.lagged, model.timing.led
+            lead[i],
+            now[i],
+            lag[i],
+            model.equilibrium.timing.lagged,
+            model.equilibrium.timing.led,
         )
         assert status[i] == verdict, i
         if expected is not None:

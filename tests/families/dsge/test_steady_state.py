@@ -55,7 +55,9 @@ def test_it_is_found_from_a_poor_guess(guess):
 
 def test_every_draw_of_a_wide_prior_reaches_it():
     draws = NUMERICAL.prior.sample(key(0), 512)
-    levels = jax.jit(jax.vmap(lambda p: NUMERICAL.rest(p).levels))(draws)
+    levels = jax.jit(jax.vmap(lambda p: NUMERICAL.equilibrium.steady_state(p).levels))(
+        draws
+    )
     expected = closed_form(draws)
     assert expected["k"].max() > 1000 * expected["k"].min()
     for name in "ck":
@@ -64,7 +66,7 @@ def test_every_draw_of_a_wide_prior_reaches_it():
 
 def test_its_first_and_second_derivatives_are_exact():
     def capital(beta):
-        return NUMERICAL.rest(POINT | {"beta": beta}).levels["k"]
+        return NUMERICAL.equilibrium.steady_state(POINT | {"beta": beta}).levels["k"]
 
     def exact(beta):
         return closed_form(POINT | {"beta": beta})["k"]

@@ -85,11 +85,7 @@ def _evaluate(polynomial: Sequence[float], matrix: Array) -> Array:
 
 
 def find(systems: Sequence[System]) -> UnitRoots:
-    """The unit roots that a model has at all of some draws.
-
-    Args:
-        systems: the solved model at each, in NumPy.
-    """
+    """The unit roots that a model has at all of some draws, solved and in NumPy."""
     candidates = [_roots_on_the_circle(np.asarray(s.motion.lagged)) for s in systems]
     fewest = int(np.argmin([len(roots) for roots in candidates]))
     system, roots = systems[fewest], candidates[fewest]
@@ -154,14 +150,8 @@ def separate(
 ) -> tuple[System, Array]:
     """Rewrite a system on its trends and the deviations from them. Traceable.
 
-    Args:
-        system: the solved model.
-        roots: its structure; there must be some.
-        keep_units: whether each trend is measured as its own entry of the state is.
-
-    Returns:
-        The same model, whose stationary entries do not depend on the trends; and
-        whether this draw does have those unit roots.
+    With `keep_units` each trend is measured as its own entry of the state is. The
+    second result is whether this draw does have those unit roots.
     """
     trends = np.array(roots.trends)
     others = np.setdiff1d(np.arange(system.size), trends)

@@ -9,8 +9,8 @@ from jax import Array
 
 from bridgejax import priors
 from bridgejax.families.dsge.declaration import dsge
-from bridgejax.families.dsge.model import DSGE
-from bridgejax.families.dsge.unit_roots import UnitRoots
+from bridgejax.families.dsge.solutions.first_order import FirstOrder
+from bridgejax.families.dsge.solutions.unit_roots import UnitRoots
 from bridgejax.families.named import Named
 from bridgejax.families.recipes import built_in
 from bridgejax.families.terms import Terms
@@ -55,7 +55,7 @@ def _measurement(now: Named, lag: Named, p: Named) -> dict[str, Array]:
 
 
 @built_in
-def an_schorfheide(*, presample: int = 4) -> DSGE:
+def an_schorfheide(*, presample: int = 4) -> FirstOrder:
     """The An-Schorfheide model with the priors of Cai et al. (2020), Table A-1.
 
     The observables are `gdp_growth` (per head, percent per quarter), and `inflation`

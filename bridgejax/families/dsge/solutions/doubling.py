@@ -20,12 +20,11 @@ from jax import Array, lax
 
 from bridgejax.backend.linalg import all_finite, epsilon, inverse, largest
 from bridgejax.backend.status import Status
-from bridgejax.families.dsge.balancing import Units, balance
-
-#: Roots up to this modulus count as stable, as in Cai et al. (2020).
-ROOT_SPLIT = 1 + 1e-6
+from bridgejax.families.dsge.equilibrium import ROOT_SPLIT
+from bridgejax.families.dsge.timing import Jacobians
 
 MAX_ATTEMPTS = 3
+_SWEEPS = 12  # of the balancing
 _MAX_DOUBLINGS = 36
 # E or F has died out once its entries are below this.
 _NEGLIGIBLE = 1e-3
@@ -39,23 +38,7 @@ _DAMPING = math.exp(-1e-4 * 2**_TEST_OF_GROWTH)
 _ACCURACY_EXPONENT = 0.55
 
 
-class Jacobians(NamedTuple):
-    """The derivatives of some equations at the steady state.
-
-    Attributes:
-        lead: (equations, led) for the variables that appear with a lead.
-        now: (equations, variables).
-        lag: (equations, lagged) for the variables that appear with a lag.
-        shock: (equations, shocks).
-    """
-
-    lead: Array
-    now: Array
-    lag: Array
-    shock: Array
-
-
-class Solution(NamedTuple):
+class Policy(NamedTuple):
     """The law of motion x_t = P x_{t-1}[lagged] + Q e_t.
 
     Attributes:
@@ -103,7 +86,7 @@ class _Attempt(NamedTuple):
 
 def solve_by_doubling(
     jacobians: Jacobians, led: tuple[int, ...], lagged: tuple[int, ...]
-) -> Solution:
+) -> Policy:
     """The definition of `solver.solve`, in JAX."""
     f = np.asarray(led, int)
     b = np.asarray(lagged, int)
@@ -136,14 +119,62 @@ def solve_by_doubling(
     status = jnp.where(all_finite(jacobians), last.status, jnp.int32(Status.INVALID))
     policy = last.policy * units_of_policy(units, b, given.shape[1])
     policy = jnp.where(status == Status.OK.value, policy, 0.0)
-    return Solution(policy[:, : len(b)], policy[:, len(b) :], status)
+    return Policy(policy[:, : len(b)], policy[:, len(b) :], status)
+
+
+class Units(NamedTuple):
+    """The balanced coefficient of variable j in equation i is the user's times these.
+
+    Attributes:
+        equations: (equations,) the factor on each.
+        variables: (variables,) the size of each one's new unit.
+    """
+
+    equations: Array
+    variables: Array
+
+
+def _exponent(values: Array) -> Array:
+    """The whole part of the binary logarithm."""
+    return (jnp.frexp(values)[1] - 1).astype(values.dtype)
+
+
+def _power_of_two(exponents: Array) -> Array:
+    limit = jnp.finfo(exponents.dtype).maxexp - 24
+    whole = jnp.floor(jnp.clip(exponents, -limit, limit) + 0.5).astype(jnp.int32)
+    return jnp.ldexp(jnp.ones_like(exponents), whole)
 
 
 def units_of(jacobians: Jacobians, f: np.ndarray, b: np.ndarray) -> Units:
-    """The units that balance the equations; f and b are the led and lagged places."""
+    """Units in which the coefficients are near one. They carry no derivative.
+
+    Pivots and tolerances then do not depend on the user's units. As in Curtis and Reid
+    (1972), rows and columns are scaled in turn, so that the logarithms of their nonzero
+    entries average zero. Every factor is a power of two, and so adds no rounding error.
+    """
     lead, now, lag, _ = jacobians
     coefficients = jnp.concatenate([lead, now, lag], axis=1)
-    return balance(coefficients, np.concatenate([f, np.arange(len(now)), b]))
+    variables = np.concatenate([f, np.arange(len(now)), b])  # that of each column
+    coefficients = lax.stop_gradient(coefficients)
+    size = len(coefficients)
+    membership = jnp.eye(size)[variables]
+    nonzero = coefficients != 0
+    counts = nonzero.astype(coefficients.dtype) @ membership
+    logs = jnp.where(nonzero, _exponent(coefficients), 0.0) @ membership
+
+    # One sweep is an affine map of the variables' exponents.
+    by_row = jnp.maximum(counts.sum(axis=1), 1)
+    by_variable = jnp.maximum(counts.sum(axis=0), 1)
+    shares = counts / by_row[:, None]
+    slope = shares.T @ counts / by_variable[:, None]
+    offset = (logs.sum(axis=1) @ shares - logs.sum(axis=0)) / by_variable
+    exponents = offset
+    for _ in range(_SWEEPS - 1):
+        exponents = offset + slope @ exponents
+
+    units = _power_of_two(exponents)
+    sizes = jnp.abs(coefficients * units[variables][None]).max(axis=1)
+    return Units(_power_of_two(-_exponent(sizes)), units)
 
 
 def in_units(

@@ -45,7 +45,7 @@ SHOCKS = (
 )
 
 
-class SteadyState(NamedTuple):
+class Ratios(NamedTuple):
     """The steady state's rates and ratios, and the coefficients made of them.
 
     Attributes:
@@ -78,9 +78,7 @@ class SteadyState(NamedTuple):
     efficiency_effect: Array
 
 
-def steady_state(
-    p: Named, *, original: bool, spread: Array | float = 1.0
-) -> SteadyState:
+def steady_state(p: Named, *, original: bool, spread: Array | float = 1.0) -> Ratios:
     """The steady state at one draw. Traceable.
 
     Args:
@@ -101,7 +99,7 @@ def steady_state(
     habit = p.h / growth
     discount = growth / real_rate
     adjustment_cost = p.varphi * growth**2 * (1 + discount)
-    return SteadyState(
+    return Ratios(
         growth=growth,
         real_rate=real_rate,
         nominal_rate=100 * (real_rate * (1 + p.pi_bar / 100) - 1),
@@ -133,7 +131,7 @@ def equations(
 
 
 def equations_around(
-    s: SteadyState,
+    s: Ratios,
     lead: Named,
     now: Named,
     lag: Named,
@@ -198,7 +196,7 @@ def _real_economy(
     lag: _Economy,
     real_rate: Array,
     p: Named,
-    s: SteadyState,
+    s: Ratios,
 ) -> dict[str, Array]:
     """The conditions that hold with and without nominal rigidities."""
     consumption = (
@@ -241,13 +239,13 @@ def _marginal_cost(now: _Economy, p: Named) -> Array:
     return (1 - p.alpha) * now.w + p.alpha * now.rk - now.a
 
 
-def _wage_gap(now: _Economy, lag: _Economy, p: Named, s: SteadyState) -> Array:
+def _wage_gap(now: _Economy, lag: _Economy, p: Named, s: Ratios) -> Array:
     """The marginal rate of substitution (A-31) less the wage."""
     substitution = (now.c - s.habit * lag.c) / (1 - s.habit) + p.sigma_l * now.l
     return substitution - now.w
 
 
-def _calvo_slope(stickiness: Array, markup: Array | float, s: SteadyState) -> Array:
+def _calvo_slope(stickiness: Array, markup: Array | float, s: Ratios) -> Array:
     """The slope of a Phillips curve under Calvo pricing and Kimball's aggregator."""
     resetting = (1 - stickiness * s.discount) * (1 - stickiness)
     real_rigidity = (markup - 1) * KIMBALL_CURVATURE + 1
@@ -255,7 +253,7 @@ def _calvo_slope(stickiness: Array, markup: Array | float, s: SteadyState) -> Ar
 
 
 def _price_phillips_curve(
-    lead: Named, now: Named, lag: Named, p: Named, s: SteadyState
+    lead: Named, now: Named, lag: Named, p: Named, s: Ratios
 ) -> Array:
     """Inflation (A-29)."""
     cost = _calvo_slope(p.xi_p, p.Phi, s) * now.mc
@@ -265,7 +263,7 @@ def _price_phillips_curve(
 
 
 def _wage_phillips_curve(
-    lead: Named, now: Named, lag: Named, p: Named, s: SteadyState
+    lead: Named, now: Named, lag: Named, p: Named, s: Ratios
 ) -> Array:
     """The real wage (A-30)."""
     gap = _calvo_slope(p.xi_w, WAGE_MARKUP, s) * _wage_gap(now, lag, p, s)
@@ -284,7 +282,7 @@ def _policy_rule(now: Named, lag: Named, p: Named, target: Array | float) -> Arr
 
 
 def _flexible_economy(
-    lead: Named, now: Named, lag: Named, p: Named, s: SteadyState
+    lead: Named, now: Named, lag: Named, p: Named, s: Ratios
 ) -> dict[str, Array]:
     """The economy that defines potential output: its markups never move."""
     flex_lead, flex_now, flex_lag = map(_Flexible, (lead, now, lag))

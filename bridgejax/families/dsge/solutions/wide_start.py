@@ -12,10 +12,10 @@ from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI, whitener
 from bridgejax.backend.status import Status
-from bridgejax.dynare.model import DynareModel
 from bridgejax.errors import DataError
 from bridgejax.families.dsge.equations import Term
-from bridgejax.families.dsge.unit_roots import UnitRoots
+from bridgejax.families.dsge.solutions.first_order import FirstOrder
+from bridgejax.families.dsge.solutions.unit_roots import UnitRoots
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import History, SmoothingProblem, harmless_unless
 from bridgejax.families.prior import Params
@@ -27,8 +27,8 @@ from bridgejax.statespace.system import Gaussian, System
 _VARIANCE = 10.0
 
 
-class WideStartModel(DynareModel):
-    """A model from a file whose `estimation` has `lik_init=2`."""
+class WideStart(FirstOrder):
+    """The first-order method with that filter."""
 
     @property
     def unit_roots(self) -> UnitRoots:
@@ -73,7 +73,7 @@ class WideStartModel(DynareModel):
         self, system: System, start: Gaussian, row: Array
     ) -> tuple[Gaussian, Array]:
         """The law of x_1 given the first row, and that row's log density."""
-        carried = [self.timing.held[place] for place in self.timing.lagged]
+        carried = self.equilibrium.timing.carried
         same = np.zeros((system.size, len(self.observables)))
         same[: len(carried)] = [
             [x == Term(y) for y in self.observables] for x in carried

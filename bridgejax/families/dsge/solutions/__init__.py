@@ -1,0 +1,6 @@
+"""The methods that solve an `Equilibrium`. Each is a family that holds one.
+
+`first_order` linearises it. `solver` finds the stable solution by `doubling`, which
+needs no eigenvalues, so that all of it vectorises and has derivatives. `unit_roots`
+chooses the filter's start, unless that is Dynare's `wide_start`.
+"""
