@@ -81,14 +81,9 @@ def _largest_array(jaxpr: Jaxpr) -> int:
 
 
 def chunk_size(jaxpr: Jaxpr, count: int) -> int:
-    """How many particles to vectorise at a time.
+    """How many of `count` particles to vectorise at a time: all, or a power of two.
 
-    Args:
-        jaxpr: the function, traced for one particle.
-        count: the number of particles.
-
-    Returns:
-        `count` if all of them fit, and otherwise a power of two.
+    `jaxpr` is the function, traced for one particle.
     """
     if on_cpu() and _calls_lapack(jaxpr):
         # jaxlib spreads a batch of LAPACK calls over its thread pool and waits, which

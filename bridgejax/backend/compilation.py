@@ -1,17 +1,31 @@
-"""`jax.jit` with the options that suit the backend."""
+"""`jax.jit` with options that suit the backend, and when its code is shared and freed.
 
+A model, a prior or an event is a `Static`: it enters `jit` as a pytree without leaves.
+JAX sees only a digest of its contents, so equal ones share code, and JAX's caches keep
+none alive. The code itself lies in a `CodeCache`, which goes when the last of them has
+gone and a few other caches have been used since.
+"""
+
+import collections
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable
+import gc
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from bridgejax.backend.chunks import on_cpu
-from bridgejax.backend.ownership import Shelf, owners_in, shelf_for
-from bridgejax.backend.runtime import (
-    PyTree,
-)
+from bridgejax.backend.fingerprints import fingerprint, unique
+from bridgejax.backend.runtime import PyTree
+
+#: So many of the latest caches outlive their models, for one that is made anew.
+_KEPT_CACHES = 8
 
 _CompilerOptions = tuple[tuple[str, object], ...]
 
@@ -26,6 +40,102 @@ _CPU_OPTIONS = {
 
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
+
+#: The share of the free mappings that compiled code may take.
+_MAPPINGS_SHARE = 0.7
+
+
+class CodeCache(dict[Hashable, Callable[..., Any]]):
+    """Jitted functions. JAX frees their executables together with them."""
+
+
+_lock = threading.RLock()
+_caches: weakref.WeakValueDictionary[frozenset[str], CodeCache]
+_caches = weakref.WeakValueDictionary()
+_recent: collections.OrderedDict[frozenset[str], CodeCache] = collections.OrderedDict()
+#: For each digest, the object that entered JAX last.
+_entered: weakref.WeakValueDictionary[str, "Static"] = weakref.WeakValueDictionary()
+
+
+def _cache(digests: frozenset[str]) -> CodeCache:
+    with _lock:
+        return _caches.setdefault(digests, CodeCache())
+
+
+def cache_for(statics: Iterable["Static"]) -> CodeCache:
+    """The cache for calls with just these among their arguments."""
+    digests = frozenset(static.digest for static in statics)
+    with _lock:
+        cache = _recent[digests] = _cache(digests)
+        _recent.move_to_end(digests)
+        if len(_recent) > _KEPT_CACHES:
+            _recent.popitem(last=False)
+    return cache
+
+
+@dataclasses.dataclass(frozen=True)
+class _Token:
+    """What JAX's caches hold in place of a `Static`."""
+
+    digest: str
+    static: weakref.ref["Static"] = dataclasses.field(compare=False, repr=False)
+
+
+def _flatten(static: "Static") -> tuple[tuple[()], _Token]:
+    _entered[static.digest] = static
+    return (), _Token(static.digest, weakref.ref(static))
+
+
+def _unflatten(token: _Token, _: object) -> "Static":
+    static = token.static()
+    if static is not None and static.digest == token.digest:
+        return static
+    return _entered[token.digest]  # a cached token, of an equal object
+
+
+class Static:
+    """A static argument of `jit` that is known by its contents, and owns its code."""
+
+    _claim: tuple[str, CodeCache] | None = None
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is about to be changed, or to leave the process: it claims nothing."""
+        return {name: item for name, item in vars(self).items() if name != "_claim"}
+
+    def _identify(self) -> str:
+        """A digest of all that compiled code may depend on."""
+        raise NotImplementedError
+
+    def refresh(self) -> None:
+        """Follow any change in the user's functions. Each public call does so first."""
+        digest = self._identify()
+        self._claim = (digest, _cache(frozenset([digest])))
+
+    @property
+    def digest(self) -> str:
+        """The digest at the last `refresh`."""
+        if self._claim is None:
+            self.refresh()
+        assert self._claim is not None
+        return self._claim[0]
+
+
+class UserFunction(Static):
+    """A user's function of these shapes, known by what it now computes."""
+
+    def __init__(self, function: Callable[..., PyTree], *shapes: PyTree) -> None:
+        self.function = function
+        self._fingerprint = fingerprint(function, *shapes) or unique()
+
+    def _identify(self) -> str:
+        return self._fingerprint
+
+
+def _is_static(node: object) -> bool:
+    return isinstance(node, Static)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -55,24 +165,16 @@ def _compiler_options() -> _CompilerOptions:
 def compiled(
     function: Callable[..., Any], static: tuple[str, ...] = ()
 ) -> Callable[..., Any]:
-    """`jax.jit`, with the backend's tuning options.
+    """`jax.jit`, with the backend's tuning options. `static` names hashable settings.
 
     JAX allows such options only on the outermost transformation, so a call that is
-    itself being traced goes without them. Code for a model, a prior or an event is
-    kept only as long as `backend.ownership` says.
-
-    Args:
-        function: a pure function of pytrees.
-        static: the names of the arguments that are hashable settings, not arrays.
-
-    Returns:
-        The compiled function. Its signature is left open, because it takes NumPy
-        arrays and plain numbers wherever `function` takes JAX arrays.
+    itself being traced goes without them. The result's signature is left open, because
+    it takes NumPy arrays and plain numbers wherever `function` takes JAX arrays.
     """
-    without_owner = Shelf()
+    own_cache = CodeCache()
 
     def jitted(options: _CompilerOptions) -> Callable[..., Any]:
-        # JAX keeps code for as long as its function lives, so each shelf has its own.
+        # JAX keeps code for as long as its function lives, so each cache has its own.
         @functools.wraps(function)
         def own(*args: Any, **kwargs: Any) -> Any:
             return function(*args, **kwargs)
@@ -83,12 +185,56 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        owners = owners_in((args, kwargs))
-        shelf = shelf_for(owners) if owners else without_owner
+        nodes = jax.tree.leaves((args, kwargs), is_leaf=_is_static)
+        statics = list(filter(_is_static, nodes))
+        cache = cache_for(statics) if statics else own_cache
         options = () if is_traced((args, kwargs)) else _compiler_options()
         place = (function, static, options)
-        if place not in shelf:
-            shelf.setdefault(place, jitted(options))  # another thread may be first
-        return shelf[place](*args, **kwargs)
+        if place not in cache:
+            cache.setdefault(place, jitted(options))  # another thread may be first
+        return cache[place](*args, **kwargs)
 
     return call
+
+
+def mappings_in_use() -> int:
+    """The number of mappings that this process holds."""
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def mappings_allowed() -> int:
+    """The kernel's limit on that number."""
+    return int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+class MappingMonitor:
+    """Releases compiled code before the process's memory mappings run out.
+
+    On the CPU, each executable holds hundreds of mappings for as long as JAX caches it.
+    Linux allows 65,530 by default, and XLA aborts the process beyond that, which a
+    hundred scenarios of different shapes can reach.
+
+    Attributes:
+        traced: whether anything was traced since the last count. Counting takes
+            milliseconds, so it is skipped otherwise.
+    """
+
+    def __init__(self) -> None:
+        self.traced = False
+        self._after_release = 0  # the mappings that the last release left in use
+
+    def make_room(self) -> None:
+        """Drop JAX's executables if the limit is near. They compile again if needed."""
+        if not self.traced:
+            return
+        self.traced = False
+        with contextlib.suppress(OSError):  # only Linux shows its mappings
+            taken = mappings_in_use() - self._after_release
+            available = mappings_allowed() - self._after_release
+            if taken > _MAPPINGS_SHARE * available:
+                jax.clear_caches()
+                gc.collect()
+                self._after_release = mappings_in_use()
+
+
+monitor = MappingMonitor()

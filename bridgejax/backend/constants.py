@@ -51,26 +51,12 @@ def _with_private_literals(part: Any) -> Any:
 
 
 def constant(value: object) -> Array:
-    """A long-lived value as an array of the current precision.
-
-    Args:
-        value: anything that `jnp.asarray` takes.
-
-    Returns:
-        An array of the same shape, which does not refer to `value`.
-    """
+    """A long-lived value as an array of the current precision, sharing no memory."""
     return jnp.asarray(_private_copy(value))
 
 
 def isolated(function: Callable[[], _Result]) -> _Result:
-    """Call a user's function with private copies of the NumPy arrays it closes over.
-
-    Args:
-        function: takes no arguments and returns a pytree of arrays.
-
-    Returns:
-        What `function` returns.
-    """
+    """Call a user's function with private copies of the NumPy arrays it closes over."""
     jaxpr, constants, structure = traced_in_isolation(function)
     return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants))
 

@@ -5,6 +5,8 @@ On the CPU none of it calls LAPACK, which cannot safely be vectorised there (see
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
@@ -12,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
-from bridgejax.backend.elimination import gauss_jordan, inverse_ldl
 from bridgejax.backend.native.primitive import Routine, uses_kernel
 from bridgejax.backend.runtime import PyTree
 
@@ -23,6 +24,11 @@ _ROUNDING = 8
 
 _Pair = tuple[Array, Array]
 _Triple = tuple[Array, Array, Array]
+
+_Result = TypeVar("_Result")
+
+#: The step of a row that has not yet been a pivot row.
+_UNUSED = -1
 
 
 def epsilon(array: Array) -> float:
@@ -56,14 +62,7 @@ def all_finite(tree: PyTree) -> Array:
 
 @jax.custom_jvp
 def inverse(matrix: Array) -> _Pair:
-    """The inverse and the log absolute determinant, from one elimination.
-
-    Args:
-        matrix: (size, size).
-
-    Returns:
-        The inverse, (size, size), and the log absolute determinant, ().
-    """
+    """The inverse and the log absolute determinant, from one elimination."""
     size = len(matrix)
     if size == 0:
         return matrix, jnp.zeros((), matrix.dtype)
@@ -73,7 +72,7 @@ def inverse(matrix: Array) -> _Pair:
 
 
 def _inverse_by_pivots(matrix: Array) -> _Pair:
-    inverted, pivots = gauss_jordan(matrix)
+    inverted, pivots = _gauss_jordan(matrix)
     return inverted, jnp.sum(jnp.log(jnp.abs(pivots)))
 
 
@@ -137,7 +136,7 @@ def _whitener_by_cholesky(cov: Array, sizes: Array) -> _Pair:
 
 def _whitener_by_pivots(cov: Array, sizes: Array) -> _Pair:
     size = len(cov)
-    factors = inverse_ldl(cov)
+    factors = _inverse_ldl(cov)
     pivots = jnp.diagonal(factors)
     pivots = jnp.where(pivots > rounding_error(sizes, size), pivots, jnp.nan)
     unit_triangle = jnp.tril(factors, -1) + jnp.eye(size)
@@ -271,3 +270,120 @@ def _any_particle_batched(
     count: int, is_batched: list[bool], flag: Array
 ) -> tuple[Array, bool]:
     return any_particle(flag), False
+
+
+def _batch_last(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
+    """Turn a function of (size, size, batch) matrices into a function of one matrix.
+
+    Under `vmap`, at any depth, the mapped axis joins the last one. Each step of an
+    elimination then acts on whole rows of particles, which is what vector units want.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def stacked(matrices: Array) -> PyTree:
+        return function(matrices)
+
+    @stacked.def_vmap
+    def _(count: int, is_batched: list[bool], matrices: Array) -> tuple[PyTree, PyTree]:
+        def mapped_axis_first(leaf: Array) -> Array:
+            separated = leaf.reshape(*leaf.shape[:-1], count, -1)
+            return jnp.moveaxis(separated, -2, 0)
+
+        _, rows, columns, _ = matrices.shape
+        merged = jnp.moveaxis(matrices, 0, 2).reshape(rows, columns, -1)
+        result = jax.tree.map(mapped_axis_first, stacked(merged))
+        return result, jax.tree.map(lambda _: True, result)
+
+    def single(matrix: Array) -> _Result:
+        result = stacked(matrix[..., None])
+        return jax.tree.map(lambda leaf: leaf[..., 0], result)
+
+    return single
+
+
+def _at(array: Array, index: Array, axis: int, keepdims: bool = False) -> Array:
+    """The slice at a traced index that is known not to be negative."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims, allow_negative_indices=False
+    )
+
+
+def _gather(array: Array, indices: Array, axis: int, mode: str = "clip") -> Array:
+    """The entries at indices that are known not to be negative."""
+    return jnp.take_along_axis(
+        array, indices, axis, mode=mode, wrap_negative_indices=False
+    )
+
+
+class _Elimination(NamedTuple):
+    """The state of a Gauss-Jordan elimination.
+
+    Attributes:
+        work: (size, size, batch); its eliminated columns hold those of the inverse.
+        step_of_row: (size, batch), the step at which each row was the pivot row.
+        pivots: (size, batch), the pivot of each step so far.
+    """
+
+    work: Array
+    step_of_row: Array
+    pivots: Array
+
+
+@_batch_last
+def _gauss_jordan(matrices: Array) -> tuple[Array, Array]:
+    """The inverse and the pivots. Rows are put in order once, at the end."""
+    size = len(matrices)
+    index = jnp.arange(size, dtype=jnp.int32)[:, None]
+
+    def eliminate(step: Array, state: _Elimination) -> _Elimination:
+        column = _at(state.work, step, axis=1)
+        candidates = jnp.where(state.step_of_row < 0, jnp.abs(column), -1.0)
+        best = lax.argmax(candidates, 0, jnp.int32)
+        is_best = index == best[None]
+        is_step = index == step
+
+        row = _gather(state.work, best[None, None], 0, "promise_in_bounds")[0]
+        pivot = _at(row, step, axis=0, keepdims=True)
+        row = jnp.where(is_step, 1.0, row) / pivot
+
+        in_pivot_row = is_best[:, None]
+        pivot_row = row[None]
+        cleared = jnp.where(is_step[None], 0.0, state.work)
+        other_rows = cleared - column[:, None] * row[None]
+        return _Elimination(
+            work=jnp.where(in_pivot_row, pivot_row, other_rows),
+            step_of_row=jnp.where(is_best, step, state.step_of_row),
+            pivots=jnp.where(is_step, pivot, state.pivots),
+        )
+
+    start = _Elimination(
+        work=matrices,
+        step_of_row=jnp.full(matrices.shape[1:], _UNUSED, jnp.int32),
+        pivots=matrices[0],  # only its shape matters
+    )
+    end = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
+
+    was_pivot_row = end.step_of_row[None] == index[:, None]
+    row_of_step = jnp.sum(jnp.where(was_pivot_row, index[None], 0), axis=1)
+    rows_in_order = _gather(end.work, row_of_step[:, None], 0)
+    inverses = _gather(rows_in_order, end.step_of_row[None], 1)
+    return inverses, end.pivots
+
+
+@_batch_last
+def _inverse_ldl(covs: Array) -> Array:
+    """Factor a covariance as L D L'. Give D on the diagonal, and L's inverse below."""
+    size = len(covs)
+    index = jnp.arange(size)[:, None]
+
+    def eliminate(step: Array, work: Array) -> Array:
+        row = _at(work, step, axis=0)
+        pivot = _at(row, step, axis=0, keepdims=True)
+        cleared = jnp.where(index[None] == step, 0.0, work)
+        multipliers = (row / pivot)[:, None]
+        pivot_row = jnp.where(index == step, 1.0, row)[None]
+        reduced = cleared - multipliers * pivot_row
+        is_later_row = index[:, None] > step
+        return jnp.where(is_later_row, reduced, work)
+
+    return lax.fori_loop(0, size, eliminate, covs)

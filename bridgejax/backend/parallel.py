@@ -23,8 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from bridgejax.backend import chunks
-from bridgejax.backend.compilation import compiled, is_traced
-from bridgejax.backend.mappings import monitor
+from bridgejax.backend.compilation import compiled, is_traced, monitor
 from bridgejax.backend.runtime import (
     PyTree,
     active_mesh,

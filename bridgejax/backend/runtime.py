@@ -5,6 +5,7 @@ Also the few operations on pytrees of particles that every sampler needs.
 
 import contextlib
 import contextvars
+import dataclasses
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -35,13 +36,7 @@ _LEAST_CACHED_SECONDS = 0.1
 def computing(dtype: DTypeLike = "float64", mesh: Mesh | None = None) -> Iterator[None]:
     """Compute in `dtype` on `mesh`, whatever the caller's settings. Also a decorator.
 
-    Args:
-        dtype: "float64" or "float32".
-        mesh: devices over which to shard the particles. None keeps those of an
-            enclosing context.
-
-    Raises:
-        ModelError: if either argument is something else.
+    Without a mesh, that of an enclosing context stays.
     """
     if dtype not in ("float64", "float32", np.float64, np.float32):
         raise ModelError(f'dtype must be "float64" or "float32", not {dtype!r}.')
@@ -64,6 +59,41 @@ def computing(dtype: DTypeLike = "float64", mesh: Mesh | None = None) -> Iterato
         active_mesh.reset(token)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How to run. A public function makes this once, and hands it on whole.
+
+    Attributes:
+        draws: the number of particles or paths; None leaves it to the method.
+        progress: whether to show a progress line.
+        mesh: devices over which to shard the particles.
+        dtype: "float64" or "float32".
+    """
+
+    draws: int | None = None
+    progress: bool = True
+    mesh: Mesh | None = None
+    dtype: str = "float64"
+
+    def computing(self) -> contextlib.AbstractContextManager[None]:
+        """A context that computes in this precision, on these devices."""
+        return computing(self.dtype, self.mesh)
+
+    def label(self, text: str) -> str | None:
+        """The label of a progress line, or None if none is to be shown."""
+        return text if self.progress else None
+
+
+def on_host() -> contextlib.AbstractContextManager[None]:
+    """A context that computes on the CPU, whatever the default device."""
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
+def describe_devices() -> str:
+    """The devices that JAX computes on, in words."""
+    return ", ".join(f"{d.platform} {d.id} ({d.device_kind})" for d in jax.devices())
+
+
 def cores() -> int:
     """The number of CPU cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
@@ -77,17 +107,7 @@ def is_typed_key(array: Array) -> bool:
 
 
 def as_key(key: object) -> Array:
-    """Check a user's random key.
-
-    Args:
-        key: one key, from `jax.random.key` or `jax.random.PRNGKey`.
-
-    Returns:
-        A typed key, of shape ().
-
-    Raises:
-        ModelError: if it is anything else.
-    """
+    """A user's key, typed or raw, as a typed one. Else this raises a `ModelError`."""
     if isinstance(key, Array) and is_typed_key(key) and key.shape == ():
         return key
     if isinstance(key, Array | np.ndarray):
@@ -109,6 +129,11 @@ def host_generator(key: Array) -> np.random.Generator:
 def to_numpy(tree: PyTree) -> PyTree:
     """The same tree with NumPy leaves."""
     return jax.tree.map(np.asarray, tree)
+
+
+def in_float64(tree: PyTree) -> PyTree:
+    """The same tree with float64 leaves, on the host."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 
 def take(tree: PyTree, index: object) -> PyTree:

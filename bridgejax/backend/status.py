@@ -68,27 +68,12 @@ _MESSAGES = {
 
 
 def unless(condition: ArrayLike, failure: Status) -> Array:
-    """The code of a check.
-
-    Args:
-        condition: whether the check is passed; of any shape.
-        failure: what it means if it is not.
-
-    Returns:
-        int32 codes: `Status.OK` where `condition` holds, and `failure` elsewhere.
-    """
+    """int32 codes: `Status.OK` where `condition` holds, and `failure` elsewhere."""
     return jnp.where(condition, int(Status.OK), int(failure)).astype(jnp.int32)
 
 
 def first_failure(*codes: ArrayLike) -> Array:
-    """Combine the codes of several checks.
-
-    Args:
-        *codes: one or more codes, causes before their consequences.
-
-    Returns:
-        The first that is not `Status.OK`, if there is one, as int32.
-    """
+    """The first code that is not `Status.OK`. Give causes before their consequences."""
     *earlier, last = codes
     result = jnp.asarray(last, jnp.int32)
     for code in reversed(earlier):

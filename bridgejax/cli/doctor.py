@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import models, priors
-from bridgejax.backend.chunks import on_cpu
+from bridgejax.backend.chunks import by_device
 from bridgejax.backend.native.library import kernel
-from bridgejax.backend.runtime import computing, cores
+from bridgejax.backend.runtime import computing, cores, describe_devices
 from bridgejax.errors import SamplerError
 from bridgejax.families.protocol import Family
 from bridgejax.inference.estimation import estimate
@@ -37,6 +37,8 @@ _TARGET = 4.0
 _DRAWS = 2048
 #: A Monte Carlo answer may be off by so many standard errors.
 _SIGMAS = 5.0
+#: A run that states a larger error of the log evidence gains nothing by it.
+_LARGEST_ERROR = 0.05
 
 
 class _Answer(NamedTuple):
@@ -103,7 +105,7 @@ class _Checks:
             jax.random.key(0), self.model, self.data, progress=False, dtype=self.dtype
         )
         exact = _log_density(self.values, _covariance(_DATES, _PRIOR_SD))
-        tolerance = _SIGMAS * self.posterior.log_evidence_error
+        tolerance = _SIGMAS * min(self.posterior.log_evidence_error, _LARGEST_ERROR)
         return _Answer(self.posterior.log_evidence, exact, tolerance)
 
     def scenario(self) -> _Answer:
@@ -126,7 +128,7 @@ class _Checks:
 
 
 def _describe_kernel(dtype: str) -> str:
-    if not on_cpu() or dtype != "float64":
+    if not by_device(cpu=dtype == "float64", accelerator=False):
         return "the JAX form, as on every accelerator and in float32"
     instruction_set, reason = kernel()
     if instruction_set is None:
@@ -153,15 +155,10 @@ def _run_twice(name: str, check: Callable[[], _Answer]) -> bool:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Print the set-up and the checks.
-
-    Raises:
-        SamplerError: if a check fails.
-    """
+    """Print the set-up and the checks. One that fails raises a `SamplerError`."""
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     print(f"{'versions':<12}Python {platform.python_version()}, {versions}")
-    devices = ", ".join(f"{d.platform} {d.id} ({d.device_kind})" for d in jax.devices())
-    print(f"{'devices':<12}{devices}")
+    print(f"{'devices':<12}{describe_devices()}")
     print(f"{'kernel':<12}{_describe_kernel(options.dtype)}", flush=True)
     checks = _Checks(options.dtype)
     names = ("likelihood", "estimate", "scenario")

@@ -15,9 +15,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from bridgejax.backend.compilation import Static
 from bridgejax.backend.constants import constant
 from bridgejax.backend.fingerprints import digest
-from bridgejax.backend.ownership import Owner
 from bridgejax.errors import ModelError, listing, unknown
 from bridgejax.priors.groups import Group, grouped
 from bridgejax.priors.marginal import Marginal
@@ -30,7 +30,7 @@ Params = dict[str, Any]
 PriorEntry: TypeAlias = Any
 
 
-class Prior(Owner, Mapping[str, PriorEntry]):
+class Prior(Static, Mapping[str, PriorEntry]):
     """Independent priors by parameter name: a model's `prior`.
 
     It reads like the dict from which it was made.

@@ -35,18 +35,10 @@ class Score(NamedTuple):
 def assess(
     params: Params, model: Family, sample: PreparedSample
 ) -> tuple[Filtered, Array]:
-    """Filter the data and evaluate the system prior at one draw. Traceable.
+    """Filter the data at one draw, and give its log system prior, which is never NaN.
 
     Estimation and scenarios both map this very function over their draws, so that they
     share one executable.
-
-    Args:
-        params: one draw.
-        model: the model.
-        sample: from `model.prepare`.
-
-    Returns:
-        The filter's result, and the log system prior, which is never NaN.
     """
     filtered = model.filter(params, sample)
     valid = filtered.status == Status.OK.value
@@ -66,22 +58,13 @@ def _for_likelihood(sample: PreparedSample) -> PreparedSample:
 
 
 def score(params: Params, model: Family, sample: PreparedSample) -> Score:
-    """The score of one draw. Traceable. The arguments are those of `assess`."""
+    """The score of one draw. Traceable."""
     filtered, log_system_prior = assess(params, model, _for_likelihood(sample))
     return Score(filtered.log_likelihood, log_system_prior, filtered.status)
 
 
 def scores(params: Params, model: Family, sample: PreparedSample) -> Score:
-    """The scores of many draws, in blocks on every core.
-
-    Args:
-        params: each with a leading axis of draws.
-        model: the model.
-        sample: from `model.prepare`.
-
-    Returns:
-        A score whose fields have the shape (draws,).
-    """
+    """The scores of draws along a leading axis, in blocks on every core."""
     sample = jax.device_put(sample)
 
     def score_block(block: Params) -> Score:
@@ -92,16 +75,7 @@ def scores(params: Params, model: Family, sample: PreparedSample) -> Score:
 
 
 def filter_draws(params: Params, model: Family, table: pd.DataFrame) -> Filtered:
-    """Filter a table at many draws.
-
-    Args:
-        params: each with a leading axis of draws.
-        model: the model.
-        table: from `model.table`.
-
-    Returns:
-        The filter's results, each array with a leading axis of draws.
-    """
+    """Filter a table at draws along a leading axis."""
     filtered, _ = map_particles(assess, params, model, model.prepare(table))
     return filtered
 
@@ -119,13 +93,7 @@ def describe_failures(status: np.ndarray) -> str:
 
 
 def name_the_culprit(model: Family, params: Params, status: np.ndarray) -> str:
-    """A sentence on the first draw with the most frequent failure, or nothing.
-
-    Args:
-        model: the model.
-        params: each with a leading axis of draws.
-        status: (draws,) their codes of `Status`.
-    """
+    """A sentence on the first draw with the most frequent failure, or nothing."""
     failures = status[status != Status.OK]
     if len(failures) == 0:
         return ""

@@ -4,9 +4,9 @@ A model with a closed-form posterior is drawn from directly (`exact`). Any other
 tempered by sequential Monte Carlo in free space, where no parameter has a bound: from
 its modes, from its prior or from an old posterior.
 
-Read `posterior` (the result), `target` (the density), `sampler` and `options` (the
-settings), then `estimation` (`bj.estimate`, which chooses the method), `tempering`,
-`modes/`, `rounds/` and `evidence`. `updating` and `online/` are `bj.update`.
-`identification/` names a VAR's shocks, and `gibbs/` holds the Gibbs samplers.
-`scale` warns if the prior and the data are in different units.
+Read `posterior` (the result), `target` (the density) and `sampler` (the settings), then
+`estimation` and `updating`, which choose the method. Both share the run in `rounds/`,
+which uses `modes/`, `evidence` and `checkpoint`. `identification/` names a VAR's
+shocks, and `gibbs/` holds the Gibbs samplers. `scale` warns if the prior and the data
+are in different units, and `record` notes a call's key and warnings for reports.
 """

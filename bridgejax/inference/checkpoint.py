@@ -17,8 +17,7 @@ from bridgejax.data import archive
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families import recipes
 from bridgejax.families.protocol import Family
-from bridgejax.inference.options import EstimationOptions
-from bridgejax.inference.sampler import SMC, Engine
+from bridgejax.inference.sampler import SMC, Engine, EstimationOptions
 from bridgejax.smc import driver
 
 _ADVICE = "Delete it to start afresh, or give another path."
@@ -36,14 +35,6 @@ def _describe(sampler: SMC) -> str:
     del settings["start"]
     listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
     return f"SMC({listed})"
-
-
-def _check_lengths(parts: Mapping[str, list[np.ndarray]]) -> None:
-    """Raise a `ValueError` unless the saved arrays are of one number of particles."""
-    (log_weights,) = parts["log_weights"]
-    for name in ("particles", "ancestors", "labels"):
-        for array in parts[name]:
-            archive.check_shape(name, array, (log_weights.size, *array.shape[1:]))
 
 
 def _agree(saved: np.ndarray, fresh: np.ndarray) -> bool:
@@ -89,7 +80,7 @@ class Checkpoint:
 
     @property
     def notes(self) -> dict[str, Any] | None:
-        """What was saved beside the sampler's state; None if there was no file."""
+        """What was saved beside the sampler's state; None if nothing is to resume."""
         return None if self._saved is None else self._saved["notes"]
 
     def save(
@@ -108,14 +99,18 @@ class Checkpoint:
         }
         archive.write(self.path, "checkpoint", content)
 
-    def restore(self, engine: Engine) -> tuple[driver.State, list[driver.Stage]]:
+    def _restore(self, engine: Engine) -> tuple[driver.State, list[driver.Stage]]:
         """The saved state and stages, if `engine` gives the saved densities."""
         assert self.path is not None and self._saved is not None
         with archive.reporting_damage(self.path):
             parts = self._saved["state"]
             history = [driver.Stage(*row) for row in self._saved["history"]]
             positions, *_ = parts["particles"]
-            _check_lengths(parts)
+            (log_weights,) = parts["log_weights"]
+            for name in ("particles", "ancestors", "labels"):
+                for array in parts[name]:
+                    shape = (log_weights.size, *array.shape[1:])
+                    archive.check_shape(name, array, shape)
             fresh = engine.path.evaluate(positions)
             blank = engine.init(fresh)._asdict()
             tuning = jax.tree.leaves(blank["tuning"])
@@ -139,26 +134,25 @@ class Checkpoint:
         self,
         key: Array,
         engine: Engine,
-        start: Callable[[], tuple[driver.State, dict[str, Any]]],
+        begin: Callable[[], driver.State],
         progress: str | None,
-    ) -> tuple[driver.State, list[driver.Stage], dict[str, Any]]:
-        """Temper from the file if there is one, else from the state that `start` gives.
+        notes: Callable[[], dict[str, Any]] = dict,
+        after_stage: Callable[[driver.State, driver.Stage], None] | None = None,
+    ) -> tuple[driver.State, list[driver.Stage]]:
+        """Temper from `begin()`, and save each stage with the `notes()` that follow it.
 
-        Returns:
-            The last state, the stages, and the notes that `start` gave.
+        The first call goes on from the file instead, if there was one.
         """
-        history: list[driver.Stage] = []
-        if self.notes is None:
-            state, notes = start()
-        else:
-            notes = self.notes
-            state, history = self.restore(engine)
+        state, history = (begin(), []) if self._saved is None else self._restore(engine)
+        self._saved = None
+        self.save(state, history, notes())
 
         def save(state: driver.State, history: list[driver.Stage]) -> None:
-            self.save(state, history, notes)
+            if after_stage is not None:
+                after_stage(state, history[-1])
+            self.save(state, history, notes())
 
-        save(state, history)
-        return *engine.temper(key, state, history, progress, save), notes
+        return engine.temper(key, state, history, progress, save)
 
     def _read(self) -> dict[str, Any] | None:
         if self.path is None or not self.path.exists():

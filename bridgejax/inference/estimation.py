@@ -3,30 +3,34 @@
 import dataclasses
 
 import jax
+import numpy as np
 import pandas as pd
 from jax import Array
 from jax.sharding import Mesh
 
-from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import as_key
+from bridgejax.backend.runtime import (
+    RunOptions,
+    as_key,
+    computing,
+    in_float64,
+    on_host,
+    take,
+)
 from bridgejax.data.archive import PathLike
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, warn
 from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import Identification
+from bridgejax.families.scoring import scores
 from bridgejax.inference.checkpoint import Checkpoint
 from bridgejax.inference.exact import check_draws_fit, estimate_exactly
 from bridgejax.inference.gibbs.chains import estimate_by_gibbs
 from bridgejax.inference.identification.identify import identify_like
 from bridgejax.inference.likelihood import with_likelihood
-from bridgejax.inference.options import EstimationOptions
-from bridgejax.inference.posterior import Posterior
-from bridgejax.inference.precision import check_precision, inherit_precision
+from bridgejax.inference.posterior import Posterior, Provenance
 from bridgejax.inference.record import recorded
-from bridgejax.inference.sampler import SMC
+from bridgejax.inference.rounds.run import Run, Task, Update
+from bridgejax.inference.sampler import SMC, EstimationOptions
 from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import Target
-from bridgejax.inference.task import Task
-from bridgejax.inference.tempering import estimate_by_smc
 from bridgejax.limits import within_limit
 
 #: By default a cloud has a block of particles for every so many parameters, and at
@@ -35,6 +39,9 @@ _BLOCK = 1024
 _PARAMETERS_PER_BLOCK = 18
 _FEWEST_PARTICLES = 32
 _FEWEST_PER_PARAMETER = 4
+#: After a float32 run so many draws are checked, to within so many log points.
+_FLOAT32_DRAWS = 128
+_FLOAT32_TOLERANCE = 0.1
 
 
 @recorded
@@ -100,24 +107,17 @@ def estimate(
 def estimate_with(
     key: Array, model: Family, table: pd.DataFrame, options: EstimationOptions
 ) -> Posterior:
-    """`estimate`, once its arguments are in order.
-
-    Args:
-        key: a typed JAX random key.
-        model: one that has a likelihood.
-        table: the data, from `model.table`.
-        options: how to run.
-
-    Returns:
-        The posterior.
-    """
-    if isinstance(model.shock_meaning, Identification):
+    """`estimate`, once its arguments are in order. `table` is from `model.table`."""
+    if model.identification is not None:
         reduced_key, rotation_key = jax.random.split(key)
-        reduced_model = model.shock_meaning.reduced
+        reduced_model = model.identification.reduced
         reduced = estimate_with(reduced_key, reduced_model, table, options)
         with options.run.computing():
             posterior = identify_like(rotation_key, reduced, model)
-        return inherit_precision(posterior, reduced)
+        if np.dtype(options.run.dtype) == np.float32:
+            error = reduced.diagnostics.get("float32_error", 0.0)
+            posterior.diagnostics["float32_error"] = error
+        return posterior
 
     model.check_data(table)
     if not model.prior.free:
@@ -138,20 +138,35 @@ def estimate_with(
             options.warn_if_given(f"the posterior of {model.name} has a closed form")
             posterior = estimate_exactly(key, model, table, target.exact, options.run)
         else:
-            task = _smc_task(key, target, table, options)
-            posterior = checking_scale(task, lambda: estimate_by_smc(key, task))
+            count = _particle_count(target.size, options.run.draws)
+            check_draws_fit("particles", count, model)
+            details = {"particle count": count}
+            checkpoint = Checkpoint(key, model, table, options, details)
+            task = Task(target, table, count, options, checkpoint)
+            posterior = posterior_by_smc(key, task)
     return check_precision(posterior, options.run.dtype)
 
 
-def _smc_task(
-    key: Array, target: Target, table: pd.DataFrame, options: EstimationOptions
-) -> Task:
-    """Settle the number of particles, and open the checkpoint."""
-    count = _particle_count(target.size, options.run.draws)
-    check_draws_fit("particles", count, target.model)
-    details = {"particle count": count}
-    checkpoint = Checkpoint(key, target.model, table, options, details)
-    return Task(target, table, options.with_draws(count), checkpoint)
+def posterior_by_smc(key: Array, task: Task, update: Update | None = None) -> Posterior:
+    """Run SMC for a model, and warn if its prior is on another scale than the data."""
+    provenance = Provenance.SMC if update is None else Provenance.UPDATE
+
+    def run() -> Posterior:
+        outcome = Run(key, task, update).finish()
+        return Posterior(
+            model=task.target.model,
+            data=task.table,
+            params=task.target.params(outcome.cloud.position),
+            log_likelihood=np.asarray(outcome.cloud.cache),
+            log_evidence=outcome.evidence.value,
+            log_evidence_error=outcome.evidence.error,
+            diagnostics={"method": str(provenance), **outcome.diagnostics},
+            provenance=provenance,
+            prior_mass=outcome.prior_mass,
+            checked=outcome.checked,
+        )
+
+    return checking_scale(task, run)
 
 
 def _particle_count(size: int, particles: int | None) -> int:
@@ -164,3 +179,28 @@ def _particle_count(size: int, particles: int | None) -> int:
             f"{size} free parameters need at least {fewest} particles, not {particles}."
         )
     return particles
+
+
+def check_precision(posterior: Posterior, dtype: str) -> Posterior:
+    """After a float32 run, note the log-likelihood's error, and warn if it matters.
+
+    The float64 values are computed on the CPU, which every machine has.
+    """
+    if np.dtype(dtype) == np.float64:
+        return posterior
+    count = min(_FLOAT32_DRAWS, len(posterior))
+    chosen = np.linspace(0, len(posterior) - 1, count).astype(int)
+    params = in_float64(take(posterior.params, chosen))
+    model = posterior.model
+    with computing(), on_host():
+        precise, _, _ = scores(params, model, model.prepare(posterior.data))
+
+    errors = np.abs(np.asarray(precise) - posterior.log_likelihood[chosen])
+    error = float(errors.max())
+    if not error < _FLOAT32_TOLERANCE:
+        warn(
+            f"In float32 the log-likelihood of this model is off by up to {error:.2g}. "
+            "Use dtype='float64'."
+        )
+    posterior.diagnostics["float32_error"] = error
+    return posterior

@@ -14,19 +14,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import to_numpy
+from bridgejax.backend.runtime import RunOptions, to_numpy
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
-from bridgejax.inference.posterior import Posterior, checked_likelihood
-from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.posterior import Posterior, Provenance, checked_likelihood
 from bridgejax.inference.sampler import check_cloud, stage_table
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.smc import driver
-from bridgejax.smc.mixing import mixing_of_statistic
-from bridgejax.smc.particles import Mixing, Particles, metropolis
+from bridgejax.smc.particles import Mixing, Particles, metropolis, mixing_of_statistic
 
 _DEFAULT_DRAWS = 4000
 _GAP_SETTINGS = driver.Settings(memory=0.3)
@@ -52,16 +49,7 @@ def _draw(index: Array, key: Array, exact: ExactPosterior) -> Params:
 
 
 def exact_draws(key: Array, exact: ExactPosterior, count: int) -> Params:
-    """Independent draws from a closed form.
-
-    Args:
-        key: a JAX random key.
-        exact: the closed form.
-        count: how many to draw.
-
-    Returns:
-        Parameters with a leading axis of length `count`.
-    """
+    """`count` independent draws from a closed form, along a leading axis."""
     return map_particles(_draw, np.arange(count), key, exact)
 
 
@@ -96,11 +84,6 @@ class _GapKernel:
 
     A move proposes an independent draw from the closed form and then, if the prior is
     conjugate, a step of data augmentation.
-
-    Attributes:
-        exact: the closed form.
-        model: the model that it belongs to.
-        sample: all the data, from `model.prepare`.
     """
 
     exact: ExactPosterior
@@ -141,7 +124,10 @@ class _GapKernel:
 
             # Data augmentation is reversible at temperature one, so that the ratio of
             # its proposal densities is that of the tilts.
-            proposed = self._augment(redraw_key, particles)
+            numbered = (np.arange(count), particles.position)
+            proposed = self.evaluate(
+                map_particles(_redraw, numbered, redraw_key, self.exact, self.model)
+            )
             log_correction = particles.tilt - proposed.tilt
             particles, taken = metropolis(
                 accept_redraw_key, particles, proposed, phi, log_correction
@@ -149,11 +135,6 @@ class _GapKernel:
             accepted.append(taken)
         mixing = mixing_of_statistic(tilt_before, particles.tilt, log_weights, accepted)
         return particles, None, mixing
-
-    def _augment(self, key: Array, particles: Particles) -> Particles:
-        numbered = (np.arange(len(particles.tilt)), particles.position)
-        params = map_particles(_redraw, numbered, key, self.exact, self.model)
-        return self.evaluate(params)
 
 
 def estimate_exactly(
@@ -163,22 +144,12 @@ def estimate_exactly(
     exact: ExactPosterior,
     options: RunOptions,
 ) -> Posterior:
-    """Draw from the closed form, and move to the full posterior if the data have gaps.
-
-    Args:
-        key: a JAX random key.
-        model: the model.
-        table: the data, from `model.table`.
-        exact: the closed form, from `model.exact`.
-        options: the number of draws, and whether to show progress.
-
-    Returns:
-        The posterior.
-    """
+    """Draw from the closed form, and move to the full posterior if there are gaps."""
     count = draw_count(options, model)
     draw_key, temper_key = jax.random.split(key)
     params = exact_draws(draw_key, exact, count)
-    diagnostics: dict[str, Any] = {"method": str(Provenance.EXACT), **exact.diagnostics}
+    provenance = Provenance.EXACT_WITH_GAPS if exact.has_gaps else Provenance.EXACT
+    diagnostics: dict[str, Any] = {"method": str(provenance), **exact.diagnostics}
     log_evidence = exact.log_evidence
 
     if exact.has_gaps:
@@ -191,7 +162,6 @@ def estimate_exactly(
         log_likelihood = np.asarray(state.particles.cache)
         gain, error = driver.evidence(state, history)
         log_evidence += gain
-        diagnostics["method"] = str(Provenance.EXACT_WITH_GAPS)
         diagnostics["stages"] = stage_table(history)
         diagnostics["distinct"] = check_cloud(state, history)
     else:
@@ -206,4 +176,5 @@ def estimate_exactly(
         log_evidence=log_evidence,
         log_evidence_error=error,
         diagnostics=diagnostics,
+        provenance=provenance,
     )

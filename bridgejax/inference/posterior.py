@@ -1,26 +1,27 @@
-"""The result of estimation."""
+"""The result of estimation, and how a file holds it."""
 
 import dataclasses
+import enum
 import math
+import weakref
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.backend.runtime import computing, to_numpy
+from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.data import archive
 from bridgejax.errors import ModelError, listing, warn
 from bridgejax.families import recipes
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import describe_failures, name_the_culprit, scores
-from bridgejax.inference.changes import model_has_changed, remember_model
+from bridgejax.inference.evidence import PriorMass
 from bridgejax.inference.gibbs.latent import with_latent_values
 from bridgejax.inference.likelihood import as_model
-from bridgejax.inference.provenance import Provenance
 from bridgejax.results import (
     QUANTILES,
     Result,
@@ -39,6 +40,51 @@ _VISIBLE_SHARE = 0.005
 #: The draws of the latent values at known parameters.
 _LATENT_DRAWS = 1024
 
+# Digests hold within one process, so they are kept apart from what is saved or pickled.
+_digests: "weakref.WeakKeyDictionary[Posterior, str]" = weakref.WeakKeyDictionary()
+
+#: The draws whose log-likelihoods show that a model is the one that was saved.
+_COMPARED_DRAWS = 8
+
+
+class Provenance(enum.StrEnum):
+    """Where a posterior's draws came from, and so what may be done with them.
+
+    The values are those of `diagnostics["method"]`, and saved files hold them.
+    """
+
+    SMC = "smc"
+    UPDATE = "update"
+    IMPORTANCE = "importance"
+    EXACT = "exact"
+    EXACT_WITH_GAPS = "exact, tempered over gaps"
+    GIBBS = "gibbs"
+    IDENTIFIED = "identified"
+    DRAWS = "draws"
+    KNOWN = "known"
+
+    @property
+    def follows_density(self) -> bool:
+        """Whether the draws follow prior times likelihood, and so may move under it."""
+        return self in (Provenance.SMC, Provenance.UPDATE, Provenance.IMPORTANCE)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the model's `ExactPosterior` made the draws."""
+        return self in (Provenance.EXACT, Provenance.EXACT_WITH_GAPS)
+
+
+_UNSTATED = cast(Provenance, None)
+
+
+def _stated_provenance(diagnostics: Mapping[str, Any]) -> dict[str, Any]:
+    """The provenance in diagnostics. A method of the user's own gives mere draws."""
+    methods = {str(method): method for method in Provenance}
+    return {
+        "provenance": methods.get(diagnostics.get("method", ""), Provenance.DRAWS),
+        "reduced_form_provenance": methods.get(diagnostics.get("reduced_form", "")),
+    }
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Result):
@@ -52,9 +98,15 @@ class Posterior(Result):
         log_evidence, log_evidence_error: the log marginal likelihood and its standard
             error; NaN if unknown.
         diagnostics: `method`, and after tempering `stages` (a table), `valid_share`,
-            `likelihood_evaluations` and more; see docs/estimation.md.
+            `likelihood_evaluations` and more; see docs/estimation.md. They only
+            report: changing them changes no later result.
         later: the values of the model's exogenous series in the rows that follow the
             data; None if it has none.
+        provenance: where the draws came from. If it is left out, the constructor takes
+            the `method` that it is given in `diagnostics`.
+        reduced_form_provenance: the same for an identified posterior's reduced form.
+        prior_mass: what normalises the prior in the evidence, if it was measured.
+        checked: whether the draws went through the rounds' checks.
     """
 
     model: Family
@@ -65,9 +117,16 @@ class Posterior(Result):
     log_evidence_error: float
     diagnostics: dict[str, Any]
     later: pd.DataFrame | None = None
+    _: dataclasses.KW_ONLY
+    provenance: Provenance = _UNSTATED
+    reduced_form_provenance: Provenance | None = None
+    prior_mass: PriorMass | None = None
+    checked: bool = False
 
     def __post_init__(self) -> None:
-        remember_model(self)
+        _digests[self] = self.model.digest
+        if self.provenance is _UNSTATED:
+            vars(self).update(_stated_provenance(self.diagnostics))
 
     @classmethod
     def at(
@@ -102,6 +161,7 @@ class Posterior(Result):
         posterior = dataclasses.replace(
             cls.from_draws(model, copies, data),
             diagnostics={"method": str(Provenance.KNOWN)},
+            provenance=Provenance.KNOWN,
         )
         if model.prior.free:
             return posterior
@@ -151,18 +211,8 @@ class Posterior(Result):
             log_evidence_error=math.nan,
             diagnostics={"method": str(Provenance.DRAWS)},
             later=model.later_rows(data, table),
+            provenance=Provenance.DRAWS,
         )
-
-    @property
-    def provenance(self) -> Provenance:
-        """Where the draws came from."""
-        return Provenance(self.diagnostics["method"])
-
-    @property
-    def reduced_form_provenance(self) -> Provenance | None:
-        """For an identified posterior, where its reduced form's draws came from."""
-        method = self.diagnostics.get("reduced_form")
-        return None if method is None else Provenance(method)
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
@@ -188,11 +238,7 @@ class Posterior(Result):
         return self.summary(quantiles=(0.05, 0.95))
 
     def to_frame(self) -> pd.DataFrame:
-        """The draws as a table.
-
-        Returns:
-            A row for each draw, and a column for each estimated number.
-        """
+        """The draws as a table, with a column for each estimated number."""
         return scalar_draws(self.model.for_display(self.params))
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
@@ -265,6 +311,12 @@ def _describe_modes(modes: pd.DataFrame) -> str:
     return f"{len(modes)} modes, with the draws in {len(shares)} of them ({listed})"
 
 
+def model_has_changed(posterior: Posterior) -> bool:
+    """Whether the model computed something else at its last `refresh`."""
+    now = posterior.model.digest
+    return _digests.get(posterior, now) != now
+
+
 def as_posterior(posterior: object) -> Posterior:
     """`posterior`, if it is one. Anything else raises a `ModelError`.
 
@@ -292,19 +344,7 @@ def as_posterior(posterior: object) -> Posterior:
 def checked_likelihood(
     model: Family, params: Mapping[str, np.ndarray], table: pd.DataFrame
 ) -> np.ndarray:
-    """The log-likelihood of each draw.
-
-    Args:
-        model: the model.
-        params: all its parameters, with a leading axis of draws.
-        table: the data, from `model.table`.
-
-    Returns:
-        (draws,) finite values.
-
-    Raises:
-        ModelError: if the model fails at some draw.
-    """
+    """The (draws,) log-likelihoods. A failure at any draw raises a `ModelError`."""
     with computing():
         scored = scores(dict(params), model, model.prepare(table))
         log_likelihood, _, status = to_numpy(scored)
@@ -328,3 +368,82 @@ def posterior_content(posterior: Posterior) -> dict[str, Any]:
     if posterior.later is None:
         del content["later"]
     return content
+
+
+def restore_posterior(content: Mapping[str, Any], model: Family | None) -> Posterior:
+    """Undo `posterior_content`. Without `model`, a built-in one is rebuilt.
+
+    Raises:
+        ModelError: if `model` is not the one that was saved.
+        ValueError: if the parts disagree. `archive.reading` reports that as damage.
+    """
+    fields = {**content, **_restored_state(content)}
+    description = fields.pop("model")
+    if model is not None:
+        recipes.check_match(description, as_model(model), "The saved result")
+    posterior = Posterior(model=model or recipes.rebuild(description), **fields)
+
+    count = len(posterior)
+    archive.check_shape("log_likelihood", posterior.log_likelihood, (count,))
+    evidence = np.array([posterior.log_evidence, posterior.log_evidence_error])
+    archive.check_shape("the evidence", evidence, (2,))
+    if not isinstance(posterior.data, pd.DataFrame) or posterior.data.empty:
+        raise ValueError("it holds no data")
+    check_saved_params(posterior.params, posterior, count)
+    if model is not None:
+        _check_same_equations(posterior)
+    return posterior
+
+
+def _restored_state(content: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that steer later calls. Format 1 has them only in the diagnostics."""
+    diagnostics = content["diagnostics"]
+    if not isinstance(diagnostics, dict):
+        raise ValueError("it holds no diagnostics")
+    if "provenance" not in content:
+        measured = "valid_share" in diagnostics
+        return _stated_provenance(diagnostics) | {
+            "prior_mass": PriorMass.from_notes(diagnostics) if measured else None,
+            "checked": "rounds" in diagnostics,
+        }
+    reduced_form = content["reduced_form_provenance"]
+    mass = content["prior_mass"]
+    return {
+        "provenance": Provenance(content["provenance"]),
+        "reduced_form_provenance": reduced_form and Provenance(reduced_form),
+        "prior_mass": mass and PriorMass(*map(float, mass)),
+    }
+
+
+def check_saved_params(
+    params: Mapping[str, np.ndarray], posterior: Posterior, count: int
+) -> None:
+    """Raise a `ValueError` unless a file holds `count` draws of each parameter."""
+    if count == 0:
+        raise ValueError("it holds no draws")
+    shapes = posterior.model.prior.shapes | posterior.model.latent_shapes(
+        posterior.data
+    )
+    odd = sorted(params.keys() ^ shapes.keys())
+    if odd:
+        raise ValueError(f"its draws and its model differ in {listing(odd)}")
+    for name, shape in shapes.items():
+        archive.check_shape(f"the parameter {name!r}", params[name], (count, *shape))
+
+
+def _check_same_equations(posterior: Posterior) -> None:
+    """A file cannot hold a user's code, but that must give the saved likelihoods."""
+    first = slice(_COMPARED_DRAWS)
+    saved = posterior.log_likelihood[first]
+    params = take(posterior.params, first)
+    now = checked_likelihood(posterior.model, params, posterior.data)
+    # Rounding grows with the terms, whose sum is near zero in some units.
+    terms = np.maximum(np.abs(saved), posterior.data.count().sum())
+    tolerance = 1e-6 if saved.dtype == np.float64 else 1e-2
+    agrees = np.abs(saved - now) <= tolerance * terms
+    if not agrees.all():
+        draw = int(np.argmin(agrees))
+        raise ModelError(
+            "This model has the saved one's names but other equations: it gives draw "
+            f"{draw} a log-likelihood of {now[draw]:.4f}, not {saved[draw]:.4f}."
+        )

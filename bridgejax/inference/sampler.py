@@ -1,4 +1,4 @@
-"""The settings of the SMC sampler that users can change, and the engine they make."""
+"""The settings of `estimate` and `update`, and the engine that they make."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bridgejax.backend.runtime import RunOptions
+from bridgejax.data.archive import PathLike
 from bridgejax.errors import (
     ModelError,
     SamplerError,
@@ -91,13 +93,40 @@ class SMC:
         return sum(stage.moves * each_move + each_stage for stage in history)
 
 
-def as_sampler(sampler: object) -> SMC:
-    """The user's settings, or the default ones for None."""
-    if not isinstance(sampler, SMC | None):
-        raise ModelError(
-            f"sampler must be made by bridgejax.SMC(...), not {sampler!r}."
-        )
-    return sampler or SMC()
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EstimationOptions:
+    """How to estimate. A public function makes this once, and hands it on whole.
+
+    Attributes:
+        run: the number of particles, the progress line, the devices and the precision.
+        given_sampler: the user's settings, or None for the default ones.
+        checkpoint_path: the file that is written after every stage, if any.
+    """
+
+    run: RunOptions
+    given_sampler: SMC | None = None
+    checkpoint_path: PathLike | None = None
+
+    @property
+    def sampler(self) -> SMC:
+        """The settings to use. They are checked only by a method that reads them."""
+        if not isinstance(self.given_sampler, SMC | None):
+            raise ModelError(
+                "sampler must be made by bridgejax.SMC(...), "
+                f"not {self.given_sampler!r}."
+            )
+        return self.given_sampler or SMC()
+
+    def warn_if_given(self, reason: str, *, particles: bool = False) -> None:
+        """Warn about unused options of SMC, and with `particles` about that one too."""
+        options = {
+            "particles=": self.run.draws if particles else None,
+            "sampler=": self.given_sampler,
+            "checkpoint=": self.checkpoint_path,
+        }
+        given = [name for name, value in options.items() if value is not None]
+        if given:
+            warn(f"{' and '.join(given)} can have no effect, because {reason}.")
 
 
 def uses_modes(sampler: SMC) -> bool:
@@ -122,13 +151,7 @@ class TemperingPath(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """The SMC driver, set up for one path.
-
-    Attributes:
-        path: the densities to temper through.
-        kernel: the moves.
-        settings: the driver's.
-    """
+    """The SMC driver, set up for one path."""
 
     path: TemperingPath
     kernel: Kernel

@@ -43,13 +43,7 @@ _LEAST_PADDED = 2048
 
 
 class Unpacked(NamedTuple):
-    """What points of free space stand for.
-
-    Attributes:
-        params: the parameters.
-        log_prior: their log prior density.
-        log_jacobian: that of the map from free space.
-    """
+    """Parameters, their log prior density, and the log Jacobian from free space."""
 
     params: Params
     log_prior: Array
@@ -57,13 +51,7 @@ class Unpacked(NamedTuple):
 
 
 class PriorDraws(NamedTuple):
-    """Draws from the prior at which the model is valid.
-
-    Attributes:
-        particles: the draws, on the host.
-        valid_share: the share of all draws that were valid.
-        tried: the number of all draws.
-    """
+    """Valid draws from the prior, on the host, and their share of all those tried."""
 
     particles: Particles
     valid_share: float
@@ -77,16 +65,7 @@ def _unpack(free: Array, prior: Prior, exact: ExactPosterior | None) -> Unpacked
 
 
 def unpack(free: Points, prior: Prior, exact: ExactPosterior | None = None) -> Unpacked:
-    """Map points of free space to parameters.
-
-    Args:
-        free: (points, size).
-        prior: defines the map.
-        exact: if given, it supplies the prior density.
-
-    Returns:
-        The parameters, their log prior and the log Jacobian, with a leading axis.
-    """
+    """Map (points, size) to parameters. A closed form supplies their prior density."""
     chex.assert_rank(free, 2)
     return vectorised(_unpack, free, prior, exact)
 
@@ -98,15 +77,7 @@ def _pack(params: Params, prior: Prior) -> Array:
 
 
 def pack(params: Params, prior: Prior) -> Array:
-    """Undo `unpack`. A value that rounded onto a bound is moved just inside.
-
-    Args:
-        params: parameters with a leading axis.
-        prior: defines the map.
-
-    Returns:
-        (points, size) their points of free space.
-    """
+    """Undo `unpack`. A value that rounded onto a bound is moved just inside."""
     return vectorised(_pack, params, prior)
 
 
@@ -152,14 +123,19 @@ class Target:
         return cls(model, sample, model.exact(table))
 
     @property
+    def prior(self) -> Prior:
+        """The prior of the parameters, which defines free space."""
+        return self.model.prior
+
+    @property
     def size(self) -> int:
         """The dimension of free space."""
-        return self.model.prior.size
+        return self.prior.size
 
     def __call__(self, free: Array) -> Particles:
         """The particle at one (size,) point, differentiably."""
         chex.assert_rank(free, 1)
-        params, log_prior, log_jacobian = _unpack(free, self.model.prior, self.exact)
+        params, log_prior, log_jacobian = _unpack(free, self.prior, self.exact)
         log_likelihood, log_system_prior, _ = score(params, self.model, self.sample)
         return _as_particles(
             free, log_prior, log_jacobian, log_likelihood, log_system_prior
@@ -167,7 +143,7 @@ class Target:
 
     def evaluate_with_status(self, free: Points) -> tuple[Particles, Array]:
         """The particles at (points, size), and their (points,) status codes."""
-        params, log_prior, log_jacobian = unpack(free, self.model.prior, self.exact)
+        params, log_prior, log_jacobian = unpack(free, self.prior, self.exact)
         log_likelihood, log_system_prior, status = scores(
             params, self.model, self.sample
         )
@@ -190,7 +166,7 @@ class Target:
         count = len(free)
         power_of_two = 1 << (count - 1).bit_length()
         padded = np.resize(free, (max(power_of_two, _LEAST_PADDED), self.size))
-        unpacked = to_numpy(unpack(padded, self.model.prior, self.exact))
+        unpacked = to_numpy(unpack(padded, self.prior, self.exact))
         params, log_prior, log_jacobian = take(unpacked, slice(count))
         scored = scores(params, self.model, self.sample)
         log_likelihood, log_system_prior, _ = to_numpy(scored)
@@ -203,29 +179,17 @@ class Target:
 
     def params(self, free: Points) -> Params:
         """The parameters at (points, size), on the host and in the prior's order."""
-        params = unpack(free, self.model.prior, self.exact).params
-        return {name: np.asarray(params[name]) for name in self.model.prior}
+        params = unpack(free, self.prior, self.exact).params
+        return {name: np.asarray(params[name]) for name in self.prior}
 
     def from_prior(self, key: Array, count: int) -> PriorDraws:
-        """Draw from the prior, batch after batch, until enough draws are valid.
-
-        Args:
-            key: a JAX random key.
-            count: the valid draws wanted, and the size of a batch.
-
-        Returns:
-            `count` valid draws, and how many were tried.
-
-        Raises:
-            SamplerError: if too few draws are valid.
-        """
-        prior = self.model.prior
+        """Draw `count` points at a time from the prior, until `count` are valid."""
         kept: list[Particles] = []
         statuses: list[Array] = []
         found = 0
         for batch in range(_MOST_BATCHES):
-            params = prior.sample(jax.random.fold_in(key, batch), count)
-            particles, status = self.evaluate_with_status(pack(params, prior))
+            params = self.prior.sample(jax.random.fold_in(key, batch), count)
+            particles, status = self.evaluate_with_status(pack(params, self.prior))
             particles = to_numpy(particles)
             valid = np.isfinite(particles.base + particles.tilt)
             kept.append(take(particles, valid))
@@ -236,7 +200,8 @@ class Target:
             if found >= count:
                 enough = take(concatenate(kept), slice(count))
                 return PriorDraws(enough, found / tried, tried)
-            if _is_hopeless(found, tried):
+            at_best = found + 3 * found**0.5 + 3  # an upper bound for a Poisson mean
+            if tried >= _FEWEST_TO_GIVE_UP and at_best * _MOST_BATCHES < tried:
                 break
 
         failures = describe_failures(np.concatenate(statuses))
@@ -246,9 +211,3 @@ class Target:
             f"Only {found} of {tried} prior draws are valid: {reasons}. Change the "
             f"model, or move the prior to where the model is valid.{culprit}"
         )
-
-
-def _is_hopeless(found: int, tried: int) -> bool:
-    """Whether all the batches would fall short, even if the draws were unlucky."""
-    at_best = found + 3 * found**0.5 + 3  # an upper bound for a Poisson mean
-    return tried >= _FEWEST_TO_GIVE_UP and at_best * _MOST_BATCHES < tried

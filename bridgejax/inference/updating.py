@@ -7,29 +7,30 @@ import pandas as pd
 from jax import Array
 from jax.sharding import Mesh
 
-from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import as_key
+from bridgejax.backend.runtime import RunOptions, as_key
 from bridgejax.data.archive import PathLike
 from bridgejax.errors import ModelError, listing, warn
 from bridgejax.families.extensions.identified import identified_like
 from bridgejax.families.prior import Prior
 from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import Identification
-from bridgejax.inference.changes import model_has_changed
 from bridgejax.inference.checkpoint import Checkpoint, fingerprint
-from bridgejax.inference.estimation import estimate_with
+from bridgejax.inference.estimation import (
+    check_precision,
+    estimate_with,
+    posterior_by_smc,
+)
 from bridgejax.inference.likelihood import with_likelihood
-from bridgejax.inference.online.bridge import Bridge
-from bridgejax.inference.online.tempering import update_by_smc
-from bridgejax.inference.options import EstimationOptions
-from bridgejax.inference.posterior import Posterior, as_posterior
-from bridgejax.inference.precision import check_precision
-from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.posterior import (
+    Posterior,
+    Provenance,
+    as_posterior,
+    model_has_changed,
+)
 from bridgejax.inference.record import recorded
-from bridgejax.inference.sampler import SMC
-from bridgejax.inference.scale import checking_scale
+from bridgejax.inference.rounds.paths import FromPosterior
+from bridgejax.inference.rounds.run import Task, Update
+from bridgejax.inference.sampler import SMC, EstimationOptions
 from bridgejax.inference.target import Target
-from bridgejax.inference.task import Task
 
 #: New data that leave out a larger share of the old rows get a warning.
 _MOST_FORGOTTEN = 0.5
@@ -94,28 +95,26 @@ def update(
     model = _keeping_identification(old.model, with_likelihood(model))
     table = model.table(data)
     later = model.later_rows(data, table)
-    if (
-        model is old.model
-        and _are_equal(table, old.data)
-        and not model_has_changed(old)
-    ):
+    same_data = table.index.equals(old.data.index) and table.equals(old.data)
+    if model is old.model and same_data and not model_has_changed(old):
         return _with_later(old, later)
     _check_overlap(old.data.index, table.index)
 
+    is_point = old.provenance is Provenance.KNOWN
+    draws = None if is_point else len(old)
     options = EstimationOptions(
-        run=RunOptions(progress=progress, mesh=mesh, dtype=dtype),
+        run=RunOptions(draws=draws, progress=progress, mesh=mesh, dtype=dtype),
         given_sampler=sampler,
         checkpoint_path=checkpoint,
     )
-    if old.provenance is Provenance.KNOWN:
+    if is_point:
         return _with_later(_update_point(key, old, model, table, options), later)
 
-    options = options.with_draws(len(old))
     with options.run.computing():
         tempered = _temper_if_suitable(key, old, model, table, options)
     if tempered is None:
         return _with_later(estimate_with(key, model, table, options), later)
-    return check_precision(tempered, options.run.dtype)
+    return _with_later(check_precision(tempered, options.run.dtype), later)
 
 
 def _with_later(posterior: Posterior, later: pd.DataFrame | None) -> Posterior:
@@ -125,9 +124,8 @@ def _with_later(posterior: Posterior, later: pd.DataFrame | None) -> Posterior:
 
 def _keeping_identification(old: Family, new: Family) -> Family:
     """`new`, identified as `old` was, unless it brings its own identification."""
-    identification = old.shock_meaning
-    has_its_own = isinstance(new.shock_meaning, Identification)
-    if has_its_own or not isinstance(identification, Identification):
+    identification = old.identification
+    if identification is None or new.identification is not None:
         return new
     if new is identification.reduced:
         return old
@@ -165,7 +163,7 @@ def _temper_if_suitable(
     """The old draws, tempered; None if new draws are cheaper or this would be wrong."""
     if model_has_changed(old):  # the density that the old draws follow is lost
         return None
-    if isinstance(model.shock_meaning, Identification) or model.gibbs(table):
+    if model.identification is not None or model.gibbs(table):
         return None
     target = Target.of(model, table)
     if target.exact is not None:
@@ -174,24 +172,18 @@ def _temper_if_suitable(
     model.check_data(table)
 
     prior_key, run_key = jax.random.split(key)
-    bridge = Bridge(Target.of(old.model, old.data), target)
+    path = FromPosterior(Target.of(old.model, old.data), target)
     same_model = model is old.model
     prior_draws = None
-    if not (same_model and "valid_share" in old.diagnostics):
+    if not same_model or old.prior_mass is None:
         prior_draws = target.from_prior(prior_key, len(old))
-        if not same_model and bridge.widens_support(prior_draws.particles):
+        if not same_model and path.widens_support(prior_draws.particles):
             return None
 
     details = {"starting posterior": fingerprint(old.log_likelihood)}
     checkpoint = Checkpoint(run_key, model, table, options, details)
-    task = Task(target, table, options, checkpoint)
-    return checking_scale(
-        task, lambda: update_by_smc(run_key, task, old, bridge, prior_draws)
-    )
-
-
-def _are_equal(one: pd.DataFrame, other: pd.DataFrame) -> bool:
-    return one.index.equals(other.index) and one.equals(other)
+    task = Task(target, table, len(old), options, checkpoint)
+    return posterior_by_smc(run_key, task, Update(old, path, prior_draws))
 
 
 def _check_overlap(old_dates: pd.Index, dates: pd.Index) -> None:

@@ -1,6 +1,6 @@
 """One tempered sequential Monte Carlo engine: arrays in, arrays out, and no economics.
 
-It carries draws from an easy distribution to a hard one through a sequence of bridge
+It carries draws from an easy distribution to a hard one through a sequence of tempered
 distributions (Cai et al. 2020). At the temperature phi, which rises from zero to one,
 
     log density = base + phi tilt - violation phi / (1 - phi).
@@ -18,12 +18,11 @@ them with a Metropolis-Hastings kernel. Five words recur:
   before: about a correlation, so one if nothing moved and zero for fresh draws. It sets
   the number of moves.
 
-Read `particles` and `state` (the records), then `driver` (the loop), with `schedule`
-(the next temperature), `stopping` (the number of moves) and `variance` (the error of
-the evidence). The default kernel is `crank_nicolson`, built on `mixture`, `halves` and
-`step_lengths`; the others are `random_walk` and `gradient_kernels`. All use
-`covariance`, and measure memory with `mixing`. `evidence` and `importance` estimate
-integrals without the tempering path. `warp` gives a mixture better coordinates.
+Read `particles` (the records, and memory), then `schedule` (temperatures and moves) and
+`driver` (the loop). The default kernel is `crank_nicolson`, built on `mixture`; the
+others are `random_walk` and `gradient_kernels`. All use `covariance`. `evidence` and
+`importance` estimate integrals without the tempering path. `warp` gives a mixture
+better coordinates.
 
 In shapes, `particles` is their number and `size` the dimension of a position.
 """

@@ -30,12 +30,7 @@ def cloud_moments(positions: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def regularised(cov: Array, share: Array | float = 0.0) -> Array:
-    """A (size, size) proposal covariance that stays invertible.
-
-    Args:
-        cov: (size, size), perhaps singular.
-        share: how much of its correlations to remove.
-    """
+    """A proposal covariance that stays invertible, less a `share` of correlation."""
     variances = jnp.diagonal(cov)
     shrunk = (1 - share) * cov
     added = (share + _ROUNDINGS * epsilon(cov)) * variances + epsilon(cov) ** 2
@@ -43,15 +38,10 @@ def regularised(cov: Array, share: Array | float = 0.0) -> Array:
 
 
 def shrunk_to_pooled(covs: Array, shares: Array, effective: Array) -> Array:
-    """Shrink the covariances of a mixture's components towards their pooled one.
+    """Shrink (components, size, size) covariances towards their pooled one.
 
-    Args:
-        covs: (components, size, size).
-        shares: (components,), of the weight.
-        effective: the effective number of points in all components together.
-
-    Returns:
-        (components, size, size). The fewer its points, the more a component shrinks.
+    The components have these shares of so many `effective` points. The fewer its
+    points, the more a component shrinks.
     """
     chex.assert_shape(covs, (len(shares), None, None))
     size = covs.shape[1]

@@ -1,41 +1,231 @@
-"""The default kernel: Crank-Nicolson steps around a mixture fitted to the cloud."""
+"""The default kernel: Crank-Nicolson steps around a mixture fitted to the cloud.
+
+A proposal fitted to the particles that it moves is not invariant: at every stage it
+biases the evidence by about the number of fitted numbers over the number of particles.
+So there are two mixtures, each fitted to one half of the cloud and used for the other.
+Systematic resampling keeps the order, so that the halves share few ancestors.
+
+Every particle draws the length of its step from a fixed list. The odds follow how far
+steps of each length have lately moved the cloud.
+"""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import chex
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bridgejax.backend.compilation import compiled
-from bridgejax.smc.halves import Fit, blank_fit, halves, pair_log_prob, refit
-from bridgejax.smc.mixing import measure_mixing
+from bridgejax.backend.constants import constant
+from bridgejax.smc import mixture
 from bridgejax.smc.mixture import Mixture
-from bridgejax.smc.particles import Evaluate, Mixing, Particles, metropolis
-from bridgejax.smc.step_lengths import StepTuning, count_acceptances, draw_step_lengths
+from bridgejax.smc.particles import (
+    Evaluate,
+    Mixing,
+    Particles,
+    log_density,
+    log_potential,
+    measure_mixing,
+    metropolis,
+)
+
+#: The fit uses so many of the latest copies of the cloud.
+_SNAPSHOTS = 6
+#: Each component needs so many particles for each dimension, in both halves together.
+_PARTICLES_PER_DIMENSION = 12
+_MOST_COMPONENTS = 6
+#: Iterations for mixtures that start blank. Later fits make one or two.
+_FIRST_ITERATIONS = 12
+
+#: The lengths on offer. The first is an independent draw.
+STEP_LENGTHS = np.array([1.0, 0.85, 0.65, 0.45, 0.3, 0.18, 0.08, 0.02])
+#: The least share of the proposals that each length gets.
+_LEAST_ODDS = np.array([0.3, 0.01, 0.02, 0.08, 0.04, 0.01, 0.01, 0.01])
+#: The weight that the counts keep from one move to the next.
+_DISCOUNT = 0.7
+#: Rejections come in runs, because they fall on the same particles. So a low rate of
+#: acceptance counts more than once.
+_RATE_POWER = 1.5
+#: How strongly the odds favour the length that makes the most progress.
+_PROGRESS_POWER = 3
 
 _MOVES_PER_REFIT = 3
 
 
-class Tuning(NamedTuple):
-    """What the kernel has learnt.
+class Fit(NamedTuple):
+    """The two mixtures, and the recent snapshots of the cloud, newest first.
 
     Attributes:
-        fit: the mixtures that it steps around.
-        steps: the odds of the step lengths.
+        pair: stacked on a first axis of two: the mixture to use for each half.
+        snapshots: (snapshots, particles, ...), without the cache.
+        log_weights: (snapshots, particles); -inf for a snapshot not yet taken.
+        phis: (snapshots,), the temperature of each.
     """
+
+    pair: Mixture
+    snapshots: Particles
+    log_weights: Array
+    phis: Array
+
+
+class _Half(NamedTuple):
+    """The arguments of `mixture.fit` that differ between the halves."""
+
+    points: Array
+    log_weights: Array
+    start: Mixture
+    log_target: Array
+
+
+def halves(array: Array) -> Array:
+    """(particles, ...) as (2, half, ...). An odd one out gets a copy as company."""
+    if len(array) % 2:
+        array = jnp.concatenate([array, array[-1:]])
+    return array.reshape(2, -1, *array.shape[1:])
+
+
+def pair_log_prob(pair: Mixture, positions: Array) -> Array:
+    """The log density of each of (particles, size) under its half's mixture."""
+    by_half = jax.vmap(Mixture.log_prob)(pair, halves(positions))
+    return by_half.ravel()[: len(positions)]
+
+
+@functools.partial(compiled, static=("count", "size"))
+def blank_fit(count: int, size: int) -> Fit:
+    """No snapshots yet, and as many components as `count` particles can support."""
+    supported = count // (_PARTICLES_PER_DIMENSION * size)
+    blank = mixture.blank(min(max(supported, 1), _MOST_COMPONENTS), size)
+    pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), blank)
+    zeros = jnp.zeros((_SNAPSHOTS, count))
+    positions = jnp.zeros((_SNAPSHOTS, count, size))
+    snapshots = Particles(positions, zeros, zeros, zeros)
+    return Fit(pair, snapshots, log_weights=zeros - jnp.inf, phis=zeros[:, 0])
+
+
+@compiled
+def refit(
+    fit: Fit,
+    particles: Particles,
+    log_weights: Array,
+    phi: Array,
+    explore: Array | bool,
+) -> Fit:
+    """Add a snapshot of a cloud without its cache, drop the oldest, and fit again.
+
+    The older ones are reweighted to `phi`. For `explore`, see `mixture.fit`.
+    """
+    chex.assert_shape(particles.position, (len(log_weights), fit.pair.size))
+    fit = fit._replace(
+        snapshots=jax.tree.map(_push, particles, fit.snapshots),
+        log_weights=_push(log_weights, fit.log_weights),
+        phis=_push(phi, fit.phis),
+    )
+    weights = _weights_by_half(fit, phi)
+    log_targets = log_density(fit.snapshots, phi)[..., None]
+    table = jnp.concatenate([fit.snapshots.position, log_targets], axis=2)
+    table = jax.vmap(halves, out_axes=1)(table).reshape(2, -1, table.shape[2])
+    swapped = table[::-1]  # each mixture learns from the other half
+
+    is_blank = jnp.isinf(fit.pair.log_weights).any()
+    iterations = jnp.where(is_blank, _FIRST_ITERATIONS, 1 + explore)
+
+    def improve(half: _Half) -> Mixture:
+        return mixture.fit(
+            half.points,
+            half.log_weights,
+            half.start,
+            iterations,
+            half.log_target,
+            explore,
+        )
+
+    both = _Half(
+        points=swapped[..., :-1],
+        log_weights=jnp.log(weights)[::-1],
+        start=fit.pair,
+        log_target=swapped[..., -1],
+    )
+    return fit._replace(pair=jax.lax.map(improve, both))
+
+
+def _push(newest: Array, older: Array) -> Array:
+    return jnp.concatenate([newest[None], older[:-1]])
+
+
+def _weights_by_half(fit: Fit, phi: Array) -> Array:
+    """The (2, snapshots * half) weights at temperature `phi` of all saved particles."""
+    increments = jax.vmap(log_potential, (0, 0, 0, None))(
+        fit.snapshots.tilt, fit.snapshots.violation, fit.phis, phi
+    )
+    log_weights = fit.log_weights + jnp.where(fit.phis[:, None] < phi, increments, 0.0)
+    weights = jax.nn.softmax(jax.vmap(halves, out_axes=1)(log_weights), axis=2)
+    # Each snapshot counts by its effective size, and one not yet taken for nothing.
+    weights = weights / jnp.sum(weights**2, axis=2, keepdims=True)
+    return jnp.nan_to_num(weights).reshape(2, -1)
+
+
+class StepTuning(NamedTuple):
+    """What has been learnt about the step lengths.
+
+    Attributes:
+        counts: (2, lengths), the discounted numbers of tries and of acceptances.
+        odds: (lengths,), the probability of trying each.
+    """
+
+    counts: Array
+    odds: Array
+
+    @classmethod
+    def even(cls) -> "StepTuning":
+        """No experience yet."""
+        lengths = len(STEP_LENGTHS)
+        counts = np.zeros((2, lengths))
+        odds = np.full(lengths, 1 / lengths)
+        return cls(jnp.asarray(counts), jnp.asarray(odds))
+
+
+def draw_step_lengths(key: Array, odds: Array, count: int) -> tuple[Array, Array]:
+    """(count,) indices into `STEP_LENGTHS`, drawn by their odds, and those lengths."""
+    chex.assert_shape(odds, STEP_LENGTHS.shape)
+    choices = jax.random.categorical(key, jnp.log(odds), shape=(count,))
+    return choices, constant(STEP_LENGTHS)[choices]
+
+
+@compiled
+def count_acceptances(
+    counts: Array, choices: Array, accepted: Array
+) -> tuple[Array, Array]:
+    """The counts and odds of the next `StepTuning`, given one move's outcomes.
+
+    The odds favour the lengths that move the cloud furthest.
+    """
+    chex.assert_equal_shape([choices, accepted])
+    tried = jax.nn.one_hot(choices, len(STEP_LENGTHS), dtype=counts.dtype)
+    latest = jnp.stack([tried.sum(axis=0), accepted.astype(counts.dtype) @ tried])
+    counts = _DISCOUNT * counts + latest
+
+    tries, acceptances = counts
+    rates = acceptances / (tries + 1)
+    decorrelation = 1 - np.sqrt(1 - STEP_LENGTHS**2)  # by one accepted step
+    progress = rates**_RATE_POWER * decorrelation + 1e-12
+    merit = progress**_PROGRESS_POWER
+    spare = 1 - _LEAST_ODDS.sum()
+    return counts, constant(_LEAST_ODDS) + spare * merit / merit.sum()
+
+
+class Tuning(NamedTuple):
+    """What the kernel has learnt: its mixtures, and the odds of the step lengths."""
 
     fit: Fit
     steps: StepTuning
 
 
 class _Proposal(NamedTuple):
-    """A proposal for every particle.
-
-    Attributes:
-        positions: (particles, size).
-        log_correction: (particles,), for `metropolis`.
-        choices: (particles,), indices of step lengths. Zero is an independent draw.
-    """
+    """New positions, their corrections for `metropolis`, and the lengths' indices."""
 
     positions: Array
     log_correction: Array

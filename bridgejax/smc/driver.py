@@ -6,7 +6,7 @@ This is Algorithm 1 of Cai et al. (2020). A run is `init`, `temper`, then `evide
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -18,12 +18,17 @@ from tqdm.auto import tqdm
 
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import host_generator, take
-from bridgejax.smc import importance, variance
-from bridgejax.smc.lazy import blackjax
-from bridgejax.smc.particles import Kernel, Particles, log_potential
-from bridgejax.smc.schedule import effective_share, next_temperature
-from bridgejax.smc.state import Settings, Stage, State
-from bridgejax.smc.stopping import check_progress, final_memory, next_moves
+from bridgejax.smc import importance
+from bridgejax.smc.particles import Kernel, Particles, blackjax, log_potential
+from bridgejax.smc.schedule import (
+    Settings,
+    Stage,
+    check_progress,
+    effective_share,
+    final_memory,
+    next_moves,
+    next_temperature,
+)
 
 __all__ = [
     "Settings",
@@ -40,8 +45,34 @@ __all__ = [
 _BAR_FORMAT = "{desc}: stage {n} [{elapsed}{postfix}]"
 #: Keeps a resampling point below a sum of weights that rounded to less than one.
 _JUST_BELOW_ONE = 1 - 1e-9
+#: The first cloud is cut into so many blocks, whose descendants are counted.
+_LINEAGES = 32
 
 _take = compiled(take)
+
+
+class State(NamedTuple):
+    """All that one stage hands to the next. Checkpoints save it by field and leaf.
+
+    Attributes:
+        particles: the cloud.
+        log_weights: (groups, particles in each), normalised within groups.
+        phi: the temperature.
+        log_evidence: (groups,), each group's estimate so far.
+        variance: that of the log evidence, if the moves mixed perfectly.
+        ancestors: (particles,), the index of each one's ancestor in the first cloud.
+        labels: (particles,), equal for duplicates.
+        tuning: the kernel's.
+    """
+
+    particles: Particles
+    log_weights: Array
+    phi: Array
+    log_evidence: Array
+    variance: Array
+    ancestors: Array
+    labels: Array
+    tuning: Any
 
 
 def init(
@@ -50,14 +81,9 @@ def init(
     settings: Settings,
     log_weights: Array | np.ndarray | None = None,
 ) -> State:
-    """The state at temperature zero.
+    """The state at temperature zero, from draws of the base distribution.
 
-    Args:
-        particles: draws from the base distribution.
-        kernel: gives the first tuning.
-        settings: gives the number of groups.
-        log_weights: (particles,), if the draws are weighted. The mean weight is the
-            first factor of the evidence.
+    If they have (particles,) log weights, their mean is the evidence's first factor.
     """
     chex.assert_rank(particles.tilt, 1)
     count = len(particles.tilt)
@@ -85,17 +111,11 @@ def init(
 def init_from_many(
     key: Array, draws: Particles, count: int, kernel: Kernel, settings: Settings
 ) -> State:
-    """A state selected from many more draws than it has particles.
+    """A state of one group, resampled from many more draws than its `count` particles.
 
-    Its temperature is the highest at which the draws' weights are worth `count`
+    The draws are equally weighted at temperature zero, and have no violations. The
+    state's temperature is the highest at which their weights are worth `count`
     particles, so that the first steps of the path cost no moves.
-
-    Args:
-        key: a random key.
-        draws: equally weighted draws at temperature zero, without violations.
-        count: the number of particles to select, by systematic resampling.
-        kernel: gives the first tuning.
-        settings: for one group.
     """
     tilt = np.asarray(draws.tilt, float)
     phi = importance.highest_power(tilt, count)
@@ -215,16 +235,7 @@ def step(
 ) -> tuple[State, Stage]:
     """One stage. It is traceable if the kernel is, and reads nothing back to the host.
 
-    Args:
-        key: a random key.
-        state: the end of the last stage.
-        kernel: moves the particles.
-        settings: how to temper.
-        moves: the number of moves.
-        given: the next temperature, if `settings` has a fixed schedule.
-
-    Returns:
-        The new state and the stage's diagnostics.
+    `given` is the next temperature, if `settings` has a fixed schedule.
     """
     select_key, move_key = jax.random.split(key)
     # Without these parts, one compiled selection serves every model and kernel.
@@ -256,13 +267,6 @@ def step(
     return state, stage
 
 
-def _scheduled_temperature(settings: Settings, number: int) -> float:
-    """A fixed schedule's temperature for a stage. An adaptive run ignores it."""
-    if settings.schedule is None:
-        return 1.0
-    return settings.schedule[min(number, len(settings.schedule) - 1)]
-
-
 def temper(
     key: Array,
     state: State,
@@ -278,21 +282,17 @@ def temper(
 
     Args:
         key: a stage's key depends only on this and on the stage's number.
-        state: where to start.
-        kernel: moves the particles.
-        settings: how to temper.
+        state, history: where to start, and the stages that led there.
+        kernel, settings: how to move, and how to temper.
         progress: the label of a progress bar; None for no bar.
         advice: ends the message of an error.
-        history: the stages that led to `state`, to resume a run.
         after_stage: is called with the state and the history after every stage.
-
-    Returns:
-        The last state, and the diagnostics of all stages.
 
     Raises:
         SamplerError: if every particle becomes impossible or the temperature stalls.
     """
     history = list(history or [])
+    schedule = settings.schedule or (1.0,)  # an adaptive run ignores it
     with tqdm(
         desc=progress,
         initial=len(history),
@@ -303,7 +303,7 @@ def temper(
         moves = next_moves(history, settings)
         while moves:
             stage_key = jax.random.fold_in(key, len(history))
-            given = _scheduled_temperature(settings, len(history))
+            given = schedule[min(len(history), len(schedule) - 1)]
             state, stage = step(stage_key, state, kernel, settings, moves, given)
             stage = Stage(*(np.asarray(value).item() for value in stage))
             history.append(stage)
@@ -311,8 +311,8 @@ def temper(
             if after_stage is not None:
                 after_stage(state, history)
 
-            news = f"temperature {stage.phi:.3g}, accepting {stage.acceptance:.0%}"
-            bar.set_postfix_str(news, refresh=False)
+            status = f"temperature {stage.phi:.3g}, accepting {stage.acceptance:.0%}"
+            bar.set_postfix_str(status, refresh=False)
             bar.update()
             moves = next_moves(history, settings)
     return state, history
@@ -324,7 +324,7 @@ def evidence(
     """The log evidence, equation (10) of Cai et al. (2020), and its standard error.
 
     With several groups the error is the spread of their estimates. With one, it is the
-    larger of the two estimates in `variance`.
+    larger of two: from the stages' weights, and from the particles' lineages.
 
     Args:
         state, history: the end of a run.
@@ -339,5 +339,36 @@ def evidence(
         small_sample = math.sqrt(groups / (groups - 1))
         return estimate, small_sample * importance.log_mean_error(by_group)
 
-    by_stage = variance.by_stage(state, history, copies) + pool_error**2
-    return estimate, math.sqrt(max(by_stage, variance.by_lineage(state)))
+    by_stage = float(state.variance) * _persistence(history, copies) + pool_error**2
+    return estimate, math.sqrt(max(by_stage, _variance_by_lineage(state)))
+
+
+def _variance_by_lineage(state: State) -> float:
+    """From the descendants of blocks of the first cloud (Chan and Lai 2013)."""
+    ancestors = np.asarray(state.ancestors, int)
+    count = len(ancestors)
+    blocks = min(_LINEAGES, count)
+    at_start = np.bincount(np.arange(count) * blocks // count)
+    at_end = np.bincount(ancestors * blocks // count, minlength=blocks)
+    changes = (at_end - at_start) / count
+    return float(np.sum(changes**2) * blocks / max(blocks - 1, 1))
+
+
+def _persistence(history: list[Stage], copies: float) -> float:
+    """The factor by which imperfect moves raise the variance of the log evidence.
+
+    A cloud that is off by chance in one stage is still off in the next, as far as the
+    moves between them leave its memory. The stages' errors then add up coherently.
+    """
+    if not all(stage.resampled for stage in history):
+        return 1.0
+    independent = 0.0
+    dependent = 0.0
+    carried = 0.0  # what is left of the earlier stages' standard deviations
+    for number, stage in enumerate(history):
+        variance = max(1 / stage.ess - 1, 0.0)
+        own = variance * (copies if number == 0 else 1.0)
+        independent += variance
+        dependent += own + 2 * carried * math.sqrt(variance)
+        carried = (carried + math.sqrt(own)) * max(stage.memory, 0.0)
+    return dependent / independent if independent > 0 else 1.0

@@ -15,7 +15,7 @@ from jax import Array
 
 from bridgejax.backend.compilation import compiled
 from bridgejax.smc import importance
-from bridgejax.smc.halves import Fit, blank_fit, pair_log_prob, refit
+from bridgejax.smc.crank_nicolson import Fit, blank_fit, pair_log_prob, refit
 from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
 
@@ -71,24 +71,18 @@ def normalising_constant(
     log_density: Callable[[Array], Array | np.ndarray],
     fit: Fit | None = None,
 ) -> tuple[float, float, int]:
-    """The log integral of a density, from draws of it.
+    """The log integral of a density, its standard error, and the evaluations spent.
 
-    The proposal is a Student-t mixture fitted to one half of the draws and compared
-    with the other.
-
-    Args:
-        key: a random key.
-        positions: (draws, size), equally weighted.
-        log_densities: (draws,), the unnormalised log density at them.
-        log_density: gives the same for any (draws, size) positions.
-        fit: the kernel's, if it has one.
-
-    Returns:
-        The log integral, its standard error, and the number of evaluations spent.
+    `positions` are (draws, size) equally weighted draws from it. The proposal is a
+    Student-t mixture fitted to one half of them and compared with the other. It starts
+    from `fit`, if a kernel has made one.
     """
-    count = len(positions)
+    count, size = positions.shape
     chex.assert_shape(log_densities, (count,))
-    pair = _fit_proposal(positions, log_densities, fit)
+    zeros = jnp.asarray(np.zeros(count))
+    cloud = Particles(positions, base=log_densities, tilt=zeros, violation=zeros)
+    start = blank_fit(count, size) if fit is None else fit
+    pair = refit(start, cloud, zeros, jnp.asarray(np.ones(())), fit is None).pair
     at_target = _log_ratios(log_densities, _log_prob(pair, positions))
 
     at_proposal = np.zeros(0)
@@ -105,19 +99,6 @@ def normalising_constant(
     # importance estimate from the proposal's draws. Any excess of that one is an error.
     excess = importance.log_mean(at_proposal) - estimate
     return estimate, math.hypot(error, max(excess, 0.0)), len(at_proposal)
-
-
-def _fit_proposal(
-    positions: Array | np.ndarray, log_densities: Array | np.ndarray, fit: Fit | None
-) -> Mixture:
-    """A mixture for each half of the draws, starting from `fit` if there is one."""
-    count, size = positions.shape
-    zeros = jnp.asarray(np.zeros(count))
-    phi = jnp.asarray(np.ones(()))
-    cloud = Particles(positions, base=log_densities, tilt=zeros, violation=zeros)
-    explore = fit is None
-    start = blank_fit(count, size) if fit is None else fit
-    return refit(start, cloud, zeros, phi, explore).pair
 
 
 def _log_ratios(log_target: Array | np.ndarray, log_proposal: Array) -> np.ndarray:

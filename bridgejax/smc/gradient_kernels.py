@@ -12,9 +12,15 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import whitener
 from bridgejax.backend.parallel import map_particles
 from bridgejax.smc.covariance import cloud_moments, regularised
-from bridgejax.smc.lazy import blackjax
-from bridgejax.smc.mixing import measure_mixing
-from bridgejax.smc.particles import Evaluate, Mixing, Particles, log_density, select
+from bridgejax.smc.particles import (
+    Evaluate,
+    Mixing,
+    Particles,
+    blackjax,
+    log_density,
+    measure_mixing,
+    select,
+)
 
 LEAPFROG_STEPS = 4
 _TARGET_ACCEPTANCE = 0.6
@@ -40,11 +46,7 @@ def _move(
     root: Array,
     step_size: Array,
 ) -> tuple[Array, Array]:
-    """One step of one particle, in coordinates in which the cloud is round.
-
-    Returns:
-        The (size,) position after the step, and whether the step was accepted.
-    """
+    """One particle's step, where the cloud is round, and whether it was accepted."""
     index, start = particle
     jitter_key, step_key = jax.random.split(jax.random.fold_in(key, index))
     jitter = jax.random.uniform(jitter_key, minval=_LEAST_JITTER, maxval=_MOST_JITTER)

@@ -51,13 +51,7 @@ def pareto_shape(log_weights: np.ndarray) -> float:
 
     The weights have a variance below 0.5, and above 0.7 their average converges too
     slowly to be of use (Vehtari et al. 2024). The estimator is the posterior mean of
-    Zhang and Stephens (2009).
-
-    Args:
-        log_weights: (draws,) unnormalised log weights.
-
-    Returns:
-        The shape; -inf if the largest weights are all equal.
+    Zhang and Stephens (2009). It is -inf if the largest weights are all equal.
     """
     draws = len(log_weights)
     count = math.ceil(min(draws / 5, 3 * math.sqrt(draws)))  # in the tail

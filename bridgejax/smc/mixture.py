@@ -89,16 +89,8 @@ class Mixture(NamedTuple):
         """A move that is reversible for the mixture.
 
         Each point picks a component by its responsibility, draws that component's scale
-        given the point, and takes a preconditioned Crank-Nicolson step.
-
-        Args:
-            key: a random key.
-            points: (points, size).
-            lengths: (points,), between zero and one.
-            fresh: (points,), where to make an independent draw instead.
-
-        Returns:
-            (points, size).
+        given the point, and takes a preconditioned Crank-Nicolson step. Its length lies
+        between zero and one. Where `fresh`, the point is drawn independently instead.
         """
         count = len(points)
         chex.assert_shape([lengths, fresh], (count,))
@@ -166,17 +158,11 @@ def fit(
     log_target: Array | None = None,
     explore: Array | bool = False,
 ) -> Mixture:
-    """Improve a mixture by expectation-maximisation.
+    """Improve a mixture by expectation-maximisation, on weighted (points, size).
 
-    Args:
-        points: (points, size).
-        log_weights: (points,), not necessarily normalised.
-        start: the mixture to improve.
-        iterations: how many to make.
-        log_target: (points,), the log density that the points were drawn from.
-        explore: whether to then try a component where `log_target` most exceeds the
-            mixture, and keep it if the fit is better. A small mode that no component
-            covers would not be explored, and would die out.
+    With `explore` it then tries a component where `log_target`, the points' own log
+    density, most exceeds the mixture, and keeps it if the fit is better. A small mode
+    that no component covers would not be explored, and would die out.
     """
     chex.assert_shape(points, (len(log_weights), start.size))
     several = len(start.means) > 1

@@ -1,6 +1,9 @@
-"""The particles, their density at a temperature, and the Metropolis-Hastings rule."""
+"""The particles, the Metropolis-Hastings rule, and measures of what moves achieve."""
 
-from collections.abc import Callable
+import functools
+import importlib
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import chex
@@ -9,9 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from bridgejax.backend.compilation import compiled
-from bridgejax.smc.lazy import blackjax
 
 _Tree = TypeVar("_Tree")
+
+
+#: A drift of up to this over the square root of the particles may be chance.
+_CHANCE_DRIFT = 6
+#: Each further unit of drift counts as so much memory, up to a limit.
+_MEMORY_PER_DRIFT = 6
+_MOST_DRIFT_MEMORY = 0.8
+#: A column is constant if its sd is below so many roundings of its mean.
+_ROUNDINGS = 100
 
 
 class Particles(NamedTuple):
@@ -57,7 +68,7 @@ class Mixing(NamedTuple):
 
 
 class Kernel(Protocol):
-    """Moves that leave a bridge distribution invariant.
+    """Moves that leave a tempered distribution invariant.
 
     Its tuning is a tree of its own choice. Checkpoints save the leaves, in order.
     """
@@ -74,27 +85,11 @@ class Kernel(Protocol):
         tuning: Any,
         moves: int,
     ) -> tuple[Particles, Any, Mixing]:
-        """Move every particle, and retune.
-
-        Args:
-            key: a random key.
-            particles: the cloud.
-            log_weights: (particles,), its weights, not necessarily normalised.
-            phi: the temperature.
-            tuning: from `init` or from the last call.
-            moves: the number of moves that each particle tries.
-
-        Returns:
-            The moved particles, the next tuning, and what the moves achieved.
-        """
+        """Move each particle `moves` times, and retune. Weights may be unnormalised."""
 
 
 def log_potential(tilt: Array, violation: Array, start: Array, phi: Array) -> Array:
-    """The log density at temperature `phi` less that at temperature `start`.
-
-    Returns:
-        An array like `tilt`. It is -inf, never NaN, for an impossible particle.
-    """
+    """The log density at temperature `phi` less that at `start`; never NaN."""
     steepness = jnp.where(phi < 1, phi / (1 - phi) - start / (1 - start), jnp.inf)
     tilted = (phi - start) * tilt
     penalty = jnp.where(violation > 0, steepness * violation, 0.0)
@@ -107,6 +102,18 @@ def log_density(particles: Particles, phi: Array) -> Array:
     potential = log_potential(particles.tilt, particles.violation, jnp.zeros(()), phi)
     value = particles.base + potential
     return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+@functools.cache
+def blackjax() -> ModuleType:
+    """The module, imported on first use.
+
+    Importing it starts JAX's backend, after which users could no longer call
+    `jax.distributed.initialize`.
+    """
+    # Its constants must be real arrays even if the first use is inside a trace.
+    with jax.ensure_compile_time_eval():
+        return importlib.import_module("blackjax")
 
 
 class _Point(NamedTuple):
@@ -143,17 +150,9 @@ def metropolis(
     phi: Array,
     log_correction: Array | float,
 ) -> tuple[Particles, Array]:
-    """Accept or reject a proposal for each particle.
+    """Accept or reject each particle's proposal, and say which were accepted.
 
-    Args:
-        key: a random key.
-        current, proposed: trees of the same structure.
-        phi: the temperature.
-        log_correction: log q(current | proposed) - log q(proposed | current), as
-            (particles,) or one number for all.
-
-    Returns:
-        The particles after the decision, and (particles,) whether each accepted.
+    `log_correction` is log q(current | proposed) - log q(proposed | current).
     """
     at_current = log_density(current, phi)
     at_proposed = log_density(proposed, phi)
@@ -173,3 +172,93 @@ def select(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
         return jnp.where(condition.reshape(-1, *trailing), if_true, if_false)
 
     return jax.tree.map(select_leaf, chosen, other)
+
+
+def _compare(before: Array, after: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Compare (particles, columns) statistics before and after some moves.
+
+    Returns:
+        Each column's correlation, and its drift: the larger of the shift of its mean,
+        in standard deviations, and the change in the log of its mean absolute
+        deviation. Both are zero for a constant column.
+    """
+    weights = jax.nn.softmax(log_weights)
+    both = jnp.where(weights[None, :, None] > 0, jnp.stack([before, after]), 0.0)
+    means = weights @ both
+    centred = both - means[:, None]
+    sds = jnp.sqrt(weights @ centred**2)
+    old_mean, new_mean = means
+    old_spread, new_spread = weights @ jnp.abs(centred)
+    old_centred, new_centred = centred
+
+    rounding = _ROUNDINGS * jnp.finfo(sds.dtype).eps * jnp.abs(old_mean)
+    varies = sds.min(axis=0) > rounding
+    shift = jnp.abs(new_mean - old_mean) / sds.max(axis=0)
+    widening = jnp.abs(jnp.log(new_spread / old_spread))
+    drift = jnp.maximum(shift, widening)
+    correlation = weights @ (old_centred * new_centred) / sds.prod(axis=0)
+    return jnp.where(varies, correlation, 0.0), jnp.where(varies, drift, 0.0)
+
+
+def _position_and_tilt(cloud: Particles) -> Array:
+    if cloud.tilt is None:
+        return cloud.position
+    return jnp.c_[cloud.position, cloud.tilt]
+
+
+@compiled
+def measure_mixing(
+    before: Particles, after: Particles, log_weights: Array, accepted: Array
+) -> Mixing:
+    """The mixing of particles whose position is a vector.
+
+    Memory is the largest of the coordinates' mean correlation, the tilt's correlation,
+    and a sign of drift. Invariant moves do not shift the cloud's means or spreads; if
+    these shift, the cloud lags behind its target.
+
+    Args:
+        before, after: with (particles, size) positions. The tilts may be None.
+        log_weights: (particles,).
+        accepted: (particles,), the share of its proposals that each accepted.
+    """
+    count = len(log_weights)
+    chex.assert_shape([before.position, after.position], (count, None))
+    size = before.position.shape[1]
+    correlation, drift = _compare(
+        _position_and_tilt(before), _position_and_tilt(after), log_weights
+    )
+    memory = correlation[:size].mean() if size else jnp.zeros(())
+    if before.tilt is not None:
+        memory = jnp.maximum(memory, correlation[-1])
+
+    excess_drift = drift.max() - _CHANCE_DRIFT / count**0.5
+    lag = jnp.minimum(_MEMORY_PER_DRIFT * excess_drift, _MOST_DRIFT_MEMORY)
+    memory = jnp.maximum(memory, lag)
+    return Mixing(jnp.mean(accepted, dtype=memory.dtype), accepted > 0, memory)
+
+
+def mixing_of_statistic(
+    before: Array, after: Array, log_weights: Array, accepted: Sequence[Array]
+) -> Mixing:
+    """The mixing of particles of any kind, judged by one number for each.
+
+    Memory is the larger of that statistic's correlation and the share of the particles
+    that never moved.
+
+    Args:
+        before, after: (particles,), the statistic.
+        log_weights: (particles,).
+        accepted: for each move, (particles,) whether it was accepted.
+    """
+    shares = sum(taken / len(accepted) for taken in accepted)
+    return _mixing_of_statistic(before, after, log_weights, shares)
+
+
+@compiled
+def _mixing_of_statistic(
+    before: Array, after: Array, log_weights: Array, shares: Array
+) -> Mixing:
+    chex.assert_equal_shape([before, after, log_weights])
+    correlation, _ = _compare(before[:, None], after[:, None], log_weights)
+    memory = jnp.maximum(correlation[0], jnp.mean(shares == 0))
+    return Mixing(shares.mean(), shares > 0, memory)

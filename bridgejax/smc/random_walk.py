@@ -13,8 +13,13 @@ from jax.scipy.special import logsumexp
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import whitener
 from bridgejax.smc.covariance import cloud_moments, regularised
-from bridgejax.smc.mixing import measure_mixing
-from bridgejax.smc.particles import Evaluate, Mixing, Particles, metropolis
+from bridgejax.smc.particles import (
+    Evaluate,
+    Mixing,
+    Particles,
+    measure_mixing,
+    metropolis,
+)
 
 #: The odds of the three kinds of proposal: a step with the cloud's covariance, a step
 #: with only its diagonal, and an independent draw around the cloud's mean.
@@ -36,18 +41,10 @@ def _propose_block(
     block: int,
     blocks: int,
 ) -> tuple[Array, Array]:
-    """Propose new values for one block of coordinates.
+    """(particles, size) proposals for one block, and corrections for `metropolis`.
 
-    Args:
-        partition_key: assigns the coordinates to blocks.
-        key: draws the proposals.
-        positions: (particles, size).
-        mean, cov: the cloud's.
-        scale: multiplies the cloud's standard deviations.
-        block, blocks: which block to move, and how many there are.
-
-    Returns:
-        The (particles, size) proposals, and their log corrections for `metropolis`.
+    `partition_key` assigns the coordinates to blocks. `scale` multiplies the cloud's
+    standard deviations.
     """
     count, size = positions.shape
     chex.assert_shape(cov, (size, size))

@@ -6,7 +6,7 @@ from tests.support import run_python
 
 JOB = """
 import jax, jax.numpy as jnp, numpy as np
-from bridgejax.backend import mappings, parallel
+from bridgejax.backend import compilation, parallel
 
 def compile_for(size):
     def function(x):
@@ -14,12 +14,12 @@ def compile_for(size):
 
     total = parallel.map_particles(function, np.ones((3, size)))
     np.testing.assert_allclose(total, np.sin(1) + size, rtol=1e-5)
-    return mappings.in_use()
+    return compilation.mappings_in_use()
 
 compile_for(21)
 base = compile_for(22)
 growth = compile_for(23) - base
-mappings.allowed = lambda: (base + 4 * growth) / 0.7
+compilation.mappings_allowed = lambda: (base + 4 * growth) / 0.7
 counts = [compile_for(size) for size in range(24, 32)]
 print(growth, min(np.diff(counts)))
 """

@@ -1,11 +1,20 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import bridgejax as bj
-from tests.inference.support import assert_exact
-from tests.support import NOISE, NOISE_DATA, SIGMAS, key, noise_posterior, shared_data
+from tests.inference.support import assert_evidence, assert_exact
+from tests.support import (
+    NOISE,
+    NOISE_DATA,
+    SIGMAS,
+    key,
+    noise_posterior,
+    shared,
+    shared_data,
+)
 
 
 def test_posterior_and_evidence_match_quadrature():
@@ -65,8 +74,7 @@ def test_evidence_belongs_to_the_valid_part_of_the_prior():
     later = stats.norm.pdf(y[1:] - rho[:, None] * y[:-1]).prod(axis=1)
     prior = stats.norm.pdf(rho, 2.5, 1.5)
     evidence = np.log(np.average(first * later, weights=prior))
-    gap = abs(posterior.log_evidence - evidence)
-    assert gap < SIGMAS * posterior.log_evidence_error
+    assert_evidence(posterior, evidence)
     share = prior.mean() / stats.norm.sf(0, 2.5, 1.5)
     assert posterior.diagnostics["valid_share"] == pytest.approx(share, rel=0.1)
 
@@ -90,11 +98,41 @@ def test_a_number_is_not_a_key():
 
 @pytest.mark.long
 def test_an_schorfheide_evidence():
+    """The reference is from a million importance weights, with an error of 0.016.
+
+    Over 40 runs in docs/accuracy.md the root mean square error is 0.06 to 0.07, most
+    of it a bias, and no run is off by more than 2.4 stated errors.
+    """
     model = bj.models.an_schorfheide()
     data = shared_data("cai_as")
     posterior = bj.estimate(key(0), model, data, particles=1024, progress=False)
-    assert posterior.log_evidence == pytest.approx(-1031.95, abs=0.3)
-    assert posterior.log_evidence_error < 0.1
+    assert_evidence(posterior, -1031.862, largest_error=0.1)
+    assert posterior.log_evidence == pytest.approx(-1031.862, abs=3 * 0.07)
+
+
+@pytest.mark.long
+def test_smets_wouters_matches_the_reference():
+    """The reference's evidence is good to 0.1, and its means to 0.06 sds.
+
+    A run that misses the mode with `mu_p` above `rho_p` has an evidence of -1178.0.
+    """
+    reference = pd.read_csv(shared("reference/cai2020_posterior.csv"), index_col=0)
+    model = bj.models.smets_wouters("cai2020")
+    posterior = bj.estimate(key(0), model, shared_data("cai_sw"), progress=False)
+    error = posterior.log_evidence_error
+    assert error < 0.25
+    assert abs(posterior.log_evidence + 1176.56) < 3 * np.hypot(error, 0.1)
+
+    draws = posterior.to_frame()[reference.index]
+    effective = 200  # the independent draws that this cloud is taken to be worth
+    in_narrow_mode = (draws["mu_p"] > draws["rho_p"]).mean()
+    assert abs(in_narrow_mode - 0.8) < SIGMAS * np.sqrt(0.8 * 0.2 / effective)
+    gaps = (draws.mean() - reference["mean"]) / reference["sd"]
+    assert gaps.abs().max() < SIGMAS / np.sqrt(effective) + 0.06
+    log_ratios = np.log(draws.std() / reference["sd"])
+    errors = np.sqrt((draws.kurtosis() + 2) / (4 * effective))
+    assert (log_ratios.abs() < SIGMAS * errors).all(), log_ratios
+    assert log_ratios.abs().max() < np.log(1.5)
 
 
 @pytest.mark.long

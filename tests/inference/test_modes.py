@@ -14,8 +14,9 @@ from scipy import stats
 import bridgejax as bj
 from bridgejax.data import archive
 from bridgejax.inference.checkpoint import Checkpoint
-from bridgejax.inference.rounds import run as rounds
+from bridgejax.inference.rounds import checking, policy
 from bridgejax.smc import importance
+from tests.inference.support import assert_evidence
 from tests.support import (
     NOISE,
     NOISE_DATA,
@@ -46,11 +47,6 @@ def with_density(log_density, prior):
 
 def estimate(model, data, **options):
     return bj.estimate(key(0), model, data, progress=False, **options)
-
-
-def assert_evidence(posterior, truth):
-    error = posterior.log_evidence_error
-    assert abs(posterior.log_evidence - truth) < SIGMAS * error < 0.4
 
 
 def log_normal(x, centre, sd):
@@ -191,7 +187,7 @@ def test_a_flat_ridge_in_a_model_with_no_gradient():
 
 def test_many_parameters_that_pile_up_against_their_bounds(monkeypatch):
     """After a round from the prior, warped coordinates make the weights nearly even."""
-    monkeypatch.setattr(rounds, "_UNEXPLAINED", 0.0)
+    monkeypatch.setattr(policy, "_UNEXPLAINED", 0.0)
     size, rate = 12, 30.0
     prior = {"x": bj.priors.uniform(np.zeros(size), 1.0)}
     posterior = estimate(*with_density(lambda p: -rate * p["x"].sum(), prior))
@@ -213,8 +209,8 @@ def test_one_parameter_with_one_peak_needs_no_search():
 
 
 def test_a_run_that_cannot_converge_says_so(monkeypatch):
-    monkeypatch.setattr(rounds, "_EFFORT", (1, 1))
-    monkeypatch.setattr(rounds.checking, "_SIGNIFICANT", 0.0)
+    monkeypatch.setattr(policy, "EFFORT", (1, 1))
+    monkeypatch.setattr(checking, "_SIGNIFICANT", 0.0)
     with pytest.warns(
         bj.BridgeWarning, match="After 2 rounds.*four times the particles"
     ):
@@ -229,7 +225,7 @@ class Interrupt(Exception):
 
 @pytest.mark.parametrize("saves", [2, 6])
 def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
-    monkeypatch.setattr(rounds, "_UNEXPLAINED", 0.0)  # so that there are several
+    monkeypatch.setattr(policy, "_UNEXPLAINED", 0.0)  # so that there are several
     whole = estimate(NOISE, NOISE_DATA)
     save, calls = Checkpoint.save, []
 
@@ -246,7 +242,7 @@ def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
         assert content["notes"]["record"]["start"] == (
             "modes" if saves == 2 else "prior"
         )
-    monkeypatch.setattr("bridgejax.inference.tempering.find_modes", None)
+    monkeypatch.setattr("bridgejax.inference.rounds.run.search_further", None)
     resumed = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.params["sd"], whole.params["sd"])
     assert resumed.log_evidence == whole.log_evidence
@@ -256,9 +252,9 @@ def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
 
 @pytest.mark.filterwarnings("ignore:After 3 rounds")
 def test_a_round_in_warped_coordinates_is_right_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(rounds, "_UNEXPLAINED", 0.0)
-    monkeypatch.setattr(rounds, "_EFFORT", (1, 1, 1))
-    monkeypatch.setattr(rounds.checking, "_SIGNIFICANT", 0.0)  # every check fails
+    monkeypatch.setattr(policy, "_UNEXPLAINED", 0.0)
+    monkeypatch.setattr(policy, "EFFORT", (1, 1, 1))
+    monkeypatch.setattr(checking, "_SIGNIFICANT", 0.0)  # every check fails
     whole = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")
     last = whole.diagnostics["rounds"].iloc[-1]
     assert (

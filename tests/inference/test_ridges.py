@@ -10,9 +10,9 @@ import bridgejax as bj
 from bridgejax.inference.checkpoint import Checkpoint
 from bridgejax.inference.modes.search import Search
 from bridgejax.inference.rounds.record import Record
+from tests.inference.support import assert_evidence
 from tests.inference.test_modes import (
     CLOUD,
-    assert_evidence,
     estimate,
     log_normal,
     with_density,

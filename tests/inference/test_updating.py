@@ -1,14 +1,16 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import bridgejax as bj
-from tests.inference.support import CLOUD, assert_exact
+from bridgejax.data import archive
+from tests.inference.support import CLOUD, assert_evidence, assert_exact
 from tests.support import (
     NOISE,
     NOISE_DATA,
-    SIGMAS,
     SMALL_DATA,
     assert_moments,
     grid_moments,
@@ -61,7 +63,7 @@ def test_update_to_a_prior_with_other_bounds():
     means, _ = grid_moments(weights, mean, sd)
     assert_moments(narrow.params["mean"], means[0], effective=CLOUD)
     evidence += np.log(weights.sum() / stats.norm.sf(0.25))
-    assert abs(narrow.log_evidence - evidence) < SIGMAS * narrow.log_evidence_error
+    assert_evidence(narrow, evidence)
     assert_exact(bj.update(key(2), narrow, NOISE_DATA, model=NOISE, progress=False))
 
 
@@ -88,3 +90,36 @@ def test_update_points_out_lost_rows_and_estimates_a_freed_parameter():
         bj.update(key(0), small_known(), SMALL_DATA[-3:])
     fixed = bj.estimate(key(0), NOISE.with_prior(mean=0.0, sd=1.0), NOISE_DATA)
     assert_exact(bj.update(key(0), fixed, NOISE_DATA, model=NOISE, progress=False))
+
+
+def test_diagnostics_steer_no_update_and_old_files_supply_what_does(tmp_path):
+    old = noise_posterior()
+    bare = dataclasses.replace(old, diagnostics={"method": "known"})
+    bare.save(tmp_path / "bare")
+
+    old.save(tmp_path / "format 1")
+    with archive.reading(tmp_path / "format 1") as (kind, content):
+        for name in ("provenance", "reduced_form_provenance", "prior_mass", "checked"):
+            del content[name]
+    archive.write(tmp_path / "format 1", kind, content)
+
+    data = NOISE_DATA + 0.05
+    expected = bj.update(key(1), old, data, progress=False)
+    loaded = [bj.load(tmp_path / name, model=NOISE) for name in ("bare", "format 1")]
+    for posterior in (bare, *loaded):
+        new = bj.update(key(1), posterior, data, progress=False)
+        assert new.log_evidence == expected.log_evidence
+        spent = new.diagnostics["likelihood_evaluations"]
+        assert spent == expected.diagnostics["likelihood_evaluations"]
+
+
+@pytest.mark.parametrize(
+    ("diagnostics", "provenance"),
+    [({"method": "smc"}, "smc"), ({"method": "my chain"}, "draws"), ({}, "draws")],
+)
+def test_the_constructor_takes_the_method_once(diagnostics, provenance):
+    old = noise_posterior()
+    parts = NOISE, old.data, old.params, old.log_likelihood, 0.0, 0.0
+    posterior = bj.Posterior(*parts, dict(diagnostics))
+    posterior.diagnostics["method"] = "known"
+    assert posterior.provenance == provenance

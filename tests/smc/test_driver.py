@@ -55,7 +55,7 @@ def test_separated_modes_keep_their_weights():
     distances = np.linalg.norm(np.asarray(cloud.position)[:, None] - centres, axis=2)
     assert_moments(np.eye(3)[distances.argmin(axis=1)], weights, effective=700)
     value, error = driver.evidence(state, history)
-    assert abs(value) < SIGMAS * error
+    assert abs(value) < SIGMAS * error < 0.8
     assert (np.diff([stage.phi for stage in history]) >= 0).all()
 
     def log_density(x):
@@ -86,7 +86,8 @@ def test_papers_kernel_with_a_fixed_schedule_and_no_repeated_evaluation():
     mean = np.full(4, 4 * variance)
     assert_moments(state.particles.position, mean, variance * np.eye(4), effective=500)
     value, error = driver.evidence(state, history)
-    assert abs(value - 4 * stats.norm.logpdf(1, 0, np.sqrt(25.25))) < SIGMAS * error
+    truth = 4 * stats.norm.logpdf(1, 0, np.sqrt(25.25))
+    assert abs(value - truth) < SIGMAS * error < 0.8
     assert history[-1].acceptance < history[0].acceptance
     assert state.tuning > 0.4
 

@@ -29,3 +29,4 @@ def test_the_evidence_error_covers_the_bias_of_a_cloud_that_is_too_narrow():
         key(0), jnp.asarray(narrow), jnp.asarray(log_density(narrow)), log_density
     )
     assert -2 * error < value < -error / 2
+    assert error < 0.3

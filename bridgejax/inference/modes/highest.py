@@ -17,14 +17,12 @@ from bridgejax.backend.runtime import as_key, computing, host_generator, take, t
 from bridgejax.errors import ModelError, SamplerError, warn, whole_number
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import Identification
-from bridgejax.inference.evidence import Evidence, normalised, prior_normaliser
+from bridgejax.inference.evidence import Evidence, measure_prior
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.modes.optimiser import maximise
-from bridgejax.inference.modes.search import search
+from bridgejax.inference.modes.search import Search, search_further
 from bridgejax.inference.modes.surface import Surface
-from bridgejax.inference.posterior import Posterior
-from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.posterior import Posterior, Provenance
 from bridgejax.inference.target import PRIOR_DRAWS, Target
 from bridgejax.results import Result, dataset, datatree, scalar_draws
 from bridgejax.smc import importance
@@ -149,18 +147,26 @@ class Mode(Result):
         log_weights = cloud.base + cloud.tilt - log_proposal
         log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
-        notes: dict[str, Any] = {"method": str(Provenance.IMPORTANCE)}
-        notes |= _describe(log_weights)
-        notes |= prior_normaliser(mass_key, target, prior_draws)
-        if notes["ess"] < min(draws, 1000) / 2:
+        mass = measure_prior(mass_key, target, prior_draws)
+        weights = importance.normalised(log_weights)
+        positive = weights[weights > 0]
+        worth = importance.effective_size(log_weights)
+        notes = {
+            "method": str(Provenance.IMPORTANCE),
+            "ess": worth,
+            "perplexity": np.exp(-np.sum(positive * np.log(positive))) / count,
+            "largest_weight": weights.max(),
+            "pareto_shape": importance.pareto_shape(log_weights),
+            **mass._asdict(),
+        }
+        if worth < min(draws, 1000) / 2:
             warn(
-                f"The importance weights are worth only {notes['ess']:.0f} draws. "
+                f"The importance weights are worth only {worth:.0f} draws. "
                 "Use more proposals, or estimate."
             )
         log_integral = importance.log_mean(log_weights)
         error = importance.log_mean_error(log_weights)
-        evidence = normalised(Evidence(log_integral, error), notes)
-        weights = importance.normalised(log_weights)
+        evidence = mass.normalise(Evidence(log_integral, error))
         chosen = take(cloud, generator.choice(count, draws, p=weights))
         return Posterior(
             model=self.model,
@@ -170,6 +176,8 @@ class Mode(Result):
             log_evidence=evidence.value,
             log_evidence_error=evidence.error,
             diagnostics=notes,
+            provenance=Provenance.IMPORTANCE,
+            prior_mass=mass,
         )
 
 
@@ -207,17 +215,6 @@ def _student(
     )
     log_kernel = -(dof + size) / 2 * np.log1p(np.sum(scores**2, axis=1) / dof)
     return centre + scores @ np.linalg.inv(root), log_constant + log_kernel
-
-
-def _describe(log_weights: np.ndarray) -> dict[str, float]:
-    weights = importance.normalised(log_weights)
-    positive = weights[weights > 0]
-    return {
-        "ess": importance.effective_size(log_weights),
-        "perplexity": np.exp(-np.sum(positive * np.log(positive))) / len(weights),
-        "largest_weight": weights.max(),
-        "pareto_shape": importance.pareto_shape(log_weights),
-    }
 
 
 def _covariance(surface: Surface, position: np.ndarray) -> pd.DataFrame:
@@ -282,9 +279,8 @@ def mode(
     """
     table = with_likelihood(model).table(data)
     target = Target.of(model, table)
-    identified = isinstance(model.shock_meaning, Identification)
     is_joint = target.exact is not None or model.gibbs(table) is not None
-    if is_joint or identified or not model.prior.free:
+    if is_joint or model.identification is not None or not model.prior.free:
         raise ModelError(
             "mode needs parameters with independent priors. "
             f"Use estimate for {model.name}."
@@ -299,7 +295,9 @@ def mode(
     if starts is not None:
         order = np.argsort(-(draws.base + powers[0] * draws.tilt))
         points = points[order[: whole_number("starts", starts)]]
-    found = search(surface, points, powers=powers, exhaust=starts is not None)
+    found = Search([], 0)
+    while found.starts < len(points) and (starts is not None or not found.is_over):
+        found = search_further(surface, found, points, powers=powers)
     if not found.modes:
         raise SamplerError("No start has a finite density and gradient. Use estimate.")
     positions, values = maximise(surface, found.modes[0].position[None], _POLISHED)

@@ -86,11 +86,7 @@ def missed_ridge(
 ) -> list[LocalMode]:
     """Look on both sides of every coordinate, and follow the ridge that is missed most.
 
-    Args:
-        surface: the log posterior density.
-        search: its modes.
-        cloud: (particles, size) equally weighted positions in free space.
-        log_mass: the log integral of the density, of which a slice holds a share.
+    A slice's share of the posterior is its mass over exp(`log_mass`).
 
     Returns:
         Normal approximations to slices of that ridge, or none if the cloud misses none.

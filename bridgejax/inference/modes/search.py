@@ -17,8 +17,8 @@ from bridgejax.smc.particles import Particles
 
 #: Starts that go uphill together. A mode with 7% of the prior in its basin escapes
 #: one batch once in a hundred times.
-BATCH = 64
-MOST_STARTS = 4 * BATCH
+_BATCH = 64
+_MOST_STARTS = 4 * _BATCH
 #: The search ends when a further start is less likely than this to find a new mode
 #: that matters.
 _UNLIKELY = 0.01
@@ -87,23 +87,13 @@ def approximate(
     return LocalMode(position, value, (axes * curvatures) @ axes.T / units)
 
 
-def merge(
+def _merge(
     surface: Surface,
     known: Sequence[LocalMode],
     positions: np.ndarray,
     values: np.ndarray,
 ) -> list[LocalMode]:
-    """Count each end point towards a known mode, or add it as a new one.
-
-    Args:
-        surface: the log density.
-        known: the modes found so far.
-        positions: (points, size) the end points.
-        values: (points,) their log densities.
-
-    Returns:
-        The modes, the highest first.
-    """
+    """Count each end point towards a known mode, or add it as a new one."""
     modes = list(known)
     highest = max([values.max(), *(mode.log_density for mode in modes)])
     for index in np.argsort(-values):
@@ -129,32 +119,29 @@ def that_matter(
     return [mode for mode in modes if mode.log_mass > largest - within]
 
 
-def chance_of_another(modes: Sequence[LocalMode], starts: int) -> float:
-    """The probability that one more start finds a new mode that matters.
-
-    Good (1953) estimates it by the share of the starts that were alone in their mode.
-    """
-    if not modes:
-        return 1.0
-    return sum(mode.starts == 1 for mode in that_matter(modes)) / starts
-
-
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """What a search found.
-
-    Attributes:
-        modes: the highest first.
-        starts: how many there were.
-    """
+    """The modes found so far, the highest first, and the number of starts."""
 
     modes: list[LocalMode]
     starts: int
 
     @property
     def complete(self) -> bool:
-        """Whether a further mode is unlikely."""
-        return chance_of_another(self.modes, self.starts) < _UNLIKELY
+        """Whether one more start is unlikely to find a new mode that matters.
+
+        Good (1953) estimates that chance by the share of the starts that were alone in
+        their mode.
+        """
+        if not self.modes:
+            return False
+        alone = sum(mode.starts == 1 for mode in that_matter(self.modes))
+        return alone / self.starts < _UNLIKELY
+
+    @property
+    def is_over(self) -> bool:
+        """Whether it is complete, or has used all its starts."""
+        return self.complete or self.starts >= _MOST_STARTS
 
     @property
     def log_mass(self) -> float:
@@ -196,38 +183,31 @@ class Search:
         }
 
 
-def search(
+def search_further(
     surface: Surface,
+    found: Search,
     starts: np.ndarray,
     progress: bool = False,
-    *,
     powers: Sequence[float] = (1.0,),
-    exhaust: bool = False,
 ) -> Search:
-    """Go uphill from batch after batch of starts, until a further mode is unlikely.
+    """Go uphill from the next batch of starts.
 
     Args:
         surface: the log density.
-        starts: (starts, size) valid draws from the prior, of which the first are used.
+        found: the search so far.
+        starts: (starts, size) valid draws from the prior, which are used in order.
             Any valid draw reaches a narrow mode more often than the best draws do.
         progress: whether to show a progress line.
         powers: the exponents on the likelihood that each ascent passes through. The
             last must be one.
-        exhaust: whether to use all the starts, whatever they find.
     """
-    found = Search([], 0)
-    most = len(starts) if exhaust else min(len(starts), MOST_STARTS)
-    layout = "modes: {n} starts [{elapsed}{postfix}]"
-    with tqdm(disable=not progress, bar_format=layout, leave=False) as bar:
-        while found.starts < most and (exhaust or not found.complete):
-            positions = starts[found.starts : found.starts + BATCH]
-            for surface.power in powers:
-                positions, values = maximise(surface, positions)
-            modes = merge(surface, found.modes, positions, values)
-            found = Search(modes, found.starts + len(positions))
-            bar.set_postfix_str(f"{len(modes)} found", refresh=False)
-            bar.update(len(positions))
-    return found
+    positions = starts[found.starts : found.starts + _BATCH]
+    total = found.starts + len(positions)
+    layout = f"modes: {total} starts, {len(found.modes)} found"
+    with tqdm(disable=not progress, bar_format=layout, leave=False):
+        for surface.power in powers:
+            positions, values = maximise(surface, positions)
+        return Search(_merge(surface, found.modes, positions, values), total)
 
 
 def single_peak(draws: Particles) -> float | None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.chunks import by_device
 from bridgejax.backend.parallel import in_blocks, map_block
 from bridgejax.families.scoring import score
 from bridgejax.inference.target import Target
@@ -25,7 +26,7 @@ def _value_and_gradient(
     free: Array, target: Target, power: float, jacobian_power: float
 ) -> tuple[Array, Array]:
     def log_density(free: Array) -> Array:
-        prior = target.model.prior
+        prior = target.prior
         params, log_jacobian = prior.constrain(free)
         log_likelihood, log_system_prior, _ = score(params, target.model, target.sample)
         fit = power * (log_likelihood + log_system_prior)
@@ -64,10 +65,7 @@ class Surface:
     ) -> "Surface":
         """The posterior density in free space, with the cheaper usable gradient.
 
-        Args:
-            target: the posterior.
-            prior_draws: (draws, size) valid draws from the prior, in free space.
-            precise: whether to prefer automatic gradients even for a small model.
+        `precise` prefers automatic gradients even for a small model.
         """
         lower, upper = np.quantile(prior_draws, [0.16, 0.84], axis=0)
         surface = cls(target, np.asarray(upper - lower, float) / 2, automatic=True)
@@ -122,11 +120,10 @@ class Surface:
     def _differentiate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.evaluations += GRADIENT_COST * len(points)
         shared = jax.device_put((self.target, self.power, float(self.jacobian)))
-        on_cpu = jax.default_backend() == "cpu"
         values, gradients = in_blocks(
             lambda block: map_block(_value_and_gradient, block, *shared),
             points.astype(jnp.result_type(float)),
-            _CPU_BLOCK if on_cpu else _ACCELERATOR_BLOCK,
+            by_device(cpu=_CPU_BLOCK, accelerator=_ACCELERATOR_BLOCK),
         )
         return np.asarray(values, float), np.asarray(gradients, float)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.runtime import concatenate, to_numpy
-from bridgejax.inference.rounds.proposals import FromProposal
+from bridgejax.inference.rounds.paths import FromProposal
 from bridgejax.smc import importance
 from bridgejax.smc.particles import Particles
 

@@ -1,14 +1,13 @@
-"""The mixtures that a run tempers from, and the path from one of them to the posterior.
+"""The mixtures that a run tempers from, and draws from to check a cloud.
 
 Every proposal holds a component at each mode and one as wide as the prior, whatever
-else it is given. What a run learns is thus added to it and never replaces it.
+else it is given. What a run learns is thus added to it and never replaces it. Clouds
+are (particles, size) arrays of equally weighted draws.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,11 +15,9 @@ from jax import Array
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import host_generator, to_numpy
 from bridgejax.inference.modes.search import LocalMode, that_matter
-from bridgejax.inference.target import Target
 from bridgejax.smc import mixture
 from bridgejax.smc.importance import normalised
 from bridgejax.smc.mixture import Mixture
-from bridgejax.smc.particles import Particles
 from bridgejax.smc.warp import Warp
 
 _DEGREES_OF_FREEDOM = 10
@@ -43,8 +40,6 @@ _TAIL_SHARE = 0.03
 _PADDING = 8
 
 _fit = compiled(mixture.fit)
-log_prob = compiled(Mixture.log_prob)
-sample = compiled(Mixture.sample, static=("count",))
 
 
 class Component(NamedTuple):
@@ -77,17 +72,10 @@ def at_modes(modes: Sequence[LocalMode], share: float = 1.0) -> list[Component]:
     ]
 
 
-def fitted_to(
+def _fitted_to(
     key: Array, clouds: Sequence[np.ndarray], count: int, points: int
 ) -> list[Component]:
-    """Components fitted to draws by expectation-maximisation.
-
-    Args:
-        key: chooses among the draws if there are more than `points`.
-        clouds: (particles, size) arrays of equally weighted draws.
-        count: the number of components.
-        points: the number of draws that the fit is compiled for.
-    """
+    """`count` components fitted to at most `points` draws, a size that is compiled."""
     draws = host_generator(key).permutation(np.concatenate(clouds))[:points]
     size = draws.shape[1]
     log_weights = np.where(np.arange(points) < len(draws), 0.0, -np.inf)
@@ -97,14 +85,11 @@ def fitted_to(
     return list(map(Component, weights, fit.means, fit.roots @ fit.roots.mT))
 
 
-def in_the_tails(clouds: Sequence[np.ndarray]) -> list[Component]:
+def _in_the_tails(clouds: Sequence[np.ndarray]) -> list[Component]:
     """Components that reach beyond the draws, along their longest tails.
 
     Near a bound, such as a unit root, free space has a thin tail that can hold some
     percent of the mass. A fit to the draws stops where they do.
-
-    Args:
-        clouds: (particles, size) arrays of equally weighted draws.
     """
     draws = np.concatenate(clouds)
     size = draws.shape[1]
@@ -146,20 +131,15 @@ def refitted(
     count: int,
     points: int,
 ) -> list[Component]:
-    """A proposal that covers some clouds and their tails.
+    """A proposal that covers some clouds and their tails, the modes and the ridge.
 
-    Args:
-        key, clouds, count, points: as in `fitted_to`.
-        modes, ridge: each mode gets a component, as does each slice of the ridge.
-        wide: the component that covers the prior.
-        warp: the proposal's coordinates, or None for free space. All other arguments
-            are in free space.
+    The arguments are in free space, and the result is in the coordinates of `warp`.
     """
     fixed = [*at_modes(modes, _MODES_SHARE), *at_modes(ridge, _RIDGE_SHARE), wide]
     if warp is not None:
         clouds = [np.asarray(warp.forward(cloud)) for cloud in clouds]
         fixed = [_warped(component, warp) for component in fixed]
-    return fitted_to(key, clouds, count, points) + in_the_tails(clouds) + fixed
+    return _fitted_to(key, clouds, count, points) + _in_the_tails(clouds) + fixed
 
 
 def as_mixture(components: Sequence[Component]) -> Mixture:
@@ -186,64 +166,3 @@ def as_mixture(components: Sequence[Component]) -> Mixture:
         log_dets=jnp.asarray(2 * np.log(sds * lengths).sum(axis=1)),
         dof=jnp.asarray(np.array(dof, float)),
     )
-
-
-@compiled
-def _relative_to(particles: Particles, log_proposal: Array) -> Particles:
-    tilt = particles.base + particles.tilt - log_proposal
-    tilt = jnp.where(jnp.isfinite(tilt), tilt, -jnp.inf)
-    return particles._replace(base=log_proposal, tilt=tilt)
-
-
-_unwarp = compiled(Warp.inverse)
-
-
-@compiled
-def _as_warped(particles: Particles, warp: Warp, positions: Array) -> Particles:
-    """Particles of free space, with the densities of their warped `positions`."""
-    slopes = warp.inverse_slopes(jnp.atleast_2d(positions))
-    log_jacobian = jnp.log(slopes).sum(axis=1).reshape(particles.base.shape)
-    return particles._replace(position=positions, base=particles.base + log_jacobian)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FromProposal:
-    """The path whose base is a proposal, and whose tilt is the importance weight.
-
-    Attributes:
-        target: the posterior.
-        proposal: the law at temperature zero.
-        warp: the coordinates of the proposal and the particles; None for free space.
-    """
-
-    target: Target
-    proposal: Mixture
-    warp: Warp | None = None
-
-    @property
-    def size(self) -> int:
-        """The dimension of free space."""
-        return self.target.size
-
-    def free(self, positions: Array) -> Array:
-        """The points of free space at (particles, size) positions."""
-        return positions if self.warp is None else _unwarp(self.warp, positions)
-
-    def __call__(self, position: Array) -> Particles:
-        """One particle, differentiably."""
-        particle = self.target(self.free(position[None])[0])
-        if self.warp is not None:
-            particle = _as_warped(particle, self.warp, position)
-        return _relative_to(particle, self.proposal.log_prob(position[None])[0])
-
-    def evaluate(self, positions: Array) -> Particles:
-        """The particles at (particles, size) positions."""
-        particles = self.target.evaluate(self.free(positions))
-        if self.warp is not None:
-            particles = _as_warped(particles, self.warp, positions)
-        return _relative_to(particles, log_prob(self.proposal, positions))
-
-    def draw(self, key: Array, count: int) -> Particles:
-        """Independent draws from the proposal."""
-        return self.evaluate(sample(self.proposal, key, count))

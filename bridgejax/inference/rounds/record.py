@@ -2,16 +2,18 @@
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bridgejax.inference.evidence import Evidence, PriorMass
 from bridgejax.inference.modes.search import LocalMode, Search
-from bridgejax.inference.rounds import proposals
 from bridgejax.inference.rounds.checking import Check
 from bridgejax.inference.rounds.proposals import Component
-from bridgejax.smc import driver
+from bridgejax.inference.sampler import stage_table
+from bridgejax.smc import driver, importance
 from bridgejax.smc.warp import Warp
 
 
@@ -25,37 +27,17 @@ class Start(enum.StrEnum):
 
 
 class Round(NamedTuple):
-    """A finished round.
-
-    Attributes:
-        start: where its cloud came from.
-        stages: those of the tempering.
-        log_integral, error: the log integral of the posterior density, as estimated
-            along the tempering path, and its standard error.
-        check: what importance weights said about its cloud.
-    """
+    """A finished tempering, with its estimate of the posterior density's integral."""
 
     start: Start
     stages: list[driver.Stage]
     log_integral: float
     error: float
-    check: Check
 
-    def to_row(self) -> tuple[Any, ...]:
-        """The round as `archive.write` takes it."""
-        return self.start, self.stages, self.log_integral, self.error, vars(self.check)
-
-    @classmethod
-    def from_row(cls, row: Sequence[Any]) -> "Round":
-        """Undo `to_row`."""
-        start, stages, log_integral, error, check = row
-        return cls(
-            start=Start(start),
-            stages=[driver.Stage(*stage) for stage in stages],
-            log_integral=log_integral,
-            error=error,
-            check=Check(**check),
-        )
+    @property
+    def steps(self) -> int:
+        """The stages that it took to reach temperature one."""
+        return 1 + sum(stage.phi < 1 for stage in self.stages)
 
 
 @dataclasses.dataclass
@@ -63,50 +45,106 @@ class Record:
     """All that a run has learnt. With the sampler's state, it makes a checkpoint.
 
     Attributes:
+        prior_mass: what normalises the prior.
+        evaluations: the likelihoods spent.
+        peak: the highest log density, if prior draws showed that there is one peak.
         search: the modes.
-        wide: the component that covers the prior.
-        notes: diagnostics gathered before the first round.
+        rounds, checks: the rounds, and what importance weights said about each cloud.
+        unchanged: whether the latest cloud agrees with the one whose check it followed.
+        misses_ridge: whether the latest cloud does; None if nobody has looked.
+        ridge: the slices of one that a cloud missed.
+        log_ratio: in an update, the new log evidence less the old, along the path.
         start: that of the round in progress.
+        wide: the component that covers the prior.
         proposal: the components that this round tempers from, or moves around.
-        clouds: (particles, size) positions from the late stages of every round.
-        previous: the last cloud of the round before.
-        rounds: those that are finished.
         warp: the coordinates of `proposal`, and of a cloud that tempers from it; None
             for free space. All else is in free space.
-        ridge: the slices of one that a cloud missed.
+        clouds: (particles, size) positions from the late stages of every round.
+        previous: the last cloud that was checked.
     """
 
-    search: Search
-    wide: Component
-    notes: dict[str, Any]
-    start: Start
-    proposal: list[Component]
+    prior_mass: PriorMass
+    evaluations: int = 0
+    peak: float | None = None
+    search: Search = dataclasses.field(default_factory=lambda: Search([], 0))
+    rounds: list[Round] = dataclasses.field(default_factory=list)
+    checks: list[Check] = dataclasses.field(default_factory=list)
+    unchanged: bool = False
+    misses_ridge: bool | None = None
+    ridge: list[LocalMode] = dataclasses.field(default_factory=list)
+    log_ratio: float | None = None
+    start: Start = Start.PRIOR
+    wide: Component | None = None
+    proposal: list[Component] = dataclasses.field(default_factory=list)
+    warp: Warp | None = None
     clouds: list[np.ndarray] = dataclasses.field(default_factory=list)
     previous: np.ndarray | None = None
-    rounds: list[Round] = dataclasses.field(default_factory=list)
-    warp: Warp | None = None
-    ridge: list[LocalMode] = dataclasses.field(default_factory=list)
 
-    @classmethod
-    def begin(
-        cls,
-        search: Search,
-        prior_draws: np.ndarray,
-        notes: dict[str, Any],
-        start: Start,
-    ) -> "Record":
-        """The record before the first round, with a proposal around the modes."""
-        wide = proposals.like_the_prior(prior_draws)
-        proposal = [*proposals.at_modes(search.modes), wide]
-        return cls(search, wide, notes, start, proposal)
+    def log_integral(self) -> Evidence:
+        """The best estimate, after a check, of the posterior density's log integral.
+
+        With a light tail it is the average importance weight. Every estimate errs
+        downward if it misses some mass, so a real excess of the tempering path's adds
+        to the error. With a heavy tail it pools both kinds of estimate from the last
+        two rounds, and its error is their spread.
+        """
+        latest = self.rounds[-1]
+        check = self.checks[-1]
+        if check.light_tailed:
+            excess = latest.log_integral - check.log_integral - 3 * latest.error
+            error = math.hypot(check.error, max(0.0, excess))
+            return Evidence(check.log_integral, check.understatement * error)
+        recent = [*self.rounds[-2:], *self.checks[-2:]]
+        values = np.array([estimate.log_integral for estimate in recent])
+        values = values[np.isfinite(values)]
+        least = float(np.fmin(check.error, latest.error))
+        return Evidence(importance.log_mean(values), math.hypot(values.std(), least))
+
+    def totals(self) -> dict[str, Any]:
+        """The diagnostics that a checkpoint holds too."""
+        notes = {
+            **self.prior_mass._asdict(),
+            "likelihood_evaluations": self.evaluations,
+        }
+        if self.log_ratio is not None:
+            notes["conditional_log_evidence"] = self.log_ratio
+        return notes
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The diagnostics `stages` and, if there were checks, `rounds`."""
+        stages = stage_table([stage for done in self.rounds for stage in done.stages])
+        if not self.checks:
+            return {"stages": stages}
+        log_prior_mass = self.prior_mass.log_prior_mass
+        rows = [
+            {
+                "start": str(done.start),
+                "stages": len(done.stages),
+                "smc_log_evidence": done.log_integral - log_prior_mass,
+                "importance_log_evidence": check.log_integral - log_prior_mass,
+                "weights": check.draws,
+                "effective_size": check.effective_size,
+                "pareto_shape": check.pareto_shape,
+                "disagreement": check.disagreement,
+            }
+            for done, check in zip(self.rounds, self.checks, strict=True)
+        ]
+        numbers = pd.RangeIndex(1, len(rows) + 1, name="round")
+        stages["round"] = np.repeat(numbers, [len(done.stages) for done in self.rounds])
+        return {"stages": stages, "rounds": pd.DataFrame(rows, numbers)}
 
     def to_notes(self) -> dict[str, Any]:
-        """The record as `archive.write` takes it."""
-        rounds = [done.to_row() for done in self.rounds]
-        search = dataclasses.asdict(self.search)
-        ridge = [dataclasses.asdict(part) for part in self.ridge]
-        plain = {"search": search, "rounds": rounds, "ridge": ridge}
-        return {"record": vars(self) | plain}
+        """The record during a round, as `archive.write` takes it."""
+        rounds = zip(self.rounds, self.checks, strict=True)
+        saved = {
+            "notes": self.totals(),
+            "search": dataclasses.asdict(self.search),
+            "rounds": [(*done, vars(check)) for done, check in rounds],
+            "ridge": [dataclasses.asdict(part) for part in self.ridge],
+        }
+        for name in ("start", "wide", "proposal", "warp", "clouds", "previous"):
+            saved[name] = getattr(self, name)
+        return {"record": saved}
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any] | None) -> "Record | None":
@@ -114,36 +152,24 @@ class Record:
         if notes is None or "record" not in notes:
             return None
         saved = notes["record"]
+        totals = saved["notes"]
         modes = [LocalMode(**mode) for mode in saved["search"]["modes"]]
+        rounds = [
+            Round(Start(start), [driver.Stage(*row) for row in stages], value, error)
+            for start, stages, value, error, _ in saved["rounds"]
+        ]
         return cls(
+            prior_mass=PriorMass.from_notes(totals),
+            evaluations=totals["likelihood_evaluations"],
             search=Search(modes, saved["search"]["starts"]),
-            wide=Component(*saved["wide"]),
-            notes=saved["notes"],
+            rounds=rounds,
+            checks=[Check(**check) for *_, check in saved["rounds"]],
+            ridge=[LocalMode(**part) for part in saved.get("ridge", [])],
+            log_ratio=totals.get("conditional_log_evidence"),
             start=Start(saved["start"]),
+            wide=Component(*saved["wide"]),
             proposal=[Component(*component) for component in saved["proposal"]],
+            warp=Warp(*saved["warp"]) if saved.get("warp") else None,
             clouds=saved["clouds"],
             previous=saved["previous"],
-            rounds=[Round.from_row(row) for row in saved["rounds"]],
-            warp=Warp(*saved["warp"]) if saved.get("warp") else None,
-            ridge=[LocalMode(**part) for part in saved.get("ridge", [])],
         )
-
-    def has_started_from(self, start: Start) -> bool:
-        """Whether a finished round had this start."""
-        return any(done.start is start for done in self.rounds)
-
-
-class Tempered(NamedTuple):
-    """A cloud at temperature one.
-
-    Attributes:
-        state: the sampler's.
-        stages: those that led to it.
-        log_integral, error: the log integral of the posterior density, as estimated
-            along the tempering path, and its standard error.
-    """
-
-    state: driver.State
-    stages: list[driver.Stage]
-    log_integral: float
-    error: float

@@ -1,195 +1,335 @@
-"""The loop over the rounds: temper, check, and decide where the next one starts."""
+"""The steps of a run. `next_step` chooses among them, and each adds to the record.
+
+A run sees a model only through its `Target`, and returns points of free space.
+"""
 
 import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from bridgejax.backend.runtime import take
 from bridgejax.errors import warn
+from bridgejax.inference.checkpoint import Checkpoint
+from bridgejax.inference.evidence import (
+    Evidence,
+    PriorMass,
+    bridge_sample,
+    measure_prior,
+    warn_if_doubtful,
+)
 from bridgejax.inference.modes.ridges import missed_ridge
-from bridgejax.inference.modes.search import LocalMode
+from bridgejax.inference.modes.search import search_further, single_peak
 from bridgejax.inference.modes.surface import Surface
-from bridgejax.inference.rounds import checking, proposals, summary
-from bridgejax.inference.rounds.proposals import FromProposal
-from bridgejax.inference.rounds.record import Record, Round, Start, Tempered
-from bridgejax.inference.sampler import LARGE, Engine
-from bridgejax.inference.task import Task
+from bridgejax.inference.posterior import Posterior
+from bridgejax.inference.rounds import checking, policy, proposals
+from bridgejax.inference.rounds.paths import (
+    FromPosterior,
+    FromProposal,
+    under_new_target,
+)
+from bridgejax.inference.rounds.policy import Policy, Step, Stop
+from bridgejax.inference.rounds.record import Record, Round, Start
+from bridgejax.inference.sampler import (
+    LARGE,
+    SMC,
+    Engine,
+    EstimationOptions,
+    check_cloud,
+    uses_modes,
+)
+from bridgejax.inference.target import PRIOR_DRAWS, PriorDraws, Target
 from bridgejax.smc import driver, warp
 from bridgejax.smc.particles import Particles
 
-#: Each round's particles, as a multiple of the user's. Its length limits the rounds.
-_EFFORT = (1, 1, 1, 2, 2, 4, 4, 4)
-#: The modes do not describe a posterior whose mass differs from theirs by this much.
-_UNEXPLAINED = 2.0
-#: After so many rounds without agreement, the prior is tried whatever the masses say.
-_ROUNDS_BEFORE_PRIOR = 3
 #: Clouds above this temperature are close enough to the posterior to be fitted.
 _WARM = 0.7
 #: Draws for a check come in batches of at least this size, and at most so many batches.
 _BATCH = 2048
 _MOST_BATCHES = 16
-#: After a small update, the weights may find so much more mass than the path did.
-_SLACK = 0.35
-#: Two clouds that agree end the run only if the evidence's error is below this.
-_SETTLED_ERROR = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
-    """The rounds of one call of `estimate` or `update`.
+class Task:
+    """A posterior to draw `count` particles from, its data, and how to run."""
 
-    Attributes:
-        key: each round's key is folded from this one.
-        task: the posterior, the options and the checkpoint.
-        record: what has been learnt; it grows as the run goes on.
-    """
-
-    key: Array
-    task: Task
-    record: Record
-
-    def first_round(self) -> Tempered:
-        """Temper from the modes, or from the prior if there are none."""
-        if not self.record.search.modes:
-            return self._from_prior()
-        engine = self._engine()
-        particles = self._path().draw(self._key("start"), self.task.count)
-        self._spend(self.task.count)
-        return self._temper(engine, engine.init(particles), [])
-
-    def resume(self) -> Tempered:
-        """Finish the round that the checkpoint holds."""
-        engine = self._engine()
-        state, history = self.task.checkpoint.restore(engine)
-        return self._temper(engine, state, history)
-
-    def settle(self, latest: Tempered, *, small_change: bool = False) -> Tempered:
-        """Check the latest cloud, and run further rounds until one passes.
-
-        Args:
-            latest: the outcome of the round in progress.
-            small_change: whether that cloud is one stage away from a checked one. It
-                then gets a shorter check, which only a clear discrepancy fails.
-        """
-        record = self.record
-        while True:
-            cloud = np.asarray(latest.state.particles.position)
-            most_batches = _MOST_BATCHES // 2 if small_change else _MOST_BATCHES
-            draws = self._draws_for_a_check(most_batches)
-            finished = Round(
-                start=record.start,
-                stages=latest.stages,
-                log_integral=latest.log_integral,
-                error=latest.error,
-                check=checking.check(cloud, self._in_free_space(draws)),
-            )
-            record.rounds.append(finished)
-            if small_change and _still_fits(finished):
-                return latest
-            small_change = False
-
-            converged = self._has_converged(cloud)
-            needs_prior = self._needs_prior(converged)
-            if converged and not needs_prior:
-                ridge = self._missed_ridge(cloud)
-                if not ridge:
-                    return latest
-                record.ridge = ridge
-                needs_prior = not record.has_started_from(Start.PRIOR)
-                if not needs_prior:
-                    draws = self._draws_for_a_check(_MOST_BATCHES)  # now on it too
-            if len(record.rounds) >= len(_EFFORT):
-                _warn_of_no_convergence(record)
-                return latest
-            record.previous = cloud
-            latest = self._from_prior() if needs_prior else self._from_weights(draws)
-
-    def _key(self, purpose: str) -> Array:
-        """A key that depends only on the number of the round, so that runs resume."""
-        purposes = ("start", "temper", "fit", "check")
-        round_key = jax.random.fold_in(self.key, len(self.record.rounds))
-        return jax.random.fold_in(round_key, purposes.index(purpose))
+    target: Target
+    table: pd.DataFrame
+    count: int
+    options: EstimationOptions
+    checkpoint: Checkpoint
 
     @property
-    def _effort(self) -> int:
-        """That of the round in progress. A path from the prior is long enough."""
-        from_weights = self.record.start is Start.WEIGHTS
-        return _EFFORT[len(self.record.rounds)] if from_weights else 1
+    def sampler(self) -> SMC:
+        """The user's settings."""
+        return self.options.sampler
 
-    def _spend(self, likelihoods: int) -> None:
-        self.record.notes["likelihood_evaluations"] += likelihoods
 
-    def _path(self) -> FromProposal:
-        proposal = proposals.as_mixture(self.record.proposal)
-        return FromProposal(self.task.target, proposal, self.record.warp)
+class Update(NamedTuple):
+    """An old posterior to start from, of the same model or of another.
 
-    def _in_free_space(self, particles: Particles) -> Particles:
-        """Particles from the proposal, with their positions unwarped."""
-        if self.record.warp is None:
-            return particles
-        free = self.record.warp.inverse(particles.position)
-        return particles._replace(position=np.asarray(free))
+    Attributes:
+        old: its draws.
+        path: from it to the new one.
+        prior_draws: from the new prior; None if `old` has already measured its mass.
+    """
 
-    def _engine(self) -> Engine:
-        """The engine for the round in progress."""
-        if self.record.start is Start.PRIOR:
-            return Engine.of(self.task.sampler, self.task.target).before_a_check()
-        path = self._path()
-        engine = Engine.of(self.task.sampler, path, path.proposal)
-        if len(self.record.rounds) < 2:
-            return engine.before_a_check()
-        # Two rounds were not enough, so that the moves mix slowly.
-        return engine.with_settings(first_moves=12, most_final_moves=48)
+    old: Posterior
+    path: FromPosterior
+    prior_draws: PriorDraws | None
 
-    def _from_prior(self) -> Tempered:
-        self.record.start = Start.PRIOR
-        engine = self._engine()
-        draws = self.task.target.from_prior(self._key("start"), self.task.count)
-        self._spend(draws.tried)
-        return self._temper(engine, engine.init(draws.particles), [])
 
-    def _from_weights(self, draws: Particles) -> Tempered:
-        self.record.start = Start.WEIGHTS
-        engine = self._engine()
-        count = self._effort * self.task.count
-        state = driver.init_from_many(
-            self._key("start"), draws, count, engine.kernel, engine.settings
+class Outcome(NamedTuple):
+    """The final cloud, whose cache is its log-likelihood, and what is known of it."""
+
+    cloud: Particles
+    evidence: Evidence
+    prior_mass: PriorMass
+    checked: bool
+    diagnostics: dict[str, Any]
+
+
+class _Keys(NamedTuple):
+    """The key of each purpose. Their order keeps seeded results and checkpoints."""
+
+    prior: Array
+    mass: Array
+    path: Array
+    final_moves: Array
+    bridge_sampling: Array
+    rounds: Array
+
+    @classmethod
+    def of(cls, key: Array, updates: bool) -> "_Keys":
+        if updates:
+            path, final_moves, prior, mass, last = jax.random.split(key, 5)
+            return cls(prior, mass, path, final_moves, last, last)
+        prior, mass, path, last = jax.random.split(key, 4)
+        return cls(prior, mass, path, path, last, jax.random.fold_in(key, 1))
+
+
+class Run:
+    """One call of `estimate` or `update`. It resumes what its checkpoint holds."""
+
+    record: Record
+    #: Valid draws from the prior, the end of the latest round, and its check's draws.
+    _prior_draws: Particles
+    _state: driver.State
+    _weighted: Particles
+
+    def __init__(self, key: Array, task: Task, update: Update | None = None) -> None:
+        self.task = task
+        self.update = update
+        self.keys = _Keys.of(key, update is not None)
+        self.policy = Policy(
+            searches=uses_modes(task.sampler),
+            large=task.target.size > LARGE,
+            resumes_path=task.checkpoint.notes is not None,
         )
-        return self._temper(engine, state, [])
+        if update is not None:
+            same_model = update.old.model is task.target.model
+            self.policy = dataclasses.replace(
+                self.policy,
+                updates=True,
+                can_chain=same_model and math.isfinite(update.old.log_evidence),
+                old_was_checked=update.old.checked,
+            )
 
-    def _temper(
-        self, engine: Engine, state: driver.State, history: list[driver.Stage]
-    ) -> Tempered:
-        record = self.record
+    def finish(self) -> Outcome:
+        """Take step after step, until the policy stops."""
+        saved = Record.from_notes(self.task.checkpoint.notes)
+        self.record = saved or self._survey_prior()
+        if saved is not None:
+            self._temper_round(saved.start)
+        while isinstance(step := policy.next_step(self.record, self.policy), Step):
+            self._take(step)
+        return self._outcome(step)
 
-        def after_stage(state: driver.State, history: list[driver.Stage]) -> None:
-            if history[-1].phi > _WARM:
-                cloud = self._in_free_space(state.particles)
-                record.clouds.append(np.asarray(cloud.position))
-            each = self.task.sampler.evaluations(history[-1:])
-            self._spend(len(state.labels) * each)
-            self.task.checkpoint.save(state, history, record.to_notes())
+    def _take(self, step: Step) -> None:
+        match step:
+            case Step.SEARCH:
+                self._search()
+            case Step.ONE_PATH:
+                self._temper_prior_draws()
+            case Step.FROM_OLD_POSTERIOR:
+                self._temper_old_posterior()
+            case Step.FROM_MODES:
+                self._temper_round(Start.MODES)
+            case Step.FROM_PRIOR:
+                self._temper_round(Start.PRIOR)
+            case Step.FROM_WEIGHTS:
+                self._temper_round(Start.WEIGHTS)
+            case Step.FROM_RIDGE:
+                self._draw_weighted(_MOST_BATCHES)
+                self._temper_round(Start.WEIGHTS)
+            case Step.CHECK:
+                self._check(_MOST_BATCHES)
+            case Step.SHORT_CHECK:
+                self._check(_MOST_BATCHES // 2)
+            case Step.SEEK_RIDGE:
+                self._seek_ridge()
 
-        self.task.checkpoint.save(state, history, record.to_notes())
-        label = f"round {len(record.rounds) + 1}, from the {record.start}"
-        progress = self.task.options.run.label(label)
+    def _survey_prior(self) -> Record:
+        """Draw the starts of the search or the first cloud, and measure the prior."""
+        task, update = self.task, self.update
+        draws = peak = None
+        if self.policy.searches:
+            count = PRIOR_DRAWS if update else max(task.count, PRIOR_DRAWS)
+            draws = task.target.from_prior(self.keys.prior, count)
+            if task.sampler.start == "auto":
+                peak = single_peak(draws.particles)
+        too_many = peak is not None and task.count < PRIOR_DRAWS
+        if update is None and (draws is None or too_many):
+            draws = task.target.from_prior(self.keys.prior, task.count)
+
+        measured = draws if update is None else update.prior_draws
+        mass = None if update is None else update.old.prior_mass
+        if measured is not None:
+            mass = measure_prior(self.keys.mass, task.target, measured)
+        assert mass is not None
+        record = Record(mass, peak=peak)
+        if draws is not None:
+            self._prior_draws = draws.particles
+            record.wide = proposals.like_the_prior(draws.particles.position)
+            record.evaluations += draws.tried
+        if update is not None and measured is not None:
+            record.evaluations += measured.tried
+        return record
+
+    @functools.cached_property
+    def _surface(self) -> Surface:
+        return Surface.of(self.task.target, self._prior_draws.position)
+
+    def _search(self) -> None:
+        record, surface = self.record, self._surface
+        assert record.wide is not None
+        starts = self._prior_draws.position
+        progress = self.task.options.run.progress
+        record.search = search_further(surface, record.search, starts, progress)
+        record.proposal = [*proposals.at_modes(record.search.modes), record.wide]
+        record.evaluations += surface.evaluations
+        surface.evaluations = 0
+
+    def _temper_prior_draws(self) -> None:
+        """Algorithm 1 of Cai et al. (2020)."""
+        task, record = self.task, self.record
+        engine = Engine.of(task.sampler, task.target)
+        label = task.options.run.label("estimate")
+        state, stages = task.checkpoint.temper(
+            self.keys.path, engine, lambda: engine.init(self._prior_draws), label
+        )
+        self._keep(state)
+        record.evaluations += task.count * task.sampler.evaluations(stages)
+        self._end_round(state, stages, Evidence(*driver.evidence(state, stages)))
+
+    def _temper_old_posterior(self) -> None:
+        """The generalised tempering of Cai et al. (2020)."""
+        assert self.update is not None
+        task, record = self.task, self.record
+        old, path, _ = self.update
+        record.start = Start.OLD_POSTERIOR
+        engine = Engine.of(task.sampler, path).with_settings(final_memory=1.0)
+        label = task.options.run.label("update")
+        state, between = task.checkpoint.temper(
+            self.keys.path,
+            engine,
+            lambda: engine.init(*path.starting_cloud(old)),
+            label,
+        )
+        gain, error = driver.evidence(state, between)
+        self._keep(state)
+
+        # At temperature one the old likelihood has dropped out, so moves cost half.
+        state = state._replace(particles=under_new_target(state.particles))
+        engine = Engine.of(task.sampler, task.target)
+        if record.proposal:
+            around_modes = proposals.as_mixture(record.proposal)
+            engine = Engine.of(task.sampler, task.target, around_modes).before_a_check()
+        state, stages = engine.temper(
+            self.keys.final_moves, state, between, label, lambda s, _: self._keep(s)
+        )
+        record.evaluations += task.count * task.sampler.evaluations(between + stages)
+        record.evaluations += task.count
+
+        new_mass = record.prior_mass.log_prior_mass
+        old_mass = new_mass if old.model is task.target.model else math.nan
+        if old.prior_mass is not None:
+            old_mass = old.prior_mass.log_prior_mass
+        record.log_ratio = gain + old_mass - new_mass
+        log_integral = old.log_evidence + gain + old_mass
+        error = math.hypot(old.log_evidence_error, error)
+        self._end_round(state, stages, Evidence(log_integral, error))
+
+    def _temper_round(self, start: Start) -> None:
+        """Temper a round whose checkpoints hold the record too."""
+        task, record = self.task, self.record
+        record.start = start
+        engine = self._engine()
+
+        def begin() -> driver.State:
+            key = self._key("start")
+            if start is Start.PRIOR:
+                draws = task.target.from_prior(key, task.count)
+                record.evaluations += draws.tried
+                return engine.init(draws.particles)
+            if start is Start.MODES:
+                record.evaluations += task.count
+                return engine.init(self._path().draw(key, task.count))
+            count = self._effort * task.count
+            return driver.init_from_many(
+                key, self._weighted, count, engine.kernel, engine.settings
+            )
+
+        def after_stage(state: driver.State, stage: driver.Stage) -> None:
+            if stage.phi > _WARM:
+                self._keep(state)
+            record.evaluations += len(state.labels) * task.sampler.evaluations([stage])
+
         key = self._key("temper")
-        state, history = engine.temper(key, state, history, progress, after_stage)
-        log_integral, error = driver.evidence(state, history)
-        state = state._replace(particles=self._in_free_space(state.particles))
-        if record.start is Start.PRIOR:
-            log_integral += record.notes["log_valid_mass"]
-        return Tempered(_thinned(state, self._effort), history, log_integral, error)
+        label = task.options.run.label(f"round {self._number + 1}, from the {start}")
+        state, stages = task.checkpoint.temper(
+            key, engine, begin, label, record.to_notes, after_stage
+        )
+        self._end_round(state, stages, Evidence(*driver.evidence(state, stages)))
 
-    def _draws_for_a_check(self, most_batches: int) -> Particles:
-        """Refit the proposal to all clouds, and draw from it."""
+    def _end_round(
+        self, state: driver.State, stages: list[driver.Stage], along_path: Evidence
+    ) -> None:
+        """Record a round, and keep as many of its particles as the user asked for."""
         record = self.record
+        log_integral, error = along_path
+        if record.start is Start.PRIOR:  # its draws stand for the valid part alone
+            log_integral += record.prior_mass.log_valid_mass
+        record.rounds.append(Round(record.start, stages, log_integral, error))
+        record.misses_ridge = None
+        cloud = self._unwarped(state.particles), state.labels
+        particles, labels = take(cloud, slice(None, None, self._effort))
+        self._state = state._replace(particles=particles, labels=labels)
+
+    def _check(self, most_batches: int) -> None:
+        record = self.record
+        cloud = np.asarray(self._state.particles.position)
+        self._draw_weighted(most_batches)
+        record.checks.append(checking.check(cloud, self._unwarped(self._weighted)))
+        record.unchanged = (
+            record.start is Start.WEIGHTS
+            and record.previous is not None
+            and checking.clouds_agree(cloud, record.previous)
+        )
+        record.previous = cloud
+
+    def _draw_weighted(self, most_batches: int) -> None:
+        """Refit the proposal to all clouds, and draw from it."""
+        task, record = self.task, self.record
+        assert record.wide is not None
         # More rounds give more draws, which support more components.
-        growth = 2 ** min(len(record.rounds) // 2, 2)
-        supported = np.clip(self.task.count // (12 * self.task.target.size), 1, 4)
-        points = 8 * self.task.count * growth
+        growth = 2 ** min(self._number // 2, 2)
+        supported = np.clip(task.count // (12 * task.target.size), 1, 4)
         if record.start is Start.PRIOR or record.warp is not None:
             # A posterior that needed the prior has shapes that ellipses fit badly.
             record.warp = warp.fit(np.concatenate(record.clouds))
@@ -201,75 +341,120 @@ class Run:
             record.wide,
             record.warp,
             count=int(supported) * growth,
-            points=points,
+            points=8 * task.count * growth,
         )
 
-        batch = max(self.task.count, _BATCH)
+        batch = max(task.count, _BATCH)
         key = self._key("check")
         most = self._effort * most_batches * batch
-        draws = checking.weighted_draws(key, self._path(), batch, most)
-        self._spend(len(draws.tilt))
-        return draws
+        self._weighted = checking.weighted_draws(key, self._path(), batch, most)
+        record.evaluations += len(self._weighted.tilt)
 
-    def _modes_hold_the_mass(self) -> bool:
-        """Whether Laplace's approximations come close to the latest check."""
-        by_weights = self.record.rounds[-1].check.log_integral
-        return abs(by_weights - self.record.search.log_mass) <= _UNEXPLAINED
-
-    def _needs_prior(self, converged: bool) -> bool:
-        """Whether there are signs of mass that no mode leads to."""
+    def _seek_ridge(self) -> None:
         record = self.record
-        if record.has_started_from(Start.PRIOR):
-            return False
-        slow = len(record.rounds) >= _ROUNDS_BEFORE_PRIOR and not converged
-        return not self._modes_hold_the_mass() or slow or not record.search.complete
-
-    def _missed_ridge(self, cloud: np.ndarray) -> list[LocalMode]:
-        """The slices of a ridge that leads from the modes to mass the cloud lacks."""
-        record = self.record
-        # In few dimensions the weights reach a ridge, and a run follows one at most.
-        if self.task.target.size <= LARGE or record.ridge or not record.search.modes:
-            return []
+        assert record.wide is not None
+        cloud = np.asarray(self._state.particles.position)
         surface = Surface.of(self.task.target, cloud)
         surface.scale = np.sqrt(np.diag(record.wide.scale))  # the prior's spread
         log_mass = record.search.log_mass  # it errs as the slices' masses do
-        if not self._modes_hold_the_mass():
-            log_mass = record.rounds[-1].check.log_integral
-        slices = missed_ridge(surface, record.search, cloud, log_mass)
-        self._spend(surface.evaluations)
-        return slices
+        if not policy.modes_hold_the_mass(record):
+            log_mass = record.checks[-1].log_integral
+        record.ridge = missed_ridge(surface, record.search, cloud, log_mass)
+        record.misses_ridge = bool(record.ridge)
+        record.evaluations += surface.evaluations
 
-    def _has_converged(self, cloud: np.ndarray) -> bool:
-        """Whether the weights confirm the cloud, or following them changed nothing."""
-        record = self.record
+    def _outcome(self, stop: Stop) -> Outcome:
+        task, record = self.task, self.record
         latest = record.rounds[-1]
-        if latest.start is Start.MODES and self.task.target.size <= LARGE:
-            # A first cloud can lack a thin tail that its own check then lacks too. In
-            # a small model one more round is cheap.
-            return latest.check.passes and latest.check.ample
-        if latest.check.passes:
-            return True
-        if latest.start is not Start.WEIGHTS or record.previous is None:
-            return False
-        unchanged = checking.clouds_agree(cloud, record.previous)
-        if not (unchanged and latest.check.agrees):
-            return False
-        return summary.log_integral(record).error < _SETTLED_ERROR
+        cloud = self._state.particles
+        checked = bool(record.checks)
+        if stop is Stop.UNSETTLED:
+            _warn_of_no_convergence(record)
+        judge_mixing = not checked and task.sampler.moves is None
+        distinct = check_cloud(self._state, latest.stages, mixing=judge_mixing)
 
+        log_prior_mass = record.prior_mass.log_prior_mass
+        along_path = Evidence(latest.log_integral - log_prior_mass, latest.error)
+        evidence = self._evidence(stop, along_path)
+        starts = [done.start for done in record.rounds if done.start != Start.WEIGHTS]
+        diagnostics = record.totals() | {
+            "start": " and ".join(starts),
+            **record.tables(),
+            "distinct": distinct,
+            "smc_log_evidence": along_path.value,
+            "smc_log_evidence_error": along_path.error,
+        }
+        if checked:
+            diagnostics |= record.search.tables(task.target, np.asarray(cloud.position))
+        elif record.peak is not None and self.update is None:
+            row = {"log_density": record.peak, "share": 1.0, "starts": 0}
+            index = pd.RangeIndex(1, 2, name="mode")
+            diagnostics["modes"] = pd.DataFrame(row | {"log_mass": math.nan}, index)
+        return Outcome(cloud, evidence, record.prior_mass, checked, diagnostics)
 
-def _thinned(state: driver.State, step: int) -> driver.State:
-    """A final state with every so many of its particles."""
-    particles, labels = take((state.particles, state.labels), slice(None, None, step))
-    return state._replace(particles=particles, labels=labels)
+    def _evidence(self, stop: Stop, along_path: Evidence) -> Evidence:
+        record = self.record
+        old = math.nan if self.update is None else self.update.old.log_evidence
+        if stop is Stop.CHAINED:
+            assert record.log_ratio is not None
+            return Evidence(old + record.log_ratio, along_path.error)
+        if stop is Stop.BRIDGE_SAMPLING:
+            key = self.keys.bridge_sampling
+            log_integral, spent = bridge_sample(key, self.task.target, self._state)
+            record.evaluations += spent
+            evidence = record.prior_mass.normalise(log_integral)
+            warn_if_doubtful(evidence, along_path)
+            return evidence
+        evidence = record.prior_mass.normalise(record.log_integral())
+        if math.isfinite(old):  # the ratio along the path would leave out a new mode
+            record.log_ratio = evidence.value - old
+        return evidence
 
+    @property
+    def _number(self) -> int:
+        """That of the round in progress, from zero. A round ends with its check."""
+        return len(self.record.checks)
 
-def _still_fits(latest: Round) -> bool:
-    excess = latest.check.log_integral - latest.log_integral
-    return latest.check.agrees and excess < _SLACK
+    @property
+    def _effort(self) -> int:
+        """That of the round in progress. A path from the prior is long enough."""
+        return policy.EFFORT[self._number] if self.record.start is Start.WEIGHTS else 1
+
+    def _key(self, purpose: str) -> Array:
+        """A key that depends only on the number of the round, so that runs resume."""
+        purposes = ("start", "temper", "fit", "check")
+        round_key = jax.random.fold_in(self.keys.rounds, self._number)
+        return jax.random.fold_in(round_key, purposes.index(purpose))
+
+    def _path(self) -> FromProposal:
+        proposal = proposals.as_mixture(self.record.proposal)
+        return FromProposal(self.task.target, proposal, self.record.warp)
+
+    def _engine(self) -> Engine:
+        """The engine for the round in progress."""
+        if self.record.start is Start.PRIOR:
+            return Engine.of(self.task.sampler, self.task.target).before_a_check()
+        path = self._path()
+        engine = Engine.of(self.task.sampler, path, path.proposal)
+        if self._number < 2:
+            return engine.before_a_check()
+        # Two rounds were not enough, so that the moves mix slowly.
+        return engine.with_settings(first_moves=12, most_final_moves=48)
+
+    def _unwarped(self, particles: Particles) -> Particles:
+        """Particles from the proposal, with their positions in free space."""
+        if self.record.warp is None:
+            return particles
+        free = self.record.warp.inverse(particles.position)
+        return particles._replace(position=np.asarray(free))
+
+    def _keep(self, state: driver.State) -> None:
+        """Add a cloud to those that proposals are fitted to."""
+        self.record.clouds.append(np.asarray(self._unwarped(state.particles).position))
 
 
 def _warn_of_no_convergence(record: Record) -> None:
-    check = record.rounds[-1].check
+    check = record.checks[-1]
     warn(
         f"After {len(record.rounds)} rounds the draws may still miss part of the "
         f"posterior: {check.draws:,} importance weights are worth "

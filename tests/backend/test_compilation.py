@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import bridgejax as bj
-from bridgejax.backend import ownership
+from bridgejax.backend import compilation
 from bridgejax.backend.compilation import compiled
 from bridgejax.inference.likelihood import as_model
 from tests.support import NOISE, NOISE_DATA, key
@@ -53,16 +53,16 @@ def test_a_function_may_close_over_a_tracer():
 
 
 def test_a_dropped_model_and_its_code_are_freed(monkeypatch):
-    monkeypatch.setattr(ownership, "_recent", type(ownership._recent)())
+    monkeypatch.setattr(compilation, "_recent", type(compilation._recent)())
     mean = compiled(lambda model: model.solve(POINT).system.observed.intercept)
     model = shifted(0.125)
     assert mean(model) == 0.625
-    (code,) = map(weakref.ref, ownership.shelf_for([model]).values())
+    (code,) = map(weakref.ref, compilation.cache_for([model]).values())
     reference = weakref.ref(model)
     del model
     gc.collect()
     assert reference() is None and code() is not None
-    ownership._recent.clear()
+    compilation._recent.clear()
     gc.collect()
     assert code() is None
 

@@ -1,4 +1,8 @@
-"""The densities between two posteriors: equation (14) of Cai et al. (2020)."""
+"""The two tempering paths that start nearer to the posterior than the prior does.
+
+One starts from a proposal, and the other from an old posterior, as in equation (14) of
+Cai et al. (2020). The path from the prior is the `Target` itself.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,7 +22,9 @@ from bridgejax.families.scoring import score, scores
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Points, Target, pack, unpack
 from bridgejax.priors.marginal import Marginal
+from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
+from bridgejax.smc.warp import Warp
 
 #: The share of the new prior that may lie where the old model rules everything out.
 _MOST_UNCOVERED = 0.002
@@ -27,8 +33,71 @@ _FEWEST_INSIDE = 32
 _RAREST_INSIDE = 20
 
 
+_log_prob = compiled(Mixture.log_prob)
+_sample = compiled(Mixture.sample, static=("count",))
+_unwarp = compiled(Warp.inverse)
+
+
+@compiled
+def _relative_to(particles: Particles, log_proposal: Array) -> Particles:
+    tilt = particles.base + particles.tilt - log_proposal
+    tilt = jnp.where(jnp.isfinite(tilt), tilt, -jnp.inf)
+    return particles._replace(base=log_proposal, tilt=tilt)
+
+
+@compiled
+def _as_warped(particles: Particles, warp: Warp, positions: Array) -> Particles:
+    """Particles of free space, with the densities of their warped `positions`."""
+    slopes = warp.inverse_slopes(jnp.atleast_2d(positions))
+    log_jacobian = jnp.log(slopes).sum(axis=1).reshape(particles.base.shape)
+    return particles._replace(position=positions, base=particles.base + log_jacobian)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FromProposal:
+    """The path whose base is a proposal, and whose tilt is the importance weight.
+
+    Attributes:
+        target: the posterior.
+        proposal: the law at temperature zero.
+        warp: the coordinates of the proposal and the particles; None for free space.
+    """
+
+    target: Target
+    proposal: Mixture
+    warp: Warp | None = None
+
+    @property
+    def size(self) -> int:
+        """The dimension of free space."""
+        return self.target.size
+
+    def free(self, positions: Array) -> Array:
+        """The points of free space at (particles, size) positions."""
+        return positions if self.warp is None else _unwarp(self.warp, positions)
+
+    def __call__(self, position: Array) -> Particles:
+        """One particle, differentiably."""
+        particle = self.target(self.free(position[None])[0])
+        if self.warp is not None:
+            particle = _as_warped(particle, self.warp, position)
+        return _relative_to(particle, self.proposal.log_prob(position[None])[0])
+
+    def evaluate(self, positions: Array) -> Particles:
+        """The particles at (particles, size) positions."""
+        particles = self.target.evaluate(self.free(positions))
+        if self.warp is not None:
+            particles = _as_warped(particles, self.warp, positions)
+        return _relative_to(particles, _log_prob(self.proposal, positions))
+
+    def draw(self, key: Array, count: int) -> Particles:
+        """Independent draws from the proposal."""
+        return self.evaluate(_sample(self.proposal, key, count))
+
+
 class _NewTerms(NamedTuple):
-    """The cache of a bridge's particle: its terms under the new `Target`."""
+    """The cache of a particle between two posteriors: its terms under the new one."""
 
     base: Array
     tilt: Array
@@ -37,13 +106,10 @@ class _NewTerms(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Bridge:
-    """The tempering path from one posterior to another, in the new model's free space.
+class FromPosterior:
+    """The path whose base is an old posterior, and whose tilt is the new over the old.
 
-    Its particles' base is the old posterior, and their tilt is the new over the old.
-
-    Attributes:
-        old, new: the posteriors. Their models estimate the same parameters.
+    The two models estimate the same parameters. Free space is the new one's.
     """
 
     old: Target
@@ -58,30 +124,21 @@ class Bridge:
         """The particle at one (size,) point, differentiably."""
         chex.assert_rank(free, 1)
         old = self.old
-        params, log_jacobian = self.new.model.prior.constrain(free)
+        params, log_jacobian = self.new.prior.constrain(free)
         old_params = self._for_old_model(params, ())
         log_likelihood, log_system_prior, _ = score(old_params, old.model, old.sample)
         under_new = self.new(free)
-        log_prior = old.model.prior.log_prob(params)
+        log_prior = old.prior.log_prob(params)
         log_old = log_prior + log_jacobian + log_likelihood + log_system_prior
         return _relative_to_old(under_new, log_old)
 
     def evaluate(self, free: Points, old_tilt: Points | None = None) -> Particles:
-        """The particles at many points.
-
-        Args:
-            free: (points, size).
-            old_tilt: (points,) the old log-likelihood plus the old log system prior,
-                if that is already known.
-
-        Returns:
-            The particles.
-        """
+        """The particles at (points, size). The old target's tilt may be known."""
         old = self.old
-        new_prior = self.new.model.prior
+        new_prior = self.new.prior
         params, log_prior, log_jacobian = unpack(free, new_prior)
-        if old.model.prior is not new_prior:
-            log_prior = vectorised(_log_prior, params, old.model.prior)
+        if old.prior is not new_prior:
+            log_prior = vectorised(_log_prior, params, old.prior)
         if old_tilt is None:
             old_params = self._for_old_model(params, (len(free),))
             scored = scores(old_params, old.model, old.sample)
@@ -91,32 +148,18 @@ class Bridge:
         return _relative_to_old(self.new.evaluate(free), log_old)
 
     def widens_support(self, prior_draws: Particles) -> bool:
-        """Whether the new model allows what the old one ruled out.
+        """Whether the new prior, of which these are draws, allows what was ruled out.
 
         Tempering keeps to where both densities are positive, and would miss that part.
-
-        Args:
-            prior_draws: valid draws from the new prior.
         """
-        if _bounds_widen(self.old.model.prior, self.new.model.prior):
+        if _bounds_widen(self.old.prior, self.new.prior):
             return True
         log_old = self.evaluate(prior_draws.position).base
         return bool(np.isinf(log_old).mean() > _MOST_UNCOVERED)
 
     def starting_cloud(self, old: Posterior) -> tuple[Particles, np.ndarray]:
-        """The cloud at temperature zero.
-
-        Args:
-            old: draws from the old posterior.
-
-        Returns:
-            The draws as particles, and their (draws,) log weights: -inf outside the
-            new prior, and zero within it.
-
-        Raises:
-            SamplerError: if too few draws lie within the new prior.
-        """
-        prior = self.new.model.prior
+        """The old draws as particles, and log weights: -inf outside the new prior."""
+        prior = self.new.prior
         params = prior.complete_batch({name: old.params[name] for name in prior.free})
         inside = np.isfinite(vectorised(_log_prior, params, prior))
         if inside.sum() < max(_FEWEST_INSIDE, len(old) / _RAREST_INSIDE):
@@ -135,7 +178,7 @@ class Bridge:
 
     def _for_old_model(self, params: Params, leading: tuple[int, ...]) -> Params:
         """The same estimated parameters, with the old model's fixed ones."""
-        prior = self.old.model.prior
+        prior = self.old.prior
         estimated = {name: params[name] for name in prior.free}
         fixed = {
             name: jnp.broadcast_to(constant(value), leading + value.shape)
@@ -145,7 +188,7 @@ class Bridge:
 
 
 def under_new_target(particles: Particles) -> Particles:
-    """A bridge's particles as the new `Target` would give them, at no cost."""
+    """Particles between two posteriors as the new `Target` would give them."""
     terms: _NewTerms = particles.cache
     return particles._replace(
         base=terms.base, tilt=terms.tilt, cache=terms.log_likelihood
@@ -158,7 +201,7 @@ def _log_prior(params: Params, prior: Prior) -> Array:
 
 @compiled
 def _relative_to_old(new: Particles, log_old: Array) -> Particles:
-    """The bridge's particles, from the new target's and the old log density."""
+    """The path's particles, from the new target's and the old log density."""
     tilt = jnp.where(jnp.isfinite(log_old), new.base + new.tilt - log_old, -jnp.inf)
     return new._replace(
         base=log_old,

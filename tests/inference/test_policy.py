@@ -1,0 +1,129 @@
+"""The decisions of a run, as a table from what it knows to what it does next."""
+
+import copy
+import math
+
+import numpy as np
+import pytest
+
+from bridgejax.inference.evidence import PriorMass
+from bridgejax.inference.modes.search import LocalMode, Search
+from bridgejax.inference.rounds.checking import Check
+from bridgejax.inference.rounds.policy import Policy, Step, Stop, next_step
+from bridgejax.inference.rounds.record import Record, Round, Start
+from bridgejax.smc.driver import Stage
+
+MODES, PRIOR, WEIGHTS, OLD = Start
+
+
+def mode(starts):
+    """A standard normal density, whose mass is one."""
+    return LocalMode(np.zeros(1), -math.log(2 * math.pi) / 2, np.eye(1), starts)
+
+
+def check(worth=5000, shape=0.3, mass=0.0, error=0.01, gap=1.0):
+    return Check(10_000, worth, shape, mass, error, gap)
+
+
+def after(*starts, check=None, stages=2, error=0.02, **known):
+    """The record after rounds with these starts, all with the same check, if any."""
+    path = [Stage((n + 1) / stages, 0.7, True, 3, 0.5, 0.3, 0.0) for n in range(stages)]
+    return Record(
+        PriorMass(1.0, 0.0, 0.0, 0.0),
+        rounds=[Round(start, path, 0.0, error) for start in starts],
+        checks=[] if check is None else [check] * len(starts),
+        **{"search": Search([mode(64)], 64)} | known,
+    )
+
+
+GOOD = check()
+THIN = check(worth=1000)
+HEAVY = check(worth=100, shape=0.9)
+DISAGREES = check(gap=5.0)
+UNSURE = [mode(1)] * 3
+EIGHT = (MODES, PRIOR, *[WEIGHTS] * 6)
+
+DEFAULT = Policy()
+LARGE = Policy(large=True)
+NO_SEARCH = Policy(searches=False)
+UPDATE = Policy(updates=True, can_chain=True, old_was_checked=True)
+FROM_UNCHECKED = Policy(updates=True, can_chain=True)
+OTHER_MODEL = Policy(updates=True, old_was_checked=True)
+QUICK_UPDATE = Policy(searches=False, updates=True, can_chain=True)
+
+TABLE = [
+    # The search.
+    (after(search=Search([], 0)), DEFAULT, Step.SEARCH),
+    (after(search=Search([], 0)), UPDATE, Step.SEARCH),
+    (after(search=Search(UNSURE, 64)), DEFAULT, Step.SEARCH),
+    (after(search=Search(UNSURE, 256)), DEFAULT, Step.FROM_MODES),
+    # The first round.
+    (after(), DEFAULT, Step.FROM_MODES),
+    (after(search=Search([], 256)), DEFAULT, Step.FROM_PRIOR),
+    (after(search=Search([], 0), peak=0.0), DEFAULT, Step.ONE_PATH),
+    (after(search=Search([], 0)), NO_SEARCH, Step.ONE_PATH),
+    (after(), Policy(resumes_path=True), Step.ONE_PATH),
+    (after(), UPDATE, Step.FROM_OLD_POSTERIOR),
+    # Runs with no check.
+    (after(PRIOR), NO_SEARCH, Stop.BRIDGE_SAMPLING),
+    (after(PRIOR, peak=0.0), DEFAULT, Stop.BRIDGE_SAMPLING),
+    (after(OLD, stages=3), QUICK_UPDATE, Stop.CHAINED),
+    (after(OLD, stages=4), QUICK_UPDATE, Stop.BRIDGE_SAMPLING),
+    (after(OLD, peak=0.0), OTHER_MODEL, Stop.BRIDGE_SAMPLING),
+    # Which check.
+    (after(MODES), DEFAULT, Step.CHECK),
+    (after(OLD, stages=1), UPDATE, Step.SHORT_CHECK),
+    (after(OLD, stages=2), UPDATE, Step.CHECK),
+    (after(OLD, stages=1), FROM_UNCHECKED, Step.CHECK),
+    (after(OLD, stages=1), OTHER_MODEL, Step.CHECK),
+    # After a check.
+    (after(MODES, check=GOOD), DEFAULT, Stop.WEIGHTS),
+    (after(MODES, check=THIN), DEFAULT, Step.FROM_WEIGHTS),
+    (after(MODES, WEIGHTS, check=THIN), DEFAULT, Stop.WEIGHTS),
+    (after(MODES, check=DISAGREES), DEFAULT, Step.FROM_WEIGHTS),
+    (after(MODES, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_WEIGHTS),
+    (after(MODES, WEIGHTS, check=HEAVY, unchanged=True), DEFAULT, Stop.WEIGHTS),
+    (
+        after(MODES, WEIGHTS, check=check(100, 0.9, mass=1.0), unchanged=True),
+        DEFAULT,
+        Step.FROM_WEIGHTS,
+    ),
+    (after(*EIGHT, check=HEAVY), DEFAULT, Stop.UNSETTLED),
+    (after(*EIGHT, check=GOOD), DEFAULT, Stop.WEIGHTS),
+    # Signs that the prior is needed. It is tried once.
+    (after(MODES, check=check(mass=2.5)), DEFAULT, Step.FROM_PRIOR),
+    (after(MODES, check=check(mass=-2.5)), DEFAULT, Step.FROM_PRIOR),
+    (after(MODES, check=GOOD, search=Search(UNSURE, 256)), DEFAULT, Step.FROM_PRIOR),
+    (after(MODES, WEIGHTS, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_PRIOR),
+    (after(MODES, PRIOR, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_WEIGHTS),
+    (after(MODES, PRIOR, check=check(mass=2.5)), DEFAULT, Stop.WEIGHTS),
+    # Ridges.
+    (after(MODES, check=THIN), LARGE, Step.SEEK_RIDGE),
+    (after(MODES, check=THIN, misses_ridge=False), LARGE, Stop.WEIGHTS),
+    (after(MODES, check=THIN, misses_ridge=True), LARGE, Step.FROM_PRIOR),
+    (after(MODES, PRIOR, check=THIN, misses_ridge=True), LARGE, Step.FROM_RIDGE),
+    (after(MODES, PRIOR, check=THIN, ridge=[mode(1)]), LARGE, Stop.WEIGHTS),
+    (after(PRIOR, check=THIN, search=Search([], 256)), LARGE, Stop.WEIGHTS),
+    (after(*EIGHT, check=THIN, misses_ridge=True), LARGE, Stop.UNSETTLED),
+    # Only a clear discrepancy fails the check after a small update.
+    (after(OLD, stages=1, check=GOOD), UPDATE, Stop.CHAINED),
+    (after(OLD, stages=1, check=HEAVY), UPDATE, Stop.CHAINED),
+    (after(OLD, stages=1, check=check(mass=0.2)), UPDATE, Stop.WEIGHTS),
+    (after(OLD, stages=1, check=GOOD, error=0.2), UPDATE, Stop.WEIGHTS),
+    (after(OLD, stages=1, check=check(100, 0.9, 0.5)), UPDATE, Step.FROM_WEIGHTS),
+    (after(OLD, stages=1, check=DISAGREES), UPDATE, Step.FROM_WEIGHTS),
+    (after(OLD, WEIGHTS, stages=1, check=GOOD), UPDATE, Stop.WEIGHTS),
+    (after(OLD, stages=2, check=GOOD), UPDATE, Stop.WEIGHTS),
+    (after(OLD, stages=2, check=HEAVY), UPDATE, Step.FROM_WEIGHTS),
+]
+
+
+@pytest.mark.parametrize(("record", "policy", "expected"), TABLE)
+def test_the_next_step(record, policy, expected):
+    before = copy.deepcopy(record)
+    assert next_step(record, policy) is expected
+    assert repr(record) == repr(before)
+
+
+def test_the_table_reaches_every_decision():
+    assert {expected for *_, expected in TABLE} == {*Step, *Stop}
