@@ -18,6 +18,7 @@ from bridgejax.data.spellings import (
     QUARTER_HEADINGS,
     ROMAN_NUMERALS,
     YEAR_HEADINGS,
+    english_month,
 )
 
 _NUMBER = re.compile(r"(?P<whole>\d{4,6})(?:[.,](?P<digits>\d*))?")
@@ -151,7 +152,7 @@ def spell_out_numbers(grid: Grid, frequency: str | None, only_headed: bool) -> b
 
 def _joined(year: str, part: Cell, letter: str) -> str:
     """One date. The letter, Q or M, says what a bare number counts."""
-    text = str(part)
+    text = str(part).removesuffix(".0")
     if looks_like_date(part):
         return text
     if text.upper() in ROMAN_NUMERALS:
@@ -166,7 +167,7 @@ def _join(rows: Grid, year_column: int, part_column: int, letter: str) -> None:
     year = ""
     for row in rows:
         if row[year_column] != "":
-            year = str(row[year_column])
+            year = str(row[year_column]).removesuffix(".0")
         if row[part_column] != "" and _YEAR.fullmatch(year):
             row[year_column] = _joined(year, row[part_column], letter)
             row[part_column] = ""
@@ -205,10 +206,15 @@ def _join_by_headings(grid: Grid, sample_rows: int) -> bool:
     return False
 
 
+def _is_part(cell: Cell) -> bool:
+    text = str(cell)
+    return bool(_PART.fullmatch(text) or (text[:1].isalpha() and english_month(text)))
+
+
 def _holds_parts(grid: Grid, column: int) -> bool:
     """Whether a column holds quarters or months, with their years to its left."""
     cells = [str(row[column]) for row in grid]
-    numbers = [number for number, cell in enumerate(cells) if _PART.fullmatch(cell)]
+    numbers = [number for number, cell in enumerate(cells) if _is_part(cell)]
     parts = {cells[number] for number in numbers}
     if len(parts) < 2 or not _YEAR.fullmatch(str(grid[numbers[0]][column - 1])):
         return False
@@ -225,7 +231,7 @@ def join_years_and_parts(grid: Grid, sample_rows: int) -> None:
         return
     for column in range(min(len(grid[0]) - 1, sample_rows)):
         if _holds_parts(grid, column + 1):
-            rows = [row for row in grid if _PART.fullmatch(str(row[column + 1]))]
+            rows = [row for row in grid if _is_part(row[column + 1])]
             _join(rows, column, column + 1, "Q")
             return
         if column >= _LEADING_COLUMNS and len(grid) > sample_rows:

@@ -4,6 +4,7 @@ The index of some data holds periods or, if the data have no dates, whole number
 """
 
 import datetime
+import functools
 import numbers
 import re
 from collections.abc import Sequence
@@ -78,7 +79,11 @@ def looks_like_date(label: object) -> bool:
     """Whether `label` has one of the forms that `to_periods` reads."""
     if isinstance(label, datetime.date | pd.Period | np.datetime64):
         return not pd.isna(label)
-    text = single_spaced(label)
+    return _spells_date(single_spaced(label))
+
+
+@functools.lru_cache(maxsize=2**16)  # a table's layout is found in several passes
+def _spells_date(text: str) -> bool:
     if not any(character.isdigit() for character in text):
         return False
     (text,) = plainly_spelled([text])

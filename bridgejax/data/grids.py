@@ -10,10 +10,12 @@ import functools
 import io
 import itertools
 import re
+import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from bridgejax import limits
 from bridgejax.data.archive import unpacked_size
@@ -50,6 +52,17 @@ _LAST_ROW = 2**20
 _LEAST_DATES = 3
 _SAMPLE_ROWS = 200
 
+#: The parts of an .xlsx file that no cell depends on.
+_METADATA = re.compile(r"docProps/|.*/(theme|chartsheets|worksheets/_rels)/")
+#: The start of a worksheet, which lies within so many bytes, and its cells.
+_OPENING_BYTES = 10_000
+_WORKSHEET = re.compile(rb"<((?:\w+:)?worksheet)\b[^>]*>")
+_SHEET_DATA = re.compile(rb"<((?:\w+:)?sheetData)\s*(/>|>.*</\1>|>.*)", re.DOTALL)
+#: For a workbook and its styles: the elements and attributes that cells depend on.
+_NEEDED = {
+    "workbook": {"workbookPr", "date1904", "sheets", "sheet", "name", "sheetId", "id"},
+    "styleSheet": {"numFmts", "numFmt", "formatCode", "cellXfs", "xf", "numFmtId"},
+}
 #: The parts of a number format that are shown as they are, and do not scale it.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 
@@ -108,24 +121,16 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Cell]]:
         ) from None
 
 
-def _sets_date_apart(row: list[Cell], delimiter: str) -> bool:
-    """Whether splitting a line at `delimiter` gave a date and other cells."""
-    if len(row) < 2 or not any(map(looks_like_date, row)):
-        return False
-    if delimiter != ",":
-        return True
-    # Beside semicolons or tabs, commas are more likely decimal marks.
-    return not any(";" in str(cell) or "\t" in str(cell) for cell in row)
-
-
 def _find_delimiter(text: str, path: Path) -> str:
-    """The delimiter that sets the most dates apart, or else gives the most names."""
+    """The delimiter that sets the most dates apart, or else splits the most lines."""
     sample = "\n".join(text.splitlines()[:_SAMPLE_LINES])
 
     def merit(delimiter: str) -> tuple[int, int]:
-        rows = list(_split(sample, delimiter, path))
-        dated = sum(_sets_date_apart(row, delimiter) for row in rows)
-        return dated, 0 if dated or not rows else len(rows[0])
+        rows = [row for row in _split(sample, delimiter, path) if len(row) > 1]
+        if delimiter == ",":  # beside semicolons or tabs, it is likelier a decimal mark
+            rows = [row for row in rows if not {";", "\t"} & {*"".join(map(str, row))}]
+        dated = sum(any(map(looks_like_date, row)) for row in rows)
+        return dated, 0 if dated else len(rows)
 
     return max(_DELIMITERS, key=merit)
 
@@ -223,9 +228,46 @@ def _xls_rows(sheet: Any, as_shown: bool) -> Iterator[list[object]]:
         yield [value(cell) for cell in row]
 
 
+def _cells_only(archive: zipfile.ZipFile) -> io.BytesIO:
+    """An .xlsx file without its properties, fonts, views, print areas and the like.
+
+    openpyxl checks all of those, and many programs write some of them loosely.
+    """
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as copy:
+        for member in archive.infolist():
+            name = member.filename
+            if _METADATA.match(name) or not name.endswith((".xml", ".rels")):
+                continue
+            with archive.open(member) as source:
+                content = source.read(member.file_size)
+            start = _WORKSHEET.search(content, 0, _OPENING_BYTES)
+            if start and (cells := _SHEET_DATA.search(content)):
+                content = b"%b%b</%b>" % (content[: start.end()], cells[0], start[1])
+            elif name.rpartition("/")[2] in ("workbook.xml", "styles.xml"):
+                root = ElementTree.fromstring(content)
+                _prune(root, _NEEDED[_local_name(root.tag)])
+                content = ElementTree.tostring(root)
+            copy.writestr(name, content)
+    return file
+
+
+def _local_name(name: str) -> str:
+    return name.rpartition("}")[2]
+
+
+def _prune(element: ElementTree.Element, needed: set[str]) -> None:
+    """Keep only the attributes and the descendants that have one of some names."""
+    element[:] = [child for child in element if _local_name(child.tag) in needed]
+    for name in list(element.attrib):
+        if _local_name(name) not in needed:
+            del element.attrib[name]
+    for child in element:
+        _prune(child, needed)
+
+
 @contextlib.contextmanager
 def _open_sheets(content: bytes, path: Path, as_shown: bool) -> Iterator[_Sheets]:
-    file = io.BytesIO(content)
     if content.startswith(_XLS_SIGNATURE):  # a format whose sheets are all small
         import xlrd  # here, because it slows the import of the package
 
@@ -240,14 +282,16 @@ def _open_sheets(content: bytes, path: Path, as_shown: bool) -> Iterator[_Sheets
 
     import openpyxl  # here, because it slows the import of the package
 
-    with zipfile.ZipFile(file) as archive:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         limits.check_table_bytes(path, unpacked_size(archive))
-        damaged = archive.testzip()  # a stated size may be false
-    if damaged:
-        raise zipfile.BadZipFile(f"{damaged} is damaged")
-    book = openpyxl.load_workbook(
-        file, read_only=True, data_only=True, keep_links=False
-    )
+        if damaged := archive.testzip():  # a stated size may be false
+            raise zipfile.BadZipFile(f"{damaged} is damaged")
+        file = _cells_only(archive)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Workbook contains no")  # of styles
+        book = openpyxl.load_workbook(
+            file, read_only=True, data_only=True, keep_links=False
+        )
     with contextlib.closing(book):
         yield {
             sheet.title: functools.partial(_xlsx_rows, sheet, path, as_shown)

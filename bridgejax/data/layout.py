@@ -4,8 +4,11 @@ Files come with titles above and notes below, with dates down a column or along 
 and sometimes with the year and the quarter apart.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import pandas as pd
 
 from bridgejax.data.date_cells import (
     holds_years,
@@ -17,6 +20,7 @@ from bridgejax.data.dates import (
     looks_like_date,
     single_spaced,
     stated_frequency,
+    to_periods,
 )
 from bridgejax.data.frames import DATE_COLUMNS
 from bridgejax.data.grids import Cell, Grid, is_empty
@@ -101,28 +105,50 @@ def _with_dates_in_single_cells(original: Grid, frequency: str | None) -> Grid:
     return transposed(top) + grid[_TOP_ROWS:]
 
 
-def _column_scores(grid: Grid) -> list[float]:
-    return [_date_score(column) for column in transposed(grid[:_SAMPLE_ROWS])]
+def are_other_dates(cells: Sequence[Cell], dates: pd.PeriodIndex) -> bool:
+    """Whether the filled cells are dates, and not those of their rows."""
+    filled = [row for row, cell in enumerate(cells) if cell != ""]
+    labels = [cells[row] for row in filled]
+    if not labels or not all(map(looks_like_date, labels)):
+        return False
+    if len(set(labels)) == 1 and len(labels) > 1:  # the date of a release
+        return False
+    for dayfirst in (True, False):
+        try:
+            own = to_periods(labels, dates.freqstr, dayfirst)
+        except DataError:
+            continue
+        others = dates[filled]
+        lie_within = own.asfreq(others.freq).equals(others)
+        if lie_within or others.asfreq(own.freq).equals(own):
+            return False
+    return True
 
 
-def _dates_run_across(grid: Grid) -> bool:
-    down = max(_column_scores(grid), default=0)
-    across = max(map(_date_score, grid[:_TOP_ROWS]), default=0)
-    return across > max(down, _TITLE_SCORE) or (down <= 1 and across > down)
+def heads_dates(cell: Cell) -> bool:
+    """Whether it is one of the usual headings of a column of dates."""
+    return folded(cell) in (*DATE_COLUMNS, *YEAR_HEADINGS)
+
+
+def _agree(one: list[Cell], other: list[Cell]) -> bool:
+    """Whether two columns give each row the same date, though one may be coarser."""
+    rows = [x for x in zip(one, other, strict=True) if all(map(looks_like_date, x))]
+    try:
+        periods = to_periods([date for date, _ in rows]) if rows else None
+    except DataError:
+        return False
+    return periods is not None and not are_other_dates([x for _, x in rows], periods)
 
 
 def _date_column(grid: Grid) -> int:
     """The column down which the dates run."""
     columns = transposed(grid[:_SAMPLE_ROWS])
-    scores = _column_scores(grid)
+    scores = list(map(_date_score, columns))
+    headed = [any(map(heads_dates, column)) for column in columns]
     if not any(scores):
         # A lone year is a date if its heading says so.
         for place, column in enumerate(columns):
-            named = {str(cell).casefold() for cell in column} & {
-                *YEAR_HEADINGS,
-                *DATE_COLUMNS,
-            }
-            if named and any(map(looks_like_date, column)):
+            if headed[place] and any(map(looks_like_date, column)):
                 return place
         raise DataError(
             "No column holds dates. Write them like 2020Q1, 2020-03 or 2020-03-31."
@@ -131,24 +157,28 @@ def _date_column(grid: Grid) -> int:
         len(set(filter(looks_like_date, column))) if score else 0
         for column, score in zip(columns, scores, strict=True)
     ]
-    headed = [
-        any(str(cell).casefold() in DATE_COLUMNS for cell in column)
-        for column in columns
-    ]
     top = scores.index(max(scores))
 
     def is_candidate(place: int) -> bool:
-        is_as_varied = headed[place] and distinct[place] > distinct[top]
-        return scores[place] == scores[top] or is_as_varied
+        if scores[place] == scores[top]:
+            return True
+        if not headed[place] or distinct[place] < distinct[top]:
+            return False
+        if distinct[place] == distinct[top]:
+            return not _agree(columns[place], columns[top])
+        return True
 
-    def merit(place: int) -> tuple[bool, bool, bool]:
+    candidates = list(filter(is_candidate, range(len(columns))))
+
+    def merit(place: int) -> tuple[bool, ...]:
         """A constant date is that of a release, and a quarter states its frequency."""
-        has_quarters = any(
-            "Q" in str(x).upper() and looks_like_date(x) for x in columns[place]
-        )
-        return distinct[place] > 1, has_quarters, headed[place]
+        cells = columns[place]
+        finer = [other for other in candidates if distinct[other] > distinct[place]]
+        only_groups = any(_agree(cells, columns[other]) for other in finer)
+        has_quarters = any("Q" in str(x).upper() and looks_like_date(x) for x in cells)
+        return distinct[place] > 1, not only_groups, has_quarters, headed[place]
 
-    return max(filter(is_candidate, range(len(columns))), key=merit)
+    return max(candidates, key=merit)
 
 
 def _other_cells(row: list[Cell], date_column: int) -> list[Cell]:
@@ -173,23 +203,30 @@ def _first_dated_row(grid: Grid, date_column: int) -> int:
 
 
 def _find_header(grid: Grid, first: int, date_column: int) -> int:
-    """The row above `first` with the most names; if it can, one that heads the dates.
+    """The row above `first` that names the most columns of values.
 
-    In a row that heads the dates, or stands alone, numbers count as names.
+    In a tie it is one that heads the dates. In such a row, or one that stands alone,
+    numbers count as names.
     """
     filled = [number for number in range(first) if not is_empty(grid[number])]
+    below = grid[first : first + _SAMPLE_ROWS]
+    used = [not is_empty(column) for column in transposed(below)]
 
-    def score(number: int) -> tuple[int, bool]:
+    def score(number: int) -> tuple[int, bool, int]:
         row = grid[number]
-        heads_dates = str(row[date_column]).casefold() in DATE_COLUMNS
-        others = _other_cells(row, date_column)
-        names = sum(map(is_text, others))
-        if heads_dates or (len(filled) == 1 and not is_number(row[date_column])):
-            names += sum(map(is_number, others))
-        return names, heads_dates
+        is_headed = str(row[date_column]).casefold() in DATE_COLUMNS
+        is_alone = len(filled) == 1 and not is_number(row[date_column])
+        names = [
+            place
+            for place, cell in enumerate(row)
+            if place != date_column
+            and (is_text(cell) or ((is_headed or is_alone) and is_number(cell)))
+        ]
+        words = sum(not looks_like_date(row[place]) for place in names)
+        return sum(used[place] for place in names), is_headed and bool(names), words
 
     header = max(filled, key=score, default=None)
-    if header is None or score(header)[0] == 0:
+    if header is None or not any(score(header)):
         raise DataError("No row of names stands above the first date. Add one.")
     return header
 
@@ -210,12 +247,14 @@ def _dated_rows(
     return numbers
 
 
-def _warn_if_mistyped(row: list[Cell], neighbour: list[Cell], date_column: int) -> None:
-    """Warn if a row next to the dated ones has numbers, and almost a date."""
+def _warn_if_mistyped(
+    row: list[Cell], neighbour: list[Cell], date_column: int, are_values: bool = False
+) -> None:
+    """Warn if a row next to the dated ones has values, or almost a date."""
     label = str(row[date_column])
     has_digits = sum(map(str.isdigit, label)) > 1
     is_alike = abs(len(label) - len(str(neighbour[date_column]))) <= _TYPO_LENGTH
-    if has_digits and is_alike and _has_numbers(row, date_column):
+    if are_values or (has_digits and is_alike and _has_numbers(row, date_column)):
         warn(
             f"{label!r} is not a date, so its numbers were left out. "
             "Correct it if it should be one."
@@ -247,8 +286,12 @@ def _down(grid: Grid) -> TableLayout:
     header = _find_header(grid, first, date_column)
     numbers = _dated_rows(grid, first, grid[header], date_column)
     _refuse_other_names(grid, numbers, grid[header], date_column)
-    if first - 1 > header:
-        _warn_if_mistyped(grid[first - 1], grid[first], date_column)
+    undated = [x for x in grid[header + 1 : first] if _has_numbers(x, date_column)]
+    if undated:
+        # Codes and counts that describe the series are whole numbers.
+        cells = filter(is_number, _other_cells(undated[-1], date_column))
+        are_values = any("." in str(cell) or "," in str(cell) for cell in cells)
+        _warn_if_mistyped(undated[-1], grid[first], date_column, are_values)
     rows = [grid[number] for number in numbers]
     return TableLayout(grid[header], rows, date_column, header, numbers, turned=False)
 
@@ -286,13 +329,14 @@ def _repeats_dates(
     return False
 
 
-def _across(grid: Grid) -> TableLayout:
+def _across(grid: Grid, date_column: int | None = None) -> TableLayout:
     """From a grid that has been turned. Several rows of codes may name each series.
 
     What stands above the file's row of dates is a title, and what follows its last date
     is a note.
     """
-    date_column = _date_column(grid)
+    if date_column is None:
+        date_column = _date_column(grid)
     dated = [n for n, row in enumerate(grid) if looks_like_date(row[date_column])]
     first = dated[0]
     numbers = _dated_rows(grid[: dated[-1] + 1], first, [], date_column)
@@ -395,8 +439,98 @@ def _series_names(descriptions: Sequence[Sequence[object]]) -> tuple[list[str], 
     return names, min(keys[0], len(descriptions[0]) - 1)
 
 
-def find_layout(original: Grid, frequency: str | None) -> TableLayout:
-    """Find the table in a grid, passing over empty rows, repeated headers and notes."""
+def _header_of_dates(grid: Grid) -> tuple[int, list[int]] | None:
+    """The row whose dates alone tell most columns of numbers apart, and their places.
+
+    There is none if those columns have names: its dates then only describe the series,
+    as those of their first values or their release do.
+    """
+    columns = transposed(grid[:_SAMPLE_ROWS])
+    best = None
+    most = 0
+    for number, row in enumerate(grid[:_TOP_ROWS]):
+        if not any(map(looks_like_date, row)):
+            continue
+        numeric = [
+            place
+            for place, cells in enumerate(columns)
+            if any(map(is_number, cells[number + 1 :]))
+        ]
+        places = [place for place in numeric if looks_like_date(row[place])]
+        names = {_names_beside(columns[place], number) for place in places} - {()}
+        count = len({row[place] for place in places})
+        is_header = 2 * len(places) + 1 >= len(numeric) and 2 * len(names) <= count
+        has_values = any(is_number(row[place]) for place in {*numeric} - {*places})
+        if is_header and count > most and places[0] > 0 and not has_values:
+            best = number, places
+            most = count
+    return best
+
+
+def _names_beside(column: list[Cell], row: int) -> tuple[Cell, ...]:
+    """What a column holds above a row, and its words from there to its first number."""
+    below = itertools.takewhile(lambda cell: not is_number(cell), column[row + 1 :])
+    return (*filter(None, column[:row]), *filter(is_text, below))
+
+
+def _labels_rows(rows: Grid, column: int, first_value: int, headed: bool) -> bool:
+    """Whether the dates in a column label some rows, and are not notes on them.
+
+    They are notes if they follow the values, or if names tell the rows apart without
+    them. A heading such as "date" outweighs that, unless they repeat.
+    """
+    if headed and len({row[column] for row in rows}) == len(rows):
+        return True
+    names = {
+        tuple(x for x in row[:first_value] if is_text(x) and not looks_like_date(x))
+        for row in rows
+    }
+    return len(names) < len(rows) and (headed or column < first_value)
+
+
+def _find_table(grid: Grid) -> TableLayout:
+    """Dates may stand both in a row and in a column. Take those that label values."""
+    columns = transposed(grid[:_SAMPLE_ROWS])
+    down = max(map(_date_score, columns), default=0)
+    across = max(map(_date_score, grid[:_TOP_ROWS]), default=0)
+    turned = across > max(down, _TITLE_SCORE) or (down <= 1 and across > down)
+    if down <= 1:
+        return _across(transposed(grid)) if turned else _down(grid)
+
+    column = _date_column(grid)
+    headed = any(map(heads_dates, columns[column]))
+    header, places = _header_of_dates(grid) or (-1, [len(columns)])
+    rows = [
+        row
+        for row in grid[header + 1 : _SAMPLE_ROWS]
+        if looks_like_date(row[column]) and _has_numbers(row, column)
+    ]
+    labels = column not in places and _labels_rows(rows, column, places[0], headed)
+    if header < 0:
+        return _across(transposed(grid)) if turned and not labels else _down(grid)
+    if len(rows) < 2:
+        return _across(transposed(grid)) if len(places) > 1 else _down(grid)
+    if not labels:
+        return _across(transposed(grid), header)
+    if turned or not headed:
+        warn(
+            f"Dates run both along row {header + 1} and down column {column + 1}, so "
+            f"the table is ambiguous. The {'row' if turned else 'column'} was taken. "
+            "Pass dates='across' or dates='down'."
+        )
+    return _across(transposed(grid), header) if turned else _down(grid)
+
+
+def find_layout(
+    original: Grid, frequency: str | None, direction: str | None
+) -> TableLayout:
+    """Find the table in a grid, passing over empty rows, repeated headers and notes.
+
+    The user may say in which `direction` the dates run: "down" or "across".
+    """
     grid = _with_dates_in_single_cells(original, frequency)
-    layout = _across(transposed(grid)) if _dates_run_across(grid) else _down(grid)
+    if direction is None:
+        layout = _find_table(grid)
+    else:
+        layout = _down(grid) if direction == "down" else _across(transposed(grid))
     return _of_one_frequency(layout, frequency)

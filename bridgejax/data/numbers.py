@@ -32,8 +32,8 @@ _SYMBOL = re.compile(r"^([(+-]?)[$€£¥]\s*|\s*[$€£¥%](\)?)$")
 
 
 def _number_form(decimal: str, thousands: str) -> re.Pattern[str]:
-    separator = rf"({re.escape(thousands)}|{_SPACES})"
-    grouped = rf"[1-9]\d{{0,2}}({separator}\d{{3}})+"
+    groups = rf"({re.escape(thousands)}\d{{3}})+|({_SPACES}\d{{3}})+"
+    grouped = rf"[1-9]\d{{0,2}}({groups})"
     fraction = rf"({re.escape(decimal)}\d*)?"
     exponent = r"([eE][+-]?\d+)?"
     return re.compile(rf"[+-]?(\d*|{grouped}){fraction}{exponent}")

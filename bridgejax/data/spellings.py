@@ -81,6 +81,8 @@ _WORD = re.compile(r"([^\W\d_]{3,})\.?(?: de\b)?")
 _FLAG = re.compile(
     r"(?<=[\dI])(?: ?\*+| ?[(\[][a-z]{1,3}[)\]]| ?[efpr])$", re.IGNORECASE
 )
+_STATUS_WORD = r"\(?(?:actual|estimated?|forecast|projected|projection|provisional)\)?"
+_STATUS = re.compile(rf"^{_STATUS_WORD},? | {_STATUS_WORD}$", re.IGNORECASE)
 #: Forms with the whole year, and how each is rewritten.
 _REWRITES = [
     (re.compile(form, re.IGNORECASE), plain)
@@ -123,7 +125,7 @@ _FIRST_SHORT_YEAR = 1960
 
 
 @functools.lru_cache(maxsize=1024)
-def _english_month(word: str) -> str | None:
+def english_month(word: str) -> str | None:
     """The month, such as "Mar", that a name or its abbreviation stands for, if any."""
     start = word.casefold().removesuffix(".")
     months = [
@@ -137,13 +139,13 @@ def _english_month(word: str) -> str | None:
 
 
 def _with_whole_year(text: str) -> str:
-    text = _FLAG.sub("", text)
+    text = _STATUS.sub("", _FLAG.sub("", text))
     for form, plain in _REWRITES:
         if match := form.fullmatch(text):
             return match.expand(plain)
     if match := _ROMAN_QUARTER.fullmatch(text):
         return f"{match[1]}Q{ROMAN_NUMERALS[match[2]]}"
-    return _WORD.sub(lambda word: _english_month(word[1]) or word[0], text)
+    return _WORD.sub(lambda word: english_month(word[1]) or word[0], text)
 
 
 def _centuries(short_years: Sequence[int]) -> dict[int, int]:

@@ -10,11 +10,17 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bridgejax.data.dates import folded, looks_like_date, single_spaced, to_periods
+from bridgejax.data.dates import (
+    folded,
+    looks_like_date,
+    single_spaced,
+    stated_frequency,
+    to_periods,
+)
 from bridgejax.data.files import PathLike, as_path
 from bridgejax.data.frames import DATE_COLUMNS, dated, to_numbers
 from bridgejax.data.grids import Cell, Grid, TextInPercentFormat, read_grid
-from bridgejax.data.layout import TableLayout, find_layout
+from bridgejax.data.layout import TableLayout, are_other_dates, find_layout, heads_dates
 from bridgejax.data.numbers import (
     decimal_mark,
     is_in_percent,
@@ -82,6 +88,7 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     frequency: str | None = None,
+    dates: str | None = None,
 ) -> pd.DataFrame:
     r"""Read a CSV or Excel file of at most 100 MB into a DataFrame on a PeriodIndex.
 
@@ -97,6 +104,7 @@ def read_table(
         dayfirst: whether 1/4/2020 is in April.
         frequency: "Y", "Q" or "M", where the spacing of calendar dates does not show
             it, or where the file holds several frequencies.
+        dates: "down" a column or "across" a row, if both label the values.
 
     Returns:
         One column for each series, oldest date first. A column with one text
@@ -115,7 +123,7 @@ def read_table(
         >>> table["rate"].rename(str).to_dict()
         {'2020Q1': 1.5, '2020Q2': 0.25}
     """
-    options = (sheet, encoding, decimal, dayfirst, frequency)
+    options = (sheet, encoding, decimal, dayfirst, frequency, dates)
     return read_file(path, *options).table
 
 
@@ -126,17 +134,21 @@ def read_file(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     frequency: str | None = None,
+    dates: str | None = None,
 ) -> TableFile:
     """`read_table`, together with the file's layout."""
     if decimal is not None:
         choice("decimal", decimal, (".", ","), DataError)
     if frequency is not None:
         choice("frequency", frequency, ("Y", "Q", "M"), DataError)
+    if dates is not None:
+        choice("dates", dates, ("down", "across"), DataError)
     if dayfirst not in (None, True, False):
         raise DataError(f"dayfirst must be True or False, not {dayfirst!r}.")
     grid, delimiter = read_grid(as_path(path), encoding, sheet, as_shown=True)
     try:
-        found = _to_table(grid, decimal, dayfirst, frequency)
+        layout = find_layout(grid, frequency, dates)
+        found = _to_table(grid, layout, decimal, dayfirst, frequency)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     name = sheet if isinstance(sheet, str) else None
@@ -144,9 +156,12 @@ def read_file(
 
 
 def _to_table(
-    grid: Grid, decimal: str | None, dayfirst: bool | None, frequency: str | None
+    grid: Grid,
+    layout: TableLayout,
+    decimal: str | None,
+    dayfirst: bool | None,
+    frequency: str | None,
 ) -> TableFile:
-    layout = find_layout(grid, frequency)
     labels = [row[layout.date_column] for row in layout.rows]
     dates = to_periods(labels, frequency, dayfirst)
     if frequency is not None and not dates.freqstr.startswith(frequency):
@@ -155,6 +170,7 @@ def _to_table(
             f"so frequency={frequency!r} has no effect."
         )
     _refuse_tables_side_by_side(layout, dates)
+    _warn_of_rival_dates(layout, dates)
     columns = _named_columns(layout)
 
     numeric = [name for name, cells in columns.items() if _is_numeric(cells)]
@@ -235,7 +251,11 @@ def _refuse_tables_side_by_side(layout: TableLayout, dates: pd.PeriodIndex) -> N
     for place, cells in enumerate(columns):
         left, right = sorted((place, layout.date_column))
         divides = any(has_numbers[left + 1 : right]) and any(has_numbers[right + 1 :])
-        if divides and headings[place] in date_headings and _differ(cells, dates):
+        if (
+            divides
+            and headings[place] in date_headings
+            and are_other_dates(cells, dates)
+        ):
             lines = "Rows" if layout.turned else "Columns"
             raise DataError(
                 f"{lines} {left + 1} and {right + 1} hold different dates. "
@@ -243,31 +263,36 @@ def _refuse_tables_side_by_side(layout: TableLayout, dates: pd.PeriodIndex) -> N
             )
 
 
-def _differ(cells: Sequence[Cell], dates: pd.PeriodIndex) -> bool:
-    """Whether the filled cells are dates, and not those of their rows."""
-    filled = [row for row, cell in enumerate(cells) if cell != ""]
-    labels = [cells[row] for row in filled]
-    if not labels or not all(map(looks_like_date, labels)):
-        return False
-    if len(set(labels)) == 1 and len(labels) > 1:  # the date of a release
-        return False
-    for dayfirst in (True, False):
-        try:
-            own = to_periods(labels, dates.freqstr, dayfirst)
-        except DataError:
-            continue
-        others = dates[filled]
-        lie_within = own.asfreq(others.freq).equals(others)
-        if lie_within or others.asfreq(own.freq).equals(own):
-            return False
-    return True
+def _warn_of_rival_dates(layout: TableLayout, dates: pd.PeriodIndex) -> None:
+    """Warn if another column has other dates, and as good a claim to label the rows."""
+    columns = list(zip(*layout.rows, strict=True))
+    own = layout.date_column
+
+    def claim(place: int) -> int:
+        """One for a heading, and one for a form that states its frequency."""
+        first = columns[place][0]
+        is_headed = heads_dates(layout.header[place])
+        if is_number(first):  # without a heading, it may be a value
+            return 1 if is_headed or place == own else -1
+        return is_headed + bool(stated_frequency(first))
+
+    for place, cells in enumerate(columns):
+        is_as_varied = "" not in cells and len(set(cells)) >= dates.nunique() > 1
+        is_rival = place != own and is_as_varied and claim(place) >= claim(own)
+        if is_rival and are_other_dates(cells, dates):
+            warn(
+                f"{'Rows' if layout.turned else 'Columns'} {own + 1} and {place + 1} "
+                "hold different dates, so the table is ambiguous. The former was "
+                'taken. Head the right one "date", and only that one.'
+            )
+            return
 
 
 def _value_columns(
     columns: Mapping[str, Sequence[Cell]], numeric: list[str], dates: pd.PeriodIndex
 ) -> list[str]:
     """The columns that hold the values of a long table; none for a wide one."""
-    by_name = {name.casefold(): name for name in columns}
+    by_name = {name.casefold().replace(" ", "_"): name for name in columns}
     if _SDMX_VALUES in by_name:
         return [by_name[_SDMX_VALUES]]
     named = [by_name[name] for name in _VALUES if name in by_name]

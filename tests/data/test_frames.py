@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bridgejax as bj
-from bridgejax.data.frames import observations
+from bridgejax.data.frames import observations, require_values
 from tests.data.clean import CLEAN
 
 
@@ -47,3 +47,10 @@ def test_data_on_the_wrong_scale_warn():
         bj.BridgeWarning, match=r"'gdp_growth' averages 2.*percent per quarter"
     ):
         model.check_data(data.assign(gdp_growth=4 * data["gdp_growth"]))
+
+
+def test_a_series_without_values_passes_and_is_named_where_it_is_needed():
+    table = observations(CLEAN.assign(survey=np.nan), [*CLEAN, "survey"])
+    require_values(table[list(CLEAN)])
+    with pytest.raises(bj.DataError, match="no value of survey from 2020Q1 to 2021Q1"):
+        require_values(table)

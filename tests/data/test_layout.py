@@ -220,3 +220,83 @@ def test_a_written_table_reads_back(
     path = tmp_path_factory.getbasetemp() / "written.csv"
     written.to_csv(path, sep=marks[0], decimal=marks[1])
     pd.testing.assert_frame_equal(bj.read_table(path), table)
+
+
+def with_notes(header, row, count=6):
+    return " / ".join([header, *(row.format(n=n, cycle=n % 3) for n in range(count))])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        with_notes("geo,2020,2021,Estimates Start After", "L{n},1,2,201{cycle}"),
+        with_notes("geo,2020,2021,Estimates Start After", "L{n},1,2,201{n}"),
+        with_notes("geo,Base year,2020,2021", "L{n},201{n},1,2"),
+        with_notes("geo,Year,2020,2021", "L{n},201{cycle},1,2"),
+        with_notes("geo,Last update,2020,2021", "L{n},2024-05-1{n},1,2"),
+        with_notes("geo,2020,2021,date", "L{n},1,2,2024-05-01"),
+        with_notes("geo,Breaks,Actual 2020,2021 forecast", "L{n},199{n}-Q1,1,2"),
+    ],
+)
+def test_dates_that_are_notes_on_the_rows_do_not_label_them(text_file, content):
+    columns = {f"L{n}": [1, 2] for n in range(6)}
+    assert_table(bj.read_table(text_file(content)), "2020", columns)
+
+
+@pytest.mark.parametrize(
+    ("content", "start", "columns"),
+    [
+        (
+            "Title,a,b,c / Series Start,Sep-1959,Sep-1960,Sep-1974 / No. Obs,9,8,7"
+            " / Mar-2020,1,3,5 / Jun-2020,2,4,6",
+            "2020Q1",
+            {"a": [1, 2], "b": [3, 4], "c": [5, 6]},
+        ),
+        (
+            "geo,2020,2021 / a,2001,1501 / b,2002,1502 / c,2003,1503",
+            "2020",
+            {"a": [2001, 1501], "b": [2002, 1502], "c": [2003, 1503]},
+        ),
+        (
+            "date,a,b,c / 2020Q1,2001,2002,2003 / 2020Q2,1,2,3",
+            "2020Q1",
+            {"a": [2001, 1], "b": [2002, 2], "c": [2003, 3]},
+        ),
+        ("year,x,updated / 2019,1,2020-03-01 / 2020,2,2021-03-01", "2019", X),
+        ("date,quarter,x / 2020-01-01,2020Q1,1 / 2020-02-01,2020Q1,2", "2020-01", X),
+        ("id,label,description / x,CPI,All / date,x / 2020,1 / 2021,2", "2020", X),
+        ("Sample,2020Q1,2020Q2 / when,x / 2020Q1,1 / 2020Q2,2", "2020Q1", X),
+        (";;x / 2023;Dezember;1 / 2024;Januar;2", "2023-12", X),
+        ("year,quarter,x / 1959.0,4.0,1 / 1960.0,1.0,2", "1959Q4", X),
+        ("# Exported today / date,x / 1990.1,1 / 1990.2,2", "1990Q1", X),
+        ("date;x / 2020;2 182,681 / 2021;1,000", "2020", {"x": [2182.681, 1]}),
+    ],
+)
+def test_the_reading_that_explains_the_table(text_file, content, start, columns):
+    table = bj.read_table(text_file(content))
+    assert_table(table.select_dtypes(float), start, columns)
+
+
+def test_dates_that_label_the_values_both_ways_are_ambiguous(text_file):
+    body = ",2021Q1,2021Q2 / 2020Q1,1,2 / 2020Q2,3,4"
+    down = {"2021Q1": [1, 3], "2021Q2": [2, 4]}
+    assert_table(bj.read_table(text_file(f"date{body}")), "2020Q1", down)
+    path = text_file(body)
+    with pytest.warns(bj.BridgeWarning, match="ambiguous.*dates='across'"):
+        bj.read_table(path)
+    assert_table(bj.read_table(path, dates="down"), "2020Q1", down)
+    across = {"2020Q1": [1, 2], "2020Q2": [3, 4]}
+    assert_table(bj.read_table(path, dates="across"), "2021Q1", across)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("out,for,x / 2020-04-28,2020-01-01,1 / 2020-07-30,2020-04-01,2", "ambiguous"),
+        (",x / 192607,2 / Annual / 1927,29 / 1928,35", "'192607' is not a date"),
+        ("date,x / #REF!,1.5 / 2020Q2,2.5 / 2020Q3,3.5", "'#REF!' is not a date"),
+    ],
+)
+def test_other_dates_and_values_without_one_are_warned_of(text_file, content, message):
+    with pytest.warns(bj.BridgeWarning, match=message):
+        bj.read_table(text_file(content))

@@ -1,4 +1,7 @@
+import datetime
+import re
 import tracemalloc
+import zipfile
 
 import openpyxl
 import pandas as pd
@@ -120,3 +123,44 @@ def test_empty_sheets_are_passed_over_and_full_ones_need_choosing(workbook):
     with pytest.raises(bj.DataError, match="sheet="):
         bj.read_table(path)
     assert_table(bj.read_table(path, sheet="adverse"), "2020", {"x": [1, 2, 3, 4]})
+
+
+PRINT_TITLES = (
+    b'<definedNames><definedName name="_xlnm.Print_Titles" localSheetId="0">#N/A'
+    b"</definedName></definedNames>"
+)
+
+
+@pytest.mark.parametrize(
+    ("part", "old", "new"),
+    [
+        ("docProps/core.xml", rb"T\d\d:", b"T 9:"),
+        ("docProps/core.xml", rb"(?s).+", b"no XML"),
+        ("xl/workbook.xml", rb'visibility="visible"', b'visibility="Shown" new="1"'),
+        ("xl/workbook.xml", rb"<definedNames ?/>", PRINT_TITLES),
+        ("xl/styles.xml", rb'<family val="2"', b'<family val="34"'),
+        ("xl/styles.xml", rb"<patternFill ?/>", b'<patternFill patternType="odd"/>'),
+        ("xl/styles.xml", rb"<cellStyles.*</cellStyles>", b""),
+        ("xl/worksheets/sheet1.xml", rb'ref="A1:B3"', b'ref="A1:"'),
+        ("xl/worksheets/sheet1.xml", rb'left="0.75"', b'left="0,75"'),
+        ("xl/worksheets/sheet1.xml", rb"<sheetView ", b'<sheetView view="odd" '),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_sound_cells_are_read_whatever_the_metadata(tmp_path, part, old, new):
+    book = openpyxl.Workbook()
+    book.epoch = datetime.datetime(1904, 1, 1)
+    book.active.append(["date", "x"])
+    for row, month in ((2, 1), (3, 4)):
+        book.active.append([datetime.date(2020, month, 1), month / 100])
+        book.active.cell(row, 2).number_format = "0.000%"
+    book.save(tmp_path / "plain.xlsx")
+    path = tmp_path / "odd.xlsx"
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as plain:
+        members = {name: plain.read(name) for name in plain.namelist()}
+    members[part], changes = re.subn(old, new, members[part])
+    assert changes
+    with zipfile.ZipFile(path, "w") as odd:
+        for name, content in members.items():
+            odd.writestr(name, content)
+    assert_table(bj.read_table(path), "2020Q1", {"x": [1, 4]})

@@ -157,6 +157,9 @@ def _add_reading(group: "argparse._ArgumentGroup") -> None:
         action=argparse.BooleanOptionalAction,
         help="whether 1/4/2020 is in April",
     )
+    group.add_argument(
+        "--dates", choices=("down", "across"), help="if they run both ways"
+    )
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
         "--frequency", choices=("Y", "Q", "M"), help="years, quarters or months"

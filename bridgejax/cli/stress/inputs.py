@@ -19,7 +19,9 @@ from bridgejax.scenarios.language import Scenario
 from bridgejax.storage import load
 
 #: The reader's arguments, as its messages name them.
-_ARGUMENT = re.compile(r"\b(decimal|dayfirst|encoding|frequency|sheet)=(True|False)?")
+_ARGUMENT = re.compile(
+    r"\b(dates|decimal|dayfirst|encoding|frequency|sheet)=(True|False)?"
+)
 
 #: The paths of a complete table that are imposed, under the Federal Reserve's names.
 USUAL_CONDITIONS = ("Real GDP growth", "Unemployment rate")
@@ -72,7 +74,7 @@ def _read(
 
     settings = (options.encoding, options.decimal, options.dayfirst, options.frequency)
     try:
-        return read_file(path, sheet, *settings)
+        return read_file(path, sheet, *settings, options.dates)
     except DataError as error:
         raise DataError(_ARGUMENT.sub(as_flag, str(error))) from None
 
