@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: Draws that differ from a datum by less than this share of the data repeat it.
+_ROUNDING = 1e-6
 #: Beyond this share of gaps the data get dots, because a line would hardly show.
 _SPARSE = 0.4
 #: Beyond so many panels, each is smaller.
@@ -75,19 +77,32 @@ class Mark(NamedTuple):
     upper: float
 
 
-def _quantiles(
-    fan: Fan, name: str, past: pd.Series | None
-) -> tuple[pd.Index, np.ndarray]:
-    """The dates and (levels, dates) quantiles, from the last datum if it joins."""
-    quantiles = np.quantile(fan.draws[name], QUANTILES, axis=0)
-    dates = fan.dates_of(name)
-    if past is None or past.empty or past.index[-1] + 1 != dates[0]:
-        return dates, quantiles
-    if np.isnan(past.iloc[-1]):
-        return dates, quantiles
-    last_value = np.full(len(QUANTILES), past.iloc[-1])
-    dates = past.index[-1:].append(dates)
-    return dates, np.column_stack([last_value, quantiles])
+def _without_data(fan: Fan, history: pd.DataFrame | Mapping[str, pd.Series]) -> Fan:
+    """The fan with NaN at the dates where all its draws only repeat the history.
+
+    A forecast from older data differs from the history, and stays whole.
+    """
+    draws = {}
+    for name, own in fan.draws.items():
+        if name in history:
+            past = history[name]
+            known = past.reindex(fan.dates_of(name)).to_numpy(float)
+            repeats = np.abs(own - known) <= _ROUNDING * past.abs().max()
+            own = np.where(repeats.all(axis=0), np.nan, own)
+        draws[name] = own
+    return fan._replace(draws=draws)
+
+
+def _joined(quantiles: pd.DataFrame, past: pd.Series | None) -> pd.DataFrame:
+    """A fan's dates by quantiles, in which each run starts from a datum before it."""
+    if past is None:
+        return quantiles
+    dates = quantiles.index.union(quantiles.index[:1] - 1)
+    joined = quantiles.reindex(dates)
+    is_drawn = joined.notna().all(axis=1)
+    starts = dates[~is_drawn & is_drawn.shift(-1, fill_value=False)]
+    joined.loc[starts] = past.reindex(starts).to_numpy(float)[:, None]
+    return joined.loc[joined.first_valid_index() :]
 
 
 def _draw_fan(
@@ -98,9 +113,10 @@ def _draw_fan(
     Returns:
         (levels, dates) what was drawn, without the datum from which the fan starts.
     """
-    dates, quantiles = _quantiles(fan, name, past)
-    lowest, low, median, high, highest = quantiles
-    x = positions(dates)
+    own = np.quantile(fan.draws[name], QUANTILES, axis=0)
+    quantiles = _joined(pd.DataFrame(own.T, fan.dates_of(name)), past)
+    lowest, low, median, high, highest = quantiles.to_numpy().T
+    x = positions(quantiles.index)
     tint = colour(number)
     axis.plot(
         x,
@@ -111,7 +127,6 @@ def _draw_fan(
         zorder=4 if number == 0 else 3,
         marker="o" if len(x) == 1 else "",
     )
-    own = quantiles[:, -len(fan.dates_of(name)) :]
     if len(fan.draws[name]) <= 1:
         return own[2:3]
     if number == 0:
@@ -161,7 +176,7 @@ def _draw_mark(axis: "Axes", mark: Mark) -> None:
 
 
 def _draw_data(axis: "Axes", past: pd.Series) -> None:
-    sparse = past.isna().mean() > _SPARSE
+    sparse = past.isna().mean() > _SPARSE or past.count() == 1
     axis.plot(
         positions(past.index),
         past.to_numpy(),
@@ -250,6 +265,8 @@ def fans(
         clip_spikes: for fans of the past, whether to treat the spikes of the first
             median like those of a history. It applies to panels that have none.
     """
+    if history is not None:
+        series = [_without_data(fan, history) for fan in series]
     main = series[0]
     names = list(main.draws)
     size = 0.8 if len(names) > _MOST_FULL_SIZE else 1.0

@@ -197,6 +197,10 @@ def _posterior_facts(posterior: Posterior) -> Iterator[tuple[str, str]]:
     if floors := model.terms.floors:
         yield "Floors", listing((f"{n} at {x:g}" for n, x in floors.items()), most=60)
     yield "Sample", f"{dates[0]} to {dates[-1]} ({len(dates):,} periods)"
+    ends = {name: posterior.data[name].last_valid_index() for name in posterior.data}
+    early = [f"{x} {end}" for x, end in ends.items() if end not in (None, dates[-1])]
+    if early:
+        yield "Last values before the end", listing(early, most=60)
     yield "Estimate", posterior._headline()
     keys = [diagnostics[x] for x in ("reduced_form_key", "key") if x in diagnostics]
     yield "Seed of the estimate", ", identified with ".join(keys) or _UNRECORDED

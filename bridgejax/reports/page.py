@@ -17,7 +17,7 @@ from bridgejax.reports import tables
 from bridgejax.reports.content import Content, Section
 from bridgejax.reports.tables import decimals_of, written
 from bridgejax.results import spread_out
-from bridgejax.scenarios.charts import condition_marks, recent_history
+from bridgejax.scenarios.charts import condition_marks, from_last_value, recent_history
 from bridgejax.scenarios.presentation import UNKNOWN_UNIT, Paths, Subject
 
 #: In inches.
@@ -53,9 +53,13 @@ def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
     drawn = [forecast]
     if baseline is not None and title in section.compared:
         drawn.append(baseline.forecast)
+    fans = []
+    for each in drawn:
+        shown = from_last_value(each._future, subject[title])
+        fans.append(each._fan("", each._selected({title: shown})))
     figure = Figure(_PANEL_SIZE, layout="constrained")
     plots.fans(
-        [each._fan("", each._selected(subject)) for each in drawn],
+        fans,
         recent_history(forecast._future, subject, tables.HISTORY, ()),
         condition_marks(forecast.scenario, forecast._future, subject, ()),
         titles={title: ""},
@@ -74,8 +78,11 @@ def _panel(section: Section, title: str, baseline: Section | None) -> _Panel:
 def _years_caption(dates: pd.Index, years: pd.Index) -> str:
     """What becomes of the years that the forecast covers only in part."""
     caption = tables.YEARS
-    if years[0].start_time < dates[0].start_time:
-        caption += f"; {years[0]} includes the data before {dates[0]}"
+    begun = years[years.start_time < dates[0].start_time]
+    if len(begun):
+        caption += f"; {begun[-1]} includes the data before {dates[0]}"
+    if len(begun) > 1:
+        caption += ", as the earlier years do"
     if years[-1].end_time < dates[-1].end_time:
         caption += f"; {dates[-1].year} is not complete, and is left out"
     return caption

@@ -192,6 +192,7 @@ def _free_dates(forecast: Forecast, subject: Subject, dated: Dated) -> np.ndarra
     future = forecast._future
     marks = condition_marks(forecast.scenario, future, {"": subject}, ())
     given = [x.first for x in marks if x.first == x.last and x.lower == x.upper]
+    given += list(past_of(forecast, subject).index)
     is_free = ~forecast._dates_of(dated).isin(given)
     name = future.spelled(subject) if isinstance(subject, str) else ""
     span = future.model.terms.spans.get(name, 1)

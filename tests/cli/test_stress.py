@@ -233,3 +233,15 @@ def test_errors_are_one_line_and_names_stay_text(tmp_path, capsys):
 
     assert stress(history, tmp_path / "completed.csv", "--output", tmp_path) == 1
     assert "could replace" in capsys.readouterr().err
+
+
+def test_an_empty_series_and_a_link_to_an_input_are_named(tmp_path, capsys):
+    history, scenario, folder = (tmp_path / x for x in ("h.csv", "s.csv", "out"))
+    VAR_DATA[:-4].assign(survey=np.nan).to_csv(history)
+    VAR_DATA.iloc[-4:, :1].to_csv(scenario)
+    flags = ["--output", folder, "--variables", "survey"]
+    assert stress(history, scenario, *flags) == 1
+    assert "no value of survey" in capsys.readouterr().err
+    (folder / "completed.csv").symlink_to(scenario)
+    assert stress(history, scenario, *flags) == 1
+    assert "could replace" in capsys.readouterr().err
