@@ -7,6 +7,7 @@ import shutil
 import stat
 import uuid
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -82,7 +83,7 @@ def _replacing(target: Path) -> Iterator[BinaryIO]:
     # The umask decides for a new file. Any other is private until it is complete.
     mode = 0o600 if exists else 0o666
     try:
-        with open(temporary, "xb", opener=lambda *how: os.open(*how, mode)) as file:
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

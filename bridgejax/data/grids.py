@@ -57,7 +57,7 @@ _METADATA = re.compile(r"docProps/|.*/(theme|chartsheets|worksheets/_rels)/")
 #: The start of a worksheet, which lies within so many bytes, and its cells.
 _OPENING_BYTES = 10_000
 _WORKSHEET = re.compile(rb"<((?:\w+:)?worksheet)\b[^>]*>")
-_SHEET_DATA = re.compile(rb"<((?:\w+:)?sheetData)\s*(/>|>.*</\1>|>.*)", re.DOTALL)
+_SHEET_DATA = re.compile(rb"(?s)<((?:\w+:)?sheetData)\s*(/>|>.*</\1\s*>|>.*)")
 #: For a workbook and its styles: the elements and attributes that cells depend on.
 _NEEDED = {
     "workbook": {"workbookPr", "date1904", "sheets", "sheet", "name", "sheetId", "id"},
@@ -109,7 +109,7 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     return text.lstrip("\N{BYTE ORDER MARK}").rstrip(_DOS_END_OF_FILE)
 
 
-def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Cell]]:
+def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Any]]:
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -122,15 +122,19 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Cell]]:
 
 
 def _find_delimiter(text: str, path: Path) -> str:
-    """The delimiter that sets the most dates apart, or else splits the most lines."""
+    """The delimiter that sets the most dates apart, or else gives the most names."""
     sample = "\n".join(text.splitlines()[:_SAMPLE_LINES])
 
-    def merit(delimiter: str) -> tuple[int, int]:
-        rows = [row for row in _split(sample, delimiter, path) if len(row) > 1]
+    def merit(delimiter: str) -> tuple[int, ...]:
+        rows = list(_split(sample, delimiter, path))
+        split = [row for row in rows if len(row) > 1]
         if delimiter == ",":  # beside semicolons or tabs, it is likelier a decimal mark
-            rows = [row for row in rows if not {";", "\t"} & {*"".join(map(str, row))}]
-        dated = sum(any(map(looks_like_date, row)) for row in rows)
-        return dated, 0 if dated else len(rows)
+            split = [row for row in split if not re.search("[;\t]", "".join(row))]
+        dated = sum(any(map(looks_like_date, row)) for row in split)
+        if dated or not rows:
+            return (dated,)
+        with_words = sum(any(map(str.isalpha, "".join(row))) for row in split)
+        return 0, len(rows[0]), with_words
 
     return max(_DELIMITERS, key=merit)
 
