@@ -1,5 +1,6 @@
 """Build the optional CPU kernel. Everything else is in pyproject.toml."""
 
+import hashlib
 import importlib.util
 import os
 import platform
@@ -19,6 +20,16 @@ if platform.machine() == "x86_64" and not SEVERAL_TARGETS:
     INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
 
 
+def write_stamp(folder: Path) -> Path:
+    """A source file with the digest by which `library.py` knows a stale kernel."""
+    sources = sorted([*NATIVE.glob("*.cc"), *NATIVE.glob("*.h")])
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    folder.mkdir(parents=True, exist_ok=True)
+    stamp = folder / "stamp.cc"
+    stamp.write_text(f'extern "C" {{ const char* bridgejax_sources = "{digest}"; }}\n')
+    return stamp
+
+
 class BuildKernel(build_ext):
     """Compile the copies of the kernel, and link them with the binding."""
 
@@ -30,17 +41,21 @@ class BuildKernel(build_ext):
             return
         headers = str(Path(jaxlib.origin).parent / "include")
         wide = ["-DWIDE_KERNELS"] if len(INSTRUCTION_SETS) > 1 else []
-        jobs = {"binding": ("binding.cc", ["-O1", "-w", "-isystem", headers, *wide])}
+        binding_flags = ["-O1", "-w", "-isystem", headers, *wide]
+        jobs = {
+            "binding": (NATIVE / "binding.cc", binding_flags),
+            "stamp": (write_stamp(Path(self.build_temp)), []),
+        }
         for name, flags in INSTRUCTION_SETS.items():
-            jobs[name] = ("kernel.cc", [f"-DKERNEL={name}_kernel", *flags])
+            jobs[name] = (NATIVE / "kernel.cc", [f"-DKERNEL={name}_kernel", *flags])
 
         def compile_job(name: str) -> str:
             source, flags = jobs[name]
             folder = str(Path(self.build_temp) / name)
-            sources = [str(NATIVE / source)]
-            return self.compiler.compile(sources, folder, extra_postargs=FLAGS + flags)[
-                0
-            ]
+            (compiled,) = self.compiler.compile(
+                [str(source)], folder, extra_postargs=FLAGS + flags
+            )
+            return compiled
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             objects = list(pool.map(compile_job, jobs))

@@ -2,9 +2,11 @@
 
 import ctypes
 import functools
+import hashlib
 import importlib.util
 import logging
 import os
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -16,6 +18,14 @@ from bridgejax.errors import choice
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
 _ROUTINES = ("inverse", "whitener", "gram_schmidt", "stein", "solve", "filter", "score")
 _SWITCH = "BRIDGEJAX_NATIVE"
+#: The digest of the sources of the last kernel that did not state its own.
+_UNSTAMPED = "1a71412b3d96af4937bfcbe67b17762bf88ac0212d8ff5cce7719119ea3b58be"
+_REBUILD = "Install bridgejax again with a C++17 compiler"
+_MATCH_JAXLIB = (
+    "If it was built for a newer jaxlib than this one, upgrade jax. Or build it for "
+    "this one, by pip install --no-build-isolation --no-cache-dir --force-reinstall "
+    "--no-deps with setuptools installed"
+)
 
 
 class Kernel(NamedTuple):
@@ -35,11 +45,28 @@ def _load() -> ctypes.CDLL:
     """The shared library, with its routines registered."""
     spec = importlib.util.find_spec("bridgejax.backend.native._kernel")
     if spec is None or spec.origin is None:
-        raise OSError("it was not built, which needs a C++17 compiler")
+        raise OSError("it was not built")
     library = ctypes.CDLL(spec.origin)
+    if _is_stale(library):
+        raise OSError("it was built from other sources than these")
     library.bridgejax_select.restype = ctypes.c_bool
     register(library)
     return library
+
+
+def _is_stale(library: ctypes.CDLL) -> bool:
+    """Whether the sources have changed since the build, as after a `git pull`.
+
+    Its routines may then take other arguments, or mean something else by them.
+    """
+    folder = Path(__file__).parent
+    sources = sorted([*folder.glob("*.cc"), *folder.glob("*.h")])
+    if not sources:  # installed without them, and so together with this file
+        return False
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    if not hasattr(library, "bridgejax_sources"):
+        return digest != _UNSTAMPED
+    return ctypes.c_char_p.in_dll(library, "bridgejax_sources").value != digest.encode()
 
 
 def register(library: ctypes.CDLL) -> None:
@@ -68,11 +95,14 @@ def kernel() -> Kernel:
     widest = 0 if setting == "1" else INSTRUCTION_SETS.index(setting)
     try:
         return Kernel(next(filter(select, INSTRUCTION_SETS[widest:])))
-    except (OSError, RuntimeError) as error:
+    except (OSError, AttributeError, RuntimeError) as error:
+        refused_by_xla = isinstance(error, RuntimeError)
+        reason = str(error).rstrip(".")
         logging.getLogger("bridgejax").warning(
-            "bridgejax is on its slower path, without the compiled kernel: %s. Install "
-            "it again with a compiler, or set %s=0 to silence this.",
-            error,
+            "bridgejax is on its slower path, without the compiled kernel: %s. %s. "
+            "Set %s=0 to silence this.",
+            reason,
+            _MATCH_JAXLIB if refused_by_xla else _REBUILD,
             _SWITCH,
         )
-        return Kernel(None, str(error))
+        return Kernel(None, reason)
