@@ -7,7 +7,7 @@ parameter that is not fixed has a slice of it, which a bijection maps onto its s
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,56 @@ from bridgejax.backend.compilation import Static
 from bridgejax.backend.constants import constant
 from bridgejax.backend.fingerprints import digest
 from bridgejax.errors import ModelError, listing, unknown
-from bridgejax.priors.groups import Group, grouped
-from bridgejax.priors.marginal import Marginal
-from bridgejax.priors.numpyro_laws import NumpyroMarginal
+from bridgejax.priors.marginal import Marginal, NumpyroMarginal
+from bridgejax.priors.tails import Tails, heavy_tails
 
 #: Values by parameter name: NumPy arrays on the host, and JAX arrays in a trace.
 Params = dict[str, Any]
 
 #: A prior from `bridgejax.priors`, a numpyro distribution, or a fixed number or array.
 PriorEntry: TypeAlias = Any
+
+
+class _Group(NamedTuple):
+    """Parameters that share a prior.
+
+    Attributes:
+        names: one parameter of any shape, or several scalars.
+        prior: that parameter's, or that of the scalars as a vector.
+    """
+
+    names: tuple[str, ...]
+    prior: Marginal | NumpyroMarginal
+
+
+def _as_vector(scalars: list[Marginal]) -> Marginal:
+    arguments = np.array([scalar.arguments for scalar in scalars]).T
+    lower = np.array([scalar.lower for scalar in scalars])
+    upper = np.array([scalar.upper for scalar in scalars])
+    location = np.array([scalar.location for scalar in scalars])
+    width = np.array([scalar.width for scalar in scalars])
+    return Marginal(scalars[0].family, tuple(arguments), lower, upper, location, width)
+
+
+def _grouped(priors: Mapping[str, Marginal | NumpyroMarginal]) -> list[_Group]:
+    """Join the scalar priors that have one family and bounds on the same sides.
+
+    A large model has dozens of parameters but only a few forms of prior. Its program,
+    and the time to compile it, then grows with the forms.
+    """
+    groups = []
+    by_form: dict[tuple[str, bool, bool], dict[str, Marginal]] = {}
+    for name, prior in priors.items():
+        if isinstance(prior, Marginal) and prior.shape == ():
+            below, above = np.isfinite([prior.lower, prior.upper])
+            by_form.setdefault((prior.family, below, above), {})[name] = prior
+        else:
+            groups.append(_Group((name,), prior))
+    for members in by_form.values():
+        scalars = list(members.values())
+        joined = scalars[0] if len(scalars) == 1 else _as_vector(scalars)
+        groups.append(_Group(tuple(members), joined))
+    return groups
 
 
 class Prior(Static, Mapping[str, PriorEntry]):
@@ -71,7 +112,12 @@ class Prior(Static, Mapping[str, PriorEntry]):
             if isinstance(entry, Marginal):
                 self.free[name] = entry
             elif isinstance(entry, dist.Distribution):
-                self.free[name] = _continuous_marginal(name, entry)
+                if entry.is_discrete:
+                    raise ModelError(
+                        f"The prior of {name!r} is discrete. Parameters must be "
+                        "continuous."
+                    )
+                self.free[name] = NumpyroMarginal(entry)
             else:
                 self.fixed[name] = _fixed_value(name, entry)
         entries = self.free | self.fixed
@@ -168,7 +214,8 @@ class Prior(Static, Mapping[str, PriorEntry]):
             NumPy arrays with a leading axis of draws, for the fixed parameters too.
 
         Raises:
-            ModelError: if a prior has almost no probability within its bounds.
+            ModelError: if a prior has almost no probability within its bounds, or is
+                so wide that its draws overflow.
 
         Examples:
             >>> import jax, bridgejax as bj
@@ -178,10 +225,18 @@ class Prior(Static, Mapping[str, PriorEntry]):
             ((3,), [2.0, 2.0, 2.0])
         """
         keys = jax.random.split(key, len(self.free))
-        draws = {
-            name: marginal.sample(keys[i], count)
-            for i, (name, marginal) in enumerate(self.free.items())
-        }
+        draws = {}
+        for i, (name, marginal) in enumerate(self.free.items()):
+            values = marginal.sample(keys[i], count)
+            tails = self._tails_by_name().get(name)
+            if tails is not None:
+                values = np.clip(values, *tails.values_at_edges(marginal))
+            if not np.isfinite(values).all():
+                raise ModelError(
+                    f"The prior of {name!r} is so wide that its draws overflow. Make "
+                    "it tighter, or give it bounds."
+                )
+            draws[name] = values
         return self.complete(draws, count)
 
     @jax.numpy_rank_promotion("allow")  # numpyro's bijections rely on it
@@ -193,7 +248,9 @@ class Prior(Static, Mapping[str, PriorEntry]):
 
         Returns:
             The parameters, the fixed ones included, and the log Jacobian of the map.
-            Add that to `log_prob` for the density in free space.
+            Add that to `log_prob` for the density in free space. Where a vague prior
+            goes beyond what floats can hold, the parameter stops, and the log Jacobian
+            makes up the prior's mass.
 
         Raises:
             ModelError: if `free` is not a vector of that length.
@@ -212,6 +269,9 @@ class Prior(Static, Mapping[str, PriorEntry]):
             )
         params: Params = {name: constant(value) for name, value in self.fixed.items()}
         log_jacobian = jnp.zeros(())
+        if (tails := self.tails) is not None:
+            free, fall = tails.hold(jnp.asarray(free))
+            log_jacobian -= fall
         for group, places in zip(self._groups, self._places, strict=True):
             bijection = group.prior.bijection()
             part = jnp.asarray(free)[places.ravel()].reshape(places.shape)
@@ -222,12 +282,12 @@ class Prior(Static, Mapping[str, PriorEntry]):
         return {name: params[name] for name in [*self.fixed, *self.free]}, log_jacobian
 
     @functools.cached_property
-    def _groups(self) -> list[Group]:
-        return grouped(self.free)
+    def _groups(self) -> list[_Group]:
+        return _grouped(self.free)
 
     @functools.cached_property
-    def _places(self) -> list[np.ndarray]:
-        """For each group, its places in free space, which has the prior's order."""
+    def places(self) -> dict[str, np.ndarray]:
+        """Each free parameter's places in free space, which has the prior's order."""
         places, start = {}, 0
         for name, marginal in self.free.items():
             shape = marginal.shape
@@ -235,12 +295,47 @@ class Prior(Static, Mapping[str, PriorEntry]):
                 shape = marginal.bijection().inverse_shape(shape)
             places[name] = start + np.arange(math.prod(shape)).reshape(shape)
             start += math.prod(shape)
+        return places
+
+    @functools.cached_property
+    def _places(self) -> list[np.ndarray]:
+        """The same for each group."""
         return [
-            np.stack([places[name] for name in names])
+            np.stack([self.places[name] for name in names])
             if len(names) > 1
-            else places[names[0]]
+            else self.places[names[0]]
             for names, _ in self._groups
         ]
+
+    @property
+    def tails(self) -> Tails | None:
+        """The heavy tails in free space, for the precision in use, if there are any."""
+        by_name = self._tails_by_name()
+        if not by_name:
+            return None
+        joined = np.array(Tails.ordinary(self.size))
+        for name, tails in by_name.items():
+            joined[..., self.places[name].ravel()] = tails
+        return Tails._make(joined)
+
+    @property
+    def heavy_tailed(self) -> list[str]:
+        """The parameters that have such a tail."""
+        return list(self._tails_by_name())
+
+    @functools.cached_property
+    def _measured_tails(self) -> dict[np.dtype, dict[str, Tails]]:
+        return {}
+
+    def _tails_by_name(self) -> dict[str, Tails]:
+        precision = jnp.result_type(float)
+        if precision not in self._measured_tails:
+            self._measured_tails[precision] = {
+                name: tails
+                for name, marginal in self.free.items()
+                if (tails := heavy_tails(marginal, precision)) is not None
+            }
+        return self._measured_tails[precision]
 
     @jax.numpy_rank_promotion("allow")
     def unconstrain(self, params: Mapping[str, Any]) -> Array:
@@ -316,14 +411,6 @@ class Prior(Static, Mapping[str, PriorEntry]):
         return self.complete(params, len(draws))
 
 
-def _continuous_marginal(name: str, law: dist.Distribution) -> NumpyroMarginal:
-    if law.is_discrete:
-        raise ModelError(
-            f"The prior of {name!r} is discrete. Parameters must be continuous."
-        )
-    return NumpyroMarginal(law)
-
-
 def _fixed_value(name: str, value: object) -> np.ndarray:
     try:
         array = np.array(value, float)
@@ -357,7 +444,7 @@ def _checked_value(
     return array
 
 
-def _value_of(group: Group, params: Mapping[str, Any]) -> Array:
+def _value_of(group: _Group, params: Mapping[str, Any]) -> Array:
     """The value of a group's one parameter, or the vector of its scalars."""
     values = [jnp.asarray(params[name], float) for name in group.names]
     return jnp.stack(values) if len(values) > 1 else values[0]

@@ -39,8 +39,9 @@ class PriorMass(NamedTuple):
 
     Attributes:
         valid_share: that of the prior's draws.
-        log_valid_mass: the log integral of the prior density where the model is valid.
-        log_prior_mass: the same with the system priors.
+        log_valid_mass: the log integral of the prior density where there is a
+            likelihood, which is the part that a cloud of prior draws stands for.
+        log_prior_mass: that wherever the model is valid, with the system priors.
         log_prior_mass_error: its standard error.
     """
 
@@ -79,7 +80,7 @@ def composite_prior(key: Array, target: Target, count: int) -> driver.State:
 def measure_prior(key: Array, target: Target, draws: PriorDraws) -> PriorMass:
     """The mass of a target's prior. The key is used only if there are system priors."""
     share = draws.valid_share
-    log_valid_mass = target.prior.log_mass + math.log(share)
+    log_valid_mass = target.prior.log_mass + math.log(draws.computed_share)
     if target.model.system_prior_names:
         temper_key, sample_key = jax.random.split(key)
         prior = without_data(target.model)
@@ -88,7 +89,8 @@ def measure_prior(key: Array, target: Target, draws: PriorDraws) -> PriorMass:
     else:
         binomial_error = math.sqrt((1 - share) / (share * draws.tried))
         mass = Evidence(log_valid_mass, binomial_error)
-    return PriorMass(share, log_valid_mass, *mass)
+    log_prior_mass = mass.value + math.log(share / draws.computed_share)
+    return PriorMass(share, log_valid_mass, log_prior_mass, mass.error)
 
 
 def bridge_sample(

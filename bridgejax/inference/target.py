@@ -17,7 +17,7 @@ from jax import Array
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.parallel import vectorised
 from bridgejax.backend.runtime import concatenate, take, to_numpy
-from bridgejax.errors import SamplerError
+from bridgejax.errors import SamplerError, listing, warn
 from bridgejax.families.exact import ExactPosterior
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.protocol import Family
@@ -27,6 +27,7 @@ from bridgejax.families.scoring import (
     score,
     scores,
 )
+from bridgejax.priors.marginal import NumpyroMarginal
 from bridgejax.smc.particles import Particles
 
 #: Points of free space, on a device or on the host.
@@ -40,6 +41,8 @@ _MOST_BATCHES = 200
 _FEWEST_TO_GIVE_UP = 4000
 #: `Target.terms` pads its points to at least so many.
 _LEAST_PADDED = 2048
+#: The share of the mass that floats may lose without a warning.
+_MOST_LOST = 0.02
 
 
 class Unpacked(NamedTuple):
@@ -51,11 +54,20 @@ class Unpacked(NamedTuple):
 
 
 class PriorDraws(NamedTuple):
-    """Valid draws from the prior, on the host, and their share of all those tried."""
+    """Draws from the prior at which the model has a likelihood.
+
+    Attributes:
+        particles: the draws, on the host.
+        tried: the number of all draws.
+        computed_share: the share of those that have a likelihood.
+        valid_share: the share at which the model is valid. It includes draws so far out
+            in a heavy tail that only the arithmetic fails; their likelihood is zero.
+    """
 
     particles: Particles
-    valid_share: float
     tried: int
+    computed_share: float
+    valid_share: float
 
 
 def _unpack(free: Array, prior: Prior, exact: ExactPosterior | None) -> Unpacked:
@@ -72,13 +84,17 @@ def unpack(free: Points, prior: Prior, exact: ExactPosterior | None = None) -> U
 
 def _pack(params: Params, prior: Prior) -> Array:
     free = prior.unconstrain(params)
+    if (tails := prior.tails) is not None:
+        free, _ = tails.hold(free)
     farthest = -jnp.log(jnp.finfo(free.dtype).eps)
     return jnp.where(jnp.isinf(free), jnp.sign(free) * farthest, free)
 
 
 def pack(params: Params, prior: Prior) -> Array:
     """Undo `unpack`. A value that rounded onto a bound is moved just inside."""
-    return vectorised(_pack, params, prior)
+    free = vectorised(_pack, params, prior)
+    tails = prior.tails
+    return free if tails is None else jnp.asarray(tails.spread(np.asarray(free)))
 
 
 @compiled
@@ -186,7 +202,7 @@ class Target:
         """Draw `count` points at a time from the prior, until `count` are valid."""
         kept: list[Particles] = []
         statuses: list[Array] = []
-        found = 0
+        found = remote = 0
         for batch in range(_MOST_BATCHES):
             params = self.prior.sample(jax.random.fold_in(key, batch), count)
             particles, status = self.evaluate_with_status(pack(params, self.prior))
@@ -194,16 +210,31 @@ class Target:
             valid = np.isfinite(particles.base + particles.tilt)
             kept.append(take(particles, valid))
             statuses.append(status)
+            if batch == 0:
+                self._warn_if_unresolved(params, particles.position)
+            if (tails := self.prior.tails) is not None and not valid.all():
+                nearer = np.clip(particles.position, *tails.remote)
+                log_density = self.log_density(nearer.astype(particles.position.dtype))
+                remote += int(np.sum(~valid & np.isfinite(log_density)))
 
             found += int(valid.sum())
             tried = (batch + 1) * count
             if found >= count:
                 enough = take(concatenate(kept), slice(count))
-                return PriorDraws(enough, found / tried, tried)
+                return PriorDraws(
+                    enough, tried, found / tried, (found + remote) / tried
+                )
             at_best = found + 3 * found**0.5 + 3  # an upper bound for a Poisson mean
             if tried >= _FEWEST_TO_GIVE_UP and at_best * _MOST_BATCHES < tried:
                 break
 
+        if remote > found:
+            raise SamplerError(
+                f"Only {found} of {tried} prior draws have a likelihood: the priors of "
+                f"{listing(self.prior.heavy_tailed)} are so vague that the model's "
+                "arithmetic fails at most of their values. Make them tighter, or give "
+                "them bounds."
+            )
         failures = describe_failures(np.concatenate(statuses))
         reasons = failures or "the system priors exclude the others"
         culprit = name_the_culprit(self.model, params, np.asarray(status))
@@ -211,3 +242,58 @@ class Target:
             f"Only {found} of {tried} prior draws are valid: {reasons}. Change the "
             f"model, or move the prior to where the model is valid.{culprit}"
         )
+
+    def _warn_if_unresolved(self, params: Params, free: np.ndarray) -> None:
+        """Warn about a numpyro prior whose draws do not come back from free space.
+
+        Dependent entries, such as a Dirichlet's, have no `Tails` to hold their mass.
+        """
+        names = [
+            name
+            for name, marginal in self.prior.free.items()
+            if isinstance(marginal, NumpyroMarginal)
+            and name not in self.prior.heavy_tailed
+        ]
+        returned = self.params(free) if names else {}
+        for name in names:
+            agrees = np.isclose(returned[name], params[name], rtol=0.01, atol=0.0)
+            share = 1 - agrees.reshape(len(free), -1).all(axis=1).mean()
+            if share > _MOST_LOST:
+                warn(
+                    f"The prior of {name!r} has {share:.0%} of its mass nearer to a "
+                    "bound than floats can tell. The posterior and the evidence may "
+                    "leave that out. Make the prior tighter."
+                )
+
+    def check_tails(self, cloud: np.ndarray) -> None:
+        """Warn if the likelihood still matters where a heavy tail's floats give out.
+
+        It may fail one step beyond some of the posterior's (particles, size) draws, and
+        so cut the tail off. Or it may still vary at the edge, where it is held.
+        """
+        tails = self.prior.tails
+        if tails is None:
+            return
+        held = np.clip(cloud, *tails.edges).astype(cloud.dtype)
+        tilt = np.asarray(self.evaluate(held).tilt)
+        for side, place in np.argwhere(np.isfinite(tails.remote)):
+            outward = 2 * side - 1
+            is_remote = outward * (cloud[:, place] - tails.remote[side, place]) > 0
+            if not is_remote.any():
+                continue
+            is_held = held[:, place] != cloud[:, place]
+            stepped = held.copy()
+            stepped[:, place] += np.where(is_held, -outward, outward)
+            change = np.abs(np.asarray(self.evaluate(stepped).tilt) - tilt)
+            varies = is_remote & is_held & (change > _MOST_LOST)
+            fails = is_remote & ~is_held & np.isinf(change)
+            cut_off = fails.mean() / tails.rates[side, place] if fails.sum() > 2 else 0
+            if varies.mean() + cut_off > _MOST_LOST:
+                places = self.prior.places
+                (name,) = (name for name in places if np.any(places[name] == place))
+                warn(
+                    f"The prior of {name!r} reaches values so extreme that the model "
+                    "cannot be computed, and the data do not rule them out. The "
+                    "posterior and the evidence miss that part. Make the prior "
+                    "tighter, or give it bounds."
+                )

@@ -5,7 +5,8 @@ truncate a prior. Any numpyro distribution is a prior too, and a plain number fi
 parameter.
 
 Read `distributions` (from means and standard deviations to natural parameters), then
-`marginal` (the density, the draws and the map to free space of one parameter).
+`marginal` (the density, the draws and the map to free space of one parameter) and
+`tails` (mass that floats cannot hold).
 """
 
 from bridgejax.priors.distributions import (

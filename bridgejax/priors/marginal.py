@@ -1,7 +1,11 @@
-"""The prior of one parameter: its density, its draws and its map to free space."""
+"""The prior of one parameter: its density, its draws and its map to free space.
 
+A `Marginal` comes from `bridgejax.priors`, and a `NumpyroMarginal` wraps a user's law.
+"""
+
+import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +19,8 @@ from numpyro.distributions.transforms import PowerTransform, Transform, biject_t
 
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
-from bridgejax.backend.runtime import host_generator
+from bridgejax.backend.runtime import PyTree, host_generator
+from bridgejax.backend.scalars import is_concrete
 from bridgejax.errors import ModelError
 
 #: How often a draw outside the bounds is repeated before giving up.
@@ -31,12 +36,14 @@ class _Form(NamedTuple):
             the host takes microseconds; compiling JAX's gamma sampler takes seconds.
         least: the lower end of the support.
         most: the upper end.
+        shapes: the places of the natural parameters that, below one, make a tail heavy.
     """
 
     distribution: Callable[..., dist.Distribution]
     draw: Callable[..., np.ndarray]
     least: float = -np.inf
     most: float = np.inf
+    shapes: tuple[int, ...] = ()
 
 
 def _root_inverse_gamma(
@@ -90,30 +97,21 @@ _FORMS = {
     "normal": _Form(dist.Normal, np.random.Generator.normal),
     "laplace": _Form(dist.Laplace, np.random.Generator.laplace),
     "uniform": _Form(dist.Uniform, np.random.Generator.uniform),
-    "beta": _Form(dist.Beta, np.random.Generator.beta, least=0.0, most=1.0),
-    "gamma": _Form(dist.Gamma, _draw_gamma, least=0.0),
+    "beta": _Form(dist.Beta, np.random.Generator.beta, 0.0, 1.0, shapes=(0, 1)),
+    "gamma": _Form(dist.Gamma, _draw_gamma, least=0.0, shapes=(0,)),
     "root_inverse_gamma": _Form(
-        _root_inverse_gamma, _draw_root_inverse_gamma, least=0.0
+        _root_inverse_gamma, _draw_root_inverse_gamma, least=0.0, shapes=(0,)
     ),
-    "inverse_gamma_2": _Form(dist.InverseGamma, _draw_inverse_gamma, least=0.0),
-    "weibull": _Form(dist.Weibull, _draw_weibull, least=0.0),
+    "inverse_gamma_2": _Form(
+        dist.InverseGamma, _draw_inverse_gamma, least=0.0, shapes=(0,)
+    ),
+    "weibull": _Form(dist.Weibull, _draw_weibull, least=0.0, shapes=(1,)),
     "flat": _Form(_Flat, np.random.Generator.uniform),
 }
 
 
 def as_numbers(family: str, **arguments: ArrayLike) -> list[np.ndarray]:
-    """Check the arguments of a prior.
-
-    Args:
-        family: what messages call the prior.
-        **arguments: the user's values, by what messages call them.
-
-    Returns:
-        Each as an array of floats, in their order.
-
-    Raises:
-        ModelError: if one is not numeric, or their shapes do not broadcast.
-    """
+    """A prior's arguments as arrays of floats, if they are such and broadcast."""
     arrays = {}
     for name, value in arguments.items():
         try:
@@ -218,10 +216,6 @@ class Marginal:
             return value
         return (value - constant(self.location)) / constant(self.width)
 
-    def _distribution(self) -> dist.Distribution:
-        arguments = [constant(argument) for argument in self.arguments]
-        return self._form.distribution(*arguments, validate_args=False)
-
     def bijection(self) -> Transform:
         """The map from free space onto the support."""
         lower = constant(self.lower)
@@ -236,24 +230,27 @@ class Marginal:
             return biject_to(constraints.less_than(upper))
         return biject_to(constraints.real)
 
-    def log_prob(self, value: Array) -> Array:
-        """The log density, not renormalised for the bounds.
-
-        Args:
-            value: of the parameter's shape.
-
-        Returns:
-            The sum over the entries, (); -inf if one is outside the bounds.
-        """
+    def log_densities(self, value: Array) -> Array:
+        """Each entry's log density, less the log of its width."""
         in_bounds = (value >= constant(self.lower)) & (value <= constant(self.upper))
         z = self._standardised(value)
         inside = in_bounds & (z > self._form.least) & (z < self._form.most)
         # An entry outside is replaced, so that it leaves no NaN in a gradient.
         interior_point = self._standardised(self.bijection()(jnp.zeros(self.shape)))
-        distribution = self._distribution()
+        arguments = [constant(argument) for argument in self.arguments]
+        distribution = self._form.distribution(*arguments, validate_args=False)
         log_density = distribution.log_prob(jnp.where(inside, z, interior_point))
-        log_width = float(np.log(self.width).sum())
-        return jnp.sum(jnp.where(inside, log_density, -jnp.inf)) - log_width
+        return jnp.where(inside, log_density, -jnp.inf)
+
+    def log_prob(self, value: Array) -> Array:
+        """The log density: -inf outside the bounds, and not renormalised for them."""
+        return jnp.sum(self.log_densities(value)) - float(np.log(self.width).sum())
+
+    def bounds_to_probe(self) -> tuple[ArrayLike, ArrayLike] | None:
+        """The bounds, if a tail may be heavy."""
+        if any((self.arguments[place] < 1).any() for place in self._form.shapes):
+            return self.lower, self.upper
+        return None
 
     def log_mass(self) -> float:
         """The log probability of the bounds under the untruncated prior."""
@@ -270,17 +267,9 @@ class Marginal:
         return float(np.log(masses).sum())
 
     def sample(self, key: Array, count: int) -> np.ndarray:
-        """Draw within the bounds, by drawing again each entry that falls outside.
+        """(count, *shape) draws. An entry that falls outside the bounds is drawn again.
 
-        Args:
-            key: a random key.
-            count: the number of draws.
-
-        Returns:
-            (count, *shape).
-
-        Raises:
-            ModelError: if the bounds leave almost no probability.
+        One that rounds onto a bound or overflows is kept, because it stands for a tail.
         """
         generator = host_generator(key)
         draws = np.full((count, *self.shape), np.nan)
@@ -290,12 +279,13 @@ class Marginal:
             for value in (self.location, self.width, *natural)
         )
         for _ in range(_MOST_ATTEMPTS):
-            inside = (draws > self.lower) & (draws < self.upper)
+            inside = (draws >= self.lower) & (draws <= self.upper)
             if inside.all():
                 return draws
             outside = ~inside
             needed = [argument[outside] for argument in arguments]
-            z = self._form.draw(generator, *needed, outside.sum())
+            with np.errstate(divide="ignore", over="ignore"):
+                z = self._form.draw(generator, *needed, outside.sum())
             draws[outside] = location[outside] + width[outside] * z
         raise ModelError(
             f"The bounds of {self!r} leave it almost no probability. "
@@ -325,3 +315,110 @@ def _cdf(family: str, arguments: tuple[Array, ...], value: Array) -> Array:
     at_infinity = value > 0
     finite_value = jnp.where(jnp.isinf(value), 1.0, value)
     return jnp.where(is_infinite, at_infinity, law.cdf(finite_value))
+
+
+def in_current_precision(law: dist.Distribution) -> dist.Distribution:
+    """A copy for traced code: in the current precision, and with no checks."""
+
+    def convert(leaf: Array) -> Array:
+        if jnp.result_type(leaf).kind == "f":
+            return jnp.asarray(constant(leaf), float)
+        return leaf
+
+    converted = copy.copy(jax.tree.map(convert, law))
+    converted._validate_args = False
+    return converted
+
+
+@jax.numpy_rank_promotion("allow")
+def log_prob_on_support(law: dist.Distribution, value: Array) -> Array:
+    """The log density of each event: -inf, never NaN, off the support."""
+    log_density = law.log_prob(value)
+    valid = law.support(value) & ~jnp.isnan(log_density)
+    return jnp.where(valid, log_density, -jnp.inf)
+
+
+def _classes_and_arrays(node: PyTree) -> Iterator[str | ArrayLike]:
+    """The class names and arrays in a distribution, in a fixed order.
+
+    numpyro's own order of them differs between processes.
+    """
+    if isinstance(node, dist.Distribution):
+        fields = sorted(node.gather_pytree_data_fields())
+        children = [vars(node).get(field) for field in fields]
+    elif jax.tree_util.all_leaves([node]):
+        yield node
+        return
+    else:
+        children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+    # Other classes are private, and may be renamed.
+    if isinstance(node, dist.Distribution | Transform):
+        yield type(node).__name__
+    for child in children:
+        yield from _classes_and_arrays(child)
+
+
+class NumpyroMarginal:
+    """A numpyro distribution with the methods of `Marginal`."""
+
+    def __init__(self, law: dist.Distribution) -> None:
+        self.law = law
+        self.shape = law.shape()
+
+    def describe(self) -> dict[str, Any]:
+        """The class and its parameters, to tell whether two priors are the same."""
+        classes = []
+        arguments = []
+        for part in _classes_and_arrays(self.law):
+            if isinstance(part, str):
+                classes.append(part)
+            else:
+                arguments.append(np.asarray(part, np.float32).tolist())
+        return {"numpyro": classes, "arguments": arguments}
+
+    def bijection(self) -> Transform:
+        """The map from free space onto the support."""
+        return biject_to(in_current_precision(self.law).support)
+
+    def log_prob(self, value: Array) -> Array:
+        """The log density, summed over entries."""
+        law = in_current_precision(self.law)
+        return jnp.sum(log_prob_on_support(law, value))
+
+    @property
+    def _entries(self) -> dist.Distribution:
+        """The law of each entry, if they are independent."""
+        law = self.law
+        while isinstance(law, dist.Independent):
+            law = law.base_dist
+        return in_current_precision(law)
+
+    def log_densities(self, value: Array) -> Array:
+        """Each entry's log density, if there are `bounds_to_probe`."""
+        return log_prob_on_support(self._entries, value)
+
+    def bounds_to_probe(self) -> tuple[ArrayLike, ArrayLike] | None:
+        """The bounds of independent entries, if they have one."""
+        if not is_concrete(self.law):
+            return None
+        support = self._entries.support
+        lower = np.asarray(getattr(support, "lower_bound", -np.inf), float)
+        upper = np.asarray(getattr(support, "upper_bound", np.inf), float)
+        is_bounded = np.all(np.isfinite(lower) | np.isfinite(upper))
+        is_proper = not isinstance(self._entries, dist.ImproperUniform)
+        return (lower, upper) if is_bounded and is_proper else None
+
+    def log_mass(self) -> float:
+        """Zero: numpyro's densities are normalised."""
+        return 0.0
+
+    def sample(self, key: Array, count: int) -> np.ndarray:
+        """Draws from the distribution, of shape (count, *shape)."""
+        draws = _sample(key, in_current_precision(self.law), count)
+        return np.asarray(draws, float)
+
+
+@functools.partial(compiled, static=("count",))
+@jax.numpy_rank_promotion("allow")
+def _sample(key: Array, law: dist.Distribution, count: int) -> Array:
+    return law.sample(key, (count,))

@@ -171,12 +171,14 @@ def next_temperature(
         tilt, violation: (particles,).
         phi: the present temperature.
         ess_ratio: the share of the present effective sample size to keep. Impossible
-            particles die at any step however small, so they are left out of that.
+            particles, and those that die at the smallest step, are left out of that.
         labels: (particles,), equal for duplicates. These then count once at the new
             temperature but not at the present one, as in Duan and Zhu (2020).
     """
     chex.assert_shape([tilt, violation], (log_weights.size,))
-    possible = jnp.isfinite(tilt).reshape(log_weights.shape)
+    best = jnp.max(tilt, where=jnp.isfinite(tilt), initial=-jnp.inf)
+    possible = jnp.isfinite(tilt) & (tilt > best - 1 / _SMALLEST_RISE)
+    possible = possible.reshape(log_weights.shape)
     living = jnp.where(possible, log_weights, -jnp.inf)
     target = ess_ratio * effective_share(living)
 

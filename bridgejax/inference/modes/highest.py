@@ -168,6 +168,7 @@ class Mode(Result):
         error = importance.log_mean_error(log_weights)
         evidence = mass.normalise(Evidence(log_integral, error))
         chosen = take(cloud, generator.choice(count, draws, p=weights))
+        target.check_tails(chosen.position)
         return Posterior(
             model=self.model,
             data=self.data,

@@ -154,6 +154,9 @@ class FromPosterior:
         """
         if _bounds_widen(self.old.prior, self.new.prior):
             return True
+        old_tails, new_tails = self.old.prior.tails, self.new.prior.tails
+        if not np.array_equal(old_tails or (), new_tails or ()):
+            return True  # the old density is not known beyond the new prior's edges
         log_old = self.evaluate(prior_draws.position).base
         return bool(np.isinf(log_old).mean() > _MOST_UNCOVERED)
 

@@ -370,6 +370,7 @@ class Run:
         checked = bool(record.checks)
         if stop is Stop.UNSETTLED:
             _warn_of_no_convergence(record)
+        task.target.check_tails(np.asarray(cloud.position))
         judge_mixing = not checked and task.sampler.moves is None
         distinct = check_cloud(self._state, latest.stages, mixing=judge_mixing)
 
