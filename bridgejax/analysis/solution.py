@@ -1,6 +1,7 @@
 """`solve`: a model at one point, with no data."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -65,17 +66,25 @@ class Solution(Result):
         names = pd.Index([known[row] for row in rows], name="variable")
         return names, both.rows(np.array(rows, int))
 
+    @functools.cached_property
+    def _stationary_parts(self) -> dict[tuple[str, ...], Stationary]:
+        """By the names of the variables. Each takes an eigendecomposition."""
+        return {}
+
     def _stationary(
         self, variables: Sequence[str] | None
     ) -> tuple[pd.Index, Stationary]:
         names, block = self._select(variables)
-        return names, stationary_part(self._system, block)
+        known = self._stationary_parts
+        if tuple(names) not in known:
+            known[tuple(names)] = stationary_part(self._system, block)
+        return names, known[tuple(names)]
 
     @property
     def steady_state(self) -> pd.Series:
         """Where each variable rests without shocks; NaN for one that drifts."""
         names, stationary = self._stationary(None)
-        return pd.Series(stationary.rest, names, name="steady state")
+        return pd.Series(stationary.rest, names, name="steady state", copy=True)
 
     def responses(
         self, horizon: int = 20, variables: Sequence[str] | None = None

@@ -56,6 +56,7 @@ class Declarations:
         kinds, places, long_names: by name, in the order of the file.
         predetermined: the variables that are dated at the start of the period.
         observed: those of `varobs`.
+        logged: those of `var(log)`.
         deflators, growth_factors: by the name of a variable, and of a trend.
     """
 
@@ -65,6 +66,7 @@ class Declarations:
         self.long_names: dict[str, str] = {}
         self.predetermined: set[str] = set()
         self.observed: list[str] = []
+        self.logged: set[str] = set()
         self.deflators: dict[str, TrendFactor] = {}
         self.growth_factors: dict[str, TrendFactor] = {}
 
@@ -102,6 +104,8 @@ class Declarations:
                 place = command.span.place(token.start_pos)
                 self._declare(name, _KINDS[command.keyword], place)
                 self._add_growth(name, command)
+                if "log" in command.options:
+                    self.logged.add(name)
                 if "long_name" in options:
                     self.long_names[name] = " ".join(options["long_name"].text.split())
             elif command.keyword == "change_type":

@@ -9,6 +9,7 @@ import numpy as np
 
 from bridgejax import priors
 from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.keywords import follows_dynare_6
 from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.syntax import Statement, Syntax, is_token, parse, parse_command
 from bridgejax.dynare.workspace import Workspace
@@ -59,7 +60,7 @@ def _uniform(given: PriorNumbers) -> Marginal:
 
 
 def _inverse_gamma_1(given: PriorNumbers) -> Marginal:
-    """As in Dynare, a shift is added to the stated mean."""
+    """As in Dynare 5, a shift is added to the stated mean."""
     return _moved(priors.inverse_gamma(given.mean, given.sd), given.shift)
 
 
@@ -103,19 +104,47 @@ SHAPES: dict[str, Callable[[PriorNumbers], Marginal]] = {
 }
 
 
-def bounded_prior(
-    shape: str | None, given: PriorNumbers, lower: float, upper: float
-) -> Marginal:
-    """The prior within its bounds. Without a shape it is flat: maximum likelihood."""
-    if shape is None:
-        return Marginal("flat", (0.0,), lower, upper)
-    prior = SHAPES[shape](given)
-    settings = prior.describe()
-    bounds = {
-        "lower": max(lower, settings["lower"]),
-        "upper": min(upper, settings["upper"]),
+def _quantiles(prior: Marginal, tail: float) -> tuple[float, float]:
+    """The points beyond which each tail has some probability."""
+    from scipy import stats  # here, as it slows the import of the package
+
+    first, second = map(float, prior.arguments)
+    laws = {
+        "normal": lambda: stats.norm(first, second),
+        "uniform": lambda: stats.uniform(first, second - first),
+        "beta": lambda: stats.beta(first, second),
+        "gamma": lambda: stats.gamma(first, scale=1 / second),
+        "inverse_gamma_2": lambda: stats.invgamma(first, scale=second),
+        "root_inverse_gamma": lambda: stats.invgamma(first, scale=second),
+        "weibull": lambda: stats.weibull_min(second, scale=first),
     }
-    return Marginal(**settings | bounds)
+    law = laws[prior.family]()
+    ends = np.array([law.ppf(tail), law.isf(tail)])
+    if prior.family == "root_inverse_gamma":
+        ends = np.sqrt(ends)
+    lower, upper = prior.location + prior.width * ends
+    return float(lower), float(upper)
+
+
+def _bounded_prior(
+    shape: str,
+    given: PriorNumbers,
+    bounds: tuple[float, float],
+    tail: float,
+    version: int,
+) -> Marginal:
+    """The prior in one version of Dynare, within its bounds and less its tails."""
+    limits = [bounds]
+    if version == 6 and shape == "normal_pdf":
+        limits.append(_bounds(given.third, given.fourth))
+    if version == 6 and shape.startswith("inv_gamma"):
+        given = given._replace(mean=given.mean - given.shift)
+    prior = SHAPES[shape](given)
+    limits.append((float(prior.lower), float(prior.upper)))
+    if tail:
+        limits.append(_quantiles(prior, tail))
+    lowers, uppers = zip(*limits, strict=True)
+    return Marginal(**prior.describe() | {"lower": max(lowers), "upper": min(uppers)})
 
 
 @dataclasses.dataclass
@@ -170,9 +199,12 @@ class Estimated:
 
     def add(self, block: Statement) -> None:
         """Carry out `estimated_params`, or its `_init`, `_bounds` or `_remove`."""
+        options = parse_command(block.head).options
+        self.use_calibration |= "use_calibration" in options
+        earlier = {}
         if block.keyword == "estimated_params":
+            earlier = {} if "overwrite" in options else self.estimates
             self.estimates = {}
-        self.use_calibration |= "use_calibration" in parse_command(block.head).options
         for span in block.entries:
             subject, *fields = parse(span, "estimate").children
             subjects = self._subjects(subject, span)
@@ -183,6 +215,20 @@ class Estimated:
                 self.estimates[key] = self._read(subjects, fields, span)
             elif key in self.estimates:  # as in Dynare, any other is passed over
                 self._change(block.keyword, key, self._numbers(fields, span), span)
+        if earlier and self._adds_to(earlier, block.head.place()):
+            self.estimates = earlier | self.estimates
+
+    def _adds_to(self, earlier: dict[frozenset[str], Estimate], place: Place) -> bool:
+        version = self._workspace.version
+        if not earlier.keys().isdisjoint(self.estimates):  # Dynare 6 would refuse it
+            if version == 6:
+                raise place.error("This block repeats an estimate, without overwrite.")
+            return False
+        difference = (
+            "A further estimated_params replaces the earlier ones in Dynare 5, and "
+            "adds to them in 6. Join the blocks, or write estimated_params(overwrite)."
+        )
+        return follows_dynare_6(version, place, difference)
 
     def _subjects(self, subject: Syntax, span: Span) -> tuple[str, ...]:
         declared = self._workspace.declared
@@ -258,13 +304,34 @@ class Estimated:
             lower, upper = max(lower, -1.0), min(upper, 1.0)
         elif not self._workspace.declared.is_parameter(estimate.name):
             lower = max(lower, 0.0)
-        try:
-            with np.errstate(all="ignore"):
-                return bounded_prior(estimate.shape, estimate.settings, lower, upper)
-        except (ValueError, ArithmeticError) as error:
-            raise estimate.place.error(
-                f"In the prior of {estimate.name!r}: {error}"
-            ) from None
+        tail = self._workspace.option("prior_trunc", 0.0)
+        if not 0 <= tail < 0.5:
+            span = self._workspace.options["prior_trunc"]
+            raise span.error("prior_trunc must be at least 0, and below 0.5.")
+
+        def in_version(version: int) -> Marginal | ModelError:
+            shape, numbers = estimate.shape, estimate.settings
+            try:
+                if shape is None:  # maximum likelihood
+                    return Marginal("flat", (0.0,), lower, upper)
+                with np.errstate(all="ignore"):
+                    return _bounded_prior(shape, numbers, (lower, upper), tail, version)
+            except (ValueError, ArithmeticError) as error:
+                return estimate.place.error(
+                    f"In the prior of {estimate.name!r}: {error}"
+                )
+
+        version = self._workspace.version
+        prior, other = in_version(version or 5), in_version(6)
+        if isinstance(prior, ModelError):
+            raise prior
+        if isinstance(other, Marginal) and other.describe() != prior.describe():
+            difference = (
+                f"The third and fourth parameters of {estimate.shape} give "
+                f"{estimate.name!r} another prior in Dynare 6 than in 5. Use bounds."
+            )
+            follows_dynare_6(version, estimate.place, difference)
+        return prior
 
 
 def _bounds(lower: float, upper: float) -> tuple[float, float]:

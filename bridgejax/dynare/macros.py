@@ -10,14 +10,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from bridgejax.dynare import keywords
 from bridgejax.dynare.macro_expressions import MacroEvaluator, as_text, from_python
 from bridgejax.dynare.source import Place, Source, Span, read_text
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, warn
 from bridgejax.limits import MOST_MACRO_DEPTH
 
 _DIRECTIVE = re.compile(r"\s*@#\s*(\w*)")
 _CONTINUED = re.compile(r"\\\\\s*(//.*)?$")
 _SUBSTITUTION = re.compile(r'@\{((?:"[^"]*"|[^"}])*)(\}?)')
+_OPTIONS = re.compile(r"\s*//\s*--\+\s*options:(.*?)\+--")
+_OPTION = re.compile(r"""(?:"[^"]*"|\[[^\]]*\]|[^\s,])+""")
 _COMMENT = re.compile(r"\s*(//|%)")
 #: For each directive that opens a block, those that may continue and close it.
 _BRANCHES = ("elseif", "else", "endif")
@@ -82,8 +85,28 @@ class _Expansion:
 
     def __init__(self, folder: Path, evaluator: MacroEvaluator) -> None:
         self.source = Source()
+        self.options: dict[str, Place] = {}
         self._folders = [folder]
         self._evaluator = evaluator
+
+    def heed_first_line(self, lines: list[_Line]) -> None:
+        """Carry out `// --+ options: ... +--`, which stands for a command line."""
+        span = next((line.span for line in lines if line.span.text.strip()), None)
+        listed = _OPTIONS.match(span.text) if span else None
+        if span is None or listed is None:
+            return
+        for found in _OPTION.finditer(span.text, *listed.span(1)):
+            option = span.part(*found.span())
+            name = option.text[:2] if found[0][0] == "-" else found[0].split("=")[0]
+            self.options[name] = option.place()
+            if name == "-D":
+                self._evaluator.define(option.part(2))
+            elif name == "-I":
+                self._folders.append(self._folders[0] / option.text[2:].strip('"'))
+            elif name not in keywords.FIRST_LINE:
+                warn(keywords.not_known(option.place(), "option", name))
+            elif keywords.FIRST_LINE[name].effect == keywords.MODEL:
+                raise keywords.FIRST_LINE[name].refusal(name, option.place())
 
     def run(self, body: list[_Line | _Block], depth: int) -> None:
         """Expand lines that stand inside so many blocks and includes."""
@@ -119,7 +142,7 @@ class _Expansion:
         name = re.match(r"\s*(\w+)", line.span.text)
         if name is None:
             raise line.span.error(f"@#{line.directive} needs a name.")
-        return self._evaluator.is_defined(name[1]) is (line.directive == "ifdef")
+        return (name[1] in self._evaluator.variables) is (line.directive == "ifdef")
 
     def _run_directive(self, line: _Line, depth: int) -> None:
         if line.directive == "define":
@@ -156,24 +179,46 @@ class _Expansion:
         self.source.add(span.text[done:] + "\n", span.place(done))
 
 
-def expand(path: Path, defines: Mapping[str, object]) -> Span:
-    """The text of a file with its macros carried out.
+class Expanded(NamedTuple):
+    """A file with its macros carried out.
+
+    Attributes:
+        text: all of it.
+        options: those of its first line.
+        bare: the first place at which a name is defined without a value, if any.
+    """
+
+    text: Span
+    options: dict[str, Place]
+    bare: Place | None
+
+
+def expand(
+    path: Path, defines: Mapping[str, object], no_value: float = 1.0
+) -> Expanded:
+    """Carry out the first line and the macros of a file.
 
     Args:
         path: the file. Includes are sought in its folder first.
-        defines: macro variables, as from Dynare's option -D. The file's own `@#define`
-            replaces one, unless `@#ifndef` guards it.
-
-    Raises:
-        ModelError: for a fault in a macro, or beyond one of the limits.
+        defines: macro variables, as from Dynare's option -D; None is a bare name. They
+            replace those of the first line. The file's own `@#define` replaces one,
+            unless `@#ifndef` guards it.
+        no_value: what a bare name gets: 1 in Dynare 5, and true in Dynare 6.
     """
+    evaluator = MacroEvaluator(no_value)
+    expansion = _Expansion(path.parent, evaluator)
+    lines = list(_lines(path))
+    expansion.heed_first_line(lines)
     try:
-        variables = {str(name): from_python(value) for name, value in defines.items()}
+        for name, value in defines.items():
+            given = no_value if value is None else from_python(value)
+            evaluator.variables[str(name)] = given
     except (TypeError, ValueError):
         raise ModelError(
             "defines takes numbers, strings, True, False, and lists or tuples of these."
         ) from None
-    expansion = _Expansion(path.parent, MacroEvaluator(dict(variables)))
-    expansion.source.add("", Place(str(path), 1))
-    expansion.run(_nested(_lines(path)), depth=0)
-    return expansion.source.whole()
+    start = Place(str(path), 1)
+    expansion.source.add("", start)
+    expansion.run(_nested(iter(lines)), depth=0)
+    bare = start if None in defines.values() else evaluator.bare
+    return Expanded(expansion.source.whole(), expansion.options, bare)

@@ -10,12 +10,13 @@ import os
 import re
 from pathlib import Path
 
+from bridgejax.dynare import keywords
 from bridgejax.dynare.datafiles import names_in_mat_file
-from bridgejax.dynare.keywords import REPORTING
+from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.source import Place, Source, Span, read_text
 from bridgejax.dynare.syntax import matlab_statements
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
-from bridgejax.errors import BridgeError
+from bridgejax.errors import BridgeError, warn
 from bridgejax.limits import MOST_MACRO_STEPS
 
 _LOOPS = ("for", "parfor", "while")
@@ -23,7 +24,20 @@ _OPENERS = (*_LOOPS, "if", "switch", "try", "function")
 _NEXT_BRANCH = ("elseif", "else", "case", "otherwise", "catch")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
 _WITHOUT_CONDITION = ("else", "otherwise", "try")
-_JUMPS = ("return", "break", "continue")
+_JUMPS = ("return", "exit", "quit", "break", "continue")
+#: Functions of MATLAB that cannot change a value of the model.
+_REPORTING = """disp display fprintf sprintf printf puts warning error assert format
+    echo more diary clc clf close clear clearvars tic toc pause beep drawnow keyboard
+    input global cd addpath rmpath path mkdir delete copyfile movefile save fclose
+    fopen fwrite csvwrite dlmwrite xlswrite writetable figure subplot plot plot3 bar
+    area hist histogram scatter surf mesh contour contourf stairs semilogy semilogx
+    loglog line fill patch hline vline xline yline hold grid box axis axes xlim ylim
+    zlim xlabel ylabel zlabel title sgtitle suptitle legend text annotation set
+    view colormap colorbar print saveas orient datetick rng rand randn pkg who whos"""
+_HARMLESS = {
+    *_REPORTING.split(),
+    *(name for name, x in keywords.FUNCTIONS.items() if x.effect == keywords.HARMLESS),
+}
 
 _WORD = re.compile(r"\s*([A-Za-z_]\w*)")
 _STRING = re.compile(r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\"""")
@@ -41,8 +55,14 @@ _EVALUATES = ("eval", "evalc", "evalin", "feval", "run", "assignin", "set_param_
 _MODEL_FIELDS = re.compile(
     r"(^|[\[,\s])(M_\s*(\.params\b|$|[,\]])|oo_\.(exo_)?steady_state\b|estim_params_\b)"
 )
-_COVARIANCES = re.compile(r"(^|[\[,\s])(M_\.(Sigma_e|H|Correlation_matrix)|Sigma_e)\b")
-_OPTION = re.compile(r"\s*options_\.(\w+)\s*$")
+_COVARIANCES = re.compile(
+    r"(^|[\[,\s])(M_\.(Sigma_e|H|Correlation_matrix\w*)|Sigma_e)\b"
+)
+_ENTRY = re.compile(r"[^(]*\(\s*([^:]+?)\s*,\s*(\1|[0-9]+)\s*\)\s*$")
+_HISTORY = re.compile(r"\s*(M_\.(endo|exo)_histval|oo_\.exo_det_simul)\b")
+_OPTION = re.compile(r"\s*options_\b(?:\.(\w+))?")
+#: A prior in the form `name.prior(...)` or `std(name).prior(...)`.
+_PRIOR = re.compile(r"\s*\w+\s*(\([\w\s,]*\))?(\.\w+)?\.prior\s*\(")
 _MOST_NESTED_SCRIPTS = 8
 
 
@@ -55,12 +75,18 @@ class _Construct:
         runs: whether its present branch does; None if that is unknown, or for a loop.
         taken: likewise, whether one of its branches so far does.
         mark: the workspace's, at the start of the present branch.
+        passed_over: the names that a loop would set, but not in its first turn.
     """
 
     span: Span
     runs: bool | None
     taken: bool | None
     mark: int
+    passed_over: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def word(self) -> str:
+        return re.findall(r"\w+", self.span.text)[0]
 
 
 def _equals_sign(text: str) -> int | None:
@@ -97,6 +123,7 @@ class Matlab:
 
     Attributes:
         skipped: the statements so far that were not evaluated.
+        end: the `return` that has ended the file or the script, if one has.
     """
 
     def __init__(self, workspace: Workspace, folder: Path) -> None:
@@ -104,6 +131,8 @@ class Matlab:
         self._folder = folder
         self._open: list[_Construct] = []
         self.skipped: list[Place] = []
+        self.end: Span | None = None
+        self._jumps: dict[str, tuple[Span, int]] = {}
         self._scripts = 0
         self._steps = 0
 
@@ -117,14 +146,29 @@ class Matlab:
         """Whether the present statement is in a loop, or may not run."""
         return any(construct.runs is None for construct in self._open)
 
-    @property
-    def open_question(self) -> Span | None:
-        """A condition that cannot be evaluated, if one is open."""
+    def warn_if_in_question(self, what: str, span: Span) -> None:
+        """Say so if a statement is carried out that MATLAB may not reach."""
+        questions = [
+            construct.span
+            for construct in self._open
+            if construct.runs is None and construct.word in ("if", "switch")
+        ]
+        questions += [jump for jump, _ in self._jumps.values()]
+        if questions:
+            warn(
+                f"{span.place()}: This {what} is taken to run, but the MATLAB "
+                f"condition at line {questions[0].place().line} cannot be evaluated. "
+                "Pass what it reads in values=, or remove it."
+            )
+
+    def pass_over(self, span: Span) -> None:
+        """Note a statement that does not run now. In a loop it may, at a later turn."""
+        target = _SET_PARAMETER.match(span.text) or re.match(r"\s*(\w+)\s*=", span.text)
         for construct in self._open:
-            is_conditional = construct.span.text.lstrip().startswith(("if", "switch"))
-            if construct.runs is None and is_conditional:
-                return construct.span
-        return None
+            if construct.runs is False:
+                break
+            if target and construct.word in _LOOPS:
+                construct.passed_over.append(target[1])
 
     def follow(self, span: Span) -> None:
         """Take note of one statement."""
@@ -134,7 +178,11 @@ class Matlab:
         start = _WORD.match(span.text)
         word, rest = (start[1], span.part(start.end())) if start else ("", span)
         if word not in (*_OPENERS, *_NEXT_BRANCH, *_ENDS):
-            if not self.is_skipping and word not in _JUMPS:
+            if self.is_skipping:
+                self.pass_over(span)
+            elif word in _JUMPS and not rest.text.lstrip().startswith("="):
+                self._jump(word, span)
+            else:
                 self._statement(word, span)
             return
         # No comma is needed between a condition and the first statement under it.
@@ -145,6 +193,14 @@ class Matlab:
             self._end_branch(word, rest.part(0, body))
         if rest.text[body:].strip() and word != "function":
             self.follow(rest.part(body))
+
+    def _jump(self, word: str, span: Span) -> None:
+        kind = "loop" if word in ("break", "continue") else "return"
+        if kind == "return" and not self.is_uncertain:
+            self.end = span
+        else:  # what follows may not run
+            self._jumps.setdefault(kind, (span, self._workspace.start_branch()))
+            self.skipped.append(span.place())
 
     def _value(self, span: Span, cause: Unknown) -> Value:
         try:
@@ -179,7 +235,13 @@ class Matlab:
                 "it is set under this MATLAB loop or condition, which cannot be run"
             )
             cause = Unknown(construct.span.place(), reason)
+            for name in construct.passed_over:
+                self._workspace.store(self._workspace.matlab, name, cause)
+                if self._workspace.declared.is_parameter(name):
+                    self._workspace.store(self._workspace.parameters, name, cause)
             self._workspace.forget_since(construct.mark, cause)
+        if construct.word in _LOOPS:
+            self._jumps.pop("loop", None)
         if word in _ENDS:
             return
         own = {"else": True, "elseif": self._condition(rest)}.get(word)
@@ -199,6 +261,11 @@ class Matlab:
             workspace.store(workspace.parameters, setting[1], value)
             return
         code = _without_strings(span.text)
+        if re.match(r"\s*error\s*\(", code) and not (self.is_uncertain or self._jumps):
+            raise span.error(f"The file stops itself: {span.text.strip():.200}")
+        if _PRIOR.match(code):
+            workspace.unheeded["prior"] = (keywords.BLOCKS["priors"], span.place())
+            return
         if any(map(self._may_reach_the_model, _CALLED.findall(code))):
             self._doubt(span)
         sign = _equals_sign(code)
@@ -210,7 +277,7 @@ class Matlab:
             self._assign(span, code[:sign], span.part(sign + 1))
         elif word == "load":
             self._load(span)
-        elif word and word not in REPORTING and workspace.matlab_variable(word) is None:
+        elif word and word not in _HARMLESS and workspace.matlab_variable(word) is None:
             self._call(word, span)
 
     def _doubt(self, span: Span) -> None:
@@ -225,9 +292,12 @@ class Matlab:
     def _assign(self, span: Span, target: str, expression: Span) -> None:
         workspace = self._workspace
         if option := _OPTION.match(target):
-            workspace.options[option[1].lower()] = expression
-        elif _COVARIANCES.search(target):  # no later block is sure to undo it
-            workspace.lasting_doubt = _not_run(span)
+            self._set_option(option[1] or "structure options_", span, expression)
+        elif _HISTORY.match(target):
+            like = keywords.STATEMENTS["histval_file"]
+            workspace.unheeded[target.strip()] = (like, span.place())
+        elif matrix := _COVARIANCES.search(target):
+            self._write_covariances(span, matrix[2], span.text[: len(target)])
         elif _MODEL_FIELDS.search(target):
             self._doubt(span)
         elif re.fullmatch(r"\s*\w+\s*", target):
@@ -239,6 +309,37 @@ class Matlab:
             )
             for name in names:
                 workspace.store(workspace.matlab, name, _not_run(span))
+
+    def _set_option(self, name: str, span: Span, expression: Span) -> None:
+        text = expression.text.strip()
+        keyword = keywords.OPTIONS.get(name.lower())
+        if keyword is not None and keyword.effect == keywords.HEEDED:
+            self.warn_if_in_question(f"setting of {name}", span)
+        else:
+            self.skipped.append(span.place())
+        if keyword is not None and text in ("[]", "{}", "''"):
+            self._workspace.clear_option(name.lower())
+            return
+        value = self._value(expression, _not_run(span))
+        given = Span.at(text.strip("'\""), span.place())
+        self._workspace.set_option(name, given, value)
+
+    def _write_covariances(self, span: Span, matrix: str, target: str) -> None:
+        """No later block is sure to undo it, so the user must give what it may set."""
+        workspace = self._workspace
+        of_errors = matrix.endswith((".H", "_ME"))
+        kind = Kind.VARIABLE if of_errors else Kind.SHOCK
+        declared = workspace.declared
+        names = declared.observed if of_errors else declared.names(Kind.SHOCK)
+        by_number = {str(number): name for number, name in enumerate(names, start=1)}
+        workspace.written[kind, ()] = _not_run(span)
+        entry = _ENTRY.match(target)
+        if entry and entry[1] == entry[2] and "[" not in target:
+            return
+        pair = None
+        if entry and entry[1] in by_number and entry[2] in by_number:
+            pair = tuple(sorted([by_number[entry[1]], by_number[entry[2]]]))
+        workspace.written[kind, pair] = _not_run(span)
 
     def _load(self, span: Span) -> None:
         """A file of saved variables sets those that it holds."""
@@ -266,8 +367,19 @@ class Matlab:
                 self._doubt(span)
             return
         self._scripts += 1
+        outer_jumps, self._jumps = self._jumps, {}
+        depth = len(self._open)
         for statement in statements:
             self.follow(statement)
+            if self.end is not None:
+                break
+        for jump, mark in self._jumps.values():
+            reason = "it is set after this jump, which MATLAB may or may not take"
+            self._workspace.forget_since(mark, Unknown(jump.place(), reason))
+        if self.end is not None and self.end.text.strip() == "return":
+            self.end = None  # it ends only the script
+        del self._open[depth:]
+        self._jumps = outer_jumps
         self._scripts -= 1
 
 

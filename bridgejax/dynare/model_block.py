@@ -38,11 +38,13 @@ class ModelBlock(NamedTuple):
 class _ModelTranslator(Translator):
     """Names in the model block: dated variables and shocks, parameters and locals."""
 
-    def __init__(self, graph: Graph, declared: Declarations) -> None:
+    def __init__(self, graph: Graph, declared: Declarations, as_dynare: bool) -> None:
         super().__init__(graph)
         self.declared = declared
+        self._as_dynare = as_dynare
         self.locals: dict[str, Node] = {}
-        self.expectations: dict[Node, str] = {}
+        self.hidden: dict[str, Node] = {}
+        self._names: dict[object, str] = {}
 
     def name(self, token: Syntax) -> Node | None:
         return self.locals.get(token) or self._dated(token, 0)
@@ -55,7 +57,10 @@ class _ModelTranslator(Translator):
             return self.graph.leaf(token)  # Dynare ignores a parameter's date
         is_shock = kind in (Kind.SHOCK, Kind.DETERMINISTIC)
         date -= token in self.declared.predetermined
-        return self.graph.leaf(Term(str(token), date, is_shock))
+        node = self.graph.leaf(Term(str(token), date, is_shock))
+        if self._as_dynare and token in self.declared.logged and date < 0:
+            return self._auxiliary("log", node.apply("log"), date).apply("exp")
+        return node
 
     def call(
         self, token: Syntax, arguments: list[Node], operand: Syntax
@@ -67,11 +72,16 @@ class _ModelTranslator(Translator):
         if token in self.declared.kinds and operand is None:
             return self._dated(token, self._periods(token, arguments))
         if word == "expectation" and operand is not None:
-            return self._expected(self.node(operand), self._periods(token, arguments))
+            date = self._periods(token, arguments)
+            return self._auxiliary(word, self.node(operand), date)
         if len(arguments) != 1 or operand is not None:
             return None
         if word == "diff":
-            return arguments[0] - shifted(arguments[0], -1)
+            difference = arguments[0] - shifted(arguments[0], -1)
+            dates = [x.date for x in terms_in(arguments) if x.date is not None]
+            if self._as_dynare and dates and max(dates) <= 0:
+                return self._auxiliary(word, difference, max(dates))
+            return difference
         if word == "steady_state":
             return substituted(arguments, self._at_rest)[0]
         return None
@@ -90,11 +100,14 @@ class _ModelTranslator(Translator):
         assert isinstance(periods, float)
         return int(periods)
 
-    def _expected(self, operand: Node, date: int) -> Node:
-        """What was expected at another date is a variable of its own, at that date."""
-        definition = shifted(operand, -date)
-        new_name = f"expectation {len(self.expectations) + 1}"
-        name = self.expectations.setdefault(definition, new_name)
+    def _auxiliary(self, kind: str, expression: Node, date: int) -> Node:
+        """A variable of its own, whose value at `date` is the expected expression."""
+        definition = shifted(expression, -date)
+        # Dynare shares no auxiliary variable between expectations at two dates.
+        is_separate = self._as_dynare and kind == "expectation"
+        key = (definition, date) if is_separate else definition
+        name = self._names.setdefault(key, f"{kind} {len(self._names) + 1}")
+        self.hidden[name] = definition
         return self.graph.leaf(Term(name, date))
 
     def unknown(self, token: Syntax, *, is_called: bool) -> ModelError:
@@ -108,6 +121,19 @@ class _ModelTranslator(Translator):
         else:
             message = unknown("name", str(token), [*self.declared.kinds, *self.locals])
         return self.span.error(message, token.start_pos)
+
+
+def _at_latest_use(name: str, roots: list[Node], hidden: dict[str, Node]) -> list[Node]:
+    """Date a hidden difference as Dynare does: its latest use is its value at t."""
+    uses = terms_in([*roots, *hidden.values()])
+    latest = max((x.date or 0 for x in uses if x.name == name), default=0)
+
+    def redated(term: Term) -> Node:
+        return roots[0].graph.leaf(term.shifted(-latest) if term.name == name else term)
+
+    hidden.update(zip(hidden, substituted(list(hidden.values()), redated), strict=True))
+    hidden[name] = shifted(hidden[name], latest)
+    return substituted(roots, redated)
 
 
 def _deflated(
@@ -193,10 +219,17 @@ def _label(entry: ModelEntry, number: int) -> str:
 
 
 def read_equations(
-    entries: Sequence[ModelEntry], declared: Declarations, graph: Graph, place: Place
+    entries: Sequence[ModelEntry],
+    declared: Declarations,
+    graph: Graph,
+    place: Place,
+    as_dynare: bool = False,
 ) -> ModelBlock:
-    """The equations of all the model blocks, of which the first is at `place`."""
-    translator = _ModelTranslator(graph, declared)
+    """The equations of all the model blocks, of which the first is at `place`.
+
+    With `as_dynare`, the lagged variables are those of Dynare's rewritten model.
+    """
+    translator = _ModelTranslator(graph, declared, as_dynare)
     dynamic, static, labels = [], [], []
     for entry in entries:
         span, syntax, tags = entry
@@ -221,8 +254,11 @@ def read_equations(
             raise place.error(
                 f"The model has {len(equations)} {what} for {len(variables)} variables."
             )
-    names = list(translator.expectations.values())
-    definitions = _detrended(list(translator.expectations), translator)
+    names = list(translator.hidden)
+    for name in reversed(names):
+        if name.startswith("diff "):
+            dynamic = _at_latest_use(name, dynamic, translator.hidden)
+    definitions = _detrended(list(translator.hidden.values()), translator)
     hidden = dict(zip(names, definitions, strict=True))
     further = [graph.leaf(Term(name)) - value for name, value in hidden.items()]
     dynamic = _detrended(dynamic, translator) + further

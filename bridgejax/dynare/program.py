@@ -1,5 +1,6 @@
 """Read a file's model, and then carry out its statements in order."""
 
+import contextlib
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -20,23 +21,44 @@ from bridgejax.dynare.syntax import (
     parse,
     parse_command,
     split,
+    version_of,
 )
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
-from bridgejax.errors import ModelError, warn
+from bridgejax.errors import ModelError
 from bridgejax.families.dsge.steady_state import ScalarsByName, called
 
 #: The commands that solve the model, and so define `mod.params`.
 SOLVING = ("stoch_simul", "estimation")
 _FINDING_THE_STEADY_STATE = ("steady", "check", "resid", *SOLVING)
+_OF_ESTIMATION = (*SOLVING, "observation_trends")
 #: The blocks that belong to the model wherever they stand.
-_OF_THE_MODEL = ("model", "steady_state_model", "observation_trends")
+_OF_THE_MODEL = ("model", "steady_state_model")
+#: The commands whose options stay in force. Those of others are their own.
+_SHARING_OPTIONS = (*SOLVING, "check", "calib_smoother", "shock_decomposition", "osr")
 
 
-def refusal(statement: Statement, subject: str) -> ModelError:
-    """The error for a statement that asks for what the library does not do."""
-    return statement.head.error(
-        f"{statement.keyword} asks for {subject}, which is not supported."
+def _expanded(path: Path, defines: Mapping[str, object]) -> macros.Expanded:
+    """The text of a file, in the version of Dynare that it is for."""
+    try:
+        five = macros.expand(path, defines)
+    except ModelError:
+        with contextlib.suppress(ModelError):
+            return macros.expand(path, defines, no_value=True)
+        raise
+    if five.bare is None:
+        return five
+    try:
+        six = macros.expand(path, defines, no_value=True)
+        version = version_of(split(six.text, lambda _: True))
+    except ModelError:
+        return five
+    if six.text.text == five.text.text:
+        return five
+    difference = (
+        "A macro variable without a value is 1 in Dynare 5 and true in Dynare 6, and "
+        "here that matters. Give it a value."
     )
+    return six if keywords.follows_dynare_6(version, five.bare, difference) else five
 
 
 class Program:
@@ -50,6 +72,7 @@ class Program:
         declared, statements: all of the file's.
         graph: it holds the expressions of `equations`, `steady_model` and `trends`.
         workspace, shocks, estimated, matlab: the state.
+        trends: the slopes of `observation_trends` so far.
         history: by variable and period, from `histval`.
     """
 
@@ -65,8 +88,13 @@ class Program:
         self.declared = Declarations()
         self.graph = Graph()
         self.statements: list[Statement] = []
-        self._read(macros.expand(path, defines))
-        self.workspace = Workspace(self.declared, values)
+        text, self._first_line, _ = _expanded(path, defines)
+        self._read(text)
+        version = version_of(self.statements) or keywords.only_version(
+            map(keywords.FIRST_LINE.get, self._first_line)
+        )
+        self.workspace = Workspace(self.declared, values, version)
+        self.trends: dict[str, Node] = {}
         self.shocks = Shocks(self.workspace)
         self.estimated = Estimated(self.workspace)
         self.matlab = Matlab(self.workspace, path.parent)
@@ -76,35 +104,47 @@ class Program:
         """The statements with one keyword."""
         return [found for found in self.statements if found.keyword == keyword]
 
-    def _entries(self, keyword: str) -> list[Span]:
-        return [entry for block in self.blocks(keyword) for entry in block.entries]
-
     def _read(self, text: Span) -> None:
         declared, graph = self.declared, self.graph
-        entries = []
+        self._entries: list[model_block.ModelEntry] = []
         for statement in split(text, declared.is_parameter):
             self.statements.append(statement)
-            if statement.keyword in keywords.REFUSED_ANYWHERE:
-                raise refusal(statement, keywords.REFUSED_ANYWHERE[statement.keyword])
+            keyword = keywords.STATEMENTS.get(statement.keyword)
+            if keyword is not None and keyword.effect == keywords.MODEL:
+                raise keyword.refusal(statement.keyword, statement.head.place())
             if statement.keyword in keywords.DECLARATIONS:
                 declared.add(parse_command(statement.head))
             elif statement.keyword == "model":
-                entries += model_block.parse_entries(statement.entries, declared)
-        for statement in self.statements:
-            if statement.keyword in SOLVING:
+                self._entries += model_block.parse_entries(statement.entries, declared)
+        for name, head, _ in self.statements:
+            if name in SOLVING or head.text.strip() == "return":
                 break
-            if statement.keyword in keywords.REFUSED_AT_FIRST:
-                raise refusal(statement, keywords.REFUSED_AT_FIRST[statement.keyword])
+            keyword = keywords.STATEMENTS.get(name)
+            if keyword is not None and keyword.subject:
+                raise keyword.refusal(name, head.place())
         if not self.blocks("model"):
             raise Place(str(self.path), 1).error("The file has no model block.")
 
         self.place = self.blocks("model")[0].head.place()
         self.equations = model_block.read_equations(
-            entries, declared, graph, self.place
+            self._entries, declared, graph, self.place
         )
-        trends = self._entries("observation_trends")
-        self.trends = model_block.read_observation_trends(trends, declared, graph)
         self.steady_model = self._read_steady_state_model()
+
+    def with_auxiliaries(self) -> model_block.ModelBlock:
+        """The equations with Dynare's own states, to which `lik_init=2` refers."""
+        block = model_block.read_equations(
+            self._entries, self.declared, self.graph, self.place, as_dynare=True
+        )
+        span = self.workspace.options["lik_init"]
+        if "transform_unary_ops" in self._first_line:
+            raise span.error("lik_init=2 is not supported with transform_unary_ops.")
+        if block.hidden and self.workspace.whole_option("loglinear", 0):
+            raise span.error(
+                "With loglinear, lik_init=2 is not supported for a model that has "
+                "diff, EXPECTATION or var(log)."
+            )
+        return block
 
     def _read_steady_state_model(self) -> SteadyStateModel | None:
         if self.function is not None:
@@ -117,7 +157,8 @@ class Program:
             )
         if not self.blocks("steady_state_model"):
             return None
-        entries = self._entries("steady_state_model")
+        blocks = self.blocks("steady_state_model")
+        entries = [entry for block in blocks for entry in block.entries]
         return model_block.read_steady_state_model(entries, self.declared, self.graph)
 
     def run(self) -> Iterator[Statement]:
@@ -127,54 +168,75 @@ class Program:
         values follow when the next is asked for.
         """
         for statement in self.statements:
-            keyword = statement.keyword
-            if keyword == MATLAB:
-                self.matlab.follow(statement.head)
-                continue
-            is_of_the_model = (
-                keyword in keywords.DECLARATIONS or keyword in _OF_THE_MODEL
-            )
-            if is_of_the_model or self.matlab.is_skipping:
-                continue
-            if keyword in SOLVING or keyword.startswith("estimated_params"):
-                self._warn_if_in_question(statement)
-            if self._sets_values(statement):
-                continue
-            if keyword in (*SOLVING, "calib_smoother"):
-                self.workspace.options |= parse_command(statement.head).options
-            yield statement
-            if keyword in keywords.SETTING_VALUES:
-                reason = f"{keyword} is not carried out, and may set it"
-                self.workspace.may_set_anything(statement.head.place(), reason)
-            if keyword in _FINDING_THE_STEADY_STATE:
-                self._after_steady_state(statement)
+            name, head, _ = statement
+            if name == MATLAB:
+                self.matlab.follow(head)
+                if self.matlab.end is not None:
+                    return
+            elif name in keywords.DECLARATIONS or name in _OF_THE_MODEL:
+                self._note_options(statement)
+            elif self.matlab.is_skipping:
+                self.matlab.pass_over(head)
+            elif name == ASSIGNMENT:
+                target, _, expression = parse(head, "assignment").children
+                value = self.workspace.evaluate(head, expression)
+                self.workspace.set_parameter(str(target), value, head.place())
+            else:
+                self._note_options(statement)
+                if name in _OF_ESTIMATION or name.startswith("estimated_params"):
+                    self.matlab.warn_if_in_question(name, head)
+                if not self._sets_values(statement):
+                    yield statement
+                    self._after_command(statement)
 
-    def _warn_if_in_question(self, statement: Statement) -> None:
-        condition = self.matlab.open_question
-        if condition is not None:
-            warn(
-                f"{statement.head.place()}: This {statement.keyword} is taken to run, "
-                f"but the MATLAB condition at line {condition.place().line} cannot be "
-                "evaluated. Pass what it reads in values=, or remove it."
-            )
+    def _note_options(self, statement: Statement) -> None:
+        """Put a statement's options in force, and warn of those that are not known."""
+        name, head, _ = statement
+        is_shared = name in _SHARING_OPTIONS
+        if keywords.STATEMENTS[name].effect != keywords.HEEDED and not is_shared:
+            return  # it is passed over with its options
+        for option, span in parse_command(head).options.items():
+            keyword = keywords.OPTIONS.get(option)
+            if option == "print":
+                self.workspace.clear_option("noprint")
+            elif is_shared or keyword is None or keyword.effect == "solution":
+                self.workspace.set_option(option, span)
+
+    def _after_command(self, statement: Statement) -> None:
+        """Note what a command leaves behind, whether or not it was carried out."""
+        name, head, _ = statement
+        keyword = keywords.STATEMENTS[name]
+        if keyword.effect == keywords.VALUES:
+            reason = f"{name} is not carried out, and may set it"
+            self.workspace.may_set_anything(head.place(), reason)
+        elif keyword.effect not in (keywords.HEEDED, keywords.HARMLESS):
+            self.workspace.unheeded[name] = (keyword, head.place())
+        if name in _FINDING_THE_STEADY_STATE:
+            self._after_steady_state(statement)
 
     def _sets_values(self, statement: Statement) -> bool:
         """Carry out the statement if it is one of those, and say whether it was."""
         workspace = self.workspace
-        if statement.keyword == ASSIGNMENT:
-            span = statement.head
-            name, _, expression = parse(span, "assignment").children
-            value = workspace.evaluate(span, expression)
-            workspace.set_parameter(str(name), value, span.place())
-        elif statement.keyword in ("initval", "endval", "histval"):
-            for span in statement.entries:
-                self._set_level(span, statement.keyword)
-        elif statement.keyword == "shocks":
+        name, head, entries = statement
+        if name == "histval":  # it replaces any earlier start
+            self.history = {}
+            workspace.unheeded.pop("histval_file", None)
+            workspace.unheeded.pop("smoother2histval", None)
+        if name in ("initval", "endval", "histval"):
+            for span in entries:
+                self._set_level(span, name)
+        elif name == "shocks":
             self.shocks.add(statement)
-        elif statement.keyword.startswith("estimated_params"):
+        elif name.startswith("estimated_params"):
             self.estimated.add(statement)
+        elif name == "observation_trends":
+            self.trends = self.trends | model_block.read_observation_trends(
+                entries, self.declared, self.graph
+            )
+        elif name == "unit_root_vars":
+            workspace.set_option("diffuse_filter", head.part(0, 0))
         else:
-            return False
+            return name == "model_options"
         return True
 
     def _set_level(self, span: Span, keyword: str) -> None:

@@ -8,8 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bridgejax.backend.runtime import computing
 from bridgejax.data.archive import PathLike, as_path
-from bridgejax.dynare import keywords, specifying
+from bridgejax.dynare import specifying
 from bridgejax.dynare.datafiles import read_data
 from bridgejax.dynare.program import SOLVING, Program
 from bridgejax.dynare.source import Place
@@ -27,6 +28,7 @@ from bridgejax.errors import (
     warn,
 )
 from bridgejax.families.dsge.solutions.first_order import FirstOrder
+from bridgejax.families.dsge.solutions.wide_start import WideStart
 from bridgejax.families.dsge.steady_state import ScalarsByName
 
 
@@ -145,17 +147,23 @@ def as_it_stands(
         command: the one that it has reached, or None at its end.
         earlier: the values at an earlier command, if `params` is to hold those.
     """
-    is_estimation = command is not None and command.keyword == "estimation"
+    keyword = None if command is None else command.keyword
+    is_estimation = keyword == "estimation"
+    filters = keyword in ("estimation", "shock_decomposition")
+    program.workspace.refuse_changes_to("solution")
+    if filters or (command is None and program.estimated.estimates):
+        _refuse_other_likelihoods(program)
     now = earlier if earlier and not is_estimation else specifying.calibration(program)
     data: pd.DataFrame | BridgeError | None = None
-    if command is not None and is_estimation:
-        warn_of_what_is_ignored(program, command.head.place())
+    if command is not None and filters:
         try:
             data = read_sample(program, command.head.place())
         except BridgeError as error:
             data = error
     rows = len(data) if isinstance(data, pd.DataFrame) else None
-    measurement = _measurement_of(program, rows)
+    measurement = Measurement()
+    if filters or keyword in (None, "stoch_simul"):
+        measurement = _measurement_of(program, rows, is_needed=filters or not command)
 
     _check_estimated(program)
     priors = program.estimated.priors()
@@ -174,7 +182,25 @@ def as_it_stands(
         model = dynare(specification.to_json(), prior, program.function)
     except ModelError as error:
         raise program.place.error(str(error)) from None
+    if isinstance(model, WideStart) and rows is not None:
+        _warn_if_dynare_stops_early(program, model, fixed, rows)
     return ModFile(model, params, data)
+
+
+@computing()
+def _warn_if_dynare_stops_early(
+    program: Program, model: WideStart, params: dict[str, float], rows: int
+) -> None:
+    try:
+        stops = model.dynare_stops_early(model.prior.complete(params), rows)
+    except ModelError:  # solving the model will say why
+        return
+    if stops and program.workspace.option("riccati_tol", 0.0) >= 0:
+        warn(
+            f"{program.workspace.options['lik_init'].place()}: With lik_init=2, Dynare "
+            "takes this model's filter to have converged before it has. The likelihood "
+            "here is exact, and is Dynare's only with a negative options_.riccati_tol."
+        )
 
 
 def read_mod(
@@ -199,7 +225,7 @@ def read_mod(
 
     Raises:
         ModelError: with the file, line and column, if the file has a fault, needs
-            MATLAB, or asks for optimal policy, perfect foresight or occbin.
+            MATLAB, or asks for what would change the numbers and is not supported.
         DataError: if its mode file cannot be read.
 
     Examples:
@@ -260,12 +286,17 @@ def read_sample(program: Program, place: Place) -> pd.DataFrame:
     return table - table.mean() if workspace.whole_option("prefilter", 0) else table
 
 
-def _measurement_of(program: Program, rows: int | None) -> Measurement:
-    """What the options in force say. `rows` is None if the sample is not known."""
+def _measurement_of(
+    program: Program, rows: int | None, *, is_needed: bool
+) -> Measurement:
+    """What the options in force say. `rows` is None if the sample is not known.
+
+    Unless the measurement `is_needed`, that lack is no error.
+    """
     option = program.workspace.whole_option
     demeaned = bool(option("prefilter", 0))
     first_period = float(option("first_obs", 1, least=1))
-    if demeaned and program.trends:
+    if demeaned and program.trends and is_needed:
         if rows is None:
             raise program.workspace.options["prefilter"].error(
                 "With prefilter, observation_trends depend on the sample, and that "
@@ -281,18 +312,14 @@ def _measurement_of(program: Program, rows: int | None) -> Measurement:
     )
 
 
-def warn_of_what_is_ignored(program: Program, place: Place) -> None:
-    """Name all that would give Dynare another posterior at the command at `place`."""
+def _refuse_other_likelihoods(program: Program) -> None:
     workspace = program.workspace
-    used = {*workspace.options, *(found.keyword for found in program.statements)}
-    ignored = sorted(used & keywords.CHANGING_THE_POSTERIOR)
+    workspace.refuse_changes_to("likelihood")
     if workspace.whole_option("lik_init", 1) > 3:
-        ignored.append("lik_init")
+        raise workspace.options["lik_init"].error("lik_init above 3 is not supported.")
     script = program.path.with_name(f"{program.path.stem}_prior_restrictions.m")
     if os.path.isfile(script):
-        ignored.append(script.name)
-    if ignored:
-        warn(
-            f"{place}: The model ignores {listing(ignored)}, so its posterior differs "
-            "from Dynare's."
+        raise program.place.error(
+            f"{script.name} changes Dynare's prior, and MATLAB is not run. Remove it "
+            "to go on without it."
         )

@@ -50,10 +50,49 @@ class Shocks:
     def sd(self, name: str) -> Value:
         """The user's value, or else the file's."""
         workspace = self._workspace
-        if workspace.declared.kinds[name] is not Kind.SHOCK:
-            return workspace.given.get(name, self.sds.get(name, 0.0))
-        own = self.sds.get(name, workspace.doubt or 0.0)
-        return workspace.given.get(name, workspace.lasting_doubt or own)
+        kind = workspace.declared.kinds[name]
+        unset = workspace.doubt if kind is Kind.SHOCK else None
+        own = workspace.written.get((kind, ())) or self.sds.get(name, unset or 0.0)
+        return workspace.given.get(name, own)
+
+    def given_pairs(self) -> dict[Pair, tuple[bool, Value]]:
+        """Those of the user's values, as in `pairs`."""
+        given: dict[Pair, tuple[bool, Value]] = {}
+        for name, value in self._workspace.given.items():
+            if found := re.fullmatch(r"(cov|corr) +(\w+) *, *(\w+)", name):
+                given[pair_of(found[2], found[3])] = (found[1] == "corr", value)
+        return given
+
+    def pairs(self) -> dict[Pair, tuple[bool, Value]]:
+        """Each pair that may move together: whether by a correlation, and its value.
+
+        The user's values come first, then what MATLAB may have set, then the blocks.
+        """
+        workspace = self._workspace
+        kinds = workspace.declared.kinds
+        given = self.given_pairs()
+        pairs: dict[Pair, tuple[bool, Value]] = {}
+        for pair, covariance in self.covariances.items():
+            if pair in self.stated and (covariance != 0 or self.stated[pair] != 0):
+                pairs[pair] = (True, self.correlation(pair))
+            elif covariance != 0:
+                pairs[pair] = (False, covariance)
+        for (kind, names), cause in workspace.written.items():
+            if names:
+                pairs[pair_of(*names)] = (False, cause)
+            elif names is None:
+                reason = f"{cause.reason} and any other covariance"
+                for pair in self._pairs_in_doubt(kind, pairs):
+                    if pair in pairs or not any(kinds.get(x) is kind for x, _ in given):
+                        pairs[pair] = (False, Unknown(cause.place, reason))
+        return pairs | given
+
+    def _pairs_in_doubt(self, kind: Kind, pairs: Iterable[Pair]) -> list[Pair]:
+        """Those of the blocks; or else the first, so that the user is asked for one."""
+        declared = self._workspace.declared
+        names = declared.names(kind) if kind is Kind.SHOCK else declared.observed
+        own = [pair for pair in pairs if pair[0] in names]
+        return own or ([pair_of(*names[:2])] if len(names) > 1 else [])
 
     def correlation(self, pair: Pair) -> Value:
         """That which the covariance and the standard deviations imply."""
@@ -75,6 +114,7 @@ class Shocks:
         """Carry out a block."""
         store, declared = self._workspace.store, self._workspace.declared
         if "overwrite" in parse_command(block.head).options:
+            self.deterministic.clear()
             for table in (self.sds, self.covariances, self.stated):
                 for key in table:
                     store(table, key, 0.0)

@@ -31,7 +31,7 @@ from bridgejax.families.dsge.equations import (
     Point,
     Term,
 )
-from bridgejax.families.dsge.equilibrium import Equilibrium
+from bridgejax.families.dsge.equilibrium import ROOT_SPLIT, Equilibrium
 from bridgejax.families.dsge.solutions.first_order import FirstOrder, ObservationTrends
 from bridgejax.families.dsge.solutions.wide_start import WideStart
 from bridgejax.families.dsge.steady_state import ScalarsByName, SteadyState, called
@@ -73,6 +73,7 @@ class Specification:
         shock_covariance, error_covariance: the second is None if there are no errors.
         long_names: titles for charts.
         start: Dynare's starting values of the estimated parameters.
+        root_split: `qz_criterium`. It is saved only if it is not the default.
     """
 
     name: str
@@ -94,10 +95,13 @@ class Specification:
     error_covariance: Covariance | None
     long_names: dict[str, str]
     start: dict[str, float]
+    root_split: float = ROOT_SPLIT
 
     def to_json(self) -> str:
         """The text that is saved."""
         fields = dict(vars(self))
+        if self.root_split == ROOT_SPLIT:
+            del fields["root_split"]
         roots = [node for field in _EXPRESSIONS for node in fields[field].values()]
         rows, row_of = to_rows(roots)
         for field in _EXPRESSIONS:
@@ -221,6 +225,7 @@ def _equilibrium(
         hidden=tuple(given.hidden),
         in_logs=given.in_logs,
         start=given.start,
+        root_split=given.root_split,
     )
 
 

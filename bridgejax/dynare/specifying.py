@@ -8,12 +8,14 @@ from typing import NamedTuple
 from bridgejax.dynare.datafiles import read_mode
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.graph import Node, parameters_in, substituted
+from bridgejax.dynare.model_block import ModelBlock
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.shocks import Pair, pair_of
 from bridgejax.dynare.specification import Specification
 from bridgejax.dynare.workspace import Unknown, Value
 from bridgejax.families.dsge.covariance import Covariance, Entry
 from bridgejax.families.dsge.equations import Term
+from bridgejax.families.dsge.equilibrium import ROOT_SPLIT
 
 
 class Calibration(NamedTuple):
@@ -51,13 +53,16 @@ def calibration(program: Program) -> Calibration:
         for order in (pair, pair[::-1]):
             values[name_of("corr", order)] = shocks.correlation(pair)
             values[name_of("cov", order)] = covariance
-    pairs = {
-        pair: pair in shocks.stated
-        for pair, covariance in shocks.covariances.items()
-        if covariance != 0 or shocks.stated.get(pair, 0) != 0
+    pairs = {}
+    for pair, (is_correlation, value) in shocks.pairs().items():
+        pairs[pair] = is_correlation
+        for order in (pair, pair[::-1]):
+            values[name_of("corr" if is_correlation else "cov", order)] = value
+    stated = {
+        name_of("corr", pair): value
+        for pair, value in shocks.stated.items()
+        if pair not in shocks.given_pairs()
     }
-    stated = {name_of("corr", pair): value for pair, value in shocks.stated.items()}
-    stated = {name: workspace.given.get(name, value) for name, value in stated.items()}
     in_logs = bool(workspace.whole_option("loglinear", 0))
     return Calibration(
         values | workspace.given, dict(workspace.levels), pairs, stated, in_logs
@@ -148,8 +153,9 @@ class Measurement(NamedTuple):
 class _Builder:
     """Writes the expressions of a specification."""
 
-    def __init__(self, program: Program, now: Calibration) -> None:
+    def __init__(self, program: Program, block: ModelBlock, now: Calibration) -> None:
         self._program = program
+        self._block = block
         self._now = now
         self._leaf = program.graph.leaf
         self.variables = program.declared.names(Kind.VARIABLE)
@@ -180,7 +186,7 @@ class _Builder:
 
     def dynamic(self) -> list[Node]:
         """The equations, in the units in which they are approximated."""
-        return substituted(self._program.equations.dynamic, self._in_model_units)
+        return substituted(self._block.dynamic, self._in_model_units)
 
     def at_rest(self, roots: list[Node]) -> list[Node]:
         """Expressions in levels, with every date the same and no shock."""
@@ -219,7 +225,7 @@ class _Builder:
         """The equations to solve: none, if the levels are surely a steady state."""
         if self._program.steady_model is not None:
             return []
-        static = self.at_rest(self._program.equations.static)
+        static = self.at_rest(self._block.static)
         zero = self._leaf(0.0)
         at_guess = substituted(static, lambda term: levels.get(term.name, zero))
         return [] if all(residual is zero for residual in at_guess) else static
@@ -278,9 +284,10 @@ def specify(
         start: the starting values of the estimated parameters.
     """
     declared = program.declared
-    builder = _Builder(program, first)
+    block = program.with_auxiliaries() if measurement.wide_start else program.equations
+    builder = _Builder(program, block, first)
     levels = builder.levels()
-    hidden = program.equations.hidden
+    hidden = block.hidden
     shocks = declared.names(Kind.SHOCK)
     pairs = _pair_parameters(program, first, last)
     with_error = [
@@ -295,7 +302,7 @@ def specify(
         name=program.path.stem,
         variables=builder.variables,
         shocks=shocks,
-        labels=program.equations.labels,
+        labels=block.labels,
         equations=_numbered(builder.dynamic()),
         static=_numbered(builder.static(levels)),
         levels=levels,
@@ -313,7 +320,16 @@ def specify(
         error_covariance=dataclasses.replace(errors, sds=sds) if with_error else None,
         long_names=declared.long_names,
         start=dict(start),
+        root_split=_root_split(program),
     )
+
+
+def _root_split(program: Program) -> float:
+    split = program.workspace.option("qz_criterium", ROOT_SPLIT)
+    if not 0 < split < math.inf:
+        span = program.workspace.options["qz_criterium"]
+        raise span.error("qz_criterium must be a positive number.")
+    return split
 
 
 def _numbered(nodes: list[Node]) -> dict[str, Node]:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from bridgejax.dynare import keywords
@@ -152,8 +152,9 @@ _IN_MATLAB = re.compile(
     re.DOTALL | re.VERBOSE,
 )
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.M | re.DOTALL)
+#: Calls of the functions that a model may use since Dynare 6.
+_IN_6 = re.compile(r"\b(erfc|a?(sin|cos|tan)h)\s*\(")
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE | re.IGNORECASE)
-_KEYWORDS = keywords.DECLARATIONS | keywords.BLOCKS | keywords.COMMANDS
 
 #: The keywords of the two kinds of statement that have none of their own.
 MATLAB = "MATLAB"
@@ -218,7 +219,7 @@ def _entries(whole: Span, head: Span, position: int) -> tuple[tuple[Span, ...], 
 
 def _begins_with_keyword(text: str, position: int) -> bool:
     word = re.compile(r"\s*(\w+)\s*[;(]").match(text, position)
-    return word is not None and word[1].lower() in _KEYWORDS
+    return word is not None and word[1].lower() in keywords.STATEMENTS
 
 
 def _matlab_line(whole: Span, start: int) -> tuple[list[Span], int]:
@@ -259,9 +260,30 @@ def _keyword_at(text: str, position: int, is_parameter: Callable[[str], bool]) -
     if start is None:
         return MATLAB
     word, sign = start.groups()
-    if sign is None and word.lower() in _KEYWORDS:
+    if sign is None and word.lower() in keywords.STATEMENTS:
         return word.lower()
     return ASSIGNMENT if sign == "=" and is_parameter(word) else MATLAB
+
+
+def version_of(statements: Iterable[Statement]) -> int | None:
+    """That of Dynare, if only one of 5 and 6 could run these statements."""
+    used: list[keywords.Keyword | None] = []
+    for keyword, head, entries in statements:
+        words = re.findall(r"\w+", head.text)
+        if keyword == MATLAB:
+            used += map(keywords.FUNCTIONS.get, words[:1])
+        elif keyword != ASSIGNMENT:
+            code = re.sub(r"'[^']*'|\$[^$]*\$", "", head.text.lower())
+            has_options = re.match(r"\s*\w+\s*\(", code)
+            options = (
+                re.findall(r"[(,]\s*(\w+)\s*(?=[=,)])", code) if has_options else []
+            )
+            used += [keywords.STATEMENTS[keyword], *map(keywords.OPTIONS.get, options)]
+            calls = keyword == "model" and any(_IN_6.search(x.text) for x in entries)
+            overwrites = keyword == "estimated_params" and "overwrite" in options
+            if calls or overwrites or "'hssmc'" in head.text:
+                return 6
+    return keywords.only_version(used)
 
 
 def split(whole: Span, is_parameter: Callable[[str], bool]) -> Iterator[Statement]:

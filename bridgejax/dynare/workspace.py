@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from bridgejax.dynare import keywords
 from bridgejax.dynare.declarations import Declarations, Kind
 from bridgejax.dynare.expressions import Translator
 from bridgejax.dynare.graph import Graph, Node
 from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.syntax import Syntax
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, warn
 
 _MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
 
@@ -95,12 +96,29 @@ class _MatlabTranslator(_ValueTranslator):
         return base
 
 
+def _needed(value: Value, span: Span) -> float:
+    if isinstance(value, Unknown):
+        raise span.error(
+            f"This value is needed, but at line {value.place.line} {value.reason}. "
+            "Pass what is missing in values=."
+        )
+    return value
+
+
+def whole(value: float, name: str, least: int, span: Span) -> int:
+    """The value of the option `name` as a count."""
+    if not (value >= least and value.is_integer()):
+        raise span.error(f"{name} must be a whole number of at least {least}.")
+    return int(value)
+
+
 class Workspace:
     """Values by name. The user's `values` take the place of any that the file sets.
 
     Args:
         declared: the file's names.
         given: the user's `values`, or None if there are none.
+        version: the only one of Dynare that the file can be for, or None.
 
     Attributes:
         parameters: those that have been assigned.
@@ -108,14 +126,21 @@ class Workspace:
         matlab: MATLAB's variables. Assigning a parameter sets one of its name too.
         options: those of the commands so far, which stay in force as in Dynare.
         doubt: the last statement that may have set anything at all.
-        lasting_doubt: one that wrote into Dynare's own covariance matrices.
+        written: the statements that wrote into Dynare's covariance matrices, by the
+            kind of name. With it goes a pair of names, or None for any pair, or
+            nothing for the variances.
+        unheeded: the words in force that change numbers, with their places.
         last_load: the last statement that may have made variables in MATLAB.
         solved_for: the variables whose levels `steady` has replaced.
     """
 
     def __init__(
-        self, declared: Declarations, given: Mapping[str, float] | None
+        self,
+        declared: Declarations,
+        given: Mapping[str, float] | None,
+        version: int | None,
     ) -> None:
+        self.version = version
         self.declared = declared
         self.given = dict(given or {})
         self._answers_doubts = given is not None
@@ -124,7 +149,9 @@ class Workspace:
         self.matlab: dict[str, Value] = {}
         self.options: dict[str, Span] = {}
         self.doubt: Unknown | None = None
-        self.lasting_doubt: Unknown | None = None
+        self.written: dict[tuple[Kind, tuple[str, ...] | None], Unknown] = {}
+        self.unheeded: dict[str, tuple[keywords.Keyword, Place]] = {}
+        self._option_values: dict[str, Value] = {}
         self.last_load: Unknown | None = None
         self.solved_for: dict[str, Unknown] = {}
         self._branch_log: list[tuple[dict, object]] = []
@@ -158,26 +185,49 @@ class Workspace:
 
     def number(self, span: Span, syntax: Syntax | None = None) -> float:
         """The value of an expression that must be known at once."""
-        value = self.evaluate(span, syntax)
-        if isinstance(value, Unknown):
-            raise span.error(
-                f"This value is needed, but at line {value.place.line} {value.reason}. "
-                "Pass what is missing in values=."
-            )
-        return value
+        return _needed(self.evaluate(span, syntax), span)
 
-    def whole_option(self, name: str, default: int, least: int = 0) -> int:
-        """The value of an option that counts something. A bare flag is one."""
+    def set_option(self, name: str, span: Span, value: Value | None = None) -> None:
+        """Put an option in force. One from MATLAB comes with the value it has now."""
+        key = name.lower()
+        keyword = keywords.OPTIONS.get(key)
+        if keyword is None:
+            warn(keywords.not_known(span.place(), "option", name))
+            return
+        self.options[key] = span
+        self._option_values.pop(key, None)
+        if value is not None:
+            self._option_values[key] = value
+        if keyword.effect not in (keywords.HEEDED, keywords.HARMLESS):
+            self.unheeded[key] = (keyword, span.place())
+            if value == keyword.neutral or span.text.strip() == f"{keyword.neutral:g}":
+                del self.unheeded[key]
+
+    def clear_option(self, name: str) -> None:
+        """Bring back the default."""
+        self.options.pop(name, None)
+        self.unheeded.pop(name, None)
+
+    def refuse_changes_to(self, *results: str) -> None:
+        """Raise if a word in force changes some results, named as in `keywords`."""
+        for name, (keyword, place) in self.unheeded.items():
+            if keyword.effect in results:
+                raise keyword.refusal(name, place)
+
+    def option(self, name: str, default: float) -> float:
+        """The value of an option that is a number. A bare flag is one."""
         if name not in self.options:
             return default
-        return self.whole_number(self.options[name], name, least)
+        span = self.options[name]
+        if name in self._option_values:
+            return _needed(self._option_values[name], span)
+        return self.number(span) if span.text else 1.0
 
-    def whole_number(self, span: Span, name: str, least: int) -> int:
-        """The value of the option `name`, whose text is `span`."""
-        value = self.number(span) if span.text else 1.0
-        if not (value >= least and value.is_integer()):
-            raise span.error(f"{name} must be a whole number of at least {least}.")
-        return int(value)
+    def whole_option(self, name: str, default: int, least: int = 0) -> int:
+        """The value of an option that counts something."""
+        if name not in self.options:
+            return default
+        return whole(self.option(name, default), name, least, self.options[name])
 
     def store(self, table: dict, key: object, value: object) -> None:
         """Set an entry of any table, and note that the present branch did so."""

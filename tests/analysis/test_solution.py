@@ -104,3 +104,13 @@ def test_the_result_shows_itself():
     assert solution.to_datatree()["moments"]["sd"].shape == (5,)
     with pytest.raises(bj.ModelError, match="no observables"):
         bj.Posterior.at(FISHER, {}, bj.datasets.us_macro())
+
+
+def test_the_stationary_part_is_found_once_and_cannot_be_spoilt(monkeypatch):
+    params = {"intercept": [0.5], "ar": [[[0.9]]], "cov": [[1.0]]}
+    solution = bj.solve(bj.models.var(["ffr"], 1), params)
+    steady = solution.steady_state
+    steady["ffr"] = 0.0
+    monkeypatch.delattr("bridgejax.analysis.solution.stationary_part")
+    assert solution.steady_state["ffr"] == pytest.approx(5)
+    assert solution.moments().loc["ffr", "sd"] == pytest.approx(0.19**-0.5)

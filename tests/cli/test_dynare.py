@@ -90,3 +90,33 @@ def test_a_failure_names_the_command_and_the_roots(run):
     code, out, err = run("a = 2;\nsteady; check;\nstoch_simul;")
     assert code == 1 and "y -1.000000" in out and "explosive" in out
     assert "m.mod, line 7, column 1: " in err and "1 unstable root for 0" in err
+
+
+@pytest.mark.parametrize(
+    ("commands", "name"),
+    [
+        ("options_.relative_irf = 1;\nstoch_simul(nomoments);", "relative_irf"),
+        ("stoch_simul(bandpass_filter=[6 32]);", "bandpass_filter"),
+        ("smoother2histval;\nforecast;", "smoother2histval"),
+        ("histval_file(datafile='last.csv');\nforecast;", "histval_file"),
+        ("M_.endo_histval = [1; 0];\nforecast;", "M_.endo_histval"),
+        ("forecast(parameter_set=prior_mode);", "parameter_set=prior_mode"),
+    ],
+)
+def test_what_would_change_a_table_is_refused(run, commands, name):
+    code, _, err = run(commands)
+    assert code == 1 and "line 5, column" in err and name in err
+
+
+def test_blocks_act_where_they_stand_and_return_ends_the_file(run):
+    code, out, _ = run("""histval_file(datafile='last.csv'); histval; y(0) = 9; end;
+    histval; r(0) = 0; end;
+    conditional_forecast_paths; var y; periods 1; values (a); end;
+    a = 0.25; conditional_forecast(controlled_varexo=(u), periods=1);
+    return
+    stoch_simul;""")
+    assert code == 0 and "all after the return at line 9" in out
+    assert "stoch_simul" not in out
+    means = table("conditional_forecast-paths")["mean"]
+    assert means["y"].iloc[0] == 0.5
+    assert means["r"].iloc[0] == pytest.approx(1 - 0.5, abs=4 / 512**0.5)

@@ -7,16 +7,8 @@ from scipy import integrate, stats
 from scipy.io import savemat
 
 import bridgejax as bj
-from tests.dynare.texts import ar, solved
+from tests.dynare.texts import CSV, Y, estimating, solved
 from tests.support import ROOT, key
-
-Y = np.array([2.3, 1.6, 2.9, 2.2, 1.1, 1.8, 2.6, 2.0])
-CSV = "y,other\n" + "".join(f"{y},0\n" for y in Y)
-
-
-def estimating(lines, options="", more=""):
-    command = f"varobs y; {more} estimation(datafile=d{options});"
-    return ar(tail=f"estimated_params;\n{lines}\nend;\n{command}")
 
 
 @pytest.mark.parametrize(
@@ -27,9 +19,9 @@ def estimating(lines, options="", more=""):
         ("gamma_pdf, 3, 1, 1", stats.gamma(4, 1, 0.5)),
         ("uniform_pdf, 1, 1", stats.uniform(1 - 3**0.5, 12**0.5)),
         ("uniform_pdf, , , 1, 5, 0.3", stats.uniform(1, 4)),
-        ("inv_gamma2_pdf, 2, 1, 1", stats.invgamma(6, 1, 10)),
+        ("inv_gamma2_pdf, 2, 1", stats.invgamma(6, 0, 10)),
         ("weibull_pdf, 2, 2", stats.expon(0, 2)),
-        ("inv_gamma_pdf, 1, inf, 1", stats.invweibull(2, 1, math.pi**-0.5)),
+        ("inv_gamma_pdf, 1, inf", stats.invweibull(2, 0, math.pi**-0.5)),
     ],
 )
 def test_each_shape_of_prior(read, line, law):
@@ -180,12 +172,50 @@ def test_the_wide_start_leaves_hidden_states_wide(read):
     text = """var y x; varexo e u; model; y = x(-1) + 0.5*y(-1) + e; x = u; end;
     shocks; var e = 1; var u = 1; end; varobs y;
     estimation(datafile=d, lik_init=2, presample=1, nobs=3);"""
-    mod = read(text, {"d.csv": CSV})
+    with pytest.warns(bj.BridgeWarning, match="converged before it has"):
+        mod = read(text, {"d.csv": CSV})
     expected = stats.norm.logpdf(Y[1:3], Y[:2] / 2, np.sqrt([11, 2])).sum()
     known = bj.Posterior.at(mod.model, mod.params, mod.data)
     assert known.log_likelihood[0] == pytest.approx(expected)
     smoothed = bj.smooth(mod.model, mod.params, mod.data)
     assert smoothed.shocks["e"].iloc[0] == pytest.approx((Y[1] - Y[0] / 2) / 11)
+
+
+TWO = """var y x; varexo e u; model; y = 0.5*y(-1) + {} + e; x = 0.3*x(-1) + u; end;
+shocks; var e = 1; var u = 1; end; varobs y; estimation(datafile=d, lik_init=2);"""
+SIX = {"d.m": "y = [0.5; -0.3; 0.8; 0.1; -0.6; 0.4];"}
+
+
+@pytest.mark.parametrize(
+    ("term", "dynare"),
+    [
+        ("0.3*diff(x) + 0.6*diff(x(-2))", -9.0486),
+        ("0.5*diff(diff(x(-1)))", -9.1126),
+        ("diff(x(+1)) + diff(x(-1)) + diff(x(-2))", -11.1409),
+    ],
+)
+def test_the_wide_start_is_on_dynares_auxiliary_variables(read, term, dynare):
+    """Dynare 5.3's log posteriors, with a prior whose density is that of N(0, 0.2)."""
+    mod = read(TWO.format(term), SIX)
+    found = bj.log_likelihood(mod.model, mod.params, mod.data)
+    assert found + stats.norm.logpdf(0, 0, 0.2) == pytest.approx(dynare, abs=1e-4)
+
+
+def test_the_wide_start_of_a_variable_in_logs_is_on_its_logarithm(read):
+    text = TWO.replace("x = 0.3*x(-1) + u", "log(x/2) = u").format("x(-1) - 2")
+    text = "var y; var(log) x; initval; x = 2; end;" + text.removeprefix("var y x;")
+    mod = read(text.replace("lik_init=2", "lik_init=2, presample=1, nobs=2"), SIX)
+    found = bj.log_likelihood(mod.model, mod.params, mod.data)
+    assert found == pytest.approx(stats.norm.logpdf(-0.3, 0.25, (1 + 4 * 10) ** 0.5))
+
+
+def test_a_filter_that_dynare_stops_too_soon_is_exact_and_says_so(read):
+    with pytest.warns(bj.BridgeWarning, match="lik_init=2, Dynare takes"):
+        mod = read(TWO.format("0.2*diff(y(-1))"), SIX)
+    y = mod.data["y"].to_numpy()
+    means = [0, 0.7 * y[0], *(0.7 * y[1:-1] - 0.2 * y[:-2])]
+    exact = stats.norm.logpdf(y, means, np.sqrt([10, 1.4, 1, 1, 1, 1])).sum()
+    assert bj.log_likelihood(mod.model, mod.params, mod.data) == pytest.approx(exact)
 
 
 def test_an_estimated_sd_keeps_a_correlation_or_a_covariance_as_given(read):
@@ -214,11 +244,6 @@ def test_an_estimated_sd_keeps_a_correlation_or_a_covariance_as_given(read):
 def test_faults(read, lines, more, message):
     with pytest.raises(bj.ModelError, match=message):
         read(estimating(lines, more=more))
-
-
-def test_what_would_change_the_posterior_warns(read):
-    with pytest.warns(bj.BridgeWarning, match="ignores endogenous_prior"):
-        read(estimating("a, 0.5;", ", endogenous_prior"))
 
 
 def test_an_estimate_is_right_and_loads_without_its_files(read, tmp_path):

@@ -9,7 +9,7 @@ from tests.dynare.texts import ar
 def expanded(tmp_path):
     def expanded(text, **defines):
         (tmp_path / "m.mod").write_text(text)
-        return " ".join(expand(tmp_path / "m.mod", defines).text.split())
+        return " ".join(expand(tmp_path / "m.mod", defines).text.text.split())
 
     return expanded
 
@@ -20,7 +20,6 @@ def expanded(tmp_path):
         ("1 + 2*3^2 - -1", "20"),
         ("1/4", "0.25"),
         ("2:2:7", "[2, 4, 6]"),
-        ("[1:2]", "[1, 2]"),
         ('"ab" + (string)3', "ab3"),
         ('(real)"2.5" * 2', "5"),
         ('"model"[2:3]', "od"),
@@ -43,6 +42,64 @@ def test_expressions(expanded, expression, text):
             expanded(f"@{{{expression}}}")
     else:
         assert expanded(f"@{{{expression}}}") == text
+
+
+@pytest.mark.parametrize(
+    ("expression", "text"),
+    [
+        ("outer(2)", "32"),
+        ("0:0.1:0.3", "[0, 0.1, 0.2]"),
+        ("length(0.5:0.05:1)", "10"),
+        ("1:0:3", "[]"),
+        ("[1:2]", "[[1, 2]]"),
+        ("[3, 1, 2] & [2, 3]", "[2, 3]"),
+        ("[1, 2, 2] & [2, 1]", "[2, 1]"),
+        ("[1, 2] | [2, 3, 3]", "[1, 2, 3]"),
+        ("[0, 1] - [-0]", "[1]"),
+        ("v[2:2]", "6"),
+        ('(bool)"FALSE" || (bool)"0.0"', "false"),
+        ("(real)[[2]]", "2"),
+        ("1 == true || 1 in [true] || [0] == [false]", "false"),
+        ("nan == nan", "false"),
+        ("TRUE && 1 IN [ROUND(0.5)]", "true"),
+        ("(1/0, log(0), exp(1000), -0)", "(inf, -inf, inf, -0)"),
+        ("round(0.49999999999999994)", "0"),
+        ("sum([1e20, 1, -1e20])", "0"),
+        ("normcdf(1, 1, 2)", "0.5"),
+    ],
+)
+def test_where_python_would_differ_from_the_preprocessor_of_dynare_5(
+    expanded, expression, text
+):
+    head = "@#define n = 10\n@#define v = [5, 6, 7]\n"
+    head += "@#define scaled(k) = k * n\n@#define outer(n) = scaled(3) + n\n"
+    assert expanded(f"{head}@{{{expression}}}") == text
+
+
+@pytest.mark.parametrize(
+    "expression", ['"a" in "ab"', "floor(true)", "[true] * [1]", "[1]^1.5", '1:"a"']
+)
+def test_what_the_preprocessor_refuses_is_refused(expanded, expression):
+    with pytest.raises(bj.ModelError, match="This macro cannot be evaluated"):
+        expanded(f"@{{{expression}}}")
+
+
+@pytest.mark.parametrize(
+    ("lines", "text", "message"),
+    [
+        ("@#define a = 1\n@#define f(a, b) = a - b\n@{f(2, a)}", "0", "a is 2 in this"),
+        ("@#for i in [1:2]\n@{i}\n@#endfor", "1 2", "before Dynare 4.6"),
+        ("@{asin(0)}", "0", "atan in place of asin"),
+        ("@{1d2}", "100", "drop the exponent"),
+    ],
+)
+def test_the_preprocessors_surprises_warn(expanded, lines, text, message):
+    with pytest.warns(bj.BridgeWarning, match=message):
+        assert expanded(lines) == text
+
+
+def test_a_loop_ends_on_its_last_chosen_entry(expanded):
+    assert expanded("@#for i in 1:3 when i < 3\nx\n@#endfor\n@{i}") == "x x 2"
 
 
 def test_directives(expanded):

@@ -24,12 +24,18 @@ from tests.dynare.texts import ar, solved
         ("b = 1;\nreport(b);", 1),
         ("b = 1;\nload other", 1),
         ("unknown_script;\na = 0.5; b = 2;", 2),
+        ("b = 1;\nreturn\nb = 2; simul;", 1),
+        ("b = 1;\nif b > 0, return, end\nb = 2;", 1),
+        ("b = 1;\nif b < 0, return, end\nb = 2;", 2),
+        ("b = 1;\nexit;\nb = 2;", 1),
+        ("early\nb = x + 1;", 4),
     ],
 )
 def test_what_can_be_known_is(read, tmp_path, matlab, b):
     savemat(tmp_path / "other.mat", {"unrelated": 1.0})
     files = {
         "calibrate.m": "x = 8; % a script\n%{\nx = 9;\n%}\n",
+        "early.m": "x = 3;\nif x\nreturn\nend\nx = 9;",
         "report.m": "function report(x)\nb = 2;",
     }
     assert read(ar(f"a = 0.5;\n{matlab}"), files).params["b"] == pytest.approx(b)
@@ -52,6 +58,8 @@ def test_what_can_be_known_is(read, tmp_path, matlab, b):
         ("b = 1;\nif exist('f') set_param_value('b', 2); end", 4),
         ("b = 1;\nset_param_value(name, 3);", 4),
         ("b = 1;\nunknown_script;", 4),
+        ("b = 1;\nfor i = 1:2\nif i == 2\nb = 2;\nend\nend", 4),
+        ("b = 1;\nset_shock_stderr_value('e', 2);", 4),
         ("b = 1;\nx = change(1);", 4),
         ("b = 1;\nload_params_and_steady_state('f.txt');", 4),
     ],
@@ -70,6 +78,47 @@ def test_a_covariance_matrix_in_matlab_needs_its_own_values(read, matlab):
     with pytest.raises(bj.ModelError, match=r"line 5, .*standard deviation 'e'"):
         read(ar(tail=matlab), values={"b": 1})
     assert read(ar(tail=matlab), values={"e": 2}).params["e"] == 2
+
+
+TWO = """var y w; varexo e u; model; y = e; w = u; end; varobs y w;
+shocks; var e = 1; var u = 1; end;
+"""
+
+
+@pytest.mark.parametrize(
+    "matlab", ["M_.Sigma_e(2, 1) = 0.5;", "M_.Sigma_e = f(1);", "M_.Sigma_e(i, j) = 1;"]
+)
+@pytest.mark.parametrize("pair", [{"cov e, u": 1.0}, {"corr u, e": 0.5}])
+def test_a_covariance_in_matlab_is_asked_for_and_used(read, matlab, pair):
+    sds = {"e": 2, "u": 1}
+    with pytest.raises(bj.ModelError, match=r"line 3, .*'cov e, u'.*Sigma_e"):
+        read(TWO + matlab, values=sds)
+    mod = read(TWO + matlab, values=sds | pair)
+    assert solved(mod).responses(0)["e", "w"].iloc[0] == pytest.approx(0.5)
+
+
+def test_a_measurement_error_in_matlab_is_asked_for(read):
+    with pytest.raises(bj.ModelError, match=r"line 3, .*deviation 'y'.*M_\.H"):
+        read(TWO + "M_.H(k, k) = 1;")
+    assert read(TWO + "M_.H(k, k) = 1;", values={"y": 1, "w": 0}).params["y"] == 1
+
+
+def test_an_error_that_is_reached_stops_the_file(read):
+    with pytest.raises(bj.ModelError, match=r"line 3, .*stops itself"):
+        read(ar("a = 0.5; b = 1;\nif a < 1, error('low'); end"))
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [
+        "if exist('done'), return, end\nstoch_simul;",
+        "for i = 1:2, if f(i), continue, end\nstoch_simul;\nend",
+        "if f(1)\noptions_.loglinear = 1;\nend",
+    ],
+)
+def test_what_matlab_may_not_reach_warns(read, tail):
+    with pytest.warns(bj.BridgeWarning, match="line 6, .*taken to run.*line 5"):
+        read(ar(tail=tail))
 
 
 def test_a_command_under_an_open_condition_warns(read):

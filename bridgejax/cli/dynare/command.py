@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 from bridgejax.cli.dynare import estimating, forecasting, solving
 from bridgejax.cli.dynare.context import Context, FileRun
+from bridgejax.cli.dynare.estimating import SAMPLE
 from bridgejax.dynare import keywords
 from bridgejax.dynare.macro_expressions import MacroEvaluator
 from bridgejax.dynare.reader import open_program
+from bridgejax.dynare.shocks import read_paths
 from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.syntax import Statement
 from bridgejax.errors import BridgeError, ModelError, collecting_warnings, listing
@@ -20,9 +22,6 @@ from bridgejax.limits import within_limit
 _DESCRIPTION = (
     "`bridgejax dynare`: carry out the steady, check, stoch_simul, estimation, "
     "shock_decomposition, forecast and conditional_forecast of a Dynare file."
-)
-_SAMPLE = (
-    "datafile xls_sheet xls_range first_obs nobs presample prefilter loglinear logdata"
 )
 
 
@@ -38,16 +37,16 @@ _HANDLERS = {
     "check": _Handler(solving.check),
     "stoch_simul": _Handler(
         solving.stoch_simul,
-        "order irf irf_shocks ar hp_filter loglinear nograph nodisplay noprint "
-        "nomoments nocorr nofunctions nodecomposition",
+        "order qz_criterium irf irf_shocks ar hp_filter loglinear nograph nodisplay "
+        "print noprint nomoments nocorr nofunctions nodecomposition",
     ),
     "estimation": _Handler(
         estimating.estimation,
-        f"{_SAMPLE} order lik_init diffuse_filter mode_file bayesian_irf irf forecast "
-        "nograph nodisplay",
+        f"{SAMPLE} order lik_init diffuse_filter mode_file bayesian_irf irf forecast "
+        "prior_trunc qz_criterium nograph nodisplay",
     ),
     "shock_decomposition": _Handler(
-        estimating.shock_decomposition, f"{_SAMPLE} nograph nodisplay"
+        estimating.shock_decomposition, f"{SAMPLE} parameter_set nograph nodisplay"
     ),
     "forecast": _Handler(forecasting.forecast, "periods nograph nodisplay"),
     "conditional_forecast": _Handler(
@@ -95,10 +94,16 @@ def add_command(
 
 
 def _settings(option: str, given: list[str] | None) -> dict:
-    """Each NAME=VALUE, whose value is in the macro language. A bare name is true."""
-    evaluator = MacroEvaluator({})
+    """Each NAME=VALUE, whose value is in the macro language. A bare name has None."""
+    evaluator = MacroEvaluator(no_value=None)
     for setting in given or ():
-        evaluator.define(Span.at(setting, Place(f"{option} {setting}", 1)))
+        span = Span.at(setting, Place(f"{option} {setting}", 1))
+        if setting.startswith(("cov ", "corr ")):  # the name of a pair is no macro's
+            name = setting.partition("=")[0]
+            value = evaluator.value(span.part(len(name) + 1))
+            evaluator.variables[name.strip()] = value
+        else:
+            evaluator.define(span)
     return evaluator.variables
 
 
@@ -137,6 +142,8 @@ def _print_summary(state: FileRun) -> None:
     for file in dict.fromkeys(place.file for place in matlab):
         lines = _spans([place.line for place in matlab if place.file == file])
         skipped.append(f"MATLAB in {Path(file).name}, lines {listing(lines, 30)}")
+    if end := state.program.matlab.end:
+        skipped.append(f"all after the {end.text.strip()} at line {end.place().line}")
     if skipped:
         print("\nSkipped:", *skipped, sep="\n  ")
     if state.written:
@@ -172,9 +179,9 @@ def _go_through(options: argparse.Namespace, warnings: list[str]) -> None:
                 counts[keyword] += 1
                 _carry_out(state, statement, counts[keyword])
             elif keyword == "conditional_forecast_paths":
-                state.paths = statement
+                state.paths = read_paths(statement.entries, program.workspace)
             elif keyword != "plot_conditional_forecast":  # every variable is drawn
-                reason = keywords.REFUSED_AT_FIRST.get(keyword)
+                reason = keywords.STATEMENTS[keyword].subject
                 note = f" ({reason} is not supported)" if reason else ""
                 state.skipped.append(
                     f"line {statement.head.place().line}: {keyword}{note}"

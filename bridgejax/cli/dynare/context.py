@@ -13,8 +13,10 @@ from bridgejax.cli.output import key_of, write_table
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.reader import ModFile, as_it_stands
+from bridgejax.dynare.shocks import Paths
 from bridgejax.dynare.source import Span
 from bridgejax.dynare.syntax import Command, Statement, parse_command
+from bridgejax.dynare.workspace import whole
 from bridgejax.errors import unknown
 from bridgejax.inference.posterior import Posterior
 
@@ -37,7 +39,7 @@ class FileRun:
         particles, draws: of an estimate (None for the default), and of a forecast.
         warnings: those so far.
         posterior: that of the last `estimation`.
-        paths: the last block `conditional_forecast_paths`.
+        paths: those of the last block `conditional_forecast_paths`.
         skipped: a line for each thing that was not done.
         written: the names of the files so far.
     """
@@ -50,7 +52,7 @@ class FileRun:
     draws: int
     warnings: list[str]
     posterior: Posterior | None = None
-    paths: Statement | None = None
+    paths: Paths | None = None
     skipped: list[str] = dataclasses.field(default_factory=list)
     written: list[str] = dataclasses.field(default_factory=list)
 
@@ -75,14 +77,12 @@ class Context:
         """The model and the values as they are now."""
         return as_it_stands(self.run.program, self.statement)
 
-    def own_count(self, option: str, default: int, least: int = 1) -> int:
+    def own_count(self, option: str, default: int) -> int:
         """An option of this command alone: `periods` means something else in others."""
         span = self.command.options.get(option)
-        return (
-            default
-            if span is None
-            else self.workspace.whole_number(span, option, least)
-        )
+        if span is None:
+            return default
+        return whole(self.workspace.number(span), option, 1, span)
 
     def has(self, flag: str) -> bool:
         """Whether a flag of this command or of an earlier one is in force."""
@@ -96,6 +96,14 @@ class Context:
             for item in self.command.items
         ]
         return list(dict.fromkeys(listed or default or declared.names(Kind.VARIABLE)))
+
+    def parameter_set(self) -> str:
+        """That which the command names, in lower case, or nothing."""
+        span = self.command.options.get("parameter_set")
+        name = "" if span is None else span.text.lower()
+        if span is not None and name.startswith("prior"):
+            raise span.error(f"parameter_set={span.text} is not supported.")
+        return name
 
     def shocks(self, option: Span) -> list[str]:
         """Those that an option lists in brackets."""

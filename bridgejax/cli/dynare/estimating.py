@@ -9,10 +9,14 @@ import pandas as pd
 from bridgejax import analysis
 from bridgejax.cli.dynare.context import Context
 from bridgejax.cli.dynare.forecasting import write_forecast
-from bridgejax.dynare.reader import read_sample, warn_of_order
+from bridgejax.dynare.reader import warn_of_order
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.posterior import Posterior
 
+#: The options that choose the sample.
+SAMPLE = (
+    "datafile xls_sheet xls_range first_obs nobs presample prefilter loglinear logdata"
+)
 _COVERAGE = 0.9
 _PASTS = 500
 
@@ -62,6 +66,8 @@ def estimation(context: Context) -> None:
     warn_of_order(run.program, context.statement)
     if context.workspace.options.pop("mode_file", None):
         context.skip("the mode file of estimation: SMC searches for the modes itself")
+    if context.has("bayesian_irf"):
+        context.workspace.refuse_changes_to("responses")
     mod = context.mod()
     posterior = estimate(
         context.key, mod.model, mod.data, particles=run.particles, progress=run.progress
@@ -78,14 +84,14 @@ def estimation(context: Context) -> None:
         run.program.adopt(posterior.to_frame().mean().to_dict())
 
     variables = context.variables(mod.model.observables)
-    if "bayesian_irf" in context.command.options:
+    if context.has("bayesian_irf"):
         horizon = max(context.workspace.whole_option("irf", 40) - 1, 0)
         responses = analysis.impulse_responses(posterior, horizon, variables=variables)
         context.write("responses", responses.summary())
         for shock in mod.model.shocks:
             plot = functools.partial(responses.plot, parts=[shock])
             context.draw(f"responses-{shock}", plot, variables)
-    if horizon := context.own_count("forecast", 0, least=0):
+    if horizon := context.workspace.whole_option("forecast", 0):
         write_forecast(context, posterior, horizon, variables)
 
 
@@ -93,13 +99,14 @@ def shock_decomposition(context: Context) -> None:
     """Write each shock's mean contribution to the sample."""
     run = context.run
     posterior = run.posterior
-    if posterior is None or "datafile" in context.command.options:
-        context.workspace.options |= context.command.options
-        data = read_sample(run.program, context.statement.head.place())
+    context.workspace.refuse_changes_to("decomposition")
+    own = context.command.options.keys()
+    is_calibrated = context.parameter_set() == "calibration"
+    if posterior is None or is_calibrated or not own.isdisjoint(SAMPLE.split()):
         mod = context.mod()
         # Each copy of the parameters gets its own draw of the past shocks.
         copies = {name: np.full(_PASTS, value) for name, value in mod.params.items()}
-        posterior = Posterior.from_draws(mod.model, copies, data)
+        posterior = Posterior.from_draws(mod.model, copies, mod.data)
     variables = context.variables(posterior.model.observables)
     parts = analysis.historical_decomposition(
         context.key, posterior, variables=variables

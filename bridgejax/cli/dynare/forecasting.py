@@ -15,7 +15,7 @@ import pandas as pd
 from bridgejax.backend.runtime import computing
 from bridgejax.backend.status import Status
 from bridgejax.cli.dynare.context import Context
-from bridgejax.dynare.shocks import Paths, read_paths
+from bridgejax.dynare.shocks import Paths
 from bridgejax.dynare.specifying import known
 from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel
@@ -86,10 +86,8 @@ def _starting_point(context: Context) -> Posterior:
     run = context.run
     for name, place in run.program.shocks.deterministic.items():
         raise place.error(f"A forecast with a known path of {name!r} is not supported.")
-    chosen = context.command.options.get("parameter_set")
-    is_calibrated = chosen is not None and chosen.text.lower() == "calibration"
-    if chosen is not None and chosen.text.lower().startswith("prior"):
-        context.skip(f"parameter_set={chosen.text}: the present parameters are used")
+    context.workspace.refuse_changes_to("forecast")
+    is_calibrated = context.parameter_set() == "calibration"
     if run.posterior is None or run.program.history or is_calibrated:
         return _from_known_values(context)
     return run.posterior
@@ -166,7 +164,7 @@ def conditional_forecast(context: Context) -> None:
             "conditional_forecast needs conditional_forecast_paths before it, and the "
             "option controlled_varexo."
         )
-    given = read_paths(run.paths.entries, context.workspace)
+    given = run.paths
     paths = {name: given[name] for name in run.program.declared.kinds if name in given}
     scenario = _scenario(paths, context.shocks(controlled))
     horizon = context.own_count("periods", 40)

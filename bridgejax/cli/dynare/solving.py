@@ -9,7 +9,7 @@ from bridgejax.analysis.solution import Solution, solve
 from bridgejax.backend.runtime import computing
 from bridgejax.cli.dynare.context import Context
 from bridgejax.dynare.reader import ModFile, warn_of_order
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, listing
 
 #: As in Dynare, a variable that responds by less than this is not drawn.
 _LEAST_RESPONSE = 1e-10
@@ -21,6 +21,8 @@ def steady(context: Context) -> None:
     mod = context.mod()
     levels = mod.model.steady_state_at(mod.model.prior.complete(mod.params))
     context.show("STEADY-STATE RESULTS", pd.Series(levels, mod.model.states), digits=6)
+    if free := mod.model.equilibrium.free_levels:
+        print(f"\nIt is not unique: the equations leave {listing(free)} free.")
 
 
 @computing()
@@ -60,10 +62,8 @@ def _policy(mod: ModFile, steady_state: pd.Series) -> pd.DataFrame:
 
 def _print_moments(context: Context, solution: Solution, variables: list[str]) -> None:
     workspace = context.workspace
-    options = workspace.options
-    smoothing = (
-        workspace.number(options["hp_filter"]) if "hp_filter" in options else 0.0
-    )
+    workspace.refuse_changes_to("moments")
+    smoothing = workspace.option("hp_filter", 0.0)
     hp_filter = smoothing or None
     note = f" (HP filter, lambda = {smoothing:g})" if smoothing else ""
     lags = workspace.whole_option("ar", 5)
@@ -94,6 +94,7 @@ def _write_responses(
         shocks = context.shocks(workspace.options["irf_shocks"])
     if periods == 0 or not shocks:
         return
+    workspace.refuse_changes_to("responses")
     responses = solution.responses(periods - 1, variables)[shocks]
     context.write("responses", responses.T)
     for shock in shocks:

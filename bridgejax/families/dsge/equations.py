@@ -220,6 +220,7 @@ class TracedEquations(Equations):
 def gathered(slopes: Array, places: np.ndarray) -> Array:
     """A matrix of slopes, with zero where a place is -1. It suits NumPy and JAX."""
     xp = array_module(slopes)
+    places = places.copy()  # a cached array would carry its precision; see `constant`
     return xp.concatenate([slopes, xp.zeros(1, slopes.dtype)])[places]
 
 

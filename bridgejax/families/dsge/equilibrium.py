@@ -69,6 +69,7 @@ class Equilibrium:
         hidden: variables after the declared ones, which results do not show.
         in_logs: whether `equations` read the logarithms of the declared variables.
         start: values of the free parameters that are tried before any draw.
+        root_split: roots up to this modulus count as stable.
     """
 
     prior: Prior
@@ -84,6 +85,7 @@ class Equilibrium:
     hidden: tuple[str, ...] = ()
     in_logs: bool = False
     start: Mapping[str, float] | None = None
+    root_split: float = ROOT_SPLIT
 
     @property
     def observables(self) -> tuple[str, ...]:
@@ -101,7 +103,7 @@ class Equilibrium:
         if self.static is None:
             params, levels = self.formula(params)
         else:
-            params, levels = Search(self.static, self.formula)(params, self._anchor)
+            params, levels = self._search(params, self._anchor)
         if self.in_logs:
             with np.errstate(all="ignore"):
                 for name in self.variables:
@@ -206,16 +208,26 @@ class Equilibrium:
             draws = self.prior.typical_draws(_TYPICAL_DRAWS)
             yield from (take(draws, draw) for draw in range(_ANCHOR_DRAWS))
 
+    @property
+    def _search(self) -> Search:
+        assert self.static is not None
+        return Search(self.static, self.formula, self.equations)
+
+    @property
+    def free_levels(self) -> list[str]:
+        """The variables whose steady state the search leaves at the guess."""
+        names = (*self.variables, *self.hidden)
+        return [] if self.static is None else [names[i] for i in self._anchor.free]
+
     @functools.cached_property
     def _anchor(self) -> Anchor:
-        assert self.static is not None
         if None in self.fingerprints():
             raise ModelError(
                 "With guess=, the model's functions must not close over a traced "
                 "value. Make that value a parameter."
             )
         with jax.core.eval_context(), computing():
-            return Search(self.static, self.formula).anchor(self._typical_points())
+            return self._search.anchor(self._typical_points())
 
     def not_finite(self, steady: SteadyState) -> str:
         """The first causes of a NaN or an infinity at one draw in words, or nothing."""

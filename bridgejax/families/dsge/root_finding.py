@@ -18,6 +18,8 @@ _HALVINGS = 25
 _SOLVED = 1e-11
 #: Singular values below this share of the largest belong to unit roots.
 _RANK_TOLERANCE = 1e-11
+#: An entry of a singular vector below this may be rounding error.
+_INVOLVED = 1e-4
 _HOMOTOPY_STEPS = 60
 _RUNAWAY_STEPS = 5
 #: What stands in for a guess of zero, where that may be outside a function's domain.
@@ -174,14 +176,57 @@ def find_root(system: StaticSystem, *guesses: np.ndarray) -> tuple[np.ndarray, b
 
 
 def independent_part(
-    levels: np.ndarray, jacobian: np.ndarray
+    levels: np.ndarray,
+    jacobian: np.ndarray,
+    priority: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of a largest regular part. Unit roots leave some out."""
+    """The rows and columns of a largest regular part. The other levels are free.
+
+    Args:
+        levels, jacobian: at a root.
+        priority: from a mask of the equations that repeat one another, to (variables,)
+            scores. Of the levels that could be the free ones, the highest are taken.
+    """
     from scipy.linalg import qr
 
+    everything = np.arange(len(levels))
     units = np.maximum(np.abs(levels), 1.0)
     balanced = jacobian * units / _sizes_of_terms(levels, jacobian)[:, None]
     rank = np.linalg.matrix_rank(balanced, rtol=_RANK_TOLERANCE)
-    columns = np.sort(qr(balanced, pivoting=True)[2][:rank])
-    rows = np.sort(qr(balanced[:, columns].T, pivoting=True)[2][:rank])
-    return rows, columns
+    if rank == len(levels):
+        return everything, everything
+
+    left, _, right = np.linalg.svd(balanced)
+    scores = priority(np.linalg.norm(left[:, rank:], axis=1) > _INVOLVED)
+    directions = right[rank:].T
+    free = []
+    for _ in everything[rank:]:
+        lengths = np.linalg.norm(directions, axis=1)
+        movable = lengths > _INVOLVED
+        lengths = np.where(movable & (scores == scores[movable].max()), lengths, 0.0)
+        free.append(np.argmax(lengths > 0.999 * lengths.max()))
+        taken = directions[free[-1]] / lengths[free[-1]]
+        directions = directions - np.outer(directions @ taken, taken)
+    columns = np.setdiff1d(everything, free)
+    return np.sort(qr(balanced[:, columns].T, pivoting=True)[2][:rank]), columns
+
+
+def with_free_levels_kept(
+    system: StaticSystem,
+    root: np.ndarray,
+    guess: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray | None:
+    """The root that leaves all but `columns` at the guess, if there is one."""
+    levels = guess.copy()
+
+    def reduced(determined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        levels[columns] = determined
+        residuals, jacobian = system(levels.copy())
+        return residuals[rows], jacobian[np.ix_(rows, columns)]
+
+    if len(columns):
+        levels[columns], _ = find_root(reduced, guess[columns], root[columns])
+    with np.errstate(all="ignore"):
+        return levels if _judged(system, levels).miss < 100 * _SOLVED else None

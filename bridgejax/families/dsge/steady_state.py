@@ -4,11 +4,13 @@ The numerical one is found once on the host, by `root_finding`, at an anchor: so
 typical parameters. Each draw then follows that root along the straight line from the
 anchor's parameters to its own, by Newton's method. That takes a few steps, stays on one
 branch, and vectorises. Derivatives come from the implicit function theorem.
+
+A unit root makes the root one of many. The levels that it leaves free keep their guess.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -19,8 +21,9 @@ from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import constant, isolated
 from bridgejax.backend.linalg import epsilon, inverse, largest
+from bridgejax.backend.runtime import computing
 from bridgejax.backend.scalars import Scalar, as_vector, is_concrete
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, listing, warn
 from bridgejax.families.dsge import root_finding
 from bridgejax.families.dsge.equations import Equations, Pattern, gathered
 from bridgejax.families.named import Named
@@ -88,6 +91,11 @@ class Anchor(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
 
+    @property
+    def free(self) -> list[int]:
+        """The variables that are not among the `columns`."""
+        return np.setdiff1d(np.arange(len(self.levels)), self.columns).tolist()
+
 
 class _Progress(NamedTuple):
     """The state of the continuation. A share is that of the way from the anchor.
@@ -116,10 +124,12 @@ class Search:
     Attributes:
         equations: they are to hold with each variable the same at all dates.
         guess: the starting point.
+        dynamic: the same equations with their dates, which say what a free level is.
     """
 
     equations: Equations
     guess: Formula
+    dynamic: Equations
 
     def anchor(self, candidates: Iterable[Params]) -> Anchor:
         """A root at the first of some parameters that has one, or the last failure."""
@@ -129,10 +139,63 @@ class Search:
             levels, found = root_finding.find_root(self._on_host(start), guess)
             if found:
                 break
+        found &= bool(np.isfinite(levels).all())
         levels = np.where(np.isfinite(levels), levels, guess)
-        jacobian = np.nan_to_num(self._on_host(start)(levels)[1], posinf=0, neginf=0)
-        rows, columns = root_finding.independent_part(levels, jacobian)
+        rows, columns = self._independent_part(start, levels)
+        if found:
+            levels = self._keeping_free_levels(start, levels, rows, columns)
         return Anchor(params, levels, guess, rows, columns)
+
+    def _independent_part(
+        self, start: SteadyState, levels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        jacobian = np.nan_to_num(self._on_host(start)(levels)[1], posinf=0, neginf=0)
+
+        def priority(redundant: np.ndarray) -> np.ndarray:
+            """A random walk; then what only its steady state anchors; then a state."""
+            with jax.core.eval_context():
+                entries = self.dynamic.at_rest(*start).pattern.entries
+            forward = {row for row, term in entries if (term.date or 0) > 0}
+            empty = np.abs(jacobian) @ np.maximum(np.abs(levels), 1.0) < 1e-10
+            walks, anchored, lagged = set(), set(), set()
+            for row, (name, date, _) in entries:
+                if date is None and redundant[row]:
+                    anchored.add(name)
+                elif date is not None and date < 0:
+                    lagged.add(name)
+                    if empty[row] and row not in forward:
+                        walks.add(name)
+            kinds = [[x in walks, x in anchored, x in lagged] for x in start.levels]
+            return np.array(kinds) @ [4, 2, 1]
+
+        return root_finding.independent_part(levels, jacobian, priority)
+
+    def _keeping_free_levels(
+        self,
+        start: SteadyState,
+        root: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        known: Collection[int] = (),
+    ) -> np.ndarray:
+        """Undo the search's moves of free levels, and name those not yet `known`."""
+        guess = _levels_of(start)
+        free = np.setdiff1d(np.arange(len(root)), columns)
+        if np.allclose(root[free], guess[free], rtol=1e-9, atol=1e-12):
+            return root
+        system = self._on_host(start)
+        kept = root_finding.with_free_levels_kept(system, root, guess, rows, columns)
+        levels = root if kept is None else kept
+        if not set(free) <= set(known):
+            names = list(start.levels)
+            shown = listing([f"{names[i]} = {levels[i]:.6g}" for i in free])
+            choice = "as guessed" if kept is not None else "since the guess fits none"
+            warn(
+                f"The steady state may not be unique. The one with {shown} is taken, "
+                f"{choice}. Give an exact one to choose another, or to avoid this "
+                "warning."
+            )
+        return levels
 
     def __call__(self, params: Params, anchor: Anchor) -> SteadyState:
         """The root nearest the anchor's branch, or a point that is none. Traceable."""
@@ -141,7 +204,11 @@ class Search:
         offset = anchor.levels - anchor.guess
         if is_concrete((params, guess)):
             guesses = [guess + offset, guess] if offset.any() else [guess]
-            levels, _ = root_finding.find_root(self._on_host(start), *guesses)
+            levels, found = root_finding.find_root(self._on_host(start), *guesses)
+            found &= bool(np.isfinite(levels).all())
+            if found and not np.allclose(levels, guesses[0], rtol=1e-9, atol=1e-12):
+                part = self._independent_part(start, levels)
+                levels = self._keeping_free_levels(start, levels, *part, anchor.free)
         else:
             levels = guess + self._root(anchor)(params)
         # Rounding error in place of a zero would pass for a level in tiny units.
@@ -161,7 +228,7 @@ class Search:
 
     def _on_host(self, start: SteadyState) -> root_finding.StaticSystem:
         def system(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            with jax.core.eval_context():
+            with jax.core.eval_context(), computing():
                 residuals, jacobian = self._static(start, levels)  # type: ignore[arg-type]
             return np.asarray(residuals, float), np.asarray(jacobian, float)
 
@@ -173,7 +240,8 @@ class Search:
         """The independent residuals at the guess plus an offset, and their Jacobian."""
         start = self.guess(params)
         residuals, jacobian = self._static(start, _levels_of(start) + offset)
-        return residuals[anchor.rows], jacobian[np.ix_(anchor.rows, anchor.columns)]
+        rows, columns = anchor.rows.copy(), anchor.columns.copy()  # as in `constant`
+        return residuals[rows], jacobian[np.ix_(rows, columns)]
 
     def _root(self, anchor: Anchor) -> Callable[[Params], Array]:
         """The function from parameters to the root's offset from the guess."""

@@ -215,9 +215,11 @@ class FirstOrder(LinearModel):
         return _linearise(local, *self._structure, with_drift)
 
     @property
-    def _structure(self) -> tuple[Timing, tuple[Expectation, ...]]:
+    def _structure(self) -> tuple[Timing, tuple[Expectation, ...], float]:
         """What `_linearise` needs beside the derivatives."""
-        return self.equilibrium.timing, tuple(self.equilibrium.expectations.values())
+        equilibrium = self.equilibrium
+        expectations = tuple(equilibrium.expectations.values())
+        return equilibrium.timing, expectations, equilibrium.root_split
 
     def _solve(self, params: Params) -> tuple[Solved, Array]:
         """The solution, and the imbalances of the equations."""
@@ -307,7 +309,8 @@ class FirstOrder(LinearModel):
         """The generalised eigenvalues around a steady state. Not traceable."""
         timing = self.equilibrium.timing
         conditions = timing.conditions(self.equilibrium.equations.at_rest(*steady))
-        return solver.roots_of(to_numpy(conditions.jacobians), timing)
+        split = self.equilibrium.root_split
+        return solver.roots_of(to_numpy(conditions.jacobians), timing, split)
 
     def explain_failure(self, params: Params, status: Status) -> str:
         """The equations that do not hold or are not finite, or the count of roots."""
@@ -343,6 +346,7 @@ def _linearise(
     approximation: Approximation,
     timing: Timing,
     expectations: Sequence[Expectation],
+    root_split: float,
     with_drift: bool,
 ) -> _Linearised:
     """Find the stable solution, and put it into the measurement equations. Traceable.
@@ -354,7 +358,7 @@ def _linearise(
     conditions = _in_jax(timing.conditions(approximation.conditions))
     measurement = _in_jax(timing.measurement(approximation.measurement))
     jacobians = conditions.jacobians
-    solution = solver.solve(jacobians, timing.led, timing.lagged, conditions.nonzero)
+    solution = solver.solve_with_split(conditions, timing, root_split)
     constant = jnp.zeros_like(steady)
     if with_drift:
         constant = solver.drift(
@@ -451,16 +455,19 @@ def _has_unit_root(system: System) -> bool:
     return bool(np.abs(roots - 1).min() < unit_roots.SPLITTING)
 
 
-_STATIC = ("timing", "expectations")
+_STATIC = ("timing", "expectations", "root_split")
 _linearised = compiled(_linearise, static=(*_STATIC, "with_drift"))
 
 
 @functools.partial(compiled, static=_STATIC)
 def _judged_at_rest(
-    local: Approximation, timing: Timing, expectations: tuple[Expectation, ...]
+    local: Approximation,
+    timing: Timing,
+    expectations: tuple[Expectation, ...],
+    root_split: float,
 ) -> tuple[_Linearised, Array, Array]:
     """The solution without drift, the imbalances and the status."""
-    linearised = _linearise(local, timing, expectations, with_drift=False)
+    linearised = _linearise(local, timing, expectations, root_split, with_drift=False)
     imbalances = _imbalances_at_rest(linearised, timing)
     return linearised, imbalances, _verdict(linearised, imbalances)
 

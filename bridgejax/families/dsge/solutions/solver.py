@@ -28,7 +28,7 @@ from bridgejax.families.dsge.solutions.doubling import (
     units_of,
     units_of_policy,
 )
-from bridgejax.families.dsge.timing import Jacobians, Nonzeros, Timing
+from bridgejax.families.dsge.timing import Jacobians, LinearEquations, Nonzeros, Timing
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
@@ -67,6 +67,22 @@ def solve(
     )
     transition, impact = jnp.split(policy, [len(lagged)], axis=1)
     return Policy(transition, impact, status.astype(jnp.int32))
+
+
+def solve_with_split(
+    conditions: LinearEquations, timing: Timing, root_split: float
+) -> Policy:
+    """`solve`, with the roots up to some modulus counting as stable. Traceable.
+
+    The model is solved for x_t / s^t, whose roots are those of x_t divided by s.
+    """
+    _, jacobians, nonzero = conditions
+    if root_split == ROOT_SPLIT:
+        return solve(jacobians, timing.led, timing.lagged, nonzero)
+    s = root_split / ROOT_SPLIT
+    discounted = jacobians._replace(lead=jacobians.lead * s, lag=jacobians.lag / s)
+    policy = solve(discounted, timing.led, timing.lagged, nonzero)
+    return policy._replace(transition=policy.transition * s)
 
 
 def _from_entries(
@@ -192,18 +208,15 @@ class Roots(NamedTuple):
 
     Attributes:
         values: one for each lagged and each forward-looking variable, by modulus.
+        unstable: how many of them are.
         forward: the number of forward-looking variables, auxiliary ones included.
         singular: whether the equations leave some variable undetermined at every date.
     """
 
     values: np.ndarray
+    unstable: int
     forward: int
     singular: bool
-
-    @property
-    def unstable(self) -> int:
-        """How many are above one in modulus."""
-        return int(np.sum(np.abs(self.values) >= ROOT_SPLIT))
 
     @property
     def comparison(self) -> str:
@@ -229,7 +242,7 @@ class Roots(NamedTuple):
         )
 
 
-def roots_of(jacobians: Jacobians, timing: Timing) -> Roots:
+def roots_of(jacobians: Jacobians, timing: Timing, root_split: float) -> Roots:
     """From the pencil on (x[lagged] at t - 1, x at t), less its surplus infinite roots.
 
     The solver needs no eigenvalues. These are found on the host, to explain a verdict.
@@ -249,7 +262,9 @@ def roots_of(jacobians: Jacobians, timing: Timing) -> Roots:
     values = np.where(finite, above / np.where(finite, below, 1.0), np.inf)
     values = values[np.argsort(np.abs(values), kind="stable")]
     singular = np.maximum(np.abs(above), np.abs(below)).min() < _VANISHING
-    return Roots(values[: len(lagged) + len(led)], len(led), bool(singular))
+    values = values[: len(lagged) + len(led)]
+    unstable = int(np.sum(np.abs(values) >= root_split))
+    return Roots(values, unstable, len(led), bool(singular))
 
 
 @partial(compiled, static=("led", "lagged"))

@@ -22,9 +22,11 @@ from bridgejax.families.prior import Params
 from bridgejax.families.protocol import PreparedSample
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import arrange
-from bridgejax.statespace.system import Gaussian, System
+from bridgejax.statespace.system import Gaussian, System, stack
 
 _VARIANCE = 10.0
+#: Dynare stops updating its filter once the gain changes by less than this.
+_RICCATI_TOLERANCE = 1e-6
 
 
 class WideStart(FirstOrder):
@@ -69,15 +71,43 @@ class WideStart(FirstOrder):
         state, _ = self._after_first_row(system, start, history.state)
         return SmoothingProblem(system, state, ())
 
+    def _observed_states(self, size: int) -> np.ndarray:
+        """(size, observables) one where an entry of the state is an observable."""
+        carried = self.equilibrium.timing.carried
+        same = np.zeros((size, len(self.observables)))
+        same[: len(carried)] = [
+            [x == Term(y) for y in self.observables] for x in carried
+        ]
+        return same
+
+    def dynare_stops_early(self, params: Params, rows: int) -> bool:
+        """Whether Dynare takes its filter to have converged while the variances move.
+
+        From this start the gain can be the same at two dates by construction.
+        """
+        system = self.system_at(params)
+        size, count = system.size, len(self.observables)
+        _, lagged, impact = map(np.asarray, stack(system.motion, system.observed))
+        same = self._observed_states(size)
+        joint = _VARIANCE * np.block([[np.eye(size), same], [same.T, np.eye(count)]])
+        errors = 0.0 if system.obs_cov is None else system.obs_cov
+        last_gain = np.inf
+        for _ in range(rows - 1):
+            variances = joint[size:, size:] + errors
+            gain = joint[:, size:] @ np.linalg.pinv(variances)
+            state = (joint - gain @ joint[size:])[:size, :size]
+            joint = lagged @ state @ lagged.T + impact @ impact.T
+            if np.abs(gain - last_gain).max() <= _RICCATI_TOLERANCE:
+                following = np.diag(joint[size:, size:] + errors)
+                return not np.allclose(following, np.diag(variances), 1e-3, 0.0)
+            last_gain = gain
+        return False
+
     def _after_first_row(
         self, system: System, start: Gaussian, row: Array
     ) -> tuple[Gaussian, Array]:
         """The law of x_1 given the first row, and that row's log density."""
-        carried = self.equilibrium.timing.carried
-        same = np.zeros((system.size, len(self.observables)))
-        same[: len(carried)] = [
-            [x == Term(y) for y in self.observables] for x in carried
-        ]
+        same = self._observed_states(system.size)
         no_shock = jnp.zeros(system.shock_count)
         expected = system.observed.at(start.mean, no_shock)
         seen = ~jnp.isnan(row)
