@@ -232,15 +232,10 @@ def _function_words(function: Callable[..., PyTree], shapes: PyTree) -> list[obj
 
 
 def fingerprint(function: Callable[..., PyTree], *shapes: PyTree) -> str | None:
-    """A digest of what a function computes now, whatever it reads.
+    """A digest of what a function of these shapes computes now, whatever it reads.
 
-    Args:
-        function: a JAX function of pytrees.
-        *shapes: its arguments, with leaves that have a shape and a dtype.
-
-    Returns:
-        The digest, which does not depend on the caller's precision. None if the
-        function closes over a tracer, or fails: its real use then reports the error.
+    It does not depend on the caller's precision. It is None if the function closes over
+    a tracer, or fails: its real use then reports the error.
     """
     # Only a function that cannot work in float64 is traced in float32.
     for in_float64 in dict.fromkeys([True, jax.enable_x64.value]):

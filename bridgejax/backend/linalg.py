@@ -95,17 +95,11 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, 
 
 
 def whitener(cov: Array, sizes: Array | None = None) -> _Pair:
-    """The inverse of a covariance's Cholesky factor, and its log determinant.
+    """The lower triangular W with W cov W' = I, and log det cov.
 
-    Args:
-        cov: (size, size).
-        sizes: (size,) of the terms that each variance was summed from, which set its
-            rounding error. By default the variances themselves.
-
-    Returns:
-        The lower triangular W with W cov W' = I, (size, size), and log det cov, ().
-        That is NaN if cov is singular, which means that the other variables explain
-        one variable to within rounding.
+    They are NaN if cov is singular, which means that the other variables explain one
+    variable to within rounding. `sizes` are those of the terms that each variance was
+    summed from, which set its rounding error; by default the variances themselves.
     """
     size = len(cov)
     if size == 0:
@@ -160,17 +154,11 @@ def _whitener_jvp(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
 
 
 def square_root(cov: Array, scale: Array | float = 0.0) -> Array:
-    """A factor of a covariance that may be singular, by Cholesky's method with pivots.
+    """An R with R R' = cov, which may be singular, by Cholesky's method with pivots.
 
-    A variable whose remaining variance is only rounding error gets a zero column.
-
-    Args:
-        cov: (size, size).
-        scale: () or (size,). If `cov` came from a subtraction, the variances that were
-            subtracted from, which set the size of the rounding error.
-
-    Returns:
-        R with R R' = cov, (size, size). It need not be triangular.
+    A variable whose remaining variance is only rounding error gets a zero column, and R
+    need not be triangular. If `cov` came from a subtraction, `scale` holds the
+    variances that were subtracted from, which set the size of the rounding error.
     """
     size = len(cov)
     if size == 0:

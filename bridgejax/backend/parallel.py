@@ -103,10 +103,9 @@ _compiled_sharded_loop = compiled(_sharded_loop, static=("function", "mesh"))
 def vectorised(
     function: Callable[..., PyTree], batched: PyTree, *shared: PyTree
 ) -> PyTree:
-    """A cheap `function(item, *shared)` for every item, in one call on one device.
+    """`map_particles` for a cheap function: one call on one device.
 
-    The arguments and the result are those of `map_particles`. Each number of items
-    is compiled for anew.
+    Each number of items is compiled for anew.
     """
     return _compiled_loop(function, batched, shared)
 
@@ -134,10 +133,7 @@ def _local_copy(replicated: Array) -> Array:
 def map_block(
     function: Callable[..., PyTree], batched: PyTree, *shared: PyTree
 ) -> PyTree:
-    """`function(item, *shared)` for each item of one block. Use it inside `in_blocks`.
-
-    The arguments and the result are those of `map_particles`.
-    """
+    """`map_particles` for one block. Use it inside `in_blocks`."""
     mesh = active_mesh.get()
     if mesh is None or is_traced((batched, shared)):
         return _compiled_loop(function, batched, shared)
@@ -248,14 +244,8 @@ def in_blocks(
 ) -> PyTree:
     """Call `function` on equal blocks of the particles and join the results.
 
-    Args:
-        function: maps leaves of shape (block, ...) to leaves of shape (block, ...).
-            Several threads may call it at once.
-        batched: leaves of shape (particles, ...).
-        size: the particles in a block, for each device; by default, what suits it.
-
-    Returns:
-        Leaves of shape (particles, ...). On the CPU, outside `jit`, they are NumPy's.
+    Several threads may call it at once. `size` is a block's particles for each device.
+    On the CPU, outside `jit`, the leaves of the result are NumPy's.
     """
     if is_traced(batched):
         return function(batched)
@@ -273,14 +263,8 @@ def map_particles(
 ) -> PyTree:
     """`function(item, *shared)` for every item along the leading axis of `batched`.
 
-    Args:
-        function: a pure function of one item. The executable is cached by it, so pass
-            a module-level function and put its settings in `shared`.
-        batched: leaves of shape (particles, ...).
-        *shared: pytrees that are the same for every item.
-
-    Returns:
-        The function's results, stacked to leaves of shape (particles, ...).
+    The executable is cached by the function, so pass a pure module-level one and put
+    its settings in `shared`.
     """
     if is_traced((batched, shared)):
         return map_block(function, batched, *shared)

@@ -63,11 +63,7 @@ def computing(dtype: DTypeLike = "float64", mesh: Mesh | None = None) -> Iterato
 class RunOptions:
     """How to run. A public function makes this once, and hands it on whole.
 
-    Attributes:
-        draws: the number of particles or paths; None leaves it to the method.
-        progress: whether to show a progress line.
-        mesh: devices over which to shard the particles.
-        dtype: "float64" or "float32".
+    `draws` counts particles or paths; None leaves it to the method.
     """
 
     draws: int | None = None

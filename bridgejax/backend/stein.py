@@ -86,17 +86,11 @@ _STEIN = Routine("stein", _sum_by_doubling)
 
 
 def solve_stein(left: Array, constant: Array, right: Array | None = None) -> _Pair:
-    """Solve X = left X right + constant. Derivatives are implicit.
+    """Solve X = left X right + constant, and say whether the series converges.
 
-    Args:
-        left: (rows, rows).
-        constant: (rows, columns).
-        right: (columns, columns); by default left', which gives Lyapunov's equation.
-            The constant is then taken to be symmetric.
-
-    Returns:
-        X, (rows, columns), and whether the spectral radii multiply to less than one.
-        If not, X is zero, which unlike NaN leaves gradients finite.
+    By default `right` is left', which gives Lyapunov's equation for a symmetric
+    constant. If the spectral radii multiply to one or more, X is zero, which unlike NaN
+    leaves gradients finite. Derivatives are implicit.
     """
     right_factor = left.T if right is None else right
     chex.assert_rank([left, right_factor], 2)

@@ -46,14 +46,10 @@ def _agree(saved: np.ndarray, fresh: np.ndarray) -> bool:
 
 
 class Checkpoint:
-    """The file of one run.
+    """The file of one run. Without a path in the options, nothing is saved.
 
-    Each stage's key depends only on its number, so a resumed run is the same run.
-
-    Args:
-        key, model, table: what the run was given.
-        options: they name the sampler and the file. Without a file, nothing is saved.
-        details: whatever else must be the same for the run to resume.
+    Each stage's key depends only on its number, so a resumed run is the same run. It
+    must have the same key, model, data, sampler and `details`.
     """
 
     def __init__(

@@ -27,7 +27,7 @@ from bridgejax.inference.identification.identify import identify_like
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.posterior import Posterior, Provenance
 from bridgejax.inference.record import recorded
-from bridgejax.inference.rounds.run import Run, Task, Update
+from bridgejax.inference.rounds.run import SMCRun, Task, Update
 from bridgejax.inference.sampler import SMC, EstimationOptions
 from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import Target
@@ -115,7 +115,7 @@ def estimate_with(
         with options.run.computing():
             posterior = identify_like(rotation_key, reduced, model)
         if np.dtype(options.run.dtype) == np.float32:
-            error = reduced.diagnostics.get("float32_error", 0.0)
+            error = reduced.diagnostics.get("float32_error", np.nan)
             posterior.diagnostics["float32_error"] = error
         return posterior
 
@@ -152,7 +152,7 @@ def posterior_by_smc(key: Array, task: Task, update: Update | None = None) -> Po
     provenance = Provenance.SMC if update is None else Provenance.UPDATE
 
     def run() -> Posterior:
-        outcome = Run(key, task, update).finish()
+        outcome = SMCRun(key, task, update).finish()
         return Posterior(
             model=task.target.model,
             data=task.table,

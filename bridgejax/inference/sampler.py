@@ -95,13 +95,7 @@ class SMC:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EstimationOptions:
-    """How to estimate. A public function makes this once, and hands it on whole.
-
-    Attributes:
-        run: the number of particles, the progress line, the devices and the precision.
-        given_sampler: the user's settings, or None for the default ones.
-        checkpoint_path: the file that is written after every stage, if any.
-    """
+    """How to estimate. A public function makes this once, and hands it on whole."""
 
     run: RunOptions
     given_sampler: SMC | None = None

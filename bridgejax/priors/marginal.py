@@ -386,7 +386,7 @@ class NumpyroMarginal:
         return jnp.sum(log_prob_on_support(law, value))
 
     @property
-    def _entries(self) -> dist.Distribution:
+    def entries(self) -> dist.Distribution:
         """The law of each entry, if they are independent."""
         law = self.law
         while isinstance(law, dist.Independent):
@@ -395,17 +395,17 @@ class NumpyroMarginal:
 
     def log_densities(self, value: Array) -> Array:
         """Each entry's log density, if there are `bounds_to_probe`."""
-        return log_prob_on_support(self._entries, value)
+        return log_prob_on_support(self.entries, value)
 
     def bounds_to_probe(self) -> tuple[ArrayLike, ArrayLike] | None:
         """The bounds of independent entries, if they have one."""
         if not is_concrete(self.law):
             return None
-        support = self._entries.support
+        support = self.entries.support
         lower = np.asarray(getattr(support, "lower_bound", -np.inf), float)
         upper = np.asarray(getattr(support, "upper_bound", np.inf), float)
         is_bounded = np.all(np.isfinite(lower) | np.isfinite(upper))
-        is_proper = not isinstance(self._entries, dist.ImproperUniform)
+        is_proper = not isinstance(self.entries, dist.ImproperUniform)
         return (lower, upper) if is_bounded and is_proper else None
 
     def log_mass(self) -> float:

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from numpyro.distributions import Distribution
 from scipy import special
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
 from bridgejax.priors.marginal import Marginal, NumpyroMarginal
 
@@ -60,7 +62,8 @@ class Tails(NamedTuple):
     def hold(self, free: Array) -> tuple[Array, Array]:
         """A (size,) point held within the edges, and the fall in its log density."""
         held = jnp.clip(free, *constant(self.edges))
-        rates = jnp.where(free < held, *constant(self.rates))
+        rate_below, rate_above = constant(self.rates)
+        rates = jnp.where(free < held, rate_below, rate_above)
         return held, jnp.sum(rates * jnp.abs(free - held))
 
     def values_at_edges(self, prior: Marginal | NumpyroMarginal) -> np.ndarray:
@@ -104,7 +107,8 @@ def heavy_tails(prior: Marginal | NumpyroMarginal, dtype: DTypeLike) -> Tails | 
         between = np.trapezoid(heights, axis=0) * width / (_GRID - 1)
         rates = 1 / (between + heights[-1] * length)
 
-        points, values = _log_density(prior, np.linspace(*furthest, _GRID))
+        whole_range = np.linspace(furthest[0], furthest[1], _GRID)
+        points, values = _log_density(prior, whole_range)
         mode = np.take_along_axis(points, np.nanargmax(values, axis=0)[None], 0)[0]
     is_interval = np.isfinite(upper - lower)  # its middle is a scale of its own
     centre = np.where(is_interval & (np.abs(mode) < _REMOTE), 0.0, mode)
@@ -134,18 +138,28 @@ def _log_density(
     prior: Marginal | NumpyroMarginal, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points (..., entries) as their values round them, and the log density there."""
+    points = free.reshape(-1, *prior.shape)
+    if isinstance(prior, NumpyroMarginal):
+        probed = _probe_law(prior.entries, points)
+    else:
+        probed = compiled(lambda points: _probe(prior, points))(points)
+    rounded, values = np.array(probed).reshape(2, *free.shape)
+    return rounded, values
+
+
+@jax.numpy_rank_promotion("allow")
+def _probe(prior: Marginal | NumpyroMarginal, points: Array) -> tuple[Array, Array]:
     bijection = prior.bijection()
+    values = bijection(points)
+    rounded = bijection.inv(values)
+    log_jacobian = jax.vmap(bijection.log_abs_det_jacobian)(rounded, values)
+    return rounded, jax.vmap(prior.log_densities)(values) + log_jacobian
 
-    @jax.numpy_rank_promotion("allow")
-    def at(point: Array) -> tuple[Array, Array]:
-        value = bijection(point)
-        rounded = bijection.inv(value)
-        log_jacobian = bijection.log_abs_det_jacobian(rounded, value)
-        return rounded, prior.log_densities(value) + log_jacobian
 
-    rounded, values = jax.vmap(at)(jnp.asarray(free).reshape(-1, *prior.shape))
-    points, log_densities = np.reshape([rounded, values], (2, *free.shape))
-    return points, log_densities
+@compiled
+def _probe_law(law: Distribution, points: Array) -> tuple[Array, Array]:
+    """Laws of one class share this code."""
+    return _probe(NumpyroMarginal(law), points)
 
 
 def _length_beyond(prior: Marginal | NumpyroMarginal, edges: np.ndarray) -> np.ndarray:

@@ -266,11 +266,7 @@ class CrankNicolson:
     """Student-t preconditioned Crank-Nicolson steps: a `Kernel`.
 
     Independent draws from the mixture carry particles between modes; shorter steps
-    explore each one.
-
-    Attributes:
-        evaluate: gives the particles at proposed positions.
-        known: if given, every second move is made around this mixture instead.
+    explore each one. If a mixture is `known`, every second move is made around that.
     """
 
     evaluate: Evaluate

@@ -36,16 +36,11 @@ _log_prob = compiled(pair_log_prob)
 def bridge_estimate(
     at_target: np.ndarray, at_proposal: np.ndarray, effective: float
 ) -> tuple[float, float]:
-    """The optimal bridge estimate of a log normalising constant.
+    """The optimal bridge estimate of a log normalising constant, and its error.
 
-    Args:
-        at_target: (draws,), log(target / proposal) at draws from the target.
-        at_proposal: (proposals,), the same at independent draws from the proposal.
-        effective: the number of independent draws that the target's are worth.
-
-    Returns:
-        The estimate, and the standard error of Fruhwirth-Schnatter (2004). That is
-        infinite if the two sets of draws do not overlap.
+    The arrays hold log(target / proposal) at draws from each. The target's are worth so
+    many `effective` ones. The error is that of Fruhwirth-Schnatter (2004), and is
+    infinite if the two sets of draws do not overlap.
     """
     chex.assert_rank([at_target, at_proposal], 1)
     log_odds = math.log(effective / len(at_proposal))

@@ -80,12 +80,9 @@ def _root(cov: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class GradientKernel:
-    """A `Kernel` whose tuning is its step size.
+    """A `Kernel`, named "mala" or "hmc", whose tuning is its step size.
 
-    Attributes:
-        evaluate: gives all particles at their positions.
-        target: a pytree that maps one position to its particle, differentiably.
-        name: "mala" or "hmc".
+    `target` is a pytree that maps one position to its particle, differentiably.
     """
 
     evaluate: Evaluate

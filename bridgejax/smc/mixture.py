@@ -176,7 +176,10 @@ def fit(
         log_joint = mixture.log_joint(distances)
         log_fit = logsumexp(log_joint, axis=0)
         shares = jnp.exp(log_joint - log_fit[None]) * weights[None]
-        search = _keep_best(search, weights @ log_fit, turn <= iterations)
+        score = weights @ log_fit
+        keep = (turn <= iterations) | (score > search.best_score + _TRIAL_MARGIN)
+        best = _either(keep, mixture, search.best)
+        best_score = jnp.where(keep, score, search.best_score)
 
         totals = shares.sum(axis=1)
         dof = _degrees_of_freedom(shares, totals, distances, start.size)
@@ -188,7 +191,7 @@ def fit(
                 lambda: _start_trial(points, shares, mixture, log_target - log_fit),
                 lambda: shares,
             )
-        return search._replace(latest=_maximise(points, shares, effective, dof))
+        return _Search(_maximise(points, shares, effective, dof), best, best_score)
 
     explore = several & jnp.asarray(explore)
     turns = iterations + _TRIAL_ITERATIONS * explore
@@ -199,15 +202,6 @@ def fit(
 
 def _either(condition: Array, chosen: Mixture, other: Mixture) -> Mixture:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def _keep_best(search: _Search, score: Array, before_trial: Array) -> _Search:
-    """Take the latest mixture as the best, unless it is a trial that gains nothing."""
-    keep = before_trial | (score > search.best_score + _TRIAL_MARGIN)
-    return search._replace(
-        best=_either(keep, search.latest, search.best),
-        best_score=jnp.where(keep, score, search.best_score),
-    )
 
 
 def _degrees_of_freedom(

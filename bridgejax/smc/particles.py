@@ -116,13 +116,10 @@ def blackjax() -> ModuleType:
         return importlib.import_module("blackjax")
 
 
-class _Point(NamedTuple):
+class _Densities(NamedTuple):
     """All that the decision needs of a position, and so what blackjax gets for one.
 
-    Attributes:
-        log_density: the target's.
-        log_proposal: the log density of proposing this point from the other, up to a
-            constant that the two share.
+    The proposal is of this point from the other, up to a constant that the two share.
     """
 
     log_density: Array
@@ -134,9 +131,9 @@ def _accepts(key: Array, current: Array, proposed: Array, correction: Array) -> 
     random_walk = blackjax().mcmc.random_walk
     _, info = random_walk.build_rmh()(
         key,
-        random_walk.RWState(_Point(current, correction), current),
+        random_walk.RWState(_Densities(current, correction), current),
         lambda point: point.log_density,
-        lambda key, point: _Point(proposed, jnp.zeros(())),
+        lambda key, point: _Densities(proposed, jnp.zeros(())),
         lambda source, destination: destination.position.log_proposal,
     )
     return info.is_accepted
@@ -210,16 +207,12 @@ def _position_and_tilt(cloud: Particles) -> Array:
 def measure_mixing(
     before: Particles, after: Particles, log_weights: Array, accepted: Array
 ) -> Mixing:
-    """The mixing of particles whose position is a vector.
+    """The mixing of particles whose position is a vector. The tilts may be None.
 
     Memory is the largest of the coordinates' mean correlation, the tilt's correlation,
     and a sign of drift. Invariant moves do not shift the cloud's means or spreads; if
-    these shift, the cloud lags behind its target.
-
-    Args:
-        before, after: with (particles, size) positions. The tilts may be None.
-        log_weights: (particles,).
-        accepted: (particles,), the share of its proposals that each accepted.
+    these shift, the cloud lags behind its target. `accepted` is each particle's share
+    of its proposals.
     """
     count = len(log_weights)
     chex.assert_shape([before.position, after.position], (count, None))
@@ -243,12 +236,7 @@ def mixing_of_statistic(
     """The mixing of particles of any kind, judged by one number for each.
 
     Memory is the larger of that statistic's correlation and the share of the particles
-    that never moved.
-
-    Args:
-        before, after: (particles,), the statistic.
-        log_weights: (particles,).
-        accepted: for each move, (particles,) whether it was accepted.
+    that never moved. `accepted` has a (particles,) mask for each move.
     """
     shares = sum(taken / len(accepted) for taken in accepted)
     return _mixing_of_statistic(before, after, log_weights, shares)

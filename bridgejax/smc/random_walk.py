@@ -74,18 +74,11 @@ def _propose_block(
     return moved, log_proposal(positions, moved) - log_proposal(moved, positions)
 
 
-def _scale_factor(acceptance: Array) -> Array:
-    """Between 0.95 and 1.05, and one at the target rate (Cai et al. 2020)."""
-    return 0.95 + 0.1 * jax.nn.sigmoid(16 * (acceptance - _TARGET_ACCEPTANCE))
-
-
 @dataclasses.dataclass(frozen=True)
 class RandomWalk:
     """A `Kernel` whose tuning is the scale of its steps, steered to accept a quarter.
 
-    Attributes:
-        evaluate: gives the particles at proposed positions.
-        blocks: the number of blocks of coordinates. They are drawn once a stage.
+    The blocks of coordinates are drawn once a stage.
     """
 
     evaluate: Evaluate
@@ -131,4 +124,6 @@ class RandomWalk:
             accepted_share = accepted_share + accepted / turns
 
         mixing = measure_mixing(before, particles, log_weights, accepted_share)
-        return particles, tuning * _scale_factor(mixing.acceptance), mixing
+        surplus = mixing.acceptance - _TARGET_ACCEPTANCE
+        factor = 0.95 + 0.1 * jax.nn.sigmoid(16 * surplus)  # that of Cai et al. (2020)
+        return particles, tuning * factor, mixing

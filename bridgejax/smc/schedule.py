@@ -97,13 +97,8 @@ def power_schedule(stages: int, exponent: float) -> tuple[float, ...]:
 def effective_share(log_weights: Array, labels: Array | None = None) -> Array:
     """The effective sample size, equation (7) of Cai et al. (2020), as a share.
 
-    Args:
-        log_weights: (groups, particles in each).
-        labels: (particles,). Particles with the same label count as one, as in
-            equation (24) of Duan and Zhu (2020).
-
-    Returns:
-        The groups' average share; zero if a group has no weight left.
+    It is the average over (groups, particles in each), and zero if a group has no
+    weight. Equal labels count as one, as in equation (24) of Duan and Zhu (2020).
     """
     chex.assert_rank(log_weights, 2)
     weights = jax.nn.softmax(log_weights, axis=1)
@@ -162,18 +157,11 @@ def next_temperature(
     ess_ratio: float,
     labels: Array | None = None,
 ) -> Array:
-    """The temperature at which the effective sample size falls by a given ratio.
+    """The temperature that keeps `ess_ratio` of the effective sample size.
 
-    This is equation (15) of Cai et al. (2020).
-
-    Args:
-        log_weights: (groups, particles in each).
-        tilt, violation: (particles,).
-        phi: the present temperature.
-        ess_ratio: the share of the present effective sample size to keep. Impossible
-            particles, and those that die at the smallest step, are left out of that.
-        labels: (particles,), equal for duplicates. These then count once at the new
-            temperature but not at the present one, as in Duan and Zhu (2020).
+    This is equation (15) of Cai et al. (2020). Particles that die even at the smallest
+    step are left out. With `labels`, duplicates count once at the new temperature but
+    not at the present one, as in Duan and Zhu (2020).
     """
     chex.assert_shape([tilt, violation], (log_weights.size,))
     best = jnp.max(tilt, where=jnp.isfinite(tilt), initial=-jnp.inf)

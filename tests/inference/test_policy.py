@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from bridgejax.inference.evidence import PriorMass
-from bridgejax.inference.modes.search import LocalMode, Search
+from bridgejax.inference.modes.search import LocalMode, ModeSearch
 from bridgejax.inference.rounds.checking import Check
-from bridgejax.inference.rounds.policy import Policy, Step, Stop, next_step
+from bridgejax.inference.rounds.policy import RunPolicy, Step, Stop, next_step
 from bridgejax.inference.rounds.record import Record, Round, Start
 from bridgejax.smc.driver import Stage
 
@@ -32,7 +32,7 @@ def after(*starts, check=None, stages=2, error=0.02, **known):
         PriorMass(1.0, 0.0, 0.0, 0.0),
         rounds=[Round(start, path, 0.0, error) for start in starts],
         checks=[] if check is None else [check] * len(starts),
-        **{"search": Search([mode(64)], 64)} | known,
+        **{"search": ModeSearch([mode(64)], 64)} | known,
     )
 
 
@@ -43,26 +43,26 @@ DISAGREES = check(gap=5.0)
 UNSURE = [mode(1)] * 3
 EIGHT = (MODES, PRIOR, *[WEIGHTS] * 6)
 
-DEFAULT = Policy()
-LARGE = Policy(large=True)
-NO_SEARCH = Policy(searches=False)
-UPDATE = Policy(updates=True, can_chain=True, old_was_checked=True)
-FROM_UNCHECKED = Policy(updates=True, can_chain=True)
-OTHER_MODEL = Policy(updates=True, old_was_checked=True)
-QUICK_UPDATE = Policy(searches=False, updates=True, can_chain=True)
+DEFAULT = RunPolicy()
+LARGE = RunPolicy(large=True)
+NO_SEARCH = RunPolicy(searches=False)
+UPDATE = RunPolicy(updates=True, can_chain=True, old_was_checked=True)
+FROM_UNCHECKED = RunPolicy(updates=True, can_chain=True)
+OTHER_MODEL = RunPolicy(updates=True, old_was_checked=True)
+QUICK_UPDATE = RunPolicy(searches=False, updates=True, can_chain=True)
 
 TABLE = [
     # The search.
-    (after(search=Search([], 0)), DEFAULT, Step.SEARCH),
-    (after(search=Search([], 0)), UPDATE, Step.SEARCH),
-    (after(search=Search(UNSURE, 64)), DEFAULT, Step.SEARCH),
-    (after(search=Search(UNSURE, 256)), DEFAULT, Step.FROM_MODES),
+    (after(search=ModeSearch([], 0)), DEFAULT, Step.SEARCH),
+    (after(search=ModeSearch([], 0)), UPDATE, Step.SEARCH),
+    (after(search=ModeSearch(UNSURE, 64)), DEFAULT, Step.SEARCH),
+    (after(search=ModeSearch(UNSURE, 256)), DEFAULT, Step.FROM_MODES),
     # The first round.
     (after(), DEFAULT, Step.FROM_MODES),
-    (after(search=Search([], 256)), DEFAULT, Step.FROM_PRIOR),
-    (after(search=Search([], 0), peak=0.0), DEFAULT, Step.ONE_PATH),
-    (after(search=Search([], 0)), NO_SEARCH, Step.ONE_PATH),
-    (after(), Policy(resumes_path=True), Step.ONE_PATH),
+    (after(search=ModeSearch([], 256)), DEFAULT, Step.FROM_PRIOR),
+    (after(search=ModeSearch([], 0), peak=0.0), DEFAULT, Step.ONE_PATH),
+    (after(search=ModeSearch([], 0)), NO_SEARCH, Step.ONE_PATH),
+    (after(), RunPolicy(resumes_path=True), Step.ONE_PATH),
     (after(), UPDATE, Step.FROM_OLD_POSTERIOR),
     # Runs with no check.
     (after(PRIOR), NO_SEARCH, Stop.BRIDGE_SAMPLING),
@@ -93,7 +93,11 @@ TABLE = [
     # Signs that the prior is needed. It is tried once.
     (after(MODES, check=check(mass=2.5)), DEFAULT, Step.FROM_PRIOR),
     (after(MODES, check=check(mass=-2.5)), DEFAULT, Step.FROM_PRIOR),
-    (after(MODES, check=GOOD, search=Search(UNSURE, 256)), DEFAULT, Step.FROM_PRIOR),
+    (
+        after(MODES, check=GOOD, search=ModeSearch(UNSURE, 256)),
+        DEFAULT,
+        Step.FROM_PRIOR,
+    ),
     (after(MODES, WEIGHTS, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_PRIOR),
     (after(MODES, PRIOR, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_WEIGHTS),
     (after(MODES, PRIOR, check=check(mass=2.5)), DEFAULT, Stop.WEIGHTS),
@@ -103,7 +107,7 @@ TABLE = [
     (after(MODES, check=THIN, misses_ridge=True), LARGE, Step.FROM_PRIOR),
     (after(MODES, PRIOR, check=THIN, misses_ridge=True), LARGE, Step.FROM_RIDGE),
     (after(MODES, PRIOR, check=THIN, ridge=[mode(1)]), LARGE, Stop.WEIGHTS),
-    (after(PRIOR, check=THIN, search=Search([], 256)), LARGE, Stop.WEIGHTS),
+    (after(PRIOR, check=THIN, search=ModeSearch([], 256)), LARGE, Stop.WEIGHTS),
     (after(*EIGHT, check=THIN, misses_ridge=True), LARGE, Stop.UNSETTLED),
     # Only a clear discrepancy fails the check after a small update.
     (after(OLD, stages=1, check=GOOD), UPDATE, Stop.CHAINED),

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bridgejax as bj
 from bridgejax.inference.checkpoint import Checkpoint
-from bridgejax.inference.modes.search import Search
+from bridgejax.inference.modes.search import ModeSearch
 from bridgejax.inference.rounds.record import Record
 from tests.inference.support import assert_evidence
 from tests.inference.test_modes import (
@@ -72,7 +72,7 @@ def test_a_run_finds_the_ridge_and_resumes_on_it(tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_a_round_from_the_prior_is_no_substitute_for_the_search(monkeypatch):
-    monkeypatch.setattr(Search, "complete", False)
+    monkeypatch.setattr(ModeSearch, "complete", False)
     posterior = estimate(*with_a_ridge(SHARE))
     assert_ridge_is_covered(posterior)
 

@@ -28,13 +28,8 @@ _MATCH_JAXLIB = (
 )
 
 
-class Kernel(NamedTuple):
-    """What is in use.
-
-    Attributes:
-        instruction_set: one of `INSTRUCTION_SETS`, or None for the JAX form.
-        reason: why there is none.
-    """
+class KernelInUse(NamedTuple):
+    """One of `INSTRUCTION_SETS`, or None for the JAX form and the reason for that."""
 
     instruction_set: str | None
     reason: str = ""
@@ -83,7 +78,7 @@ def select(instruction_set: str) -> bool:
 
 
 @functools.cache
-def kernel() -> Kernel:
+def kernel() -> KernelInUse:
     """The kernel in use. If it cannot be loaded, say so once.
 
     `BRIDGEJAX_NATIVE` may be 0 for no kernel, or the widest instruction set to use.
@@ -91,10 +86,10 @@ def kernel() -> Kernel:
     setting = os.environ.get(_SWITCH) or "1"
     choice(f"value of {_SWITCH}", setting, ("0", "1", *INSTRUCTION_SETS))
     if setting == "0":
-        return Kernel(None, f"{_SWITCH} is 0")
+        return KernelInUse(None, f"{_SWITCH} is 0")
     widest = 0 if setting == "1" else INSTRUCTION_SETS.index(setting)
     try:
-        return Kernel(next(filter(select, INSTRUCTION_SETS[widest:])))
+        return KernelInUse(next(filter(select, INSTRUCTION_SETS[widest:])))
     except (OSError, AttributeError, RuntimeError) as error:
         refused_by_xla = isinstance(error, RuntimeError)
         reason = str(error).rstrip(".")
@@ -105,4 +100,4 @@ def kernel() -> Kernel:
             _MATCH_JAXLIB if refused_by_xla else _REBUILD,
             _SWITCH,
         )
-        return Kernel(None, reason)
+        return KernelInUse(None, reason)

@@ -20,7 +20,7 @@ from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import Evidence, measure_prior
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.modes.optimiser import maximise
-from bridgejax.inference.modes.search import Search, search_further
+from bridgejax.inference.modes.search import ModeSearch, search_further
 from bridgejax.inference.modes.surface import Surface
 from bridgejax.inference.posterior import Posterior, Provenance
 from bridgejax.inference.target import PRIOR_DRAWS, Target
@@ -296,7 +296,7 @@ def mode(
     if starts is not None:
         order = np.argsort(-(draws.base + powers[0] * draws.tilt))
         points = points[order[: whole_number("starts", starts)]]
-    found = Search([], 0)
+    found = ModeSearch([], 0)
     while found.starts < len(points) and (starts is not None or not found.is_over):
         found = search_further(surface, found, points, powers=powers)
     if not found.modes:

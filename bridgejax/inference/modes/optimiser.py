@@ -102,18 +102,11 @@ def maximise(
     tolerance: float = 1e-4,
     pull: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Go uphill from every start.
+    """Go uphill from (starts, size) points, to their ends and the log densities there.
 
-    Args:
-        surface: the log density.
-        starts: (starts, size) points of free space.
-        tolerance: the gain in log density that is not worth a further step.
-        pull: a term of each start's own, which is added to the log density. It maps
-            (starts, size) points to their values and gradients.
-
-    Returns:
-        The end points, (starts, size), and their log densities, (starts,). A start
-        without a finite density or gradient stays where it is, with density -inf.
+    `tolerance` is the gain that is not worth a further step. `pull` gives values and
+    gradients of a term of each start's own, which is added to the log density. A start
+    without a finite density or gradient stays where it is, with density -inf.
     """
     ascents = _at_rest(starts / surface.scale)
     going = np.ones(len(starts), bool)

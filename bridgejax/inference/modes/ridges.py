@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bridgejax.inference.modes.optimiser import maximise
-from bridgejax.inference.modes.search import LocalMode, Search, approximate
+from bridgejax.inference.modes.search import LocalMode, ModeSearch, approximate
 from bridgejax.inference.modes.surface import Surface
 
 #: A window's width, and its distance from the cloud's median, in the cloud's spreads.
@@ -82,7 +82,7 @@ def _slices(
 
 
 def missed_ridge(
-    surface: Surface, search: Search, cloud: np.ndarray, log_mass: float
+    surface: Surface, search: ModeSearch, cloud: np.ndarray, log_mass: float
 ) -> list[LocalMode]:
     """Look on both sides of every coordinate, and follow the ridge that is missed most.
 

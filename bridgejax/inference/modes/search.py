@@ -120,7 +120,7 @@ def that_matter(
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class ModeSearch:
     """The modes found so far, the highest first, and the number of starts."""
 
     modes: list[LocalMode]
@@ -185,21 +185,15 @@ class Search:
 
 def search_further(
     surface: Surface,
-    found: Search,
+    found: ModeSearch,
     starts: np.ndarray,
     progress: bool = False,
     powers: Sequence[float] = (1.0,),
-) -> Search:
-    """Go uphill from the next batch of starts.
+) -> ModeSearch:
+    """Go uphill from the next batch of (starts, size) valid draws from the prior.
 
-    Args:
-        surface: the log density.
-        found: the search so far.
-        starts: (starts, size) valid draws from the prior, which are used in order.
-            Any valid draw reaches a narrow mode more often than the best draws do.
-        progress: whether to show a progress line.
-        powers: the exponents on the likelihood that each ascent passes through. The
-            last must be one.
+    Any valid draw reaches a narrow mode more often than the best draws do. Each ascent
+    passes through the `powers` of the likelihood, of which the last must be one.
     """
     positions = starts[found.starts : found.starts + _BATCH]
     total = found.starts + len(positions)
@@ -207,7 +201,7 @@ def search_further(
     with tqdm(disable=not progress, bar_format=layout, leave=False):
         for surface.power in powers:
             positions, values = maximise(surface, positions)
-        return Search(_merge(surface, found.modes, positions, values), total)
+        return ModeSearch(_merge(surface, found.modes, positions, values), total)
 
 
 def single_peak(draws: Particles) -> float | None:

@@ -58,10 +58,7 @@ def _as_warped(particles: Particles, warp: Warp, positions: Array) -> Particles:
 class FromProposal:
     """The path whose base is a proposal, and whose tilt is the importance weight.
 
-    Attributes:
-        target: the posterior.
-        proposal: the law at temperature zero.
-        warp: the coordinates of the proposal and the particles; None for free space.
+    The proposal and the particles are in the coordinates of `warp`, if there is one.
     """
 
     target: Target

@@ -53,7 +53,7 @@ class Stop(enum.Enum):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Policy:
+class RunPolicy:
     """What the decisions depend on that is known before a run starts.
 
     Attributes:
@@ -73,7 +73,7 @@ class Policy:
     resumes_path: bool = False
 
 
-def next_step(record: Record, policy: Policy) -> Step | Stop:
+def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
     """What to do, given all that the run has learnt."""
     searches = policy.searches and record.peak is None
     if searches and not record.search.is_over:
@@ -120,7 +120,7 @@ def modes_hold_the_mass(record: Record) -> bool:
     return abs(record.checks[-1].log_integral - record.search.log_mass) <= _UNEXPLAINED
 
 
-def _has_converged(record: Record, policy: Policy) -> bool:
+def _has_converged(record: Record, policy: RunPolicy) -> bool:
     """Whether the weights confirm the cloud, or following them changed nothing."""
     check = record.checks[-1]
     if record.rounds[-1].start is Start.MODES and not policy.large:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.inference.evidence import Evidence, PriorMass
-from bridgejax.inference.modes.search import LocalMode, Search
+from bridgejax.inference.modes.search import LocalMode, ModeSearch
 from bridgejax.inference.rounds.checking import Check
 from bridgejax.inference.rounds.proposals import Component
 from bridgejax.inference.sampler import stage_table
@@ -66,7 +66,7 @@ class Record:
     prior_mass: PriorMass
     evaluations: int = 0
     peak: float | None = None
-    search: Search = dataclasses.field(default_factory=lambda: Search([], 0))
+    search: ModeSearch = dataclasses.field(default_factory=lambda: ModeSearch([], 0))
     rounds: list[Round] = dataclasses.field(default_factory=list)
     checks: list[Check] = dataclasses.field(default_factory=list)
     unchanged: bool = False
@@ -94,7 +94,7 @@ class Record:
             excess = latest.log_integral - check.log_integral - 3 * latest.error
             error = math.hypot(check.error, max(0.0, excess))
             return Evidence(check.log_integral, check.understatement * error)
-        recent = [*self.rounds[-2:], *self.checks[-2:]]
+        recent: list[Round | Check] = [*self.rounds[-2:], *self.checks[-2:]]
         values = np.array([estimate.log_integral for estimate in recent])
         values = values[np.isfinite(values)]
         least = float(np.fmin(check.error, latest.error))
@@ -161,7 +161,7 @@ class Record:
         return cls(
             prior_mass=PriorMass.from_notes(totals),
             evaluations=totals["likelihood_evaluations"],
-            search=Search(modes, saved["search"]["starts"]),
+            search=ModeSearch(modes, saved["search"]["starts"]),
             rounds=rounds,
             checks=[Check(**check) for *_, check in saved["rounds"]],
             ridge=[LocalMode(**part) for part in saved.get("ridge", [])],

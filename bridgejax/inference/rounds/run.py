@@ -33,7 +33,7 @@ from bridgejax.inference.rounds.paths import (
     FromProposal,
     under_new_target,
 )
-from bridgejax.inference.rounds.policy import Policy, Step, Stop
+from bridgejax.inference.rounds.policy import RunPolicy, Step, Stop
 from bridgejax.inference.rounds.record import Record, Round, Start
 from bridgejax.inference.sampler import (
     LARGE,
@@ -94,7 +94,7 @@ class Outcome(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-class _Keys(NamedTuple):
+class _RunKeys(NamedTuple):
     """The key of each purpose. Their order keeps seeded results and checkpoints."""
 
     prior: Array
@@ -105,7 +105,7 @@ class _Keys(NamedTuple):
     rounds: Array
 
     @classmethod
-    def of(cls, key: Array, updates: bool) -> "_Keys":
+    def of(cls, key: Array, updates: bool) -> "_RunKeys":
         if updates:
             path, final_moves, prior, mass, last = jax.random.split(key, 5)
             return cls(prior, mass, path, final_moves, last, last)
@@ -113,7 +113,7 @@ class _Keys(NamedTuple):
         return cls(prior, mass, path, path, last, jax.random.fold_in(key, 1))
 
 
-class Run:
+class SMCRun:
     """One call of `estimate` or `update`. It resumes what its checkpoint holds."""
 
     record: Record
@@ -125,8 +125,8 @@ class Run:
     def __init__(self, key: Array, task: Task, update: Update | None = None) -> None:
         self.task = task
         self.update = update
-        self.keys = _Keys.of(key, update is not None)
-        self.policy = Policy(
+        self.keys = _RunKeys.of(key, update is not None)
+        self.policy = RunPolicy(
             searches=uses_modes(task.sampler),
             large=task.target.size > LARGE,
             resumes_path=task.checkpoint.notes is not None,
