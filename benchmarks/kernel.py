@@ -13,7 +13,7 @@ from benchmarks.common import duration, key, measured, row, table
 from bridgejax.backend.native import library
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import take
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.protocol import Filtered
 from bridgejax.statespace.kalman import filter_steps, join
 
 _BATCH = 2**15
@@ -21,8 +21,8 @@ _BATCH = 2**15
 
 def _date_by_date(params: Any, model: Any, sample: Any) -> tuple[Any, Any]:
     system, start, status = model.solve(params)
-    _, value = filter_steps(join(system), start, sample.body)
-    return Filtered.checked(value, status, system, start)[:2]
+    _, value = filter_steps(join(system), start, sample.rows.body)
+    return Filtered.checked(value, status, None)[:2]
 
 
 def _by_the_jax_form(function: Any, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bridgejax.backend.runtime import leading_size
 from bridgejax.data import archive
 from bridgejax.data.files import PathLike
 from bridgejax.errors import DataError
@@ -26,7 +27,13 @@ def _restore_checked_forecast(
     parts = {"paths": model.observables, "states": model.states, "shocks": model.shocks}
     for part, names in parts.items():
         archive.check_shape(part, content[part], (draws, horizon, len(names)))
-    check_saved_params(forecast.params, forecast.posterior, draws)
+    params, positions = forecast._draws
+    count = leading_size(params)
+    check_saved_params(params, forecast.posterior, count)
+    archive.check_shape("draw_of_path", positions, (draws,))
+    is_position = positions.dtype.kind in "iu" and draws > 0
+    if not is_position or positions.min() < 0 or positions.max() >= count:
+        raise ValueError("its paths rest on draws that it does not hold")
     if forecast.missing is not None:
         cells = len(forecast.missing["rows"])
         archive.check_shape("missing", forecast.missing["values"], (draws, cells))

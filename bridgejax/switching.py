@@ -14,8 +14,13 @@ from bridgejax.backend.runtime import computing
 from bridgejax.errors import ModelError, warn, whole_number
 from bridgejax.families.prior import Params
 from bridgejax.families.switching.hamilton import filter_regimes, smooth_regimes
-from bridgejax.families.switching.model import Switching, SwitchingSample, switching_ar
-from bridgejax.inference.gibbs.regimes import gibbs, require_switching
+from bridgejax.families.switching.model import (
+    Switching,
+    SwitchingSample,
+    require_switching,
+    switching_ar,
+)
+from bridgejax.inference.gibbs.regimes import gibbs
 from bridgejax.inference.posterior import Posterior, as_posterior
 
 __all__ = ["gibbs", "regime_probabilities", "scenario_view", "vague_views"]
@@ -151,7 +156,7 @@ def regime_probabilities(posterior: Posterior, *, draws: int = 1000) -> Bands:
     params = thinned(posterior.params, draws)
     sample = model.prepare(posterior.data)
     padded = np.asarray(map_particles(_probabilities, params, model, sample))
-    regimes = tuple(f"regime {number}" for number in range(model.dynamics.count))
+    regimes = tuple(f"regime {number}" for number in range(model.terms.regimes))
     return Bands(
         "regime probabilities",
         padded[:, : len(dates)],

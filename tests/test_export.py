@@ -15,10 +15,9 @@ from bridgejax.backend.parallel import map_particles
 from bridgejax.families.scoring import assess
 from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.target import Target, pack
-from bridgejax.scenarios.bridges.noise import total_size
-from bridgejax.scenarios.bridges.pathwise import particle_shapes
-from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.origin import Origin
+from bridgejax.paths.law import total_size
+from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.plan import choose_bridge
 from bridgejax.scenarios.samplers import moves
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_one
 from bridgejax.smc import driver
@@ -126,24 +125,19 @@ def switching():
     ids=["gaussian", "student", "switching"],
 )
 def test_scenario_step(posterior, scenario):
-    origin = Origin.of(posterior(), 3, scenario)
-    source = ParameterDraws(posterior(), origin)
+    source = ParameterDraws(posterior(), future_of(posterior(), 3, scenario))
     model = source.posterior.model
-    problem, _ = compile_scenario(scenario, origin.future, source.filtered)
-    size = (
-        problem.intervals
-        if problem.gaussian
-        else total_size(particle_shapes(source.filtered, problem))
-    )
+    bridge, _ = choose_bridge(scenario, source.future, source.laws)
+    size = total_size(bridge.particle_shapes(source.laws))
 
     def step(params, noise):
         held = moves.ParticleState(
             params, map_particles(assess, params, model, source.sample)[0], noise
         )
-        kernel, cloud = moves.NoiseMove(problem), moves.particles_of(held, problem)
+        kernel, cloud = moves.NoiseMove(bridge), moves.particles_of(held, bridge)
         held = kernel(key(0), cloud, jnp.zeros(64), 0.5, kernel.init(cloud), 1)[0].cache
         return map_particles(
-            draw_one, (jnp.arange(64), held.filtered, held.noise), key(1), problem
+            draw_one, ((jnp.arange(64), held.noise), held.filtered.law), key(1), bridge
         ).outputs
 
     assert_lowers(

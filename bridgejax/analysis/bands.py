@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
-from bridgejax.analysis.units import SHOCK_UNITS
+from bridgejax.analysis.selection import SHOCK_UNITS, positions_of
 from bridgejax.backend.runtime import leading_size, take
-from bridgejax.errors import ModelError, distinct_names, unknown, whole_number
+from bridgejax.errors import whole_number
 from bridgejax.plots import OptionalAxes
 from bridgejax.results import QUANTILES, Result, dataset, datatree, describe_draws
 
@@ -26,33 +26,6 @@ Style = Literal["fans", "overlay", "stacked", "shares", "densities"]
 
 #: A plot shows at most so many variables, unless the user names them.
 _MOST_VARIABLES = 12
-
-
-def positions_of(
-    kind: str,
-    wanted: Sequence[str] | None,
-    known: Sequence[str],
-    default: Sequence[str] = (),
-) -> list[int]:
-    """Where some names stand among the known ones.
-
-    Args:
-        kind: what the names are, in the singular, for error messages.
-        wanted: the user's names; None for the default.
-        known: all the names, in order.
-        default: if it is empty, all the known names are the default.
-
-    Returns:
-        The position in `known` of each name.
-
-    Raises:
-        ModelError: if a name is unknown or repeated.
-    """
-    names = (default or known) if wanted is None else distinct_names(f"{kind}s", wanted)
-    for name in names:
-        if name not in known:
-            raise ModelError(unknown(kind, name, known))
-    return [list(known).index(name) for name in names]
 
 
 def thinned(tree: Tree, draws: int) -> Tree:

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.analysis.bands import Bands, thinned
-from bridgejax.analysis.selection import select_to_smooth
-from bridgejax.analysis.units import level_units
+from bridgejax.analysis.selection import level_units, select_to_smooth
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, take
 from bridgejax.families.linear import History, LinearModel

@@ -11,18 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.families.filtered import Filtered
-from bridgejax.scenarios.bridges.direct import (
-    Bridge,
-    Law,
-    law_of,
+from bridgejax.paths.gaussian import Affine, LinearGaussian, gaussian_given
+from bridgejax.paths.law import PathLaw
+from bridgejax.scenarios.bridges.gaussian import drawn_values
+from bridgejax.scenarios.bridges.projection import (
+    Projection,
     least_squares_gain,
     movable,
+    rows_under,
     targets_of,
 )
-from bridgejax.scenarios.bridges.gaussian import drawn_values
-from bridgejax.scenarios.bridges.noise import Noise, noise_shapes, split
-from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
 from bridgejax.scenarios.problem import Problem
 
 #: The importance draws for the mean of the intervals' values.
@@ -34,22 +32,23 @@ _CERTAIN = 1e-13
 def _value_covariance(problem: Problem, loading: Array) -> Array:
     """(points, points) the covariance that the scenario gives to the points' values."""
     cov = jnp.diag(problem.sd**2)
-    if problem.value_root is not None:
-        cov += problem.value_root @ problem.value_root.T
-    if problem.unconditional is not None:
-        model_cov = loading @ loading.T
-        cov += model_cov * jnp.outer(problem.unconditional, problem.unconditional)
+    if problem.distributed is None:
+        return cov
+    root, unconditional, _ = problem.distributed
+    cov += root @ root.T
+    if unconditional is not None:
+        cov += loading @ loading.T * jnp.outer(unconditional, unconditional)
     return cov
 
 
-def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
+def _divergence(rows: Affine, gain: Array, mask: Array, problem: Problem) -> Array:
     """The Kullback-Leibler divergence, (18) of Antolin-Diaz et al. (2021).
 
     Only the span of the driving loadings changes its law, which reduces the work to
     the number of conditions.
 
     Args:
-        law: that of the rows, all of which are points.
+        rows: all of which are points.
         gain: (noise, points) how z moves with the gaps between values and means.
         mask: (noise,) one for the entries of z that may move.
         problem: the scenario.
@@ -63,7 +62,7 @@ def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
     chex.assert_shape(gain, (len(mask), points))
 
     # The noise of the conditions themselves is not the model's.
-    loading = law.loading[:, :-points]
+    loading = rows.loading[:, :-points]
     gain = gain[:-points]
     driving = loading * mask[None, :-points]
     value_cov = _value_covariance(problem, loading)
@@ -76,7 +75,7 @@ def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
 
     # Its mean moves with the gaps, and with the noise that keeps its own law.
     gain_on_axes = axes.T @ gain
-    gaps = jnp.column_stack([problem.values - law.mean, loading - driving])
+    gaps = jnp.column_stack([problem.values - rows.mean, loading - driving])
     shifts = gain_on_axes @ gaps
     second_moments = 1 + jnp.sum(shifts**2, axis=1)
     terms = second_moments / variances - 1 + jnp.log(variances)
@@ -87,9 +86,9 @@ def _divergence(law: Law, gain: Array, mask: Array, problem: Problem) -> Array:
     return jnp.where(uncertain, divergence, jnp.inf)
 
 
-def _mean_targets(key: Array, problem: Problem, bridge: Bridge) -> Array:
+def _mean_targets(key: Array, problem: Problem, projection: Projection) -> Array:
     """(points + intervals,) the rows' mean values, by importance sampling."""
-    _, box = bridge.given_points(problem, problem.values)
+    _, box = projection.given_points(problem, problem.values)
     noise = jax.random.normal(key, (_DRAWS, problem.intervals))
     draws, log_weights, violation = jax.vmap(box.draw)(noise)
     weights = jax.nn.softmax(jnp.where(violation > 0, -jnp.inf, log_weights))
@@ -97,7 +96,7 @@ def _mean_targets(key: Array, problem: Problem, bridge: Bridge) -> Array:
 
 
 def _mean_noise_with_intervals(
-    filtered: Filtered, problem: Problem, bridge: Bridge, mask: Array
+    law: LinearGaussian, problem: Problem, projection: Projection, mask: Array
 ) -> Array:
     """(noise,) the mean of z.
 
@@ -109,55 +108,50 @@ def _mean_noise_with_intervals(
     )
     noise_key = noise_keys[0]
     if not problem.intervenes:
-        targets = _mean_targets(noise_key, problem, bridge)
-        return bridge.meet(jnp.zeros_like(mask), targets)
+        targets = _mean_targets(noise_key, problem, projection)
+        return projection.meet(jnp.zeros_like(mask), targets)
 
     def draw_values(key: Array) -> Array:
-        return drawn_values(key, filtered, problem)
+        return drawn_values(key, law, problem)
 
     def draw_targets(key: Array, values: Array, offset: Array) -> Array:
-        _, box = bridge.given_points(problem, values, offset)
+        _, box = projection.given_points(problem, values, offset)
         box_noise, _, _ = box.search(key)
         draw, _, _ = box.draw(box_noise)
         return targets_of(values, box, draw)
 
     noise = jax.random.normal(noise_key, (_DRAWS // 2, len(mask)))
-    unmoved_loading = bridge.law.loading * (1 - mask[None])
+    unmoved_loading = projection.rows.loading * (1 - mask[None])
     offsets = noise @ unmoved_loading.T
     values = jax.vmap(draw_values)(value_keys)
     antithetic = jnp.concatenate([offsets, -offsets])
     targets = jax.vmap(draw_targets)(search_keys, values, antithetic).mean(axis=0)
-    return bridge.meet(jnp.zeros_like(mask), targets)
+    return projection.meet(jnp.zeros_like(mask), targets)
 
 
-def divergence_and_size(filtered: Filtered, problem: Problem) -> tuple[Array, Array]:
-    """Two measures of a scenario's distance from the model's own law. Traceable.
+def at_median_scales(law: PathLaw, problem: Problem) -> LinearGaussian:
+    """The law with any random volatility on its median path."""
+    return gaussian_given(law, law.zero_noise(problem.span).latent)
 
-    Args:
-        filtered: what one parameter draw makes of the data.
-        problem: a linear Gaussian scenario in the direct form.
 
-    Returns:
-        The Kullback-Leibler divergence and the length of the mean shock, both scalars.
-    """
-    no_news = jnp.zeros(scale_noise_shape(problem, problem.span))
-    filtered = with_scales(filtered, problem, no_news)
-    law = law_of(filtered, problem)
-    mask = movable(filtered, problem)
-    bridge = Bridge.of(law, problem.points + problem.intervals, mask)
+def divergence_and_size(law: PathLaw, problem: Problem) -> tuple[Array, Array]:
+    """The divergence and the length of the mean shock, under a direct bridge."""
+    law = at_median_scales(law, problem)
+    rows = rows_under(law, problem)
+    mask = movable(law, problem)
+    projection = Projection.of(rows, problem.points + problem.intervals, mask)
 
-    has_intervals = len(law.mean) > problem.points
+    has_intervals = len(rows.mean) > problem.points
     if has_intervals:
         divergence = jnp.full((), jnp.inf)
-        mean = _mean_noise_with_intervals(filtered, problem, bridge, mask)
+        mean = _mean_noise_with_intervals(law, problem, projection, mask)
     else:
         if problem.least_squares:
-            gain = least_squares_gain(law, mask)
+            gain = least_squares_gain(rows, mask)
         else:
-            gain = bridge.basis.T @ bridge.whiten
-        divergence = _divergence(law, gain, mask, problem)
-        mean = gain @ (problem.values - law.mean)
+            gain = projection.basis.T @ projection.whiten
+        divergence = _divergence(rows, gain, mask, problem)
+        mean = gain @ (problem.values - rows.mean)
 
-    shapes = noise_shapes(filtered, problem, problem.span)
-    mean_shocks = Noise(*split(mean, shapes)).shocks
+    mean_shocks = law.noise_from(mean, problem.span).shocks
     return divergence, jnp.linalg.norm(mean_shocks)

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.analysis.bands import Bands, thinned
-from bridgejax.analysis.selection import select_to_decompose
-from bridgejax.analysis.units import change_units
+from bridgejax.analysis.selection import change_units, select_to_decompose
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import as_key, computing, leading_size
 from bridgejax.families.linear import History, LinearModel
@@ -18,7 +17,7 @@ from bridgejax.families.prior import Params
 from bridgejax.inference.identification.past import numbered_pasts
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import check_array_size
-from bridgejax.statespace.responses import outputs, simulate
+from bridgejax.statespace.responses import simulate
 from bridgejax.statespace.system import System
 
 
@@ -37,9 +36,9 @@ def contributions(system: System, shocks: Array, columns: Array) -> Array:
     centred = system.centred()
 
     def alone(selector: Array) -> Array:
-        start = jnp.zeros(centred.size)
+        start = jnp.zeros(system.size)
         selected = shocks * selector[None]
-        return simulate(centred, start, selected, outputs(centred).rows(columns))
+        return simulate(centred, start, selected, columns)
 
     selectors = jnp.eye(shocks.shape[1])
     return jax.vmap(alone, out_axes=2)(selectors)
@@ -55,7 +54,7 @@ def _decompose_past(
     """(dates, variables, shocks + 1) one draw of the past; the remainder comes last."""
     number, params = numbered
     past = model.draw_past(jax.random.fold_in(key, number), params, history)
-    system = model.solve(params).system
+    system = model.solve_over(params, history.inputs).system
     shocks = past[:, -len(model.shocks) :]
     by_shock = contributions(system, shocks, columns)
     remainder = past[:, columns] - by_shock.sum(axis=2)

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import plots
-from bridgejax.analysis.bands import thinned
 from bridgejax.analysis.divergence import divergence_and_size
 from bridgejax.analysis.selection import as_forecast
 from bridgejax.backend.parallel import map_particles
@@ -20,8 +19,9 @@ from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
 from bridgejax.plots import OptionalAxes
 from bridgejax.results import Result, dataset, datatree
-from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.origin import Origin
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge
+from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.plan import choose_bridge
 from bridgejax.scenarios.result import Forecast
 
 if TYPE_CHECKING:
@@ -126,16 +126,17 @@ def _measures(label: str, forecast: Forecast, draws: int) -> pd.DataFrame:
     """`kl`, `q` and `shock_size` at each of a forecast's parameter draws."""
     model = forecast.posterior.model
     horizon = len(forecast.dates)
-    origin = Origin.of(forecast.posterior, horizon, forecast.scenario)
-    filtered = origin.filter(thinned(forecast.params, draws))
-    problem, _ = compile_scenario(forecast.scenario, origin.future, filtered, "direct")
-    if not problem.gaussian:
+    future = future_of(forecast.posterior, horizon, forecast.scenario)
+    _, params = forecast._some_params(draws)
+    laws = future.filter(params).law
+    bridge, _ = choose_bridge(forecast.scenario, future, laws, "direct", warns=True)
+    if not isinstance(bridge, GaussianBridge):
         raise ScenarioError(
             "plausibility needs a linear Gaussian scenario. "
             f"For {label!r}, see its log_probability."
         )
     divergence, size = map(
-        np.asarray, map_particles(divergence_and_size, filtered, problem)
+        np.asarray, map_particles(divergence_and_size, laws, bridge.problem)
     )
     bias = _coin_bias(divergence, flips=len(model.shocks) * horizon)
     return pd.DataFrame({"kl": divergence, "q": bias, "shock_size": size})

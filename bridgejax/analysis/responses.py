@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.analysis.bands import Bands, positions_of, thinned
-from bridgejax.analysis.selection import select_to_decompose
-from bridgejax.analysis.units import change_units
+from bridgejax.analysis.bands import Bands, thinned
+from bridgejax.analysis.selection import change_units, positions_of, select_to_decompose
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing, leading_size
 from bridgejax.errors import ModelError, dictionary, real_number, whole_number

@@ -6,46 +6,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.analysis.bands import Bands, thinned
+from bridgejax.analysis.bands import Bands
 from bridgejax.analysis.historical import contributions
-from bridgejax.analysis.selection import as_forecast, select_to_decompose
-from bridgejax.analysis.units import SHOCK_UNITS, change_units
+from bridgejax.analysis.selection import (
+    SHOCK_UNITS,
+    as_forecast,
+    change_units,
+    select_to_decompose,
+)
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.terms import shadow_of
-from bridgejax.scenarios.origin import Origin
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.origin import future_of
 from bridgejax.scenarios.result import Forecast
-from bridgejax.statespace.responses import outputs, simulate
+from bridgejax.statespace.responses import simulate
 
 
 def _decompose_future(
-    draw: tuple[Filtered, Array], columns: Array
+    draw: tuple[LinearGaussian, Array], columns: Array
 ) -> tuple[Array, Array]:
-    """One path's parts, from its filtered draw and its (dates, shocks) shocks.
+    """One path's parts, from its law and its (dates, shocks) shocks.
 
     Returns:
         The contributions, (dates, variables, shocks), and the baseline that has no
         shocks, (dates, variables).
     """
-    filtered, shocks = draw
-    system = filtered.linear_system
-    no_shocks = jnp.zeros_like(shocks)
-    variables = outputs(system).rows(columns)
-    baseline = simulate(system, filtered.state.mean, no_shocks, variables)
-    if filtered.ahead is not None:
-        baseline += filtered.ahead.offset[: len(shocks), columns]
-    return contributions(system, shocks, columns), baseline
+    law, shocks = draw
+    baseline = simulate(law.system, law.state.mean, jnp.zeros_like(shocks), columns)
+    return contributions(law.system, shocks, columns), baseline
 
 
 def _unconditional_mean(
-    forecast: Forecast, origin: Origin, columns: np.ndarray
+    forecast: Forecast, future: Future, columns: np.ndarray
 ) -> np.ndarray:
     """(dates, variables) the mean baseline of the draws before the scenario."""
     posterior = forecast.posterior
-    filtered = origin.filter(posterior.params)
+    laws = future.filter(posterior.params).law.reference
     no_shocks = np.zeros((len(posterior), *forecast.shocks.shape[1:]))
-    _, baselines = map_particles(_decompose_future, (filtered, no_shocks), columns)
+    _, baselines = map_particles(_decompose_future, (laws, no_shocks), columns)
     return np.mean(baselines, axis=0)
 
 
@@ -94,20 +94,21 @@ def scenario_decomposition(
         np.stack([terms.to_model(name, forecast[name]) for name in each], axis=2)
         for each in (names, unfloored)
     )
-    chosen = thinned((forecast.params, forecast.shocks, shown, paths), draws)
-    params, shocks, shown, paths = chosen
-    origin = Origin.of(posterior, len(forecast.dates), forecast.scenario)
-    filtered = origin.filter(params)
+    chosen, params = forecast._some_params(draws)
+    shocks, shown, paths = forecast.shocks[chosen], shown[chosen], paths[chosen]
+    future = future_of(posterior, len(forecast.dates), forecast.scenario)
+    laws = future.filter(params).law.reference
     by_shock, baselines = map(
-        np.asarray, map_particles(_decompose_future, (filtered, shocks), columns)
+        np.asarray, map_particles(_decompose_future, (laws, shocks), columns)
     )
 
     further = {}
-    if filtered.state.cov is not None or filtered.linear_system.obs_cov is not None:
+    (states,), _, (_, errors), _ = laws.noise_shapes(1)
+    if states or errors:
         further["state and errors"] = paths - baselines - by_shock.sum(axis=-1)
-    if forecast.diagnostics["parameters_updated"]:
+    if forecast._learnt.parameters:
         further["parameters"] = baselines - _unconditional_mean(
-            forecast, origin, columns
+            forecast, future, columns
         )
     if unfloored != list(names):
         further["floor"] = shown - paths

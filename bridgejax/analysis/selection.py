@@ -1,14 +1,13 @@
-"""The arguments that the analyses share: a result, and some of its variables."""
+"""What the analyses share: a result, some of its variables, and their units."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bridgejax.analysis.bands import positions_of
-from bridgejax.errors import ScenarioError, warn
+from bridgejax.errors import ModelError, ScenarioError, distinct_names, unknown
 from bridgejax.families.linear import LinearModel, require_linear
-from bridgejax.families.shocks import ReducedForm
+from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.scenarios.result import Forecast
 
@@ -27,6 +26,33 @@ class Selection(NamedTuple):
     names: tuple[str, ...]
 
 
+def positions_of(
+    kind: str,
+    wanted: Sequence[str] | None,
+    known: Sequence[str],
+    default: Sequence[str] = (),
+) -> list[int]:
+    """Where some names stand among the known ones.
+
+    Args:
+        kind: what the names are, in the singular, for error messages.
+        wanted: the user's names; None for the default.
+        known: all the names, in order.
+        default: if it is empty, all the known names are the default.
+
+    Returns:
+        The position in `known` of each name.
+
+    Raises:
+        ModelError: if a name is unknown or repeated.
+    """
+    names = (default or known) if wanted is None else distinct_names(f"{kind}s", wanted)
+    for name in names:
+        if name not in known:
+            raise ModelError(unknown(kind, name, known))
+    return [list(known).index(name) for name in names]
+
+
 def _select(
     model: LinearModel, variables: Sequence[str] | None, default: Sequence[str]
 ) -> Selection:
@@ -39,16 +65,7 @@ def _select(
 def select_to_smooth(
     posterior: Posterior, variables: Sequence[str] | None, caller: str
 ) -> Selection:
-    """The variables whose past is to be estimated.
-
-    Args:
-        posterior: the user's argument, which must be that of a linear model.
-        variables: the user's names; by default the states.
-        caller: the public function, for error messages.
-
-    Returns:
-        The model and the variables.
-    """
+    """The variables whose past `caller` estimates; by default the states."""
     model = require_linear(as_posterior(posterior).model, caller)
     return _select(model, variables, model.states)
 
@@ -56,37 +73,14 @@ def select_to_smooth(
 def select_to_decompose(
     posterior: Posterior, variables: Sequence[str] | None, caller: str
 ) -> Selection:
-    """The variables to split by shock. It warns if the shocks have no meaning.
-
-    Args:
-        posterior: the user's argument, which must be that of a linear model.
-        variables: the user's names; by default the observables.
-        caller: the public function, for error messages.
-
-    Returns:
-        The model and the variables.
-    """
+    """The variables that `caller` splits by shock; by default the observables."""
     model = require_linear(as_posterior(posterior).model, caller)
-    if isinstance(model.shock_meaning, ReducedForm):
-        warn(
-            "These shocks are only those of a recursive ordering of the observables. "
-            "Name them with bridgejax.identify."
-        )
+    model.warn_of_unnamed_shocks()
     return _select(model, variables, model.observables)
 
 
 def as_forecast(forecast: object) -> Forecast:
-    """Check that an argument is a forecast.
-
-    Args:
-        forecast: the user's argument.
-
-    Returns:
-        The same object.
-
-    Raises:
-        ScenarioError: if it is anything else.
-    """
+    """A user's argument, if it is a forecast."""
     if not isinstance(forecast, Forecast):
         raise ScenarioError(
             "Expected a Forecast, from bridgejax.forecast, "
@@ -94,3 +88,50 @@ def as_forecast(forecast: object) -> Forecast:
         )
     as_posterior(forecast.posterior)
     return forecast
+
+
+#: For a series whose unit the model does not know.
+OWN_UNITS = "units of the series"
+#: Shocks are standardised.
+SHOCK_UNITS = "standard deviations"
+#: The unit of a series that the user has logged, so that its changes are percent.
+_LOGGED = "100 log"
+
+
+def level_units(model: Family, names: Sequence[str]) -> dict[str, str]:
+    """The units of some variables as users see them."""
+    return {
+        name: model.units.get(
+            name, "level" if name in model.terms.logged else OWN_UNITS
+        )
+        for name in names
+    }
+
+
+def change_units(
+    model: Family,
+    names: Sequence[str],
+    cumulative: Sequence[str] = (),
+    unknown: str = OWN_UNITS,
+) -> dict[str, str]:
+    """The units of responses and contributions, in which a logged series is percent.
+
+    Args:
+        model: any.
+        names: some of its observables and states.
+        cumulative: those that are summed over the periods.
+        unknown: the label where the model has no unit.
+
+    Returns:
+        A label for each name.
+    """
+    units = {}
+    for name in names:
+        unit = model.units.get(name, unknown)
+        if name in model.terms.logged or unit == _LOGGED:
+            unit = "percent"
+        if name in cumulative:
+            is_rate = model.terms.growth_rates.get(name) == "rate"
+            unit = "percent, cumulative" if is_rate else f"{unit}, summed"
+        units[name] = unit
+    return units

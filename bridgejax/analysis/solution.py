@@ -11,8 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.analysis.bands import positions_of
-from bridgejax.analysis.units import change_units
+from bridgejax.analysis.selection import change_units, positions_of
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import real_number, whole_number
 from bridgejax.families.linear import LinearModel, require_linear

@@ -12,7 +12,6 @@ from bridgejax.backend.runtime import computing
 from bridgejax.data.frames import one_for_each
 from bridgejax.errors import ModelError
 from bridgejax.evaluation.density import Predictive
-from bridgejax.families.linear import LinearModel
 from bridgejax.families.protocol import Family
 from bridgejax.inference.likelihood import as_model
 from bridgejax.inference.posterior import Posterior, as_posterior
@@ -50,14 +49,10 @@ def _shares(weights: ArrayLike | None, names: Sequence[Hashable]) -> np.ndarray:
     return values / values.sum()
 
 
-def _diffuse_entries(model: Family) -> tuple[int, ...]:
-    return model.diffuse_entries if isinstance(model, LinearModel) else ()
-
-
 def _check_diffuse_starts(models: Collection[Family]) -> None:
     """A flat start's constant cancels only between models that share the start."""
-    starts = {(model.states, _diffuse_entries(model)) for model in models}
-    counted = any(_diffuse_entries(model) and not model.presample for model in models)
+    starts = {(model.states, model.diffuse_entries) for model in models}
+    counted = any(model.diffuse_entries and not model.presample for model in models)
     if len(starts) > 1 and counted:
         raise ModelError(
             "A diffuse start leaves an arbitrary constant in the evidence. "

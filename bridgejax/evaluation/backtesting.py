@@ -11,15 +11,15 @@ import pandas as pd
 from jax import Array
 from tqdm.auto import tqdm
 
-from bridgejax.analysis.bands import positions_of, thinned
+from bridgejax.analysis.bands import thinned
+from bridgejax.analysis.selection import positions_of
 from bridgejax.backend.runtime import as_key, computing
 from bridgejax.data.dates import Date, following, offset, ordinals
 from bridgejax.errors import DataError, ModelError, listing, warn, whole_number
 from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.mixture import mixture_at
 from bridgejax.evaluation.records import JOINT, Backtest
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.protocol import Family
+from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.gibbs.latent import with_latent_values
@@ -30,7 +30,7 @@ from bridgejax.inference.updating import update
 from bridgejax.limits import within_limit
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Quantity, Scenario, path
-from bridgejax.scenarios.origin import Origin
+from bridgejax.scenarios.origin import future_after
 
 
 class _FilteredOrigin(NamedTuple):
@@ -365,8 +365,8 @@ def _filter_sample(
     known = None
     if horizon > 0:
         later = model.later_rows(outcomes, sample)
-        origin = Origin.at(model, sample, later, horizon, Scenario())
-        known = _FilteredOrigin(origin.future, origin.filter(params))
+        future = future_after(model, sample, later, horizon, Scenario())
+        known = _FilteredOrigin(future, future.filter(params))
     filtered = known.filtered if known else filter_draws(params, model, sample)
     old_log_likelihood = thinned(posterior.log_likelihood, draws)
     log_ratios = np.asarray(filtered.log_likelihood) - old_log_likelihood

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bridgejax.errors import ScenarioError
-from bridgejax.families.dynamics import LinearGivenScales
 from bridgejax.families.terms import PERCENT
 from bridgejax.scenarios.compiler.entries import LinearForm
 from bridgejax.scenarios.compiler.floors import Floors
@@ -71,8 +70,6 @@ def linked_entries(quantity: Quantity, future: Future) -> tuple[LinearForm, Link
     entries = future.entries(quantity)
     count = len(entries)
     floors = Floors.of(future)
-    dynamics = future.model.dynamics
-    volatility = dynamics.column if isinstance(dynamics, LinearGivenScales) else -1
     refusal = ScenarioError(
         f"{quantity} has no predictive density in closed form: it is the volatility or "
         "a ratio of levels, or it combines a floored value with others. Use forecast."
@@ -83,7 +80,7 @@ def linked_entries(quantity: Quantity, future: Future) -> tuple[LinearForm, Link
     floor = np.full(count, -np.inf)
     for entry, weights in enumerate(entries.linear.weights):
         levels = floors.levels[weights.columns]
-        if volatility in weights.columns:
+        if future.volatility_column in weights.columns:
             raise refusal
         if np.isnan(levels).all():
             continue

@@ -12,33 +12,31 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import leading_size, take
+from bridgejax.backend.runtime import leading_size
 from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError, warn
 from bridgejax.evaluation.censoring import given_floors
 from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.links import Links, linked_entries
-from bridgejax.families.dynamics import LinearGivenRegimes
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.protocol import Filtered
 from bridgejax.limits import check_array_size
-from bridgejax.scenarios.bridges.direct import Bridge, law_of
-from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
-from bridgejax.scenarios.compiler.assembly import assemble
-from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.scenarios.bridges.projection import Projection, rows_under
+from bridgejax.scenarios.compiler.assembly import Sorted, assemble
+from bridgejax.scenarios.compiler.entries import Weights
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import IntervalRow, NoisyRow, Row
-from bridgejax.scenarios.compiler.screening import Sorted
-from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language import Quantity, Scenario
 from bridgejax.scenarios.language.conditions import Interval
-from bridgejax.scenarios.problem import Problem, host_array
+from bridgejax.scenarios.laws import host_array
+from bridgejax.scenarios.plan import choose_bridge
+from bridgejax.scenarios.problem import Problem
+from bridgejax.scenarios.samplers.draws import map_shared
 
 #: The paths of regimes or of scales that are simulated, over all draws.
 _SIMULATED_PATHS = 4096
@@ -64,64 +62,40 @@ class _Components(NamedTuple):
     covs: np.ndarray
 
 
-def _normal_law(
-    filtered: Filtered,
-    problem: Problem,
-    log_weight: Array,
-    shock_means: Array | None = None,
-    shock_sds: Array | None = None,
+def _normal_laws(
+    numbered: tuple[Array, Filtered], problem: Problem, starts: Array | None
 ) -> tuple[Array, Array, Array]:
-    """`log_weight` plus the points' log density; the other rows' mean and cov."""
-    points = problem.points
-    law = law_of(filtered, problem, shock_means, shock_sds)
-    bridge = Bridge.of(law, points)
-    log_density, box = bridge.given_points(problem, problem.values)
-    unexplained = law.loading[points:] - bridge.root[points:] @ bridge.basis
-    possible = (filtered.status == Status.OK) & jnp.isfinite(log_weight)
-    log_weight = jnp.where(possible, log_weight + log_density, -jnp.inf)
-    return log_weight, box.mean, unexplained @ unexplained.T
-
-
-def _linear_component(
-    filtered: Filtered, problem: Problem
-) -> tuple[Array, Array, Array]:
-    """The one `_normal_law` of a linear model's parameter draw."""
-    return _normal_law(filtered, problem, jnp.zeros(()))
-
-
-def _scaled_component(
-    numbered: tuple[Array, Filtered], problem: Problem
-) -> tuple[Array, Array, Array]:
-    """The `_normal_law` under a path of random scales, whose key is the number's."""
-    number, filtered = numbered
-    key = jax.random.fold_in(jax.random.key(0), number)
-    noise = jax.random.normal(key, scale_noise_shape(problem, problem.span))
-    return _linear_component(with_scales(filtered, problem, noise), problem)
-
-
-def _regime_components(
-    numbered: tuple[Array, Filtered], problem: Problem, starts: Array
-) -> tuple[Array, Array, Array]:
-    """A `_normal_law` for each start of a regime path, whose rest is simulated.
+    """The `_Components` of one draw, under a latent path whose key is the number's.
 
     Args:
-        numbered: a number, from which the key is made, and a filtered draw.
+        numbered: that number, and a filtered draw.
         problem: the given values, then the entries.
-        starts: (starts, steps, regimes) one for the regime of each step, else zero.
+        starts: with regimes, (starts, steps, regimes) one for the regime of each first
+            step. Each start gives a component, and the later regimes are simulated.
     """
     number, filtered = numbered
-    dynamics = problem.model.dynamics
-    assert isinstance(dynamics, LinearGivenRegimes)
-    chex.assert_shape(starts, (None, None, dynamics.count))
+    points = problem.points
+    latent = filtered.law.zero_noise(problem.span).latent
+    if latent.size:
+        latent = jax.random.normal(
+            jax.random.fold_in(jax.random.key(0), number), latent.shape
+        )
+
+    def component(allowed: Array | None) -> tuple[Array, Array, Array]:
+        law, log_weight = filtered.law.given(latent, allowed)
+        assert isinstance(law, LinearGaussian)
+        projection = Projection.of(rows_under(law, problem), points)
+        log_density, box = projection.given_points(problem, problem.values)
+        explained = projection.root[points:] @ projection.basis
+        unexplained = projection.rows.loading[points:] - explained
+        possible = (filtered.status == Status.OK) & jnp.isfinite(log_weight)
+        log_weight = jnp.where(possible, log_weight + log_density, -jnp.inf)
+        return log_weight, box.mean, unexplained @ unexplained.T
 
     def starting_with(start: Array) -> tuple[Array, Array, Array]:
-        key = jax.random.fold_in(jax.random.key(0), number)
-        noise = jax.random.normal(key, (problem.span,))
-        allowed = jnp.asarray(problem.allowed).at[: len(start)].multiply(start)
-        path = dynamics.draw_regimes(filtered, noise, allowed)
-        return _normal_law(filtered, problem, path.log_weight, path.means, path.sds)
+        return component(jnp.asarray(problem.allowed).at[: len(start)].multiply(start))
 
-    return jax.vmap(starting_with)(starts)
+    return component(None) if starts is None else jax.vmap(starting_with)(starts)
 
 
 def _shadows_at_floors(
@@ -209,35 +183,33 @@ def _components(
     the last condition are then enumerated. Otherwise only the first one is, and the
     rest are simulated.
     """
-    conditions, demands = compile_scenario(given, future, filtered, "direct")
-    if demands.kinks:
+    bridge, checklist = choose_bridge(given, future, filtered.law, "direct", warns=True)
+    conditions = bridge.problem
+    if checklist.assumed:
         raise ScenarioError(
-            f"{demands.kinks[0].label} is not linear at the floor, so that a "
+            f"{checklist.assumed[0].label} is not linear at the floor, so that a "
             "predictive density cannot be given it. Use forecast."
         )
     shadows = _shadows_at_floors(given, conditions, future)
     problem = _joint_problem(conditions, future, [*shadows, *entries])
     draws = leading_size(filtered)
-    dynamics = future.model.dynamics
-    if isinstance(dynamics, LinearGivenRegimes):
+    terms = future.model.terms
+    starts = None
+    repeats = 1
+    if terms.regimes:
         allowed = np.array(problem.allowed)
         allowed[: conditions.span] = conditions.allowed
         problem = dataclasses.replace(problem, allowed=host_array(allowed))
         steps = max(conditions.span, 1) if within_draws and draws > 1 else 1
-        starts = _regime_starts(dynamics.count, steps)
+        starts = _regime_starts(terms.regimes, steps)
         repeats = math.ceil(_SIMULATED_PATHS / draws) if problem.span > steps else 1
-        numbers = np.arange(draws * repeats)
-        repeated = take(filtered, numbers // repeats)
-        laws = map_particles(_regime_components, (numbers, repeated), problem, starts)
-    elif problem.has_scales:
-        repeats = math.ceil(_SIMULATED_PATHS / draws)
-        if within_draws:
-            repeats = max(repeats, _FEWEST_SCALE_PATHS)
-        numbers = np.arange(draws * repeats)
-        repeated = take(filtered, numbers // repeats)
-        laws = map_particles(_scaled_component, (numbers, repeated), problem)
-    else:
-        laws = map_particles(_linear_component, filtered, problem)
+    elif terms.volatility:
+        fewest = _FEWEST_SCALE_PATHS if within_draws else 1
+        repeats = max(math.ceil(_SIMULATED_PATHS / draws), fewest)
+    numbers = np.arange(draws * repeats)
+    laws = map_shared(
+        _normal_laws, numbers, filtered, numbers // repeats, problem, starts
+    )
 
     log_weights, means, covs = map(np.asarray, laws)
     size = len(shadows) + len(entries)
@@ -254,7 +226,7 @@ def _components(
 def _check_entries(future: Future, entries: Sequence[np.ndarray]) -> None:
     """Refuse the states and shocks of a switching model."""
     model = future.model
-    if not isinstance(model.dynamics, LinearGivenRegimes):
+    if not model.terms.regimes:
         return
     outputs_used = np.any(entries, axis=(0, 1))
     if outputs_used[len(model.observables) :].any():
@@ -317,7 +289,7 @@ def mixture_at(
         ScenarioError: if the density is not a mixture of normals.
     """
     other_shocks = given.shock_law is not None or given.driven_by is not None
-    if filtered.system is None or other_shocks:
+    if other_shocks or not isinstance(filtered.law.reference, LinearGaussian):
         raise ScenarioError(
             "A predictive density needs a linear or switching model with Gaussian "
             "shocks. Use forecast."

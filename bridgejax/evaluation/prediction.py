@@ -14,15 +14,15 @@ from bridgejax.limits import LIMITS
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
-from bridgejax.scenarios.origin import Origin, cells_in
+from bridgejax.scenarios.origin import cells_in, future_of
 
 #: The horizon against which dates are read, before the one that is needed is known.
 _LONGEST_HORIZON = LIMITS["horizon"]
 
 
-def _nearest_origin(
+def _nearest_future(
     posterior: Posterior, quantities: Sequence[Quantity], scenario: Scenario
-) -> Origin:
+) -> Future:
     """That for the dates up to the last one that is predicted or given."""
     longest = Future(posterior.model, posterior.data, _LONGEST_HORIZON)
     subjects = [condition.subject for condition in scenario.conditions]
@@ -33,7 +33,7 @@ def _nearest_origin(
     ]
     horizon = int(max([1, *last_steps]))
     cells = cells_in(dataclasses.replace(longest, horizon=horizon), quantities)
-    return Origin.of(posterior, horizon, scenario, cells)
+    return future_of(posterior, horizon, scenario, cells)
 
 
 def _with_years(expression: Any, future: Future) -> Any:
@@ -90,7 +90,7 @@ def predictive(
             "one for each argument."
         )
     scenario = as_scenario(given)
-    origin = _nearest_origin(as_posterior(posterior), quantities, scenario)
-    filtered = origin.filter(thinned(posterior.params, draws))
+    future = _nearest_future(as_posterior(posterior), quantities, scenario)
+    filtered = future.filter(thinned(posterior.params, draws))
     neutral = None if update_parameters else scenario
-    return mixture_at(filtered, origin.future, quantities, scenario, neutral)
+    return mixture_at(filtered, future, quantities, scenario, neutral)

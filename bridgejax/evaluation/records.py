@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import kolmogorov
 
 from bridgejax import plots
-from bridgejax.analysis.units import OWN_UNITS
+from bridgejax.analysis.selection import OWN_UNITS
 from bridgejax.data.dates import Date, as_date
 from bridgejax.errors import ModelError, whole_number
 from bridgejax.inference.posterior import Posterior

@@ -1,12 +1,13 @@
 """Linear Gaussian models: the families that the Kalman filter serves.
 
 A new one subclasses `LinearModel` and defines `solve`. Filtering and smoothing follow.
+If its matrices change with the date, it also defines `solve_dated`.
 """
 
 import abc
 import dataclasses
 import functools
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,23 +19,74 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.backend.runtime import PyTree, computing, take, to_numpy
 from bridgejax.backend.status import Status
-from bridgejax.errors import DataError, ModelError
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.outlook import Outlook, with_kept
+from bridgejax.errors import DataError, ModelError, warn
+from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.families.protocol import Family, Filtered, PreparedSample
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.restrictions import Restriction
 from bridgejax.statespace import smoother
-from bridgejax.statespace.forcing import Forcing, filter_forced
-from bridgejax.statespace.kalman import Steps
+from bridgejax.statespace.kalman import Steps, filter_steps
 from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.responses import outputs
-from bridgejax.statespace.sample import arrange, plain_steps
-from bridgejax.statespace.sizes import independent_rows, typical_sizes
-from bridgejax.statespace.smoother import draw_history
+from bridgejax.statespace.sample import Sample, Values, arrange, plain_steps
+from bridgejax.statespace.sizes import rows_to_pin_down
 from bridgejax.statespace.system import Gaussian, Solved, System
 
-# How many draws from the prior are tried in the search for a valid one.
+#: How many draws from the prior are tried in the search for a valid one.
 _PRIOR_DRAWS = 256
+#: Inputs are padded to this multiple, so that growing samples share compiled code.
+_DATES_MULTIPLE = 32
+
+
+class Inputs(NamedTuple):
+    """What a dated model takes as given of some dates.
+
+    Attributes:
+        rows: (dates,) their numbers, counted from 0 at the first row of data.
+        exogenous: (dates, series) in the model's units.
+    """
+
+    rows: Values
+    exogenous: Values
+
+    @classmethod
+    def of(cls, exogenous: Values) -> "Inputs":
+        """For the dates from the first row of data on, padded with the last of them."""
+        count = len(exogenous)
+        rows = np.minimum(np.arange(count + -count % _DATES_MULTIPLE), count - 1)
+        return cls(rows, exogenous[rows])
+
+
+class _Edge(NamedTuple):
+    """The last rows of a sample, which hold missing values that a forecast keeps.
+
+    Attributes:
+        earlier: the rows before them, arranged as for the likelihood.
+        steps: their values.
+        dates: the number of each of the steps' rows.
+        keep: as `filter_steps` takes it.
+    """
+
+    earlier: PyTree
+    steps: Steps
+    dates: np.ndarray
+    keep: np.ndarray | None
+
+
+class LinearSample(NamedTuple):
+    """The data of a linear model. The default holds none.
+
+    Attributes:
+        rows: from `LinearModel.arrange_rows`.
+        inputs: for a dated model, those of the sample and then of the forecast.
+        ahead: (dates,) the forecast's places among the inputs.
+        edge: None unless a forecast keeps missing values.
+    """
+
+    rows: PyTree = Sample()
+    inputs: Inputs | None = None
+    ahead: np.ndarray | None = None
+    edge: _Edge | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -47,14 +99,16 @@ class History:
         observed: (dates, observables) one where a value is present, and else zero.
         state: (states,) x_0, if earlier rows determine it.
         has_gaps: whether any value is missing.
-        given: what else the model's `forcing` needs to know of these dates.
+        inputs: what the model's `solve_dated` takes for these dates, if they differ.
+        panel: for a model whose draws hold latent values, where those belong.
     """
 
     values: Array
     observed: Array
     state: Array | None
     has_gaps: bool = dataclasses.field(metadata={"static": True})
-    given: PyTree = None
+    inputs: PyTree = None
+    panel: PyTree = None
 
     @classmethod
     def of(
@@ -70,7 +124,7 @@ class History:
 
 
 class SmoothingProblem(NamedTuple):
-    """The first arguments of the routines in `statespace.smoother`.
+    """The first arguments of the routines in `smoother`.
 
     Attributes:
         system: the solved model.
@@ -83,30 +137,47 @@ class SmoothingProblem(NamedTuple):
     diffuse: tuple[int, ...]
 
 
-class _WithEdge(NamedTuple):
-    """A sample whose last rows hold missing values that a forecast keeps.
+class Rotatable(NamedTuple):
+    """The shocks that are the errors of a VAR within a model, and may be identified.
 
     Attributes:
-        whole: all rows, prepared for the likelihood.
-        earlier: the rows before the first such value, prepared likewise.
-        edge: the other rows.
-        keep: as `filter_forced` takes it.
+        columns: their places among the model's shocks.
+        rows: for each, the row of `System.motion` that holds its equation.
+        arbitrary: whether all shocks are only those of a recursive ordering.
     """
 
-    whole: PreparedSample
-    earlier: PreparedSample
-    edge: Steps
-    keep: np.ndarray | None
+    columns: tuple[int, ...]
+    rows: tuple[int, ...]
+    arbitrary: bool = False
+
+
+class Identification(NamedTuple):
+    """The shocks of a reduced form, rotated by restrictions or by a recursive order.
+
+    Attributes:
+        reduced: the model before the rotation.
+        rotatable: its shocks that rotate.
+        restrictions: none for a recursive identification.
+        order: the variables of a recursive one, from the slowest to the fastest.
+        names: of the rotated shocks.
+    """
+
+    reduced: "LinearModel"
+    rotatable: Rotatable
+    restrictions: tuple[Restriction, ...]
+    order: tuple[int, ...]
+    names: tuple[str, ...]
 
 
 class LinearModel(Family):
     """A model that is a `System` given its parameters.
 
     Attributes:
-        diffuse_entries: the entries of the carried state that have a flat start.
+        rotatable: the shocks that `identify` can give a meaning, if there are any.
     """
 
-    diffuse_entries: tuple[int, ...] = ()
+    identification: Identification | None = None
+    rotatable: Rotatable | None = None
 
     @property
     def trend_entries(self) -> tuple[int, ...]:
@@ -118,9 +189,30 @@ class LinearModel(Family):
         """What a solution shows unless asked otherwise: observables and states."""
         return tuple(dict.fromkeys(self.observables + self.states))
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether the system changes with the date."""
+        return bool(self.terms.exogenous)
+
     @abc.abstractmethod
     def solve(self, params: Params) -> Solved:
-        """The system, the law of x_0 and a status, at one draw. Traceable."""
+        """The system, the law of x_0 and a status, at one draw. Traceable.
+
+        If only the intercepts are dated, it is the system without their dated part.
+        """
+
+    def solve_dated(self, params: Params, inputs: Any) -> Solved:
+        """`solve`, with a system for the dates of some inputs. Traceable.
+
+        They are `Inputs`, unless the family prepares its own sample.
+        """
+        return self.solve(params)
+
+    def solve_over(self, params: Params, inputs: Any) -> Solved:
+        """`solve_dated`, or without inputs `solve`."""
+        return (
+            self.solve(params) if inputs is None else self.solve_dated(params, inputs)
+        )
 
     def system_at(self, params: Params) -> System:
         """The system at one draw, in NumPy. It needs no start and so no stationarity.
@@ -140,128 +232,165 @@ class LinearModel(Family):
             return ()
         return (fingerprint(self.solve, self.prior.placeholders()),)
 
-    def prepare(self, table: pd.DataFrame) -> PreparedSample:
-        """Plan the filter. Diffuse states take the leading rows that pin them down."""
-        rows = self._count_diffuse_rows(table) if self.diffuse_entries else 0
-        if 0 < self.presample < rows:
-            raise DataError(
-                f"The diffuse states need {rows} rows, so presample must be 0 or at "
-                f"least {rows}."
+    def warn_of_unnamed_shocks(self) -> None:
+        if self.rotatable is not None and self.rotatable.arbitrary:
+            warn(
+                "These shocks are only those of a recursive ordering of the "
+                "observables. Name them with bridgejax.identify."
             )
-        values = self.terms.modelled(table).to_numpy()
-        sample = arrange(values, self.presample, rows)
-        if not self.terms.logged:
-            return sample
-        log_jacobian = np.asarray(
-            self.terms.log_jacobians(self.counted_rows(table)).sum()
-        )
-        return dataclasses.replace(sample, log_jacobian=cast(Array, log_jacobian))
 
-    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
-        """Solve the model and run the Kalman filter."""
-        system, start, status = self.solve(params)
-        system, start = harmless_unless(status == Status.OK.value, system, start)
-        state, log_likelihood = filter_sample(
-            system, start, sample, self.diffuse_entries, status == Status.OK.value
-        )
-        return Filtered.checked(log_likelihood, status, system, state)
-
-    def prepare_forecast(
-        self, table: pd.DataFrame, outlook: Outlook
-    ) -> PreparedSample | None:
-        """Split the table at the first of the outlook's cells, if it has any."""
-        if not outlook.cells:
+    def _inputs(
+        self, table: pd.DataFrame, outlook: Outlook | None = None
+    ) -> Inputs | None:
+        if not self.is_dated:
             return None
+        self.terms.check_exogenous(table)
+        parts = [table] if outlook is None else [table, outlook.exogenous]
+        names = list(self.terms.exogenous)
+        values = [self.terms.modelled(part[names]).to_numpy(float) for part in parts]
+        return Inputs.of(np.vstack(values))
+
+    def _observed(self, table: pd.DataFrame) -> pd.DataFrame:
+        return self.terms.modelled(table[list(self.observables)])
+
+    def prepare(
+        self, table: pd.DataFrame, outlook: Outlook | None = None
+    ) -> PreparedSample:
+        values = self._observed(table).to_numpy()
+        inputs = self._inputs(table, outlook)
+        sample = LinearSample(self.arrange_rows(values, inputs), inputs)
+        if inputs is not None:
+            dates = 1 if outlook is None else outlook.dates
+            ahead = np.minimum(len(table) + np.arange(dates), inputs.rows[-1])
+            sample = sample._replace(ahead=ahead)
+        if outlook is None or not outlook.cells:
+            return sample
+
         first = min(cell.row for cell in outlook.cells)
         if first == 0:
             raise DataError("A missing value of the first row cannot be drawn.")
-        edge = plain_steps(self.terms.modelled(table).to_numpy()[first:])
-        keep = outlook.keep(range(first, len(table)), edge.values.shape)
-        earlier = self.prepare(table.iloc[:first])
-        return _WithEdge(self.prepare(table), earlier, edge, keep)
+        steps = plain_steps(values[first:])
+        edge = _Edge(
+            earlier=self.arrange_rows(values[:first], inputs),
+            steps=steps,
+            dates=np.minimum(first + np.arange(len(steps.values)), len(table) - 1),
+            keep=outlook.keep(range(first, len(table)), steps.values.shape),
+        )
+        return sample._replace(edge=edge)
 
-    def filter_forecast(self, params: Params, sample: PreparedSample) -> Filtered:
-        """Filter the last rows again, this time keeping the missing values."""
-        whole = self.filter(params, sample.whole)
-        before = self.filter(params, sample.earlier).state
-        system = whole.linear_system
-        state, _ = filter_forced(system, before, sample.edge, keep=sample.keep)
-        kept = len(state.mean) - system.size
-        return whole._replace(system=with_kept(system, kept), state=state)
+    def prepare_traced(self, values: Array) -> PreparedSample:
+        observed, exogenous = jnp.split(values, [len(self.observables)], axis=1)
+        if not self.is_dated:
+            return LinearSample(self.arrange_rows(observed, None))
+        # As in a table, the empty rows at the end are no part of the sample.
+        rows = jnp.arange(len(values))
+        last = jnp.max(jnp.where(jnp.isnan(observed).all(axis=1), 0, rows))
+        inputs = Inputs.of(exogenous[jnp.minimum(rows, last)])
+        return LinearSample(
+            self.arrange_rows(observed, inputs), inputs, np.zeros(1, int)
+        )
+
+    def arrange_rows(self, values: Values, inputs: Inputs | None) -> PyTree:
+        """Plan the filter for (dates, observables) values, which may be traced."""
+        if not self.diffuse_entries:
+            sample = arrange(values, self.presample)
+        elif isinstance(values, np.ndarray):
+            head = self._diffuse_rows(~np.isnan(values), inputs)
+            sample = arrange(values, self.presample, head)
+        elif self.presample or inputs is not None:
+            # The gaps are unknown, so the head takes as many rows as it may.
+            sample = arrange(values, self.presample, self.presample or len(values))
+        else:
+            head = self._diffuse_rows(np.ones(values.shape, bool), None)
+            whole = arrange(values, 0, len(values)).head
+            sample = dataclasses.replace(arrange(values, 0, head), whole=whole)
+        if not self.terms.logged:
+            return sample
+        jacobians = self.terms.log_jacobians(self.observables, values[self.presample :])
+        return dataclasses.replace(sample, log_jacobian=jacobians.sum())
+
+    def filter_rows(
+        self, params: Params, solved: Solved, rows: PyTree
+    ) -> tuple[Gaussian, Array]:
+        """The last state and the log-likelihood, for the result of `arrange_rows`."""
+        system, start, status = solved
+        valid = status == Status.OK.value
+        return filter_sample(system, start, rows, self.diffuse_entries, valid)
+
+    def filter(
+        self, params: Params, sample: PreparedSample, key: Array | None = None
+    ) -> Filtered:
+        """Solve the model and run the Kalman filter."""
+        solved = _harmless(self.solve_over(params, sample.inputs))
+        system = solved.system
+        state, log_likelihood = self.filter_rows(params, solved, sample.rows)
+        if sample.edge is not None:
+            earlier, steps, dates, keep = sample.edge
+            before, _ = self.filter_rows(params, solved, earlier)
+            state, _ = filter_steps(system.at(dates), before, steps, keep)
+        if sample.ahead is not None:
+            system = system.at(sample.ahead)
+        law = LinearGaussian.of(system, state)
+        return Filtered.checked(log_likelihood, solved.status, law)
 
     def history(self, table: pd.DataFrame) -> History:
         """The rows that the smoother covers, in the model's units."""
-        return History.of(self.terms.modelled(table))
-
-    def forcing(self, params: Params, history: History) -> Forcing | None:
-        """The mean and size of the shocks over a history, if they vary. Traceable."""
-        return None
+        history = History.of(self._observed(table))
+        return dataclasses.replace(history, inputs=self._inputs(table))
 
     def smoothing_problem(self, params: Params, history: History) -> SmoothingProblem:
         """The model at one draw, started at the beginning of `history`. Traceable."""
-        system, start, _ = self.solve(params)
+        system, start, _ = self.solve_over(params, history.inputs)
         if history.state is not None:
             start = Gaussian(history.state, None)
         return SmoothingProblem(system, start, self.diffuse_entries)
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
-        """Draw the past given the data, by the simulation smoother. Traceable.
-
-        Args:
-            key: a JAX random key.
-            params: one draw.
-            history: from `history`.
-
-        Returns:
-            (dates, outputs) all outputs over the sample, as from `draw_history`.
-        """
+        """(dates, outputs) a draw of the past, given the data. Traceable."""
         problem = self.smoothing_problem(params, history)
-        values, scale, offset = self._unforced(params, history, problem.system)
-        return offset + draw_history(key, *problem, values, history.observed, scale)
+        return smoother.draw_history(key, *problem, history.values, history.observed)
 
     def smoothed(
         self, params: Params, history: History, columns: Array | slice = slice(None)
     ) -> smoother.Moments:
         """The moments of some outputs at each date, given all the data. Traceable."""
         problem = self.smoothing_problem(params, history)
-        values, scale, offset = self._unforced(params, history, problem.system)
-        variables = outputs(problem.system).rows(columns)
-        moments = smoother.smooth(*problem, variables, values, history.observed, scale)
-        return moments._replace(mean=offset[:, columns] + moments.mean)
+        return smoother.smooth(*problem, history.values, history.observed, columns)
 
     def in_real_time(self, params: Params, history: History, columns: Array) -> Array:
         """The means of some outputs, given the data up to each date. Traceable."""
         problem = self.smoothing_problem(params, history)
-        values, scale, offset = self._unforced(params, history, problem.system)
-        variables = outputs(problem.system).rows(columns)
-        means = smoother.filtered(*problem, variables, values, history.observed, scale)
-        return offset[:, columns] + means
+        return smoother.filtered(*problem, history.values, history.observed, columns)
 
-    def _unforced(
-        self, params: Params, history: History, system: System
-    ) -> tuple[Array, Array | None, Array]:
-        """The values less the forcing's offset, its scale, and that offset."""
-        forcing = self.forcing(params, history)
-        if forcing is None:
-            count = len(self.observables + self.states + self.shocks)
-            return history.values, None, jnp.zeros((1, count))
-        offset = forcing.offset(system)
-        return (
-            history.values - offset[:, : len(self.observables)],
-            forcing.scale,
-            offset,
-        )
+    def _diffuse_rows(self, present: np.ndarray, inputs: Inputs | None) -> int:
+        """The fewest leading rows whose values determine the diffuse part of x_0."""
+        system = self._typical_system if inputs is None else self._at_prior_draw(inputs)
+        rows = rows_to_pin_down(system, self.diffuse_entries, present)
+        if rows is None:
+            raise DataError(
+                "The data do not pin down every diffuse state. Add rows, or list fewer "
+                "states in diffuse=."
+            )
+        if 0 < self.presample < rows:
+            raise DataError(
+                f"The diffuse states need {rows} rows, so presample must be 0 or at "
+                f"least {rows}."
+            )
+        return rows
 
     @functools.cached_property
-    def _system_at_prior_draw(self) -> System:
+    def _typical_system(self) -> System:
+        return self._at_prior_draw(None)
+
+    def _at_prior_draw(self, inputs: Inputs | None) -> System:
         """The system at one valid draw from the prior, in NumPy."""
         # `prepare` may be called inside the user's `jit`, and needs concrete values.
         with jax.core.eval_context(), computing():
             draws = self.prior.typical_draws(_PRIOR_DRAWS)
             for i in range(_PRIOR_DRAWS):
-                solved = solve_at(take(draws, i), self)
+                solved = solve_at(take(draws, i), self, inputs)
                 if solved.status == Status.OK.value:
-                    return to_numpy(solved.system.dense())
+                    return to_numpy(solved.system.by_date(System.dense))
             status = Status(int(solved.status))
             culprit = self.explain_failure(take(draws, i), status)
         if status is not Status.NONSTATIONARY:
@@ -273,27 +402,6 @@ class LinearModel(Family):
             "and initial_cov are given."
         )
 
-    def _count_diffuse_rows(self, table: pd.DataFrame) -> int:
-        """The fewest leading rows whose values determine the diffuse part of x_0."""
-        system = self._system_at_prior_draw
-        state_sizes, observed_sizes = typical_sizes(system)
-        design = np.asarray(system.observed.lagged) / observed_sizes[:, None]
-        transition = np.asarray(system.motion.lagged)
-        needed = len(self.diffuse_entries)
-
-        # The effects of the diffuse entries on the state, and on the values so far.
-        on_state = np.diag(state_sizes)[:, list(self.diffuse_entries)]
-        on_data = np.zeros((0, needed))
-        for rows, present in enumerate(table.notna().to_numpy(), start=1):
-            on_data = np.concatenate([on_data, design[present] @ on_state])
-            on_state = transition @ on_state
-            if len(independent_rows(on_data)) == needed:
-                return rows
-        raise DataError(
-            "The data do not pin down every diffuse state. Add rows, or list fewer "
-            "states in diffuse=."
-        )
-
 
 def failure_at_a_point(status: Status, culprit: str) -> ModelError:
     """The error for a status, with the words of `Family.explain_failure`."""
@@ -301,39 +409,33 @@ def failure_at_a_point(status: Status, culprit: str) -> ModelError:
     return ModelError(f"At these parameters {status.message}.{details}")
 
 
-def harmless_unless(
-    valid: Array, system: System, start: Gaussian
-) -> tuple[System, Gaussian]:
-    """Swap a failed solution for white noise, which keeps NaN out of gradients.
-
-    Args:
-        valid: () whether the model was solved.
-        system, start: the solution.
-
-    Returns:
-        `system` and `start` if they are valid, and else a model of the same shapes
-        whose observables are white noise.
-    """
+def _harmless(solved: Solved) -> Solved:
+    """Swap a failed solution for white noise, which keeps NaN out of gradients."""
+    valid = solved.status == Status.OK.value
 
     def zero_unless_valid(leaf: Array) -> Array:
         return jnp.where(valid, leaf, 0.0)
 
-    system, start = jax.tree.map(zero_unless_valid, (system, start))
-    observed = system.observed
-    noise = jnp.where(valid, 0.0, jnp.eye(len(observed.intercept)))
-    if system.obs_cov is not None:
-        return system._replace(obs_cov=system.obs_cov + noise), start
+    def plus(array: Array, matrix: Array) -> Array:
+        return array + jnp.broadcast_to(jnp.where(valid, 0.0, matrix), array.shape)
 
-    # There is no measurement error, so each observable gets a shock of its own.
-    observables, shocks = observed.impact.shape
-    impact = observed.impact + noise @ jnp.eye(observables, shocks)
-    return system._replace(observed=observed._replace(impact=impact)), start
+    system, start = jax.tree.map(zero_unless_valid, (solved.system, solved.start))
+    observed = system.observed
+    observables, shocks = observed.impact.shape[-2:]
+    if system.obs_cov is not None:
+        system = system._replace(obs_cov=plus(system.obs_cov, jnp.eye(observables)))
+    else:  # there is no measurement error, so each observable gets a shock of its own
+        impact = plus(observed.impact, jnp.eye(observables, shocks))
+        system = system._replace(observed=observed._replace(impact=impact))
+    return Solved(system, start, solved.status)
 
 
 @compiled
-def solve_at(params: Params, model: LinearModel) -> Solved:
-    """`LinearModel.solve`, compiled."""
-    return model.solve(params)
+def solve_at(
+    params: Params, model: LinearModel, inputs: Inputs | None = None
+) -> Solved:
+    """`LinearModel.solve_over`, compiled."""
+    return model.solve_over(params, inputs)
 
 
 def require_linear(model: Family, what: str) -> LinearModel:

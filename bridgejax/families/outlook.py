@@ -1,17 +1,14 @@
 """What a forecast needs beyond the sample: given futures, and the values still missing.
 
 A missing value near the end of the data is as uncertain as the future, and conditions
-may name it. It becomes a further state, so that no sampler needs to know of it.
+may name it. It becomes a further output of the path, so no sampler needs to know of it.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-
-from bridgejax.statespace.system import Block, System, stack
 
 #: Dates and kept values are padded to these multiples, to share compiled code.
 _DATES_MULTIPLE = 8
@@ -52,7 +49,7 @@ class Outlook(NamedTuple):
         return len(self.cells) + -len(self.cells) % _CELLS_MULTIPLE
 
     def keep(self, rows: Sequence[int], shape: tuple[int, ...]) -> np.ndarray | None:
-        """The argument `keep` of `filter_forced`; None without cells.
+        """The argument `keep` of `kalman.filter_steps`; None without cells.
 
         Args:
             rows: the table's rows that are filtered. They include the cells'.
@@ -64,23 +61,3 @@ class Outlook(NamedTuple):
         for place, cell in enumerate(self.cells):
             keep[list(rows).index(cell.row), place, cell.column] = 1.0
         return keep
-
-
-def with_kept(system: System, kept: int) -> System:
-    """The system for a state that ends in kept values. Traceable.
-
-    They become its last named states. Nothing carries them on, so they show only at
-    the first date of a path.
-    """
-    size = system.size
-
-    def widened(block: Block) -> Block:
-        return block._replace(lagged=jnp.pad(block.lagged, ((0, 0), (0, kept))))
-
-    wide = system.with_blocks(widened)
-    values = Block(
-        intercept=jnp.zeros(kept),
-        lagged=jnp.eye(kept, size + kept, size),
-        impact=jnp.zeros((kept, system.shock_count)),
-    )
-    return wide._replace(named=stack(wide.named, values))

@@ -2,23 +2,24 @@
 
 Inference, scenarios and storage use nothing else. The user's data pass through three
 methods in turn: `table` checks them, `prepare` turns them into arrays, and `filter`
-evaluates those arrays at one parameter draw.
+evaluates those at one parameter draw, which gives a likelihood and a law of paths.
 """
 
 import abc
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from bridgejax.backend.fingerprints import attributes, digest, unique
 from bridgejax.backend.ownership import Owner
-from bridgejax.backend.status import Status
+from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.data.frames import given_series, observations
 from bridgejax.errors import (
     DataError,
@@ -29,17 +30,37 @@ from bridgejax.errors import (
     warn,
     whole_number,
 )
-from bridgejax.families.dynamics import Dynamics, Linear
-from bridgejax.families.exact import ExactPosterior
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.gibbs import GibbsSampler
 from bridgejax.families.outlook import Outlook
+from bridgejax.families.posteriors import ExactPosterior, GibbsSampler
 from bridgejax.families.prior import Params, Prior, PriorEntry
-from bridgejax.families.shocks import Identification, ShockMeaning, Structural
-from bridgejax.families.terms import Terms
+from bridgejax.families.terms import PERCENT, Terms
+from bridgejax.paths.law import PathLaw
 
 #: The data as a pytree of arrays. Each family has its own, and only it looks inside.
 PreparedSample: TypeAlias = Any
+
+
+class Filtered(NamedTuple):
+    """What one parameter draw makes of the data.
+
+    Attributes:
+        log_likelihood: -inf after a failure, and never NaN.
+        status: a code of `Status`.
+        law: that of the future. After a failure it means nothing.
+    """
+
+    log_likelihood: Array
+    status: Array
+    law: PathLaw
+
+    @classmethod
+    def checked(
+        cls, log_likelihood: Array, status: ArrayLike, law: PathLaw
+    ) -> "Filtered":
+        """A result in which any failure shows both as a status and as -inf."""
+        singular = unless(jnp.isfinite(log_likelihood), Status.SINGULAR)
+        code = first_failure(status, singular)
+        return cls(jnp.where(code == Status.OK, log_likelihood, -jnp.inf), code, law)
 
 
 class Family(Owner, abc.ABC):
@@ -54,8 +75,9 @@ class Family(Owner, abc.ABC):
         prior: the joint prior of the parameters.
         observables, shocks, states: their names.
         presample: the number of leading rows that are filtered but not counted.
-        dynamics: how forecasts unfold.
-        shock_meaning: what the shocks mean.
+        has_likelihood: false for a model that only runs scenarios from given draws.
+        diffuse_entries: the entries of the carried state that have a flat start.
+        identification: an `Identification` if its shocks are a reduced form's, rotated.
         evidence_is_comparable: whether the evidence can be compared with other
             models': the prior is proper and the likelihood is a density.
         terms: how the user's series relate to the model's.
@@ -68,8 +90,9 @@ class Family(Owner, abc.ABC):
         system_prior_names: the factors of `log_system_prior` in words, if any.
     """
 
-    dynamics: Dynamics = Linear()
-    shock_meaning: ShockMeaning = Structural()
+    has_likelihood = True
+    diffuse_entries: tuple[int, ...] = ()
+    identification: Any = None
     evidence_is_comparable = True
     terms = Terms()
     plausible_means: Mapping[str, tuple[float, float, str]] = {}
@@ -130,14 +153,15 @@ class Family(Owner, abc.ABC):
             if name not in skipped + self._function_attributes
             and not isinstance(value, Family)
         }
-        if isinstance(self.shock_meaning, Identification):  # it repeats the base
-            data["shock_meaning"] = self.shock_meaning._asdict() | {"reduced": None}
+        if self.identification is not None:  # it repeats the base
+            data["identification"] = self.identification._replace(
+                reduced=None
+            )._asdict()
         return digest((type(self), self.prior.digest, data))
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         state.pop("_data_digest", None)
-        state.pop("forecasters", None)
         return state
 
     def _identify(self) -> str:
@@ -167,12 +191,6 @@ class Family(Owner, abc.ABC):
     def name(self) -> str:
         """The built-in function that made the model, or "model"."""
         return "model" if self.recipe is None else str(self.recipe["name"])
-
-    @property
-    def identification(self) -> Identification | None:
-        """How the shocks were identified from a reduced form, if they were."""
-        meaning = self.shock_meaning
-        return meaning if isinstance(meaning, Identification) else None
 
     def __repr__(self) -> str:
         return (
@@ -216,17 +234,10 @@ class Family(Owner, abc.ABC):
         return model
 
     def table(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Check the user's data.
+        """Check the user's data, in any form that `observations` accepts.
 
-        Args:
-            data: in any form that `observations` accepts.
-
-        Returns:
-            One column for each observable, in the model's order, and then one for each
-            exogenous series. They are in the user's units.
-
-        Raises:
-            DataError: if the data are malformed, or no longer than the presample.
+        The result has a column for each observable, in the model's order, and then one
+        for each exogenous series. They are in the user's units.
         """
         if not self.observables:
             raise ModelError(
@@ -257,7 +268,7 @@ class Family(Owner, abc.ABC):
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows whose density is the likelihood."""
-        return table.iloc[self.presample :]
+        return table[list(self.observables)].iloc[self.presample :]
 
     def check_data(self, table: pd.DataFrame) -> None:
         """Warn about data that are far from the scale that the model expects."""
@@ -278,55 +289,65 @@ class Family(Owner, abc.ABC):
         return {name: params[name] for name in shown}
 
     @abc.abstractmethod
-    def prepare(self, table: pd.DataFrame) -> PreparedSample:
-        """Arrange the data for `filter`.
+    def prepare(
+        self, table: pd.DataFrame, outlook: Outlook | None = None
+    ) -> PreparedSample:
+        """Arrange the data for `filter`, as a pytree of arrays.
+
+        Their shapes should rarely change as the sample grows, nor with an outlook that
+        changes nothing, because each new shape is compiled anew.
 
         Args:
             table: from `table`.
+            outlook: the setting of a forecast. Without one, the law of paths that
+                `filter` gives may not be simulated.
 
-        Returns:
-            A pytree of arrays. Their shapes should rarely change as the sample grows,
-            because each new shape is compiled anew.
+        Raises:
+            DataError: if the model cannot draw the outlook's missing values.
         """
 
+    def traced_table(self, values: Array) -> Array:
+        """`table` for a traced array, whose faults cannot raise.
+
+        Returns:
+            (dates, observables and exogenous) in the model's units. A value that
+            `table` would refuse is infinite, so that the likelihood fails.
+        """
+        names = self.observables + self.terms.exogenous
+        logged = np.isin(names, self.terms.logged)[None]
+        positive = values > 0
+        logs = PERCENT * jnp.log(jnp.where(positive, values, 1.0))
+        in_logs = jnp.where(positive, logs, jnp.where(values <= 0, jnp.inf, jnp.nan))
+        return jnp.where(logged, in_logs, values) if logged.any() else values
+
+    def prepare_traced(self, values: Array) -> PreparedSample:
+        """`prepare` for the result of `traced_table`. Traceable."""
+        raise DataError(f"{self.name} takes no traced data.")
+
+    def _refuse_cells(self, outlook: Outlook | None) -> None:
+        if outlook is not None and outlook.cells:
+            raise DataError(f"{self.name} cannot draw a missing value of the data.")
+
     @abc.abstractmethod
-    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
+    def filter(
+        self, params: Params, sample: PreparedSample, key: Array | None = None
+    ) -> Filtered:
         """Filter the data at one parameter draw. Traceable.
 
         Args:
             params: one value for each parameter, the fixed ones included.
             sample: from `prepare`.
-
-        Returns:
-            The likelihood, and the point from which forecasts start.
+            key: for a filter that is random.
         """
 
-    def prepare_forecast(
-        self, table: pd.DataFrame, outlook: Outlook
-    ) -> PreparedSample | None:
-        """Arrange the data for `filter_forecast`; None if `filter` does as well.
-
-        Raises:
-            DataError: if the model cannot draw the outlook's cells.
-        """
-        if outlook.cells:
-            raise DataError(f"{self.name} cannot draw a missing value of the data.")
-        return None
-
-    def filter_forecast(self, params: Params, sample: PreparedSample) -> Filtered:
-        """`filter`, with the outlook's cells kept and its dates ahead. Traceable."""
-        raise NotImplementedError
-
-    @functools.cached_property
-    def forecasters(self) -> dict[int, "Family"]:
-        """Where `for_forecast` keeps its models."""
-        return {}
+    def warn_of_unnamed_shocks(self) -> None:
+        """Called where shocks are used, in case they have no economic meaning."""
 
     def explain_failure(self, params: Params, status: Status) -> str:
         """The culprit behind a status at one draw, in words; empty if unknown."""
         return ""
 
-    def log_system_prior(self, params: Params, filtered: Filtered) -> Array:
+    def log_system_prior(self, params: Params, law: PathLaw) -> Array:
         """The log of a factor of the prior that needs the solved model. Traceable."""
         return jnp.zeros(())
 
@@ -357,3 +378,11 @@ class Family(Owner, abc.ABC):
         likelihood given them.
         """
         return {}
+
+
+def no_closed_likelihood() -> ModelError:
+    """The error for asking the likelihood of a model whose draws hold latent values."""
+    return ModelError(
+        "A VAR with floor=, volatility= or mixed frequencies has no likelihood in "
+        "closed form. Compare it with others by bridgejax.evaluation.backtest."
+    )

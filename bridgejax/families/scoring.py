@@ -12,9 +12,8 @@ from jax import Array
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
 from bridgejax.backend.runtime import computing, take
 from bridgejax.backend.status import Status
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.families.protocol import Family, Filtered, PreparedSample
 from bridgejax.statespace.sample import Sample
 
 
@@ -42,7 +41,7 @@ def assess(
     """
     filtered = model.filter(params, sample)
     valid = filtered.status == Status.OK.value
-    log_prior = jnp.where(valid, model.log_system_prior(params, filtered), 0.0)
+    log_prior = jnp.where(valid, model.log_system_prior(params, filtered.law), 0.0)
     return filtered, jnp.where(jnp.isnan(log_prior), -jnp.inf, log_prior)
 
 

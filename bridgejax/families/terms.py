@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -27,6 +28,8 @@ class Terms:
         growth_rates: the series that are growth rates in percent, each as "rate" if it
             is by period and as "annualised rate" if it is by year.
         spans: for each series of a lower frequency, the periods that one value covers.
+        regimes: their number, if the first named state is a regime counted from 0.
+        volatility: the named state that is the random size of the shocks, if any.
     """
 
     logged: tuple[str, ...] = ()
@@ -34,6 +37,8 @@ class Terms:
     floors: Mapping[str, float] = dataclasses.field(default_factory=dict)
     growth_rates: Mapping[str, str] = dataclasses.field(default_factory=dict)
     spans: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    regimes: int = 0
+    volatility: str | None = None
 
     def to_model(self, name: str, values: Any) -> Any:
         """A series' NumPy values in the model's units."""
@@ -67,6 +72,15 @@ class Terms:
                     "no log. Pass its levels, or take it out of log=."
                 )
 
+    def check_exogenous(self, rows: pd.DataFrame) -> None:
+        """Raise a `DataError` if an exogenous series lacks a value in some rows."""
+        for name in self.exogenous:
+            if rows[name].isna().any():
+                raise DataError(
+                    f"The exogenous series {name!r} has no value at "
+                    f"{rows[name].isna().idxmax()}. Fill it in, or shorten the sample."
+                )
+
     def modelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """A checked table in the model's units."""
         logged = table.columns.intersection(self.logged)
@@ -74,10 +88,11 @@ class Terms:
             **{name: self.to_model(name, table[name]) for name in logged}
         )
 
-    def log_jacobians(self, table: pd.DataFrame) -> np.ndarray:
-        """(rows,) what turns the log density of `modelled(table)` into the table's."""
-        levels = table[table.columns.intersection(self.logged)].to_numpy()
-        return np.nansum(np.log(PERCENT / levels.astype(float)), axis=1)
+    def log_jacobians(self, names: Sequence[str], modelled: Any) -> Any:
+        """(rows,) what turns the log density of modelled values into the user's."""
+        logs = modelled[:, np.flatnonzero(np.isin(names, self.logged))]
+        xp = np if isinstance(logs, np.ndarray) else jnp
+        return xp.nansum(np.log(PERCENT).item() - logs / PERCENT, axis=1)
 
 
 def shadow_of(name: str) -> str:

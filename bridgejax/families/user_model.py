@@ -1,16 +1,29 @@
 """`Model`: a linear Gaussian model whose matrices the user writes."""
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from bridgejax.backend.constants import isolated
-from bridgejax.backend.fingerprints import fingerprint
+from bridgejax.backend.fingerprints import fingerprint, floats
+from bridgejax.backend.linalg import all_finite
+from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.errors import ModelError, distinct_names, listing, unknown
-from bridgejax.families.linear import LinearModel
+from bridgejax.families.linear import Inputs, LinearModel
+from bridgejax.families.named import Named
 from bridgejax.families.prior import Params, Prior, PriorEntry
-from bridgejax.statespace.system import Solved, StateSpace, reduce
+from bridgejax.families.terms import Terms
+from bridgejax.statespace.system import (
+    Solved,
+    StateSpace,
+    as_system,
+    over_dates,
+    reduce,
+)
 
 _VECTORS = ("state_intercept", "obs_intercept", "initial_mean")
 
@@ -20,13 +33,18 @@ class Model(LinearModel):
 
     Args:
         build: a pure JAX function that takes a dict of parameters and returns a
-            `StateSpace`. Numbers and nested lists may stand for its matrices.
+            `StateSpace`. Numbers and nested lists may stand for its matrices. With
+            `exogenous` it is `build(params, x)` and gives one date's matrices, where
+            `x[name]` is that date's value of a series.
         prior: a prior, or a fixed value, for each parameter.
         observables: their names, in the order of the matrices.
         shocks: their names; by default `shock_1`, `shock_2` and so on.
         states: their names; by default `state_1`, `state_2` and so on.
         presample: leading rows that are filtered but not counted.
         diffuse: names of states with a flat start.
+        exogenous: further columns of the data, on which any matrix may depend. The
+            first date's matrices give the start. Future values come from later rows
+            of the data, or from the scenario.
 
     Raises:
         ModelError: if `build` cannot be traced or reads a parameter that has no prior,
@@ -39,13 +57,26 @@ class Model(LinearModel):
         >>> prior = {"rho": bj.priors.beta(0.5, 0.2), "sd": bj.priors.gamma(1.0, 0.5)}
         >>> bj.Model(build, prior, observables=["gdp_growth"])
         <model of gdp_growth: 1 shocks, 2 parameters>
+
+        A regression on inflation, whose coefficient drifts:
+
+        >>> def drifting(params, x):
+        ...     return bj.StateSpace(1.0, params["sd"], x["inflation"], obs_cov=1.0)
+        >>> model = bj.Model(
+        ...     drifting,
+        ...     {"sd": bj.priors.gamma(0.1, 0.05)},
+        ...     observables=["ffr"],
+        ...     states=["slope"],
+        ...     diffuse=["slope"],
+        ...     exogenous=["inflation"],
+        ... )
     """
 
     _function_attributes = ("build",)
 
     def __init__(
         self,
-        build: Callable[[Params], StateSpace],
+        build: Callable[..., StateSpace],
         prior: Mapping[str, PriorEntry],
         *,
         observables: Sequence[str],
@@ -53,10 +84,12 @@ class Model(LinearModel):
         states: Sequence[str] | None = None,
         presample: int = 0,
         diffuse: Sequence[str] = (),
+        exogenous: Sequence[str] = (),
     ) -> None:
         self.build = build
+        self.terms = Terms(exogenous=distinct_names("exogenous", exogenous))
         prior = Prior.of(prior)
-        shapes = _trace_shapes(build, prior)
+        shapes = self._trace_shapes(prior)
         state_count, shock_count = shapes.shock_loading.shape
         if shocks is None:
             shocks = [f"shock_{i + 1}" for i in range(shock_count)]
@@ -65,6 +98,10 @@ class Model(LinearModel):
         super().__init__(prior, observables, shocks, states, presample)
 
         self._check_counts(shapes)
+        for name in set(self.terms.exogenous) & {*self.observables, *self.states}:
+            raise ModelError(
+                f"{name!r} cannot be both exogenous and an observable or a state."
+            )
         for name in distinct_names("diffuse", diffuse):
             if name not in self.states:
                 raise ModelError(unknown("state", name, self.states))
@@ -76,39 +113,81 @@ class Model(LinearModel):
         _check_count("shocks", self.shocks, shock_count)
         _check_count("states", self.states, state_count)
 
-    def _fingerprints(self) -> tuple[str | None, ...]:
-        def matrices(params: Params) -> StateSpace:
+    def _matrices(self, params: Params, exogenous: Array) -> StateSpace:
+        """Those of a date with these (series,) exogenous values."""
+        names = self.terms.exogenous
+        if not names:
             return _as_arrays(self.build(params))
+        values = Named("exogenous series", dict(zip(names, exogenous, strict=True)))
+        return _as_arrays(self.build(params, values))
 
-        own = fingerprint(matrices, self.prior.placeholders())
+    def _trace_shapes(self, prior: Prior) -> StateSpace:
+        """The shapes of the matrices, found without computing them."""
+        _check_arguments(self.build, self.terms.exogenous)
+        exogenous = floats(len(self.terms.exogenous))
+        # JAX caches traces by function, and `build` may have changed.
+        matrices = functools.partial(self._matrices)
+        try:
+            return jax.eval_shape(matrices, prior.placeholders(), exogenous)
+        except KeyError as error:
+            raise ModelError(
+                f"build reads the parameter {error}, but the prior has only "
+                f"{listing(prior)}."
+            ) from error
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                "build must be traceable: use jax.numpy, and jnp.where in place of if."
+            ) from error
+
+    def _fingerprints(self) -> tuple[str | None, ...]:
+        exogenous = floats(len(self.terms.exogenous))
+        own = fingerprint(self._matrices, self.prior.placeholders(), exogenous)
         return (own, *super()._fingerprints())
 
     def _reread(self) -> None:
-        self._check_counts(_trace_shapes(self.build, self.prior))
+        self._check_counts(self._trace_shapes(self.prior))
 
     def solve(self, params: Params) -> Solved:
-        """Build the matrices, and rewrite them as a `System`."""
-        space = isolated(lambda: _as_arrays(self.build(params)))
-        return reduce(space, self.diffuse_entries)
+        """The system at exogenous series of zero, if it stands for all dates."""
+        zeros = jnp.zeros((1, len(self.terms.exogenous)))
+        if not self.is_dated:
+            space = isolated(lambda: self._matrices(params, zeros[0]))
+            return reduce(space, self.diffuse_entries)
+        solved = self.solve_dated(params, Inputs(jnp.zeros(1, int), zeros))
+        if solved.system.has_dated_matrices:
+            raise ModelError(
+                "This model's matrices depend on its exogenous series, so that its "
+                "responses and moments differ from date to date. Impose the shock in a "
+                "scenario, and use against."
+            )
+        return solved._replace(system=solved.system.at(0))
+
+    def solve_dated(self, params: Params, inputs: Inputs) -> Solved:
+        def space_at(exogenous: Array) -> StateSpace:
+            return isolated(lambda: self._matrices(params, exogenous))
+
+        values = jnp.asarray(inputs.exogenous)
+        system, valid = over_dates(lambda row: as_system(space_at(row)), values, 0)
+        _, start, status = reduce(space_at(values[0]), self.diffuse_entries)
+        validity = unless(valid.all() & all_finite(values), Status.INVALID)
+        return Solved(system, start, first_failure(validity, status))
 
 
-def _trace_shapes(build: Callable[[Params], StateSpace], prior: Prior) -> StateSpace:
-    """The shapes of the matrices, found without computing them."""
-
-    def build_arrays(params: Params) -> StateSpace:
-        return _as_arrays(build(params))
-
+def _check_arguments(
+    build: Callable[..., StateSpace], exogenous: Sequence[str]
+) -> None:
+    """Refuse a function that does not take what it will be given."""
+    arguments = ("params", "x") if exogenous else ("params",)
     try:
-        return jax.eval_shape(build_arrays, prior.placeholders())
-    except KeyError as error:
+        inspect.signature(build).bind(*arguments)
+    except TypeError:
+        case = "With" if exogenous else "Without"
         raise ModelError(
-            f"build reads the parameter {error}, but the prior has only "
-            f"{listing(prior)}."
-        ) from error
-    except jax.errors.JAXTypeError as error:
-        raise ModelError(
-            "build must be traceable: use jax.numpy, and jnp.where in place of if."
-        ) from error
+            f"{case} exogenous=, build must be a function "
+            f"build({', '.join(arguments)})."
+        ) from None
+    except ValueError:  # it has no signature to read
+        pass
 
 
 def _as_arrays(space: object) -> StateSpace:

@@ -13,12 +13,12 @@ import jax
 from jax import Array
 
 from bridgejax.errors import warn
+from bridgejax.families.linear import LinearSample
 from bridgejax.families.protocol import Family
 from bridgejax.inference.sampler import SMC, Engine
 from bridgejax.inference.target import PriorDraws, Target
 from bridgejax.smc import driver
 from bridgejax.smc.evidence import normalising_constant
-from bridgejax.statespace.sample import Sample
 
 #: Two estimates may differ by so many log points beyond three standard errors, because
 #: a finite cloud leaves equation (10) of Cai et al. (2020) slightly low.
@@ -65,7 +65,7 @@ class PriorMass(NamedTuple):
 
 def without_data(model: Family) -> Target:
     """A state-space model's prior times its system priors, where the model is valid."""
-    return Target(model, Sample())
+    return Target(model, LinearSample())
 
 
 def composite_prior(key: Array, target: Target, count: int) -> driver.State:

@@ -16,7 +16,7 @@ from jax import Array
 
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import RunOptions, to_numpy
-from bridgejax.families.exact import ExactPosterior
+from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior, Provenance, checked_likelihood

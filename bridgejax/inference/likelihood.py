@@ -1,20 +1,23 @@
 """The traceable likelihood functions."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax.backend.compilation import compiled
-from bridgejax.errors import ModelError
-from bridgejax.families.dynamics import Simulated
+from bridgejax.errors import DataError, ModelError, listing
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
+from bridgejax.families.protocol import Family, no_closed_likelihood
 from bridgejax.families.scoring import score, scores
+
+#: A table, or an array of (dates, observables and then exogenous series).
+Data: TypeAlias = pd.DataFrame | Array | np.ndarray
 
 
 def as_model(model: object) -> Family:
@@ -32,7 +35,7 @@ def as_model(model: object) -> Family:
 def with_likelihood(model: object) -> Family:
     """`model`, if it is one that has a likelihood. Else this raises a `ModelError`."""
     family = as_model(model)
-    if isinstance(family.dynamics, Simulated):
+    if not family.has_likelihood:
         raise ModelError(
             "A nonlinear model has no likelihood here. "
             "Give its draws to Posterior.from_draws."
@@ -40,15 +43,39 @@ def with_likelihood(model: object) -> Family:
     return family
 
 
-def _prepared(model: Family, data: pd.DataFrame) -> Any:
+def _prepared(model: Family, data: Data) -> Any:
     """The data for a model whose likelihood needs only the parameters."""
-    table = with_likelihood(model).table(data)
+    model = with_likelihood(model)
+    if isinstance(data, np.ndarray | Array):
+        names = model.observables + model.terms.exogenous
+        values = _as_columns(data, names, model.presample)
+        if isinstance(values, jax.core.Tracer):
+            return model.prepare_traced(model.traced_table(values))
+        data = pd.DataFrame(np.asarray(values), columns=list(names))
+    table = model.table(data)
     if model.latent_shapes(table):
-        raise ModelError(
-            "A VAR with floor=, volatility= or mixed frequencies has no likelihood in "
-            "closed form. Compare it with others by bridgejax.evaluation.backtest."
-        )
+        raise no_closed_likelihood()
     return model.prepare(table)
+
+
+def _as_columns(
+    array: Array | np.ndarray, names: tuple[str, ...], presample: int
+) -> Array | np.ndarray:
+    """A user's array as (dates, names) real numbers."""
+    if array.ndim == 1 and len(names) == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] != len(names) or array.dtype.kind not in "fiu":
+        raise DataError(
+            "An array of data must hold real numbers, with a row for each date and the "
+            f"{len(names)} columns {listing(names)}. This one is {array.dtype}, with "
+            f"the shape {array.shape}."
+        )
+    if len(array) <= presample:
+        raise DataError(
+            f"The data have {len(array)} rows, and the presample takes {presample}. "
+            "Add rows."
+        )
+    return array.astype(float) if isinstance(array, jax.core.Tracer) else array
 
 
 @compiled
@@ -60,18 +87,20 @@ def _score(params: Params, model: Family, sample: Any) -> tuple[Array, Array, Ar
 def log_likelihood(
     model: Family,
     params: Mapping[str, ArrayLike],
-    data: pd.DataFrame,
+    data: Data,
     *,
     return_status: bool = False,
 ) -> Array | tuple[Array, Array]:
     """The log-likelihood of `data`, in the caller's precision.
 
-    `jit`, `vmap` and `grad` work over `params`.
+    `jit`, `vmap` and `grad` work over `params`, and over data that are an array.
 
     Args:
         model: a `Model`, or one from `bridgejax.models`.
         params: a value for each parameter. Fixed ones may be left out.
-        data: a DataFrame with a column for each observable; NaN means missing.
+        data: a DataFrame with a column for each observable; NaN means missing. Or
+            an array of (dates, observables and then exogenous series), whose rows are
+            labelled 0, 1, 2 and so on. A fault in a traced one gives -inf.
         return_status: whether to return a code for `bridgejax.Status` too.
 
     Returns:
@@ -97,7 +126,7 @@ def log_likelihood(
 def batch_log_likelihood(
     model: Family,
     params: Mapping[str, ArrayLike],
-    data: pd.DataFrame,
+    data: Data,
     *,
     return_status: bool = False,
 ) -> Array | tuple[Array, Array]:
@@ -106,7 +135,7 @@ def batch_log_likelihood(
     Args:
         model: a `Model`, or one from `bridgejax.models`.
         params: for each parameter, values along a leading axis of draws.
-        data: a DataFrame with a column for each observable; NaN means missing.
+        data: as for `log_likelihood`.
         return_status: whether to return codes for `bridgejax.Status` too.
 
     Returns:

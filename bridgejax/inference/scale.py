@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -21,8 +20,6 @@ from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import leading_size, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.errors import SamplerError, listing, warn
-from bridgejax.families.dynamics import LinearGivenRegimes, RegimePath
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import filter_draws
@@ -30,6 +27,8 @@ from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.sampler import uses_modes
 from bridgejax.inference.target import PRIOR_DRAWS, pack
 from bridgejax.inference.task import Task
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.law import PathLaw, total_size
 
 #: The parameter draws that are simulated, and the fewest that allow a verdict.
 _DRAWS = 128
@@ -68,18 +67,7 @@ class Mismatch(NamedTuple):
 
 
 def checking_scale(task: Task, run: Callable[[], Posterior]) -> Posterior:
-    """Estimate, and warn if the prior is on another scale than the data.
-
-    Args:
-        task: the posterior and the options.
-        run: draws from that posterior.
-
-    Returns:
-        What `run` returns.
-
-    Raises:
-        SamplerError: if `run` does. The message then names the series, too.
-    """
+    """Call `run`, and warn if the prior is on another scale than the data."""
     model = task.target.model
     # As many as the run itself draws, because each number is compiled anew.
     count = max(task.count, PRIOR_DRAWS) if uses_modes(task.sampler) else task.count
@@ -121,26 +109,18 @@ def _prior_binds(task: Task, prior_draws: Params, posterior: Posterior) -> bool:
 def mismatches(
     model: Family, params: Params, table: pd.DataFrame, slack: float = _PRIOR_SLACK
 ) -> list[Mismatch]:
-    """The series whose changes are far from the size that some draws imply.
-
-    Args:
-        model: one that has a likelihood.
-        params: with a leading axis of draws. The invalid ones are passed over.
-        table: the data, from `model.table`.
-        slack: the factor by which a series may lie outside the draws' range.
-
-    Returns:
-        Those series; none if too few draws are valid.
-    """
+    """The series whose changes lie `slack` times outside what some draws imply."""
     recent = model.terms.modelled(table).iloc[-_MOST_DATES:]
     judged = recent.columns[recent.count() > _FEWEST_CHANGES]
-    filtered = _valid_draws(model, params, table) if len(judged) else None
-    if filtered is None:
+    # What exogenous series add to the changes says nothing of the prior's scale.
+    can_judge = len(judged) and not model.terms.exogenous
+    laws = _valid_laws(model, params, table) if can_judge else None
+    if laws is None:
         return []
 
     found = []
     with np.errstate(all="ignore"):  # an explosive draw may overflow
-        simulated = _simulate(model, filtered, len(recent))
+        simulated = _simulate(laws, len(recent))
         for name in judged:
             present = recent[name].notna().to_numpy()
             actual = np.diff(recent[name].to_numpy()[present]).std()
@@ -153,8 +133,8 @@ def mismatches(
     return found
 
 
-def _valid_draws(model: Family, params: Params, table: pd.DataFrame) -> Filtered | None:
-    """Up to `_DRAWS` valid draws, filtered; None if there are too few."""
+def _valid_laws(model: Family, params: Params, table: pd.DataFrame) -> PathLaw | None:
+    """Those of up to `_DRAWS` valid draws; None if there are too few."""
     for tried in (_DRAWS, PRIOR_DRAWS):
         count = min(tried, leading_size(params))
         spaced = np.arange(count) * leading_size(params) // count
@@ -162,33 +142,36 @@ def _valid_draws(model: Family, params: Params, table: pd.DataFrame) -> Filtered
         valid = np.flatnonzero(filtered.status == Status.OK)
         if len(valid) >= _DRAWS // 2:
             break
-    if len(valid) < _FEWEST_DRAWS or filtered.system is None:
+    if len(valid) < _FEWEST_DRAWS:
         return None
-    return take(filtered, valid[:_DRAWS])
+    return take(filtered.law, valid[:_DRAWS])
 
 
-def _regime_path(item: tuple[Filtered, Array], model: Family) -> RegimePath:
-    filtered, noise = item
-    assert isinstance(model.dynamics, LinearGivenRegimes)
-    allowed = jnp.ones((len(noise), model.dynamics.count))
-    return model.dynamics.draw_regimes(filtered, noise, allowed)
+def _path(item: tuple[PathLaw, Array]) -> Array:
+    law, noise = item
+    return law.path(law.noise_from(noise, _MOST_DATES))
 
 
-def _simulate(model: Family, filtered: Filtered, dates: int) -> np.ndarray:
-    """(dates, draws, observables) samples from a zero state, without intercepts."""
-    system = filtered.linear_system
-    draws, computed, size = system.motion.lagged.shape
+def _simulate(laws: PathLaw, dates: int) -> np.ndarray:
+    """(dates, draws, outputs) samples, whose first outputs are the observables.
+
+    A linear law starts from a zero state and has no intercepts.
+    """
     generator = np.random.default_rng(0)
-    shocks = generator.normal(size=(draws, dates, len(model.shocks)))
-    if isinstance(model.dynamics, LinearGivenRegimes):
-        noise = generator.normal(size=(draws, _MOST_DATES))
-        path = to_numpy(map_particles(_regime_path, (filtered, noise), model))
-        shocks = path.means[:, :dates] + path.sds[:, :dates] * shocks
+    draws = leading_size(laws)
+    if not isinstance(laws, LinearGaussian):
+        noise = generator.normal(
+            size=(draws, total_size(laws.noise_shapes(_MOST_DATES)))
+        )
+        return np.asarray(map_particles(_path, (laws, noise)))[:, :dates].swapaxes(0, 1)
 
+    system = laws.system
+    _, computed, size = system.motion.lagged.shape
+    shocks = generator.normal(size=(draws, dates, system.shock_count))
     lagged = np.concatenate([system.motion.lagged, system.observed.lagged], axis=1)
     impact = np.concatenate([system.motion.impact, system.observed.impact], axis=1)
     state = np.zeros((draws, size, 1))
-    samples = np.empty((dates, draws, len(model.observables)))
+    samples = np.empty((dates, draws, laws.observable_count))
     for date in range(dates):
         values = lagged @ state + impact @ shocks[:, date, :, None]
         samples[date] = values[:, computed:, 0]

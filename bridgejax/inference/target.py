@@ -18,7 +18,7 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.parallel import vectorised
 from bridgejax.backend.runtime import concatenate, take, to_numpy
 from bridgejax.errors import SamplerError, listing, warn
-from bridgejax.families.exact import ExactPosterior
+from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import (

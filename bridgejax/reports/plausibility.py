@@ -7,19 +7,18 @@ import numpy as np
 from jax import Array
 
 from bridgejax.analysis.bands import thinned
-from bridgejax.analysis.divergence import divergence_and_size
+from bridgejax.analysis.divergence import at_median_scales, divergence_and_size
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ScenarioError
-from bridgejax.families.filtered import Filtered
+from bridgejax.paths.law import PathLaw
 from bridgejax.reports.tables import written
-from bridgejax.scenarios.bridges.direct import Bridge, law_of
-from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
-from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.compiler.weights import Weights
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge, free_projection
+from bridgejax.scenarios.compiler.entries import Weights
 from bridgejax.scenarios.language import Quantity
 from bridgejax.scenarios.language.conditions import HardValue, Interval
-from bridgejax.scenarios.origin import Origin
+from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.plan import choose_bridge
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.result import Forecast
 
@@ -55,15 +54,13 @@ def imposed_count(forecast: Forecast) -> int:
     return count
 
 
-def _distance(filtered: Filtered, problem: Problem) -> Array:
+def _distance(law: PathLaw, problem: Problem) -> Array:
     """The Mahalanobis distance of exact values from their own forecast. Traceable.
 
     Unlike the size of the shocks, it counts measurement errors and the last state.
     """
-    no_news = jnp.zeros(scale_noise_shape(problem, problem.span))
-    law = law_of(with_scales(filtered, problem, no_news), problem)
-    bridge = Bridge.of(law, problem.points)
-    return jnp.linalg.norm(bridge.whiten @ (problem.values - law.mean))
+    projection = free_projection(at_median_scales(law, problem), problem)
+    return jnp.linalg.norm(projection.whiten @ (problem.values - projection.rows.mean))
 
 
 @computing()
@@ -76,18 +73,17 @@ def _sizes(forecast: Forecast, exact: bool) -> np.ndarray | None:
     posterior = forecast.posterior
     scenario = forecast.scenario
     try:
-        origin = Origin.of(posterior, len(forecast.dates), scenario)
-        filtered = origin.filter(thinned(posterior.params, _DRAWS))
-        problem, _ = compile_scenario(
-            scenario, origin.future, filtered, "direct", quiet=True
-        )
+        future = future_of(posterior, len(forecast.dates), scenario)
+        laws = future.filter(thinned(posterior.params, _DRAWS)).law
+        bridge, _ = choose_bridge(scenario, future, laws, "direct")
     except ScenarioError:
         return None
-    if not problem.gaussian:
+    if not isinstance(bridge, GaussianBridge):
         return None
+    problem = bridge.problem
     if exact and 0 < problem.points == len(problem.weights):
-        return np.asarray(map_particles(_distance, filtered, problem))
-    _, sizes = map_particles(divergence_and_size, filtered, problem)
+        return np.asarray(map_particles(_distance, laws, problem))
+    _, sizes = map_particles(divergence_and_size, laws, problem)
     return np.asarray(sizes)
 
 

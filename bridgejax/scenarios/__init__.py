@@ -1,12 +1,13 @@
 """Conditions on the future, and the samplers that meet them.
 
-A scenario is written without a model, then compiled against one into arrays. Given the
-parameters, a bridge draws a path that meets it: exactly where the model is Gaussian,
-and else with a weight. A sampler draws many such paths, and may let the parameters
-learn from the scenario.
+A scenario is written without a model, then compiled into arrays. Given a law of paths,
+a bridge draws one that meets it: exactly where the law is Gaussian, and else with a
+weight. A sampler draws many such paths, and may let the parameters learn.
 
-Read `language` (what users write), `problem` (the arrays), `compiler` (from the one to
-the other), `bridges`, `samplers`, then `forecasting` (`bj.forecast`, which picks the
-sampler), `verification`, `result` and `charts`. `traceable` offers the bridge to `jit`
-and `grad`.
+Read `language` (what users write), `forecasting` (`bj.forecast`) and `plan` (which
+bridge and which sampler). Those lead to `origin` and `compiler`, which make a `problem`
+with its `intervals` and `laws`, and to `bridges`, `samplers` and `verification`.
+
+`result` is the `Forecast`: `drawn` paths with their `presentation`, `probability`,
+`charts` and `comparison`. `traceable` offers the bridge to `jit` and `grad`.
 """

@@ -11,9 +11,9 @@ from bridgejax.errors import ScenarioError, distinct_names
 from bridgejax.families.terms import PERCENT
 from bridgejax.results import dataset, datatree
 from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.drawn import DrawnPaths
 from bridgejax.scenarios.pairing import paired
 from bridgejax.scenarios.presentation import Dated, Paths, Subject, Subjects
-from bridgejax.scenarios.result import Forecast
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,19 +31,15 @@ class Comparison(Paths):
         percent: whether the levels of logged series are compared in percent.
     """
 
-    scenario: Forecast
-    baseline: Forecast
+    scenario: DrawnPaths
+    baseline: DrawnPaths
     common_random_numbers: bool
     percent: bool
 
     @classmethod
-    def of(cls, scenario: Forecast, baseline: object, percent: bool) -> "Comparison":
-        """Pair the paths of two forecasts over the same dates.
-
-        Raises:
-            ScenarioError: if `baseline` is anything else.
-        """
-        if not isinstance(baseline, Forecast):
+    def of(cls, scenario: DrawnPaths, baseline: object, percent: bool) -> "Comparison":
+        """Pair the paths of two forecasts over the same dates."""
+        if not isinstance(baseline, DrawnPaths):
             raise ScenarioError(
                 f"against takes another forecast, not {type(baseline).__name__}."
             )

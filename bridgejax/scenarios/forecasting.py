@@ -1,63 +1,35 @@
-"""`forecast`: choose a sampler for the scenario, run it and check what it returns."""
+"""`forecast`: plan it, sample it, and check what comes back."""
 
-import functools
 import math
-from collections.abc import Collection
+from typing import Any, cast
 
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.runtime import as_key
-from bridgejax.errors import ScenarioError, choice, warn
-from bridgejax.families.dynamics import Simulated
+from bridgejax.errors import ScenarioError, choice
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.record import recorded
 from bridgejax.limits import check_array_size, within_limit
-from bridgejax.scenarios.bridges.gaussian import has_several_intervals
-from bridgejax.scenarios.compiler.compilation import Demands, compile_scenario
-from bridgejax.scenarios.compiler.floors import binding_kinks
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.compiler.rows import Row
+from bridgejax.scenarios.drawn import Learnt, in_user_terms
 from bridgejax.scenarios.language import Condition, Scenario
-from bridgejax.scenarios.origin import Origin
-from bridgejax.scenarios.padding import log_density_of_padding, padded
-from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.result import Forecast, in_user_terms
-from bridgejax.scenarios.samplers import (
-    duan_zhu,
-    gibbs,
-    independent,
-    rejection,
-    tempered,
-)
-from bridgejax.scenarios.samplers.answer import Sampled, diagnose
+from bridgejax.scenarios.origin import future_with_edge
+from bridgejax.scenarios.plan import METHODS, plan
+from bridgejax.scenarios.result import Forecast
+from bridgejax.scenarios.samplers.answer import diagnose
 from bridgejax.scenarios.samplers.draws import DEFAULT_PATHS, ParameterDraws
 from bridgejax.scenarios.verification import (
+    check_floors,
     find_misses,
     warn_of_huge_shocks,
     warn_of_misses,
 )
 
-METHODS = (
-    "auto",
-    "direct",
-    "recursive",
-    "duan_zhu",
-    "duan_zhu_density",
-    "gibbs",
-    "rejection",
-)
-_DUAN_ZHU = ("duan_zhu", "duan_zhu_density")
-
 
 def as_scenario(scenario: object) -> Scenario:
-    """A `Scenario` from one, from a single condition or from None.
-
-    Raises:
-        ScenarioError: for anything else.
-    """
+    """A `Scenario` from one, from a single condition or from None."""
     if scenario is None:
         return Scenario()
     if isinstance(scenario, Condition):
@@ -70,13 +42,6 @@ def as_scenario(scenario: object) -> Scenario:
     return scenario
 
 
-def _is_evidence(scenario: Scenario, rows: Collection[Row], future: Future) -> bool:
-    """Whether the scenario tells us about the world, rather than intervening in it."""
-    on_shocks = any(row.concerns_shocks(future) for row in rows)
-    distributed = any(row.is_distribution for row in rows)
-    return scenario.driven_by is None and not on_shocks and not distributed
-
-
 def _check_update_parameters(update_parameters: object, method: str) -> None:
     contradicts_method = method == "gibbs" and update_parameters in (False,)
     if update_parameters not in (None, True, False) or contradicts_method:
@@ -84,94 +49,6 @@ def _check_update_parameters(update_parameters: object, method: str) -> None:
             "update_parameters must be True, False or None, and the Gibbs sampler "
             "always updates them."
         )
-
-
-def _warn_of_idle_options(
-    method: str, update_parameters: bool | None, problem: Problem, posterior_size: int
-) -> None:
-    """Say so if `method` or `update_parameters` asks for what cannot happen."""
-    idle = f'method="{method}" has no effect, because'
-    single = "the posterior is a single draw, from which nothing can be learnt"
-    if problem.span == 0:
-        if method in (*_DUAN_ZHU, "gibbs"):
-            warn(f"{idle} there is no condition. The paths are drawn exactly.")
-    elif method == "gibbs" and posterior_size == 1:
-        warn(f"{idle} {single}. The default method is used.")
-    elif update_parameters and posterior_size == 1:
-        warn(f"update_parameters=True has no effect, because {single}.")
-    elif method == "direct" and isinstance(problem.model.dynamics, Simulated):
-        warn(f"{idle} a nonlinear model has no Gaussian bridge.")
-
-
-def _sample(
-    key: Array,
-    parameter_draws: ParameterDraws,
-    problem: Problem,
-    options: RunOptions,
-    method: str,
-    feedback: bool,
-) -> Sampled:
-    """Run the sampler that was asked for, or else the simplest that is right."""
-    arguments = (key, parameter_draws, problem, options)
-    if method == "rejection":
-        return rejection.sample(*arguments, feedback=feedback)
-    has_conditions = problem.span > 0
-    if has_conditions and method in _DUAN_ZHU:
-        density = method == "duan_zhu_density"
-        return duan_zhu.sample(*arguments, feedback=feedback, density=density)
-    if feedback and (method == "gibbs" or problem.intervenes):
-        return gibbs.sample(*arguments)
-
-    # The forced forms stay as they are, so that one key gives both the same paths.
-    larger = padded(problem) if method == "auto" else problem
-    sampled = _sample_by_default(key, parameter_draws, larger, options, feedback)
-    surplus = log_density_of_padding(problem, larger)
-    if "stages" in sampled.diagnostics:
-        stages = sampled.diagnostics["stages"]
-        stages["log_evidence"] -= stages["phi"] * surplus
-    return sampled._replace(
-        outputs=np.ascontiguousarray(sampled.outputs[:, : problem.horizon]),
-        miss=sampled.miss[:, : problem.points],
-        log_probability=sampled.log_probability - surplus,
-    )
-
-
-def _sample_by_default(
-    key: Array,
-    parameter_draws: ParameterDraws,
-    problem: Problem,
-    options: RunOptions,
-    feedback: bool,
-) -> Sampled:
-    """Draw independent paths where that is right, and else temper."""
-    arguments = (key, parameter_draws, problem, options)
-    if problem.span == 0:  # there is no condition
-        return independent.sample(*arguments)
-    scales_respond = problem.has_scales and not problem.intervenes
-    if feedback or scales_respond or not problem.gaussian:
-        return tempered.sample(*arguments, feedback=feedback)
-
-    # With known parameters all paths share one law of the intervals, so that one cloud
-    # can serve them all.
-    known = len(parameter_draws) == 1
-    if known and has_several_intervals(problem) and not problem.intervenes:
-        return tempered.sample(*arguments, feedback=False)
-    return independent.sample(*arguments)
-
-
-def _floors_bind(sampled: Sampled, problem: Problem, demands: Demands) -> bool:
-    """Whether some path is at a floor that a condition took not to bind.
-
-    Raises:
-        ScenarioError: if so, and the scenario is an intervention.
-    """
-    labels = binding_kinks(demands.kinks, sampled.outputs)
-    if labels and problem.intervenes:
-        raise ScenarioError(
-            f"On some paths the floor binds within {labels[0]}, which driven_by and "
-            "distributed cannot allow for. Give that series a value for each date."
-        )
-    return bool(labels)
 
 
 @recorded
@@ -248,41 +125,27 @@ def forecast(
     check_array_size("draws x horizon x outputs", entries, ScenarioError)
 
     with options.computing():
-        origin = Origin.with_edge(posterior, horizon, scenario)
-        future = origin.future
-        parameter_draws = ParameterDraws(posterior, origin)
-        compile_it = functools.partial(
-            compile_scenario, scenario, future, parameter_draws.filtered
-        )
-        form = "direct" if method in _DUAN_ZHU else method
-        problem, demands = compile_it(form)
-        _warn_of_idle_options(method, update_parameters, problem, len(posterior))
-        if update_parameters is None:
-            update_parameters = _is_evidence(scenario, demands.sizes, future)
-        can_learn = len(posterior) > 1 and problem.span > 0
-        feedback = (bool(update_parameters) or method == "gibbs") and can_learn
-        sampled = _sample(key, parameter_draws, problem, options, method, feedback)
-        if _floors_bind(sampled, problem, demands):
-            problem, demands = compile_it(form, floors_bind=True, quiet=True)
-            sampled = _sample(key, parameter_draws, problem, options, method, feedback)
-        misses = find_misses(sampled, problem, demands)
-        driven_recursively = problem.slots is not None and problem.drivers is not None
-        if misses.labels and driven_recursively and method != "recursive":
-            # The direct form keeps twice as many digits where the shocks explode.
-            problem, demands = compile_it("direct", quiet=True)
-            sampled = _sample(key, parameter_draws, problem, options, method, feedback)
-            misses = find_misses(sampled, problem, demands)
+        future = future_with_edge(posterior, horizon, scenario)
+        parameter_draws = ParameterDraws(posterior, future)
+        chosen = plan(parameter_draws, scenario, method, update_parameters)
+        bridge, checklist, sampler, feedback = chosen
+        problem = bridge.problem
+        sampled = sampler(key, parameter_draws, bridge, options)
+        check_floors(sampled.outputs, problem, checklist)
+        misses = find_misses(sampled.outputs, sampled.miss, problem, checklist, future)
 
-    diagnostics = diagnose(sampled, problem, len(posterior), feedback=feedback)
+    params, diagnostics = diagnose(sampled, bridge, parameter_draws, feedback=feedback)
     diagnostics["largest_miss"] = misses.largest
-    warn_of_huge_shocks(sampled.outputs, problem)
+    warn_of_huge_shocks(sampled.outputs, problem, posterior.model.shocks)
     warn_of_misses(misses, problem)
+    has_volatility = future.volatility_column is not None
     return Forecast(
         posterior=posterior,
         scenario=scenario,
         **in_user_terms(sampled.outputs, future),
-        params={name: sampled.params[name] for name in posterior.params},
-        log_probability=sampled.log_probability + demands.log_slope,
+        params=cast(Any, params),
+        log_probability=sampled.log_probability + checklist.log_slope,
         log_probability_error=sampled.error,
         diagnostics=diagnostics,
+        _learnt=Learnt(feedback, has_volatility and sampled.weighted),
     )

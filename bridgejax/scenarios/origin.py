@@ -1,22 +1,16 @@
-"""Where a forecast starts: the data, the exogenous futures, the missing values."""
+"""Set up the `Future` of a forecast: its exogenous series and its missing values."""
 
 import contextlib
-import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bridgejax.backend.parallel import map_particles
 from bridgejax.data.periods import periods_per_year
 from bridgejax.errors import DataError, ScenarioError
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.forecaster import for_forecast, forecaster
 from bridgejax.families.outlook import Cell, Outlook
-from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family, PreparedSample
-from bridgejax.families.scoring import assess
+from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior
 from bridgejax.scenarios.compiler.entries import per_entry
 from bridgejax.scenarios.compiler.future import Future
@@ -30,91 +24,55 @@ _USUAL_EDGE = 4
 _MOST_CELLS = 32
 
 
-class Origin(NamedTuple):
-    """A future, and the data as the filter of its model takes them."""
-
-    future: Future
-    sample: PreparedSample
-
-    @classmethod
-    def at(
-        cls,
-        model: Family,
-        table: pd.DataFrame,
-        later: pd.DataFrame | None,
-        horizon: int,
-        scenario: Scenario,
-        cells: Iterable[Cell] = (),
-    ) -> "Origin":
-        """The start of a forecast.
-
-        Args:
-            model: the user's.
-            table, later: the data, and the later rows of the exogenous series.
-            horizon: the number of dates to forecast.
-            scenario: it may give exogenous series, and name missing values.
-            cells: further missing values to draw.
-
-        Raises:
-            ScenarioError: if an exogenous series lacks a value, or a quantity does not
-                fit the model and the data.
-        """
-        bare = Future(model, table, horizon)
-        subjects = [condition.subject for condition in scenario.conditions]
-        named = cells_in(
-            bare, [each for each in subjects if isinstance(each, Quantity)]
-        )
-        exogenous = _exogenous_path(bare, later, scenario)
-        outlook = Outlook(exogenous, tuple(sorted({*named, *cells})))
-        try:
-            model, sample = for_forecast(model, table, outlook)
-        except DataError as error:
-            raise ScenarioError(str(error)) from None
-        return cls(Future(model, table, horizon, outlook), sample)
-
-    @classmethod
-    def of(
-        cls,
-        posterior: Posterior,
-        horizon: int,
-        scenario: Scenario,
-        cells: Iterable[Cell] = (),
-    ) -> "Origin":
-        """`at` the end of a posterior's data."""
-        data = (posterior.data, posterior.later)
-        return cls.at(posterior.model, *data, horizon, scenario, cells)
-
-    @classmethod
-    def with_edge(
-        cls, posterior: Posterior, horizon: int, scenario: Scenario
-    ) -> "Origin":
-        """`of` a posterior, with as many recent missing values as can be drawn.
-
-        Those are the ragged edge and, if they are few, all since the start of the last
-        row's year or of the year before. Some may have too few rows before them.
-        """
-        bare = Future(posterior.model, posterior.data, horizon)
-        edge = ragged_edge(bare)
-        wider = [sorted({*edge, *_recent_gaps(bare, years)}) for years in (2, 1)]
-        affordable = [cells for cells in wider if len(cells) <= _MOST_CELLS]
-        for cells in filter(None, [*affordable, edge]):
-            with contextlib.suppress(ScenarioError):
-                return cls.of(posterior, horizon, scenario, cells)
-        return cls.of(posterior, horizon, scenario)
-
-    def filter(self, params: Params) -> Filtered:
-        """The data filtered at some draws, along a leading axis."""
-        return map_particles(assess, params, self.future.model, self.sample)[0]
-
-
-def future_for_results(
-    posterior: Posterior, horizon: int, scenario: Scenario, cells: Sequence[Cell]
+def future_after(
+    model: Family,
+    table: pd.DataFrame,
+    later: pd.DataFrame | None,
+    horizon: int,
+    scenario: Scenario,
+    cells: Iterable[Cell] = (),
 ) -> Future:
-    """The future of a forecast that has been drawn, with these cells."""
+    """The future that follows some data.
+
+    Args:
+        model: the user's.
+        table, later: the data, and the later rows of the exogenous series.
+        horizon: the number of dates to forecast.
+        scenario: it may give exogenous series, and name missing values.
+        cells: further missing values to draw.
+    """
+    bare = Future(model, table, horizon)
+    subjects = [condition.subject for condition in scenario.conditions]
+    named = cells_in(bare, [each for each in subjects if isinstance(each, Quantity)])
+    exogenous = _exogenous_path(bare, later, scenario)
+    outlook = Outlook(exogenous, tuple(sorted({*named, *cells})))
+    return Future(model, table, horizon, outlook)
+
+
+def future_of(
+    posterior: Posterior, horizon: int, scenario: Scenario, cells: Iterable[Cell] = ()
+) -> Future:
+    """The future that follows a posterior's data."""
+    data = (posterior.data, posterior.later)
+    return future_after(posterior.model, *data, horizon, scenario, cells)
+
+
+def future_with_edge(posterior: Posterior, horizon: int, scenario: Scenario) -> Future:
+    """`future_of`, with as many recent missing values as can be drawn.
+
+    Those are the ragged edge and, if they are few, all since the start of the last
+    row's year or of the year before. Some may have too few rows before them.
+    """
     bare = Future(posterior.model, posterior.data, horizon)
-    outlook = Outlook(_exogenous_path(bare, posterior.later, scenario), tuple(cells))
-    model = forecaster(posterior.model, outlook.kept) if cells else posterior.model
-    return dataclasses.replace(bare, model=model, outlook=outlook)
+    edge = ragged_edge(bare)
+    wider = [sorted({*edge, *_recent_gaps(bare, years)}) for years in (2, 1)]
+    affordable = [cells for cells in wider if len(cells) <= _MOST_CELLS]
+    for cells in filter(None, [*affordable, edge]):
+        with contextlib.suppress(ScenarioError):
+            future = future_of(posterior, horizon, scenario, cells)
+            _ = future.sample  # the model may refuse these cells
+            return future
+    return future_of(posterior, horizon, scenario)
 
 
 def cells_in(future: Future, quantities: Iterable[Quantity]) -> list[Cell]:

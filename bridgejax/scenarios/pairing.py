@@ -10,29 +10,32 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from bridgejax.backend.runtime import computing, take, to_numpy
-from bridgejax.families.dynamics import LinearGivenScales
 from bridgejax.families.outlook import Cell
 from bridgejax.inference.posterior import Posterior, as_posterior
-from bridgejax.scenarios.bridges.scales import with_known_scales
-from bridgejax.scenarios.compiler.compilation import Demands, compile_scenario
-from bridgejax.scenarios.compiler.floors import Floors, binding_kinks
+from bridgejax.paths.gaussian import ConditionallyGaussian
+from bridgejax.paths.law import PathLaw
+from bridgejax.scenarios.bridges.bridge import Bridge, Draw
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge
+from bridgejax.scenarios.compiler.compilation import Checklist
+from bridgejax.scenarios.compiler.floors import Floors, binding_floors
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import IntervalRow
+from bridgejax.scenarios.drawn import DrawnPaths, in_user_terms
 from bridgejax.scenarios.language import Event
 from bridgejax.scenarios.language.conditions import GivenLaw
-from bridgejax.scenarios.origin import Origin
-from bridgejax.scenarios.padding import padded
-from bridgejax.scenarios.result import Forecast, in_user_terms
-from bridgejax.scenarios.samplers.draws import draw_paths
+from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.plan import choose_bridge
+from bridgejax.scenarios.samplers.draws import draw_one, map_shared
 
 
 class Pairs(NamedTuple):
     """Two forecasts with as many paths, and whether those share their noise."""
 
-    scenario: Forecast
-    baseline: Forecast
+    scenario: DrawnPaths
+    baseline: DrawnPaths
     common_random_numbers: bool
 
 
@@ -41,10 +44,10 @@ class _Redrawn(NamedTuple):
 
     outputs: np.ndarray
     future: Future
-    demands: Demands
+    checklist: Checklist
 
 
-def paired(scenario: Forecast, baseline: Forecast) -> Pairs:
+def paired(scenario: DrawnPaths, baseline: DrawnPaths) -> Pairs:
     """With common random numbers if both are Gaussian bridges from one posterior."""
     count = min(len(scenario), len(baseline))
     sides = (_thinned(scenario, count), _thinned(baseline, count))
@@ -57,31 +60,34 @@ def paired(scenario: Forecast, baseline: Forecast) -> Pairs:
     return Pairs(*sides, common_random_numbers=False)
 
 
-def _thinned(forecast: Forecast, count: int) -> Forecast:
+def _thinned(forecast: DrawnPaths, count: int) -> DrawnPaths:
     if len(forecast) == count:
         return forecast
     chosen = np.arange(count) * len(forecast) // count
-    names = ("paths", "states", "shocks", "params")
+    names = ("paths", "states", "shocks")
     fields = take({name: getattr(forecast, name) for name in names}, chosen)
     missing = forecast.missing
     if missing is not None:
         missing = missing | {"values": missing["values"][chosen]}
-    return dataclasses.replace(forecast, missing=missing, **fields)
+    return forecast._with(
+        missing=missing, params=forecast._draws.of_paths(chosen), **fields
+    )
 
 
-def _can_redraw(forecast: Forecast) -> bool:
-    """Whether a Gaussian bridge drew it, and its scenario was not lost in saving."""
+def _can_redraw(forecast: DrawnPaths) -> bool:
+    """Whether its scenario may have a Gaussian bridge, and was not lost in saving."""
     conditions = forecast.scenario.conditions
     has_events = any(isinstance(each.subject, Event) for each in conditions)
     lost = any(isinstance(each, GivenLaw) and each.is_lost for each in conditions)
-    return "form" in forecast.diagnostics and not has_events and not lost
+    return forecast.scenario.shock_law is None and not has_events and not lost
 
 
 def _same_draws(one: Posterior, other: Posterior) -> bool:
     """Whether both are one posterior, of which `one` may be an identified form."""
     if one is other:
         return True
-    reduced = getattr(one.model.shock_meaning, "reduced", one.model)
+    identification = one.model.identification
+    reduced = one.model if identification is None else identification.reduced
     if other.model.digest not in (one.model.digest, reduced.digest):
         return False
     if not (one.data.index.equals(other.data.index) and one.data.equals(other.data)):
@@ -91,46 +97,51 @@ def _same_draws(one: Posterior, other: Posterior) -> bool:
 
 
 def _redraw(
-    wanted: Forecast, at: Forecast, posterior: Posterior, cells: list[Cell]
+    wanted: DrawnPaths, at: DrawnPaths, posterior: Posterior, cells: list[Cell]
 ) -> _Redrawn | None:
     """One forecast's scenario, at another's parameters and volatility.
 
-    It is None if some path misses an interval, or is at a floor within a sum.
+    It is None unless a Gaussian bridge meets the conditions on every path.
     """
     horizon = len(wanted.dates)
-    origin = Origin.of(posterior, horizon, wanted.scenario, cells)
-    filtered = to_numpy(origin.filter(at.params))
-    future = origin.future
-    problem, demands = compile_scenario(wanted.scenario, future, filtered, quiet=True)
-    dynamics = posterior.model.dynamics
-    if isinstance(dynamics, LinearGivenScales):
-        scale = filtered.ahead.scale.copy()
-        scale[:, :horizon] = at._output_draws(dynamics.column)
-        filtered = with_known_scales(filtered, scale)
-    index = np.arange(len(at))
-    drawn = to_numpy(draw_paths(jax.random.key(0), padded(problem), filtered, index))
-    if (drawn.tries == 0).any() or binding_kinks(demands.kinks, drawn.outputs):
+    future = future_of(posterior, horizon, wanted.scenario, cells)
+    draws, positions = at._draws.distinct()
+    laws = to_numpy(future.filter(draws)).law
+    bridge, checklist = choose_bridge(wanted.scenario, future, laws)
+    if not isinstance(bridge, GaussianBridge):
         return None
-    return _Redrawn(drawn.outputs[:, :horizon], future, demands)
+    latent = None
+    if future.volatility_column is not None:
+        latent = np.concatenate([at.paths, at.states], axis=2)
+    own = (np.arange(len(at)), latent)
+    larger, _ = bridge.padded()
+    drawn = to_numpy(map_shared(_draw, own, laws, positions, jax.random.key(0), larger))
+    if (drawn.tries == 0).any() or binding_floors(checklist.assumed, drawn.outputs):
+        return None
+    return _Redrawn(drawn.outputs[:, :horizon], future, checklist)
 
 
-def _learns(forecast: Forecast) -> bool:
-    """Whether its scenario changed the law of the parameters or of the volatility."""
-    has_volatility = isinstance(forecast.posterior.model.dynamics, LinearGivenScales)
-    tempered = has_volatility and forecast.method != "exact"
-    return bool(forecast.diagnostics["parameters_updated"]) or tempered
+def _draw(
+    item: tuple[tuple[Array, Array | None], PathLaw], key: Array, bridge: Bridge
+) -> Draw:
+    """The path with a number, under the volatility of another path if that is given."""
+    (number, other), law = item
+    if other is not None:
+        assert isinstance(law, ConditionallyGaussian)
+        law = law.along(other)
+    return draw_one(((number, None), law), key, bridge)
 
 
-def _within_bounds(outputs: np.ndarray, demands: Demands) -> np.ndarray:
+def _within_bounds(outputs: np.ndarray, checklist: Checklist) -> np.ndarray:
     """(paths,) whether each meets the intervals, and is off the floors within sums."""
     within = np.ones(len(outputs), bool)
-    for row in demands.sizes:
+    for row in checklist.sizes:
         if isinstance(row, IntervalRow):
             weights = row.weights
             values = outputs[:, weights.dates, weights.columns] @ weights.values
             within &= (values >= row.lower) & (values <= row.upper)
-    for kink in demands.kinks:
-        within &= outputs[:, kink.date, kink.column] >= kink.floor
+    for _, date, column, floor in checklist.assumed:
+        within &= outputs[:, date, column] >= floor
     return within
 
 
@@ -144,11 +155,11 @@ def _shifted(outputs: np.ndarray, wanted: np.ndarray, future: Future) -> np.ndar
     for column in np.flatnonzero(~np.isnan(floors.levels[: future.first_cell])):
         shadow = shifted[:, :, floors.shadows[column]]
         shifted[:, :, column] = np.maximum(shadow, floors.levels[column])
-    dynamics = future.model.dynamics
-    if isinstance(dynamics, LinearGivenScales):
-        scales = outputs[:, :, dynamics.column]
-        factors = wanted[:, :, dynamics.column].mean(axis=0) / scales.mean(axis=0)
-        shifted[:, :, dynamics.column] = factors * scales
+    volatility = future.volatility_column
+    if volatility is not None:
+        scales = outputs[:, :, volatility]
+        factors = wanted[:, :, volatility].mean(axis=0) / scales.mean(axis=0)
+        shifted[:, :, volatility] = factors * scales
     return shifted
 
 
@@ -162,7 +173,7 @@ def _with_mean_of(twin: _Redrawn, proper: np.ndarray) -> np.ndarray:
     remaining = np.arange(len(outputs))
     while len(remaining):
         shifted = _shifted(twin.outputs[remaining], proper[remaining], twin.future)
-        within = _within_bounds(shifted, twin.demands)
+        within = _within_bounds(shifted, twin.checklist)
         if within.all():
             outputs[remaining] = shifted
             break
@@ -170,7 +181,7 @@ def _with_mean_of(twin: _Redrawn, proper: np.ndarray) -> np.ndarray:
     return outputs
 
 
-def _redrawn(scenario: Forecast, baseline: Forecast) -> Pairs | None:
+def _redrawn(scenario: DrawnPaths, baseline: DrawnPaths) -> Pairs | None:
     """None if the conditions of either cannot be met at the scenario's parameters."""
     posterior = as_posterior(scenario.posterior)
     twin_posterior = dataclasses.replace(posterior, later=baseline.posterior.later)
@@ -180,16 +191,15 @@ def _redrawn(scenario: Forecast, baseline: Forecast) -> Pairs | None:
     if own is None or twin is None:
         return None
     twin_outputs = twin.outputs
-    if _learns(scenario) or _learns(baseline):
+    if any(scenario._learnt) or any(baseline._learnt):
         proper = _redraw(baseline, baseline, baseline.posterior, cells)
         if proper is None:
             return None
         twin_outputs = _with_mean_of(twin, proper.outputs)
 
     return Pairs(
-        dataclasses.replace(scenario, **in_user_terms(own.outputs, own.future)),
-        dataclasses.replace(
-            scenario,
+        scenario._with(**in_user_terms(own.outputs, own.future)),
+        scenario._with(
             posterior=twin_posterior,
             scenario=baseline.scenario,
             **in_user_terms(twin_outputs, twin.future),

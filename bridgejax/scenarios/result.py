@@ -1,10 +1,9 @@
 """The result of `forecast`."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,8 @@ import pandas as pd
 from bridgejax import plots
 from bridgejax.data import archive
 from bridgejax.errors import ScenarioError, distinct_names, whole_number
-from bridgejax.families.outlook import Cell
 from bridgejax.families.protocol import Family
-from bridgejax.inference.posterior import Posterior, posterior_content
+from bridgejax.inference.posterior import posterior_content
 from bridgejax.inference.restoring import restore_posterior
 from bridgejax.results import (
     dataset,
@@ -22,24 +20,33 @@ from bridgejax.results import (
     scalar_draws,
     table_dataset,
 )
-from bridgejax.scenarios.chances import meets
 from bridgejax.scenarios.charts import condition_marks, later_values, recent_history
-from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.language import Condition, Quantity, Scenario
+from bridgejax.scenarios.comparison import Comparison
+from bridgejax.scenarios.copies import SharedDraws
+from bridgejax.scenarios.drawn import DrawnPaths, Learnt
+from bridgejax.scenarios.language import Condition, Scenario
 from bridgejax.scenarios.language.saving import restore_scenario, scenario_content
-from bridgejax.scenarios.origin import future_for_results
-from bridgejax.scenarios.presentation import Dated, Paths, Subject, Subjects
+from bridgejax.scenarios.presentation import Subjects
+from bridgejax.scenarios.probability import meets
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from bridgejax.scenarios.comparison import Comparison
+
+_SAVED_AS_THEY_ARE = (
+    "paths",
+    "states",
+    "shocks",
+    "log_probability",
+    "log_probability_error",
+    "diagnostics",
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Forecast(Paths):
+class Forecast(DrawnPaths):
     """Equally weighted future paths.
 
     Attributes:
@@ -47,7 +54,8 @@ class Forecast(Paths):
         scenario: what the paths meet.
         paths, states, shocks: (draws, horizon, names), in the model's order and in the
             user's units.
-        params: the parameters behind each path.
+        params: the parameters behind each path. Each draw is kept once, and the first
+            use of this makes a copy for each path.
         log_probability, log_probability_error: the log probability or density of the
             scenario given the data, and its standard error. It is NaN under
             `distributed`, which is not an event.
@@ -71,75 +79,10 @@ class Forecast(Paths):
         [1.0, 1.0]
     """
 
-    posterior: Posterior
-    scenario: Scenario
-    paths: np.ndarray
-    states: np.ndarray
-    shocks: np.ndarray
-    params: dict[str, np.ndarray]
-    log_probability: float
-    log_probability_error: float
-    diagnostics: dict[str, Any]
-    missing: dict[str, np.ndarray] | None = None
-
-    @property
-    def _cells(self) -> list[Cell]:
-        if self.missing is None:
-            return []
-        places = (self.missing[part].tolist() for part in ("rows", "columns"))
-        return list(map(Cell, *places))
-
-    @functools.cached_property
-    def _future(self) -> Future:
-        horizon = self.paths.shape[1]
-        return future_for_results(self.posterior, horizon, self.scenario, self._cells)
-
     @property
     def method(self) -> str:
         """The sampler that drew the paths."""
         return str(self.diagnostics["method"])
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def _dated(self, what: Subject) -> Dated:
-        future = self._future
-        if isinstance(what, str):
-            name = future.spelled(what)
-            if name in future.variables:
-                draws = self._as_stored(future.variables.index(name))
-                return Dated(draws, np.arange(1, future.horizon + 1))
-            what = Quantity(name, ["path", name, 1, future.horizon])
-        entries = future.on_paths(what, self._output_draws)
-        assert entries.steps is not None
-        return Dated(entries.draws(), entries.steps, entries.yearly)
-
-    def _is_level(self, what: Subject) -> bool:
-        if isinstance(what, str):
-            return self._future.spelled(what) in self._future.model.terms.logged
-        link = self._future.on_paths(what, self._output_draws).link
-        return link is not None and not link.shift.any()
-
-    def _as_stored(self, column: int) -> np.ndarray:
-        """(draws, horizon) of one among the observables and the model's states."""
-        observables = self.paths.shape[2]
-        if column < observables:
-            return self.paths[:, :, column]
-        return self.states[:, :, column - observables]
-
-    def _output_draws(self, column: int) -> np.ndarray:
-        """(draws, dates) of one of the future's outputs, in the model's units."""
-        future = self._future
-        terms = future.model.terms
-        if column < future.first_cell:
-            stored = self._as_stored(column).astype(float, copy=False)
-            return terms.to_model(future.variables[column], stored)
-        if column >= len(future.variables):
-            return self.shocks[:, :, column - len(future.variables)]
-        assert self.missing is not None
-        place = column - future.first_cell
-        name = future.variables[self._cells[place].column]
-        return terms.to_model(name, self.missing["values"][:, place, None])
 
     def _headline(self) -> str:
         text = (
@@ -188,7 +131,7 @@ class Forecast(Paths):
         met = [meets(self, condition, consecutive) for condition in flat]
         return float(np.all(met, axis=0).mean())
 
-    def against(self, baseline: "Forecast", *, percent: bool = False) -> "Comparison":
+    def against(self, baseline: "Forecast", *, percent: bool = False) -> Comparison:
         """This forecast less a baseline, with `summary`, `table` and `plot`.
 
         Each pair of paths shares its parameters and its random numbers, whatever keys
@@ -206,8 +149,6 @@ class Forecast(Paths):
         Raises:
             ScenarioError: if `baseline` is no forecast, or has other dates.
         """
-        from bridgejax.scenarios.comparison import Comparison  # it needs this module
-
         return Comparison.of(self, baseline, percent)
 
     def parameter_shift(self) -> pd.DataFrame:
@@ -218,14 +159,18 @@ class Forecast(Paths):
             `shift` of its mean in posterior sds.
         """
         before = self.posterior.to_frame()
-        after = scalar_draws(self.posterior.model.for_display(self.params))
+        draws, positions = self._draws
+        table = scalar_draws(self.posterior.model.for_display(draws))
+        copies = np.bincount(positions, minlength=len(table))
+        mean = copies @ table / len(self)
+        squares = copies @ (table - mean) ** 2
         columns = {
             "mean": before.mean(),
             "sd": before.std(),
-            "scenario mean": after.mean(),
-            "scenario sd": after.std(),
+            "scenario mean": mean,
+            "scenario sd": (squares / (len(self) - 1)) ** 0.5,
         }
-        shift = (after.mean() - before.mean()) / before.std()
+        shift = (mean - before.mean()) / before.std()
         return pd.DataFrame(columns).assign(shift=shift).rename_axis("parameter")
 
     def regime_probabilities(self) -> pd.DataFrame:
@@ -237,7 +182,7 @@ class Forecast(Paths):
         Raises:
             ScenarioError: if the model has no regimes.
         """
-        count = self._future.regime_count
+        count = self.posterior.model.terms.regimes
         if not count:
             raise ScenarioError(f"{self.posterior.model.name} has no regimes.")
         in_regime = self["regime"][:, :, None] == np.arange(count)
@@ -307,14 +252,6 @@ class Forecast(Paths):
             ax=ax,
         )
 
-    def _has(self, what: Subject) -> bool:
-        """Whether this forecast has the variables and the dates of a subject."""
-        try:
-            self._dated(what)
-        except ScenarioError:
-            return False
-        return True
-
     def _dataset(self, draws: np.ndarray, names: Sequence[str]) -> "xr.Dataset":
         series = {name: draws[:, :, column] for column, name in enumerate(names)}
         return dataset(series, {"date": self.dates})
@@ -350,42 +287,18 @@ class Forecast(Paths):
         Raises:
             DataError: if the file cannot be written.
         """
-        parts = {
+        draws, positions = self._draws
+        content = {
             "posterior": posterior_content(self.posterior),
             "scenario": scenario_content(self.scenario),
+            "params": None if draws is self.posterior.params else draws,
+            "draw_of_path": positions,
+            "learnt": self._learnt._asdict(),
         }
-        fields = {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(self)
-        }
-        if self.missing is None:
-            del fields["missing"]
-        archive.write(path, "forecast", fields | parts)
-
-
-def in_user_terms(outputs: np.ndarray, future: Future) -> dict[str, Any]:
-    """The fields of a `Forecast` that hold (draws, horizon, outputs) paths."""
-    model = future.model
-    terms = model.terms
-    ends = [len(model.observables), future.first_cell, len(future.variables)]
-    paths, states, kept, shocks = np.split(outputs, ends, axis=2)
-    fields: dict[str, Any] = {
-        "paths": terms.columns_to_user(model.observables, paths),
-        "states": terms.columns_to_user(model.states[: states.shape[2]], states),
-        "shocks": shocks,
-        "missing": None,
-    }
-    if future.outlook is not None and future.outlook.cells:
-        rows, columns = np.array(future.outlook.cells).T
-        names = [model.observables[column] for column in columns]
-        values = terms.columns_to_user(names, kept[:, 0, : len(names)])
-        floors = [terms.floors.get(name, -np.inf) for name in names]
-        values = np.maximum(values, floors)
-        fields["missing"] = {"rows": rows, "columns": columns, "values": values}
-    for name, floor in terms.floors.items():
-        if name in terms.logged:  # the log and the exponential may round it
-            column = fields["paths"][:, :, model.observables.index(name)]
-            column[np.isclose(column, floor, rtol=1e-12, atol=0)] = floor
-    return fields
+        content |= {name: getattr(self, name) for name in _SAVED_AS_THEY_ARE}
+        if self.missing is not None:
+            content["missing"] = self.missing
+        archive.write(path, "forecast", content)
 
 
 def _legend_labels(forecasts: Sequence[Forecast]) -> list[str]:
@@ -400,16 +313,28 @@ def _legend_labels(forecasts: Sequence[Forecast]) -> list[str]:
 
 
 def restore_forecast(content: Mapping[str, Any], model: Family | None) -> Forecast:
-    """Undo `Forecast.save`.
+    """Undo `Forecast.save`. `model` is the user's, if it holds code."""
+    if "draw_of_path" not in content:
+        content = _from_version_1(content)
+    posterior = restore_posterior(content["posterior"], model)
+    draws = posterior.params if content["params"] is None else content["params"]
+    return Forecast(
+        posterior=posterior,
+        scenario=restore_scenario(content["scenario"]),
+        params=cast(Any, SharedDraws(draws, content["draw_of_path"])),
+        missing=content.get("missing"),
+        _learnt=Learnt(**content["learnt"]),
+        **{name: content[name] for name in _SAVED_AS_THEY_ARE},
+    )
 
-    Args:
-        content: as read from the file.
-        model: the user's model, if it holds code that could not be saved.
 
-    Returns:
-        The forecast.
-    """
-    fields = dict(content)
-    fields["posterior"] = restore_posterior(content["posterior"], model)
-    fields["scenario"] = restore_scenario(content["scenario"])
-    return Forecast(**fields)
+def _from_version_1(content: Mapping[str, Any]) -> dict[str, Any]:
+    """There each path had its parameters, and the diagnostics told what it learnt."""
+    diagnostics = content["diagnostics"]
+    has_volatility = "latent_scales" in content["params"]
+    learnt = Learnt(
+        parameters=bool(diagnostics["parameters_updated"]),
+        volatility=has_volatility and diagnostics["method"] != "exact",
+    )
+    positions = np.arange(len(content["paths"]))
+    return {**content, "draw_of_path": positions, "learnt": learnt._asdict()}

@@ -13,11 +13,11 @@ from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.limits import within_limit
-from bridgejax.scenarios.bridges import gaussian
-from bridgejax.scenarios.compiler.compilation import compile_scenario
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge
 from bridgejax.scenarios.forecasting import as_scenario
 from bridgejax.scenarios.language import Condition, Scenario
-from bridgejax.scenarios.origin import Origin
+from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.plan import choose_bridge
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 
 
@@ -64,16 +64,16 @@ def path_sampler(
             "Use forecast."
         )
     with computing():
-        origin = Origin.of(posterior, horizon, scenario)
-        at_draws = ParameterDraws(posterior, origin).filtered
-        problem, demands = compile_scenario(scenario, origin.future, at_draws)
-    if not problem.gaussian or gaussian.has_several_intervals(problem):
+        future = future_of(posterior, horizon, scenario)
+        laws = ParameterDraws(posterior, future).laws
+        bridge, checklist = choose_bridge(scenario, future, laws, warns=True)
+    if not isinstance(bridge, GaussianBridge) or bridge.problem.has_several_intervals:
         raise ScenarioError(
             "path_sampler takes a linear Gaussian model, with at most one interval and "
             "no event. Use forecast."
         )
-    model = origin.future.model
-    data = origin.sample
+    model = future.model
+    data = future.sample
 
     @jax.default_matmul_precision("highest")
     def sample(key: Array, params: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
@@ -81,11 +81,11 @@ def path_sampler(
         # Long-lived arrays are copied, so that they take the caller's precision.
         complete = jax.tree.map(constant, model.prior.complete(params))
         filtered = model.filter(complete, jax.tree.map(constant, data))
-        drawn = gaussian.draw(key, filtered, jax.tree.map(constant, problem))
+        drawn = jax.tree.map(constant, bridge).draw(key, filtered.law)
         valid = filtered.status == Status.OK
         path = drawn.outputs[:, : len(model.observables)]
         path = model.terms.columns_to_user(model.observables, path, xp=jnp)
-        log_probability = drawn.log_probability + float(demands.log_slope)
+        log_probability = drawn.log_probability + float(checklist.log_slope)
         return jnp.where(valid, path, 0.0), jnp.where(valid, log_probability, -jnp.inf)
 
     return sample

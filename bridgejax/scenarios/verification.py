@@ -4,7 +4,7 @@ The check shares no compiled code with the samplers, and covers the conditions t
 the compiler dropped as repeats. A gap is judged against the size of what it concerns.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.constants import isolated
-from bridgejax.errors import listing, warn
-from bridgejax.scenarios.compiler.compilation import Demands
-from bridgejax.scenarios.problem import Problem, named_path
-from bridgejax.scenarios.samplers.answer import Sampled
+from bridgejax.errors import ScenarioError, listing, warn
+from bridgejax.scenarios.compiler.compilation import Checklist
+from bridgejax.scenarios.compiler.floors import binding_floors
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.problem import Problem
 
 #: The largest relative gap that is only rounding.
 _ROUNDING_FLOAT64 = 1e-8
@@ -60,35 +61,35 @@ def _outside(values: np.ndarray, lower: float, upper: float) -> np.ndarray:
     return np.where(np.isnan(values), np.inf, distance)
 
 
-def _row_gaps(sampled: Sampled, demands: Demands) -> Iterator[_Gap]:
-    places = {row: place for place, row in enumerate(demands.points)}
-    for row, usual_size in demands.sizes.items():
+def _row_gaps(
+    paths: np.ndarray, miss: np.ndarray, checklist: Checklist
+) -> Iterator[_Gap]:
+    places = {row: place for place, row in enumerate(checklist.points)}
+    for row, usual_size in checklist.sizes.items():
         if row.noise_sd > 0:
             continue
         weights = row.weights
-        terms = sampled.outputs[:, weights.dates, weights.columns] * weights.values
+        terms = paths[:, weights.dates, weights.columns] * weights.values
         if row.is_distribution:  # only the sampler knows the value that it drew
-            distance = sampled.miss[:, places[row]]
+            distance = miss[:, places[row]]
         else:
             distance = _outside(terms.sum(axis=1), *row.limits)
         yield _Gap(row.label, distance, usual_size + np.abs(terms).sum(axis=1))
 
 
-def _event_gaps(sampled: Sampled, problem: Problem, demands: Demands) -> Iterator[_Gap]:
+def _event_gaps(
+    paths: np.ndarray, problem: Problem, checklist: Checklist, future: Future
+) -> Iterator[_Gap]:
     """The events' functions are called anew, so they count as they are now."""
-    if problem.event_bounds is None:
+    if problem.events is None or problem.events.bounds is None:
         return
 
-    def evaluate(outputs: Array) -> list[Array]:
-        path = named_path(problem.model, outputs)
-        return [
-            jnp.ravel(jnp.asarray(event.function(path), float))
-            for event in demands.events
-        ]
+    def evaluate(path: Array) -> list[Array]:
+        return [event.on_path(future, path) for event in checklist.events]
 
-    by_event = isolated(lambda: jax.vmap(evaluate)(jnp.asarray(sampled.outputs)))
-    bounds = zip(*problem.event_bounds, strict=True)
-    for event, entries in zip(demands.events, by_event, strict=True):
+    by_event = isolated(lambda: jax.vmap(evaluate)(jnp.asarray(paths)))
+    bounds = zip(*problem.events.bounds, strict=True)
+    for event, entries in zip(checklist.events, by_event, strict=True):
         for values in np.asarray(entries).T:
             lower, upper, unit = next(bounds)
             size = unit + np.where(np.isfinite(values), np.abs(values), 0.0)
@@ -96,22 +97,26 @@ def _event_gaps(sampled: Sampled, problem: Problem, demands: Demands) -> Iterato
             yield _Gap(f"the event {event.label}", distance, size)
 
 
-def find_misses(sampled: Sampled, problem: Problem, demands: Demands) -> Misses:
+def find_misses(
+    paths: np.ndarray,
+    miss: np.ndarray,
+    problem: Problem,
+    checklist: Checklist,
+    future: Future,
+) -> Misses:
     """Measure every path against every condition, in the precision of the run.
 
     Args:
-        sampled: a sampler's answer.
-        problem, demands: the results of `compile_scenario`.
-
-    Returns:
-        What is missed, on how many paths and by how much.
+        paths, miss: the `outputs` and the `miss` of `Draw`, for all paths.
+        problem, checklist, future: the scenario.
     """
-    double = sampled.outputs.dtype == np.float64
+    double = paths.dtype == np.float64
     rounding = _ROUNDING_FLOAT64 if double else _ROUNDING_FLOAT32
     labels = []
-    any_broken = np.zeros(len(sampled.outputs), bool)
+    any_broken = np.zeros(len(paths), bool)
     largest = 0.0
-    for gaps in (_row_gaps(sampled, demands), _event_gaps(sampled, problem, demands)):
+    of_events = _event_gaps(paths, problem, checklist, future)
+    for gaps in (_row_gaps(paths, miss, checklist), of_events):
         for label, distance, size in gaps:
             with np.errstate(invalid="ignore"):
                 relative = distance / np.where(size == 0, 1.0, size)
@@ -142,16 +147,27 @@ def warn_of_misses(misses: Misses, problem: Problem) -> None:
     )
 
 
-def warn_of_huge_shocks(outputs: np.ndarray, problem: Problem) -> None:
-    """Warn if the driving shocks are beyond anything that the model describes.
+def check_floors(paths: np.ndarray, problem: Problem, checklist: Checklist) -> None:
+    """Complain if some path is at a floor that a condition took not to bind."""
+    labels = binding_floors(checklist.assumed, paths)
+    if labels and problem.intervenes:
+        raise ScenarioError(
+            f"On some paths the floor binds within {labels[0]}, which driven_by and "
+            "distributed cannot allow for. Give that series a value for each date."
+        )
+    if labels:
+        warn(
+            f"On a few paths the floor binds within {labels[0]}, far beyond what trial "
+            "paths showed. There the condition holds only for the shadow rate."
+        )
 
-    Args:
-        outputs: (paths, horizon, outputs).
-        problem: the scenario.
-    """
+
+def warn_of_huge_shocks(
+    outputs: np.ndarray, problem: Problem, names: Sequence[str]
+) -> None:
+    """Warn if the driving shocks are beyond anything that the model describes."""
     if problem.drivers is None or not problem.span:
         return
-    names = problem.model.shocks
     sizes = np.abs(outputs[:, : problem.span, -len(names) :])
     by_path = sizes.max(axis=(1, 2))
     share = np.mean(by_path > _HUGE_SHOCK)

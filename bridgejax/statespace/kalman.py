@@ -6,7 +6,7 @@ F is the covariance of a date's forecast errors.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -77,13 +77,14 @@ class Steps(NamedTuple):
 
 
 def join(system: System, *, copies: bool = True) -> Joint:
-    """Stack the measurement and transition equations.
+    """Stack one date's measurement and transition equations.
 
     Args:
         system: the model.
         copies: whether to write out the rows of x that only copy a lag. `gain` is
             faster without them; the other routines here need them.
     """
+    system = system.standardised()
     motion = system.dense().motion if copies else system.motion
     observed = system.observed
     impact = jnp.concatenate([observed.impact, motion.impact])
@@ -145,17 +146,7 @@ def gain(joint: Joint, cov: Array, observed: Array) -> Gain:
 def step(
     joint: Joint, state: Gaussian, values: Array, observed: Array
 ) -> tuple[Gaussian, Array]:
-    """Filter one date.
-
-    Args:
-        joint: the model.
-        state: the law of x_{t-1} given the data up to t - 1.
-        values: (observables,).
-        observed: (observables,), one where present and zero where missing.
-
-    Returns:
-        The law of x_t, and the log density of the date's values.
-    """
+    """Filter one date: from the law of x_{t-1} to that of x_t, and the log density."""
     chex.assert_equal_shape([values, observed])
     count = len(observed)
     update = gain(joint, state.dense_cov, observed)
@@ -166,33 +157,62 @@ def step(
     return Gaussian(mean, update.cov), log_density
 
 
-def filter_steps(joint: Joint, state: Gaussian, steps: Steps) -> tuple[Gaussian, Array]:
-    """Filter a stretch of dates.
+def _keeping(joint: Joint, chosen: Array) -> Joint:
+    """Append states, to each of which one date adds the observable that it chooses.
 
     Args:
-        joint: the model.
-        state: the law of the state before the first date, with its covariance.
+        joint: one date's equations.
+        chosen: (kept, observables) a one for each state that is filled at this date.
+    """
+    kept, count = chosen.shape
+    rows = len(joint.lagged)
+    extension = jnp.vstack([jnp.eye(rows), chosen @ jnp.eye(count, rows)])
+    carried = jnp.pad(jnp.eye(kept), ((rows, 0), (0, 0)))
+    return Joint(
+        intercept=extension @ joint.intercept,
+        lagged=jnp.hstack([extension @ joint.lagged, carried]),
+        noise=extension @ joint.noise @ extension.T,
+    )
+
+
+def filter_steps(
+    model: System | Joint,
+    state: Gaussian,
+    steps: Steps,
+    keep: Array | np.ndarray | None = None,
+) -> tuple[Gaussian, Array]:
+    """Filter a stretch of dates, and perhaps keep some of its missing values.
+
+    Args:
+        model: over those dates, or as the `Joint` that all of them share.
+        state: the law of the state before the first date.
         steps: the data.
+        keep: (rows, kept, observables) a one at the date and the observable of each
+            value to keep.
 
     Returns:
-        The law of the last state, and the log-likelihood of the counted rows.
+        The law of the last state followed by the kept values, and the log-likelihood
+        of the counted rows.
     """
     chex.assert_equal_shape([steps.values, steps.observed])
 
-    def advance(
-        state: Gaussian, row: tuple[Array, Array, Array]
-    ) -> tuple[Gaussian, Array]:
-        date, values, observed = row
-        zero = jnp.zeros((), state.mean.dtype)
-        return lax.cond(
-            date < steps.length,
-            lambda: step(joint, state, values, observed),
-            lambda: (state, zero),
-        )
+    def advance(state: Gaussian, row: tuple[Any, ...]) -> tuple[Gaussian, Array]:
+        date, values, observed, chosen = row
 
-    rows = (jnp.arange(len(steps.values)), steps.values, steps.observed)
-    state, log_densities = lax.scan(advance, state, rows)
-    return state, log_densities @ steps.counted
+        def filter_date() -> tuple[Gaussian, Array]:
+            joint = model if isinstance(model, Joint) else join(model.at(date))
+            if chosen is not None:
+                joint = _keeping(joint, chosen)
+            return step(joint, state, values, observed)
+
+        zero = jnp.zeros((), state.mean.dtype)
+        return lax.cond(date < steps.length, filter_date, lambda: (state, zero))
+
+    kept = (0, 0 if keep is None else keep.shape[1])
+    first = Gaussian(jnp.pad(state.mean, kept), jnp.pad(state.dense_cov, kept))
+    rows = (jnp.arange(len(steps.values)), steps.values, steps.observed, keep)
+    last, log_densities = lax.scan(advance, first, rows)
+    return last, log_densities @ steps.counted
 
 
 @jax.custom_jvp
@@ -272,22 +292,20 @@ class DiffusePosterior(NamedTuple):
 
 
 def filter_augmented(
-    joint: Joint,
+    system: System,
     start: Gaussian,
     diffuse: Sequence[int],
     values: Array,
     observed: Array,
-    scale: Array | None = None,
 ) -> tuple[Gaussian, Augmented]:
     """Filter with the diffuse states as unknown constants (de Jong 1991).
 
     Args:
-        joint: the model.
+        system: the model.
         start: the law of x_0 if the diffuse states are zero.
         diffuse: the entries of x with a flat start; there may be none.
         values: (dates, observables).
         observed: (dates, observables), one where present and zero where missing.
-        scale: (dates,) a factor on the sd of all the noise; by default one.
 
     Returns:
         The law of the last state, whose mean is (size, columns), and all dates stacked.
@@ -298,11 +316,11 @@ def filter_augmented(
     first_column = jnp.eye(1 + len(diffuse))[0]
 
     def advance(
-        state: Gaussian, row: tuple[Array, Array, Array | None]
+        state: Gaussian, row: tuple[Array, Array, Array]
     ) -> tuple[Gaussian, Augmented]:
-        values, observed, scale = row
-        noise = joint.noise if scale is None else scale**2 * joint.noise
-        update = gain(joint._replace(noise=noise), state.dense_cov, observed)
+        number, values, observed = row
+        joint = join(system.at(number))
+        update = gain(joint, state.dense_cov, observed)
         intercept = jnp.outer(joint.intercept, first_column)
         predicted = intercept + joint.lagged @ state.mean
         error = update.whiten @ (jnp.outer(values, first_column) - predicted[:count])
@@ -313,7 +331,7 @@ def filter_augmented(
     level = start.mean[:, None]
     slopes = jnp.eye(len(start.mean))[:, np.asarray(diffuse, int)]
     mean = jnp.concatenate([level, slopes], axis=1)
-    rows = (values, observed, scale)
+    rows = (jnp.arange(len(values)), values, observed)
     return lax.scan(advance, Gaussian(mean, start.dense_cov), rows)
 
 
@@ -339,12 +357,12 @@ def diffuse_posterior(errors: Array) -> DiffusePosterior:
 
 
 def filter_diffuse(
-    joint: Joint, start: Gaussian, diffuse: Sequence[int], steps: Steps
+    system: System, start: Gaussian, diffuse: Sequence[int], steps: Steps
 ) -> tuple[Gaussian, Array]:
     """Filter the first dates, which pin down the diffuse states.
 
     Args:
-        joint: the model.
+        system: the model.
         start: the law of x_0 if the diffuse states are zero.
         diffuse: the entries of x with a flat start.
         steps: the data, without padding. All rows count if the last does, else none.
@@ -353,12 +371,12 @@ def filter_diffuse(
         A proper law of the last state, and the log-likelihood. That is the limit of
         log L + q/2 log k, for q diffuse states of variance k at the first date.
     """
-    last, dates = filter_augmented(joint, start, diffuse, steps.values, steps.observed)
+    last, dates = filter_augmented(system, start, diffuse, steps.values, steps.observed)
     posterior = diffuse_posterior(dates.error)
     spread = last.mean @ posterior.root
 
     # The integral is over x_0, but the variance k is that of x_1.
-    transition = joint.lagged[steps.values.shape[1] :]
+    transition = system.at(0).dense().motion.lagged
     _, log_jacobian = inverse(transition[np.ix_(diffuse, diffuse)])
     total = dates.update.log_norm.sum() + posterior.log_integral + log_jacobian
 

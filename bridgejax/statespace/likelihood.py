@@ -1,5 +1,6 @@
 """The likelihood of a whole sample, by the kernel or by its definition in JAX."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -41,7 +42,7 @@ def filter_sample(
     """Filter all the data.
 
     Args:
-        system: the model.
+        system: the model, over the rows of the sample if it is dated.
         start: the law of x_0.
         sample: the data, from `arrange`.
         diffuse: the entries of x with a flat start.
@@ -53,23 +54,51 @@ def filter_sample(
         covariance of a forecast error is singular.
     """
     chex.assert_shape(start.mean, (system.size,))
-    joint = join(system)
     state = Gaussian(start.mean, start.dense_cov)
     total = jnp.zeros(())
+    if sample.whole is not None:
+        assert sample.head is not None
+        head_has_gaps = any_particle((sample.head.observed == 0).any())
+        slow = dataclasses.replace(sample, head=sample.whole, body=None, whole=None)
+        fast = dataclasses.replace(sample, whole=None)
+        return lax.cond(
+            head_has_gaps,
+            lambda: filter_sample(system, start, slow, diffuse),
+            lambda: filter_sample(system, start, fast, diffuse, wanted),
+        )
+    first_row = 0
     if sample.head is not None:
-        state, total = filter_diffuse(joint, state, diffuse, sample.head)
+        state, total = filter_diffuse(system, state, diffuse, sample.head)
+        first_row = len(sample.head.values)
     if sample.log_jacobian is not None:
         total += sample.log_jacobian
-    if sample.body is None:
+    body = sample.body
+    if body is None:
         return state, total
 
+    system = system.at(first_row + jnp.arange(len(body.values)))
+    system, body = _without_dated_means(system, body)
+    if system.is_dated:
+        state, term = filter_steps(system, state, body)
+        return state, total + term
+    joint = join(system)
     wanted = wanted & jnp.isfinite(total)
-    arguments = (joint, state, wanted, sample.body, sample.runs)
+    arguments = (joint, state, wanted, body, sample.runs)
     if uses_kernel(joint.lagged.dtype):
         state, term = _by_kernel(*arguments, sample.likelihood_only)
     else:
         state, term = _definition(*arguments)
     return state, total + term
+
+
+def _without_dated_means(system: System, body: Steps) -> tuple[System, Steps]:
+    """Move trends and regressors into the data, which may leave a constant system."""
+    means = system.observed.intercept
+    if means.ndim == 1:
+        return system, body
+    observed = system.observed._replace(intercept=jnp.zeros(means.shape[1]))
+    body = body._replace(values=body.values - means * body.observed)
+    return system._replace(observed=observed, named=system.motion), body
 
 
 def _definition(
@@ -119,14 +148,8 @@ def _filter_guarded(
     return lax.cond(any_particle(doubtful), redo, lambda *_: fast, joint, state)
 
 
-def _for_kernel(body: Steps) -> tuple[Array, Array, Array]:
-    """The values, where they are observed, and the presample and number of rows."""
-    presample = body.length - body.counted.sum().astype(jnp.int32)
-    return body.values, body.observed, jnp.stack([presample, body.length])
-
-
 def _from_kernel(values: Array, observed: Array, rows: Array) -> Steps:
-    """Undo `_for_kernel`."""
+    """Undo `_shared`."""
     presample, length = rows
     dates = jnp.arange(len(values))
     counted = (dates >= presample) & (dates < length)
@@ -145,13 +168,14 @@ def _flat_filter(*operands: Array) -> Sequence[Array]:
 
 
 def _flat_score(*operands: Array) -> Sequence[Array]:
-    """The gradient of the log-likelihood in the joint law and the starting state."""
-    *model, values, observed, rows, runs = operands
+    """The gradient of the log-likelihood in the joint law, the start and the data."""
+    *inputs, observed, rows, runs = operands
 
-    def log_likelihood(model: list[Array]) -> Array:
+    def log_likelihood(inputs: list[Array]) -> Array:
+        *model, values = inputs
         return _flat_filter(*model, jnp.ones(()), values, observed, rows, runs)[-1]
 
-    return jax.grad(log_likelihood)(model)
+    return jax.grad(log_likelihood)(inputs)
 
 
 _FILTER = Routine("filter", _flat_filter, shared=4)
@@ -159,22 +183,24 @@ _SCORE = Routine("score", _flat_score, shared=4)
 
 
 def _shared(body: Steps, runs: Array | None) -> tuple[Array, ...]:
-    return *_for_kernel(body), jnp.zeros((0, 2), jnp.int32) if runs is None else runs
+    """The values, where they are observed, the presample and the length, the runs."""
+    presample = body.length - body.counted.sum().astype(jnp.int32)
+    rows = jnp.stack([presample, body.length])
+    plan = jnp.zeros((0, 2), jnp.int32) if runs is None else runs
+    return body.values, body.observed, rows, plan
 
 
 @jax.custom_jvp
-def _score(model: list[Array], data: tuple[Array, ...]) -> list[Array]:
-    return list(_SCORE(*model, *data, shapes=[part.shape for part in model]))
+def _score(inputs: list[Array], plan: list[Array]) -> list[Array]:
+    return list(_SCORE(*inputs, *plan, shapes=[part.shape for part in inputs]))
 
 
 @_score.defjvp
 def _score_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     """Second derivatives come from the definition."""
-    model, data = primals
-    _, change = jax.jvp(
-        lambda model: _flat_score(*model, *data), (model,), tangents[:1]
-    )
-    return _score(model, data), change
+    inputs, plan = primals
+    _, change = jax.jvp(lambda x: _flat_score(*x, *plan), (inputs,), tangents[:1])
+    return _score(inputs, plan), change
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(5,))
@@ -202,10 +228,12 @@ def _by_kernel_jvp(
         return jax.jvp(_definition, primals, tangents)
     joint, state, wanted, body, runs = primals
     last, total = _by_kernel(joint, state, wanted, body, runs, likelihood_only)
-    gradient = _score([*joint, state.mean, state.dense_cov], _shared(body, runs))
+    values, *plan = _shared(body, runs)
+    gradient = _score([*joint, state.mean, state.dense_cov, values], plan)
+    steps = [*jax.tree.leaves(tangents[:2]), tangents[3].values]
     usable = wanted & jnp.isfinite(total)
     change = sum(
         jnp.sum(jnp.where(usable, slope, 0.0) * step)
-        for slope, step in zip(gradient, jax.tree.leaves(tangents[:2]), strict=True)
+        for slope, step in zip(gradient, steps, strict=True)
     )
     return (last, total), (jax.tree.map(jnp.zeros_like, last), jnp.asarray(change))

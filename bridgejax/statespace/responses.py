@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bridgejax.backend.linalg import square_root
 from bridgejax.statespace.system import Block, System, stack
 
 
@@ -27,7 +28,7 @@ class Loadings(NamedTuple):
 def outputs(system: System) -> Block:
     """Everything that has a name: the observables, the named states, then the shocks.
 
-    The observables are without their measurement errors.
+    It is for one date's system. The observables are without their measurement errors.
     """
     count = system.shock_count
     shocks = Block(
@@ -38,32 +39,70 @@ def outputs(system: System) -> Block:
     return stack(system.observed, system.named, shocks)
 
 
+def one_date(
+    system: System, date: Array, columns: Array | np.ndarray | slice
+) -> tuple[System, Block]:
+    """A date's system and some of its outputs, both on standard normal shocks."""
+    now = system.at(date)
+    reported = now._replace(named=outputs(now).rows(columns))
+    return now.standardised(), reported.standardised().named
+
+
 def simulate(
-    system: System, state: Array, shocks: Array, variables: Block | None = None
+    system: System, state: Array, shocks: Array, columns: Array | None = None
 ) -> Array:
     """The path that follows from a state and a sequence of shocks.
 
     Args:
-        system: the model.
+        system: the model, over at least as many dates.
         state: (size,), x_0.
-        shocks: (dates, shocks).
-        variables: what to report. The default is all `outputs`.
+        shocks: (dates, shocks), taken as they are whatever `system.shock_sd` says.
+        columns: positions among the `outputs`; by default all.
 
     Returns:
-        (dates, variables).
+        (dates, columns).
     """
     chex.assert_shape(state, (system.size,))
     chex.assert_shape(shocks, (None, system.shock_count))
+    dates = jnp.arange(len(shocks))
 
-    def advance(previous: Array, shock: Array) -> tuple[Array, Array]:
-        return system.advance(previous, shock), previous
+    def advance(previous: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        date, shock = item
+        return system.at(date).advance(previous, shock), previous
 
-    _, lagged_states = lax.scan(advance, state, shocks)
-    if variables is not None:
-        return jax.vmap(variables.at)(lagged_states, shocks)
-    observed = jax.vmap(system.observed.at)(lagged_states, shocks)
-    named = jax.vmap(system.named.at)(lagged_states, shocks)
-    return jnp.concatenate([observed, named, shocks], axis=1)
+    def report(date: Array, previous: Array, shock: Array) -> Array:
+        now = system.at(date)
+        if columns is not None:
+            return outputs(now).rows(columns).at(previous, shock)
+        variables = (now.observed.at(previous, shock), now.named.at(previous, shock))
+        return jnp.concatenate([*variables, shock])
+
+    _, lagged_states = lax.scan(advance, state, (dates, shocks))
+    return jax.vmap(report)(dates, lagged_states, shocks)
+
+
+def scaled_shocks(system: System, noise: Array) -> Array:
+    """The (dates, shocks) shocks for which some standard normal noise stands."""
+    sd = system.at(slice(len(noise))).shock_sd
+    return noise if sd is None else jnp.reshape(sd, (-1, 1)) * noise
+
+
+def error_root(system: System) -> Array:
+    """One date's (observables, errors) root of `obs_cov`; no columns without one."""
+    if system.obs_cov is None:
+        return jnp.zeros((len(system.observed.intercept), 0))
+    return square_root(system.obs_cov)
+
+
+def measurement_errors(system: System, noise: Array) -> Array | float:
+    """The (dates, observables) errors for which some standard normal noise stands."""
+    if system.obs_cov is None:
+        return 0.0
+
+    def at(date: Array, own: Array) -> Array:
+        return error_root(system.at(date)) @ own
+
+    return jax.vmap(at)(jnp.arange(len(noise)), noise)
 
 
 def loadings(system: System, variables: Block, horizon: int) -> Loadings:

@@ -1,15 +1,17 @@
-"""Arrange a table for the filter, once, on the host.
+"""Arrange the data for the filter, once.
 
 Where the gaps lie is held in values and not in shapes, so that one compiled program
-serves every pattern of gaps.
+serves every pattern of gaps. NumPy data are arranged on the host; others may be traced.
 """
 
 import dataclasses
 import itertools
-from typing import cast
+from types import ModuleType
+from typing import TypeAlias, cast
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,6 +26,8 @@ _MOST_RUNS = 4
 _LONG_PADDING = 32
 _SHORT_PADDING = 4
 
+Values: TypeAlias = Array | np.ndarray
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Sample:
         runs: (runs, 2) the first row of the body's longest runs of dates with one
             pattern of gaps, and the row after each. Spare ones, of which there is at
             least one, are empty and at the end. None if the body is too short for any.
+        whole: for traced data, all rows, in case gaps leave the head too short.
         log_jacobian: what to add to the log-likelihood if the data were transformed.
         likelihood_only: whether the caller takes no derivative of the last state.
     """
@@ -43,12 +48,13 @@ class Sample:
     head: Steps | None = None
     body: Steps | None = None
     runs: Array | None = None
+    whole: Steps | None = None
     log_jacobian: Array | None = None
     likelihood_only: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 def arrange(
-    data: np.ndarray, presample: int = 0, diffuse_rows: int = 0, *, fast: bool = True
+    data: Values, presample: int = 0, diffuse_rows: int = 0, *, fast: bool = True
 ) -> Sample:
     """Plan the filtering of a table.
 
@@ -57,9 +63,6 @@ def arrange(
         presample: the number of leading rows that are filtered but not counted.
         diffuse_rows: the number of leading rows that pin down the diffuse states.
         fast: whether the JAX form is to use the doubling filter where it pays.
-
-    Returns:
-        The plan. Its leaves are NumPy arrays, which suit either precision.
     """
     chex.assert_rank(data, 2)
     head = None
@@ -73,11 +76,13 @@ def arrange(
         rows = len(rest) + -len(rest) % _SHORT_PADDING
         return Sample(head, _steps(rest, presample, rows))
     rows = len(rest) + -(len(rest) - WARM_UP) % _LONG_PADDING
-    runs = _leaf(_longest_runs(np.isnan(rest), presample)) if fast else None
+    runs = None
+    if fast and isinstance(rest, np.ndarray):
+        runs = _leaf(_longest_runs(np.isnan(rest), presample))
     return Sample(head, _steps(rest, presample, rows), runs)
 
 
-def plain_steps(data: np.ndarray, counted: np.ndarray | None = None) -> Steps:
+def plain_steps(data: Values, counted: Values | None = None) -> Steps:
     """Some rows for the ordinary filter, padded.
 
     Args:
@@ -89,16 +94,22 @@ def plain_steps(data: np.ndarray, counted: np.ndarray | None = None) -> Steps:
     if counted is None:
         return steps
     padding = (0, len(steps.values) - len(data))
-    return steps._replace(counted=_leaf(np.pad(1.0 * counted, padding)))
+    return steps._replace(counted=_module_of(data).pad(1.0 * counted, padding))
 
 
-def _steps(data: np.ndarray, presample: int, rows: int) -> Steps:
+def _module_of(data: Values) -> ModuleType:
+    return np if isinstance(data, np.ndarray) else jnp
+
+
+def _steps(data: Values, presample: int, rows: int) -> Steps:
     """`data`, padded with zeros to so many rows."""
+    xp = _module_of(data)
     padding = (0, rows - len(data))
+    missing = xp.isnan(data)
     counted = 1.0 * (np.arange(len(data)) >= presample)
     return Steps(
-        values=_leaf(np.pad(np.nan_to_num(data), (padding, (0, 0)))),
-        observed=_leaf(np.pad(1.0 - np.isnan(data), (padding, (0, 0)))),
+        values=xp.pad(xp.where(missing, 0.0, data), (padding, (0, 0))),
+        observed=xp.pad(1.0 - missing, (padding, (0, 0))),
         counted=_leaf(np.pad(counted, padding)),
         length=_leaf(np.int32(len(data))),
     )

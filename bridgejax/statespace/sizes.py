@@ -1,5 +1,7 @@
 """Judge ranks without regard to units, on the host."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bridgejax.statespace.system import System
@@ -70,3 +72,27 @@ def independent_rows(rows: np.ndarray) -> list[int]:
         if len(chosen) == rows.shape[1]:
             break
     return chosen
+
+
+def rows_to_pin_down(
+    system: System, diffuse: Sequence[int], present: np.ndarray
+) -> int | None:
+    """The fewest leading rows whose values determine some entries of x_0, if any do.
+
+    Args:
+        system: as for `typical_sizes`. It may be dated.
+        diffuse: those entries.
+        present: (dates, observables) whether each value is in the data.
+    """
+    state_sizes, observed_sizes = typical_sizes(system.at(0))
+    # The effects of the diffuse entries on the state, and on the values so far.
+    on_state = np.diag(state_sizes)[:, list(diffuse)]
+    on_data = np.zeros((0, len(diffuse)))
+    for date, seen in enumerate(present):
+        now = system.at(date)
+        design = np.asarray(now.observed.lagged) / observed_sizes[:, None]
+        on_data = np.concatenate([on_data, design[seen] @ on_state])
+        on_state = np.asarray(now.motion.lagged) @ on_state
+        if len(independent_rows(on_data)) == len(diffuse):
+            return date + 1
+    return None

@@ -1,4 +1,4 @@
-"""The smoother and the simulation smoother, for any block of variables.
+"""The smoother and the simulation smoother, for any of a system's outputs.
 
 The source is Durbin and Koopman (2012), chapters 4 and 5.
 """
@@ -6,7 +6,6 @@ The source is Durbin and Koopman (2012), chapters 4 and 5.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,9 +16,13 @@ from bridgejax.statespace.kalman import (
     DiffusePosterior,
     diffuse_posterior,
     filter_augmented,
-    join,
 )
-from bridgejax.statespace.responses import outputs, simulate
+from bridgejax.statespace.responses import (
+    measurement_errors,
+    one_date,
+    scaled_shocks,
+    simulate,
+)
 from bridgejax.statespace.system import Block, Gaussian, System
 
 
@@ -51,10 +54,9 @@ def smooth(
     system: System,
     start: Gaussian,
     diffuse: Sequence[int],
-    variables: Block,
     values: Array,
     observed: Array,
-    scale: Array | None = None,
+    columns: Array | slice = slice(None),
 ) -> Moments:
     """The mean and variance of some variables at each date, given all the data.
 
@@ -62,29 +64,26 @@ def smooth(
         system: the model.
         start: the law of x_0.
         diffuse: the entries of x with a flat start.
-        variables: what to estimate.
         values: (dates, observables), finite even where missing.
         observed: (dates, observables), one where present and zero where missing.
-        scale: (dates,) a factor on the sd of the shocks, for a system without
-            measurement errors; by default one.
+        columns: the variables' positions among the `outputs`.
     """
-    chex.assert_shape(variables.lagged, (None, system.size))
-    system = system.dense()
-    _, dates = filter_augmented(join(system), start, diffuse, values, observed, scale)
+    _, dates = filter_augmented(system, start, diffuse, values, observed)
     posterior = diffuse_posterior(dates.error)
 
     def step_back(
-        later: _LaterData, row: tuple[Augmented, Array | None]
+        later: _LaterData, row: tuple[Array, Augmented]
     ) -> tuple[_LaterData, Moments]:
-        date, scale = row
-        scaled = system.with_blocks(lambda block: block.scaled(scale))
-        return _smooth_date(scaled, variables.scaled(scale), posterior, later, date)
+        number, date = row
+        now, variables = one_date(system, number, columns)
+        return _smooth_date(now.dense(), variables, posterior, later, date)
 
     no_data = _LaterData(
         score=jnp.zeros((system.size, len(posterior.weights))),
         information=jnp.zeros((system.size, system.size)),
     )
-    _, moments = lax.scan(step_back, no_data, (dates, scale), reverse=True)
+    rows = (jnp.arange(len(values)), dates)
+    _, moments = lax.scan(step_back, no_data, rows, reverse=True)
     return moments
 
 
@@ -132,10 +131,9 @@ def filtered(
     system: System,
     start: Gaussian,
     diffuse: Sequence[int],
-    variables: Block,
     values: Array,
     observed: Array,
-    scale: Array | None = None,
+    columns: Array | slice = slice(None),
 ) -> Array:
     """The mean of some variables at each date, given the data up to that date.
 
@@ -144,23 +142,21 @@ def filtered(
     Returns:
         (dates, variables); NaN until the data pin down the diffuse states.
     """
-    chex.assert_shape(variables.lagged, (None, system.size))
-    _, dates = filter_augmented(join(system), start, diffuse, values, observed, scale)
+    _, dates = filter_augmented(system, start, diffuse, values, observed)
 
-    def mean_after(count: Array, date: Augmented, scale: Array | None) -> Array:
-        seen = jnp.arange(len(values)) < count
+    def mean_at(number: Array, date: Augmented) -> Array:
+        now, variables = one_date(system, number, columns)
+        seen = jnp.arange(len(values)) <= number
         errors_so_far = jnp.where(seen[:, None, None], dates.error, 0.0)
         weights = diffuse_posterior(errors_so_far).weights
-        through_state = variables.lagged @ date.cov @ system.observed.lagged.T
-        through_shocks = (
-            variables.scaled(scale).impact @ system.observed.scaled(scale).impact.T
-        )
+        through_state = variables.lagged @ date.cov @ now.observed.lagged.T
+        through_shocks = variables.impact @ now.observed.impact.T
         with_observables = through_state + through_shocks
         predicted = variables.lagged @ date.mean
         revision = with_observables @ date.update.whiten.T @ date.error
         return variables.intercept + (predicted + revision) @ weights
 
-    return jax.vmap(mean_after)(jnp.arange(1, len(values) + 1), dates, scale)
+    return jax.vmap(mean_at)(jnp.arange(len(values)), dates)
 
 
 def draw_state(key: Array, state: Gaussian) -> Array:
@@ -178,7 +174,6 @@ def draw_history(
     diffuse: Sequence[int],
     values: Array,
     observed: Array,
-    scale: Array | None = None,
 ) -> Array:
     """A joint draw of all `outputs` over the sample, given the data.
 
@@ -190,22 +185,15 @@ def draw_history(
         (dates, outputs). The observables include their measurement errors, and equal
         the data where those are present.
     """
-    chex.assert_shape(values, (None, len(system.observed.intercept)))
     shock_key, start_key, error_key = jax.random.split(key, 3)
     dates, count = values.shape
-    shocks = jax.random.normal(shock_key, (dates, system.shock_count))
-    if scale is not None:
-        shocks *= scale[:, None]
-    paths = simulate(system, draw_state(start_key, start), shocks)
-    if system.obs_cov is not None:
-        noise = jax.random.normal(error_key, (dates, count))
-        paths = paths.at[:, :count].add(noise @ square_root(system.obs_cov).T)
+    noise = jax.random.normal(shock_key, (dates, system.shock_count))
+    paths = simulate(system, draw_state(start_key, start), scaled_shocks(system, noise))
+    errors = measurement_errors(system, jax.random.normal(error_key, (dates, count)))
+    paths = paths.at[:, :count].add(errors)
 
-    centred = system.centred()
     centred_start = Gaussian(jnp.zeros_like(start.mean), start.cov)
-    variables = outputs(centred)
     gaps = values - paths[:, :count]
-    smoothed = smooth(centred, centred_start, diffuse, variables, gaps, observed, scale)
-    paths += smoothed.mean
+    paths += smooth(system.centred(), centred_start, diffuse, gaps, observed).mean
     observables = jnp.where(observed > 0, values, paths[:, :count])
     return paths.at[:, :count].set(observables)

@@ -1,6 +1,7 @@
 """The state-space form that users write, and the smaller one used for computing."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
 from bridgejax.backend.linalg import (
     all_finite,
@@ -17,6 +19,7 @@ from bridgejax.backend.linalg import (
     largest,
     square_root,
 )
+from bridgejax.backend.runtime import PyTree
 from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.backend.stein import solve_stein
 
@@ -92,10 +95,6 @@ class Block(NamedTuple):
         """The variables' values, given last period's state and this period's shocks."""
         return self.intercept + self.lagged @ state + self.impact @ shock
 
-    def scaled(self, scale: Array | None) -> "Block":
-        """The variables under shocks `scale` times as large, if that is given."""
-        return self if scale is None else self._replace(impact=scale * self.impact)
-
     def mapped(self, matrix: Array, intercept: Array | float = 0.0) -> "Block":
         """The variables `intercept + matrix @ self`."""
         return Block(
@@ -135,28 +134,110 @@ class Gaussian(NamedTuple):
 class System(NamedTuple):
     """A linear model written on x_t, the states carried from one date to the next.
 
+    Each array that changes with the date has a leading axis of dates. Routines read a
+    date's matrices through `at`, and so serve constant and dated systems alike. The
+    methods below `at` are for the system of one date.
+
     Attributes:
         motion: the first entries of x_t. Any others are copies of the first entries of
             x_{t-1}, as in a VAR's companion form, and cost nothing to advance.
         observed: the observables, without their measurement errors.
         named: the states that users can ask for by name.
         obs_cov: (observables, observables), or None without measurement errors.
+        shock_sd: that of all entries of e_t, if it is not one.
     """
 
     motion: Block
     observed: Block
     named: Block
     obs_cov: Array | None
+    shock_sd: Array | None = None
 
     @property
     def size(self) -> int:
         """The length of x."""
-        return self.motion.lagged.shape[1]
+        return self.motion.lagged.shape[-1]
 
     @property
     def shock_count(self) -> int:
         """The length of e."""
-        return self.motion.impact.shape[1]
+        return self.motion.impact.shape[-1]
+
+    @property
+    def date_axes(self) -> "System":
+        """Zero for each array that has an axis of dates, and else None, as for vmap."""
+
+        def axis(rank: int, array: Array | None) -> int | None:
+            return 0 if array is not None and array.ndim > rank else None
+
+        return jax.tree.map(axis, _RANKS, self)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether anything changes with the date."""
+        return bool(jax.tree.leaves(self.date_axes))
+
+    @property
+    def has_dated_matrices(self) -> bool:
+        """Whether more than the intercepts does."""
+        axes = self.date_axes
+        blocks = (axes.motion, axes.observed, axes.named)
+        matrices = [(block.lagged, block.impact) for block in blocks]
+        return bool(jax.tree.leaves([matrices, axes.obs_cov, axes.shock_sd]))
+
+    def by_date(self, change: Callable[["System"], PyTree]) -> PyTree:
+        """`change` applied to the system of each date."""
+        return over_dates(change, self, self.date_axes)
+
+    def driven(self, shift: Array, sd: Array) -> "System":
+        """A constant system whose shocks have a (dates,) `sd`, and a known part.
+
+        Args:
+            shift: (dates, shocks) what the model takes for shocks, and does not report.
+            sd: (dates,).
+        """
+
+        def shifted(block: Block) -> Block:
+            return block._replace(
+                intercept=block.intercept[None] + shift @ block.impact.T
+            )
+
+        return self.with_blocks(shifted)._replace(shock_sd=jnp.asarray(sd))
+
+    def at(self, date: Array | np.ndarray | int | slice) -> "System":
+        """The system of one date, counted from 0, or that of some dates."""
+
+        def row(rank: int, array: Array | None) -> Array | None:
+            return array[date] if array is not None and array.ndim > rank else array
+
+        return jax.tree.map(row, _RANKS, self)
+
+    def standardised(self) -> "System":
+        """The same variables as functions of shocks whose sd is one."""
+        sd = self.shock_sd
+        if sd is None:
+            return self
+
+        def scaled(block: Block) -> Block:
+            return block._replace(impact=sd * block.impact)
+
+        return self.with_blocks(scaled)._replace(shock_sd=None)
+
+    def widened(self, extra: int) -> "System":
+        """The system on an x with so many more entries, which nothing loads on."""
+
+        def padded(block: Block) -> Block:
+            return block._replace(lagged=jnp.pad(block.lagged, ((0, 0), (0, extra))))
+
+        return self.with_blocks(padded)
+
+    def last_entries(self, count: int) -> Block:
+        """The last entries of x_{t-1}, as variables."""
+        return Block(
+            intercept=jnp.zeros(count),
+            lagged=jnp.eye(count, self.size, self.size - count),
+            impact=jnp.zeros((count, self.shock_count)),
+        )
 
     def advance(self, state: Array, shock: Array) -> Array:
         """x_t from x_{t-1} and e_t."""
@@ -208,6 +289,44 @@ class System(NamedTuple):
 
         _, by_horizon = jax.lax.scan(look_further, variables, length=last + 1)
         return Block(*(part[first:].mean(axis=0) for part in by_horizon))
+
+
+#: The number of axes that each array of a system has at one date.
+_RANKS: Any = System._make([Block._make([1, 2, 2])] * 3 + [2, 0])
+
+
+def over_dates(
+    function: Callable[[Any], PyTree], argument: PyTree, axes: PyTree
+) -> PyTree:
+    """`jax.vmap`, except that a result which is the same at all dates gets no axis.
+
+    Args:
+        function: of one date's argument.
+        argument: a pytree of arrays.
+        axes: zero for each of them that has a leading axis of dates, and else None.
+    """
+    structure: Any  # mypy cannot resolve its type
+    arrays, structure = jax.tree.flatten(argument)
+    dated = [axis is not None for axis in structure.flatten_up_to(axes)]
+    if not any(dated):
+        return function(argument)
+    first = [
+        x[0] if has_dates else x for x, has_dates in zip(arrays, dated, strict=True)
+    ]
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(
+        structure.unflatten(first)
+    )
+    varying = set(itertools.compress(traced.jaxpr.invars, dated))
+
+    def varies(value: object) -> bool:
+        return not isinstance(value, Literal) and value in varying
+
+    for operation in traced.eqns:
+        if any(map(varies, operation.invars)):
+            varying.update(operation.outvars)
+    out_axes = [0 if varies(value) else None for value in traced.jaxpr.outvars]
+    result_axes = jax.tree.unflatten(jax.tree.structure(shapes), out_axes)
+    return jax.vmap(function, (axes,), result_axes)(argument)
 
 
 class Solved(NamedTuple):
@@ -274,37 +393,35 @@ def stationary_start(
     return Gaussian(mean, cov), unless(exists, Status.NONSTATIONARY)
 
 
-def reduce(space: StateSpace, diffuse: Sequence[int] = ()) -> Solved:
-    """Rewrite a `StateSpace` as a `System` whose x is the whole of s.
-
-    Args:
-        space: its entries are arrays whose shapes fit together.
-        diffuse: the states with a flat start.
+def as_system(space: StateSpace) -> tuple[System, Array]:
+    """A `StateSpace` of arrays as a system whose x is the whole of s.
 
     Returns:
-        The system and its start. The status is `Status.INVALID` if an entry is not
-        finite or a covariance is not positive semidefinite.
+        The system, and whether all entries are finite and the covariances valid.
     """
     chex.assert_rank([space.transition, space.shock_loading, space.design], 2)
     intercept = space.state_intercept
-    mean = space.initial_mean
     if intercept is None:
         intercept = jnp.zeros(len(space.transition))
-        if mean is None:
-            mean = intercept  # zero, with nothing to solve
-
     obs_intercept = 0.0 if space.obs_intercept is None else space.obs_intercept
     motion = Block(intercept, space.transition, space.shock_loading)
     observed = motion.mapped(space.design, obs_intercept)
-    system = System(motion, observed, named=motion, obs_cov=space.obs_cov)
 
     valid = all_finite(space)
     for cov in (space.obs_cov, space.initial_cov):
         if cov is not None:
             valid &= _is_covariance(jax.lax.stop_gradient(cov))
-    start, start_status = stationary_start(motion, diffuse, mean, space.initial_cov)
-    status = first_failure(unless(valid, Status.INVALID), start_status)
-    return Solved(system, start, status)
+    return System(motion, observed, named=motion, obs_cov=space.obs_cov), valid
+
+
+def reduce(space: StateSpace, diffuse: Sequence[int] = ()) -> Solved:
+    """`as_system`, with its start. `diffuse` are the states whose start is flat."""
+    system, valid = as_system(space)
+    mean = space.initial_mean
+    if mean is None and space.state_intercept is None:
+        mean = system.motion.intercept  # zero, with nothing to solve
+    start, status = stationary_start(system.motion, diffuse, mean, space.initial_cov)
+    return Solved(system, start, first_failure(unless(valid, Status.INVALID), status))
 
 
 def _is_covariance(matrix: Array) -> Array:

@@ -170,7 +170,7 @@ def test_a_criterion_is_traced_for_the_length_of_the_data():
 
     model = bj.models.with_criterion(NOISE, criterion)
     dates, weight = 1, 1.0
-    dates = len(model.prepare(NOISE_DATA).sample.body.values)
+    dates = len(model.prepare(NOISE_DATA).rows.sample.body.values)
     first = jax.tree.structure(model.prepare(NOISE_DATA))
     assert jax.tree.structure(model.prepare(NOISE_DATA)) == first
     weight = 2.0

@@ -300,7 +300,7 @@ def test_views_and_refusals():
     )
     np.testing.assert_allclose(view.prior["intercept"].means, [-3 * 0.4, 2.5 * 0.4])
     assert [
-        model.dynamics.count for model in bj.switching.vague_views("y", 1).values()
+        model.terms.regimes for model in bj.switching.vague_views("y", 1).values()
     ] == [1, 2, 3, 4, 5]
     with pytest.raises(bj.DataError, match="1990Q4 is missing"):
         bj.estimate(

@@ -5,7 +5,7 @@ import pandas as pd
 
 import bridgejax as bj
 from bridgejax.analysis.bands import Bands
-from bridgejax.analysis.units import OWN_UNITS, change_units, level_units
+from bridgejax.analysis.selection import OWN_UNITS, change_units, level_units
 
 
 def test_a_logged_series_is_a_level_and_responds_in_percent():

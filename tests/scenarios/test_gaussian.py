@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bridgejax as bj
-from bridgejax.scenarios.bridges.intervals import Box
-from bridgejax.scenarios.problem import Bounds
+from bridgejax.scenarios.intervals import Bounds, Box
 from tests.support import (
     SMALL,
     SMALL_DATA,

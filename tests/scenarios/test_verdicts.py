@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import bridgejax as bj
 from bridgejax.backend.runtime import computing
-from bridgejax.scenarios.compiler.compilation import compile_scenario
-from bridgejax.scenarios.origin import Origin
+from bridgejax.scenarios.copies import SharedDraws, count_copies
+from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.plan import choose_bridge
 from bridgejax.scenarios.samplers import independent, tempered
-from bridgejax.scenarios.samplers.copies import count_copies
 from tests.support import SMALL_DATA, assert_moments, key, small_known
 
 pytestmark = pytest.mark.filterwarnings("ignore:These shocks are only those")
@@ -125,13 +125,12 @@ def test_exploding_drivers_warn_and_keep_the_answer(method):
     ],
 )
 def test_a_path_that_breaks_a_condition_is_reported(monkeypatch, condition, named):
-    def faulty(key, draws, problem, options, **_):
+    def faulty(key, draws, bridge, options, **_):
         outputs = np.full((100, 5, 7), 2.0)
         outputs[0, 0, 1] = -1.0
-        miss = np.zeros((100, problem.points))
-        return independent.Sampled(
-            {"rho": 0, "sigma": 0}, outputs, miss, 0, 0, True, {}
-        )
+        miss = np.zeros((100, bridge.problem.points))
+        params = SharedDraws(draws.posterior.params, np.zeros(100, int))
+        return independent.Sampled(params, outputs, miss, 0, 0, True, {})
 
     monkeypatch.setattr(independent, "sample", faulty)
     monkeypatch.setattr(tempered, "sample", faulty)
@@ -186,11 +185,11 @@ def test_a_condition_on_a_long_path_takes_little_memory():
     hold = bj.path("rate", 1, 2000).equals(2.0)
     forecast = run(small_known(), hold, horizon=2000, draws=8)
     np.testing.assert_allclose(forecast["rate"], 2.0)
-    future, _ = origin = Origin.of(small_known(), 2000, bj.Scenario())
+    future = future_of(small_known(), 2000, bj.Scenario())
     with computing():
-        filtered = origin.filter(small_known().params)
+        laws = future.filter(small_known().params).law
         tracemalloc.start()
-        compile_scenario(bj.Scenario(hold), future, filtered)
+        choose_bridge(bj.Scenario(hold), future, laws)
         levels = forecast[bj.path("rate", 1, 2000).cumsum()]
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()

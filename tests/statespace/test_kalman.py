@@ -59,7 +59,7 @@ def test_diffuse_start_matches_statsmodels():
         diffuse=["level", "slope"],
     )
     data = quarterly(values, model.observables)
-    assert np.diff(model.prepare(data).runs).any()
+    assert np.diff(model.prepare(data).rows.runs).any()
     log_likelihood = bj.log_likelihood(model, {}, data)
     assert log_likelihood == pytest.approx(expected.llf_obs.sum(), abs=1e-6)
 

@@ -5,7 +5,7 @@ import pytest
 
 import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.protocol import Filtered
 from bridgejax.statespace.kalman import Steps
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import Sample, arrange
@@ -46,11 +46,11 @@ def filter_date_by_date(params, model, sample):
         return filter_sample(system, state, Sample(body=piece))
 
     _, terms = jax.lax.scan(advance, start, pieces)
-    return Filtered.checked(terms.sum(), status, system, start).log_likelihood
+    return Filtered.checked(terms.sum(), status, None).log_likelihood
 
 
 def by_the_ordinary_filter(model, draws, data):
-    sample = model.prepare(model.table(data))
+    sample = model.prepare(model.table(data)).rows
     return map_particles(filter_date_by_date, draws, model, sample)
 
 

@@ -1,5 +1,5 @@
-// The kernel as handlers of XLA's foreign function interface. Every operand but the
-// data has the particles on its first axis.
+// The kernel as handlers of XLA's foreign function interface. Every operand has the
+// particles on its first axis, which has the length one for data that they share.
 #include <algorithm>
 #include <atomic>
 #include <cstring>
@@ -82,12 +82,39 @@ Batch batch(const In& buffer) {
 
 Batch batch(Out buffer) { return batch(*buffer); }
 
+// A particle's part of an operand that all may share.
+template <class Buffer>
+auto part_of(const Buffer& buffer, int64_t particle) {
+  const int64_t parts = buffer.dimensions()[0];
+  return buffer.typed_data() + (parts == 1 ? 0 : particle * (buffer.element_count() / parts));
+}
+
 // `rows` holds the length of the presample, and the number of rows.
-Data data_of(const In& values, const In& observed, const Rows& rows) {
-  const int32_t* row = rows.typed_data();
-  const int dates = std::min<int64_t>(row[1], values.dimensions()[0]);
-  const int series = values.dimensions()[1];
-  return {values.typed_data(), observed.typed_data(), series, row[0], dates};
+Data data_of(const In& values, const In& observed, const Rows& rows, int64_t particle) {
+  const Batch all = batch(values);
+  const int32_t* row = part_of(rows, particle);
+  const bool shared = values.dimensions()[0] == 1;
+  return {all, shared, part_of(observed, particle), all.cols, row[0], std::min(row[1], all.rows)};
+}
+
+bool same_gaps(const Data& one, const Data& other) {
+  if (one.presample != other.presample || one.dates != other.dates) return false;
+  return one.observed == other.observed ||
+         std::equal(one.observed, one.observed + one.dates * one.series, other.observed);
+}
+
+// Call function(range, data) for all particles. Only those with the same gaps share lanes.
+template <class Function>
+ffi::Error for_all_samples(const In& first_operand, const In& values, const In& observed,
+                           const Rows& rows, Function function) {
+  return for_all(first_operand, [&](Range range) {
+    for (int64_t begin = range.begin, end; begin < range.end; begin = end) {
+      const Data data = data_of(values, observed, rows, begin);
+      end = begin + 1;
+      while (end < range.end && same_gaps(data, data_of(values, observed, rows, end))) ++end;
+      function(Range{begin, end}, data);
+    }
+  });
 }
 
 ffi::Error inverse(In matrix, Out result, Out log_det) {
@@ -130,20 +157,20 @@ ffi::Error solve(In entries, Out policy, Out status, Integers rows, Integers col
 ffi::Error filter(In intercept, In lagged, In noise, In mean, In cov, In wanted,
                   In values, In observed, Rows rows, Rows /* the runs: the kernel finds its own */,
                   Out last_mean, Out last_cov, Out total) {
-  const Data data = data_of(values, observed, rows);
   const Model model = {batch(intercept), batch(lagged), batch(noise), batch(mean), batch(cov)};
-  return for_all(intercept, [&](Range range) {
+  return for_all_samples(intercept, values, observed, rows, [&](Range range, const Data& data) {
     kernel->filter(range, data, model, batch(wanted), batch(last_mean), batch(last_cov), batch(total));
   });
 }
 
 ffi::Error score(In intercept, In lagged, In noise, In mean, In cov,
                  In values, In observed, Rows rows, Rows /* the runs: the kernel finds its own */,
-                 Out d_intercept, Out d_lagged, Out d_noise, Out d_mean, Out d_cov) {
-  const Data data = data_of(values, observed, rows);
+                 Out d_intercept, Out d_lagged, Out d_noise, Out d_mean, Out d_cov, Out d_values) {
   const Model model = {batch(intercept), batch(lagged), batch(noise), batch(mean), batch(cov)};
   const Model gradient = {batch(d_intercept), batch(d_lagged), batch(d_noise), batch(d_mean), batch(d_cov)};
-  return for_all(intercept, [&](Range range) { kernel->score(range, data, model, gradient); });
+  return for_all_samples(intercept, values, observed, rows, [&](Range range, const Data& data) {
+    kernel->score(range, data, model, gradient, batch(d_values));
+  });
 }
 
 // The kernel for an instruction set, if this processor has it.
@@ -185,4 +212,4 @@ HANDLER(solve, .Arg<In>().Ret<In>().Ret<In>()
                    .Attr<Integers>("led").Attr<Integers>("lagged")
                    .Attr<int32_t>("attempts").Attr<ffi::Span<const double>>("guesses"));
 HANDLER(filter, MODEL.Arg<In>() DATA.Ret<In>().Ret<In>().Ret<In>());
-HANDLER(score, MODEL DATA.Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
+HANDLER(score, MODEL DATA.Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());

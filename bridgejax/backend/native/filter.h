@@ -16,6 +16,15 @@ struct Gaussian {
   Matrix cov;
 };
 
+// The data of the particles in the lanes.
+struct Sample : Data {
+  Matrix own;  // their values, unless those are shared
+
+  Real value(int date, int i) const {
+    return shared ? kZero + values.data[date * series + i] : own(date, i);
+  }
+};
+
 // (y_t, x_t) = intercept + lagged x_{t-1} + noise, for the series that a date has.
 struct Joint {
   Matrix intercept;
@@ -28,7 +37,7 @@ struct Joint {
 };
 
 // The rows of `whole` that `date` observes.
-Joint observed_at(Workspace& work, const Joint& whole, const Data& data, int date) {
+Joint observed_at(Workspace& work, const Joint& whole, const Sample& data, int date) {
   int* places = work.array<int>(whole.lagged.rows);
   int count = 0;
   for (int i = 0; i < whole.lagged.rows; ++i) {
@@ -45,7 +54,7 @@ Joint observed_at(Workspace& work, const Joint& whole, const Data& data, int dat
 }
 
 // The first date after `first` with another pattern of missing values.
-int end_of_pattern(const Data& data, int first) {
+int end_of_pattern(const Sample& data, int first) {
   for (int date = first + 1; date < data.dates; ++date) {
     for (int i = 0; i < data.series; ++i) {
       const double* seen = data.observed + i;
@@ -101,12 +110,12 @@ Matrix predict(Workspace& work, const Joint& joint, Matrix mean) {
 
 // The whitened gaps between `count` dates from `first` and one prediction.
 Matrix errors_of(Workspace& work, const Joint& joint, const Gain& update, Matrix predicted,
-                 const Data& data, int first, int count) {
+                 const Sample& data, int first, int count) {
   const Matrix errors = work.empty(count, joint.observed);
   const Workspace::Scope scope(work);
   const Matrix gaps = work.empty(count, joint.observed);
   each_entry(gaps, [&](Real& gap, int t, int i) {
-    gap = data.values[(first + t) * data.series + joint.places[i]] - predicted(0, i);
+    gap = data.value(first + t, joint.places[i]) - predicted(0, i);
   });
   multiply(errors, gaps, update.whiten.t());
   return errors;
@@ -126,7 +135,7 @@ struct Step {
   Real log_density;
 };
 
-Step step(Workspace& work, const Joint& joint, Gaussian state, const Data& data, int date) {
+Step step(Workspace& work, const Joint& joint, Gaussian state, const Sample& data, int date) {
   const Gain update = gain(work, joint, state.cov);
   const Matrix predicted = predict(work, joint, state.mean);
   const Matrix error = errors_of(work, joint, update, predicted, data, date, 1);
@@ -136,7 +145,7 @@ Step step(Workspace& work, const Joint& joint, Gaussian state, const Data& data,
 }
 
 // Filter the dates from `first` up to `last` one at a time, overwriting `state`.
-Real filter_steps(Workspace& work, const Joint& joint, Gaussian state, const Data& data,
+Real filter_steps(Workspace& work, const Joint& joint, Gaussian state, const Sample& data,
                   int first, int last) {
   Real total = kZero;
   for (int date = first; date < last; ++date) {
@@ -159,7 +168,7 @@ class Run {
   Run(Workspace& work, const Joint& joint) : work_(work), joint_(joint), m_(joint.states()) {}
 
   // Filter `count` dates from `first`, overwriting `state`.
-  Real filter(Gaussian state, const Data& data, int first, int count) {
+  Real filter(Gaussian state, const Sample& data, int first, int count) {
     const Workspace::Scope scope(work_);
     Level levels[32];
     Stretches all = begin(state, data, first, count, levels[0]);
@@ -200,7 +209,7 @@ class Run {
     Stretches last;
   };
 
-  Stretches begin(Gaussian state, const Data& data, int first, int count, Level& level) {
+  Stretches begin(Gaussian state, const Sample& data, int first, int count, Level& level) {
     const int n = joint_.observed;
     const Gain update = gain(work_, joint_, state.cov);
     const Matrix design = product(work_, update.whiten, joint_.lagged.some_rows(0, n));
@@ -298,7 +307,7 @@ class Run {
 };
 
 // The doubling filter, redone by the ordinary one where it is doubtful and `wanted`.
-Real filter_guarded(Workspace& work, const Joint& joint, Gaussian state, const Data& data,
+Real filter_guarded(Workspace& work, const Joint& joint, Gaussian state, const Sample& data,
                     int first, int last, Mask wanted) {
   const Gaussian spare = {work.copy(state.mean), work.copy(state.cov)};
   Run run(work, joint);
@@ -312,7 +321,7 @@ Real filter_guarded(Workspace& work, const Joint& joint, Gaussian state, const D
 }
 
 // The log-likelihood, NaN if a forecast error is singular. `state` becomes the last one.
-Real filter_sample(Workspace& work, const Joint& whole, Gaussian state, const Data& data,
+Real filter_sample(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
                    Mask wanted) {
   Real total = kZero;
   for (int first = 0, last; first < data.dates; first = last) {

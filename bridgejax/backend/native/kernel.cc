@@ -43,6 +43,10 @@ class Group {
     return {load(model.intercept), load(model.lagged), load(model.noise), nullptr, series};
   }
 
+  Sample load_sample(const Data& data) const {
+    return {data, data.shared ? Matrix{} : load(data.values)};
+  }
+
  private:
   Workspace& work_;
   int64_t first_;
@@ -116,24 +120,26 @@ void filter(Range range, const Data& data, Model model, Batch wanted, Batch mean
   each_group(range, [&](Workspace& work, Group group) {
     const Joint joint = group.load_joint(model, data.series);
     const Gaussian state = {group.load(model.mean), group.load(model.cov)};
-    group.store(total, filter_sample(work, joint, state, data, group.load(wanted)(0, 0) != 0));
+    const Sample sample = group.load_sample(data);
+    group.store(total, filter_sample(work, joint, state, sample, group.load(wanted)(0, 0) != 0));
     group.store(mean, state.mean);
     group.store(cov, state.cov);
   });
 }
 
-void score(Range range, const Data& data, Model model, Model gradient) {
+void score(Range range, const Data& data, Model model, Model gradient, Batch in_values) {
   each_group(range, [&](Workspace& work, Group group) {
     const auto zeros = [&](Batch like) { return work.zeros(like.rows, like.cols); };
     const Score sums = {zeros(model.intercept), zeros(model.lagged), zeros(model.noise),
-                        {zeros(model.mean), zeros(model.cov)}};
+                        {zeros(model.mean), zeros(model.cov)}, zeros(in_values)};
     const Gaussian start = {group.load(model.mean), group.load(model.cov)};
-    add_score(work, group.load_joint(model, data.series), start, data, sums);
+    add_score(work, group.load_joint(model, data.series), start, group.load_sample(data), sums);
     group.store(gradient.intercept, sums.intercept);
     group.store(gradient.lagged, sums.lagged);
     group.store(gradient.noise, sums.noise);
     group.store(gradient.mean, sums.start.mean);
     group.store(gradient.cov, sums.start.cov);
+    group.store(in_values, sums.values);
   });
 }
 

@@ -29,10 +29,11 @@ struct Pattern {
   const double* guesses;  // (attempts, leads, lags)
 };
 
-// A sample, which all particles share.
+// A sample whose gaps all particles of a call share.
 struct Data {
-  const double* values;    // (dates, series)
-  const double* observed;  // the same shape; zero where missing
+  Batch values;            // (dates, series), for all particles or for each
+  bool shared;             // which of the two
+  const double* observed;  // (dates, series); zero where missing
   int series, presample, dates;
 };
 
@@ -49,7 +50,7 @@ struct Kernel {
   void (*stein)(Range, Batch left, Batch constant, Batch right, Batch total, Batch converged);
   void (*solve)(Range, const Pattern&, Batch entries, Batch policy, Batch status);
   void (*filter)(Range, const Data&, Model, Batch wanted, Batch mean, Batch cov, Batch total);
-  void (*score)(Range, const Data&, Model, Model gradient);
+  void (*score)(Range, const Data&, Model, Model gradient, Batch in_values);
 };
 
 extern const Kernel portable_kernel, avx2_kernel, avx512_kernel;

@@ -39,7 +39,8 @@ class Routine:
         name: that of the kernel's handler.
         definition: the JAX form.
         on_accelerator: a form that suits those better, if there is one.
-        shared: how many of the last operands are the same for all particles.
+        shared: how many of the last operands are usually the same for all particles.
+            They are then passed once.
         attributes: from the settings to the handler's attributes.
     """
 
@@ -61,10 +62,9 @@ class Routine:
         """
         if self.on_accelerator is None and not uses_kernel(operands[0].dtype):
             return self.definition(*operands, *settings)
-        own = len(operands) - self.shared
-        batch = [operand[None] for operand in operands[:own]]
+        batch = [operand[None] for operand in operands]
         call = _Call(self, tuple(shapes), settings)
-        results = _routine_p.bind(*batch, *operands[own:], call=call)
+        results = _routine_p.bind(*batch, call=call)
         return [result[0] for result in results]
 
 
@@ -96,14 +96,21 @@ class _Call:
         return call(*operands, **self.routine.attributes(*self.settings))
 
     def by_jax(self, definition: Definition, *operands: Array) -> Sequence[Array]:
-        own = len(operands) - self.routine.shared
+        shared = self.are_shared(operands)
+        given = [x[0] if once else x for x, once in zip(operands, shared, strict=True)]
+        axes = tuple(None if once else 0 for once in shared)
 
         def for_one(*particle: Array) -> Sequence[Array]:
-            return definition(*particle, *operands[own:], *self.settings)
+            return definition(*particle, *self.settings)
 
         in_float64 = operands[0].dtype == np.float64
         with jax.enable_x64(in_float64), jax.default_matmul_precision("highest"):
-            return jax.vmap(for_one)(*operands[:own])
+            return jax.vmap(for_one, axes)(*given)
+
+    def are_shared(self, operands: Sequence[Array]) -> list[bool]:
+        """For each operand, whether it is given once for all particles."""
+        own = len(operands) - self.routine.shared
+        return [place >= own and len(x) == 1 for place, x in enumerate(operands)]
 
 
 def _lower(context: Any, *operands: Any, call: _Call, for_cpu: bool) -> Any:
@@ -126,22 +133,20 @@ def _batch(
     operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[Sequence[Array], list[int]]:
     """Merge the mapped axis with the leading one."""
-    own = len(operands) - call.routine.shared
-    if any(axis is not None for axis in axes[own:]):  # as when the data are mapped
-        by_jax = functools.partial(call.by_jax, call.routine.definition)
-        return jax.vmap(by_jax, tuple(axes))(*operands), [0] * len(call.shapes)
-
-    pairs = list(zip(operands[:own], axes, strict=False))
+    pairs = list(zip(operands, axes, strict=True))
     count = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     mapped = [
-        jnp.broadcast_to(operand, (count, *operand.shape))
-        if axis is None
-        else jnp.moveaxis(operand, axis, 0)
-        for operand, axis in pairs
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs
     ]
-    merged = [jax.lax.collapse(operand, 0, 2) for operand in mapped]
-    results = _routine_p.bind(*merged, *operands[own:], call=call)
-    leading = mapped[0].shape[:2]
+    leading = (count, mapped[0].shape[1])
+
+    def merged(operand: Array, is_shared: bool) -> Array:
+        if is_shared and operand.shape[1] == 1:
+            return operand[0]
+        for_each = jnp.broadcast_to(operand, leading + operand.shape[2:])
+        return jax.lax.collapse(for_each, 0, 2)
+
+    results = _routine_p.bind(*map(merged, mapped, call.are_shared(mapped)), call=call)
     separated = [result.reshape(leading + result.shape[1:]) for result in results]
     return separated, [0] * len(results)
 

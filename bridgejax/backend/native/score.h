@@ -9,16 +9,18 @@
 
 namespace {
 
-// The derivatives with respect to the joint law and the starting state.
+// The derivatives with respect to the joint law, the starting state and the data.
 struct Score {
   Matrix intercept;
   Matrix lagged;
   Matrix noise;
   Gaussian start;
+  Matrix values;
 };
 
 // What the forward pass keeps of a date.
 struct Visit {
+  int date;
   Joint joint;
   Gaussian before;
   Step done;
@@ -61,6 +63,7 @@ void step_back(Workspace& work, const Visit& visit, Adjoint later, double sign, 
 
   const int* places = joint.places;
   each_entry(r, [&](Real& entry, int, int i) { score.intercept(0, places[i]) += sign * entry; });
+  for (int i = 0; i < n; ++i) score.values(visit.date, places[i]) -= sign * r(0, i);
   each_entry(N, [&](Real& entry, int i, int j) {
     score.noise(places[i], places[j]) += sign / 2 * (r(0, i) * r(0, j) - entry);
   });
@@ -70,7 +73,7 @@ void step_back(Workspace& work, const Visit& visit, Adjoint later, double sign, 
 }
 
 // Add the gradient to `score`.
-void add_score(Workspace& work, const Joint& whole, Gaussian state, const Data& data,
+void add_score(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
                Score score) {
   const int m = whole.states();
   const int dates = data.dates;
@@ -81,7 +84,7 @@ void add_score(Workspace& work, const Joint& whole, Gaussian state, const Data& 
       joint = observed_at(work, whole, data, date);
       last = end_of_pattern(data, date);
     }
-    visits[date] = {joint, state, step(work, joint, state, data, date)};
+    visits[date] = {date, joint, state, step(work, joint, state, data, date)};
     state = visits[date].done.state;
   }
 

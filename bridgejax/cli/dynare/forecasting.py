@@ -17,10 +17,9 @@ from bridgejax.backend.status import Status
 from bridgejax.cli.dynare.context import Context
 from bridgejax.dynare.shocks import Paths
 from bridgejax.dynare.specifying import known
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family, PreparedSample
+from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior
 from bridgejax.reports.content import gather
 from bridgejax.reports.writing import write
@@ -51,9 +50,10 @@ class _FromKnownState(LinearModel):
         system, state = jax.tree.map(jnp.array, (self._system, self._state))
         return Solved(system, Gaussian(state, None), jnp.int32(Status.OK))
 
-    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
-        system, state, status = self.solve(params)
-        return Filtered(jnp.zeros(()), status, system, state)
+    def filter_rows(
+        self, params: Params, solved: Solved, rows: object
+    ) -> tuple[Gaussian, jax.Array]:
+        return solved.start, jnp.zeros(())
 
 
 @computing()

@@ -7,24 +7,21 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import fingerprint, floats
 from bridgejax.backend.ownership import UserFunction
-from bridgejax.errors import ModelError, whole_number
+from bridgejax.errors import DataError, ModelError, whole_number
 from bridgejax.families.extensions.derived import Derived, extendable
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.linear import LinearModel, harmless_unless
+from bridgejax.families.linear import Inputs, LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
 from bridgejax.statespace import kalman
-from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import Sample, arrange
-from bridgejax.statespace.system import Gaussian
+from bridgejax.statespace.sample import Sample, Values
+from bridgejax.statespace.system import Gaussian, Solved, System
 
 #: The dates at which a criterion is traced before there are data.
 _NOMINAL_DATES = 512
@@ -99,48 +96,42 @@ class Criterion(Derived):
         arguments = self._arguments(_NOMINAL_DATES)
         return (fingerprint(self._function, *arguments) or "left to prepare",)
 
-    def prepare(self, table: pd.DataFrame) -> _Scored:
-        """Plan for the ordinary filter only, which visits every date in turn."""
-        head = self.base.prepare(table).head
-        diffuse_rows = 0 if head is None else len(head.values)
-        values = self.terms.modelled(table).to_numpy()
-        sample = arrange(values, self.presample, diffuse_rows, fast=False)
+    def arrange_rows(self, values: Values, inputs: Inputs | None) -> _Scored:
+        if self.diffuse_entries and not isinstance(values, np.ndarray):
+            raise DataError(
+                "With diffuse states, the gaps in the data decide which dates a "
+                "criterion scores. So it takes no traced data."
+            )
+        sample = self.base.arrange_rows(values, inputs)
+        sample = Sample(sample.head, sample.body)
         if sample.body is None:
             return _Scored(sample, None)
         arguments = self._arguments(len(sample.body.values))
         return _Scored(sample, UserFunction(self._function, *arguments))
 
-    def filter(self, params: Params, scored: _Scored) -> Filtered:
-        """The criterion as the log-likelihood, and the usual law of the last state."""
-        sample = scored.sample
-        system, start, status = self.solve(params)
-        system, start = harmless_unless(status == 0, system, start)
-        head = Sample(sample.head)
-        state, head_fit = filter_sample(system, start, head, self.diffuse_entries)
-        if sample.body is None:
-            return Filtered.checked(self._head_weight * head_fit, status, system, state)
-
-        rows = sample.body
-        laws, errors = _forecast_errors(kalman.join(system), state, rows, self._steps)
+    def filter_rows(
+        self, params: Params, solved: Solved, rows: _Scored
+    ) -> tuple[Gaussian, Array]:
+        """The usual law of the last state, and the criterion as the log-likelihood."""
+        head, body = rows.sample.head, rows.sample.body
+        state, head_fit = super().filter_rows(params, solved, Sample(head))
         fit = self._head_weight * head_fit
+        if body is None:
+            return state, fit
+        first = 0 if head is None else len(head.values)
+        system = solved.system.at(first + jnp.arange(len(body.values)))
+        laws, errors = _forecast_errors(system, state, body, self._steps)
         fit += isolated(lambda: jnp.asarray(self._function(params, errors), float))
-        state = jax.tree.map(lambda leaf: leaf[0], laws)
-        return Filtered.checked(fit, status, system, state)
+        return jax.tree.map(lambda leaf: leaf[0], laws), fit
 
 
 def _forecast_errors(
-    joint: kalman.Joint, start: Gaussian, rows: kalman.Steps, steps: int
+    system: System, start: Gaussian, rows: kalman.Steps, steps: int
 ) -> tuple[Gaussian, Errors]:
     """Score the forecasts made 1 to `steps` periods before each date.
 
     The filter carries `steps` laws of the state. The law at place h has not seen the
     last h dates, so that it forecasts the next date h + 1 steps ahead.
-
-    Args:
-        joint: the model.
-        start: the law of the state before the first of `rows`.
-        rows: the data, as (dates, observables).
-        steps: the longest forecast.
 
     Returns:
         The last laws, with a leading axis of `steps`, and the errors.
@@ -150,6 +141,7 @@ def _forecast_errors(
 
     def advance(laws: Gaussian, row: tuple[Array, ...]) -> tuple[Gaussian, Errors]:
         date, values, observed, counted = row
+        joint = kalman.join(system.at(date))
 
         def update(law: Gaussian) -> tuple[Gaussian, Array]:
             return kalman.step(joint, law, values, observed)

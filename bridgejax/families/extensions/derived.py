@@ -8,15 +8,15 @@ from jax import Array
 
 from bridgejax.backend.status import Status
 from bridgejax.errors import ModelError
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel, require_linear
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
+from bridgejax.paths.law import PathLaw
 from bridgejax.statespace.system import Solved
 
 
 class Derived(LinearModel):
-    """Everything is as in `base` until a subclass says otherwise.
+    """Everything is as in `base` until a subclass says otherwise, usually in `changed`.
 
     Attributes:
         base: the model that this one changes.
@@ -36,27 +36,23 @@ class Derived(LinearModel):
         self.long_names = base.long_names
         self.units = base.units
         self.terms = base.terms
-        self.shock_meaning = base.shock_meaning
+        self.rotatable = base.rotatable
         self.evidence_is_comparable = base.evidence_is_comparable
         self.system_prior_names = base.system_prior_names
 
     @property
     def diffuse_entries(self) -> tuple[int, ...]:  # type: ignore[override]
-        """As in the base."""
         return self.base.diffuse_entries
 
     @property
     def trend_entries(self) -> tuple[int, ...]:
-        """As in the base."""
         return self.base.trend_entries
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """As in the base."""
         return self.base.variables
 
     def explain_failure(self, params: Params, status: Status) -> str:
-        """As in the base."""
         return self.base.explain_failure(params, status)
 
     @property
@@ -66,47 +62,40 @@ class Derived(LinearModel):
         return self.base.name if own.startswith(("with_", "model")) else own
 
     def with_prior(self, **priors: Any) -> Self:
-        """The same model with other priors for some parameters.
-
-        The base's prior changes too, because its diffuse states may depend on it.
-
-        Args:
-            **priors: a prior, or a fixed value, by parameter name.
-
-        Returns:
-            A new model.
-
-        Raises:
-            ModelError: if a name is unknown or a shape differs.
-        """
+        """The base's prior changes too: its diffuse states may depend on it."""
         model = super().with_prior(**priors)
         model.base = self.base.with_prior(**priors)
         return model
 
     def table(self, data: Any) -> pd.DataFrame:
-        """As in the base."""
         return self.base.table(data)
 
     def check_data(self, table: pd.DataFrame) -> None:
-        """As in the base."""
         self.base.check_data(table)
 
-    def solve(self, params: Params) -> Solved:
-        """As in the base."""
-        return self.base.solve(params)
+    def traced_table(self, values: Array) -> Array:
+        return self.base.traced_table(values)
 
-    def log_system_prior(self, params: Params, filtered: Filtered) -> Array:
-        """As in the base."""
-        return self.base.log_system_prior(params, filtered)
+    @property
+    def is_dated(self) -> bool:
+        return self.base.is_dated
+
+    def changed(self, params: Params, solved: Solved) -> Solved:
+        """This model's solution from the base's, whose system may be dated."""
+        return solved
+
+    def solve(self, params: Params) -> Solved:
+        return self.changed(params, self.base.solve(params))
+
+    def solve_dated(self, params: Params, inputs: Any) -> Solved:
+        return self.changed(params, self.base.solve_dated(params, inputs))
+
+    def log_system_prior(self, params: Params, law: PathLaw) -> Array:
+        return self.base.log_system_prior(params, law)
 
 
 class Remeasured(Derived):
     """A model whose measurement equations differ from those of its base."""
-
-    def log_system_prior(self, params: Params, filtered: Filtered) -> Array:
-        """The base's system priors, which speak of the base's own system."""
-        original = self.base.solve(params).system
-        return self.base.log_system_prior(params, filtered._replace(system=original))
 
 
 def layers(model: Family) -> list[Family]:
@@ -117,20 +106,10 @@ def layers(model: Family) -> list[Family]:
 
 
 def extendable(model: Family, what: str) -> LinearModel:
-    """Check that a model's likelihood is that of the plain Kalman filter.
-
-    Args:
-        model: any model.
-        what: the function that needs this, for the message.
-
-    Returns:
-        `model`.
-
-    Raises:
-        ModelError: if it is not linear, or has a filter of its own.
-    """
+    """`model`, if the plain Kalman filter gives its likelihood, as `what` needs."""
     linear = require_linear(model, what)
-    if type(linear).filter is not LinearModel.filter:
+    kind = type(linear)
+    if (kind.filter, kind.filter_rows) != (LinearModel.filter, LinearModel.filter_rows):
         raise ModelError(
             f"{what} cannot be applied to {model.name}. Apply it before with_criterion "
             "and identify; for a VAR, use trend_cycle, which can have constant trends; "

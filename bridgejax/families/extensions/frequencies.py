@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from bridgejax.data.frames import dated
 from bridgejax.errors import (
@@ -26,7 +27,7 @@ from bridgejax.families.terms import Terms
 from bridgejax.families.var.latent import LatentVAR
 from bridgejax.families.var.model import VAR
 from bridgejax.limits import within_limit
-from bridgejax.statespace.system import Block, Gaussian, Solved, System, stack
+from bridgejax.statespace.system import Gaussian, Solved, System, stack
 
 #: The months in one period, for the frequencies that follow the calendar year.
 _MONTHS_PER_PERIOD = {"Q-DEC": 3, "M": 1}
@@ -81,34 +82,31 @@ class MixedFrequency(Remeasured):
         super().check_data(table)
         _check_placement(table, self.terms)
 
-    def solve(self, params: Params) -> Solved:
+    def traced_table(self, values: Array) -> Array:
+        values = self.base.traced_table(values)
+        too_early = np.zeros(values.shape, bool)
+        for name, aggregate in self._aggregates.items():
+            too_early[: aggregate.lags, self.observables.index(name)] = True
+        return jnp.where(too_early & ~jnp.isnan(values), jnp.inf, values)
+
+    def changed(self, params: Params, solved: Solved) -> Solved:
         """Carry each aggregated series' recent values as further states."""
-        system, start, status = self.base.solve(params)
         weights, carried = self._weights_and_carried()
-        size = system.size
         extra = len(carried)
 
-        def widened(block: Block) -> Block:
-            return block._replace(lagged=jnp.pad(block.lagged, ((0, 0), (0, extra))))
+        def aggregated(system: System) -> System:
+            wide = system.dense().widened(extra)
+            recent = stack(wide.observed, wide.last_entries(extra))
+            motion = stack(wide.motion, recent.rows(carried))
+            return wide._replace(
+                motion=motion, observed=recent.mapped(jnp.asarray(weights))
+            )
 
-        wide = system.dense().with_blocks(widened)
-        earlier = Block(
-            intercept=jnp.zeros(extra),
-            lagged=jnp.eye(extra, size + extra, size),
-            impact=jnp.zeros((extra, len(self.shocks))),
+        system, start, status = solved
+        start = Gaussian(
+            jnp.pad(start.mean, (0, extra)), jnp.pad(start.dense_cov, (0, extra))
         )
-        recent = stack(wide.observed, earlier)
-
-        assert start.cov is not None
-        mean = jnp.pad(start.mean, (0, extra))
-        cov = jnp.pad(start.cov, (0, extra))
-        aggregated = System(
-            motion=stack(wide.motion, recent.rows(carried)),
-            observed=recent.mapped(jnp.asarray(weights)),
-            named=wide.named,
-            obs_cov=wide.obs_cov,
-        )
-        return Solved(aggregated, Gaussian(mean, cov), status)
+        return Solved(system.by_date(aggregated), start, status)
 
     def _weights_and_carried(self) -> tuple[np.ndarray, np.ndarray]:
         """How the recent values are observed, and which of them are carried on.

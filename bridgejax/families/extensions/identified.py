@@ -1,5 +1,6 @@
 """A model whose VAR shocks are rotated to have an economic meaning."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -13,33 +14,21 @@ from numpyro.distributions import constraints
 
 from bridgejax.errors import ModelError, distinct_names, listing, unknown
 from bridgejax.families.extensions.derived import Derived
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.gibbs import GibbsSampler
-from bridgejax.families.linear import History, LinearModel
+from bridgejax.families.linear import History, Identification, LinearModel, Rotatable
 from bridgejax.families.outlook import Outlook
+from bridgejax.families.posteriors import GibbsSampler
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
+from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.recipes import built_in
-from bridgejax.families.shocks import Identification, Rotatable
+from bridgejax.paths.gaussian import ConditionallyGaussian, LinearGaussian
 from bridgejax.restrictions import Restriction
-from bridgejax.statespace.forcing import Forcing
 from bridgejax.statespace.system import Block, Solved, System
 
 
 def rotate(system: System, columns: Sequence[int], rotation: Array) -> System:
-    """Replace some of a system's shocks. Traceable.
-
-    Args:
-        system: the system.
-        columns: the places of those shocks.
-        rotation: (len(columns), len(columns)) the old shocks equal this times the new.
-
-    Returns:
-        The system in terms of the new shocks.
-    """
+    """The system in new shocks. Those at `columns` equal `rotation` times the new."""
     chex.assert_shape(rotation, (len(columns), len(columns)))
-    shocks = system.motion.impact.shape[1]
-    whole = jnp.eye(shocks).at[np.ix_(columns, columns)].set(rotation)
+    whole = jnp.eye(system.shock_count).at[np.ix_(columns, columns)].set(rotation)
 
     def rotated(block: Block) -> Block:
         return block._replace(impact=block.impact @ whole)
@@ -61,8 +50,8 @@ class Identified(Derived):
         for column, name in zip(columns, identification.names, strict=True):
             shocks[column] = name
         self.shocks = distinct_names("shocks", shocks)
-        self.shock_meaning = identification
-        self.dynamics = reduced.dynamics
+        self.identification = identification
+        self.rotatable = None
         self._columns = columns
 
     @property
@@ -71,68 +60,44 @@ class Identified(Derived):
         return f"identified {self.base.name}"
 
     def with_prior(self, **priors: Any) -> Self:
-        """Not available: the prior belongs to the reduced form.
-
-        Raises:
-            ModelError: always.
-        """
         raise ModelError(
             "Change the prior of the reduced form, then identify it again."
         )
 
     def counted_rows(self, table: pd.DataFrame) -> pd.DataFrame:
-        """As in the reduced form."""
         return self.base.counted_rows(table)
 
     def history(self, table: pd.DataFrame) -> History:
-        """As in the reduced form."""
         return self.base.history(table)
 
-    def prepare(self, table: pd.DataFrame) -> Any:
-        """As in the reduced form."""
-        return self.base.prepare(table)
+    def prepare(self, table: pd.DataFrame, outlook: Outlook | None = None) -> Any:
+        return self.base.prepare(table, outlook)
 
-    def prepare_forecast(self, table: pd.DataFrame, outlook: Outlook) -> Any:
-        """As in the reduced form."""
-        return self.base.prepare_forecast(table, outlook)
+    def prepare_traced(self, values: Array) -> Any:
+        return self.base.prepare_traced(values)
 
     def gibbs(self, table: pd.DataFrame) -> GibbsSampler | None:
-        """That of the reduced form."""
         return self.base.gibbs(table)
 
     def latent_shapes(self, table: pd.DataFrame) -> dict[str, tuple[int, ...]]:
-        """As in the reduced form."""
         return self.base.latent_shapes(table)
 
     def for_display(self, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The reduced form's, and the rotation."""
         return self.base.for_display(params) | {"rotation": params["rotation"]}
 
-    def solve(self, params: Params) -> Solved:
-        """The reduced form's system, rotated."""
-        solved = self.base.solve(params)
+    def changed(self, params: Params, solved: Solved) -> Solved:
         system = rotate(solved.system, self._columns, params["rotation"])
         return solved._replace(system=system)
 
-    def filter(self, params: Params, sample: Any) -> Filtered:
+    def filter(self, params: Params, sample: Any, key: Array | None = None) -> Filtered:
         """The reduced form's filter: the likelihood does not depend on the rotation."""
-        return self._rotated(self.base.filter(params, sample), params)
-
-    def filter_forecast(self, params: Params, sample: Any) -> Filtered:
-        """The reduced form's, rotated."""
-        return self._rotated(self.base.filter_forecast(params, sample), params)
-
-    def _rotated(self, filtered: Filtered, params: Params) -> Filtered:
-        system = rotate(filtered.linear_system, self._columns, params["rotation"])
-        return filtered._replace(system=system)
-
-    def forcing(self, params: Params, history: History) -> Forcing | None:
-        """The reduced form's, as a mean of the rotated shocks."""
-        forcing = self.base.forcing(params, history)
-        if forcing is None:
-            return None
-        rotated = forcing.shift[:, self._columns] @ params["rotation"]
-        return forcing._replace(shift=forcing.shift.at[:, self._columns].set(rotated))
+        filtered = self.base.filter(params, sample, key)
+        assert isinstance(filtered.law, LinearGaussian | ConditionallyGaussian)
+        rotated = functools.partial(
+            rotate, columns=self._columns, rotation=params["rotation"]
+        )
+        return filtered._replace(law=filtered.law.with_system(rotated))
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """The reduced form's draw, with its shocks rotated."""
@@ -157,15 +122,9 @@ def identified(
         shocks: the names of the new shocks. By default those that the restrictions
             mention, or else the variables' own.
         order: the variables of a recursive identification, the slowest first.
-
-    Returns:
-        The model. Shocks that are left without a name are `other_1`, `other_2`, ...
-
-    Raises:
-        ModelError: if a name is unknown, or the arguments contradict one another.
     """
-    rotatable = reduced.shock_meaning
-    assert isinstance(rotatable, Rotatable)
+    rotatable = reduced.rotatable
+    assert rotatable is not None
     variables = _variables(reduced, rotatable)
     given = tuple(Restriction(restriction) for restriction in restrictions)
     if given and order is not None:
@@ -199,20 +158,8 @@ def identified(
 
 
 def identified_like(reduced: Family, other: Identification) -> Identified:
-    """Identify a model by the restrictions, or the order, of another.
-
-    Args:
-        reduced: the model.
-        other: the other's identification.
-
-    Returns:
-        The model, with the shocks that were named under the same names.
-
-    Raises:
-        ModelError: if it has no shocks to rotate, or lacks a variable.
-    """
-    rotates = isinstance(reduced.shock_meaning, Rotatable)
-    if not rotates or not isinstance(reduced, LinearModel):
+    """Identify a model by the restrictions or the order of another, with its names."""
+    if not isinstance(reduced, LinearModel) or reduced.rotatable is None:
         raise ModelError(f"{reduced.name} has no shocks to rotate.")
     mentioned = {restriction.shock for restriction in other.restrictions}
     shocks = list(other.names)

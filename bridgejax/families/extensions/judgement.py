@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from bridgejax.data.periods import saved_offset
 from bridgejax.errors import DataError, ModelError, dictionary, real_number, unknown
@@ -15,7 +16,7 @@ from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
-from bridgejax.statespace.system import Solved, stack
+from bridgejax.statespace.system import Solved, System, stack
 
 
 class Judged(Remeasured):
@@ -36,37 +37,45 @@ class Judged(Remeasured):
             logged = (*base.terms.logged, self._column)
             self.terms = dataclasses.replace(base.terms, logged=logged)
 
-    def table(self, data: Any) -> pd.DataFrame:
-        """The data, with the judgements as a last column.
-
-        One that comes after the last date waits for the data to reach it.
-        """
-        table = self.base.table(data).assign(**{self._column: np.nan})
+    def _judgements(self, dates: pd.Index) -> pd.DataFrame:
+        """Their column. One after the last date waits for the data to reach it."""
+        column = pd.DataFrame({self._column: np.nan}, dates)
         for date, value in self._values.items():
-            row = saved_offset(date, table.index)
+            row = saved_offset(date, dates)
             if row < 0:
                 raise DataError(
                     f"The judgement for {date} comes before the data, which start at "
-                    f"{table.index[0]}."
+                    f"{dates[0]}."
                 )
-            if row < len(table):
-                table.iloc[row, -1] = value
-        self.terms.check_levels(table)
-        return table
+            if row < len(dates):
+                column.iloc[row, 0] = value
+        self.terms.check_levels(column)
+        return column
 
-    def solve(self, params: Params) -> Solved:
-        """Observe the state, with an error that is independent of the others."""
-        solved = self.base.solve(params)
-        system = solved.system
+    def table(self, data: Any) -> pd.DataFrame:
+        """The data, with the judgements as the last observable."""
+        table = self.base.table(data)
+        table = table.join(self._judgements(table.index))
+        return table[[*self.observables, *self.terms.exogenous]]
+
+    def traced_table(self, values: Array) -> Array:
+        place = len(self.base.observables)
+        others = self.base.traced_table(jnp.delete(values, place, axis=1))
+        own = self.terms.modelled(self._judgements(pd.RangeIndex(len(values))))
+        return jnp.hstack([others[:, :place], own.to_numpy(), others[:, place:]])
+
+    def changed(self, params: Params, solved: Solved) -> Solved:
+        return solved._replace(system=solved.system.by_date(self._observing_the_state))
+
+    def _observing_the_state(self, system: System) -> System:
+        """Its error is independent of the others."""
         count = len(self.base.observables)
         obs_cov = system.obs_cov
         if obs_cov is None:
             obs_cov = jnp.zeros((count, count))
         obs_cov = jnp.pad(obs_cov, (0, 1)).at[count, count].set(self._sd**2)
         state = system.named.rows(np.array([self._state_index]))
-        observed = stack(system.observed, state)
-        judged = system._replace(observed=observed, obs_cov=obs_cov)
-        return solved._replace(system=judged)
+        return system._replace(observed=stack(system.observed, state), obs_cov=obs_cov)
 
 
 @built_in

@@ -17,11 +17,12 @@ from bridgejax.families.extensions.derived import (
     layers,
 )
 from bridgejax.families.extensions.properties import STATISTICS, Properties
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params, Prior
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.law import PathLaw
 from bridgejax.priors.marginal import Marginal
 from bridgejax.priors.numpyro_laws import NumpyroMarginal
 from bridgejax.statespace.system import System
@@ -76,25 +77,25 @@ class Composite(Derived):
         return Properties(self.base, system, self.trend_entries)
 
     def statistics(self, params: Params, system: System) -> list[Array]:
-        """The properties that have a prior. Traceable.
-
-        Args:
-            params: one parameter draw.
-            system: the model solved at that draw.
-
-        Returns:
-            One array for each of `system_priors`.
-        """
+        """One array for each of `system_priors`, at one draw. Traceable."""
         solved = self._properties(system)
         return [_statistic(entry, params, solved) for entry in self.system_priors]
 
-    def log_system_prior(self, params: Params, filtered: Filtered) -> Array:
+    def _own_system(self, params: Params, law: PathLaw) -> System:
+        """The law's, unless it has dates, kept values or other observables."""
+        assert isinstance(law, LinearGaussian)
+        shapes, own = (
+            jax.tree.map(jnp.shape, x) for x in (law.system, self._system_shapes)
+        )
+        return law.system if shapes == own else self.solve(params).system
+
+    def log_system_prior(self, params: Params, law: PathLaw) -> Array:
         """The sum of the log densities. An array's entries count independently."""
-        total = self.base.log_system_prior(params, filtered)
-        statistics = self.statistics(params, filtered.linear_system)
-        for law, statistic in zip(self._laws, statistics, strict=True):
-            entries = jnp.asarray(statistic, float).reshape(-1, *law.shape)
-            total += jax.vmap(law.log_prob)(entries).sum()
+        total = self.base.log_system_prior(params, law)
+        statistics = self.statistics(params, self._own_system(params, law))
+        for prior, statistic in zip(self._laws, statistics, strict=True):
+            entries = jnp.asarray(statistic, float).reshape(-1, *prior.shape)
+            total += jax.vmap(prior.log_prob)(entries).sum()
         return total
 
 

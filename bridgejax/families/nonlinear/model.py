@@ -8,44 +8,42 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import fingerprint, floats
 from bridgejax.errors import ModelError, distinct_names, listing
-from bridgejax.families.dynamics import Simulated
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
-from bridgejax.statespace.system import Gaussian
+from bridgejax.families.protocol import Family, Filtered
+from bridgejax.paths.law import Noise, PathLaw, Shape
 
 #: A user's function of a state, the shocks and the parameters.
 Equations = Callable[[Array, Array, Params], ArrayLike | Sequence[ArrayLike]]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _UserStep(Simulated):
-    """One period of a nonlinear model. `Filtered.extra` holds the parameters.
+class _Simulated(PathLaw):
+    """The paths of the user's functions, from the state among the parameters."""
 
-    Attributes:
-        transition: gives the state from the one before.
-        measurement: gives the observables from the state.
-    """
+    model: "Nonlinear"
+    params: Params
 
-    transition: Equations
-    measurement: Equations
+    def noise_shapes(self, dates: int) -> list[Shape]:
+        return [(0,), (dates, len(self.model.shocks)), (dates, 0), (dates, 0)]
 
-    def advance(
-        self, filtered: Filtered, state: Array, shock: Array
-    ) -> tuple[Array, Array]:
-        """Apply the user's functions. See `Simulated.advance`."""
-        params = filtered.extra
-        assert params is not None
-        following = _evaluate(self.transition, state, shock, params)
-        observables = _evaluate(self.measurement, following, shock, params)
-        return following, jnp.concatenate([observables, following])
+    def path(self, noise: Noise) -> Array:
+        transition, measurement = self.model.equations
+
+        def advance(before: Array, shock: Array) -> tuple[Array, Array]:
+            state = _evaluate(transition, before, shock, self.params)
+            observables = _evaluate(measurement, state, shock, self.params)
+            return state, jnp.concatenate([observables, state, shock])
+
+        return lax.scan(advance, self.params["state"], noise.shocks)[1]
 
 
 def _evaluate(function: Equations, state: Array, shock: Array, params: Params) -> Array:
@@ -58,10 +56,11 @@ def _evaluate(function: Equations, state: Array, shock: Array, params: Params) -
 
 
 class Nonlinear(Family):
-    """A model made by `nonlinear`."""
+    """A model made by `nonlinear`, whose `equations` are its two functions."""
 
-    dynamics: _UserStep
-    _function_attributes = ("dynamics",)
+    equations: tuple[Equations, Equations]
+    has_likelihood = False
+    _function_attributes = ("equations",)
 
     def _fingerprints(self) -> tuple[str | None, ...]:
         state = floats(len(self.states))
@@ -69,28 +68,23 @@ class Nonlinear(Family):
         params = self.prior.placeholders()
         return tuple(
             fingerprint(functools.partial(_evaluate, function), state, shock, params)
-            for function in (self.dynamics.transition, self.dynamics.measurement)
+            for function in self.equations
         )
 
     def _reread(self) -> None:
-        step = self.dynamics
-        _check_size(self, step.transition, "states", len(self.states))
-        _check_size(self, step.measurement, "observables", len(self.observables))
+        transition, measurement = self.equations
+        _check_size(self, transition, "states", len(self.states))
+        _check_size(self, measurement, "observables", len(self.observables))
 
-    def prepare(self, table: pd.DataFrame) -> None:
+    def prepare(self, table: pd.DataFrame, outlook: Outlook | None = None) -> None:
         """Nothing: the data only supply the dates and the history to plot."""
-        return None
+        self._refuse_cells(outlook)
 
-    def filter(self, params: Params, sample: None) -> Filtered:
-        """The given state, with a log-likelihood of zero."""
-        state = Gaussian(params["state"], None)
-        return Filtered.checked(
-            log_likelihood=jnp.zeros(()),
-            status=0,
-            system=None,
-            state=state,
-            extra=params,
-        )
+    def filter(
+        self, params: Params, sample: None, key: Array | None = None
+    ) -> Filtered:
+        """The paths from the given state, with a log-likelihood of zero."""
+        return Filtered.checked(jnp.zeros(()), 0, _Simulated(self, params))
 
 
 def nonlinear(
@@ -147,7 +141,7 @@ def nonlinear(
         for name, shape in shapes.items()
     }
     model = Nonlinear(prior, observables, shocks, states, 0)
-    model.dynamics = _UserStep(transition, measurement)
+    model.equations = (transition, measurement)
     model._reread()
     return model
 

@@ -1,49 +1,66 @@
-"""The future regimes of a switching model."""
+"""The paths of a switching model: its future regimes, and the system along them."""
 
-import chex
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from bridgejax.families.dynamics import LinearGivenRegimes, RegimePath
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.switching.hamilton import pick
+from bridgejax.paths.gaussian import ConditionallyGaussian, LinearGaussian
+from bridgejax.statespace.system import System
 
 
-class MarkovChain(LinearGivenRegimes):
-    """Regimes that follow the matrix `transition`.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MarkovSwitching(ConditionallyGaussian):
+    """An autoregression whose intercept and sd follow a Markov chain.
 
-    `Filtered.extra` holds the parameters and, as `next_regime`, the probabilities for
-    the first date of the forecast.
+    Attributes:
+        first: (regimes,) their probabilities at the first date of the forecast.
+        transition: (regimes, regimes).
+        intercepts, sds: (regimes,).
     """
 
-    def draw_regimes(
-        self, filtered: Filtered, noise: Array, allowed: Array
-    ) -> RegimePath:
-        """Draw each regime among those that are allowed.
+    first: Array
+    transition: Array
+    intercepts: Array
+    sds: Array
 
-        The weight is the product, over the dates, of the allowed regimes' probability.
-        See `LinearGivenRegimes.draw_regimes` for the arguments.
-        """
-        chex.assert_shape(allowed, (len(noise), self.count))
-        params = filtered.extra
-        assert params is not None
+    @property
+    def normals_per_date(self) -> int:
+        return 1
+
+    def given(
+        self, latent: Array, allowed: Array | None = None
+    ) -> tuple[LinearGaussian, Array]:
+        """Draw each regime among those allowed. The weight is their probability."""
+        if allowed is None:
+            allowed = jnp.ones((len(latent), len(self.first)))
 
         def step(
             probabilities: Array, date: tuple[Array, Array]
         ) -> tuple[Array, tuple[Array, Array]]:
             normal, is_allowed = date
             regime = pick(probabilities * is_allowed, ndtr(normal))
-            following = params["transition"][regime]
             allowed_share = probabilities @ is_allowed / probabilities.sum()
-            return following, (regime, jnp.log(allowed_share))
+            return self.transition[regime], (regime, jnp.log(allowed_share))
 
-        first = params["next_regime"]
-        _, by_date = lax.scan(step, first, (noise, allowed))
+        _, by_date = lax.scan(step, self.first, (latent[:, 0], allowed))
         regimes, log_weights = by_date
-        return RegimePath(
-            regimes=regimes,
-            means=params["intercept"][regimes, None],
-            sds=jnp.sqrt(params["variance"])[regimes, None],
-            log_weight=log_weights.sum(),
-        )
+        return self._in_regimes(regimes), log_weights.sum()
+
+    def along(self, path: Array) -> LinearGaussian:
+        return self._in_regimes(path[:, 1].astype(int))
+
+    def _in_regimes(self, regimes: Array) -> LinearGaussian:
+        def dated(system: System) -> System:
+            motion = system.motion._replace(
+                intercept=self.intercepts[regimes, None],
+                impact=self.sds[regimes, None, None],
+            )
+            named = system.named._replace(intercept=1.0 * regimes[:, None])
+            return System(motion, motion, named, None)
+
+        return self.linear.with_system(dated)

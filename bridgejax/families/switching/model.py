@@ -17,14 +17,16 @@ from bridgejax import priors
 from bridgejax.backend.linalg import LOG_TWO_PI, epsilon, largest
 from bridgejax.backend.status import Status, unless
 from bridgejax.errors import DataError, ModelError, whole_number
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
+from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.recipes import built_in
-from bridgejax.families.switching.chain import MarkovChain
+from bridgejax.families.switching.chain import MarkovSwitching
 from bridgejax.families.switching.hamilton import filter_regimes
 from bridgejax.families.switching.laws import HierarchicalVariances, SortedNormal
+from bridgejax.families.terms import Terms
 from bridgejax.limits import within_limit
+from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.statespace.system import Block, Gaussian, System
 
 #: The prior of the intercepts is a sum over the K! labellings of K regimes.
@@ -58,8 +60,6 @@ class Switching(Family):
         lags: the order of the autoregression.
     """
 
-    dynamics: MarkovChain
-
     def __init__(
         self,
         prior: Mapping[str, Any],
@@ -69,23 +69,11 @@ class Switching(Family):
         presample: int,
     ) -> None:
         super().__init__(prior, [observable], ["shock"], ["regime"], presample)
-        self.dynamics = MarkovChain(regimes)
+        self.terms = Terms(regimes=regimes)
         self.lags = lags
 
     def with_prior(self, **priors: Any) -> Self:
-        """The same model with another prior for `ar`.
-
-        The other priors must treat the regimes alike, for the evidence to be right.
-
-        Args:
-            **priors: a prior, or a fixed value, under the name `ar`.
-
-        Returns:
-            A new model.
-
-        Raises:
-            ModelError: for any other name, or if the shape differs.
-        """
+        """Only `ar` may change: the evidence needs the regimes treated alike."""
         if set(priors) - {"ar"}:
             raise ModelError(
                 "Set the priors of the regimes through the arguments of switching_ar."
@@ -113,7 +101,9 @@ class Switching(Family):
         """The rows after the first lags and the presample."""
         return table.iloc[max(self.lags, self.presample) :]
 
-    def prepare(self, table: pd.DataFrame) -> SwitchingSample:
+    def prepare(
+        self, table: pd.DataFrame, outlook: Outlook | None = None
+    ) -> SwitchingSample:
         """Line up the lags. The padding repeats the last row."""
         series = table.iloc[:, 0].to_numpy()
         padding = -(len(series) - self.lags) % _PADDING_MULTIPLE
@@ -128,6 +118,23 @@ class Switching(Family):
             last=series[::-1][: max(self.lags, 1)].copy(),
         )
 
+    def prepare_traced(self, values: Array) -> SwitchingSample:
+        """Empty rows at either end are padding. A gap makes the likelihood fail."""
+        series = values[:, 0]
+        seen = ~jnp.isnan(series)
+        since_start = jnp.cumsum(jnp.cumsum(seen) > 0) - 1
+        inside = (since_start >= 0) & (jnp.cumsum(seen[::-1])[::-1] > 0)
+        series = jnp.where(seen, series, jnp.where(inside, jnp.inf, 0.0))
+        present = inside & (since_start >= self.lags)
+        rows = np.arange(len(series))
+        return SwitchingSample(
+            values=series,
+            lags=series[rows[:, None] - np.arange(1, self.lags + 1)[None]],
+            present=present,
+            counted=present & (since_start >= self.presample),
+            last=np.zeros(max(self.lags, 1)),
+        )
+
     def log_densities(self, params: Params, sample: SwitchingSample) -> Array:
         """The log density of each date in each regime, as (dates, regimes)."""
         variance = params["variance"]
@@ -136,36 +143,38 @@ class Switching(Family):
         log_scale = LOG_TWO_PI + jnp.log(variance)[None]
         return -(log_scale + errors**2 / variance[None]) / 2
 
-    def filter(self, params: Params, sample: SwitchingSample) -> Filtered:
+    def filter(
+        self, params: Params, sample: SwitchingSample, key: Array | None = None
+    ) -> Filtered:
         """The Hamilton filter, from the ergodic distribution, given the first lags."""
         valid = _in_range(params)
         # Harmless values in place of invalid ones keep NaN out of gradients.
-        uniform = 1 / self.dynamics.count
+        uniform = 1 / self.terms.regimes
         params = params | {
             "variance": jnp.where(valid, params["variance"], 1.0),
             "transition": jnp.where(valid, params["transition"], uniform),
         }
         log_densities = self.log_densities(params, sample)
         regimes = filter_regimes(log_densities, params["transition"], sample.present)
-        system = self._system(params["ar"])
-        terms = jnp.where(sample.counted, regimes.log_densities, 0.0)
-        return Filtered.checked(
-            jnp.sum(terms),
-            unless(valid, Status.INVALID),
-            system,
-            Gaussian(jnp.asarray(sample.last), None),
-            params | {"next_regime": regimes.following},
+        state = Gaussian(jnp.asarray(sample.last), None)
+        law = MarkovSwitching(
+            linear=LinearGaussian(self._system(params["ar"]), state),
+            first=regimes.following,
+            transition=params["transition"],
+            intercepts=params["intercept"],
+            sds=jnp.sqrt(params["variance"]),
         )
+        terms = jnp.where(sample.counted, regimes.log_densities, 0.0)
+        return Filtered.checked(jnp.sum(terms), unless(valid, Status.INVALID), law)
 
     def _system(self, ar: Array) -> System:
-        """The autoregression alone. The regime sets the mean and sd of its shock."""
+        """The autoregression alone. Each regime sets its intercept and its impact."""
         size = max(self.lags, 1)
         motion = Block(
             intercept=jnp.zeros(1),
             lagged=jnp.pad(ar, (0, size - self.lags))[None],
             impact=jnp.ones((1, 1)),
         )
-        # The state `regime` is not linear in anything: its row is a placeholder.
         regime = motion.mapped(jnp.zeros((1, 1)))
         return System(motion, motion, regime, None)
 
@@ -177,6 +186,14 @@ def _in_range(params: Params) -> Array:
     signs_hold = (variance > 0).all() & (transition >= 0).all()
     row_error = largest(transition.sum(axis=1) - 1)
     return signs_hold & (row_error < epsilon(variance) ** 0.4)
+
+
+def require_switching(model: Family, what: str) -> Switching:
+    """`model`, if it has regimes. Else a `ModelError` says that `what` needs them."""
+    if not isinstance(model, Switching):
+        name = getattr(model, "name", model)  # the user may have passed anything
+        raise ModelError(f"{what} needs a model from switching_ar, not {name}.")
+    return model
 
 
 @built_in

@@ -11,9 +11,8 @@ from bridgejax.backend.linalg import all_finite
 from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.errors import listing, warn
 from bridgejax.families.expectations import check_expectations, with_expectations
-from bridgejax.families.linear import LinearModel
+from bridgejax.families.linear import LinearModel, Rotatable
 from bridgejax.families.prior import Params
-from bridgejax.families.shocks import Rotatable
 from bridgejax.families.trend_cycle.equations import assemble
 from bridgejax.families.trend_cycle.layout import Layout
 from bridgejax.statespace.system import Solved, System, stack, stationary_start
@@ -54,23 +53,10 @@ class TrendCycle(LinearModel):
             if name not in layout.foreign
         )
         if domestic:
-            self.shock_meaning = Rotatable(columns=domestic, rows=domestic)
+            self.rotatable = Rotatable(columns=domestic, rows=domestic)
 
     def with_prior(self, **priors: Any) -> Self:
-        """The same model with other priors for some parameters.
-
-        Fixing a persistence at one, or freeing it, also changes which states have a
-        flat start.
-
-        Args:
-            **priors: a prior, or a fixed value, by parameter name.
-
-        Returns:
-            A new model.
-
-        Raises:
-            ModelError: if a name is unknown or a shape differs.
-        """
+        """Fixing a persistence at one, or freeing it, changes the diffuse states."""
         model = super().with_prior(**priors)
         model.diffuse_entries = self._layout.diffuse_entries(model.prior.fixed)
         return model

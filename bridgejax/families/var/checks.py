@@ -46,17 +46,12 @@ def check_start(options: VarOptions, table: pd.DataFrame, first_lag: int) -> Non
         )
 
 
-def check_exogenous(exogenous: pd.DataFrame) -> None:
-    """Raise a `DataError` if an exogenous series lacks a value in the counted rows."""
-    for name in exogenous.columns[exogenous.isna().any()]:
-        raise DataError(
-            f"The exogenous series {name!r} has no value at "
-            f"{exogenous[name].isna().idxmax()}. Fill it in, or shorten the sample."
-        )
-
-
-def check_cells(outlook: Outlook, table: pd.DataFrame, first_counted: int) -> None:
+def check_cells(
+    outlook: Outlook | None, table: pd.DataFrame, first_counted: int
+) -> None:
     """Raise a `DataError` if a missing value that is wanted precedes the model."""
+    if outlook is None or not outlook.cells:
+        return
     row, column = min(outlook.cells)
     if row < first_counted:
         raise DataError(

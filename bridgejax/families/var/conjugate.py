@@ -6,7 +6,7 @@ of series and k that of the regressors, so that B is (k, n).
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -48,8 +48,8 @@ class Rows(NamedTuple):
     """
 
     factor: Array | np.ndarray
-    size: float
-    constant: float
+    size: Any
+    constant: Any
 
     @classmethod
     def of(cls, rows: np.ndarray, size: float, constant: float = 0.0) -> "Rows":

@@ -14,15 +14,15 @@ from jax import Array, lax
 
 from bridgejax.backend.linalg import LOG_TWO_PI, whitener
 from bridgejax.errors import DataError, ModelError
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.linear import History
 from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Filtered, no_closed_likelihood
 from bridgejax.families.terms import Terms, shadow_of
 from bridgejax.families.var import checks
 from bridgejax.families.var.gibbs.volatility import CommonVolatility
 from bridgejax.families.var.hyperparameters import Settled
-from bridgejax.families.var.model import VAR, Gaps, for_dates_ahead
+from bridgejax.families.var.model import VAR, Gaps
 from bridgejax.families.var.options import VarOptions
 from bridgejax.families.var.outliers import EXTREME
 from bridgejax.families.var.panel import (
@@ -34,8 +34,10 @@ from bridgejax.families.var.panel import (
     padded_dates,
     rough_scale,
 )
-from bridgejax.families.var.regression import Given, coefficient_matrix, regressors
-from bridgejax.statespace.forcing import filter_forced
+from bridgejax.families.var.regression import Forcing, coefficient_matrix, regressors
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.law import PathLaw
+from bridgejax.statespace.kalman import filter_steps
 from bridgejax.statespace.sample import plain_steps
 from bridgejax.statespace.system import Block, Gaussian, Solved, System, stack
 
@@ -62,7 +64,7 @@ class LatentSample(NamedTuple):
     panel: Panel
     known: Array | np.ndarray
     edge: Gaps | None = None
-    ahead: Given | None = None
+    ahead: Forcing | None = None
 
 
 class LatentVAR(VAR):
@@ -85,9 +87,11 @@ class LatentVAR(VAR):
         super().__init__(options, states)
         self._behind = [options.names.index(name) for name in behind.values()]
         in_levels = [state for state, name in behind.items() if name in terms.logged]
-        self.terms = dataclasses.replace(terms, logged=(*terms.logged, *in_levels))
-        if options.volatility:
-            self.dynamics = CommonVolatility.at(len(options.names) + len(behind))
+        self.terms = dataclasses.replace(
+            terms,
+            logged=(*terms.logged, *in_levels),
+            volatility="volatility" if options.volatility else None,
+        )
 
     @property
     def _memory(self) -> int:
@@ -231,9 +235,9 @@ class LatentVAR(VAR):
         return scales
 
     def history(self, table: pd.DataFrame) -> History:
-        """The counted rows. `given` is the panel."""
+        """The counted rows, with the panel."""
         rows = pd.DataFrame(self._data(table)[self.lags :])
-        return dataclasses.replace(History.of(rows), given=self.panel(table))
+        return dataclasses.replace(History.of(rows), panel=self.panel(table))
 
     def smoothing_problem(self, params: Params, history: History) -> Any:
         """Not available: this always raises a `ModelError` that says what to do."""
@@ -242,18 +246,16 @@ class LatentVAR(VAR):
             "smoother. Use bridgejax.analysis.components."
         )
 
-    def prepare(self, table: pd.DataFrame) -> Any:
-        """A `LatentSample`, all of whose latent values come from the draw."""
+    def prepare(self, table: pd.DataFrame, outlook: Outlook | None = None) -> Any:
+        """A `LatentSample`. For a forecast, the values of the ragged edge are open."""
         panel = self.panel(table)
-        return LatentSample(panel, known=self.lags + panel.length)
-
-    def prepare_forecast(self, table: pd.DataFrame, outlook: Outlook) -> Any:
-        """The `LatentSample` that leaves the values of the ragged edge open."""
-        plain = Given(np.zeros((outlook.dates, 0)), np.ones(outlook.dates))
-        sample = self.prepare(table)._replace(ahead=self.ahead(table, outlook) or plain)
+        sample = LatentSample(panel, known=self.lags + panel.length)
+        if outlook is None:
+            return sample
+        plain = Forcing(np.zeros((outlook.dates, 0)), np.ones(outlook.dates))
+        sample = sample._replace(ahead=self.ahead(table, outlook) or plain)
         first = self.first_counted_row(table)
-        if outlook.cells:
-            checks.check_cells(outlook, table, first + self._memory - self.lags)
+        checks.check_cells(outlook, table, first + self._memory - self.lags)
         present = table[list(self.observables)].notna().to_numpy()
         open_rows = min(present[::-1].argmax(axis=0).max(), _MOST_EDGE_ROWS)
         start = min([len(table) - open_rows, *(cell.row for cell in outlook.cells)])
@@ -269,7 +271,10 @@ class LatentVAR(VAR):
         known = np.asarray(self.lags + start - first, np.int32)
         return sample._replace(known=known, edge=edge)
 
-    def filter(self, params: Params, sample: Any) -> Filtered:
+    def prepare_traced(self, values: Array) -> Any:
+        raise no_closed_likelihood()
+
+    def filter(self, params: Params, sample: Any, key: Array | None = None) -> Filtered:
         """The likelihood given the draw's latent values, and the last state."""
         system, _, status = self.solve(params)
         panel = sample.panel
@@ -289,11 +294,27 @@ class LatentVAR(VAR):
         terms += weights * jnp.sum(shocks**2, axis=1)
         log_likelihood = panel.log_jacobian - jnp.sum(terms, where=weights > 0) / 2
 
-        extra = None
-        if self.options.volatility:
-            extra = CommonVolatility.start(params, panel.length)
-        filtered = Filtered.checked(log_likelihood, status, system, state, extra)
-        return for_dates_ahead(filtered, params, sample.ahead)
+        if sample.ahead is not None:
+            system = sample.ahead.drive(system, params)
+        law = self._law(params, LinearGaussian.of(system, state), panel)
+        return Filtered.checked(log_likelihood, status, law)
+
+    def _law(self, params: Params, linear: LinearGaussian, panel: Panel) -> PathLaw:
+        """The law of the shadow rates' paths, with the floors and the volatility."""
+        if self.terms.floors:
+            linear = dataclasses.replace(
+                linear, floors=jnp.asarray(floors_of(self.options))
+            )
+        if not self.options.volatility:
+            return linear
+        return CommonVolatility(
+            linear,
+            persistence=params["volatility_persistence"],
+            sd=params["volatility_sd"],
+            dof=params["degrees_of_freedom"],
+            log_variance=jnp.asarray(params["latent_log_variances"])[panel.length - 1],
+            state=self.states.index("volatility"),
+        )
 
     def _through_edge(
         self,
@@ -312,12 +333,12 @@ class LatentVAR(VAR):
         floored = np.isfinite(floors_of(self.options))[None]
         steps = steps._replace(values=jnp.where(floored, values[rows], steps.values))
         scale = given.scale * _random_scales(sample.panel, params)[rows - self.lags]
-        forcing = given._replace(scale=scale).forcing(params)
-        return filter_forced(system, state, steps, forcing, keep)[0]
+        dated = given._replace(scale=scale).drive(system, params)
+        return filter_steps(dated, state, steps, keep)[0]
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """The draw's own latent values, and the whitened residuals that they leave."""
-        panel = history.given
+        panel = history.panel
         values = _completed(panel, params)
         extended = jnp.pad(values, ((self._memory, 0), (0, 0)), "edge")
         aggregates = sum(

@@ -12,16 +12,14 @@ import pandas as pd
 from jax import Array
 from numpyro.distributions import constraints
 
-from bridgejax.backend.linalg import whitener
+from bridgejax.backend.linalg import LOG_TWO_PI, any_particle, whitener
 from bridgejax.data.periods import ordinals, saved_offset
 from bridgejax.errors import DataError, ModelError
-from bridgejax.families.filtered import Ahead, Filtered
-from bridgejax.families.gibbs import GibbsSampler
-from bridgejax.families.linear import History, LinearModel
-from bridgejax.families.outlook import Outlook, with_kept
+from bridgejax.families.linear import History, LinearModel, Rotatable
+from bridgejax.families.outlook import Outlook
+from bridgejax.families.posteriors import GibbsSampler
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import ReducedForm
+from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.var import checks
 from bridgejax.families.var.conjugate import Rows
 from bridgejax.families.var.gibbs.sampler import VarGibbs
@@ -31,16 +29,17 @@ from bridgejax.families.var.outliers import in_pandemic, since_pandemic
 from bridgejax.families.var.panel import Panel
 from bridgejax.families.var.posterior import VarPosterior
 from bridgejax.families.var.regression import (
-    Given,
+    Forcing,
     Regression,
     coefficient_matrix,
     companion_form,
+    filter_scales,
     regressors,
 )
-from bridgejax.statespace.forcing import Forcing, filter_forced
-from bridgejax.statespace.kalman import Steps
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.statespace.kalman import Steps, filter_steps
 from bridgejax.statespace.sample import plain_steps
-from bridgejax.statespace.system import Gaussian, Solved, System
+from bridgejax.statespace.system import Gaussian, Solved
 
 #: The hyperparameters of so many samples are remembered.
 _REMEMBERED = 4
@@ -51,12 +50,12 @@ class Gaps(NamedTuple):
 
     Attributes:
         steps: their values.
-        given: for each of the steps' rows.
-        keep: as `filter_forced` takes it.
+        forcing: for each of the steps' rows.
+        keep: as `filter_steps` takes it.
     """
 
     steps: Steps
-    given: Given
+    forcing: Forcing
     keep: np.ndarray | None = None
 
 
@@ -73,7 +72,7 @@ class VarSample(NamedTuple):
     regression: Rows
     state: Array | np.ndarray
     gaps: Gaps | None
-    ahead: Given | None = None
+    ahead: Forcing | None = None
 
 
 class VAR(LinearModel):
@@ -83,26 +82,20 @@ class VAR(LinearModel):
 
     Attributes:
         options: the arguments of `var` or `bvar`, checked.
-        lags, asymptotic: as in the options.
+        lags: as in the options.
     """
 
     def __init__(self, options: VarOptions, states: Sequence[str] = ()) -> None:
         names = options.names
         super().__init__(_supports(options), names, names, states, options.presample)
         every_shock = tuple(range(len(names)))
-        self.shock_meaning = ReducedForm(columns=every_shock, rows=every_shock)
+        self.rotatable = Rotatable(every_shock, every_shock, arbitrary=True)
         self.options = options
         self.lags = options.lags
-        self.asymptotic = options.asymptotic
         self.terms = options.terms
         self.evidence_is_comparable = options.minnesota is not None
 
     def with_prior(self, **priors: Any) -> Self:
-        """Not available: a VAR's prior is set by the arguments of `var` and `bvar`.
-
-        Raises:
-            ModelError: always.
-        """
         raise ModelError(
             "A VAR's prior is joint. Change the arguments of bridgejax.models.bvar "
             "instead."
@@ -144,38 +137,71 @@ class VAR(LinearModel):
         history = History.of(
             pd.DataFrame(regression.y), regression.initial_lags.ravel()
         )
-        return dataclasses.replace(history, given=regression.for_filter(slice(None)))
+        return dataclasses.replace(history, inputs=regression.for_filter(slice(None)))
 
-    def forcing(self, params: Params, history: History) -> Forcing:
-        """The effects of the given regressors, and the outliers' scales."""
-        return history.given.forcing(params)
-
-    def prepare(self, table: pd.DataFrame) -> Any:
+    def prepare(self, table: pd.DataFrame, outlook: Outlook | None = None) -> Any:
         """A `VarSample`: a compressed regression, and a filter over the gaps."""
         regression = self._scaled_regression(table)
+        first = self.first_counted_row(table)
+        checks.check_cells(outlook, table, first)
         rows = regression.filtered_rows
         gaps = None
         if len(rows):
             steps = plain_steps(regression.y[rows], regression.pending[rows])
-            gaps = Gaps(steps, regression.for_filter(rows).padded(len(steps.values)))
-        return VarSample(regression.likelihood(), regression.state_at_gap, gaps)
-
-    def prepare_forecast(self, table: pd.DataFrame, outlook: Outlook) -> Any:
-        """The `VarSample` with the outlook's cells and dates, if they matter."""
+            forcing = regression.for_filter(rows).padded(len(steps.values))
+            keep = outlook.keep(first + rows, steps.values.shape) if outlook else None
+            gaps = Gaps(steps, forcing, keep)
         ahead = self.ahead(table, outlook)
-        if ahead is None and not outlook.cells:
-            return None
-        sample = self.prepare(table)._replace(ahead=ahead)
-        if not outlook.cells:
-            return sample
-        first = self.first_counted_row(table)
-        checks.check_cells(outlook, table, first)
-        rows = first + self.regression(table).filtered_rows
-        keep = outlook.keep(rows, sample.gaps.steps.values.shape)
-        return sample._replace(gaps=sample.gaps._replace(keep=keep))
+        return VarSample(regression.likelihood(), regression.state_at_gap, gaps, ahead)
 
-    def ahead(self, table: pd.DataFrame, outlook: Outlook) -> Given | None:
-        """What is given of the dates of a forecast; None if they are all alike."""
+    def prepare_traced(self, values: Array) -> VarSample:
+        """The same for any pattern of gaps. The filter runs only if there are some."""
+        series = len(self.observables)
+        dates = pd.RangeIndex(len(values))
+        factors = self._outlier_factors(dates)
+        if self.options.pandemic:
+            since_pandemic(dates)  # it refuses rows that have no calendar
+        observed, given = jnp.split(values, [series], axis=1)
+        if self.options.trending:
+            given = jnp.column_stack([given, dates.to_numpy(float)])
+        missing = jnp.isnan(observed).any(axis=1)
+        rows = dates.to_numpy()
+        has_lags = ~missing[rows[:, None] - np.arange(1, self.lags + 1)[None]].any(
+            axis=1
+        )
+        can_start = has_lags & (rows >= max(self.lags, self.presample))
+        first = can_start.argmax()
+        last = jnp.max(jnp.where(jnp.isnan(observed).all(axis=1), 0, rows))
+        in_sample = (rows >= first) & (rows <= last)
+        counted = in_sample & np.isfinite(factors)
+        complete = counted & has_lags & ~missing
+
+        scales = filter_scales(factors)
+        y = jnp.where(jnp.isnan(observed), 0.0, observed)
+        given = jnp.where(in_sample[:, None], given, 0.0)
+        x = regressors(jnp.zeros(self.lags * series), y, given)
+        weighted = jnp.hstack([x, y]) * (complete / scales)[:, None]
+        constant = -series * jnp.sum(complete * (LOG_TWO_PI / 2 + np.log(scales)))
+        constant += jnp.sum(
+            counted * self.terms.log_jacobians(self.observables, observed)
+        )
+        constant = jnp.where(can_start.any(), constant, jnp.nan)
+        regression = Rows(weighted, complete.sum() * 1.0, constant)
+
+        later = jnp.minimum(first + rows, len(rows) - 1)
+        pending = (counted & ~complete)[later] & (first + rows <= last)
+        steps = plain_steps(observed[later], pending)
+        steps = steps._replace(length=steps.length * any_particle(pending.any()))
+        later = jnp.pad(later, (0, len(steps.values) - len(rows)))
+        forcing = Forcing(given[later], jnp.asarray(scales)[later])
+        return VarSample(
+            regression, x[first, : self.lags * series], Gaps(steps, forcing)
+        )
+
+    def ahead(self, table: pd.DataFrame, outlook: Outlook | None) -> Forcing | None:
+        """That of the dates of a forecast; None if they are all alike."""
+        if outlook is None:
+            return None
         given = self._given(self.terms.modelled(outlook.exogenous))
         estimated = self.options.pandemic == "estimate"
         pandemic = self.settled(table).pandemic if estimated else None
@@ -184,7 +210,7 @@ class VAR(LinearModel):
         scale = np.ones(len(given))
         if pandemic is not None:
             scale = pandemic.at(since_pandemic(outlook.exogenous.index))
-        return Given(given, scale).padded(outlook.dates)
+        return Forcing(given, scale).padded(outlook.dates)
 
     def exact(
         self, table: pd.DataFrame, outlook: Outlook | None = None
@@ -192,8 +218,7 @@ class VAR(LinearModel):
         """The normal-inverse-Wishart posterior and the evidence, if they exist."""
         if self.options.needs_gibbs:
             return None
-        ahead = None if outlook is None else self.ahead(table, outlook)
-        return VarPosterior.of(self, self.settled(table), ahead)
+        return VarPosterior.of(self, self.settled(table), self.ahead(table, outlook))
 
     def gibbs(self, table: pd.DataFrame) -> GibbsSampler | None:
         """The Gibbs sampler, if the posterior has no closed form."""
@@ -211,30 +236,36 @@ class VAR(LinearModel):
         """The companion form. The shocks are those of the recursive ordering."""
         return companion_form(params)
 
-    def filter(self, params: Params, sample: VarSample) -> Filtered:
-        """The likelihood given the first rows, and the law of the last lags."""
+    def solve_dated(self, params: Params, inputs: Forcing) -> Solved:
+        solved = self.solve(params)
+        return solved._replace(system=inputs.drive(solved.system, params))
+
+    def filter(
+        self, params: Params, sample: VarSample, key: Array | None = None
+    ) -> Filtered:
+        """The likelihood given the first rows, and the paths from the last lags."""
         system, _, status = self.solve(params)
         state = Gaussian(jnp.asarray(sample.state), None)
         coefficients = coefficient_matrix(params)
         log_likelihood = sample.regression.log_value(coefficients, params["cov"])
         if sample.gaps is not None:
-            steps, given, keep = sample.gaps
-            forcing = given.forcing(params)
-            state, of_gaps = filter_forced(system, state, steps, forcing, keep)
+            steps, forcing, keep = sample.gaps
+            state, of_gaps = filter_steps(
+                forcing.drive(system, params), state, steps, keep
+            )
             log_likelihood += of_gaps
-        filtered = Filtered.checked(log_likelihood, status, system, state)
-        return for_dates_ahead(filtered, params, sample.ahead)
-
-    def filter_forecast(self, params: Params, sample: Any) -> Filtered:
-        """As `filter`, whose sample says what else is wanted."""
-        return self.filter(params, sample)
+        if sample.ahead is not None:
+            system = sample.ahead.drive(system, params)
+        return Filtered.checked(
+            log_likelihood, status, LinearGaussian.of(system, state)
+        )
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """Without gaps, the shocks are the whitened residuals."""
         if history.has_gaps:
             return super().draw_past(key, params, history)
         assert history.state is not None
-        x = regressors(history.state, history.values, history.given.regressors)
+        x = regressors(history.state, history.values, history.inputs.regressors)
         residuals = history.values - x @ coefficient_matrix(params)
         whiten, _ = whitener(params["cov"])
         return jnp.concatenate([history.values, residuals @ whiten.T], axis=1)
@@ -262,14 +293,10 @@ class VAR(LinearModel):
         return np.column_stack([exogenous, ordinals(modelled.index)])
 
     def regression(self, table: pd.DataFrame) -> Regression:
-        """The counted rows with their regressors, and the factors that the user gave.
-
-        Raises:
-            DataError: if an exogenous series has no value in one of them.
-        """
+        """The counted rows with their regressors, and the user's factors."""
         first = self.first_counted_row(table)
         counted = table.iloc[first:]
-        checks.check_exogenous(counted[list(self.terms.exogenous)])
+        self.terms.check_exogenous(counted)
         modelled = self.terms.modelled(table)
         values = modelled[list(self.observables)].to_numpy()
         state = values[first - self.lags : first][::-1].ravel()
@@ -279,7 +306,7 @@ class VAR(LinearModel):
             y=y,
             outlier_factors=self._outlier_factors(counted.index),
             lags=self.lags,
-            log_jacobians=self.terms.log_jacobians(counted[list(self.observables)]),
+            log_jacobians=self.terms.log_jacobians(self.observables, y),
         )
 
     def _scaled_regression(self, table: pd.DataFrame) -> Regression:
@@ -330,22 +357,6 @@ class VAR(LinearModel):
             return None
         elapsed = since_pandemic(table.index[self.first_counted_row(table) :])
         return elapsed if elapsed[-1] >= 0 else None
-
-
-def for_dates_ahead(
-    filtered: Filtered, params: Params, ahead: Given | None
-) -> Filtered:
-    """Filtered data with any kept values named, and the dates ahead. Traceable."""
-    system: System = filtered.linear_system
-    kept = len(filtered.state.mean) - system.size
-    if kept:
-        system = with_kept(system, kept)
-    if ahead is None:
-        return filtered._replace(system=system)
-    forcing = ahead.forcing(params)
-    return filtered._replace(
-        system=system, ahead=Ahead(forcing.offset(system), forcing.scale)
-    )
 
 
 def _supports(options: VarOptions) -> dict[str, dist.Distribution]:

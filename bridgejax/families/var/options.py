@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -76,6 +76,12 @@ class VarOptions:
     def needs_gibbs(self) -> bool:
         """Whether the posterior has no closed form."""
         return self.has_latents or bool(self.steady_state)
+
+
+class HasOptions(Protocol):
+    """A VAR, as its samplers see it. In a pytree it owns their compiled code."""
+
+    options: VarOptions
 
 
 def read_terms(

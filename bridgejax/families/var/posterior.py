@@ -1,7 +1,6 @@
 """The exact posterior of a VAR."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import chex
 import jax
@@ -10,21 +9,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bridgejax.families.exact import ExactPosterior
+from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.var.conjugate import NormalInverseWishart, Rows
 from bridgejax.families.var.hyperparameters import Settled
+from bridgejax.families.var.options import HasOptions
 from bridgejax.families.var.regression import (
-    Given,
+    Forcing,
     as_params,
     coefficient_matrix,
+    companion_form,
     regressors,
 )
 from bridgejax.statespace.smoother import draw_history
 from bridgejax.statespace.system import Gaussian
-
-if TYPE_CHECKING:
-    from bridgejax.families.var.model import VAR
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +45,7 @@ class VarPosterior(ExactPosterior):
         can_fill: whether every missing value has an equation to be drawn from.
     """
 
-    model: "VAR"
+    model: HasOptions
     law: NormalInverseWishart
     prior: Rows
     complete: Rows
@@ -56,23 +54,14 @@ class VarPosterior(ExactPosterior):
     state: Array | np.ndarray
     rest: Array | np.ndarray
     pending: Array | np.ndarray
-    given: Given
+    given: Forcing
     can_fill: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
-        cls, model: "VAR", settled: Settled, ahead: Given | None = None
+        cls, model: HasOptions, settled: Settled, ahead: Forcing | None = None
     ) -> "VarPosterior":
-        """The posterior for a sample.
-
-        Args:
-            model: gives the names.
-            settled: the sample and the prior.
-            ahead: the dates of a forecast, if they are not all alike.
-
-        Raises:
-            DataError: if the complete rows are too few, or collinear.
-        """
+        """The posterior for a sample. `ahead` is the forcing of a forecast's dates."""
         regression = settled.regression
         series = regression.y.shape[1]
         complete = regression.likelihood()
@@ -80,15 +69,17 @@ class VarPosterior(ExactPosterior):
         rows = regression.filtered_rows
         given = regression.for_filter(rows)
         if ahead is not None:
-            given = Given(*map(np.concatenate, zip(given, ahead, strict=True)))
+            given = Forcing(*map(np.concatenate, zip(given, ahead, strict=True)))
         return cls(
             model=model,
             law=NormalInverseWishart.of(
-                posterior, model.observables, model.terms.exogenous
+                posterior, model.options.names, model.options.terms.exogenous
             ),
             prior=settled.prior,
             complete=complete,
-            log_evidence=np.nan if model.asymptotic else posterior.log_integral(series),
+            log_evidence=np.nan
+            if model.options.asymptotic
+            else posterior.log_integral(series),
             chosen=settled.chosen,
             state=regression.state_at_gap,
             rest=regression.y[rows],
@@ -115,14 +106,16 @@ class VarPosterior(ExactPosterior):
     @property
     def conjugate(self) -> bool:
         """Whether `redraw` is available."""
-        return self.can_fill and not self.model.asymptotic
+        return self.can_fill and not self.model.options.asymptotic
 
     def draw(self, key: Array) -> Params:
         """One independent draw."""
         draw = (
-            self.law.draw_asymptotic if self.model.asymptotic else self.law.draw_alone
+            self.law.draw_asymptotic
+            if self.model.options.asymptotic
+            else self.law.draw_alone
         )
-        return as_params(*draw(key), self.model.lags)
+        return as_params(*draw(key), self.model.options.lags)
 
     def redraw_partly(
         self, key: Array, params: Params, path: Array, power: ArrayLike
@@ -143,30 +136,26 @@ class VarPosterior(ExactPosterior):
         path_likelihood = Rows(path_rows, size=len(path), constant=0.0)
         at_new = path_likelihood.log_value(coefficients, cov)
         at_present = _log_value(path_likelihood, params)
-        new = as_params(coefficients, cov, self.model.lags)
+        new = as_params(coefficients, cov, self.model.options.lags)
         return new, (1 - power) * (at_new - at_present)
 
-    def _given_for(self, dates: int) -> Given:
+    def _given_for(self, dates: int) -> Forcing:
         """For `rest` and the dates after it. Without an outlook those are all alike."""
         extra = max(dates - len(self.given.scale), 0)
-        return Given(
+        return Forcing(
             jnp.pad(self.given.regressors, ((0, extra), (0, 0)))[:dates],
             jnp.pad(self.given.scale, (0, extra), constant_values=1.0)[:dates],
         )
 
     def _fill_gaps(
-        self, key: Array, params: Params, values: Array, given: Given
+        self, key: Array, params: Params, values: Array, given: Forcing
     ) -> Array:
         """`values`, which follow `state`, with a draw in place of each NaN."""
-        series = values.shape[1]
-        system = self.model.solve(params).system
+        system = given.drive(companion_form(params).system, params)
         start = Gaussian(jnp.asarray(self.state), None)
-        forcing = given.forcing(params)
-        offset = forcing.offset(system)[:, :series]
-        known = jnp.nan_to_num(values) - offset
         observed = 1.0 - jnp.isnan(values)
-        outputs = draw_history(key, system, start, (), known, observed, forcing.scale)
-        return offset + outputs[:, :series]
+        path = draw_history(key, system, start, (), jnp.nan_to_num(values), observed)
+        return path[:, : values.shape[1]]
 
     def log_complete(self, params: Params) -> Array:
         """The log-likelihood of the complete rows."""
@@ -174,7 +163,7 @@ class VarPosterior(ExactPosterior):
 
     def log_prior(self, params: Params) -> Array:
         """The log prior density, which depends on the data through their scale."""
-        if not self.model.asymptotic:
+        if not self.model.options.asymptotic:
             return _log_value(self.prior, params)
         # The prior under which the normal limit would be the posterior.
         coefficients = coefficient_matrix(params)

@@ -17,7 +17,6 @@ from bridgejax.backend.linalg import LOG_TWO_PI, all_finite, epsilon, largest, w
 from bridgejax.backend.status import Status, unless
 from bridgejax.families.prior import Params
 from bridgejax.families.var.conjugate import Rows
-from bridgejax.statespace.forcing import Forcing
 from bridgejax.statespace.system import Block, Gaussian, Solved, System
 
 #: To the filter, a dropped date has errors of so many times their usual size.
@@ -86,8 +85,8 @@ def regressors(
     return xp.concatenate([*lagged, given, xp.ones((dates, 1))], axis=1)
 
 
-class Given(NamedTuple):
-    """What a VAR takes as known of some dates.
+class Forcing(NamedTuple):
+    """What makes some dates of a VAR differ: the inputs of its `solve_dated`.
 
     Attributes:
         regressors: (dates, given).
@@ -97,30 +96,23 @@ class Given(NamedTuple):
     regressors: Array | np.ndarray
     scale: Array | np.ndarray
 
-    def padded(self, dates: int) -> "Given":
+    def padded(self, dates: int) -> "Forcing":
         """Continued to so many dates, on the host."""
         extra = dates - len(self.scale)
-        return Given(
+        return Forcing(
             np.pad(self.regressors, ((0, extra), (0, 0))),
             np.pad(self.scale, (0, extra), constant_values=1.0),
         )
 
-    def forcing(self, params: Params) -> Forcing:
-        """The same, as the mean and size of the recursive ordering's shocks."""
+    def drive(self, system: System, params: Params) -> System:
+        """The companion form at these dates."""
         whiten, _ = whitener(params["cov"])
         shift = self.regressors @ given_coefficients(params) @ whiten.T
-        return Forcing(shift, jnp.asarray(self.scale))
+        return system.driven(shift, jnp.asarray(self.scale))
 
 
 def companion_form(params: Params) -> Solved:
-    """The VAR as a system, with the shocks of the recursive ordering. Traceable.
-
-    Args:
-        params: `intercept` (series,), `ar` (lags, series, series) and `cov`.
-
-    Returns:
-        The system, a start at zero, and a failure unless `cov` is a covariance.
-    """
+    """The VAR as a system, with the shocks of the recursive ordering. Traceable."""
     cov = params["cov"]
     slopes = lag_coefficients(params)
     whiten, _ = whitener(cov)
@@ -136,6 +128,17 @@ def companion_form(params: Params) -> Solved:
     no_states = motion.rows(slice(0))
     system = System(motion, motion, no_states, None)
     return Solved(system, start, unless(valid, Status.INVALID))
+
+
+def filter_scales(factors: np.ndarray) -> np.ndarray:
+    """(dates,) the outliers' factors, with finite ones for the dropped dates.
+
+    Dropped dates at the end keep the usual size. They say nothing about the parameters,
+    and a value that is missing there still has to be forecast.
+    """
+    counted = np.isfinite(factors)
+    before_the_last = np.cumsum(counted[::-1])[::-1] > 0
+    return np.where(counted, factors, np.where(before_the_last, _DROPPED_SCALE, 1.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -214,16 +217,9 @@ class Regression:
         """(dates,) whether a date counts, but is not part of `likelihood`."""
         return self.counted & self.incomplete
 
-    def for_filter(self, rows: np.ndarray | slice) -> Given:
-        """The given regressors of some dates, and finite scales.
-
-        Dropped dates at the end keep the usual size. They say nothing about the
-        parameters, and a value that is missing there still has to be forecast.
-        """
-        before_the_last = np.cumsum(self.counted[::-1])[::-1] > 0
-        if_dropped = np.where(before_the_last, _DROPPED_SCALE, 1.0)
-        scale = np.where(self.counted, self.outlier_factors, if_dropped)
-        return Given(self.given[rows], scale[rows])
+    def for_filter(self, rows: np.ndarray | slice) -> Forcing:
+        """The given regressors of some dates, and finite scales."""
+        return Forcing(self.given[rows], filter_scales(self.outlier_factors)[rows])
 
     def scaled(self, factors: np.ndarray) -> "Regression":
         """The regression with further (dates,) factors on its errors."""

@@ -13,7 +13,7 @@ from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
 from bridgejax.backend.runtime import PyTree, take, to_numpy
 from bridgejax.errors import SamplerError, warn
-from bridgejax.families.gibbs import GibbsSampler
+from bridgejax.families.posteriors import GibbsSampler
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.exact import draw_count
@@ -69,7 +69,7 @@ class _Chains:
     """
 
     def __init__(self, key: Array, sampler: GibbsSampler, bar: tqdm) -> None:
-        self.count = _CPU_CHAINS if chunks.on_cpu() else _ACCELERATOR_CHAINS
+        self.count = chunks.by_device(cpu=_CPU_CHAINS, accelerator=_ACCELERATOR_CHAINS)
         self.sweeps = 0
         start_key, self._key = jax.random.split(key)
         self._sampler = jax.device_put(sampler)
@@ -87,7 +87,7 @@ class _Chains:
         self._states, draws = in_blocks(
             lambda block: map_block(_advance, block, *shared),
             (np.arange(self.count), self._states),
-            _CPU_BLOCK if chunks.on_cpu() else None,
+            chunks.by_device(cpu=_CPU_BLOCK, accelerator=None),
         )
         self.sweeps += _KEPT_IN_A_CALL * thinning
         self._bar.update(_KEPT_IN_A_CALL * thinning)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import PyTree, computing, leading_size, to_numpy
-from bridgejax.families.gibbs import GibbsSampler
+from bridgejax.families.posteriors import GibbsSampler
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 

@@ -22,7 +22,11 @@ from bridgejax.errors import ModelError
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.switching.hamilton import ergodic, filter_regimes, pick
-from bridgejax.families.switching.model import Switching, SwitchingSample
+from bridgejax.families.switching.model import (
+    Switching,
+    SwitchingSample,
+    require_switching,
+)
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import within_limit
 from bridgejax.priors.marginal import Marginal
@@ -77,14 +81,6 @@ def gibbs(
     return Posterior.from_draws(model, draws, table)
 
 
-def require_switching(model: Family, what: str) -> Switching:
-    """`model`, if it has regimes. Else a `ModelError` says that `what` needs them."""
-    if not isinstance(model, Switching):
-        name = getattr(model, "name", model)  # the user may have passed anything
-        raise ModelError(f"{what} needs a model from switching_ar, not {name}.")
-    return model
-
-
 def _check_conjugate(model: Switching) -> None:
     """The coefficients' conditional law must be that of a normal regression."""
     lag_prior = model.prior["ar"]
@@ -119,7 +115,7 @@ def _chain(
 ) -> Params:
     """One chain's last draw, with the regimes in the order of their intercepts."""
     number, start = numbered
-    chex.assert_shape(start["intercept"], (model.dynamics.count,))
+    chex.assert_shape(start["intercept"], (model.terms.regimes,))
     chex.assert_shape(sample.lags, (len(sample.values), model.lags))
     chain_key = jax.random.fold_in(key, number)
 
@@ -136,7 +132,7 @@ def _sweep(
     """Draw every parameter once."""
     keys = jax.random.split(key, 8)  # two are spare
     order_key, swap_key, path_key, gamma_key, accept_key, normal_key, _, _ = keys
-    count = model.dynamics.count
+    count = model.terms.regimes
 
     params = _swap_labels(order_key, swap_key, params, model)
     path = _draw_path(path_key, params, model, sample)
@@ -177,7 +173,7 @@ def _swap_labels(
 ) -> Params:
     """Propose a random relabelling. Only the intercepts' prior can object to it."""
     prior = model.prior["intercept"]
-    count = model.dynamics.count
+    count = model.terms.regimes
 
     def log_prior(intercept: Array) -> Array:
         return norm.logpdf(intercept, prior.means, prior.sds).sum()
@@ -203,7 +199,7 @@ def _draw_path(
         return transition[:, regime], regime
 
     uniforms = jax.random.uniform(key, (len(filtered),))
-    no_next = jnp.ones(model.dynamics.count)
+    no_next = jnp.ones(model.terms.regimes)
     _, path = lax.scan(step_back, no_next, (filtered, uniforms), reverse=True)
     return path
 
@@ -224,7 +220,7 @@ class _Gammas(NamedTuple):
 
 def _draw_gammas(key: Array, model: Switching, in_regime: Array) -> _Gammas:
     """Draw them all in one call, given the (dates, regimes) indicators of the path."""
-    count = model.dynamics.count
+    count = model.terms.regimes
     variance_prior = model.prior["variance"]
     if count > 1:
         concentration = model.prior["transition"].concentration

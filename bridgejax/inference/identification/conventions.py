@@ -7,9 +7,8 @@ that a sampler which draws further rotations follows them too.
 import numpy as np
 
 from bridgejax.backend.runtime import to_numpy
-from bridgejax.families.linear import solve_at
+from bridgejax.families.linear import Identification, solve_at
 from bridgejax.families.prior import Params
-from bridgejax.families.shocks import Identification
 
 
 def _variables(identification: Identification) -> list[str]:

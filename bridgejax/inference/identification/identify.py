@@ -24,7 +24,6 @@ from bridgejax.families.extensions.identified import identified
 from bridgejax.families.linear import require_linear
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import Identification, Rotatable
 from bridgejax.inference.evidence import Evidence
 from bridgejax.inference.exact import check_draws_fit, exact_draws
 from bridgejax.inference.identification.conventions import (
@@ -101,7 +100,7 @@ def identify(
         (('cost', 'policy'), (256, 2, 2))
     """
     reduced = require_linear(as_posterior(posterior).model, "identify")
-    if not isinstance(reduced.shock_meaning, Rotatable):
+    if reduced.rotatable is None:
         raise ModelError(
             "identify needs the posterior of a VAR or a trend-cycle model, "
             f"not of {reduced.name}."
@@ -141,8 +140,7 @@ def identify_like(
     Returns:
         The posterior of `model`.
     """
-    identification = model.shock_meaning
-    assert isinstance(identification, Identification)
+    identification = model.identification
     count = draws or len(posterior)
     check_draws_fit("draws", count, model)
     diagnostics: dict[str, Any] = {}

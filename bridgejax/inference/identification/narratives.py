@@ -17,7 +17,7 @@ from jax import Array
 
 from bridgejax.data.periods import offset
 from bridgejax.errors import DataError
-from bridgejax.families.shocks import Identification
+from bridgejax.families.linear import Identification
 from bridgejax.inference.identification.responses import (
     Response,
     all_shocks,

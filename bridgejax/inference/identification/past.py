@@ -15,7 +15,6 @@ from bridgejax.backend.runtime import host_generator, leading_size, take
 from bridgejax.errors import SamplerError, warn
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
-from bridgejax.families.shocks import Identification
 from bridgejax.inference.identification.narratives import Narratives, narratives_in
 from bridgejax.inference.identification.rotations import Rotator
 
@@ -58,8 +57,7 @@ def numbered_pasts(
         SamplerError: if no past meets the narratives.
     """
     count = leading_size(params)
-    meaning = model.shock_meaning
-    has_narratives = isinstance(meaning, Identification) and narratives_in(meaning)
+    has_narratives = model.identification and narratives_in(model.identification)
     if not has_narratives or not (model.states or model.history(table).has_gaps):
         return np.arange(count), params
 

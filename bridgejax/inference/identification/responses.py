@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.linalg import inverse
-from bridgejax.families.linear import LinearModel
-from bridgejax.families.shocks import Identification
+from bridgejax.families.linear import Identification, LinearModel
 from bridgejax.restrictions import Restriction
 from bridgejax.statespace.responses import loadings, outputs
 from bridgejax.statespace.system import Block, System

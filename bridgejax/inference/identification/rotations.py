@@ -16,10 +16,9 @@ from jax import Array, lax
 
 from bridgejax.backend.linalg import gram_schmidt
 from bridgejax.families.extensions.identified import rotate
-from bridgejax.families.linear import History
+from bridgejax.families.linear import History, Identification
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
-from bridgejax.families.shocks import Identification
 from bridgejax.inference.identification.conventions import raised_mask
 from bridgejax.inference.identification.narratives import (
     Narratives,
@@ -138,7 +137,7 @@ class Rotator:
             DataError: if a narrative lies outside the sample.
             ModelError: if the zero restrictions cannot hold.
         """
-        identification = _identification_of(model)
+        identification = model.identification
         history = identification.reduced.history(table)
         dates = table.index[len(table) - len(history.values) :]
         narratives = narratives_in(identification)
@@ -157,7 +156,7 @@ class Rotator:
     @property
     def identification(self) -> Identification:
         """The model's restrictions, or its recursive order."""
-        return _identification_of(self.model)
+        return self.model.identification
 
     @property
     def tested(self) -> list[Restriction]:
@@ -303,11 +302,6 @@ def candidate(
     """
     number, params = item
     return rotator.candidate(jax.random.fold_in(key, number), params, batches)
-
-
-def _identification_of(model: Family) -> Identification:
-    assert isinstance(model.shock_meaning, Identification)
-    return model.shock_meaning
 
 
 def _correlations(

@@ -13,7 +13,7 @@ from jax import Array
 
 from bridgejax.backend.linalg import gram_schmidt, whitener
 from bridgejax.errors import ModelError
-from bridgejax.families.shocks import Identification
+from bridgejax.families.linear import Identification
 from bridgejax.inference.identification.responses import (
     Response,
     response_rows,

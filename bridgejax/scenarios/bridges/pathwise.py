@@ -1,253 +1,228 @@
-"""Weights and draws when the path cannot be integrated out.
+"""The bridges whose path cannot be integrated out.
 
 That is so with events, shock laws, regimes, binding floors and nonlinear models. A
-particle is then one standard normal vector. It sets the regimes and the shocks' scales,
-given which a linear model is Gaussian and meets its conditions by its own bridge. A
-nonlinear model, or a row with a kink, meets them by Newton's method.
+particle is then all the noise of a path. It sets the latent path and the shocks'
+scales, given which a Gaussian law meets its conditions by projection. Any other law,
+or a row across a floor, meets its points by Newton's method.
 
-The shocks that a forecast reports are `centre + spread * noise`, where the scenario's
-shock law gives the centre and the spread. The model is driven by `mean + sd * shocks`,
-where the regime gives the mean and the sd.
+The law's shocks are `centre + spread * noise`, where the scenario's shock law gives the
+centre and the spread.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.stats import norm
 
-from bridgejax.families.dynamics import LinearGivenRegimes, RegimePath, Simulated
-from bridgejax.families.filtered import Filtered
-from bridgejax.scenarios.bridges.direct import Bridge, law_of, targets_of
-from bridgejax.scenarios.bridges.noise import (
-    Noise,
-    Shape,
-    draw_tail,
-    noise_shapes,
-    split,
-    total_size,
+from bridgejax.backend.linalg import epsilon, inverse, largest
+from bridgejax.paths.gaussian import Affine, LinearGaussian
+from bridgejax.paths.law import PathLaw, Shape, split, total_size
+from bridgejax.scenarios.bridges.bridge import Bridge, Draw, draw_tail, parts_of, z_size
+from bridgejax.scenarios.bridges.projection import (
+    Projection,
+    in_z,
+    rows_under,
+    targets_of,
 )
-from bridgejax.scenarios.bridges.nonlinear import solve_points
-from bridgejax.scenarios.bridges.paths import Draw, miss_of, path_of
-from bridgejax.scenarios.bridges.scales import scale_noise_shape, with_scales
-from bridgejax.scenarios.problem import Problem
+
+_MOST_STEPS = 60
+#: The limit on the first step, in standard deviations. It rises by one with each step.
+_FIRST_STEP_LIMIT = 2.0
 
 
-class _Particle(NamedTuple):
-    """The parts of a particle. All are standard normal, and any may be empty.
+class Rescaling(NamedTuple):
+    """The law takes `shift + scale * z` in place of z. Both are vectors like z."""
 
-    Attributes:
-        noise: that of a Gaussian forecast, up to the date of the last condition.
-        intervals: (intervals,) behind the intervals' values.
-        scales: (normals for each scale, dates, shocks) behind the shocks' scales.
-        regimes: (dates,) behind the regimes.
-        volatility: (dates, normals for each) behind the model's own random scales.
-    """
+    shift: Array
+    scale: Array
 
-    noise: Noise
-    intervals: Array
-    scales: Array
-    regimes: Array
-    volatility: Array
+    def applied(self, z: Array) -> Array:
+        return self.shift + self.scale * z
 
 
-class _TailKeys(NamedTuple):
-    """Keys for the dates after the last condition."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PathwiseBridge(Bridge):
+    """The bridge for a law that is Gaussian once its latent path is given."""
 
-    regimes: Array
-    noise: Array
-    shock_law: Array
+    def particle_shapes(self, law: PathLaw) -> list[Shape]:
+        """z, the intervals' noise, that of the shocks' scales, and the latent noise."""
+        problem = self.problem
+        _, shocks, _, latent = law.noise_shapes(problem.span)
+        normals = (
+            0 if problem.shock_law is None else problem.shock_law.normals_per_scale
+        )
+        z = (z_size(law, problem, problem.span),)
+        return [z, (problem.intervals,), (normals, *shocks), latent]
 
+    def meet(
+        self, law: PathLaw, z: Array, interval_noise: Array, rescaling: Rescaling
+    ) -> tuple[Array, Array]:
+        """A z that meets the points and the intervals, and its log weight."""
+        assert isinstance(law, LinearGaussian)
+        problem = self.problem
+        mean, loading = rows_under(law, problem)
+        rows = Affine(mean + loading @ rescaling.shift, loading * rescaling.scale[None])
+        projection = Projection.of(rows, problem.points + problem.intervals)
+        log_density, box = projection.given_points(problem, problem.values)
+        drawn = box.draw(interval_noise)
+        targets = targets_of(problem.values, box, drawn.whitened)
+        return projection.meet(z, targets), log_density + drawn.log_weight
 
-class Realised(NamedTuple):
-    """What a particle stands for.
-
-    Attributes:
-        outputs: (dates, outputs) its path.
-        tilt, violation: as `smc.particles.Particles` defines them.
-    """
-
-    outputs: Array
-    tilt: Array
-    violation: Array
-
-
-def particle_shapes(filtered: Filtered, problem: Problem) -> list[Shape]:
-    """The shapes of a particle's parts: `Noise`, then the other fields of `_Particle`.
-
-    `filtered` may have a leading axis.
-    """
-    model = problem.model
-    law = problem.shock_law
-    normals_per_scale = 0 if law is None else law.normals_per_scale
-    switches = isinstance(model.dynamics, LinearGivenRegimes)
-    return [
-        *noise_shapes(filtered, problem, problem.span),
-        (problem.intervals,),
-        (normals_per_scale, problem.span, len(model.shocks)),
-        (problem.span if switches else 0,),
-        scale_noise_shape(problem, problem.span),
-    ]
-
-
-def _parts(filtered: Filtered, problem: Problem, particle: Array) -> _Particle:
-    shapes = particle_shapes(filtered, problem)
-    chex.assert_shape(particle, (total_size(shapes),))
-    *noise, intervals, scales, regimes, volatility = split(particle, shapes)
-    return _Particle(Noise(*noise), intervals, scales, regimes, volatility)
-
-
-def _regime_path(
-    filtered: Filtered, problem: Problem, noise: Array, tail: _TailKeys | None
-) -> RegimePath:
-    """The regimes that `noise` stands for. A model without them stays in one."""
-    dynamics = problem.model.dynamics
-    dates = problem.span if tail is None else problem.horizon
-    if not isinstance(dynamics, LinearGivenRegimes):
-        return RegimePath(
-            regimes=jnp.zeros(dates, int),
-            means=jnp.zeros((dates, 1)),
-            sds=jnp.ones((dates, 1)),
-            log_weight=jnp.zeros(()),
+    def _rescaling(self, law: PathLaw, scale_noise: Array) -> Rescaling:
+        shock_law = self.problem.shock_law
+        spread = jnp.ones(scale_noise.shape[1:])
+        centre = jnp.zeros_like(spread)
+        if shock_law is not None:
+            spread = shock_law.scales(scale_noise)
+            centre += shock_law.centre[None]
+        return Rescaling(
+            shift=in_z(law, self.problem, centre, others=0.0, points=0.0),
+            scale=in_z(law, self.problem, spread, others=1.0, points=1.0),
         )
 
-    assert problem.allowed is not None
-    later_dates = dates - problem.span
-    if tail is not None:
-        noise = jnp.append(noise, jax.random.normal(tail.regimes, (later_dates,)))
-    allowed = jnp.pad(problem.allowed, ((0, later_dates), (0, 0)), constant_values=1)
-    return dynamics.draw_regimes(filtered, noise, allowed)
+    def _realise(
+        self, law: PathLaw, particle: Array, tail_key: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """A particle's path, tilt and violation. With a key it runs to the horizon."""
+        problem = self.problem
+        z, interval_noise, scale_noise, latent = split(
+            particle, self.particle_shapes(law)
+        )
+        allowed = problem.allowed
+        if tail_key is not None:
+            latent_key, noise_key, law_key = jax.random.split(tail_key, 3)
+            later = problem.horizon - problem.span
+            tail = jax.random.normal(latent_key, (later, latent.shape[1]))
+            latent = jnp.vstack([latent, tail])
+            if allowed is not None:
+                allowed = jnp.pad(allowed, ((0, later), (0, 0)), constant_values=1)
+        law, tilt = law.given(latent, allowed)
+
+        rescaling = self._rescaling(law, scale_noise)
+        z, log_weight = self.meet(law, z, interval_noise, rescaling)
+        noise = law.noise_from(rescaling.applied(z), problem.span)
+        tilt += log_weight
+        violation = jnp.zeros(())
+        if problem.shock_law is not None:
+            log_ratio, violation = problem.shock_law.weigh(noise.shocks)
+            tilt += log_ratio
+
+        if tail_key is not None:
+            noise = noise.followed_by(draw_tail(noise_key, law_key, law, problem))
+        path = law.path(noise)
+        violation += problem.violation(path)
+        impossible = jnp.isnan(tilt) | jnp.isinf(violation)
+        return path, jnp.where(impossible, -jnp.inf, tilt), violation
+
+    def weigh(self, law: PathLaw, particle: Array) -> tuple[Array, Array]:
+        _, tilt, violation = self._realise(law, particle)
+        return tilt, violation
+
+    def draw(self, key: Array, law: PathLaw, particle: Array | None = None) -> Draw:
+        """A new particle suits only a problem without conditions."""
+        if particle is None:
+            key, particle_key = jax.random.split(key)
+            size = total_size(self.particle_shapes(law))
+            particle = jax.random.normal(particle_key, (size,))
+        path, _, _ = self._realise(law, particle, key)
+        miss = self.problem.miss(path, self.problem.values)
+        return Draw(path, miss, jnp.zeros(()), tries=jnp.full((), jnp.inf))
 
 
-def _meet_linear(
-    filtered: Filtered, problem: Problem, parts: _Particle, shift: Array, scale: Array
-) -> tuple[Noise, Array]:
-    """Noise that meets the points and the intervals, and its log weight."""
-    law = law_of(filtered, problem, shift, scale)
-    bridge = Bridge.of(law, problem.points + problem.intervals)
-    log_density, box = bridge.given_points(problem, problem.values)
-    drawn = box.draw(parts.intervals)
-    targets = targets_of(problem.values, box, drawn.whitened)
-    z = bridge.meet(parts.noise.flat(), targets)
-    noise = Noise.from_flat(z, noise_shapes(filtered, problem, problem.span))
-    return noise, log_density + drawn.log_weight
+class NewtonBasis(NamedTuple):
+    """Where Newton's method looks for noise that meets the points.
 
-
-def _meet_nonlinear(
-    filtered: Filtered, problem: Problem, parts: _Particle, shift: Array, scale: Array
-) -> tuple[Noise, Array]:
-    """Noise that meets the points, and its log weight, by a change of variables."""
-    if not problem.points:
-        return parts.noise, jnp.zeros(())
-    start = jnp.zeros(problem.points)
-    noise, root = solve_points(filtered, problem, parts.noise, shift, scale, start)
-    usable = root.converged & jnp.isfinite(root.log_jacobian)
-    log_density = norm.logpdf(root.position).sum() - root.log_jacobian
-    return noise, jnp.where(usable, log_density, -jnp.inf)
-
-
-def _meet(
-    filtered: Filtered, problem: Problem, parts: _Particle, regimes: RegimePath
-) -> tuple[Noise, Array]:
-    """Meet the conditions, given the regimes and the shocks' scales.
-
-    Returns:
-        Noise whose `shocks` are those that a forecast reports, and its log weight.
+    Attributes:
+        directions: (points, entries of z) orthonormal rows along which z moves.
+        inverse_slope: (points, points) the inverse of the points' usual slope along
+            them, for places where the model is flat.
+        sizes: (points,) the usual size of each, by which its gap is judged.
     """
-    law = problem.shock_law
-    centre = 0.0 if law is None else law.centre[None]
-    spread = (
-        jnp.ones_like(parts.noise.shocks) if law is None else law.scales(parts.scales)
-    )
-    means = regimes.means[: problem.span]
-    sds = regimes.sds[: problem.span]
-    shift = jnp.broadcast_to(means + sds * centre, spread.shape)
 
-    simulated = isinstance(problem.model.dynamics, Simulated)
-    meet = _meet_nonlinear if simulated or problem.has_kinks else _meet_linear
-    noise, log_weight = meet(filtered, problem, parts, shift, sds * spread)
-    return noise._replace(shocks=centre + spread * noise.shocks), log_weight
+    directions: Array
+    inverse_slope: Array
+    sizes: Array
 
 
-def _path_in_regimes(
-    filtered: Filtered, problem: Problem, noise: Noise, regimes: RegimePath
-) -> Array:
-    """The (dates, outputs) path, with the regime as its first named state."""
-    model = problem.model
-    driving = regimes.means + regimes.sds * noise.shocks
-    outputs = path_of(filtered, problem, noise._replace(shocks=driving))
-    if not isinstance(model.dynamics, LinearGivenRegimes):
-        return outputs
-    outputs = outputs.at[:, -len(model.shocks) :].set(noise.shocks)
-    return outputs.at[:, len(model.observables)].set(regimes.regimes)
+class Root(NamedTuple):
+    """The outcome of Newton's method.
 
-
-def realise(
-    filtered: Filtered, problem: Problem, particle: Array, tail_key: Array | None = None
-) -> Realised:
-    """The path that a particle stands for, and its weight.
-
-    Args:
-        filtered: what the particle's parameters make of the data.
-        problem: the scenario.
-        particle: a vector with the parts that `particle_shapes` lists.
-        tail_key: if given, the path runs on from the last condition to the horizon.
+    Attributes:
+        position: (points,) the noise along the basis.
+        converged: whether the points are met.
+        log_jacobian: the log absolute determinant of their slopes in `position`.
     """
-    parts = _parts(filtered, problem, particle)
-    tail = None if tail_key is None else _TailKeys(*jax.random.split(tail_key, 3))
-    regimes = _regime_path(filtered, problem, parts.regimes, tail)
-    if problem.has_scales:
-        volatility = parts.volatility
-        if tail is not None:  # such a model has no regimes to use this key
-            shape = scale_noise_shape(problem, problem.horizon - problem.span)
-            volatility = jnp.vstack(
-                [volatility, jax.random.normal(tail.regimes, shape)]
-            )
-        filtered = with_scales(filtered, problem, volatility)
-    noise, log_weight = _meet(filtered, problem, parts, regimes)
 
-    tilt = regimes.log_weight + log_weight
-    violation = jnp.zeros(())
-    if problem.shock_law is not None:
-        log_ratio, violation = problem.shock_law.weigh(noise.shocks)
-        tilt += log_ratio
-
-    if tail is not None:
-        later = draw_tail(tail.noise, tail.shock_law, filtered, problem)
-        noise = noise.followed_by(later)
-    outputs = _path_in_regimes(filtered, problem, noise, regimes)
-    violation += problem.violation(outputs)
-    impossible = jnp.isnan(tilt) | jnp.isinf(violation)
-    return Realised(outputs, jnp.where(impossible, -jnp.inf, tilt), violation)
+    position: Array
+    converged: Array
+    log_jacobian: Array
 
 
-def weigh(filtered: Filtered, problem: Problem, particle: Array) -> tuple[Array, Array]:
-    """The tilt and the violation of a particle, as in `realise`."""
-    realised = realise(filtered, problem, particle)
-    return realised.tilt, realised.violation
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NewtonBridge(PathwiseBridge):
+    """The bridge for any law. Its problem has no intervals but checked ones.
 
+    The noise is solved for along as many directions as there are points, and keeps its
+    drawn values in all others. The weight is that of the change of variables.
 
-def draw(
-    key: Array, filtered: Filtered, problem: Problem, particle: Array | None = None
-) -> Draw:
-    """The path of a particle, up to the horizon.
-
-    Args:
-        key: a JAX random key.
-        filtered: what the particle's parameters make of the data.
-        problem: the scenario.
-        particle: by default a new one, which suits a problem without conditions.
+    Attributes:
+        basis: those directions; None if there is no point.
     """
-    if particle is None:
-        key, particle_key = jax.random.split(key)
-        size = total_size(particle_shapes(filtered, problem))
-        particle = jax.random.normal(particle_key, (size,))
-    outputs = realise(filtered, problem, particle, key).outputs
-    return Draw(
-        outputs=outputs,
-        miss=miss_of(problem, outputs, problem.values),
-        log_probability=jnp.zeros(()),
-        tries=jnp.full((), jnp.inf),
-    )
+
+    basis: NewtonBasis | None = None
+
+    def meet(
+        self, law: PathLaw, z: Array, interval_noise: Array, rescaling: Rescaling
+    ) -> tuple[Array, Array]:
+        if self.basis is None:
+            return z, jnp.zeros(())
+        z, root = self.solve(law, z, rescaling, start=jnp.zeros(self.problem.points))
+        usable = root.converged & jnp.isfinite(root.log_jacobian)
+        log_density = norm.logpdf(root.position).sum() - root.log_jacobian
+        return z, jnp.where(usable, log_density, -jnp.inf)
+
+    def solve(
+        self, law: PathLaw, z: Array, rescaling: Rescaling, start: Array
+    ) -> tuple[Array, Root]:
+        """Replace z along the basis, by a search from the (points,) `start`."""
+        assert self.basis is not None
+        problem = self.problem
+        basis, usual_inverse_slope, sizes = self.basis
+        fixed = z - (basis @ z) @ basis
+        tolerance = epsilon(fixed) ** 0.7
+        units = sizes + jnp.abs(problem.values)
+
+        def gaps_at(position: Array) -> tuple[Array, Array]:
+            """The relative gaps, twice: to be differentiated, and to be kept."""
+            moved = rescaling.applied(fixed + position @ basis)
+            noise, point_errors = parts_of(moved, law, problem.span)
+            rows = problem.measure(law.path(noise))[: problem.points]
+            gaps = rows + problem.sd * point_errors - problem.values
+            return gaps / units, gaps / units
+
+        def unfinished(state: tuple[Root, Array]) -> Array:
+            root, steps = state
+            return ~root.converged & (steps < _MOST_STEPS)
+
+        def improve(state: tuple[Root, Array]) -> tuple[Root, Array]:
+            root, steps = state
+            jacobian, gaps = jax.jacfwd(gaps_at, has_aux=True)(root.position)
+            inverse_slope, log_jacobian = inverse(jacobian)
+            log_jacobian += jnp.log(units).sum()
+            # Where the model is flat, as under a floor, the usual slope leads out.
+            way_out = (1 + steps) * usual_inverse_slope @ (gaps * units)
+            has_slope = jnp.isfinite(inverse_slope).all()
+            step = jnp.where(has_slope, inverse_slope @ gaps, way_out)
+            step /= jnp.maximum(1.0, largest(step) / (_FIRST_STEP_LIMIT + steps))
+            converged = largest(gaps) <= tolerance
+            position = jnp.where(converged, root.position, root.position - step)
+            return Root(position, converged, log_jacobian), steps + 1
+
+        first = Root(start, converged=jnp.asarray(False), log_jacobian=jnp.zeros(()))
+        root, _ = lax.while_loop(unfinished, improve, (first, jnp.zeros(())))
+        return fixed + root.position @ basis, root

@@ -1,12 +1,11 @@
 """From a `Scenario` to a `Problem`: conditions become arrays for one model.
 
-Each number of a linear condition becomes a row of weights on the future. The model's
-law at a few parameter draws then shows which rows repeat or contradict others, and
+Each number of a linear condition becomes a row of weights on the future. The law of
+paths at a few parameter draws then shows which rows repeat or contradict others, and
 which intervals can be met by construction. All of this runs once, before sampling.
 
 Read `compilation` for the steps, then their files in the order in which they run:
-`weights`, `future` and `rows` (conditions to rows), `checks` (what works with what),
-`regimes`, `pilots` (the rows' law), `screening` with `elimination`, `structural`
-(`driven_by` and `distributed`), `forms`, `assembly`, and `calibration` with
-`nonlinear`.
+`timeline`, `entries`, `growth`, `future` and `rows` (conditions to rows), `floors` and
+`regimes`, `joint_law` and `screening`, `structural` (`driven_by` and `distributed`),
+`assembly`, and `trials`.
 """

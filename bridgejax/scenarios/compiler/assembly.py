@@ -2,16 +2,31 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bridgejax.errors import ScenarioError
 from bridgejax.limits import check_array_size
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import Row
-from bridgejax.scenarios.compiler.screening import Sorted
-from bridgejax.scenarios.problem import Bounds, Problem, host_array
+from bridgejax.scenarios.intervals import Bounds
+from bridgejax.scenarios.laws import host_array
+from bridgejax.scenarios.problem import Problem
+
+
+class Sorted(NamedTuple):
+    """Positions of rows, in the order of `Problem.weights`.
+
+    Attributes:
+        points: the rows that are tied to values.
+        intervals: the intervals that are met by construction.
+        checked: the intervals that are only checked on the path.
+    """
+
+    points: list[int]
+    intervals: list[int]
+    checked: list[int]
 
 
 def span_of(rows: Sequence[Row]) -> int:
@@ -29,19 +44,6 @@ def _stacked(
         places = np.searchsorted(columns, weights.columns)
         own[0 if recursive else weights.dates, places] = weights.values
     return stacked
-
-
-def _with_slots(problem: Problem, rows: Sequence[Row], span: int) -> Problem:
-    """The problem with the date of each row, and the rows of each date."""
-    dates = [row.weights.dates[0] for row in rows]
-    slots = np.full((span, np.bincount(dates).max()), -1)
-    filled = np.zeros(span, int)
-    for place, date in enumerate(dates):
-        slots[date, filled[date]] = place
-        filled[date] += 1
-    return dataclasses.replace(
-        problem, dates=host_array(dates, int), slots=host_array(slots, int)
-    )
 
 
 def assemble(
@@ -65,9 +67,6 @@ def assemble(
     Returns:
         A problem that allows every regime and measures violations in the rows' own
         units. It keeps only the outputs that some row uses.
-
-    Raises:
-        ScenarioError: if the direct form would be too large.
     """
     points = [rows[i] for i in order.points]
     intervals = [rows[i] for i in order.intervals]
@@ -79,11 +78,11 @@ def assemble(
         entries = len(taken) * span * future.shape[1]
         check_array_size("conditions x dates x outputs", entries, ScenarioError)
     allowed = None
-    if future.regime_count:
-        allowed = host_array(np.ones((span, future.regime_count)))
-    problem = Problem(
-        model=future.model,
+    if future.model.terms.regimes:
+        allowed = host_array(np.ones((span, future.model.terms.regimes)))
+    return Problem(
         horizon=future.horizon,
+        span=span,
         columns=tuple(columns),
         weights=host_array(_stacked(taken, columns, span, recursive)),
         values=host_array([row.limits.lower for row in points]),
@@ -95,19 +94,14 @@ def assemble(
             upper=host_array([row.limits.upper for row in checked]),
             unit=host_array(np.ones(len(checked))),
         ),
+        dates=host_array([row.weights.dates[0] for row in taken], int)
+        if recursive
+        else None,
         allowed=allowed,
     )
-    return _with_slots(problem, taken, span) if recursive else problem
 
 
 def with_units(problem: Problem, units: np.ndarray) -> Problem:
     """The problem with its checked rows' violations measured in `units`, one a row."""
     checked = problem.checked._replace(unit=host_array(units))
     return dataclasses.replace(problem, checked=checked)
-
-
-def unconditional(problem: Problem) -> Problem:
-    """The same model, horizon and shock law with no conditions."""
-    undated = Future(problem.model, pd.DataFrame(), problem.horizon)
-    empty = assemble(undated, [], Sorted([], [], []))
-    return dataclasses.replace(empty, shock_law=problem.shock_law)

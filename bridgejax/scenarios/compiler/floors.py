@@ -12,21 +12,21 @@ import numpy as np
 
 from bridgejax.errors import ScenarioError
 from bridgejax.families.terms import shadow_of
+from bridgejax.scenarios.compiler.entries import Weights
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.compiler.rows import HardRow, IntervalRow, Row
-from bridgejax.scenarios.compiler.weights import Weights
 
 #: A value is at the floor within this share of the floor's size, or of one.
 _ROUNDING = 1e-10
 
 
-class Kink(NamedTuple):
-    """A shadow rate that a row takes for the floored series.
+class AboveFloor(NamedTuple):
+    """A row's assumption that a shadow rate lies above its floor.
 
     Attributes:
         label: the row's.
         date, column: its place among the outputs.
-        floor: above which that is right.
+        floor: in the model's units.
     """
 
     label: str
@@ -64,32 +64,29 @@ class Floors(NamedTuple):
 
 def through_floors(
     rows: Sequence[Row], future: Future, *, binding: bool
-) -> tuple[list[Row], list[Kink]]:
+) -> tuple[list[Row], list[AboveFloor]]:
     """Put the rows on floored series in terms of the shadow rates, where that is right.
 
     Args:
         rows: a scenario's.
         future: its model and dates.
-        binding: whether to leave the rows that have kinks as they are. If not, they go
-            on the shadow rates too.
+        binding: whether to leave the rows as they are that a floor bends. If not, they
+            go on the shadow rates too.
 
     Returns:
-        The rows, and the kinks that were taken not to bind.
-
-    Raises:
-        ScenarioError: if a row asks for less than the floor.
+        The rows, and the assumptions that this took.
     """
     if not future.model.terms.floors:
         return list(rows), []
     floors = Floors.of(future)
     result: list[Row] = []
-    kinks: list[Kink] = []
+    assumed: list[AboveFloor] = []
     for row in rows:
         levels = floors.levels[row.weights.columns]
         if np.isnan(levels).all():
             result.append(row)
             continue
-        linear = _without_kinks(row, levels)
+        linear = _on_shadows_exactly(row, levels)
         if linear is None and binding:
             _check_in_future(row, levels, future)
             result.append(row)
@@ -98,17 +95,17 @@ def through_floors(
             floored = ~np.isnan(levels)
             dates = row.weights.dates[floored]
             columns = floors.shadows[row.weights.columns[floored]]
-            kinks += map(
-                Kink, [row.label] * len(dates), dates, columns, levels[floored]
+            assumed += map(
+                AboveFloor, [row.label] * len(dates), dates, columns, levels[floored]
             )
         result += [
             dataclasses.replace(each, weights=floors.on_shadows(each.weights))
             for each in linear or [row]
         ]
-    return result, kinks
+    return result, assumed
 
 
-def _without_kinks(row: Row, levels: np.ndarray) -> list[Row] | None:
+def _on_shadows_exactly(row: Row, levels: np.ndarray) -> list[Row] | None:
     """Rows that say the same of the shadow rates; None if there are none.
 
     Args:
@@ -154,10 +151,10 @@ def _check_in_future(row: Row, levels: np.ndarray, future: Future) -> None:
         )
 
 
-def binding_kinks(kinks: Sequence[Kink], outputs: np.ndarray) -> list[str]:
-    """The labels of the rows whose kinks bind on some (paths, dates, outputs) path."""
+def binding_floors(assumed: Sequence[AboveFloor], outputs: np.ndarray) -> list[str]:
+    """The labels of rows whose assumptions fail in (paths, dates, outputs)."""
     return [
-        kink.label
-        for kink in kinks
-        if (outputs[:, kink.date, kink.column] < kink.floor).any()
+        each.label
+        for each in assumed
+        if (outputs[:, each.date, each.column] < each.floor).any()
     ]

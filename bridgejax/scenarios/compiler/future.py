@@ -5,23 +5,28 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from bridgejax.errors import ScenarioError, unknown
-from bridgejax.families.dynamics import LinearGivenRegimes
+from bridgejax.backend.parallel import map_particles
+from bridgejax.errors import DataError, ScenarioError, unknown
+from bridgejax.families.named import Named
 from bridgejax.families.outlook import Cell, Outlook
-from bridgejax.families.protocol import Family
+from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family, Filtered, PreparedSample
+from bridgejax.families.scoring import assess
 from bridgejax.scenarios.compiler.entries import (
     Entries,
     LinearForm,
     Link,
+    Weights,
     joined,
     per_entry,
 )
 from bridgejax.scenarios.compiler.growth import Growth
 from bridgejax.scenarios.compiler.timeline import Timeline
-from bridgejax.scenarios.compiler.weights import Weights
 from bridgejax.scenarios.language.quantities import Expression, Quantity
 
 #: From an output's column and some dates to an array with an entry for each date.
@@ -32,8 +37,8 @@ _Pick: TypeAlias = Callable[[int, np.ndarray], np.ndarray]
 class Future:
     """The dates and outputs that a scenario can speak of.
 
-    The outputs are the observables, then the named states, then the shocks, all in the
-    model's units. The last named states are the outlook's cells, at the first date.
+    The outputs are the observables, the named states, the outlook's cells (at the first
+    date) and the shocks, all in the model's units.
 
     Attributes:
         model: the family that names them.
@@ -62,12 +67,14 @@ class Future:
     @property
     def variables(self) -> tuple[str, ...]:
         """The outputs that are not shocks."""
-        return self.model.observables + self.model.states
+        kept = self.outlook.kept if self.outlook else 0
+        cells = (f"missing value {number}" for number in range(1, kept + 1))
+        return (*self.model.observables, *self.model.states, *cells)
 
     @property
     def first_cell(self) -> int:
         """The place among the outputs of the outlook's first cell."""
-        return len(self.variables) - (self.outlook.kept if self.outlook else 0)
+        return len(self.model.observables) + len(self.model.states)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -79,11 +86,33 @@ class Future:
         """Dates by outputs."""
         return self.horizon, len(self.variables) + len(self.model.shocks)
 
+    @functools.cached_property
+    def sample(self) -> PreparedSample:
+        """The data and the outlook, as the model's filter takes them."""
+        try:
+            return self.model.prepare(self.table, self.outlook)
+        except DataError as error:
+            raise ScenarioError(str(error)) from None
+
+    def filter(self, params: Params) -> Filtered:
+        """The data filtered at some draws, along a leading axis."""
+        return map_particles(assess, params, self.model, self.sample)[0]
+
     @property
-    def regime_count(self) -> int:
-        """The number of regimes; zero if the model does not switch."""
-        dynamics = self.model.dynamics
-        return dynamics.count if isinstance(dynamics, LinearGivenRegimes) else 0
+    def volatility_column(self) -> int | None:
+        """The place among the outputs of the shocks' random size, if they have one."""
+        name = self.model.terms.volatility
+        return None if name is None else self.variables.index(name)
+
+    def named(self, path: Array) -> Named:
+        """A (horizon, outputs) path by name and in the user's units, for an event."""
+        places = list(enumerate(self.variables[: self.first_cell]))
+        # Backwards, so that an observable wins over a state of the same name.
+        series = {
+            name: self.model.terms.to_user(name, path[:, column], jnp)
+            for column, name in reversed(places)
+        }
+        return Named("variable", series)
 
     def spelled(self, name: str) -> str:
         """A variable's name as the model spells it."""
@@ -94,18 +123,7 @@ class Future:
         return len(self.variables) + _find("shock", name, self.model.shocks)
 
     def entries(self, quantity: Quantity) -> Entries:
-        """A quantity as a function of this future.
-
-        Args:
-            quantity: made with `path` and `shocks`.
-
-        Returns:
-            Its entries, with `Weights`.
-
-        Raises:
-            ScenarioError: for an unknown name, a date outside the data and the
-                forecast, operands of different lengths, or a nonlinear combination.
-        """
+        """A quantity as a function of this future: its entries, with `Weights`."""
         _, width = self.shape
 
         def pick(column: int, dates: np.ndarray) -> np.ndarray:
@@ -118,14 +136,10 @@ class Future:
     def on_paths(
         self, quantity: Quantity, draws_of: Callable[[int], np.ndarray]
     ) -> Entries:
-        """A quantity on some paths. `Entries.draws` gives its values.
+        """A quantity on some paths, which may combine its series in any way.
 
-        Args:
-            quantity: made with `path` and `shocks`.
-            draws_of: from an output's column to its (draws, horizon) paths.
-
-        Raises:
-            ScenarioError: as `entries` does, though any combination will do.
+        `draws_of` gives an output's (draws, horizon) paths, and `Entries.draws` the
+        quantity's values.
         """
         remembered = functools.cache(draws_of)
 

@@ -29,21 +29,9 @@ class RegimeSplit(NamedTuple):
 
 
 def split_regime_rows(rows: Sequence[Row], future: Future) -> RegimeSplit:
-    """Set apart the conditions on the regime.
-
-    Args:
-        rows: all of a scenario's rows.
-        future: if its model has no regimes, all rows are continuous.
-
-    Returns:
-        The three parts.
-
-    Raises:
-        ScenarioError: if a row on the regime is noisy, distributed or mixed with other
-            variables, or if some date is left with no regime.
-    """
-    allowed = np.ones((future.horizon, future.regime_count))
-    if not future.regime_count:
+    """Set apart the conditions on the regime, and refuse those that it cannot take."""
+    allowed = np.ones((future.horizon, future.model.terms.regimes))
+    if not future.model.terms.regimes:
         return RegimeSplit(list(rows), [], allowed)
     regime_column = len(future.model.observables)  # the first named state
     continuous = []

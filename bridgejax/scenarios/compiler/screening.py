@@ -7,16 +7,15 @@ the same thing.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import chex
 import numpy as np
 
 from bridgejax.errors import ScenarioError, listing
-from bridgejax.scenarios.compiler.elimination import TINY, Elimination
-from bridgejax.scenarios.compiler.pilots import PilotLaws
+from bridgejax.scenarios.compiler.assembly import Sorted
+from bridgejax.scenarios.compiler.entries import Weights
+from bridgejax.scenarios.compiler.joint_law import TINY, Elimination, JointLaws
 from bridgejax.scenarios.compiler.rows import IntervalRow, PointRow, Row
-from bridgejax.scenarios.compiler.weights import Weights
 
 #: Two values agree within this share of their size and the row's usual size.
 _AGREE = 1e-8
@@ -24,8 +23,8 @@ _AGREE = 1e-8
 _DIGITS = 12
 #: The quick test of independence asks for so many times the usual floor.
 _WIDE_MARGIN = 1e5
-#: A message quotes an implied value if the pilots agree to this share of its size,
-_SAME_AT_ALL_PILOTS = 1e-6
+#: A message quotes an implied value if the draws agree to this share of its size,
+_SAME_AT_ALL_DRAWS = 1e-6
 #: and names at most so many of the conditions that imply it.
 _MOST_NAMED = 8
 #: Far out in the tails all probabilities round to zero, and the distance, with this
@@ -33,32 +32,8 @@ _MOST_NAMED = 8
 _TIE_BREAK = 1e-9
 
 
-class Sorted(NamedTuple):
-    """Positions of rows, in the order of `Problem.weights`.
-
-    Attributes:
-        points: the rows that are tied to values.
-        intervals: the intervals that are met by construction.
-        checked: the intervals that are only checked on the path.
-    """
-
-    points: list[int]
-    intervals: list[int]
-    checked: list[int]
-
-
 def merge_intervals(rows: Sequence[Row]) -> list[Row]:
-    """Intersect intervals on the same quantity, and drop those with no finite bound.
-
-    Args:
-        rows: of any kinds.
-
-    Returns:
-        The rows in order, with each quantity's interval where its first one was.
-
-    Raises:
-        ScenarioError: if an intersection is empty.
-    """
+    """Intersect intervals on the same quantity, and drop those with no finite bound."""
     merged: list[Row] = []
     places: dict[bytes, int] = {}
     for row in rows:
@@ -106,19 +81,10 @@ def _is_unbounded(row: Row) -> bool:
     return isinstance(row, IntervalRow) and not np.isfinite(row.limits).any()
 
 
-def screen(rows: Sequence[Row], laws: PilotLaws) -> Sorted:
-    """Choose the rows that the samplers must meet, and their order.
+def screen(rows: Sequence[Row], laws: JointLaws) -> Sorted:
+    """Choose and order the rows that do not follow from others, or refuse them.
 
-    Args:
-        rows: a result of `merge_intervals`.
-        laws: their law at the pilots. If it is only the tangent of a nonlinear model,
-            all intervals are left to be checked on the path.
-
-    Returns:
-        The positions of those rows that do not follow from others.
-
-    Raises:
-        ScenarioError: if a row contradicts others or the model, or cannot be met.
+    If `laws` is only a tangent, all intervals are left to be checked on the path.
     """
     chex.assert_shape(laws.mean, (None, len(rows)))
     elimination = Elimination(laws.mean, laws.loading, laws.floor)
@@ -140,7 +106,7 @@ def screen(rows: Sequence[Row], laws: PilotLaws) -> Sorted:
 
 
 def _clearly_independent(elimination: Elimination) -> bool:
-    """A quick test at the first pilot. It squares the conditioning, so it is strict."""
+    """A quick test at the first draw. It squares the conditioning, so it is strict."""
     loading = elimination.loading[0]
     try:
         root = np.linalg.cholesky(loading @ loading.T)
@@ -153,7 +119,7 @@ def _take_points(
     points: dict[int, PointRow],
     rows: Sequence[Row],
     elimination: Elimination,
-    laws: PilotLaws,
+    laws: JointLaws,
 ) -> list[int]:
     """Condition on the points in turn, and return those that say something new."""
     sizes = laws.sizes
@@ -256,7 +222,7 @@ def _contradiction(
         cause = "these conditions: " + "; ".join(others[:_MOST_NAMED])
     implied = elimination.mean[:, position]
     value = "a value that depends on the parameters"
-    if np.ptp(implied) <= _SAME_AT_ALL_PILOTS * size:
+    if np.ptp(implied) <= _SAME_AT_ALL_DRAWS * size:
         value = f"{implied[0]:.6g}"
     return ScenarioError(
         f"The condition {rows[position].label} contradicts {cause}. "

@@ -7,18 +7,22 @@ import chex
 import numpy as np
 
 from bridgejax.errors import ScenarioError, listing
-from bridgejax.scenarios.bridges.value_laws import NormalValues, ValueLaw
-from bridgejax.scenarios.compiler.elimination import Elimination
+from bridgejax.scenarios.compiler.assembly import Sorted
 from bridgejax.scenarios.compiler.entries import per_entry
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.compiler.laws import source_of, trial_draws
-from bridgejax.scenarios.compiler.pilots import PilotLaws
-from bridgejax.scenarios.compiler.rows import DistributedRow, PointRow, Row
-from bridgejax.scenarios.compiler.screening import Sorted
+from bridgejax.scenarios.compiler.joint_law import Elimination, JointLaws
+from bridgejax.scenarios.compiler.rows import (
+    DistributedRow,
+    PointRow,
+    Row,
+    source_of,
+    trial_draws,
+)
 from bridgejax.scenarios.language import Condition
 from bridgejax.scenarios.language.conditions import Distribution
 from bridgejax.scenarios.language.scenario import Driver
-from bridgejax.scenarios.problem import Problem, host_array
+from bridgejax.scenarios.laws import Distributed, NormalValues, ValueLaw, host_array
+from bridgejax.scenarios.problem import Problem
 
 #: In a correlation matrix, a negative eigenvalue within this share of the largest is
 #: rounding,
@@ -57,7 +61,7 @@ def check_reach(
     driven_by: Sequence[Driver],
     rows: Sequence[Row],
     order: Sorted,
-    laws: PilotLaws,
+    laws: JointLaws,
     movable: np.ndarray,
 ) -> None:
     """Refuse a scenario whose driving shocks cannot move its rows independently.
@@ -66,7 +70,7 @@ def check_reach(
         driven_by: the scenario's, for the message.
         rows: all rows that were screened.
         order: the result. Its points and constructed intervals must be reached.
-        laws: the rows' law at the pilots.
+        laws: the rows' law at the draws.
         movable: (noise,) one for the entries of the noise that may move.
 
     Raises:
@@ -96,18 +100,7 @@ def check_reach(
 
 
 def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
-    """Add the covariances of the `distributed` conditions, if there are any.
-
-    Args:
-        problem: one without them.
-        points: the rows of its points, in its order.
-
-    Returns:
-        The problem with its `value_root`, `unconditional` and `value_laws`.
-
-    Raises:
-        ScenarioError: if a covariance has the wrong shape or is no covariance.
-    """
+    """Add the laws of the `distributed` conditions among the rows of its points."""
     places: dict[Condition, list[int]] = {}
     for place, row in enumerate(points):
         if isinstance(row, DistributedRow):
@@ -130,7 +123,7 @@ def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
             values[block], roots[condition] = _moments(law, condition)
 
     has_matrix = any(root.ndim == 2 for root in roots.values())
-    as_vector = problem.slots is not None and not has_matrix
+    as_vector = problem.dates is not None and not has_matrix
     root = np.zeros(len(points) if as_vector else (len(points), len(points)))
     for condition, block_root in roots.items():
         block = places[condition]
@@ -140,12 +133,10 @@ def with_distributions(problem: Problem, points: Sequence[Row]) -> Problem:
             root[block] = block_root
         else:
             root[block, block] = block_root
+    own = host_array(unconditional) if unconditional.any() else None
+    distributed = Distributed(host_array(root), own, tuple(laws))
     return dataclasses.replace(
-        problem,
-        values=host_array(values),
-        value_root=host_array(root),
-        value_laws=tuple(laws),
-        unconditional=host_array(unconditional) if unconditional.any() else None,
+        problem, values=host_array(values), distributed=distributed
     )
 
 

@@ -4,8 +4,8 @@ A quantity is a function of the future, a condition says something about one qua
 and a `Scenario` holds conditions together. Whatever can be checked without a model is
 checked as it is written.
 
-Read `quantities`, `conditions` and `scenario`. `saving` has a scenario's form in a
-file, and `values` reads and prints the numbers that users give.
+Read `conditions`, `quantities` and `scenario`. `saving` has a scenario's form in a
+file.
 """
 
 from bridgejax.scenarios.language.conditions import Condition

@@ -1,4 +1,4 @@
-"""The kinds of statement about the future.
+"""The kinds of statement about the future, and the numbers that users put in them.
 
 In every kind, an array holds one number for all entries of the subject, or one for
 each. A new kind also needs a method of `Quantity` that makes it, a place in
@@ -7,16 +7,79 @@ each. A new kind also needs a method of `Quantity` that makes it, a place in
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Self
+from collections.abc import Mapping
+from typing import ClassVar, NoReturn, Self
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bridgejax.scenarios.language.values import show
+from bridgejax.errors import ScenarioError, listing
 
-if TYPE_CHECKING:
-    from bridgejax.scenarios.language.quantities import Event, Quantity
+#: A label shows at most so many numbers of a list.
+_MOST_SHOWN = 4
+
+
+def read_numbers(
+    what: str, value: object, *, finite: bool = True, most_axes: int = 1
+) -> np.ndarray:
+    """A user's number or numbers as floats. `what` starts the error message."""
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)
+    usable = np.isfinite(array) if finite else ~np.isnan(array)
+    if array.ndim > most_axes or array.size == 0 or not usable.all():
+        number = "a finite number" if finite else "a number"
+        raise ScenarioError(
+            f"{what} must be {number}, or one for each date, not {value!r}."
+        )
+    return array
+
+
+def read_quantiles(quantiles: Mapping) -> tuple[np.ndarray, np.ndarray]:
+    """A user's values by probability, as (quantiles,) and (quantiles, 1 or entries).
+
+    Raises:
+        ScenarioError: unless there are at least two, and they increase.
+    """
+    invalid = ScenarioError(
+        "distributed needs at least two quantiles, with probabilities between 0 and 1 "
+        f"and values that rise with them, not {quantiles!r}."
+    )
+    if len(quantiles) < 2:
+        raise invalid
+    probabilities = read_numbers("The probability of a quantile", list(quantiles))
+    rows = [
+        np.atleast_1d(read_numbers("A quantile", row)) for row in quantiles.values()
+    ]
+    if len({len(row) for row in rows} - {1}) > 1:
+        raise invalid
+    order = np.argsort(probabilities)
+    values = np.array(np.broadcast_arrays(*rows))[order]
+    inside = (probabilities > 0) & (probabilities < 1)
+    if not inside.all() or (np.diff(values, axis=0) <= 0).any():
+        raise invalid
+    return probabilities[order], values
+
+
+def series_dates(*values: object) -> tuple[pd.Index, ...]:
+    """The indexes of those `values` that are dated Series."""
+    return tuple(
+        value.index
+        for value in values
+        if isinstance(value, pd.Series)
+        and isinstance(value.index, pd.PeriodIndex | pd.DatetimeIndex)
+    )
+
+
+def show(array: np.ndarray) -> str:
+    """A number, or the start of a list of them, for a label."""
+    if array.ndim == 0:
+        return f"{float(array):g}"
+    texts = [f"{value:g}" for value in array.ravel()]
+    return f"[{listing(texts, _MOST_SHOWN)}]"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +93,7 @@ class Condition(abc.ABC):
         saved_name: the name of the kind in a saved file.
     """
 
-    subject: "Quantity | Event"
+    subject: "Boundable"
     dates: tuple[pd.Index, ...] = dataclasses.field(default=(), kw_only=True)
 
     saved_name: ClassVar[str]
@@ -44,9 +107,7 @@ class Condition(abc.ABC):
         """The kind's own fields in order, padded with None to the two of a file."""
 
     @classmethod
-    def from_saved(
-        cls, subject: "Quantity | Event", *fields: np.ndarray | str | None
-    ) -> Self:
+    def from_saved(cls, subject: "Boundable", *fields: np.ndarray | str | None) -> Self:
         """Undo `saved_fields`."""
         return cls(subject, *(field for field in fields if field is not None))
 
@@ -198,3 +259,68 @@ class GivenLaw(Condition):
 
     def saved_fields(self) -> tuple[str, None]:
         return self._name, None
+
+
+class Boundable:
+    """The conditions that any function of the path can take."""
+
+    label: str
+
+    def between(self, lower: ArrayLike, upper: ArrayLike) -> Condition:
+        """A soft condition: the quantity lies in an interval.
+
+        Args:
+            lower: a number, or one for each date. It may be -inf.
+            upper: likewise. It may be inf.
+
+        Returns:
+            The condition.
+
+        Raises:
+            ScenarioError: unless the bounds are numbers with `lower < upper`.
+        """
+        low = read_numbers("A lower bound", lower, finite=False)
+        high = read_numbers("An upper bound", upper, finite=False)
+        comparable = low.ndim == 0 or high.ndim == 0 or low.shape == high.shape
+        if not comparable or not (low < high).all():
+            raise ScenarioError(
+                f"The bounds of {self!r} need lower < upper at each date, "
+                f"not {low} and {high}."
+            )
+        return Interval(self, low, high, dates=series_dates(lower, upper))
+
+    def above(self, lower: ArrayLike) -> Condition:
+        """A soft condition: the quantity is at least `lower`.
+
+        Args:
+            lower: a number, or one for each date.
+
+        Returns:
+            The condition `between(lower, inf)`.
+
+        Raises:
+            ScenarioError: as `between` does.
+        """
+        return self.between(lower, np.inf)
+
+    def below(self, upper: ArrayLike) -> Condition:
+        """A soft condition: the quantity is at most `upper`.
+
+        Args:
+            upper: a number, or one for each date.
+
+        Returns:
+            The condition `between(-inf, upper)`.
+
+        Raises:
+            ScenarioError: as `between` does.
+        """
+        return self.between(-np.inf, upper)
+
+    def __lt__(self, other: object) -> NoReturn:
+        raise ScenarioError(
+            f"To bound {self!r}, write .above(value), .below(value) "
+            "or .between(lower, upper)."
+        )
+
+    __le__ = __gt__ = __ge__ = __lt__

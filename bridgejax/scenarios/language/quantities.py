@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,15 +14,13 @@ from numpy.typing import ArrayLike
 from bridgejax.errors import ScenarioError, choice
 from bridgejax.families.named import Named
 from bridgejax.scenarios.language.conditions import (
+    Boundable,
     Condition,
     Distribution,
     GivenLaw,
     GivenQuantiles,
     HardValue,
-    Interval,
     NoisyObservation,
-)
-from bridgejax.scenarios.language.values import (
     read_numbers,
     read_quantiles,
     series_dates,
@@ -41,70 +39,6 @@ EventFunction: TypeAlias = Callable[[Named], jax.typing.ArrayLike]
 
 _KINDS_OF_GROWTH = ("period", "annualised", "yoy", "annual")
 _KINDS_OF_SERIES = ("level", "log", "rate", "annualised rate")
-
-
-class Boundable:
-    """The conditions that any function of the path can take."""
-
-    def between(self, lower: ArrayLike, upper: ArrayLike) -> Condition:
-        """A soft condition: the quantity lies in an interval.
-
-        Args:
-            lower: a number, or one for each date. It may be -inf.
-            upper: likewise. It may be inf.
-
-        Returns:
-            The condition.
-
-        Raises:
-            ScenarioError: unless the bounds are numbers with `lower < upper`.
-        """
-        low = read_numbers("A lower bound", lower, finite=False)
-        high = read_numbers("An upper bound", upper, finite=False)
-        comparable = low.ndim == 0 or high.ndim == 0 or low.shape == high.shape
-        if not comparable or not (low < high).all():
-            raise ScenarioError(
-                f"The bounds of {self!r} need lower < upper at each date, "
-                f"not {low} and {high}."
-            )
-        subject = cast("Quantity | Event", self)
-        return Interval(subject, low, high, dates=series_dates(lower, upper))
-
-    def above(self, lower: ArrayLike) -> Condition:
-        """A soft condition: the quantity is at least `lower`.
-
-        Args:
-            lower: a number, or one for each date.
-
-        Returns:
-            The condition `between(lower, inf)`.
-
-        Raises:
-            ScenarioError: as `between` does.
-        """
-        return self.between(lower, np.inf)
-
-    def below(self, upper: ArrayLike) -> Condition:
-        """A soft condition: the quantity is at most `upper`.
-
-        Args:
-            upper: a number, or one for each date.
-
-        Returns:
-            The condition `between(-inf, upper)`.
-
-        Raises:
-            ScenarioError: as `between` does.
-        """
-        return self.between(-np.inf, upper)
-
-    def __lt__(self, other: object) -> NoReturn:
-        raise ScenarioError(
-            f"To bound {self!r}, write .above(value), .below(value) "
-            "or .between(lower, upper)."
-        )
-
-    __le__ = __gt__ = __ge__ = __lt__
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bridgejax.scenarios.language.conditions import (
+    Boundable,
     Condition,
     Distribution,
     GivenLaw,
@@ -29,7 +30,7 @@ _KINDS: dict[str, type[Condition]] = {
 }
 
 
-def _subject_content(subject: Quantity | Event) -> list[object]:
+def _subject_content(subject: Boundable) -> list[object]:
     expression = subject.expression if isinstance(subject, Quantity) else None
     return [subject.label, expression]
 
@@ -44,14 +45,7 @@ def _driver_content(driver: Driver) -> str | list[object]:
 
 
 def scenario_content(scenario: Scenario) -> dict[str, Any]:
-    """The scenario in plain data.
-
-    Args:
-        scenario: of an event's function and of a shock law only the name is kept.
-
-    Returns:
-        Lists, strings and arrays, as `archive.write` takes them.
-    """
+    """The scenario in plain data. Of an event or a shock law only the name is kept."""
     drivers = None
     if scenario.driven_by is not None:
         drivers = [_driver_content(driver) for driver in scenario.driven_by]
@@ -78,14 +72,7 @@ def _restore_driver(content: str | Sequence[Any]) -> Driver:
 
 
 def restore_scenario(content: Mapping[str, Any]) -> Scenario:
-    """Undo `scenario_content`.
-
-    Args:
-        content: its result, as read from a file.
-
-    Returns:
-        The scenario. If it had an event or a shock law, it can be shown but not run.
-    """
+    """Undo `scenario_content`. With an event or a shock law, it cannot be run again."""
     conditions = [_restore_condition(saved) for saved in content["conditions"]]
     drivers = None
     if content["driven_by"] is not None:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bridgejax.data.frames import dated, find_column, to_numbers
 from bridgejax.errors import ScenarioError, distinct_names, listing
-from bridgejax.scenarios.language.conditions import Condition, Interval
-from bridgejax.scenarios.language.quantities import Boundable, Quantity, path
+from bridgejax.scenarios.language.conditions import Boundable, Condition, Interval
+from bridgejax.scenarios.language.quantities import Quantity, path
 
 #: A shock's name, for all dates, or a result of `shocks`.
 Driver: TypeAlias = str | Quantity

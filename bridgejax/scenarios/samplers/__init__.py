@@ -1,18 +1,16 @@
 """Many paths that meet a scenario, with or without learning about the parameters.
 
-A sampler combines a posterior's parameter draws with the single paths of
-`scenarios.bridges`. With *feedback* the scenario counts as evidence, and parameters
-that make it likelier gain weight. Without feedback they keep their posterior law.
+A sampler combines a posterior's parameter draws with the single paths of a bridge. With
+*feedback* the scenario counts as evidence, and parameters that make it likelier gain
+weight. Without feedback they keep their posterior law.
 
-Every sampler is a function `sample` that returns a `Sampled`, and `forecasting` chooses
-among them. Read in this order:
+Every sampler is a function `sample` that returns a `Sampled`, and `scenarios.plan`
+chooses among them. Read in this order:
 
 - `draws` and `answer`: what a sampler starts from, and what it returns.
 - `independent`: one exact path for each parameter draw.
 - `tempered`: the default everywhere else, on the SMC engine. Its kernels are in `moves`
   and `parameter_moves`.
 - `rejection`: the slow check on all the others.
-- `gibbs`: the sampler of Waggoner and Zha (1999), with `gibbs_updates`.
-- `duan_zhu`: that of Duan and Zhu (2020), with `duan_zhu_moves`,
-  `autoregressive_proposal` and `support_boosting`.
+- `gibbs` and `duan_zhu`: those of Waggoner and Zha (1999) and Duan and Zhu (2020).
 """

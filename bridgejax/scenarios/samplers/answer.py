@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bridgejax.backend.runtime import leading_size
 from bridgejax.errors import SamplerError, warn
-from bridgejax.families.prior import Params
-from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.copies import count_copies
+from bridgejax.scenarios.bridges.bridge import Bridge
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge
+from bridgejax.scenarios.copies import SharedDraws, count_copies
+from bridgejax.scenarios.samplers.draws import ParameterDraws
 
 #: At least one path in this many must be distinct, and likewise for the parameters.
 _MOST_PATH_COPIES = 5
@@ -30,15 +32,20 @@ class Sampled(NamedTuple):
         independent: whether each path was drawn on its own, given its parameters. If
             not, as after resampling or along a chain, some may be copies of others.
         diagnostics: `method`, and whatever else the sampler reports to the user.
+        memory: after tempering, the share of the cloud that the last moves left as it
+            was.
+        weighted: whether the scenario could change the law of a latent path.
     """
 
-    params: Params
+    params: SharedDraws
     outputs: np.ndarray
     miss: np.ndarray
     log_probability: float
     error: float
     independent: bool
     diagnostics: dict[str, Any]
+    memory: float = 0.0
+    weighted: bool = True
 
 
 def _check_finite(outputs: np.ndarray) -> None:
@@ -51,47 +58,35 @@ def _check_finite(outputs: np.ndarray) -> None:
         )
 
 
-def _leaves_no_freedom(problem: Problem) -> bool:
-    """Whether the points determine all shocks up to the last of them."""
-    return problem.points >= problem.span * len(problem.model.shocks)
-
-
-def _distinct_paths(sampled: Sampled, problem: Problem) -> int:
-    if sampled.independent:
-        return len(sampled.outputs)
-    if _leaves_no_freedom(problem):
-        return len(count_copies([sampled.outputs]))
-    # Dates after the last condition get fresh noise, which would hide copies.
-    return len(count_copies([sampled.outputs[:, : problem.span]]))
-
-
 def diagnose(
-    sampled: Sampled, problem: Problem, posterior_size: int, *, feedback: bool
-) -> dict[str, Any]:
+    sampled: Sampled, bridge: Bridge, posterior_draws: ParameterDraws, *, feedback: bool
+) -> tuple[SharedDraws, dict[str, Any]]:
     """Check a sampler's answer, and warn if it is doubtful.
 
-    Args:
-        sampled: the answer.
-        problem: the scenario.
-        posterior_size: the number of parameter draws that the sampler started from.
-        feedback: whether the scenario was allowed to change the parameters.
-
     Returns:
-        `Forecast.diagnostics`, but for `largest_miss`.
-
-    Raises:
-        SamplerError: if some paths are not finite.
+        The parameters, with no draw kept twice, and `Forecast.diagnostics` but for
+        `largest_miss`.
     """
     _check_finite(sampled.outputs)
+    problem = bridge.problem
+    posterior = posterior_draws.posterior
+    posterior_size = len(posterior)
+    draws = paths = len(sampled.outputs)
+    leaves_no_freedom = problem.points >= problem.span * len(posterior.model.shocks)
+    if not sampled.independent:
+        # Dates after the last condition get fresh noise, which would hide copies.
+        dates = problem.horizon if leaves_no_freedom else problem.span
+        paths = len(count_copies([sampled.outputs[:, :dates]]))
 
-    draws = len(sampled.outputs)
-    paths = _distinct_paths(sampled, problem)
+    params = sampled.params
     parameters = min(draws, posterior_size)
     on_offer = min(parameters, _AMPLE_PARAMETER_DRAWS)
     if feedback or not sampled.independent:
-        parameters = len(count_copies(sampled.params.values()))
+        distinct = params.distinct()
+        parameters = leading_size(distinct.draws)
+        params = params if params.draws is posterior.params else distinct
 
-    if paths < draws / _MOST_PATH_COPIES and not _leaves_no_freedom(problem):
+    if paths < draws / _MOST_PATH_COPIES and not leaves_no_freedom:
         warn(
             f"Only {paths} of the {draws} paths are distinct. "
             "Use more draws, or the default method."
@@ -101,7 +96,7 @@ def diagnose(
             f"The scenario rests on only {parameters} distinct parameter draws. "
             "Use a posterior with more draws."
         )
-    elif sampled.diagnostics.get("memory", 0.0) > _MOST_MEMORY:
+    elif sampled.memory > _MOST_MEMORY:
         warn(
             "The sampler mixed poorly, so that many paths are near copies of one "
             "another. Use more draws."
@@ -114,9 +109,9 @@ def diagnose(
         )
 
     diagnostics = dict(sampled.diagnostics)
-    if problem.gaussian:
-        diagnostics["form"] = "direct" if problem.slots is None else "recursive"
-    return diagnostics | {
+    if isinstance(bridge, GaussianBridge):
+        diagnostics["form"] = bridge.form
+    return params, diagnostics | {
         "distinct_paths": paths,
         "distinct_parameters": parameters,
         "parameters_updated": feedback,

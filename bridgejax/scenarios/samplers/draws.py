@@ -13,19 +13,19 @@ from jax import Array
 from bridgejax.backend import chunks
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
-from bridgejax.backend.runtime import take, to_numpy
-from bridgejax.families.exact import ExactPosterior
-from bridgejax.families.filtered import Filtered
+from bridgejax.backend.runtime import PyTree, take, to_numpy
+from bridgejax.errors import ScenarioError
+from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
-from bridgejax.families.scoring import assess
+from bridgejax.families.protocol import Filtered
+from bridgejax.families.scoring import assess, describe_failures
 from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Target, pack, unpack
-from bridgejax.scenarios.bridges import gaussian, pathwise
-from bridgejax.scenarios.bridges.paths import Draw
-from bridgejax.scenarios.origin import Origin
-from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.copies import count_copies, reweighting_error
+from bridgejax.paths.law import PathLaw
+from bridgejax.scenarios.bridges.bridge import Bridge, Draw
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.copies import count_copies, reweighting_error
 
 DEFAULT_PATHS = 10_000
 #: Without feedback: the fewest particles for a parameter draw, and the fewest draws.
@@ -47,11 +47,11 @@ class ParameterDraws:
 
     Attributes:
         posterior: the draws, with their model and data.
-        origin: where the forecast starts.
+        future: that of the forecast.
     """
 
     posterior: Posterior
-    origin: Origin
+    future: Future
 
     def __len__(self) -> int:
         return len(self.posterior)
@@ -59,11 +59,20 @@ class ParameterDraws:
     @functools.cached_property
     def sample(self) -> Any:
         """The data, in the form that the family's `filter` takes."""
-        return jax.device_put(self.origin.sample)
+        return jax.device_put(self.future.sample)
 
     @functools.cached_property
     def _assessed(self) -> tuple[Filtered, Array]:
-        return self._assess(self.posterior.params)
+        filtered, log_system_prior = self._assess(self.posterior.params)
+        status = np.asarray(filtered.status)
+        if status.any():
+            cause = "in this precision"
+            if self.future.model.terms.exogenous:
+                cause = "at the future values of its exogenous series"
+            raise ScenarioError(
+                f"The model fails {cause}: {describe_failures(status)}."
+            )
+        return filtered, log_system_prior
 
     @property
     def filtered(self) -> Filtered:
@@ -71,14 +80,17 @@ class ParameterDraws:
         filtered, _ = self._assessed
         return filtered
 
+    @property
+    def laws(self) -> PathLaw:
+        """The law of paths at each draw, along a leading axis."""
+        return self.filtered.law
+
     @functools.cached_property
     def exact(self) -> ExactPosterior | None:
         """The posterior in closed form, if the draws came from one."""
         if not self.posterior.provenance.has_closed_form:
             return None
-        return self.posterior.model.exact(
-            self.posterior.data, self.origin.future.outlook
-        )
+        return self.posterior.model.exact(self.posterior.data, self.future.outlook)
 
     @property
     def can_draw_afresh(self) -> bool:
@@ -93,11 +105,11 @@ class ParameterDraws:
     @property
     def target(self) -> Target:
         """The posterior density."""
-        return Target(self.origin.future.model, self.sample, self.exact)
+        return Target(self.future.model, self.sample, self.exact)
 
     def _assess(self, params: Params) -> tuple[Filtered, Array]:
         """The filtered data and the log system prior at each of some draws."""
-        return map_particles(assess, params, self.origin.future.model, self.sample)
+        return map_particles(assess, params, self.future.model, self.sample)
 
     def filter(self, params: Params) -> Filtered:
         """The data filtered at each of some other draws."""
@@ -140,16 +152,10 @@ class ParameterDraws:
         if evenly:
             return self.select(self.even_index(count))
         index = jax.random.randint(key, (count,), 0, len(self))
-        if chunks.on_cpu():
-            return self.select(np.asarray(index))
-        return take(jax.device_put((self.posterior.params, self.filtered)), index)
+        return take(*_at_hand(((self.posterior.params, self.filtered), index)))
 
     def error_of_redrawing(self, params: Params) -> float:
-        """What `draw` adds to the error of a log probability, by repeating draws.
-
-        Args:
-            params: those of the last particles, along a leading axis.
-        """
+        """What `draw` adds to a log probability's error, given the last particles."""
         if self.can_draw_afresh:
             return 0.0
         offered = count_copies(to_numpy(self.posterior.params).values())
@@ -177,55 +183,69 @@ class ParameterDraws:
         return free, log_density + log_system_prior
 
 
-def draw_one(
-    item: tuple[Array, Filtered, Array | None], key: Array, problem: Problem
-) -> Draw:
-    """One path, in the form that `map_particles` takes.
+def _at_hand(tree: PyTree) -> PyTree:
+    """The arrays where indexing them is cheapest."""
+    move: Callable[[PyTree], PyTree]
+    move = chunks.by_device(cpu=to_numpy, accelerator=jax.device_put)
+    return move(tree)
+
+
+def map_shared(
+    function: Callable[..., PyTree],
+    own: PyTree,
+    pool: PyTree,
+    index: np.ndarray,
+    *shared: PyTree,
+    then: Callable[[PyTree, PyTree], PyTree] | None = None,
+) -> PyTree:
+    """`map_particles` over items `(own, pool[index])`, gathered a block at a time.
+
+    So memory does not grow with the items times the size of a draw.
 
     Args:
-        item: the path's number, its filtered data, and its particle's noise or None.
-        key: shared by all paths.
-        problem: the scenario.
+        function, shared: as `map_particles` takes them.
+        own: with a leading axis of items.
+        pool: with a leading axis of its own.
+        index: (items,) positions along that.
+        then: from a block's results and its `own` to what is kept of the block.
     """
-    number, filtered, noise = item
-    own_key = jax.random.fold_in(key, number)
-    if problem.gaussian:
-        return gaussian.draw(own_key, filtered, problem, noise)
-    return pathwise.draw(own_key, filtered, problem, noise)
+    shared = jax.device_put(shared)
+    pool = _at_hand(pool)
+
+    def run(block: tuple[PyTree, Array]) -> PyTree:
+        items, positions = block
+        results = map_block(function, (items, take(pool, positions)), *shared)
+        return results if then is None else then(results, items)
+
+    return in_blocks(run, (own, index))
+
+
+def draw_one(
+    item: tuple[tuple[Array, Array | None], PathLaw], key: Array, bridge: Bridge
+) -> Draw:
+    """The path with a number, perhaps a particle, and a law. Paths share the key."""
+    (number, particle), law = item
+    return bridge.draw(jax.random.fold_in(key, number), law, particle)
 
 
 def draw_paths(
     key: Array,
-    problem: Problem,
-    filtered: Filtered,
+    bridge: Bridge,
+    laws: PathLaw,
     index: np.ndarray,
-    noise: Array | None = None,
+    particles: Array | None = None,
     then: Callable[[Draw, Array], Any] | None = None,
 ) -> Any:
-    """One path for each position in `index`.
-
-    The filtered data are gathered a block at a time, to save memory.
+    """A `Draw` for each position in `index`, or what `then` makes of them.
 
     Args:
         key: a JAX random key.
-        problem: the scenario.
-        filtered: of some parameter draws or particles, along a leading axis.
+        bridge: the scenario's.
+        laws: of some parameter draws, along a leading axis.
         index: (paths,) positions along that axis.
-        noise: that of the particles, along the same axis.
+        particles: (paths, size) the bridge's, if the paths have any.
         then: from a block's paths and their numbers to what is kept of the block.
-
-    Returns:
-        A `Draw`, or what `then` makes of it, with the paths along a leading axis.
     """
-    key, problem = jax.device_put((key, problem))
-    inputs = (filtered, noise)
-    if jax.default_backend() == "cpu":
-        inputs = to_numpy(inputs)
-
-    def draw_block(block: tuple[Array, Array]) -> Any:
-        numbers, positions = block
-        items = (numbers, *take(inputs, positions))
-        drawn = map_block(draw_one, items, key, problem)
-        return drawn if then is None else then(drawn, numbers)
-
-    return in_blocks(draw_block, (np.arange(len(index)), index))
+    own = (np.arange(len(index)), particles)
+    keep = None if then is None else lambda drawn, items: then(drawn, items[0])
+    return map_shared(draw_one, own, laws, index, key, bridge, then=keep)

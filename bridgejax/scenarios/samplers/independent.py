@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import take, to_numpy
+from bridgejax.backend.runtime import to_numpy
 from bridgejax.errors import SamplerError, warn
-from bridgejax.scenarios.bridges.gaussian import has_several_intervals
+from bridgejax.scenarios.bridges.bridge import Bridge
+from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
@@ -20,15 +21,7 @@ _TOLERATED_SHARE = 0.05
 
 
 def check_tries(tries: np.ndarray, problem: Problem) -> None:
-    """Warn if the values of the intervals rest on few tries.
-
-    Args:
-        tries: (paths,) as in `Draw`.
-        problem: the scenario.
-
-    Raises:
-        SamplerError: if no values were found for some path.
-    """
+    """Complain if the intervals' values rest on few of the (paths,) `Draw.tries`."""
     failures = np.sum(tries == 0)
     if failures:
         message = (
@@ -66,37 +59,33 @@ def _log_mean(log_values: np.ndarray, clusters: np.ndarray) -> tuple[float, floa
 
 
 def sample(
-    key: Array, parameter_draws: ParameterDraws, problem: Problem, options: RunOptions
+    key: Array, parameter_draws: ParameterDraws, bridge: Bridge, options: RunOptions
 ) -> Sampled:
     """Draw each path from the bridge of its own parameter draw.
 
     That is exact for points and one interval. Several intervals take importance
     resampling and Metropolis steps within each path.
-
-    Args:
-        key: a JAX random key.
-        parameter_draws: the posterior, whose draws are used equally often.
-        problem: a linear Gaussian scenario, or any without conditions.
-        options: the number of paths.
     """
+    problem = bridge.problem
     count = path_count(options)
     if count >= len(parameter_draws):
         index = np.arange(count) % len(parameter_draws)
     else:
         index = parameter_draws.even_index(count)
-    drawn = to_numpy(draw_paths(key, problem, parameter_draws.filtered, index))
+    drawn = to_numpy(draw_paths(key, bridge, parameter_draws.laws, index))
     check_tries(drawn.tries, problem)
 
     log_probability = error = math.nan
-    if problem.value_root is None:  # `distributed` is no event, and has no probability
+    if problem.distributed is None:  # which is no event, and has no probability
         log_probability, error = _log_mean(drawn.log_probability, index)
-    method = "resampling" if has_several_intervals(problem) else "exact"
+    method = "resampling" if problem.has_several_intervals else "exact"
     return Sampled(
-        params=take(parameter_draws.posterior.params, index),
+        params=SharedDraws(parameter_draws.posterior.params, index),
         outputs=drawn.outputs,
         miss=drawn.miss,
         log_probability=log_probability,
         error=error,
         independent=True,
         diagnostics={"method": method},
+        weighted=problem.has_several_intervals,
     )

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +16,9 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.status import Status
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.prior import Params
-from bridgejax.scenarios.bridges import gaussian, pathwise
-from bridgejax.scenarios.problem import Problem
+from bridgejax.families.protocol import Filtered
+from bridgejax.scenarios.bridges.bridge import Bridge
+from bridgejax.scenarios.samplers.draws import map_shared
 from bridgejax.smc.mixing import measure_mixing
 from bridgejax.smc.particles import Kernel, Mixing, Particles, metropolis
 from bridgejax.smc.step_lengths import (
@@ -46,30 +44,30 @@ class ParticleState(NamedTuple):
 
     Attributes:
         params, filtered: each particle's parameters, and what they make of the data.
-        noise: (particles, size) standard normal. In a Gaussian scenario it sets the
-            intervals' values and any random scales, and in any other the whole path.
+            Both are None if the parameters never move.
+        noise: (particles, size) the bridge's particle.
+        draw: if they never move, (particles,) their positions in the posterior.
     """
 
-    params: Params
-    filtered: Filtered
+    params: Any
+    filtered: Any
     noise: Array
+    draw: Any = None
 
 
-def _weigh(item: tuple[Filtered, Array], problem: Problem) -> tuple[Array, Array]:
-    filtered, noise = item
-    if problem.gaussian:
-        tilt, violation = gaussian.weigh(filtered, problem, noise)
-    else:
-        tilt, violation = pathwise.weigh(filtered, problem, noise)
+def _weigh(item: tuple[Array, Filtered], bridge: Bridge) -> tuple[Array, Array]:
+    noise, filtered = item
+    tilt, violation = bridge.weigh(filtered.law, noise)
     usable = (filtered.status == Status.OK) & ~jnp.isnan(tilt)
     return jnp.where(usable, tilt, -jnp.inf), violation
 
 
 def particles_of(
     state: ParticleState,
-    problem: Problem,
+    bridge: Bridge,
     position: Array | None = None,
     log_posterior: Array | None = None,
+    posterior: Filtered | None = None,
 ) -> Particles:
     """Weigh parameters and noise by the scenario.
 
@@ -77,12 +75,15 @@ def particles_of(
 
     Args:
         state: the particles' parameters and noise.
-        problem: the scenario.
+        bridge: the scenario's.
         position: (particles, size) what a kernel is to move, if anything.
         log_posterior: (particles,) of the parameters, unless their moves preserve it.
+        posterior: the data filtered at its draws, if the state holds only positions.
     """
-    chex.assert_rank(state.noise, 2)
-    tilt, violation = map_particles(_weigh, (state.filtered, state.noise), problem)
+    if state.draw is None:
+        tilt, violation = map_particles(_weigh, (state.noise, state.filtered), bridge)
+    else:
+        tilt, violation = map_shared(_weigh, state.noise, posterior, state.draw, bridge)
     base = np.zeros(len(tilt), tilt.dtype) if log_posterior is None else log_posterior
     return Particles(position, base, tilt, violation, cache=state)
 
@@ -159,12 +160,15 @@ def _noise_mixing(
 
 @dataclasses.dataclass(frozen=True)
 class NoiseMove:
-    """Crank-Nicolson steps on the standard normal noise, with the parameters fixed."""
+    """Crank-Nicolson steps on the standard normal noise, with the parameters fixed.
 
-    problem: Problem
+    Its attributes are as `particles_of` takes them.
+    """
+
+    bridge: Bridge
+    posterior: Filtered | None = None
 
     def init(self, particles: Particles) -> StepTuning:
-        """Equal odds for all step lengths."""
         return StepTuning.even()
 
     def __call__(
@@ -176,7 +180,6 @@ class NoiseMove:
         tuning: StepTuning,
         moves: int,
     ) -> tuple[Particles, StepTuning, Mixing]:
-        """Move the noise."""
         state: ParticleState = particles.cache
         # The noise stands in as the position, so that no move copies the parameters.
         before = particles._replace(position=state.noise, cache=None)
@@ -188,7 +191,11 @@ class NoiseMove:
                 propose_key, current.position, log_weights, tuning.odds
             )
             proposed = particles_of(
-                state._replace(noise=noise), self.problem, noise, current.base
+                state._replace(noise=noise),
+                self.bridge,
+                noise,
+                current.base,
+                self.posterior,
             )
             current, accepted = metropolis(
                 accept_key, current, proposed._replace(cache=None), phi, correction
@@ -214,7 +221,6 @@ class InTurn:
     shares: Sequence[float]
 
     def init(self, particles: Particles) -> list[Any]:
-        """Each kernel's tuning."""
         return [kernel.init(particles) for kernel in self.kernels]
 
     def __call__(

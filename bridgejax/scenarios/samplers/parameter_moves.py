@@ -14,11 +14,11 @@ from jax import Array
 
 from bridgejax.backend.linalg import inverse
 from bridgejax.backend.parallel import map_particles
-from bridgejax.families.exact import ExactPosterior
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
-from bridgejax.scenarios.bridges import gaussian
-from bridgejax.scenarios.problem import Problem
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.scenarios.bridges.bridge import Bridge
+from bridgejax.scenarios.bridges.gaussian import DirectBridge, GaussianBridge
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.scenarios.samplers.moves import ParticleState, particles_of
 from bridgejax.smc.crank_nicolson import CrankNicolson
@@ -30,7 +30,7 @@ from bridgejax.smc.particles import Mixing, Particles, metropolis
 class DensityMove:
     """The estimation kernel, under the posterior times the scenario's weight."""
 
-    problem: Problem
+    bridge: Bridge
     parameter_draws: ParameterDraws
 
     def _kernel(self, particles: Particles) -> CrankNicolson:
@@ -40,12 +40,11 @@ class DensityMove:
         def evaluate(free: Array) -> Particles:
             params, filtered, log_posterior = self.parameter_draws.evaluate(free)
             state = ParticleState(params, filtered, noise)
-            return particles_of(state, self.problem, free, log_posterior)
+            return particles_of(state, self.bridge, free, log_posterior)
 
         return CrankNicolson(evaluate)
 
     def init(self, particles: Particles) -> Any:
-        """The estimation kernel's tuning."""
         return self._kernel(particles).init(particles)
 
     def __call__(
@@ -57,7 +56,6 @@ class DensityMove:
         tuning: Any,
         moves: int,
     ) -> tuple[Particles, Any, Mixing]:
-        """Move the parameters."""
         kernel = self._kernel(particles)
         return kernel(key, particles, log_weights, phi, tuning, moves)
 
@@ -65,7 +63,7 @@ class DensityMove:
 def _augment(
     item: tuple[Array, ParticleState],
     key: Array,
-    problem: Problem,
+    bridge: GaussianBridge,
     exact: ExactPosterior,
     phi: Array,
 ) -> tuple[Params, Array, Array]:
@@ -81,18 +79,23 @@ def _augment(
     number, state = item
     own_key = jax.random.fold_in(key, number)
     path_key, params_key, power_key = jax.random.split(own_key, 3)
-    short = dataclasses.replace(problem, horizon=problem.span)
-    drawn = gaussian.draw(path_key, state.filtered, short, state.noise, polish=False)
-    path = drawn.outputs[:, : len(problem.model.observables)]
+    problem = bridge.problem
+    law = state.filtered.law
+    short = bridge.as_given(dataclasses.replace(problem, horizon=problem.span))
+    drawn = short.draw(path_key, law, state.noise)
+    path = drawn.outputs[:, : law.observable_count]
     power = jnp.where(jax.random.bernoulli(power_key), phi, 1.0)
     params, log_ratio = exact.redraw_partly(params_key, state.params, path, power)
     return params, log_ratio, problem.measure(drawn.outputs)[problem.points :]
 
 
-def _noise_for_values(item: tuple[Filtered, Array], problem: Problem) -> Array:
+def _noise_for_values(
+    item: tuple[LinearGaussian, Array], bridge: DirectBridge
+) -> Array:
     """The noise that gives the intervals the same values under other parameters."""
-    filtered, values = item
-    _, box = gaussian.box_of(filtered, problem)
+    law, values = item
+    problem = bridge.problem
+    _, box = bridge.box(law)
     whiten, _ = inverse(box.root[: problem.intervals])
     noise, _ = box.noise_for(whiten @ (values - box.mean)[: problem.intervals])
     return noise
@@ -109,40 +112,42 @@ class RedrawMove:
     which gives its acceptance ratio below it.
     """
 
-    problem: Problem
+    bridge: Bridge
     parameter_draws: ParameterDraws
 
     def init(self, particles: Particles) -> None:
-        """Nothing to tune."""
         return None
 
     @property
     def _can_augment(self) -> bool:
         exact = self.parameter_draws.exact
-        if exact is None or not exact.conjugate or not self.problem.gaussian:
+        if exact is None or not exact.conjugate:
             return False
-        last_column = max(self.problem.columns, default=0)
-        return last_column < len(self.problem.model.observables)
+        last_column = max(self.bridge.problem.columns, default=0)
+        on_observables = last_column < len(
+            self.parameter_draws.future.model.observables
+        )
+        return on_observables and isinstance(self.bridge, GaussianBridge)
 
     def _propose_independently(self, key: Array, particles: Particles) -> Particles:
         noise = particles.cache.noise
         params, filtered = self.parameter_draws.draw(key, len(noise))
-        return particles_of(ParticleState(params, filtered, noise), self.problem)
+        return particles_of(ParticleState(params, filtered, noise), self.bridge)
 
     def _propose_by_augmentation(
         self, key: Array, particles: Particles, phi: Array
     ) -> tuple[Particles, Array]:
         """The proposals, and the log corrections of their acceptance ratios."""
-        problem = self.problem
+        bridge = self.bridge
         noise = particles.cache.noise
         items = (np.arange(len(noise)), particles.cache)
         params, log_ratio, values = map_particles(
-            _augment, items, key, problem, self.parameter_draws.exact, phi
+            _augment, items, key, bridge, self.parameter_draws.exact, phi
         )
         filtered = self.parameter_draws.filter(params)
-        if problem.intervals:
-            noise = map_particles(_noise_for_values, (filtered, values), problem)
-        proposed = particles_of(ParticleState(params, filtered, noise), problem)
+        if bridge.problem.intervals:
+            noise = map_particles(_noise_for_values, (filtered.law, values), bridge)
+        proposed = particles_of(ParticleState(params, filtered, noise), bridge)
         return proposed, particles.tilt - proposed.tilt + log_ratio
 
     def __call__(

@@ -11,14 +11,13 @@ from jax import Array
 from bridgejax.backend.linalg import LOG_TWO_PI
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_block
-from bridgejax.backend.runtime import host_generator, take, to_numpy
-from bridgejax.errors import SamplerError, ScenarioError
-from bridgejax.families.filtered import Filtered
-from bridgejax.scenarios.bridges.paths import Draw
-from bridgejax.scenarios.compiler.assembly import unconditional
+from bridgejax.backend.runtime import host_generator, to_numpy
+from bridgejax.errors import SamplerError
+from bridgejax.scenarios.bridges.bridge import Bridge, Draw
+from bridgejax.scenarios.compiler.future import Future
+from bridgejax.scenarios.copies import SharedDraws, reweighting_error
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
-from bridgejax.scenarios.samplers.copies import reweighting_error
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
 
 #: A batch has at most so many paths, and no more numbers than long paths need.
@@ -31,13 +30,13 @@ _FEWEST_TRIES = 2**19
 _BENEFIT_OF_DOUBT = 3
 
 
-def _batch_size(problem: Problem) -> int:
-    model = problem.model
-    outputs = len(model.observables + model.states + model.shocks)
-    return min(_LARGEST_BATCH, math.ceil(_MOST_IN_BATCH / (problem.horizon * outputs)))
+def _batch_size(future: Future) -> int:
+    return min(_LARGEST_BATCH, math.ceil(_MOST_IN_BATCH / math.prod(future.shape)))
 
 
-def _accepts(item: tuple[Array, Array], key: Array, problem: Problem) -> Array:
+def _accepts(
+    item: tuple[Array, Array], key: Array, problem: Problem, regime_column: Array
+) -> Array:
     """Whether to keep a path. `observed` conditions keep it by chance."""
     number, outputs = item
     ends = [problem.points, problem.points + problem.intervals]
@@ -45,7 +44,7 @@ def _accepts(item: tuple[Array, Array], key: Array, problem: Problem) -> Array:
     inside = (intervals >= problem.lower) & (intervals <= problem.upper)
     met = (problem.violation(outputs) == 0) & jnp.all(inside)
     if problem.allowed is not None:
-        regimes = outputs[: problem.span, len(problem.model.observables)].astype(int)
+        regimes = outputs[: problem.span, regime_column].astype(int)
         met &= jnp.all(problem.allowed[jnp.arange(problem.span), regimes] > 0)
     threshold = jax.random.exponential(jax.random.fold_in(key, number))
     misfit = jnp.sum(((points - problem.values) / problem.sd) ** 2) / 2
@@ -53,18 +52,19 @@ def _accepts(item: tuple[Array, Array], key: Array, problem: Problem) -> Array:
 
 
 def _try_batch(
-    key: Array, problem: Problem, filtered: Filtered, index: np.ndarray
+    key: Array, problem: Problem, free: Bridge, draws: ParameterDraws, index: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A free path for each draw in `index`, and the places of those accepted."""
     path_key, accept_key = jax.random.split(key)
-    on_device = jax.device_put(problem)
+    on_device = jax.device_put((problem, len(draws.future.model.observables)))
 
     def judge(drawn: Draw, numbers: Array) -> tuple[Array, Array]:
         items = (numbers, drawn.outputs)
-        return drawn.outputs, map_block(_accepts, items, accept_key, on_device)
+        return drawn.outputs, map_block(_accepts, items, accept_key, *on_device)
 
-    free = unconditional(problem)
-    paths, accepted = to_numpy(draw_paths(path_key, free, filtered, index, then=judge))
+    paths, accepted = to_numpy(
+        draw_paths(path_key, free, draws.laws, index, then=judge)
+    )
     return paths, np.flatnonzero(accepted)
 
 
@@ -125,6 +125,7 @@ def _search(
     key: Array,
     parameter_draws: ParameterDraws,
     problem: Problem,
+    free: Bridge,
     slots: _Slots,
     any_draw: bool,
 ) -> list[np.ndarray]:
@@ -134,7 +135,7 @@ def _search(
         For each batch, the positions of the parameter draws behind its accepted paths.
     """
     rng = host_generator(key)
-    size = _batch_size(problem)
+    size = _batch_size(parameter_draws.future)
     hits = []
     for batch in range(_MOST_TRIES // size):
         meant_for = np.resize(rng.permutation(slots.waiting), size)
@@ -143,7 +144,7 @@ def _search(
         else:
             index = slots.owners[meant_for]
         batch_key = jax.random.fold_in(key, batch)
-        paths, found = _try_batch(batch_key, problem, parameter_draws.filtered, index)
+        paths, found = _try_batch(batch_key, problem, free, parameter_draws, index)
         hits.append(index[found])
         if any_draw:
             slots.fill_any(paths[found], index[found])
@@ -157,35 +158,23 @@ def _search(
 def sample(
     key: Array,
     parameter_draws: ParameterDraws,
-    problem: Problem,
+    bridge: Bridge,
     options: RunOptions,
     *,
+    free: Bridge,
     feedback: bool,
 ) -> Sampled:
-    """Simulate until enough paths have met the scenario.
+    """Draw from the `free` bridge until enough paths have met the scenario.
 
-    Args:
-        key: a JAX random key.
-        parameter_draws: the posterior.
-        problem: a scenario of intervals, events and `observed` conditions.
-        options: the number of paths.
-        feedback: if true, any parameter draw may supply a path. If not, each path waits
-            for a success of its own draw.
-
-    Raises:
-        ScenarioError: for a hard point or an intervention.
-        SamplerError: if the scenario is too rare.
+    With feedback any parameter draw may supply a path. Without, each path waits for a
+    success of its own draw.
     """
-    if (np.asarray(problem.sd) == 0).any() or problem.intervenes:
-        raise ScenarioError(
-            "Rejection sampling takes only intervals, events and observed: no equals, "
-            "distributed or driven_by."
-        )
+    problem = bridge.problem
     count = path_count(options)
     slots = _Slots(owners=parameter_draws.even_index(count), waiting=np.arange(count))
     any_draw = feedback or len(parameter_draws) == 1
-    hits = _search(key, parameter_draws, problem, slots, any_draw)
-    size = _batch_size(problem)
+    hits = _search(key, parameter_draws, problem, free, slots, any_draw)
+    size = _batch_size(parameter_draws.future)
     tries = len(hits) * size
     if len(slots.waiting):
         raise SamplerError(
@@ -202,7 +191,7 @@ def sample(
     offered = np.ones(len(parameter_draws)) if any_draw else np.bincount(slots.owners)
     error = math.hypot(error, reweighting_error(offered, successes))
     return Sampled(
-        params=take(parameter_draws.posterior.params, slots.owners),
+        params=SharedDraws(parameter_draws.posterior.params, slots.owners),
         outputs=slots.outputs,
         miss=np.zeros((count, problem.points)),
         log_probability=log_probability,

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import host_generator, leading_size, take, to_numpy
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.prior import Params
+from bridgejax.backend.runtime import host_generator, take, to_numpy
+from bridgejax.errors import ScenarioError
 from bridgejax.inference.sampler import LARGE, stage_table
-from bridgejax.scenarios.bridges import gaussian, pathwise
-from bridgejax.scenarios.bridges.gaussian import has_several_intervals
-from bridgejax.scenarios.bridges.noise import total_size
-from bridgejax.scenarios.problem import Problem
+from bridgejax.limits import check_array_size
+from bridgejax.paths.law import total_size
+from bridgejax.scenarios.bridges.bridge import Bridge
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge
+from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
 from bridgejax.scenarios.samplers.moves import (
@@ -43,77 +43,74 @@ _FEWEST_PARTICLES = 2048
 _MOST_PARTICLES = 16384
 #: The share of the moves that the costly parameters make, if the noise moves too.
 _PARAMETER_SHARE = 0.4
+#: A move holds the present particles, their proposals and the outcome.
+_COPIES_HELD = 3
 
 
 class _Start(NamedTuple):
-    """The parameters of the first particles, and how they move.
+    """The first particles, and how their parameters move.
 
     Attributes:
-        params, filtered: of each particle.
+        state: their parameters and noise.
         move: the kernel on the parameters; None if they stay as they are.
         groups: the number of groups of particles that never exchange weight.
         free, log_posterior: for `DensityMove`, the parameters in free space and their
             unnormalised log density.
     """
 
-    params: Params
-    filtered: Filtered
+    state: ParticleState
     move: Kernel | None = None
     groups: int = 1
     free: Array | None = None
     log_posterior: Array | None = None
 
 
-def _particle_count(
-    parameter_draws: ParameterDraws, problem: Problem, paths: int
-) -> int:
-    if not problem.gaussian:
+def _particle_count(draws: ParameterDraws, bridge: Bridge, paths: int) -> int:
+    if not isinstance(bridge, GaussianBridge):
         return max(paths, _FEWEST_PARTICLES)
-    if parameter_draws.follows_density:
-        return max(len(parameter_draws), _FEWEST_PARTICLES)
+    if draws.follows_density:
+        return max(len(draws), _FEWEST_PARTICLES)
     return min(max(paths, _FEWEST_PARTICLES), _MOST_PARTICLES)
 
 
 def _start(
     key: Array,
-    parameter_draws: ParameterDraws,
-    problem: Problem,
-    paths: int,
+    noise_key: Array,
+    draws: ParameterDraws,
+    bridge: Bridge,
+    count: int,
     feedback: bool,
 ) -> _Start:
-    count = _particle_count(parameter_draws, problem, paths)
+    size = total_size(bridge.particle_shapes(draws.laws))
     if not feedback:
-        groups, index = parameter_draws.grouped_index(count)
-        params, filtered = parameter_draws.select(index)
-        return _Start(params, filtered, groups=groups)
+        groups, index = draws.grouped_index(count)
+        noise = jax.random.normal(noise_key, (len(index), size))
+        return _Start(ParticleState(None, None, noise, index), groups=groups)
 
-    if not parameter_draws.follows_density:
-        params, filtered = parameter_draws.draw(key, count, evenly=True)
-        return _Start(params, filtered, RedrawMove(problem, parameter_draws))
-
-    index = parameter_draws.even_index(count)
-    params, filtered = parameter_draws.select(index)
-    free, log_posterior = take(to_numpy(parameter_draws.in_free_space()), index)
-    move = DensityMove(problem, parameter_draws)
-    return _Start(params, filtered, move, free=free, log_posterior=log_posterior)
-
-
-def _first_noise(key: Array, problem: Problem, filtered: Filtered) -> Array:
-    """(particles, size) standard normal noise."""
-    if problem.gaussian:
-        size = total_size(gaussian.particle_shapes(problem))
-    else:
-        size = total_size(pathwise.particle_shapes(filtered, problem))
-    return jax.random.normal(key, (leading_size(filtered), size))
+    # Each particle now has parameters of its own, and so has its proposal.
+    held = (draws.posterior.params, draws.filtered)
+    each = sum(leaf.size for leaf in jax.tree.leaves(held)) // len(draws)
+    what = "With learning, draws x the size of the solved model"
+    check_array_size(what, _COPIES_HELD * count * each, ScenarioError)
+    noise = jax.random.normal(noise_key, (count, size))
+    if not draws.follows_density:
+        state = ParticleState(*draws.draw(key, count, evenly=True), noise)
+        return _Start(state, RedrawMove(bridge, draws))
+    index = draws.even_index(count)
+    free, log_posterior = take(to_numpy(draws.in_free_space()), index)
+    state = ParticleState(*draws.select(index), noise)
+    return _Start(
+        state, DensityMove(bridge, draws), free=free, log_posterior=log_posterior
+    )
 
 
-def _kernel(start: _Start, problem: Problem) -> InTurn:
+def _kernel(start: _Start, draws: ParameterDraws, bridge: Bridge) -> InTurn:
     """The move on the parameters, then that on the noise, each if it is needed."""
     if start.move is None:
-        return InTurn([NoiseMove(problem)], shares=[1.0])
-    if problem.gaussian and not (has_several_intervals(problem) or problem.has_scales):
-        return InTurn([start.move], shares=[1.0])  # the weight ignores the noise
-    return InTurn([start.move, NoiseMove(problem)], shares=[_PARAMETER_SHARE, 1.0])
+        return InTurn([NoiseMove(bridge, draws.filtered)], shares=[1.0])
+    if not bridge.weighs_particles(draws.laws):
+        return InTurn([start.move], shares=[1.0])
+    return InTurn([start.move, NoiseMove(bridge)], shares=[_PARAMETER_SHARE, 1.0])
 
 
 def _settings(start: _Start) -> driver.Settings:
@@ -141,32 +138,26 @@ def choose_particles(key: Array, particles: int, paths: int) -> np.ndarray:
 def sample(
     key: Array,
     parameter_draws: ParameterDraws,
-    problem: Problem,
+    bridge: Bridge,
     options: RunOptions,
     *,
     feedback: bool,
 ) -> Sampled:
     """Temper a cloud of particles to the scenario, then draw paths from them.
 
-    Args:
-        key: a JAX random key.
-        parameter_draws: the posterior.
-        problem: a scenario with some condition.
-        options: the number of paths, and whether to show progress.
-        feedback: whether the scenario may change the parameters. If not, each draw
-            of them tempers its own group of particles, so that none gains weight.
-
-    Raises:
-        SamplerError: if tempering stalls, or every particle becomes impossible.
+    Without feedback each parameter draw tempers its own group of particles, so that
+    none gains weight.
     """
     start_key, noise_key, temper_key, choice_key, path_key = jax.random.split(key, 5)
     paths = path_count(options)
-    start = _start(start_key, parameter_draws, problem, paths, feedback)
-    noise = _first_noise(noise_key, problem, start.filtered)
-    first = ParticleState(start.params, start.filtered, noise)
-    particles = particles_of(first, problem, start.free, start.log_posterior)
+    count = _particle_count(parameter_draws, bridge, paths)
+    start = _start(start_key, noise_key, parameter_draws, bridge, count, feedback)
+    filtered = parameter_draws.filtered
+    particles = particles_of(
+        start.state, bridge, start.free, start.log_posterior, filtered
+    )
 
-    kernel = _kernel(start, problem)
+    kernel = _kernel(start, parameter_draws, bridge)
     settings = _settings(start)
     state = driver.init(particles, kernel, settings)
     label = options.label("scenario")
@@ -175,18 +166,29 @@ def sample(
     )
 
     last: ParticleState = to_numpy(state.particles.cache)
-    chosen = choose_particles(choice_key, len(noise), paths)
-    drawn = to_numpy(draw_paths(path_key, problem, last.filtered, chosen, last.noise))
+    chosen = choose_particles(choice_key, len(last.noise), paths)
+    params = SharedDraws(last.params, chosen)
+    if feedback:
+        filtered = last.filtered
+    else:
+        params = SharedDraws(parameter_draws.posterior.params, last.draw[chosen])
+    noise = last.noise[chosen]
+    drawn = to_numpy(
+        draw_paths(path_key, bridge, filtered.law, params.positions, noise)
+    )
 
     copies = 1.0  # of each independent parameter draw, among the first particles
-    if start.free is not None and problem.gaussian:  # else their noise sets them apart
-        copies = max(len(noise) / len(parameter_draws), 1.0)
+    if start.free is not None and isinstance(bridge, GaussianBridge):
+        copies = max(
+            count / len(parameter_draws), 1.0
+        )  # else the noise sets them apart
     pool_error = 0.0
     if isinstance(start.move, RedrawMove):
         pool_error = parameter_draws.error_of_redrawing(last.params)
     log_probability, error = driver.evidence(state, history, copies, pool_error)
+    memory = driver.final_memory(history)
     return Sampled(
-        params=take(last.params, chosen),
+        params=params,
         outputs=drawn.outputs,
         miss=drawn.miss,
         log_probability=log_probability,
@@ -195,6 +197,7 @@ def sample(
         diagnostics={
             "method": "tempered",
             "stages": stage_table(history),
-            "memory": driver.final_memory(history),
+            "memory": memory,
         },
+        memory=memory,
     )

@@ -54,16 +54,18 @@ int main() {
     kernel.solve(all, pattern, make(1, rows.size()), make(m, lags + n), make(1, 1));
 
     const int dates = between(1, 70);
-    const std::vector<double> values(dates * n, 0.5);
+    const bool shared = trial % 2;
+    const Batch values = matrices(shared ? 1 : count, dates, n);
+    values.data[0] = 0.5;
     std::vector<double> observed(dates * n, 1);
     for (int gap = between(0, 3); gap > 0; --gap) observed[between(0, dates * n - 1)] = 0;
-    const Data data = {values.data(), observed.data(), n, between(0, 5), dates};
+    const Data data = {values, shared, observed.data(), n, between(0, 5), dates};
     const auto model = [&]() -> Model {
       return {make(1, n + m), make(n + m, m), make(n + m, n + m, 1), make(1, m), make(m, m, 1)};
     };
     const Batch totals = make(1, 1);
     kernel.filter(all, data, model(), make(1, 1, 1), make(1, m), make(m, m), totals);
-    kernel.score(all, data, model(), model());
+    kernel.score(all, data, model(), model(), make(dates, n));
     for (int i = 0; i < count; ++i) finite += std::isfinite(totals.data[i]);
     memory.clear();
   }

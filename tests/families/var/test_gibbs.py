@@ -14,9 +14,11 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.families.var import panel as panels
 from bridgejax.families.var.gibbs import cells
 from bridgejax.families.var.gibbs.sampler import Chain
-from bridgejax.families.var.gibbs.volatility import Volatility
+from bridgejax.families.var.gibbs.volatility import CommonVolatility, Volatility
 from bridgejax.inference.gibbs import chains
 from bridgejax.inference.gibbs.convergence import convergence
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.statespace.system import Block, System
 from tests.families.var.textbook import POINT, errors, joint_law, simulate
 from tests.support import (
     assert_moments,
@@ -359,11 +361,11 @@ def test_the_whole_sampler_keeps_the_joint_distribution(monkeypatch):
 
 
 def test_future_scales_are_student_t():
-    model = bj.models.bvar(NAMES, 2, volatility="common")
     scores = np.linspace(-6, 6, 25)
+    block = Block(np.zeros((25, 1)), np.zeros((1, 1)), np.ones((1, 1)))
+    linear = LinearGaussian(System(block, block, block, None, np.ones(25)), None)
     for dof in (3.0, 4.7, 50.0):
-        start = {"persistence": 0.9, "sd": 0.0, "dof": dof, "log_variance": 0.0}
-        filtered = bj.families.filtered.Filtered(None, None, None, None, start)
-        scales = model.dynamics.draw_scales(filtered, jnp.stack([scores] * 2, axis=1))
+        law = CommonVolatility(linear, 0.9, sd=0.0, dof=dof, log_variance=0.0, state=0)
+        scales = law.given(jnp.stack([scores] * 2, axis=1))[0].system.shock_sd
         expected = np.sqrt(dof / stats.chi2(dof).isf(special.ndtr(scores)))
         np.testing.assert_allclose(scales, expected, rtol=3e-4)

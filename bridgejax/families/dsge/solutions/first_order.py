@@ -25,14 +25,14 @@ from bridgejax.families.dsge.solutions.unit_roots import UnitRoots
 from bridgejax.families.dsge.steady_state import SteadyState
 from bridgejax.families.dsge.timing import LinearEquations, Timing
 from bridgejax.families.expectations import Expectation, with_expectations
-from bridgejax.families.linear import LinearModel, failure_at_a_point
+from bridgejax.families.linear import Inputs, LinearModel, failure_at_a_point
 from bridgejax.families.prior import Params, PriorEntry
+from bridgejax.statespace.sample import Values
 from bridgejax.statespace.system import (
     Block,
     Gaussian,
     Solved,
     System,
-    stack,
     stationary_start,
 )
 
@@ -73,27 +73,12 @@ class ObservationTrends(NamedTuple):
     slopes: Equations
     first_period: float
 
-    def added_to(self, solved: Solved, params: Params) -> Solved:
-        """The solution with a last state that counts the periods. Traceable."""
+    def added_to(self, system: System, params: Params, rows: Values) -> System:
+        """The system at some rows of the data and the forecast. Traceable."""
         slopes = jnp.asarray(as_vector(self.slopes.values(params, {})))
-
-        def widened(block: Block) -> Block:
-            return block._replace(lagged=jnp.pad(block.lagged, ((0, 0), (0, 1))))
-
-        system = solved.system.with_blocks(widened)
-        clock = Block(
-            intercept=jnp.ones(1),
-            lagged=jnp.eye(system.size)[-1:],
-            impact=jnp.zeros((1, system.shock_count)),
-        )
-        trend = clock.mapped(slopes[:, None])
-        observed = Block(*map(jnp.add, system.observed, trend))
-        start = Gaussian(
-            mean=jnp.append(solved.start.mean, self.first_period - 1),
-            cov=jnp.pad(solved.start.dense_cov, (0, 1)),
-        )
-        system = system._replace(motion=stack(system.motion, clock), observed=observed)
-        return Solved(system, start, solved.status)
+        trends = jnp.outer(self.first_period + rows, slopes)
+        intercept = system.observed.intercept[None] + trends
+        return system._replace(observed=system.observed._replace(intercept=intercept))
 
 
 class FirstOrder(LinearModel):
@@ -198,17 +183,24 @@ class FirstOrder(LinearModel):
 
     @property
     def trend_entries(self) -> tuple[int, ...]:
-        """All trends, or else the variables in `diffuse`; and time, if it is kept."""
-        time = (len(self.equilibrium.timing.lagged),) if self.observation_trends else ()
-        return (self.unit_roots.trends or self._declared_flat()) + time
+        """All trends, or else the variables in `diffuse`."""
+        return self.unit_roots.trends or self._declared_flat()
+
+    @property
+    def is_dated(self) -> bool:
+        return self.observation_trends is not None
 
     def solve(self, params: Params) -> Solved:
         """Linearise around the steady state and find the stable solution."""
         solved, _ = self._solve(params)
-        if self.observation_trends is None:
-            return solved
+        return solved
+
+    def solve_dated(self, params: Params, inputs: Inputs) -> Solved:
+        assert self.observation_trends is not None
+        solved = self.solve(params)
         params = self.equilibrium.formula(params).params
-        return self.observation_trends.added_to(solved, params)
+        system = self.observation_trends.added_to(solved.system, params, inputs.rows)
+        return solved._replace(system=system)
 
     def _linearise_at(self, steady: SteadyState, *, with_drift: bool) -> _Linearised:
         local = self.equilibrium.approximate(steady)

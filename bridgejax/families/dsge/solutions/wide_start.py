@@ -5,6 +5,8 @@ variance of ten around its steady state. No law of the state one period earlier 
 that. So the first row is treated here, and the Kalman filter takes the others.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -16,13 +18,10 @@ from bridgejax.errors import DataError
 from bridgejax.families.dsge.equations import Term
 from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.solutions.unit_roots import UnitRoots
-from bridgejax.families.filtered import Filtered
-from bridgejax.families.linear import History, SmoothingProblem, harmless_unless
+from bridgejax.families.linear import History, Inputs, SmoothingProblem
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import PreparedSample
-from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import arrange
-from bridgejax.statespace.system import Gaussian, System, stack
+from bridgejax.statespace.sample import Sample, Values, arrange
+from bridgejax.statespace.system import Gaussian, Solved, System, stack
 
 _VARIANCE = 10.0
 #: Dynare stops updating its filter once the gain changes by less than this.
@@ -41,35 +40,36 @@ class WideStart(FirstOrder):
         start = Gaussian(jnp.zeros(system.size), _VARIANCE * jnp.eye(system.size))
         return start, jnp.int32(Status.OK)
 
-    def prepare(self, table: pd.DataFrame) -> PreparedSample:
+    def arrange_rows(
+        self, values: Values, inputs: Inputs | None
+    ) -> tuple[Values, Sample]:
         """The first row, and the plan for the others."""
-        values = table.to_numpy()
         return values[0], arrange(values[1:], max(self.presample - 1, 0))
 
-    def filter(self, params: Params, sample: PreparedSample) -> Filtered:
-        """Solve the model, and run the Kalman filter from the second row."""
-        first_row, others = sample
-        system, start, status = self.solve(params)
-        valid = status == Status.OK.value
-        system, start = harmless_unless(valid, system, start)
-        state, first_term = self._after_first_row(system, start, first_row)
-        state, log_likelihood = filter_sample(system, state, others, (), valid)
-        if self.presample == 0:
-            log_likelihood += first_term
-        return Filtered.checked(log_likelihood, status, system, state)
+    def filter_rows(
+        self, params: Params, solved: Solved, rows: tuple[Array, Sample]
+    ) -> tuple[Gaussian, Array]:
+        """The Kalman filter from the second row."""
+        first_row, others = rows
+        system, start, status = solved
+        state, first_term = self._after_first_row(system.at(0), start, first_row)
+        later = Solved(system.at(slice(1, None)), state, status)
+        state, log_likelihood = super().filter_rows(params, later, others)
+        return state, log_likelihood + (first_term if self.presample == 0 else 0.0)
 
     def history(self, table: pd.DataFrame) -> History:
         """The rows after the first, which stands in the place of the state."""
         if len(table) < 2:
             raise DataError("With lik_init=2, smoothing needs at least two rows.")
-        return History.of(table.iloc[1:], table.to_numpy()[0])
+        history = History.of(table.iloc[1:], table.to_numpy()[0])
+        return dataclasses.replace(history, inputs=self._inputs(table))
 
     def smoothing_problem(self, params: Params, history: History) -> SmoothingProblem:
         """The model at one draw, started from the first row. Traceable."""
         assert history.state is not None
-        system, start, _ = self.solve(params)
-        state, _ = self._after_first_row(system, start, history.state)
-        return SmoothingProblem(system, state, ())
+        system, start, _ = self.solve_over(params, history.inputs)
+        state, _ = self._after_first_row(system.at(0), start, history.state)
+        return SmoothingProblem(system.at(slice(1, None)), state, ())
 
     def _observed_states(self, size: int) -> np.ndarray:
         """(size, observables) one where an entry of the state is an observable."""
@@ -111,7 +111,7 @@ class WideStart(FirstOrder):
         no_shock = jnp.zeros(system.shock_count)
         expected = system.observed.at(start.mean, no_shock)
         seen = ~jnp.isnan(row)
-        error = jnp.where(seen, jnp.nan_to_num(row) - expected, 0.0)
+        error = jnp.where(seen, jnp.where(seen, row, 0.0) - expected, 0.0)
 
         cov = _VARIANCE * jnp.eye(len(row))
         if system.obs_cov is not None:

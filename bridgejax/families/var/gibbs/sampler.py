@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from bridgejax.backend.linalg import whitener
-from bridgejax.families.gibbs import GibbsSampler
+from bridgejax.families.posteriors import GibbsSampler
 from bridgejax.families.prior import Params
 from bridgejax.families.var.gibbs.cells import CellSampler
 from bridgejax.families.var.gibbs.coefficients import (
@@ -22,11 +22,9 @@ from bridgejax.families.var.gibbs.steady_state import SteadyStateSampler
 from bridgejax.families.var.gibbs.volatility import Volatility, VolatilitySampler
 from bridgejax.families.var.hyperparameters import Settled
 from bridgejax.families.var.minnesota import Anchors
+from bridgejax.families.var.options import HasOptions
 from bridgejax.families.var.panel import Panel
 from bridgejax.families.var.regression import as_params, coefficient_matrix
-
-if TYPE_CHECKING:
-    from bridgejax.families.var.model import VAR
 
 #: Under a prior on long-run means, chains start with this coefficient on the own lag.
 _STABLE_START = 0.9
@@ -67,7 +65,7 @@ class VarGibbs(GibbsSampler):
             model or the sample does not need.
     """
 
-    model: "VAR"
+    model: HasOptions
     panel: Panel
     chosen: dict[str, float]
     scales: Array | np.ndarray
@@ -77,7 +75,7 @@ class VarGibbs(GibbsSampler):
     steady_state: SteadyStateSampler | None
 
     @classmethod
-    def of(cls, model: "VAR", panel: Panel, settled: Settled) -> "VarGibbs":
+    def of(cls, model: HasOptions, panel: Panel, settled: Settled) -> "VarGibbs":
         """Set up the blocks, on the host."""
         options = model.options
         minnesota = settled.minnesota

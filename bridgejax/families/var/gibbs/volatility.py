@@ -25,11 +25,11 @@ from jax.scipy.ndimage import map_coordinates
 from jax.scipy.special import gammaln, log_ndtr, logit
 
 from bridgejax.backend.constants import constant
-from bridgejax.families.dynamics import LinearGivenScales
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
 from bridgejax.families.var.conjugate import CHI_SQUARE_NORMALS, chi_squares
 from bridgejax.families.var.panel import Panel
+from bridgejax.paths.gaussian import ConditionallyGaussian, LinearGaussian
+from bridgejax.statespace.system import System
 
 #: The priors. The persistence is normal (mean, sd) within (0, 1), the square of the sd
 #: is inverse gamma (shape, scale), and the degrees of freedom are uniform.
@@ -301,39 +301,62 @@ def _log_chi_square_table() -> np.ndarray:
     return np.pad(np.log(quantiles / half_dof), ((0, 0), (1, 0)))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class CommonVolatility(LinearGivenScales):
-    """The volatility after the sample. A date has one normal for h, and one for w."""
+class CommonVolatility(ConditionallyGaussian):
+    """The paths of a VAR whose volatility is random. Its known scales multiply that.
 
-    @classmethod
-    def at(cls, column: int) -> "CommonVolatility":
-        """The dynamics of a model that reports its volatility in this output."""
-        return cls(column, normals_per_date=2)
+    Attributes:
+        persistence, sd, dof: the parameters.
+        log_variance: h at the last date of data.
+        state: the place among the named states of the one that reports the scale.
+    """
 
-    @staticmethod
-    def start(params: Params, dates: Array) -> dict[str, Array]:
-        """`Filtered.extra`, for a sample of so many counted dates."""
-        return {
-            "persistence": params["volatility_persistence"],
-            "sd": params["volatility_sd"],
-            "dof": params["degrees_of_freedom"],
-            "log_variance": jnp.asarray(params["latent_log_variances"])[dates - 1],
-        }
+    persistence: Array
+    sd: Array
+    dof: Array
+    log_variance: Array
+    state: int = dataclasses.field(metadata={"static": True})
 
-    def draw_scales(self, filtered: Filtered, noise: Array) -> Array:
+    @property
+    def normals_per_date(self) -> int:
+        """One for h, and one for w."""
+        return 2
+
+    def given(
+        self, latent: Array, allowed: Array | None = None
+    ) -> tuple[LinearGaussian, Array]:
         """The chi-square quantiles are interpolated, to about four digits."""
-        start = filtered.extra
-        assert start is not None
 
         def advance(last: Array, innovation: Array) -> tuple[Array, Array]:
-            log_variance = start["persistence"] * last + start["sd"] * innovation
+            log_variance = self.persistence * last + self.sd * innovation
             return log_variance, log_variance
 
-        _, log_variances = lax.scan(advance, start["log_variance"], noise[:, 0])
-        rows = (-noise[:, 1] - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
-        columns = jnp.full(len(noise), start["dof"] ** -0.5 / _INVERSE_ROOTS[1])
+        _, log_variances = lax.scan(advance, self.log_variance, latent[:, 0])
+        rows = (-latent[:, 1] - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+        columns = jnp.full(len(latent), self.dof**-0.5 / _INVERSE_ROOTS[1])
         table = constant(_log_chi_square_table())
         log_chi_squares = map_coordinates(
             table, [rows, columns], order=1, mode="nearest"
         )
-        return jnp.exp((log_variances - log_chi_squares) / 2)
+        factors = jnp.exp((log_variances - log_chi_squares) / 2)
+        scales = self._known_scales.at[: len(latent)].multiply(factors)
+        return self._with_scales(scales), jnp.zeros(())
+
+    def along(self, path: Array) -> LinearGaussian:
+        column = self.linear.observable_count + self.state
+        return self._with_scales(
+            self._known_scales.at[: len(path)].set(path[:, column])
+        )
+
+    @property
+    def _known_scales(self) -> Array:
+        return jnp.asarray(self.linear.system.shock_sd)
+
+    def _with_scales(self, scales: Array) -> LinearGaussian:
+        def scaled(system: System) -> System:
+            reported = jnp.asarray(system.named.intercept).at[:, self.state].set(scales)
+            named = system.named._replace(intercept=reported)
+            return system._replace(named=named, shock_sd=scales)
+
+        return self.linear.with_system(scaled)

@@ -18,13 +18,13 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import LOG_TWO_PI, whitener
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.status import Status
-from bridgejax.families.filtered import Filtered
 from bridgejax.families.prior import Params
-from bridgejax.scenarios.bridges.noise import Noise, noise_shapes
-from bridgejax.scenarios.bridges.paths import error_root, last_state, path_of
+from bridgejax.families.protocol import Filtered
+from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.law import Noise
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.autoregressive_proposal import Generator
 from bridgejax.scenarios.samplers.draws import ParameterDraws
+from bridgejax.scenarios.samplers.duan_zhu.generator import Generator
 from bridgejax.smc.covariance import cloud_moments, regularised
 from bridgejax.smc.mixing import measure_mixing, mixing_of_statistic
 from bridgejax.smc.particles import Mixing, Particles, metropolis
@@ -88,7 +88,7 @@ class Parameters(NamedTuple):
 
 
 def _noise_given_series(
-    z: Array, filtered: Filtered, problem: Problem, series: Array
+    z: Array, law: LinearGaussian, problem: Problem, series: Array
 ) -> tuple[Noise, Array]:
     """Shocks and measurement errors given the conditioned series: (12)-(16).
 
@@ -100,17 +100,19 @@ def _noise_given_series(
         The noise, and the log density of the series under the model.
     """
     chex.assert_shape(series, (problem.span, len(problem.columns)))
-    system = filtered.linear_system
     columns = np.asarray(problem.columns)
-    rows = system.observed.rows(columns)
-    on_errors = error_root(filtered, problem)[columns]
+    rows = law.at(0).observed.rows(columns)  # only their intercepts may be dated
+    on_errors = law.error_loadings(0, columns)
     whiten, log_det = whitener(rows.impact @ rows.impact.T + on_errors @ on_errors.T)
 
     def step(
-        state: Array, item: tuple[Array, Array, Array]
+        state: Array, item: tuple[Array, ...]
     ) -> tuple[Array, tuple[Array, Array, Array]]:
-        values, shock, error = item
-        surprise = whiten @ (values - rows.intercept - rows.lagged @ state)
+        date, values, shock, error = item
+        system = law.at(date)
+        surprise = whiten @ (
+            values - system.observed.intercept[columns] - rows.lagged @ state
+        )
         drawn_surprise = whiten @ (rows.impact @ shock + on_errors @ error)
         pull = (surprise - drawn_surprise) @ whiten
         shock = shock + pull @ rows.impact
@@ -118,9 +120,9 @@ def _noise_given_series(
         log_density = -(len(values) * LOG_TWO_PI + log_det + surprise @ surprise) / 2
         return system.advance(state, shock), (shock, error, log_density)
 
-    noise = Noise.from_flat(z, noise_shapes(filtered, problem, problem.span))
-    dates = (series, noise.shocks, noise.errors)
-    _, by_date = lax.scan(step, last_state(filtered, noise), dates)
+    noise = law.noise_from(z, problem.span)
+    dates = (jnp.arange(problem.span), series, noise.shocks, noise.errors)
+    _, by_date = lax.scan(step, law.last_state(noise), dates)
     shocks, errors, log_densities = by_date
     return noise._replace(shocks=shocks, errors=errors), log_densities.sum()
 
@@ -179,9 +181,10 @@ def _propose_path(
     )
     series = generator.series(eta, problem.span)
     z = _propose_noise(noise_key, z)
-    noise, tilt = _noise_given_series(z, filtered, problem, series)
+    assert isinstance(filtered.law, LinearGaussian)
+    noise, tilt = _noise_given_series(z, filtered.law, problem, series)
 
-    outputs = path_of(filtered, problem, noise)
+    outputs = filtered.law.path(noise)
     violation = problem.violation(outputs)
     tilt += _log_news_density(problem, outputs) - generator.log_density(eta)
     if problem.shock_law is not None:

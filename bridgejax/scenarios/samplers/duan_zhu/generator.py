@@ -18,8 +18,8 @@ from jax import Array
 from bridgejax.backend.linalg import LOG_TWO_PI
 from bridgejax.errors import DataError, ScenarioError
 from bridgejax.limits import check_array_size
-from bridgejax.scenarios.bridges.intervals import Box
-from bridgejax.scenarios.problem import Bounds, Problem
+from bridgejax.scenarios.intervals import Bounds, Box
+from bridgejax.scenarios.problem import Problem
 
 #: The segments of dates among which a move chooses one to redraw.
 _SEGMENTS = 128

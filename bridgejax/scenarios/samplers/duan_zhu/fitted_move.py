@@ -16,7 +16,10 @@ from jax import Array
 
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.linalg import whitener
-from bridgejax.scenarios.samplers.support_boosting import Parameters, SupportBoosting
+from bridgejax.scenarios.samplers.duan_zhu.support_boosting import (
+    Parameters,
+    SupportBoosting,
+)
 from bridgejax.smc.covariance import cloud_moments, regularised
 from bridgejax.smc.particles import Mixing, Particles, metropolis
 

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from bridgejax.backend.normal import log_mass, quantile, truncated_normal
-from bridgejax.scenarios.problem import Bounds
 
 _TRIES_PER_ROUND = 16
 _MOST_ROUNDS = 128
@@ -27,6 +26,25 @@ _POLISH_LENGTHS = (0.8, 1.0, 0.6, 1.0, 0.3, 0.1)
 _FAR = 40.0
 #: How far inside its bounds a value is put, so that the noise behind it is finite.
 _MARGIN = 1e-9
+
+
+class Bounds(NamedTuple):
+    """Intervals, with the unit in which a distance from each is measured.
+
+    Attributes:
+        lower, upper: (intervals,) the ends, which may be infinite.
+        unit: (intervals,) positive.
+    """
+
+    lower: Array
+    upper: Array
+    unit: Array
+
+    def violation(self, values: Array) -> Array:
+        """The total distance of `values` from the intervals; infinite for a NaN."""
+        outside = jnp.maximum(self.lower - values, values - self.upper)
+        distance = jnp.sum(jnp.maximum(outside, 0.0) / self.unit)
+        return jnp.where(jnp.isnan(distance), jnp.inf, distance)
 
 
 class BoxDraw(NamedTuple):

@@ -1,11 +1,12 @@
-"""Shocks that are not normal, reached by reweighting a Student-t proposal.
+"""The laws that a user gives to the shocks, and to the values of some conditions.
 
-Student's t is normal given its scale. Once the scales are drawn, the Gaussian bridge
-therefore still meets the conditions exactly.
+Shocks that are not normal are reached by reweighting a Student-t proposal. That is
+normal given its scale, so a Gaussian bridge still meets the conditions exactly.
 """
 
 import dataclasses
 import math
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -15,14 +16,16 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.scipy.stats import t as student
+from numpy.typing import ArrayLike
 
 from bridgejax.errors import ScenarioError
+from bridgejax.families.terms import PERCENT
 from bridgejax.priors.numpyro_laws import (
     NumpyroMarginal,
     in_current_precision,
     log_prob_on_support,
 )
-from bridgejax.scenarios.problem import Bounds, host_array
+from bridgejax.scenarios.intervals import Bounds
 
 #: Of Student's t, by degrees of freedom.
 _NINTH_DECILE = {1: 3.078, 2: 1.886, 4: 1.533}
@@ -30,6 +33,15 @@ _NINTH_DECILE = {1: 3.078, 2: 1.886, 4: 1.533}
 _DECILE_DRAWS = 8192
 #: A shock outside the support is weighed inside it, by the spread over this number.
 _INSET_DIVISOR = 20
+
+
+def host_array(values: ArrayLike, dtype: type = float) -> Array:
+    """Numbers for a field of a `Problem`, typed as the bridges will see them.
+
+    They stay in NumPy until they enter compiled code, so that they take the precision
+    of the call that uses them.
+    """
+    return cast(Array, np.asarray(values, dtype))
 
 
 def _one_for_each_shock(law: dist.Distribution | str, count: int) -> dist.Distribution:
@@ -98,15 +110,7 @@ class ShockLaw:
 
     @classmethod
     def of(cls, law: dist.Distribution | str, count: int) -> "ShockLaw":
-        """Fit the proposal.
-
-        Args:
-            law: for all shocks or for each. A loaded scenario has only its name.
-            count: the number of shocks.
-
-        Raises:
-            ScenarioError: if `law` is only a name, or has another shape.
-        """
+        """Fit the proposal to a law for all of `count` shocks, or for each."""
         law = _one_for_each_shock(law, count)
         draws = NumpyroMarginal(law).sample(jax.random.key(0), _DECILE_DRAWS)
         low, centre, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
@@ -159,3 +163,99 @@ class ShockLaw:
     def sample(self, key: Array, dates: int) -> Array:
         """(dates, shocks) from the law itself."""
         return jnp.asarray(self.law.sample(key, (dates,)), float)
+
+
+#: A quantile function is tabulated at so many normal scores between its given ones,
+_POINTS = 257
+#: and at this score on each side, which no draw reaches.
+_FAR = 40.0
+
+
+class NormalValues(NamedTuple):
+    """A normal law whose covariance may be singular.
+
+    Attributes:
+        mean: (entries,).
+        root: (entries, entries).
+    """
+
+    mean: Any
+    root: Any
+
+    def sample(self, key: Array) -> Array:
+        """(entries,) one draw."""
+        return self.mean + self.root @ jax.random.normal(key, self.mean.shape)
+
+
+class QuantileValues(NamedTuple):
+    """Independent values, each an increasing function of a standard normal score.
+
+    Attributes:
+        scores: (points,) increasing.
+        values: (entries, points) the functions at those scores.
+    """
+
+    scores: Any
+    values: Any
+
+    @classmethod
+    def through(cls, probabilities: np.ndarray, values: np.ndarray) -> "QuantileValues":
+        """Smooth functions through (quantiles, entries) values, with normal tails."""
+        from scipy.interpolate import PchipInterpolator  # here: slow to import
+        from scipy.special import ndtri
+
+        given = ndtri(probabilities)
+        scores = np.union1d(np.linspace(given[0], given[-1], _POINTS), given)
+        inside = PchipInterpolator(given, values)(scores)
+        slopes = np.diff(values, axis=0) / np.diff(given)[:, None]
+        lowest = values[0] - slopes[0] * (_FAR + given[0])
+        highest = values[-1] + slopes[-1] * (_FAR - given[-1])
+        table = np.vstack([lowest, inside, highest])
+        return cls(np.concatenate([[-_FAR], scores, [_FAR]]), table.T)
+
+    def sample(self, key: Array) -> Array:
+        """(entries,) one draw."""
+        noise = jax.random.normal(key, (len(self.values),))
+        return jax.vmap(jnp.interp, (0, None, 0))(noise, self.scores, self.values)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ValueLaw:
+    """The law of one condition's points.
+
+    Attributes:
+        source: in the user's units: one of the laws above, or a numpyro distribution.
+        places: (entries,) among the problem's points.
+        constant: (entries,) the part of each that the data give.
+        link: the (entries,) scale and shift of an exponential link, if there is one.
+    """
+
+    source: Any
+    places: Any
+    constant: Any
+    link: tuple[Any, Any] | None
+
+    def draw(self, key: Array) -> Array:
+        """(entries,) values for the points; NaN for a level that has no log."""
+        with jax.numpy_rank_promotion("allow"):  # numpyro relies on it
+            values = jnp.asarray(self.source.sample(key), float).reshape(-1)
+        if self.link is not None:
+            scale, shift = self.link
+            values = PERCENT * jnp.log((values - shift) / scale)
+        return values - self.constant
+
+
+class Distributed(NamedTuple):
+    """How the values of a problem's points vary around `Problem.values`.
+
+    Attributes:
+        root: (points, points) a factor of their covariance, or its (points,) diagonal.
+        unconditional: (points,) one where a value has the model's own covariance; None
+            if none has.
+        laws: those that are not normal. `root` then holds only their moments.
+    """
+
+    root: Array
+    unconditional: Array | None
+    laws: tuple[ValueLaw, ...]

@@ -7,7 +7,7 @@ series is either above it or at it.
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,9 @@ from bridgejax.families.named import Named
 from bridgejax.families.terms import PERCENT
 from bridgejax.scenarios.compiler.entries import per_entry
 from bridgejax.scenarios.compiler.floors import Floors
+from bridgejax.scenarios.drawn import DrawnPaths
 from bridgejax.scenarios.language import Condition, Event, Quantity
-from bridgejax.scenarios.language.conditions import HardValue, Interval
-
-if TYPE_CHECKING:
-    from bridgejax.scenarios.result import Forecast
+from bridgejax.scenarios.language.conditions import Boundable, HardValue, Interval
 
 #: From an output's column to its (draws, dates) values, in the model's units.
 _Outputs: TypeAlias = Callable[[int], np.ndarray]
@@ -50,9 +48,10 @@ _STEP = 1e-6
 
 
 def _event_function(
-    forecast: "Forecast", event: Event
+    forecast: DrawnPaths, event: Boundable
 ) -> Callable[[ArrayLike], jax.Array]:
     """From `_stacked` outputs to an event's (draws, entries) values."""
+    assert isinstance(event, Event)
     function = event.function
     if function is None:
         raise ScenarioError(f"The event {event} was not saved. Write it again.")
@@ -68,7 +67,7 @@ def _event_function(
     return jax.vmap(on_path)
 
 
-def _stacked(forecast: "Forecast", outputs: _Outputs) -> np.ndarray:
+def _stacked(forecast: DrawnPaths, outputs: _Outputs) -> np.ndarray:
     """(draws, horizon, observables and states) in the user's units."""
     future = forecast._future
     terms = future.model.terms
@@ -84,9 +83,7 @@ def _stacked(forecast: "Forecast", outputs: _Outputs) -> np.ndarray:
 
 
 @computing()
-def _values(
-    forecast: "Forecast", subject: Quantity | Event, outputs: _Outputs
-) -> np.ndarray:
+def _values(forecast: DrawnPaths, subject: Boundable, outputs: _Outputs) -> np.ndarray:
     """(draws, entries) a subject's values on some paths."""
     if isinstance(subject, Quantity):
         return forecast._future.on_paths(subject, outputs).draws()
@@ -99,7 +96,7 @@ def _values(
         ) from error
 
 
-def _usual_size(forecast: "Forecast", column: int) -> float:
+def _usual_size(forecast: DrawnPaths, column: int) -> float:
     """That of an output in the model's units, even if a condition holds it at zero."""
     future = forecast._future
     terms = future.model.terms
@@ -121,7 +118,7 @@ def _usual_size(forecast: "Forecast", column: int) -> float:
 
 
 @computing()
-def _size_of_terms(forecast: "Forecast", subject: Quantity | Event) -> np.ndarray:
+def _size_of_terms(forecast: DrawnPaths, subject: Boundable) -> np.ndarray:
     """(entries,) how far a subject moves with its terms, each at its usual size."""
     chosen = np.arange(_PROBES) * len(forecast) // _PROBES
 
@@ -162,7 +159,7 @@ def _is_on(
 
 
 def _strict_ends(
-    forecast: "Forecast",
+    forecast: DrawnPaths,
     condition: Interval | HardValue,
     bounds: list[np.ndarray],
     is_on: Callable[[np.ndarray, np.ndarray], np.ndarray],
@@ -200,18 +197,9 @@ def _strict_ends(
 
 
 def meets(
-    forecast: "Forecast", condition: Condition, consecutive: int | None
+    forecast: DrawnPaths, condition: Condition, consecutive: int | None
 ) -> np.ndarray:
-    """(draws,) whether each path meets a condition.
-
-    Args:
-        forecast: the paths.
-        condition: from `between`, `above`, `below` or `equals`.
-        consecutive: on how many entries in a row it must hold; by default on all.
-
-    Raises:
-        ScenarioError: for any other condition, or one with too few entries.
-    """
+    """(draws,) whether each path meets a condition, as `probability` describes."""
     if not isinstance(condition, Interval | HardValue):
         raise ScenarioError(
             "probability takes conditions made by above, below, between or equals, "

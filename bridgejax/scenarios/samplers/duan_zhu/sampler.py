@@ -3,7 +3,7 @@
 It starts from paths of simple autoregressions that meet the conditions, and tempers
 towards the model's own law of them. Three things differ from the paper, so that it
 holds far in a tail: the steps are shorter, the moves keep some of the old noise, and
-`duan_zhu_moves` adds a move.
+`fitted_move` adds a move.
 """
 
 import dataclasses
@@ -18,18 +18,17 @@ from jax import Array
 from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import host_generator, take, to_numpy
-from bridgejax.errors import ScenarioError
-from bridgejax.families.dynamics import Linear
-from bridgejax.families.filtered import Filtered
+from bridgejax.families.protocol import Filtered
 from bridgejax.inference.sampler import stage_table
-from bridgejax.scenarios.bridges.noise import Noise, draw_tail, noise_shapes, total_size
-from bridgejax.scenarios.bridges.paths import miss_of, path_of
+from bridgejax.paths.law import Noise
+from bridgejax.scenarios.bridges.bridge import Bridge, draw_tail, z_size
+from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.answer import Sampled
-from bridgejax.scenarios.samplers.autoregressive_proposal import Generator
 from bridgejax.scenarios.samplers.draws import ParameterDraws, path_count
-from bridgejax.scenarios.samplers.duan_zhu_moves import FittedBoosting
-from bridgejax.scenarios.samplers.support_boosting import (
+from bridgejax.scenarios.samplers.duan_zhu.fitted_move import FittedBoosting
+from bridgejax.scenarios.samplers.duan_zhu.generator import Generator
+from bridgejax.scenarios.samplers.duan_zhu.support_boosting import (
     Cache,
     Parameters,
     Position,
@@ -84,32 +83,6 @@ class _Start(NamedTuple):
     normaliser_error: float = 0.0
 
 
-def _check_supported(
-    parameter_draws: ParameterDraws, problem: Problem, feedback: bool, density: bool
-) -> None:
-    model = problem.model
-    on_observables = problem.columns and max(problem.columns) < len(model.observables)
-    linear = isinstance(model.dynamics, Linear)
-    if not linear or problem.intervenes or not on_observables:
-        raise ScenarioError(
-            "The sampler of Duan and Zhu takes a linear model and conditions on "
-            "observables that are not interventions."
-        )
-    if parameter_draws.filtered.ahead is not None:
-        raise ScenarioError(
-            "The sampler of Duan and Zhu takes no exogenous series, trend, floor, "
-            'mixed frequencies or pandemic="estimate". Use the default method.'
-        )
-    if not density:
-        return
-    estimated = parameter_draws.follows_density or parameter_draws.exact is not None
-    if not (feedback and estimated):
-        raise ScenarioError(
-            'method="duan_zhu_density" updates the parameters, and needs a posterior '
-            "from estimate or update."
-        )
-
-
 def _start_from_posterior(keys: _Keys, kernel: SupportBoosting, count: int) -> _Start:
     """At least `count` draws from the posterior."""
     parameter_draws = kernel.parameter_draws
@@ -147,10 +120,10 @@ def _temper(
     generator = kernel.generator
     parameters = start.parameters
     count = len(parameters.base)
-    shapes = noise_shapes(parameters.filtered, kernel.problem, kernel.problem.span)
+    size = z_size(parameters.filtered.law, kernel.problem, kernel.problem.span)
     position = Position(
         eta=jnp.tile(generator.start, (count, 1)),
-        z=jax.random.normal(keys.first_noise, (count, total_size(shapes))),
+        z=jax.random.normal(keys.first_noise, (count, size)),
         free=parameters.free,
     )
     particles, proposal = kernel.propose(
@@ -171,15 +144,15 @@ def _run_to_horizon(
     """A particle's path, continued after the last condition, and its miss."""
     number, filtered, noise = item
     noise_key, law_key = jax.random.split(jax.random.fold_in(key, number))
-    tail = draw_tail(noise_key, law_key, filtered, problem)
-    outputs = path_of(filtered, problem, noise.followed_by(tail))
-    return outputs, miss_of(problem, outputs, problem.values)
+    tail = draw_tail(noise_key, law_key, filtered.law, problem)
+    outputs = filtered.law.path(noise.followed_by(tail))
+    return outputs, problem.miss(outputs, problem.values)
 
 
 def sample(
     key: Array,
     parameter_draws: ParameterDraws,
-    problem: Problem,
+    bridge: Bridge,
     options: RunOptions,
     *,
     feedback: bool,
@@ -187,24 +160,13 @@ def sample(
 ) -> Sampled:
     """Temper from the generator's paths to the model's.
 
-    Args:
-        key: a JAX random key.
-        parameter_draws: the posterior.
-        problem: conditions on the observables of a linear model.
-        options: the number of paths, and whether to show progress.
-        feedback: whether the scenario may change the parameters.
-        density: whether to evaluate the posterior density at new parameters. If not,
-            they are proposed from the posterior, and its density cancels.
-
-    Raises:
-        ScenarioError: for any other scenario, or if the density cannot be used.
-        DataError: if a conditioned series is too short for the generator.
-        SamplerError: if tempering stalls, or every particle becomes impossible.
+    With `density`, the posterior density is evaluated at new parameters. Without, they
+    are proposed from the posterior, and its density cancels.
     """
-    _check_supported(parameter_draws, problem, feedback, density)
+    problem = bridge.problem
     keys = _Keys(*jax.random.split(key, len(_Keys._fields)))
     paths = path_count(options)
-    table = problem.model.terms.modelled(parameter_draws.posterior.data)
+    table = parameter_draws.future.model.terms.modelled(parameter_draws.posterior.data)
     generator = Generator.of(problem, table, host_generator(keys.segments))
     kernel = FittedBoosting(parameter_draws, problem, generator, feedback)
     begin = _start_from_normal if density else _start_from_posterior
@@ -219,8 +181,9 @@ def sample(
     if feedback and not density:
         pool_error = parameter_draws.error_of_redrawing(state.particles.cache.params)
     log_evidence, error = driver.evidence(state, history, pool_error=pool_error)
+    memory = driver.final_memory(history)
     return Sampled(
-        params=last.params,
+        params=SharedDraws(last.params, np.arange(paths)),
         outputs=outputs,
         miss=miss,
         log_probability=log_evidence - start.log_normaliser,
@@ -229,6 +192,7 @@ def sample(
         diagnostics={
             "method": "duan_zhu_density" if density else "duan_zhu",
             "stages": stage_table(history),
-            "memory": driver.final_memory(history),
+            "memory": memory,
         },
+        memory=memory,
     )
