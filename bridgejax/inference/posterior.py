@@ -5,7 +5,7 @@ import enum
 import math
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -74,14 +74,41 @@ class Provenance(enum.StrEnum):
         return self in (Provenance.EXACT, Provenance.EXACT_WITH_GAPS)
 
 
+class Conventions(NamedTuple):
+    """What `identify` settled for all the draws. Further rotations must follow it.
+
+    Attributes:
+        normalised: for each shock that no restriction signs, the variable it raises.
+        state_units: those in which zero restrictions are weighed; None without any.
+        batches: the batches of rotations that each reduced form gets.
+    """
+
+    normalised: Mapping[str, str] = {}
+    state_units: tuple[float, ...] | None = None
+    batches: int = 1
+
+    @classmethod
+    def from_notes(cls, notes: Mapping[str, Any]) -> "Conventions":
+        """A copy of the entries that have the fields' names, as in diagnostics."""
+        units = notes.get("state_units")
+        return cls(
+            dict(notes.get("normalised", {})),
+            None if units is None else tuple(map(float, units)),
+            int(notes.get("batches", 1)),
+        )
+
+
 _UNSTATED = cast(Provenance, None)
 
 
 def _stated_provenance(diagnostics: Mapping[str, Any]) -> dict[str, Any]:
     """The provenance in diagnostics. A method of the user's own gives mere draws."""
     methods = {str(method): method for method in Provenance}
+    provenance = methods.get(diagnostics.get("method", ""), Provenance.DRAWS)
+    is_identified = provenance is Provenance.IDENTIFIED
     return {
-        "provenance": methods.get(diagnostics.get("method", ""), Provenance.DRAWS),
+        "provenance": provenance,
+        "conventions": Conventions.from_notes(diagnostics) if is_identified else None,
         "reduced_form_provenance": methods.get(diagnostics.get("reduced_form", "")),
     }
 
@@ -105,6 +132,7 @@ class Posterior(Result):
         provenance: where the draws came from. If it is left out, the constructor takes
             the `method` that it is given in `diagnostics`.
         reduced_form_provenance: the same for an identified posterior's reduced form.
+        conventions: those of its rotations, if `identify` made it.
         prior_mass: what normalises the prior in the evidence, if it was measured.
         checked: whether the draws went through the rounds' checks.
     """
@@ -120,6 +148,7 @@ class Posterior(Result):
     _: dataclasses.KW_ONLY
     provenance: Provenance = _UNSTATED
     reduced_form_provenance: Provenance | None = None
+    conventions: Conventions | None = None
     prior_mass: PriorMass | None = None
     checked: bool = False
 
@@ -365,6 +394,8 @@ def checked_likelihood(
 def posterior_content(posterior: Posterior) -> dict[str, Any]:
     """The posterior as `archive.write` takes it."""
     content = {**vars(posterior), "model": recipes.describe(posterior.model)}
+    if posterior.conventions is not None:
+        content["conventions"] = posterior.conventions._asdict()
     if posterior.later is None:
         del content["later"]
     return content
@@ -407,10 +438,12 @@ def _restored_state(content: Mapping[str, Any]) -> dict[str, Any]:
             "checked": "rounds" in diagnostics,
         }
     reduced_form = content["reduced_form_provenance"]
+    conventions = content["conventions"]
     mass = content["prior_mass"]
     return {
         "provenance": Provenance(content["provenance"]),
         "reduced_form_provenance": reduced_form and Provenance(reduced_form),
+        "conventions": conventions and Conventions.from_notes(conventions),
         "prior_mass": mass and PriorMass(*map(float, mass)),
     }
 

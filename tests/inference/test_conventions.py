@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bridgejax as bj
+from bridgejax.data import archive
 from bridgejax.inference.identification.rotations import Rotator
 from bridgejax.restrictions import shock_sign, sign, zero
 from tests.support import VAR_DATA, assert_same_law, key, var_posterior
@@ -43,13 +44,35 @@ def test_zeros_alone_give_the_cholesky_factor_in_any_units():
     rescaled = impacts(other.params) / UNITS[:, None]
     np.testing.assert_allclose(rescaled, cholesky, atol=1e-9)
 
-    rotator = Rotator.of(one.model, VAR_DATA, one.diagnostics)
+    rotator = Rotator.of(one.model, VAR_DATA, one.conventions)
     np.testing.assert_array_equal(rotator.raised, np.eye(3))
 
     scaled = bj.analysis.impulse_responses(other, 0, scale={"a": ("y", 1.0)})
     np.testing.assert_allclose(scaled.draws[:, 0, 0, 0], 1.0)
     with pytest.raises(bj.ModelError, match="no impact on 'p'"):
         bj.analysis.impulse_responses(other, 0, scale={"c": ("p", 1.0)})
+
+
+def test_the_conventions_are_saved_and_owe_nothing_to_the_diagnostics(tmp_path):
+    zeros = zero("b", "y"), zero("c", "y"), zero("c", "p")
+    named = bj.identify(key(0), var_posterior(), *zeros, shocks=list("abc"), draws=200)
+    units = tuple(named.diagnostics["state_units"])
+    expected = ({"a": "y", "b": "p", "c": "r"}, units, named.diagnostics["batches"])
+
+    # The first files held the conventions only in their diagnostics.
+    named.save(tmp_path / "old")
+    with archive.reading(tmp_path / "old") as (kind, content):
+        typed = "provenance reduced_form_provenance conventions prior_mass checked"
+        for name in typed.split():
+            del content[name]
+    archive.write(tmp_path / "old", kind, content)
+
+    named.diagnostics["normalised"].clear()
+    named.diagnostics.clear()
+    named.save(tmp_path / "new")
+    for posterior in (named, bj.load(tmp_path / "old"), bj.load(tmp_path / "new")):
+        assert posterior.conventions == expected
+        assert posterior.reduced_form_provenance == "exact"
 
 
 def test_update_to_another_reduced_form_keeps_the_identification():

@@ -99,7 +99,8 @@ def test_diagnostics_steer_no_update_and_old_files_supply_what_does(tmp_path):
 
     old.save(tmp_path / "format 1")
     with archive.reading(tmp_path / "format 1") as (kind, content):
-        for name in ("provenance", "reduced_form_provenance", "prior_mass", "checked"):
+        typed = "provenance reduced_form_provenance conventions prior_mass checked"
+        for name in typed.split():
             del content[name]
     archive.write(tmp_path / "format 1", kind, content)
 

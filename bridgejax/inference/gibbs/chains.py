@@ -193,4 +193,5 @@ def estimate_by_gibbs(
         log_evidence=math.nan,
         log_evidence_error=math.nan,
         diagnostics=diagnostics,
+        provenance=Provenance.GIBBS,
     )

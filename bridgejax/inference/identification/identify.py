@@ -21,19 +21,24 @@ from bridgejax.backend.runtime import (
 )
 from bridgejax.errors import ModelError, SamplerError, warn, whole_number
 from bridgejax.families.extensions.identified import identified
-from bridgejax.families.linear import require_linear
+from bridgejax.families.linear import Identification, require_linear, solve_at
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import Evidence
 from bridgejax.inference.exact import check_draws_fit, exact_draws
-from bridgejax.inference.identification.conventions import (
-    choose_raised,
+from bridgejax.inference.identification.rotations import (
+    BATCH,
+    Rotator,
+    candidate,
     raised_mask,
-    state_units,
 )
-from bridgejax.inference.identification.rotations import BATCH, Rotator, candidate
 from bridgejax.inference.identification.zeros import zeros_by_shock
-from bridgejax.inference.posterior import Posterior, as_posterior, checked_likelihood
+from bridgejax.inference.posterior import (
+    Conventions,
+    Posterior,
+    as_posterior,
+    checked_likelihood,
+)
 from bridgejax.inference.precision import in_float64
 from bridgejax.inference.provenance import Provenance
 from bridgejax.inference.record import recorded
@@ -128,39 +133,38 @@ def identify_like(
     draws: int | None = None,
     most_rotations: int = MOST_ROTATIONS,
 ) -> Posterior:
-    """Identify a posterior as `model` says, in the precision and on the mesh in use.
-
-    Args:
-        key: a typed JAX random key.
-        posterior: that of the reduced form.
-        model: an identified model with that reduced form.
-        draws: how many to return; by default as many as `posterior` has.
-        most_rotations: the most rotations to try.
-
-    Returns:
-        The posterior of `model`.
-    """
+    """Identify a posterior as `model` says, in the precision and on the mesh in use."""
     identification = model.identification
     count = draws or len(posterior)
     check_draws_fit("draws", count, model)
+    conventions = Conventions()
     diagnostics: dict[str, Any] = {}
     if zeros_by_shock(identification):
-        diagnostics["state_units"] = state_units(identification, posterior.params)
-    rotator = Rotator.of(model, posterior.data, diagnostics)
+        units = _state_units(identification, posterior.params)
+        conventions = Conventions(state_units=tuple(units))
+        diagnostics["state_units"] = units
+    rotator = Rotator.of(model, posterior.data, conventions)
     if identification.restrictions:
-        pool = _collect(key, posterior, rotator, count, most_rotations)
-        diagnostics |= _describe(pool, rotator)
-        _check_enough(pool, count, diagnostics["failure_shares"])
-        params, correlations = _resample(key, pool, count)
-        raised = choose_raised(identification, correlations)
-        lowers = np.sum(raised_mask(identification, raised) * correlations, axis=1) < 0
-        rotation = params["rotation"]
-        params["rotation"] = np.where(lowers[:, None], -rotation, rotation)
-        diagnostics["normalised"] = raised
+        found = _collect(key, posterior, rotator, count, most_rotations)
+        tested = zip(rotator.tested, found.failures / found.tried, strict=True)
+        failure_shares = {repr(each): float(share) for each, share in tested}
+        _check_enough(found, count, failure_shares)
+        params, raised = _normalised(identification, *_resample(key, found, count))
+        conventions = conventions._replace(normalised=raised, batches=found.batches)
+        diagnostics |= {
+            "effective_draws": found.effective_size,
+            "rotations": found.tried,
+            "batches": found.batches,
+            "failure_shares": failure_shares,
+            "normalised": dict(raised),
+        }
         # The restrictions truncate the prior by an unknown amount.
         evidence = Evidence(math.nan, math.nan)
     else:
-        params = _rotate_recursively(key, posterior, rotator, count)
+        numbers = np.arange(count)
+        params = take(posterior.params, numbers * len(posterior) // count)
+        recursive = map_particles(candidate, (numbers, params), key, rotator, 1)
+        params["rotation"] = np.asarray(recursive.rotation)
         evidence = Evidence(posterior.log_evidence, posterior.log_evidence_error)
 
     names = [*model.prior, *model.latent_shapes(posterior.data)]
@@ -179,21 +183,14 @@ def identify_like(
         log_evidence_error=evidence.error,
         diagnostics=diagnostics,
         later=posterior.later,
+        provenance=Provenance.IDENTIFIED,
+        reduced_form_provenance=posterior.provenance,
+        conventions=conventions,
     )
 
 
-def _rotate_recursively(
-    key: Array, posterior: Posterior, rotator: Rotator, count: int
-) -> Params:
-    """`count` evenly spaced draws, each with its one rotation."""
-    numbers = np.arange(count)
-    params = take(posterior.params, numbers * len(posterior) // count)
-    found = map_particles(candidate, (numbers, params), key, rotator, 1)
-    return params | {"rotation": np.asarray(found.rotation)}
-
-
 @dataclasses.dataclass
-class _Pool:
+class _WeightedDraws:
     """The weighted rotations that have been found so far.
 
     Attributes:
@@ -220,75 +217,66 @@ class _Pool:
 
     @property
     def effective_size(self) -> float:
-        """The equally weighted draws that the pool is worth."""
+        """The equally weighted draws that they are worth."""
         weights = self.weights
         if len(weights) == 0:
             return 0.0
         return float(weights.sum() ** 2 / np.sum(weights**2))
 
     def suffices_for(self, count: int) -> bool:
-        """Whether the pool is worth `count` draws, or as large as it may be."""
+        """Whether they are worth `count` draws, or as many as may be kept."""
         full = len(self.log_weights) >= _MOST_KEPT * count + _ROUND
         return full or self.effective_size >= count
 
 
 def _collect(
     key: Array, posterior: Posterior, rotator: Rotator, count: int, most_rotations: int
-) -> _Pool:
+) -> _WeightedDraws:
     """Rotate reduced forms, round after round, until they are worth `count` draws."""
     exact = None
     if posterior.provenance is Provenance.EXACT:  # new draws are better than reused
         exact = posterior.model.exact(posterior.data)
     shuffled = host_generator(key).permutation(len(posterior))
     numbers = np.arange(_ROUND)
-    pool = _Pool([], log_weights=np.zeros(0), failures=np.zeros(len(rotator.tested)))
+    found = _WeightedDraws(
+        [], log_weights=np.zeros(0), failures=np.zeros(len(rotator.tested))
+    )
 
-    while pool.tried < most_rotations and not pool.suffices_for(count):
-        draw_key, rotation_key = jax.random.split(jax.random.fold_in(key, pool.rounds))
+    while found.tried < most_rotations and not found.suffices_for(count):
+        draw_key, rotation_key = jax.random.split(jax.random.fold_in(key, found.rounds))
         if exact is None:
-            places = (numbers + pool.rounds * _ROUND) % len(shuffled)
+            places = (numbers + found.rounds * _ROUND) % len(shuffled)
             params = take(posterior.params, shuffled[places])
         else:
             params = to_numpy(exact_draws(draw_key, exact, _ROUND))
         numbered = (numbers, params)
-        found = map_particles(candidate, numbered, rotation_key, rotator, pool.batches)
-        found = to_numpy(found)
-        pool.failures += found.failures.sum(axis=0)
-        pool.tried += _ROUND * pool.batches * BATCH
-        pool.rounds += 1
+        new = to_numpy(
+            map_particles(candidate, numbered, rotation_key, rotator, found.batches)
+        )
+        found.failures += new.failures.sum(axis=0)
+        found.tried += _ROUND * found.batches * BATCH
+        found.rounds += 1
 
-        passed = np.isfinite(found.log_weight)
-        if pool.rounds <= _TUNING_ROUNDS and passed.mean() < _LOW_SHARE:
-            pool.batches = min(4 * pool.batches, _MOST_BATCHES)
-            if pool.tried < most_rotations:
+        passed = np.isfinite(new.log_weight)
+        if found.rounds <= _TUNING_ROUNDS and passed.mean() < _LOW_SHARE:
+            found.batches = min(4 * found.batches, _MOST_BATCHES)
+            if found.tried < most_rotations:
                 continue  # without this round's noisy weights
-        rotated = params | {"rotation": found.rotation}
-        pool.draws.append(take((rotated, np.asarray(found.correlations)), passed))
-        pool.log_weights = np.concatenate([pool.log_weights, found.log_weight[passed]])
-    return pool
+        rotated = params | {"rotation": new.rotation}
+        found.draws.append(take((rotated, np.asarray(new.correlations)), passed))
+        found.log_weights = np.concatenate([found.log_weights, new.log_weight[passed]])
+    return found
 
 
-def _describe(pool: _Pool, rotator: Rotator) -> dict[str, Any]:
-    """The diagnostics of the search."""
-    shares = {
-        repr(restriction): float(failures / pool.tried)
-        for restriction, failures in zip(rotator.tested, pool.failures, strict=True)
-    }
-    return {
-        "effective_draws": pool.effective_size,
-        "rotations": pool.tried,
-        "batches": pool.batches,
-        "failure_shares": shares,
-    }
-
-
-def _check_enough(pool: _Pool, count: int, failure_shares: dict[str, float]) -> None:
-    """Complain if the pool is worth less than half of the draws wanted."""
-    effective = pool.effective_size
+def _check_enough(
+    found: _WeightedDraws, count: int, failure_shares: dict[str, float]
+) -> None:
+    """Complain if the rotations are worth fewer than half of the draws wanted."""
+    effective = found.effective_size
     if effective >= count / 2:
         return
     message = (
-        f"{pool.tried:,} rotations gave {effective:.0f} effective draws of the "
+        f"{found.tried:,} rotations gave {effective:.0f} effective draws of the "
         f"{count} wanted."
     )
     if failure_shares:
@@ -303,11 +291,56 @@ def _check_enough(pool: _Pool, count: int, failure_shares: dict[str, float]) -> 
     warn(message)
 
 
-def _resample(key: Array, pool: _Pool, count: int) -> tuple[Params, np.ndarray]:
-    """`count` equally weighted draws from the pool, in random order."""
-    weights = pool.weights
+def _resample(
+    key: Array, found: _WeightedDraws, count: int
+) -> tuple[Params, np.ndarray]:
+    """`count` equally weighted draws, in random order."""
+    weights = found.weights
     shares = jnp.asarray(weights / weights.sum())
-    resample_key = jax.random.fold_in(key, pool.rounds)
+    resample_key = jax.random.fold_in(key, found.rounds)
     systematic = blackjax().smc.resampling.systematic
     chosen = np.asarray(systematic(resample_key, shares, count))
-    return take(concatenate(pool.draws), host_generator(key).permutation(chosen))
+    return take(concatenate(found.draws), host_generator(key).permutation(chosen))
+
+
+def _normalised(
+    identification: Identification, params: Params, correlations: np.ndarray
+) -> tuple[Params, dict[str, str]]:
+    """Sign each shock that no restriction signs, so that it raises one variable.
+
+    It is the one on which the shock's impact is farthest from zero, so that the
+    convention does not cut through the draws. The correlations are (draws, variables,
+    shocks). The second result names that variable for each such shock.
+    """
+    signed = {each.shock for each in identification.restrictions if each.sign}
+    columns = np.array(identification.rotatable.columns)
+    strongest = columns[np.abs(correlations).mean(axis=0).argmax(axis=0)]
+    raised = {
+        shock: identification.reduced.shocks[column]
+        for shock, column in zip(identification.names, strongest, strict=True)
+        if shock not in signed
+    }
+    lowers = np.sum(raised_mask(identification, raised) * correlations, axis=1) < 0
+    rotation = np.where(lowers[:, None], -params["rotation"], params["rotation"])
+    return params | {"rotation": rotation}, raised
+
+
+def _state_units(identification: Identification, params: Params) -> list[float]:
+    """A unit for each carried state: the size of its first response to the shocks.
+
+    For a variable of the VAR, and for its lags, that is the sd of its error, at the
+    mean of the draws. A state that the rotating shocks never move has the unit one.
+    """
+    mean = {name: np.mean(draws, axis=0) for name, draws in params.items()}
+    system = to_numpy(solve_at(mean, identification.reduced).system)
+    computed = np.asarray(system.motion.lagged)
+    copies = np.eye(system.size - len(computed), system.size)
+    transition = np.vstack([computed, copies])
+
+    impact = np.asarray(system.motion.impact)[:, identification.rotatable.columns]
+    responses = np.pad(impact, ((0, len(copies)), (0, 0)))
+    units = np.zeros(system.size)
+    for _ in range(system.size):
+        units = np.where(units > 0, units, np.linalg.norm(responses, axis=1))
+        responses = transition @ responses
+    return np.where(units > 0, units, 1.0).tolist()

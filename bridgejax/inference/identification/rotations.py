@@ -6,7 +6,7 @@ are all positive where it holds.
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from bridgejax.families.extensions.identified import rotate
 from bridgejax.families.linear import History, Identification
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
-from bridgejax.inference.identification.conventions import raised_mask
 from bridgejax.inference.identification.narratives import (
     Narratives,
     Window,
@@ -33,6 +32,7 @@ from bridgejax.inference.identification.zeros import (
     log_gradient_volume,
     zeros_by_shock,
 )
+from bridgejax.inference.posterior import Conventions
 from bridgejax.restrictions import Restriction
 from bridgejax.statespace.system import System
 
@@ -109,7 +109,7 @@ class Rotator:
         history: the data; None unless a narrative needs them.
         windows: the dates of each narrative.
         raised: (size, size) from `raised_mask`; it signs the shocks that have no sign.
-        units: (states,) from `state_units`; None leaves the data's own.
+        units: (states,) those of the conventions; None leaves the data's own.
     """
 
     model: Family
@@ -120,36 +120,21 @@ class Rotator:
 
     @classmethod
     def of(
-        cls,
-        model: Family,
-        table: pd.DataFrame,
-        conventions: Mapping[str, Any] | None = None,
+        cls, model: Family, table: pd.DataFrame, conventions: Conventions | None = None
     ) -> "Rotator":
-        """Check that the restrictions can hold, and find the narratives' dates.
-
-        Args:
-            model: an identified model.
-            table: the data, from `model.table`.
-            conventions: an identified posterior's diagnostics, whose `normalised` and
-                `state_units` are followed if they are there.
-
-        Raises:
-            DataError: if a narrative lies outside the sample.
-            ModelError: if the zero restrictions cannot hold.
-        """
+        """Refuse restrictions that cannot hold, and find the narratives' dates."""
         identification = model.identification
         history = identification.reduced.history(table)
         dates = table.index[len(table) - len(history.values) :]
         narratives = narratives_in(identification)
         windows = tuple(find_window(narrative, dates) for narrative in narratives)
         check_zeros(identification)
-        conventions = conventions or {}
-        units = conventions.get("state_units")
+        normalised, units, _ = conventions or Conventions()
         return cls(
             model=model,
             history=history if windows else None,
             windows=windows,
-            raised=raised_mask(identification, conventions.get("normalised", {})),
+            raised=raised_mask(identification, normalised),
             units=None if units is None else np.asarray(units),
         )
 
@@ -302,6 +287,18 @@ def candidate(
     """
     number, params = item
     return rotator.candidate(jax.random.fold_in(key, number), params, batches)
+
+
+def raised_mask(
+    identification: Identification, raised: Mapping[str, str]
+) -> np.ndarray:
+    """(variables, shocks) one where a shock is to raise a variable, and else zero."""
+    errors = identification.reduced.shocks
+    variables = [errors[column] for column in identification.rotatable.columns]
+    mask = np.zeros((len(variables), len(variables)))
+    for shock, variable in raised.items():
+        mask[variables.index(variable), identification.names.index(shock)] = 1.0
+    return mask
 
 
 def _correlations(

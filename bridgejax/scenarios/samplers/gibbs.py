@@ -148,11 +148,11 @@ class ParameterUpdate:
             identification = posterior.model.identification
             outlook = parameter_draws.future.outlook
             exact = identification.reduced.exact(posterior.data, outlook)
-            rotator = Rotator.of(posterior.model, posterior.data, posterior.diagnostics)
+            rotator = Rotator.of(posterior.model, posterior.data, posterior.conventions)
 
         if exact is None or not exact.conjugate:
             return cls(parameter_draws, _FromPosterior(parameter_draws))
-        batches = posterior.diagnostics.get("batches", 1)
+        batches = posterior.conventions.batches if posterior.conventions else 1
         return cls(parameter_draws, _Conjugate(exact, rotator, batches))
 
     def check(self, chains: Chains, paths: Array) -> None:
