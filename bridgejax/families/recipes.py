@@ -39,6 +39,7 @@ _LATER_ARGUMENTS = (
     "exogenous",
     "pandemic",
     "optimise",
+    "hyperprior",
     "steady_state",
     "floor",
     "volatility",

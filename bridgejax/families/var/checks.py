@@ -7,6 +7,7 @@ from bridgejax.data.periods import periods_per_year
 from bridgejax.errors import DataError, listing, warn
 from bridgejax.families.outlook import Outlook
 from bridgejax.families.var.hyperparameters import Settled
+from bridgejax.families.var.minnesota import HYPERPRIOR_SCALE
 from bridgejax.families.var.options import VarOptions
 from bridgejax.families.var.outliers import EXTREME, in_pandemic, residual_sizes
 
@@ -22,11 +23,22 @@ _AFTERMATH_YEARS = (2020, 2021)
 
 
 def check_scales(options: VarOptions, modelled: pd.DataFrame) -> None:
-    """Warn if a user's `scales`, the only part of the prior with units, is far off."""
-    if options.minnesota is None or options.minnesota.scales is None:
+    """Warn if the scales or their hyperprior, which alone have units, are far off."""
+    minnesota = options.minnesota
+    if minnesota is None:
         return
-    for name, scale in zip(options.names, options.minnesota.scales, strict=True):
+    has_hyperprior = minnesota.hyperprior and "scales" in options.optimise
+    for place, name in enumerate(options.names):
         actual = modelled[name].dropna().diff().std()
+        if has_hyperprior and 0 < actual < HYPERPRIOR_SCALE:
+            warn(
+                f"The changes of {name!r} have an sd of {actual:.2g}, but the "
+                f"hyperprior holds its scale above about {HYPERPRIOR_SCALE}. Give the "
+                "series in percent or in log=, or leave scales out of optimise=."
+            )
+        if minnesota.scales is None:
+            continue
+        scale = minnesota.scales[place]
         if 0 < actual < scale / _SCALE_SLACK or actual > scale * _SCALE_SLACK:
             warn(
                 "The prior and the data disagree in scale: the changes of "

@@ -94,6 +94,7 @@ def bvar(
     exogenous: Sequence[str] = (),
     pandemic: str | None = None,
     optimise: bool | Sequence[str] = False,
+    hyperprior: bool = False,
     steady_state: Mapping[str, Sequence[float]] | None = None,
     floor: Mapping[str, float] | None = None,
     volatility: str | None = None,
@@ -129,6 +130,8 @@ def bvar(
             dates that have those as lags.
         optimise: True to let the evidence choose `tightness`, `decay`, both loosenesses
             and `scales`, or a list of those to choose.
+        hyperprior: True gives those that are chosen the paper's priors, and puts them
+            at their posterior mode. By default they maximise the bare evidence.
         steady_state: for some series, the prior mean and sd of the long-run mean, as in
             Villani (2009). It takes the place of both kinds of dummy observations.
         floor: for some series, a lower bound. The series is the larger of it and a
@@ -161,6 +164,7 @@ def bvar(
             "initial_observation", initial_observation
         ),
         scales=None if scales is None else one_for_each("scales", scales, names),
+        hyperprior=bool(hyperprior),
     )
     if minnesota.scales is not None and not (minnesota.scales > 0).all():
         raise ModelError(f"scales must be positive or None, not {scales!r}.")
@@ -183,6 +187,11 @@ def bvar(
         steady_state=long_run_means,
         volatility=read_choice("volatility", volatility, ["common"]),
     )
+    if hyperprior and tightness is not None and set(options.optimise) <= {"decay"}:
+        warn(
+            "hyperprior has no effect, because nothing that has one is chosen. Leave "
+            "out tightness, or pass optimise=True."
+        )
     return LatentVAR(options) if options.has_latents else VAR(options)
 
 

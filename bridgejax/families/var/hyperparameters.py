@@ -47,7 +47,12 @@ class Settled(NamedTuple):
     @property
     def prior(self) -> Rows:
         """The prior density."""
-        return _prior(self.minnesota, self.regression)
+        if self.minnesota is not None:
+            return self.minnesota.dummies(Anchors.of(self.regression))
+        # The flat prior |cov|^(-(series + 1) / 2).
+        series = self.regression.y.shape[1]
+        no_rows = np.zeros((0, self.regression.x.shape[1] + series))
+        return Rows.of(no_rows, size=series + 1)
 
     def least_squares(
         self, names: Sequence[str], exogenous: Sequence[str]
@@ -63,20 +68,6 @@ class Settled(NamedTuple):
         return np.asarray(law.mean), np.asarray(law.scale / law.dof)
 
 
-def _prior(minnesota: Minnesota | None, regression: Regression) -> Rows:
-    if minnesota is not None:
-        return minnesota.dummies(Anchors.of(regression))
-    # The flat prior |cov|^(-(series + 1) / 2).
-    series = regression.y.shape[1]
-    no_rows = np.zeros((0, regression.x.shape[1] + series))
-    return Rows.of(no_rows, size=series + 1)
-
-
-def _log_evidence(minnesota: Minnesota | None, regression: Regression) -> float:
-    posterior = _prior(minnesota, regression).times(regression.likelihood())
-    return posterior.log_integral(regression.y.shape[1])
-
-
 def _with_scales_and_tightness(
     minnesota: Minnesota, regression: Regression, names: Sequence[str]
 ) -> Minnesota:
@@ -89,23 +80,19 @@ def _with_scales_and_tightness(
         return minnesota
     anchors = Anchors.of(regression)
 
-    def log_evidence(tightness: float) -> float:
-        prior = dataclasses.replace(minnesota, tightness=tightness).dummies(anchors)
-        return prior.times(data).log_integral(len(names))
+    def log_posterior(tightness: float) -> float:
+        prior = dataclasses.replace(minnesota, tightness=tightness)
+        log_evidence = prior.dummies(anchors).times(data).log_integral(len(names))
+        return log_evidence + prior.log_hyperprior(["tightness"])
 
-    return dataclasses.replace(minnesota, tightness=_best_tightness(log_evidence))
-
-
-def _best_tightness(log_evidence: Callable[[float], float]) -> float:
-    """Search ever finer grids: the evidence is smooth, but need not have one peak."""
+    # Ever finer grids: the evidence is smooth, but need not have one peak.
     low, high = np.log(RANGES["tightness"])
     for _ in range(_GRIDS):
         grid = np.linspace(low, high, _GRID_POINTS)
-        values = [log_evidence(float(np.exp(point))) for point in grid]
-        best = int(np.argmax(values))
+        best = int(np.argmax([log_posterior(float(np.exp(point))) for point in grid]))
         low = grid[max(best - 1, 0)]
         high = grid[min(best + 1, _GRID_POINTS - 1)]
-    return float(np.exp(grid[best]))
+    return dataclasses.replace(minnesota, tightness=float(np.exp(grid[best])))
 
 
 class _Unknown(NamedTuple):
@@ -206,7 +193,9 @@ def settle(
     only_tightness = set(optimise) <= {"tightness"}
     calm = regression
     if elapsed is not None:
-        calm = regression.scaled(_first_guess().at(elapsed))
+        # Scales so large that the pandemic does not show in the prior's own.
+        huge = PandemicScales(np.full(FREE_DATES, 100.0), decay=0.5)
+        calm = regression.scaled(huge.at(elapsed))
     if minnesota is not None:
         if "tightness" in optimise:
             minnesota = dataclasses.replace(minnesota, tightness=None)
@@ -240,13 +229,12 @@ def settle(
         )
         return Settled(sample.scaled(scales.at(elapsed)), prior, scales, chosen)
 
-    def objective(values: dict[str, np.ndarray]) -> float:
-        sample, prior, scales, _ = settled(values, searched)
-        return _log_evidence(prior, sample) + (scales.log_prior if scales else 0.0)
+    def log_posterior(values: dict[str, np.ndarray]) -> float:
+        trial = settled(values, searched)
+        posterior = trial.prior.times(trial.regression.likelihood())
+        total = posterior.log_integral(len(names))
+        if trial.minnesota is not None:
+            total += trial.minnesota.log_hyperprior(optimise)
+        return total + (trial.pandemic.log_prior if trial.pandemic else 0.0)
 
-    return settled(_maximise(objective, unknowns), regression)
-
-
-def _first_guess() -> PandemicScales:
-    """Scales so large that the pandemic does not show in the prior's own."""
-    return PandemicScales(np.full(FREE_DATES, 100.0), decay=0.5)
+    return settled(_maximise(log_posterior, unknowns), regression)

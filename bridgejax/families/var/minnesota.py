@@ -20,6 +20,14 @@ _INTERCEPT_VARIANCE = 1e6
 _EXOGENOUS_SD = 100.0
 #: The rows that the AR(1) behind a default scale needs.
 _FEWEST_ROWS = 4
+#: The paper's hyperpriors. These are gamma laws, each with its mode and its sd.
+_GAMMA_HYPERPRIORS = {
+    "tightness": (0.2, 0.4),
+    "sum_of_coefficients": (1.0, 1.0),
+    "initial_observation": (1.0, 1.0),
+}
+#: A squared scale is inverse gamma, with the square of this as its shape and its scale.
+HYPERPRIOR_SCALE = 0.02
 
 
 class Anchors(NamedTuple):
@@ -56,6 +64,7 @@ class Minnesota:
         sum_of_coefficients, initial_observation: the looseness of those dummy
             observations; None leaves one out.
         scales: (series,) the errors' sds; None takes those of an AR(1).
+        hyperprior: whether those that are chosen from the data have the paper's priors.
     """
 
     tightness: float | None
@@ -64,6 +73,22 @@ class Minnesota:
     sum_of_coefficients: float | None
     initial_observation: float | None
     scales: np.ndarray | None
+    hyperprior: bool = False
+
+    def log_hyperprior(self, chosen: Sequence[str]) -> float:
+        """The log prior density of some of the fields, up to a constant."""
+        total = 0.0
+        for name in chosen if self.hyperprior else ():
+            value = getattr(self, name, None)
+            if name in _GAMMA_HYPERPRIORS and value is not None:
+                mode, sd = _GAMMA_HYPERPRIORS[name]
+                scale = (np.hypot(mode, 2 * sd) - mode) / 2
+                total += (mode * np.log(value) - value) / scale
+            elif name == "scales" and value is not None:
+                shape = scale = HYPERPRIOR_SCALE**2
+                variances = value**2
+                total -= np.sum((shape + 1) * np.log(variances) + scale / variances)
+        return float(total)
 
     def of_series(self, places: Sequence[int]) -> "Minnesota":
         """The prior of a VAR in only some of the series."""

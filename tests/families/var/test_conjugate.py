@@ -1,6 +1,8 @@
+import functools
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from statsmodels.tsa.api import VAR
 
 import bridgejax as bj
@@ -120,6 +122,75 @@ def test_tightness_maximises_the_evidence():
     for factor in (0.9, 1.1):
         other = bj.models.bvar(NAMES, 2, tightness=factor * best.tightness)
         assert other.exact(VAR_DATA).log_evidence < best.log_evidence
+
+
+def textbook_log_posterior(data, tightness, own_sum=1.0, initial=1.0, *scales):
+    """Of a VAR(1)'s hyperparameters, as in Giannone, Lenza and Primiceri (2015)."""
+    scales = np.array(scales)
+    level = data.iloc[0].to_numpy()
+    precision = np.diag([*(scales / tightness) ** 2, 1e-6])
+    dummy_y = np.vstack([np.diag(level) / own_sum, level / initial])
+    dummy_x = np.column_stack([dummy_y, [0, 0, 1 / initial]])
+    _, *prior = predictive_evidence(
+        dummy_x, dummy_y, np.eye(3, 2), precision, np.diag(scales**2), 4
+    )
+    evidence, *_ = predictive_evidence(*regression(data, 1), *prior)
+    return (
+        evidence
+        + gamma_with(0.2, 0.4).logpdf(tightness)
+        + gamma_with(1.0, 1.0).logpdf([own_sum, initial]).sum()
+        + stats.invgamma(0.02**2, scale=0.02**2).logpdf(scales**2).sum()
+    )
+
+
+@functools.cache
+def gamma_with(mode, sd):
+    shape = optimize.brentq(lambda k: (k - 1) * sd / k**0.5 - mode, 1, 100)
+    return stats.gamma(shape, scale=sd / shape**0.5)
+
+
+def test_the_hyperprior_puts_the_tightness_at_its_posterior_mode():
+    data, scales = VAR_DATA[["y", "r"]][:14], [1.0, 0.7]
+    expected = optimize.minimize_scalar(
+        lambda tightness: -textbook_log_posterior(data, tightness, 1, 1, *scales),
+        bounds=(0.01, 3),
+    ).x
+    bare, own = (
+        bj.models.bvar(["y", "r"], 1, scales=scales, hyperprior=flag).exact(data)
+        for flag in (False, True)
+    )
+    # The last grid has steps of 0.4%.
+    assert own.tightness == pytest.approx(expected, rel=0.004)
+    assert bare.tightness != pytest.approx(expected, rel=0.02)
+
+
+def test_the_hyperprior_puts_all_that_is_chosen_at_its_posterior_mode():
+    # In these units the hyperprior of the second scale matters.
+    data = VAR_DATA[["y", "r"]][:14] * [1.0, 0.03]
+    names = ["tightness", "sum_of_coefficients", "initial_observation"]
+    model = bj.models.bvar(["y", "r"], 1, optimise=[*names, "scales"], hyperprior=True)
+    chosen = model.exact(data).diagnostics
+    expected = optimize.minimize(
+        lambda logs: -textbook_log_posterior(data, *np.exp(logs)),
+        np.log([0.2, 1.0, 1.0, 1.0, 0.03]),
+        method="SLSQP",
+        tol=1e-9,
+    )
+    found = [chosen[name] for name in [*names, "scales[y]", "scales[r]"]]
+    np.testing.assert_allclose(found, np.exp(expected.x), rtol=0.005)
+
+
+def test_a_hyperprior_is_saved_and_says_where_it_cannot_serve(tmp_path):
+    model = bj.models.bvar(NAMES, 1, hyperprior=True)
+    known = bj.Posterior.from_draws(model, var_posterior().params, VAR_DATA)
+    known.save(tmp_path / "saved")
+    assert bj.load(tmp_path / "saved").model.options.minnesota.hyperprior
+    assert "hyperprior" not in bj.models.bvar(NAMES, 1).recipe["arguments"]
+    with pytest.warns(bj.BridgeWarning, match="hyperprior has no effect"):
+        bj.models.bvar(NAMES, 1, tightness=0.31, hyperprior=True)
+    everything = bj.models.bvar(NAMES, 1, optimise=True, hyperprior=True)
+    with pytest.warns(bj.BridgeWarning, match="'p' .* hyperprior holds its scale"):
+        everything.check_data(VAR_DATA * [1.0, 0.001, 1.0])
 
 
 def test_flat_evidence_grows_by_the_predictive_density():
