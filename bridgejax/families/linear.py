@@ -19,7 +19,7 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.fingerprints import fingerprint
 from bridgejax.backend.runtime import PyTree, computing, take, to_numpy
 from bridgejax.backend.status import Status
-from bridgejax.errors import DataError, ModelError, warn
+from bridgejax.errors import DataError, ModelError, listing, warn
 from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, Filtered, PreparedSample
@@ -367,9 +367,11 @@ class LinearModel(Family):
         system = self._typical_system if inputs is None else self._at_prior_draw(inputs)
         rows = rows_to_pin_down(system, self.diffuse_entries, present)
         if rows is None:
+            empty = np.array(self.observables)[~present.any(axis=0)]
+            cause = f": they hold no value of {listing(empty)}" if len(empty) else ""
             raise DataError(
-                "The data do not pin down every diffuse state. Add rows, or list fewer "
-                "states in diffuse=."
+                f"The data do not pin down every diffuse state{cause}. Add values, or "
+                "list fewer states in diffuse=."
             )
         if 0 < self.presample < rows:
             raise DataError(

@@ -8,6 +8,7 @@ from tests.support import (
     SMALL,
     SMALL_DATA,
     SMALL_PARAMS,
+    VAR_DATA,
     condition,
     given_data,
     small_space,
@@ -88,3 +89,32 @@ def test_multi_step_criterion():
         SMALL, lambda p, e: -jnp.sum(e.values[:, 1] ** 2), steps=2
     )
     assert bj.log_likelihood(own, SMALL_PARAMS, data) == pytest.approx(-errors)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bj.models.var(["y", "r"], 1),
+        bj.models.bvar(["y", "r"], 1, floor={"y": -9.0}),
+        bj.models.with_frequencies(bj.models.bvar(["y", "r"], 1), {"y": ("sum", 1)}),
+        bj.models.trend_cycle(["y", "r"], {"r": bj.trends.random_walk()}),
+        bj.models.switching_ar("r", 2, 1),
+    ],
+    ids=lambda model: model.name,
+)
+def test_a_series_without_values_is_named(model):
+    with pytest.raises(bj.DataError, match="no value of r"):
+        model.prepare(model.table(VAR_DATA.assign(r=np.nan)))
+
+
+def test_later_rows_may_come_in_a_list_of_tables():
+    model = bj.Model(
+        lambda p, x: bj.StateSpace(p["rho"] * x["p"], 1.0, 1.0),
+        {"rho": 0.1},
+        observables=["y"],
+        exogenous=["p"],
+    )
+    mixed = bj.models.with_frequencies(model, {"y": ("stock", 4)})
+    tables = [VAR_DATA[["y"]][:40], VAR_DATA[["p"]]]
+    later = mixed.later_rows(tables, mixed.table(tables))
+    np.testing.assert_array_equal(later, VAR_DATA[["p"]][40:])

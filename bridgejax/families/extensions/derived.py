@@ -70,6 +70,9 @@ class Derived(LinearModel):
     def table(self, data: Any) -> pd.DataFrame:
         return self.base.table(data)
 
+    def later_rows(self, data: Any, table: pd.DataFrame) -> pd.DataFrame | None:
+        return self.base.later_rows(data, table)
+
     def check_data(self, table: pd.DataFrame) -> None:
         self.base.check_data(table)
 

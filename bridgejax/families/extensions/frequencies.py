@@ -77,6 +77,9 @@ class MixedFrequency(Remeasured):
                 )
         return table
 
+    def later_rows(self, data: Any, table: pd.DataFrame) -> pd.DataFrame | None:
+        return self.base.later_rows(_as_one_table(data), table)
+
     def check_data(self, table: pd.DataFrame) -> None:
         """Warn about values that are not at the calendar end of their span."""
         super().check_data(table)

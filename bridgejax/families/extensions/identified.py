@@ -14,7 +14,13 @@ from numpyro.distributions import constraints
 
 from bridgejax.errors import ModelError, distinct_names, listing, unknown
 from bridgejax.families.extensions.derived import Derived
-from bridgejax.families.linear import History, Identification, LinearModel, Rotatable
+from bridgejax.families.linear import (
+    History,
+    Identification,
+    LinearModel,
+    Rotatable,
+    SmoothingProblem,
+)
 from bridgejax.families.outlook import Outlook
 from bridgejax.families.posteriors import GibbsSampler
 from bridgejax.families.prior import Params
@@ -69,6 +75,11 @@ class Identified(Derived):
 
     def history(self, table: pd.DataFrame) -> History:
         return self.base.history(table)
+
+    def smoothing_problem(self, params: Params, history: History) -> SmoothingProblem:
+        problem = self.base.smoothing_problem(params, history)
+        system = rotate(problem.system, self._columns, params["rotation"])
+        return problem._replace(system=system)
 
     def prepare(self, table: pd.DataFrame, outlook: Outlook | None = None) -> Any:
         return self.base.prepare(table, outlook)

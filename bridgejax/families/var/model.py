@@ -13,6 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from bridgejax.backend.linalg import LOG_TWO_PI, any_particle, whitener
+from bridgejax.data.frames import require_values
 from bridgejax.data.periods import ordinals, saved_offset
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families.linear import History, LinearModel, Rotatable
@@ -276,6 +277,7 @@ class VAR(LinearModel):
         for row in range(max(self.lags, self.presample), len(table)):
             if present[row - self.lags : row].all():
                 return row
+        require_values(table[list(self.observables)])
         raise DataError(
             f"A VAR with {self.lags} lags needs {self.lags} complete rows in a row, "
             "and more data after them."

@@ -74,6 +74,12 @@ def test_above_the_floor_is_the_chance_of_lift_off():
     assert forecast.probability((rate - bj.path("r", 2)).above(0)) == rises.mean()
 
 
+def test_identified_shocks_give_the_model_no_kalman_smoother():
+    named = bj.identify(key(0), floored(), draws=8)
+    with pytest.raises(bj.ModelError, match="no Kalman smoother"):
+        bj.analysis.real_time(named)
+
+
 def test_a_predictive_density_takes_several_values_at_the_floor():
     kept = (SHADOW[:, :2, 1] <= FLOOR).all(axis=1)
     rates = bj.path("r", 1, 2)
