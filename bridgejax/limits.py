@@ -36,10 +36,14 @@ MOST_OPERATIONS = 2_000_000
 
 
 def within_limit(
-    name: str, value: object, kind: str, error: type[BridgeError] = ModelError
+    name: str,
+    value: object,
+    kind: str,
+    error: type[BridgeError] = ModelError,
+    least: int = 1,
 ) -> int:
-    """Check that an argument is a whole number from 1 to `LIMITS[kind]`."""
-    count = whole_number(name, value, error=error)
+    """Check that an argument is a whole number from `least` to `LIMITS[kind]`."""
+    count = whole_number(name, value, least, error)
     if count > LIMITS[kind]:
         raise error(
             f"{name} is {count:,}, above the limit of {LIMITS[kind]:,}. "

@@ -13,10 +13,10 @@ from bridgejax.families.extensions.criteria import with_criterion
 from bridgejax.families.extensions.frequencies import with_frequencies
 from bridgejax.families.extensions.judgement import with_judgement
 from bridgejax.families.extensions.system_priors import with_system_priors
-from bridgejax.families.nonlinear.model import nonlinear
+from bridgejax.families.nonlinear import nonlinear
 from bridgejax.families.switching.model import switching_ar
 from bridgejax.families.trend_cycle.andrle_bruha import andrle_bruha
-from bridgejax.families.trend_cycle.constructor import trend_cycle
+from bridgejax.families.trend_cycle.model import trend_cycle
 from bridgejax.families.var.constructors import bvar, var
 
 __all__ = [

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 from bridgejax.data.dates import Date
-from bridgejax.errors import ModelError, distinct_names, listing, whole_number
+from bridgejax.errors import ModelError, distinct_names, listing
 from bridgejax.limits import within_limit
 
 __all__ = ["largest_driver", "overwhelming_driver", "shock_sign", "sign", "zero"]
@@ -265,8 +265,7 @@ def _direction(sign: int | str) -> int:
 def _horizon(horizon: int | str) -> int | str:
     if horizon == "long_run":
         return horizon
-    periods = whole_number('A horizon other than "long_run"', horizon, 0)
-    return within_limit("A horizon", periods, "horizon") if periods else 0
+    return within_limit('A horizon other than "long_run"', horizon, "horizon", least=0)
 
 
 def _plain_date(date: Date) -> int | str:

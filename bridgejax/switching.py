@@ -3,16 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import computing
+from bridgejax.backend.runtime import as_key, computing
 from bridgejax.errors import ModelError, warn, whole_number
 from bridgejax.families.prior import Params
+from bridgejax.families.protocol import Family
+from bridgejax.families.switching.gibbs import check_conjugate, last_draw
 from bridgejax.families.switching.hamilton import filter_regimes, smooth_regimes
 from bridgejax.families.switching.model import (
     Switching,
@@ -20,8 +24,8 @@ from bridgejax.families.switching.model import (
     require_switching,
     switching_ar,
 )
-from bridgejax.inference.gibbs.regimes import gibbs
 from bridgejax.inference.posterior import Posterior, as_posterior
+from bridgejax.limits import within_limit
 
 __all__ = ["gibbs", "regime_probabilities", "scenario_view", "vague_views"]
 
@@ -176,3 +180,54 @@ def _probabilities(params: Params, model: Switching, sample: SwitchingSample) ->
     transition = params["transition"]
     _, filtered, _ = filter_regimes(log_densities, transition, every_date)
     return jnp.stack([filtered, smooth_regimes(filtered, transition)], axis=1)
+
+
+@computing()
+def gibbs(
+    key: Array,
+    model: Family,
+    data: pd.DataFrame,
+    *,
+    chains: int = 1024,
+    sweeps: int = 200,
+) -> Posterior:
+    """The last draws of independent Gibbs chains that start from the prior.
+
+    Gibbs chains can stay in the mode in which they start, so compare with `estimate`,
+    and try more `sweeps`.
+
+    Args:
+        key: a JAX random key.
+        model: one from `models.switching_ar`.
+        data: a DataFrame with a column for its series, which may have no gaps.
+        chains: their number. Each gives one draw.
+        sweeps: the length of each chain.
+
+    Returns:
+        A posterior without an evidence.
+
+    Raises:
+        ModelError: if the model is of another kind, the prior on `ar` is not an
+            untruncated normal, or the presample is longer than the lags.
+        DataError: if the data have gaps, or too few rows.
+
+    Examples:
+        >>> import jax, bridgejax as bj
+        >>> key, data = jax.random.key, bj.datasets.us_macro()[:30]
+        >>> model = bj.models.switching_ar("gdp_growth", 2, 1)
+        >>> posterior = bj.switching.gibbs(key(0), model, data, chains=8, sweeps=3)
+        >>> posterior.params["transition"].shape
+        (8, 2, 2)
+    """
+    model = require_switching(model, "gibbs")
+    start_key, sweep_key = jax.random.split(as_key(key))
+    check_conjugate(model)
+    table = model.table(data)
+    sample = model.prepare(table).without_padding()
+    numbers = np.arange(within_limit("chains", chains, "particles"))
+    starts = model.prior.sample(start_key, chains)
+    sweeps = within_limit("sweeps", sweeps, "draws")
+    draws = map_particles(
+        last_draw, (numbers, starts), sweep_key, model, sample, sweeps
+    )
+    return Posterior.from_draws(model, draws, table)

@@ -4,13 +4,16 @@ Each analysis applies a function of one parameter draw to many draws, and return
 results as `Bands`.
 
 Read `bands` (the result) and `selection` (the arguments that all share). The analyses
-of a posterior are in `responses`, `components` and `historical`. Those of a forecast
-are in `scenario` and `plausibility`, whose formulas are in `divergence`.
-`solution` is `bj.solve`, which needs no draws.
+of a posterior are in `responses` and `historical`. Those of a forecast are in
+`scenario` and `plausibility`, whose formulas are in `divergence`. `solution` is
+`bj.solve`, which needs no draws.
 """
 
-from bridgejax.analysis.components import components, real_time
-from bridgejax.analysis.historical import historical_decomposition
+from bridgejax.analysis.historical import (
+    components,
+    historical_decomposition,
+    real_time,
+)
 from bridgejax.analysis.plausibility import plausibility
 from bridgejax.analysis.responses import impulse_responses, variance_decomposition
 from bridgejax.analysis.scenario import scenario_decomposition, shock_distribution

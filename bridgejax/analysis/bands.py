@@ -29,15 +29,7 @@ _MOST_VARIABLES = 12
 
 
 def thinned(tree: Tree, draws: int) -> Tree:
-    """Evenly spaced draws.
-
-    Args:
-        tree: arrays whose leading axis is the draws.
-        draws: the most to keep.
-
-    Returns:
-        The same tree with no more than `draws` draws.
-    """
+    """At most so many evenly spaced draws, from arrays that have a leading axis."""
     count = leading_size(tree)
     kept = min(whole_number("draws", draws), count)
     return take(tree, np.arange(kept) * count // kept)

@@ -13,7 +13,7 @@ from bridgejax.analysis.bands import Bands, thinned
 from bridgejax.analysis.selection import change_units, positions_of, select_to_decompose
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing, leading_size
-from bridgejax.errors import ModelError, dictionary, real_number, whole_number
+from bridgejax.errors import ModelError, dictionary, real_number
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.inference.posterior import Posterior
@@ -27,13 +27,7 @@ _FIRST_PERIODS = 4
 
 
 class _Scaling(NamedTuple):
-    """A request to size a shock by its impact on a variable.
-
-    Attributes:
-        shock, variable: their names.
-        column: the variable's place among the observables followed by the states.
-        size: the impact wanted.
-    """
+    """A request that a shock's impact on a variable, at `column`, be `size`."""
 
     shock: str
     variable: str
@@ -44,11 +38,10 @@ class _Scaling(NamedTuple):
 def _responses(
     params: Params, model: LinearModel, columns: Array, periods: Array
 ) -> tuple[Array, Array]:
-    """The responses at one parameter draw. Only the length of `periods` counts.
+    """(periods, variables, shocks) responses, and the measurement errors' variances.
 
-    Returns:
-        The responses, (periods, variables, shocks), and the variances of the
-        measurement errors, (variables,) or empty if the model has none.
+    Those are (variables,), or empty if there are none. Only the length of `periods`
+    counts.
     """
     chex.assert_rank([columns, periods], 1)
     system = model.solve(params).system
@@ -93,12 +86,9 @@ def _read_scale(
 def _scale_factors(
     scalings: Sequence[_Scaling], responses: np.ndarray, shocks: Sequence[str]
 ) -> np.ndarray:
-    """The size of each shock in standard deviations, (draws, shocks).
+    """(draws, shocks) their sizes in sds, which are one unless a request sets them.
 
-    Args:
-        scalings: the requests. Other shocks keep the size one.
-        responses: (draws, periods, scalings, shocks) of the variable of each request.
-        shocks: the model's names.
+    The responses are (draws, periods, scalings, shocks), of each request's variable.
     """
     factors = np.ones((len(responses), len(shocks)))
     for number, scaling in enumerate(scalings):
@@ -156,9 +146,7 @@ def impulse_responses(
     model, columns, names = select_to_decompose(
         posterior, variables, "impulse_responses"
     )
-    if whole_number("horizon", horizon, 0) > 0:
-        within_limit("horizon", horizon, "horizon")
-    periods = np.arange(horizon + 1)
+    periods = np.arange(within_limit("horizon", horizon, "horizon", least=0) + 1)
     scalings = _read_scale(scale, model)
     params = thinned(posterior.params, draws)
 

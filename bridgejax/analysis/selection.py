@@ -13,13 +13,7 @@ from bridgejax.scenarios.result import Forecast
 
 
 class Selection(NamedTuple):
-    """Some variables of a linear model.
-
-    Attributes:
-        model: the model.
-        columns: (variables,) their places among the observables followed by the states.
-        names: their names.
-    """
+    """Variables of a linear model, with their places among observables and states."""
 
     model: LinearModel
     columns: np.ndarray
@@ -32,19 +26,9 @@ def positions_of(
     known: Sequence[str],
     default: Sequence[str] = (),
 ) -> list[int]:
-    """Where some names stand among the known ones.
+    """Where a user's names, which errors call `kind`, stand among the known ones.
 
-    Args:
-        kind: what the names are, in the singular, for error messages.
-        wanted: the user's names; None for the default.
-        known: all the names, in order.
-        default: if it is empty, all the known names are the default.
-
-    Returns:
-        The position in `known` of each name.
-
-    Raises:
-        ModelError: if a name is unknown or repeated.
+    None stands for the default names, or without those for all.
     """
     names = (default or known) if wanted is None else distinct_names(f"{kind}s", wanted)
     for name in names:
@@ -116,14 +100,7 @@ def change_units(
 ) -> dict[str, str]:
     """The units of responses and contributions, in which a logged series is percent.
 
-    Args:
-        model: any.
-        names: some of its observables and states.
-        cumulative: those that are summed over the periods.
-        unknown: the label where the model has no unit.
-
-    Returns:
-        A label for each name.
+    `cumulative` are summed over the periods. `unknown` serves where the model has none.
     """
     units = {}
     for name in names:

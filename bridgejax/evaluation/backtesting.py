@@ -22,9 +22,8 @@ from bridgejax.evaluation.records import JOINT, Backtest
 from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.estimation import estimate
-from bridgejax.inference.gibbs.latent import with_latent_values
 from bridgejax.inference.likelihood import with_likelihood
-from bridgejax.inference.posterior import Posterior
+from bridgejax.inference.posterior import Posterior, with_latent_values
 from bridgejax.inference.sampler import SMC
 from bridgejax.inference.updating import update
 from bridgejax.limits import within_limit

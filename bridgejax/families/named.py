@@ -12,13 +12,9 @@ class UnknownNameError(ModelError, AttributeError):
 
 
 class Named:
-    """Values read as `x.name` or `x["name"]`.
+    """Values read as `x.name` or `x["name"]`. Errors call them `kind`.
 
     It has no public attribute, because one would hide a user's value of that name.
-
-    Args:
-        kind: what an error calls the values, such as "variable".
-        values: the values by name.
     """
 
     def __init__(self, kind: str, values: Mapping[str, Array]) -> None:

@@ -1,4 +1,8 @@
-"""Nonlinear models, simulated from draws of the parameters and the last state."""
+"""Nonlinear models, which serve scenarios only.
+
+They have no likelihood: the parameters and the last state are drawn elsewhere, and the
+user's functions are simulated from there.
+"""
 
 import dataclasses
 import functools

@@ -1,8 +1,10 @@
 """The ways other than SMC in which a family can offer its posterior."""
 
 import abc
+from collections.abc import Callable
 
-from jax import Array
+import jax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bridgejax.backend.runtime import PyTree
@@ -46,15 +48,9 @@ class ExactPosterior(abc.ABC):
     ) -> tuple[Params, Array]:
         """Fill the gaps at `params`, then draw given them and a future path. Traceable.
 
-        Args:
-            key: a JAX random key.
-            params: the present draw.
-            path: (dates, observables) values that follow the sample; it may be empty.
-            power: the exponent on the path's likelihood.
-
-        Returns:
-            The new draw, and the log ratio, new over present, of the part of the path's
-            likelihood that the power leaves out.
+        The path is (dates, observables) and may be empty. Its likelihood is raised to
+        `power`. The second result is the log ratio, new over present, of the part of
+        that likelihood which the power leaves out.
         """
 
     def redraw(self, key: Array, params: Params, path: Array) -> Params:
@@ -73,7 +69,7 @@ class ExactPosterior(abc.ABC):
 class GibbsSampler(abc.ABC):
     """The steps of one chain, all traceable. A subclass is a pytree.
 
-    `inference.gibbs.chains` runs many side by side. The state of a chain is any pytree.
+    `inference.gibbs` runs many side by side. The state of a chain is any pytree.
     """
 
     @property
@@ -100,3 +96,17 @@ class GibbsSampler(abc.ABC):
     @abc.abstractmethod
     def params(self, state: PyTree) -> Params:
         """The parameters and the latent values of a state."""
+
+
+def run_chain(
+    sweep: Callable[[Array, PyTree], PyTree],
+    key: Array,
+    state: PyTree,
+    sweeps: ArrayLike,
+) -> PyTree:
+    """The state of a Markov chain after so many sweeps. Traceable."""
+
+    def advance(number: Array, state: PyTree) -> PyTree:
+        return sweep(jax.random.fold_in(key, number), state)
+
+    return lax.fori_loop(0, sweeps, advance, state)

@@ -7,6 +7,6 @@ its modes, from its prior or from an old posterior.
 Read `posterior` (the result), `target` (the density) and `sampler` (the settings), then
 `estimation` and `updating`, which choose the method. Both share the run in `rounds/`,
 which uses `modes/`, `evidence` and `checkpoint`. `identification/` names a VAR's
-shocks, and `gibbs/` holds the Gibbs samplers. `scale` warns if the prior and the data
+shocks, and `gibbs` runs a family's chains. `scale` warns if the prior and the data
 are in different units, and `record` notes a call's key and warnings for reports.
 """

@@ -22,7 +22,7 @@ from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import scores
 from bridgejax.inference.checkpoint import Checkpoint
 from bridgejax.inference.exact import check_draws_fit, estimate_exactly
-from bridgejax.inference.gibbs.chains import estimate_by_gibbs
+from bridgejax.inference.gibbs import estimate_by_gibbs
 from bridgejax.inference.identification.identify import identify_like
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.posterior import Posterior, Provenance

@@ -1,6 +1,7 @@
 """Run many chains of a family's Gibbs sampler, for as long as they need."""
 
 import math
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -9,17 +10,14 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from bridgejax.backend import chunks
-from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
-from bridgejax.backend.runtime import PyTree, take, to_numpy
+from bridgejax.backend.runtime import PyTree, RunOptions, take, to_numpy
 from bridgejax.errors import SamplerError, warn
-from bridgejax.families.posteriors import GibbsSampler
+from bridgejax.families.posteriors import GibbsSampler, run_chain
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.exact import draw_count
-from bridgejax.inference.gibbs.convergence import convergence
-from bridgejax.inference.posterior import Posterior, checked_likelihood
-from bridgejax.inference.provenance import Provenance
+from bridgejax.inference.posterior import Posterior, Provenance, checked_likelihood
 
 #: The chains, and those of them that one CPU thread or one device takes at a time.
 _CPU_CHAINS = 16
@@ -50,23 +48,15 @@ def _advance(
     number, state = numbered
 
     def keep_one(state: PyTree, key: Array) -> tuple[PyTree, Params]:
-        def sweep(count: Array, state: PyTree) -> PyTree:
-            return sampler.sweep(jax.random.fold_in(key, count), state)
-
-        state = lax.fori_loop(0, thinning, sweep, state)
+        state = run_chain(sampler.sweep, key, state, thinning)
         return state, sampler.params(state)
 
     keys = jax.random.split(jax.random.fold_in(key, number), _KEPT_IN_A_CALL)
     return lax.scan(keep_one, state, keys)
 
 
-class _Chains:
-    """Chains that can be run on.
-
-    Attributes:
-        count: their number.
-        sweeps: how many each has made.
-    """
+class _ChainRunner:
+    """`count` chains that can be run on, each of which has made `sweeps` so far."""
 
     def __init__(self, key: Array, sampler: GibbsSampler, bar: tqdm) -> None:
         self.count = chunks.by_device(cpu=_CPU_CHAINS, accelerator=_ACCELERATOR_CHAINS)
@@ -94,22 +84,15 @@ class _Chains:
         return to_numpy(draws)
 
 
-def _check_finite(draws: Params) -> None:
-    for name, values in draws.items():
-        if not np.isfinite(values).all():
-            raise SamplerError(
-                f"The Gibbs sampler's draws of {name!r} are not finite. Some series "
-                "may be nearly collinear, or too short."
-            )
-
-
 def _agree(table: pd.DataFrame, wanted: int) -> bool:
     enough = min(_ENOUGH_DRAWS, _ENOUGH_SHARE * wanted)
     good = (table["r_hat"] <= _LARGEST_R_HAT) & (table["effective_draws"] >= enough)
     return bool(good.all())
 
 
-def _until_they_agree(chains: _Chains, wanted: int) -> tuple[Params, pd.DataFrame, int]:
+def _until_they_agree(
+    chains: _ChainRunner, wanted: int
+) -> tuple[Params, pd.DataFrame, int]:
     """The (chains, draws, ...) draws, their `convergence`, and the thinning.
 
     To double a run, every second draw is kept, and as many are added at twice the
@@ -121,7 +104,12 @@ def _until_they_agree(chains: _Chains, wanted: int) -> tuple[Params, pd.DataFram
     draws = chains.run(kept, thinning)
     while True:
         draws = take(draws, np.s_[:, -kept:])
-        _check_finite(draws)
+        for name, values in draws.items():
+            if not np.isfinite(values).all():
+                raise SamplerError(
+                    f"The Gibbs sampler's draws of {name!r} are not finite. Some "
+                    "series may be nearly collinear, or too short."
+                )
         table = convergence(draws)
         if _agree(table, wanted) or thinning >= _MOST_THINNING:
             return draws, table, thinning
@@ -138,25 +126,11 @@ def estimate_by_gibbs(
     sampler: GibbsSampler,
     options: RunOptions,
 ) -> Posterior:
-    """Draw from the posterior, and warn if the chains never agree.
-
-    Args:
-        key: a JAX random key.
-        model: the model.
-        table: the data, from `model.table`.
-        sampler: from `model.gibbs`.
-        options: the number of draws, and whether to show progress.
-
-    Returns:
-        The posterior, which has no evidence.
-
-    Raises:
-        SamplerError: if a draw is not finite.
-    """
+    """Draw from the posterior, and warn if the chains never agree."""
     wanted = draw_count(options, model)
     hidden = not options.progress
     with tqdm(desc="gibbs", unit=" sweeps", disable=hidden, leave=False) as bar:
-        chains = _Chains(key, sampler, bar)
+        chains = _ChainRunner(key, sampler, bar)
         draws, verdicts, thinning = _until_they_agree(chains, wanted)
     if not _agree(verdicts, wanted):
         worst = verdicts["r_hat"].fillna(np.inf).idxmax()
@@ -195,3 +169,44 @@ def estimate_by_gibbs(
         diagnostics=diagnostics,
         provenance=Provenance.GIBBS,
     )
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """(numbers, chains, draws) with each draw replaced by its rank's normal score.
+
+    Fat tails then cannot hide that chains disagree.
+    """
+    from scipy.special import ndtri  # here, because it is slow to import
+
+    flat = draws.reshape(len(draws), -1)
+    count = flat.shape[1]
+    scores = ndtri((np.arange(count) + 0.625) / (count + 0.25))
+    order = np.argsort(flat, axis=1)
+    # Tied draws, as of a chain that is stuck, share the score of the first of them.
+    ordered = np.take_along_axis(flat, order, axis=1)
+    is_new = np.diff(ordered, axis=1, prepend=-np.inf) > 0
+    first = np.maximum.accumulate(np.where(is_new, np.arange(count), 0), axis=1)
+    ranked = np.empty(flat.shape)
+    np.put_along_axis(ranked, order, scores[first], axis=1)
+    return ranked.reshape(draws.shape)
+
+
+def convergence(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The worst `r_hat` and `effective_draws` among the numbers of each parameter.
+
+    Both are computed on ranks, as Vehtari et al. (2021) advise. The draws are (chains,
+    draws, ...). Constants are passed over.
+    """
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    rows = {}
+    for name, values in draws.items():
+        numbers = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+        numbers = numbers[np.ptp(numbers, axis=(1, 2)) > 0]
+        if len(numbers):
+            scores = np.moveaxis(_normal_scores(numbers), 0, 2)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                r_hat = split_gelman_rubin(scores).max()
+                effective = effective_sample_size(scores).min()
+            rows[name] = {"r_hat": r_hat, "effective_draws": effective}
+    return pd.DataFrame(rows).T.rename_axis("parameter")

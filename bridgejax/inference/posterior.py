@@ -7,20 +7,24 @@ import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import ArrayLike
 
 from bridgejax import plots
-from bridgejax.backend.runtime import computing, take, to_numpy
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import computing, leading_size, take, to_numpy
 from bridgejax.backend.status import Status
 from bridgejax.data import archive
 from bridgejax.errors import ModelError, listing, warn
 from bridgejax.families import recipes
+from bridgejax.families.posteriors import GibbsSampler, run_chain
+from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import describe_failures, name_the_culprit, scores
 from bridgejax.inference.evidence import PriorMass
-from bridgejax.inference.gibbs.latent import with_latent_values
 from bridgejax.inference.likelihood import as_model
 from bridgejax.results import (
     QUANTILES,
@@ -39,6 +43,8 @@ if TYPE_CHECKING:
 _VISIBLE_SHARE = 0.005
 #: The draws of the latent values at known parameters.
 _LATENT_DRAWS = 1024
+#: Given the parameters, the latent values forget their start in far fewer sweeps.
+_LATENT_SWEEPS = 60
 
 # Digests hold within one process, so they are kept apart from what is saved or pickled.
 _digests: "weakref.WeakKeyDictionary[Posterior, str]" = weakref.WeakKeyDictionary()
@@ -389,6 +395,33 @@ def checked_likelihood(
         f"Some draws are invalid, first number {first}: {describe_failures(status)}."
         + culprit
     )
+
+
+def _draw_latent(numbered: tuple[Array, Params], sampler: GibbsSampler) -> Params:
+    number, params = numbered
+    key = jax.random.fold_in(jax.random.key(0), number)
+    start = sampler.start_at(params)
+    return sampler.params(run_chain(sampler.sweep_latent, key, start, _LATENT_SWEEPS))
+
+
+def with_latent_values(
+    model: Family, params: Mapping[str, ArrayLike], table: pd.DataFrame
+) -> Params:
+    """Check some draws, and give each its own latent values if the model has any.
+
+    Latent values among them are replaced. The key is fixed, so that `Posterior.at`
+    needs none.
+    """
+    latent = model.latent_shapes(table)
+    if not latent:
+        return model.prior.complete_batch(params)
+    if isinstance(params, Mapping):
+        params = {name: params[name] for name in params if name not in latent}
+    draws = model.prior.complete_batch(params)
+    numbered = (np.arange(leading_size(draws)), draws)
+    with computing():
+        drawn = to_numpy(map_particles(_draw_latent, numbered, model.gibbs(table)))
+    return draws | {name: drawn[name] for name in latent}
 
 
 def posterior_content(posterior: Posterior) -> dict[str, Any]:

@@ -24,9 +24,9 @@ from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.scoring import filter_draws
 from bridgejax.inference.posterior import Posterior
+from bridgejax.inference.rounds.run import Task
 from bridgejax.inference.sampler import uses_modes
 from bridgejax.inference.target import PRIOR_DRAWS, pack
-from bridgejax.inference.task import Task
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.paths.law import PathLaw, total_size
 

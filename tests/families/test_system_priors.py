@@ -6,7 +6,7 @@ from statsmodels.tsa.filters.hp_filter import hpfilter
 
 import bridgejax as bj
 from bridgejax import system_priors, trends
-from bridgejax.families.extensions.properties import Properties
+from bridgejax.families.extensions.system_priors import Properties
 from bridgejax.families.linear import solve_at
 from bridgejax.statespace.responses import responses
 from tests.support import (

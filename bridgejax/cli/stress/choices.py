@@ -11,7 +11,7 @@ from bridgejax import models
 from bridgejax.cli.stress.inputs import matched
 from bridgejax.errors import DataError, ModelError, listing, whole_number
 from bridgejax.families.protocol import Family
-from bridgejax.families.var.outliers import in_pandemic
+from bridgejax.families.var.hyperparameters import in_pandemic
 
 DEFAULT_LAGS = 4
 #: The choices of --pandemic, in words.

@@ -5,5 +5,5 @@ can be stacked.
 
 Read `derived` (the base classes) first. The others are independent: `frequencies` and
 `judgement` change what is observed, `criteria` the likelihood, `identified` the meaning
-of the shocks, and `system_priors` the prior, through the statistics in `properties`.
+of the shocks, and `system_priors` the prior.
 """

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bridgejax.backend.compilation import UserFunction
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import fingerprint, floats
-from bridgejax.backend.ownership import UserFunction
 from bridgejax.errors import DataError, ModelError, whole_number
 from bridgejax.families.extensions.derived import Derived, extendable
 from bridgejax.families.linear import Inputs, LinearModel
@@ -61,14 +61,10 @@ class _Scored(NamedTuple):
 
 
 class Criterion(Derived):
-    """A model scored by a function of its forecast errors.
+    """A model scored by a function of its forecast errors up to `steps` ahead.
 
-    Args:
-        base: the model.
-        function: the criterion.
-        steps: how many steps ahead it needs.
-        head_weight: the weight on the likelihood of the first rows, which pin down the
-            diffuse states and so have no forecast errors.
+    The first rows pin down the diffuse states and so have no forecast errors. Their
+    likelihood counts with `head_weight`.
     """
 
     _function_attributes = ("_function",)
@@ -130,11 +126,9 @@ def _forecast_errors(
 ) -> tuple[Gaussian, Errors]:
     """Score the forecasts made 1 to `steps` periods before each date.
 
-    The filter carries `steps` laws of the state. The law at place h has not seen the
-    last h dates, so that it forecasts the next date h + 1 steps ahead.
-
-    Returns:
-        The last laws, with a leading axis of `steps`, and the errors.
+    The filter carries `steps` laws of the state, and returns the last ones stacked.
+    That at place h has not seen the last h dates, so it forecasts the next h + 1 steps
+    ahead.
     """
     chex.assert_rank(rows.values, 2)
     dates, count = rows.values.shape

@@ -51,7 +51,40 @@ class Aggregate(NamedTuple):
         return len(self.weights) - 1
 
 
-class MixedFrequency(Remeasured):
+class _SeveralFrequencies(Family):
+    """A model whose data may be a list with one table for each frequency."""
+
+    def table(self, data: Any) -> pd.DataFrame:
+        return super().table(_as_one_table(data))
+
+    def later_rows(self, data: Any, table: pd.DataFrame) -> pd.DataFrame | None:
+        return super().later_rows(_as_one_table(data), table)
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        """Warn about values that are not at the calendar end of their span.
+
+        The usual mistake is a quarterly value in the quarter's first month.
+        """
+        super().check_data(table)
+        months = _MONTHS_PER_PERIOD.get(getattr(table.index, "freqstr", ""))
+        if months is None:
+            return
+        for name, span in self.terms.spans.items():
+            months_covered = months * span
+            if _MONTHS_PER_YEAR % months_covered:
+                continue
+            dates = table[name].dropna().index
+            misplaced = dates[dates.month % months_covered > 0]
+            if len(misplaced):
+                warn(
+                    f"{name!r} has a value at {misplaced[0]}, which is read as "
+                    f"covering the {span} periods up to then. Put each value in the "
+                    "last period that it covers, or pass a list with a table for each "
+                    "frequency."
+                )
+
+
+class MixedFrequency(_SeveralFrequencies, Remeasured):
     """A model in which some observables are weighted sums of their recent values."""
 
     def __init__(self, base: LinearModel, aggregates: Mapping[str, Aggregate]) -> None:
@@ -66,8 +99,7 @@ class MixedFrequency(Remeasured):
         }
 
     def table(self, data: Any) -> pd.DataFrame:
-        """The data, which may be a list with one table for each frequency."""
-        table = self.base.table(_as_one_table(data))
+        table = super().table(data)
         for name, aggregate in self._aggregates.items():
             too_early = table[name].iloc[: aggregate.lags].first_valid_index()
             if too_early is not None:
@@ -76,14 +108,6 @@ class MixedFrequency(Remeasured):
                     "Add empty rows before it, or drop it."
                 )
         return table
-
-    def later_rows(self, data: Any, table: pd.DataFrame) -> pd.DataFrame | None:
-        return self.base.later_rows(_as_one_table(data), table)
-
-    def check_data(self, table: pd.DataFrame) -> None:
-        """Warn about values that are not at the calendar end of their span."""
-        super().check_data(table)
-        _check_placement(table, self.terms)
 
     def traced_table(self, values: Array) -> Array:
         values = self.base.traced_table(values)
@@ -112,14 +136,10 @@ class MixedFrequency(Remeasured):
         return Solved(system.by_date(aggregated), start, status)
 
     def _weights_and_carried(self) -> tuple[np.ndarray, np.ndarray]:
-        """How the recent values are observed, and which of them are carried on.
+        """The (observables, recent values) weights, and the places that are carried on.
 
         The recent values are the base's observables, followed by the lags of each
         aggregated series in turn.
-
-        Returns:
-            The weights, as (observables, recent values), and the places of the recent
-            values that are the lags of the next date.
         """
         count = len(self.observables)
         extra = sum(aggregate.lags for aggregate in self._aggregates.values())
@@ -134,7 +154,7 @@ class MixedFrequency(Remeasured):
         return weights, np.array(carried, int)
 
 
-class MixedFrequencyVAR(LatentVAR):
+class MixedFrequencyVAR(_SeveralFrequencies, LatentVAR):
     """The VAR of Schorfheide and Song (2015), whose Gibbs sampler fills the series."""
 
     def __init__(self, base: VAR, aggregates: Mapping[str, Aggregate]) -> None:
@@ -156,45 +176,12 @@ class MixedFrequencyVAR(LatentVAR):
 
     @property
     def name(self) -> str:
-        """What the model is, not how it was made."""
         return "mixed-frequency bvar"
-
-    def table(self, data: Any) -> pd.DataFrame:
-        """The data, which may be a list with one table for each frequency."""
-        return super().table(_as_one_table(data))
-
-    def later_rows(self, data: Any, table: pd.DataFrame) -> pd.DataFrame | None:
-        """As in any VAR, from one table or a list of them."""
-        return super().later_rows(_as_one_table(data), table)
-
-    def check_data(self, table: pd.DataFrame) -> None:
-        """Warn about values that are not at the calendar end of their span."""
-        super().check_data(table)
-        _check_placement(table, self.terms)
 
 
 def _with_spans(terms: Terms, aggregates: Mapping[str, Aggregate]) -> Terms:
     spans = {name: aggregate.span for name, aggregate in aggregates.items()}
     return dataclasses.replace(terms, spans={**terms.spans, **spans})
-
-
-def _check_placement(table: pd.DataFrame, terms: Terms) -> None:
-    """The usual mistake is a quarterly value in the quarter's first month."""
-    months = _MONTHS_PER_PERIOD.get(getattr(table.index, "freqstr", ""))
-    if months is None:
-        return
-    for name, span in terms.spans.items():
-        months_covered = months * span
-        if _MONTHS_PER_YEAR % months_covered:
-            continue
-        dates = table[name].dropna().index
-        misplaced = dates[dates.month % months_covered > 0]
-        if len(misplaced):
-            warn(
-                f"{name!r} has a value at {misplaced[0]}, which is read as covering "
-                f"the {span} periods up to then. Put each value in the last period "
-                "that it covers, or pass a list with a table for each frequency."
-            )
 
 
 def _as_one_table(data: Any) -> Any:

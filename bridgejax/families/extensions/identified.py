@@ -62,7 +62,6 @@ class Identified(Derived):
 
     @property
     def name(self) -> str:
-        """The reduced form's name, marked as identified."""
         return f"identified {self.base.name}"
 
     def with_prior(self, **priors: Any) -> Self:
@@ -94,7 +93,6 @@ class Identified(Derived):
         return self.base.latent_shapes(table)
 
     def for_display(self, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The reduced form's, and the rotation."""
         return self.base.for_display(params) | {"rotation": params["rotation"]}
 
     def changed(self, params: Params, solved: Solved) -> Solved:
@@ -127,12 +125,8 @@ def identified(
 ) -> Identified:
     """Check the arguments of `bridgejax.identify` and make the model.
 
-    Args:
-        reduced: a model whose shocks are `Rotatable`.
-        restrictions: as `Restriction`s, or as the plain dicts of a saved recipe.
-        shocks: the names of the new shocks. By default those that the restrictions
-            mention, or else the variables' own.
-        order: the variables of a recursive identification, the slowest first.
+    The restrictions may be the plain dicts of a saved recipe. By default the shocks are
+    named as in the restrictions, or else after the variables.
     """
     rotatable = reduced.rotatable
     assert rotatable is not None
@@ -154,8 +148,12 @@ def identified(
             f"There are {len(names)} named shocks, but the VAR has only "
             f"{len(variables)} variables."
         )
+    known = reduced.observables + reduced.states
     for restriction in given:
-        _check_names(restriction, names, reduced.observables + reduced.states)
+        if restriction.shock not in names:
+            raise ModelError(unknown("shock", restriction.shock, names))
+        if "variable" in restriction and restriction.variable not in known:
+            raise ModelError(unknown("variable", restriction.variable, known))
 
     others = tuple(f"other_{number}" for number in range(1, unnamed + 1))
     identification = Identification(
@@ -185,12 +183,3 @@ def _variables(reduced: LinearModel, rotatable: Rotatable) -> list[str]:
     """The series whose errors rotate."""
     errors = [reduced.shocks[column] for column in rotatable.columns]
     return [name.removesuffix("_cycle") for name in errors]
-
-
-def _check_names(
-    restriction: Restriction, shocks: Sequence[str], variables: Sequence[str]
-) -> None:
-    if restriction.shock not in shocks:
-        raise ModelError(unknown("shock", restriction.shock, shocks))
-    if "variable" in restriction and restriction.variable not in variables:
-        raise ModelError(unknown("variable", restriction.variable, variables))

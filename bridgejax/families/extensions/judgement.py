@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.data.periods import saved_offset
+from bridgejax.data.dates import saved_offset
 from bridgejax.errors import DataError, ModelError, dictionary, real_number, unknown
 from bridgejax.families.extensions.derived import Remeasured, extendable
 from bridgejax.families.linear import LinearModel

@@ -5,83 +5,28 @@ regimes, and then draws their path, the transition matrix, the coefficients and 
 variances, each given the rest.
 """
 
+import functools
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 from jax.scipy.stats import norm
 
 from bridgejax.backend.linalg import whitener
-from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import as_key, computing
 from bridgejax.errors import ModelError
+from bridgejax.families.posteriors import run_chain
 from bridgejax.families.prior import Params
-from bridgejax.families.protocol import Family
 from bridgejax.families.switching.hamilton import ergodic, filter_regimes, pick
 from bridgejax.families.switching.model import (
     Switching,
     SwitchingSample,
-    require_switching,
 )
-from bridgejax.inference.posterior import Posterior
-from bridgejax.limits import within_limit
 from bridgejax.priors.marginal import Marginal
 
 
-@computing()
-def gibbs(
-    key: Array,
-    model: Family,
-    data: pd.DataFrame,
-    *,
-    chains: int = 1024,
-    sweeps: int = 200,
-) -> Posterior:
-    """The last draws of independent Gibbs chains that start from the prior.
-
-    Gibbs chains can stay in the mode in which they start, so compare with `estimate`,
-    and try more `sweeps`.
-
-    Args:
-        key: a JAX random key.
-        model: one from `models.switching_ar`.
-        data: a DataFrame with a column for its series, which may have no gaps.
-        chains: their number. Each gives one draw.
-        sweeps: the length of each chain.
-
-    Returns:
-        A posterior without an evidence.
-
-    Raises:
-        ModelError: if the model is of another kind, the prior on `ar` is not an
-            untruncated normal, or the presample is longer than the lags.
-        DataError: if the data have gaps, or too few rows.
-
-    Examples:
-        >>> import jax, bridgejax as bj
-        >>> key, data = jax.random.key, bj.datasets.us_macro()[:30]
-        >>> model = bj.models.switching_ar("gdp_growth", 2, 1)
-        >>> posterior = bj.switching.gibbs(key(0), model, data, chains=8, sweeps=3)
-        >>> posterior.params["transition"].shape
-        (8, 2, 2)
-    """
-    model = require_switching(model, "gibbs")
-    start_key, sweep_key = jax.random.split(as_key(key))
-    _check_conjugate(model)
-    table = model.table(data)
-    sample = _without_padding(model.prepare(table))
-    numbers = np.arange(within_limit("chains", chains, "particles"))
-    starts = model.prior.sample(start_key, chains)
-    sweeps = within_limit("sweeps", sweeps, "draws")
-    draws = map_particles(_chain, (numbers, starts), sweep_key, model, sample, sweeps)
-    return Posterior.from_draws(model, draws, table)
-
-
-def _check_conjugate(model: Switching) -> None:
+def check_conjugate(model: Switching) -> None:
     """The coefficients' conditional law must be that of a normal regression."""
     lag_prior = model.prior["ar"]
     normal = (
@@ -96,40 +41,23 @@ def _check_conjugate(model: Switching) -> None:
         )
 
 
-def _without_padding(sample: SwitchingSample) -> SwitchingSample:
-    present = sample.present
-    return sample._replace(
-        values=sample.values[present],
-        lags=sample.lags[present],
-        present=present[present],
-        counted=sample.counted[present],
-    )
-
-
-def _chain(
+def last_draw(
     numbered: tuple[Array, Params],
     key: Array,
     model: Switching,
     sample: SwitchingSample,
     sweeps: Array,
 ) -> Params:
-    """One chain's last draw, with the regimes in the order of their intercepts."""
+    """Run one chain on a sample without padding. Regimes are ordered by intercept."""
     number, start = numbered
-    chex.assert_shape(start["intercept"], (model.terms.regimes,))
-    chex.assert_shape(sample.lags, (len(sample.values), model.lags))
-    chain_key = jax.random.fold_in(key, number)
-
-    def step(sweep: Array, params: Params) -> Params:
-        return _sweep(jax.random.fold_in(chain_key, sweep), params, model, sample)
-
-    params = lax.fori_loop(0, sweeps, step, start)
+    sweep = functools.partial(_sweep, model=model, sample=sample)
+    params = run_chain(sweep, jax.random.fold_in(key, number), start, sweeps)
     return _relabelled(params, jnp.argsort(params["intercept"]))
 
 
 def _sweep(
     key: Array, params: Params, model: Switching, sample: SwitchingSample
 ) -> Params:
-    """Draw every parameter once."""
     keys = jax.random.split(key, 8)  # two are spare
     order_key, swap_key, path_key, gamma_key, accept_key, normal_key, _, _ = keys
     count = model.terms.regimes
@@ -138,7 +66,13 @@ def _sweep(
     path = _draw_path(path_key, params, model, sample)
     in_regime = jax.nn.one_hot(path, count, dtype=float)
     gammas = _draw_gammas(gamma_key, model, in_regime)
-    transition = _draw_transition(accept_key, params, gammas, path[0])
+
+    # The Dirichlet proposal omits the first regime's probability, which is the ergodic
+    # one and so depends on the matrix.
+    current = params["transition"]
+    proposed = gammas.transition / gammas.transition.sum(axis=1, keepdims=True)
+    threshold = jax.random.uniform(accept_key) * ergodic(current)[path[0]]
+    transition = jnp.where(threshold < ergodic(proposed)[path[0]], proposed, current)
 
     regressors = jnp.concatenate([in_regime, sample.lags], axis=1)
     precisions = 1 / params["variance"][path]
@@ -238,20 +172,6 @@ def _draw_gammas(key: Array, model: Switching, in_regime: Array) -> _Gammas:
         variances=draws[count**2 : -1],
         common_scale=draws[-1],
     )
-
-
-def _draw_transition(
-    key: Array, params: Params, gammas: _Gammas, first_regime: Array
-) -> Array:
-    """Accept a Dirichlet proposal for the first regime's probability, which it omits.
-
-    That probability is the ergodic one, and so depends on the matrix.
-    """
-    current = params["transition"]
-    proposed = gammas.transition / gammas.transition.sum(axis=1, keepdims=True)
-    threshold = jax.random.uniform(key) * ergodic(current)[first_regime]
-    accepted = threshold < ergodic(proposed)[first_regime]
-    return jnp.where(accepted, proposed, current)
 
 
 def _draw_coefficients(

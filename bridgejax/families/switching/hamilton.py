@@ -28,14 +28,7 @@ class FilteredRegimes(NamedTuple):
 
 
 def ergodic(transition: Array) -> Array:
-    """The stationary distribution of a Markov chain.
-
-    Args:
-        transition: (regimes, regimes) with rows that sum to one.
-
-    Returns:
-        (regimes,) the p that solves p (I - transition + ones) = ones.
-    """
+    """The stationary distribution: the p with p (I - transition + ones) = ones."""
     count = len(transition)
     chex.assert_shape(transition, (count, count))
     inverted, _ = inverse(jnp.eye(count) - transition + 1.0)
@@ -47,13 +40,7 @@ def filter_regimes(
 ) -> FilteredRegimes:
     """The Hamilton filter, started at the stationary distribution.
 
-    Args:
-        log_densities: (dates, regimes) of each date's value in each regime.
-        transition: (regimes, regimes).
-        present: (dates,) false for the dates that are only padding.
-
-    Returns:
-        The regimes' probabilities and the terms of the log-likelihood.
+    The log densities are (dates, regimes), and `present` is false for padding.
     """
     dates, count = log_densities.shape
     chex.assert_shape([transition, present], [(count, count), (dates,)])
@@ -79,15 +66,7 @@ def filter_regimes(
 
 
 def smooth_regimes(filtered: Array, transition: Array) -> Array:
-    """The Kim smoother.
-
-    Args:
-        filtered: (dates, regimes) from `filter_regimes`.
-        transition: (regimes, regimes).
-
-    Returns:
-        (dates, regimes) the probabilities given all the data.
-    """
+    """The Kim smoother: (dates, regimes) probabilities given all the data."""
     chex.assert_shape(filtered, (None, len(transition)))
 
     def step_back(smoothed_next: Array, filtered_now: Array) -> tuple[Array, Array]:
@@ -102,15 +81,7 @@ def smooth_regimes(filtered: Array, transition: Array) -> Array:
 
 
 def pick(probabilities: Array, uniform: Array) -> Array:
-    """Draw a regime by inversion, and never one of probability zero.
-
-    Args:
-        probabilities: (regimes,) which need not sum to one.
-        uniform: a scalar between zero and one.
-
-    Returns:
-        The regime at which the cumulative share passes `uniform`.
-    """
+    """Draw a regime by inversion, never one of weight zero. Any total will do."""
     chex.assert_rank([probabilities, uniform], [1, 0])
     cumulative = jnp.cumsum(probabilities)
     passed = cumulative >= uniform * cumulative[-1]

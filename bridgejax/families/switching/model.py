@@ -3,14 +3,17 @@
 y_t = intercept[S_t] + sum_j ar[j] y_{t-1-j} + sqrt(variance[S_t]) e_t
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import ndtr
 from numpy.typing import ArrayLike
 
 from bridgejax import priors
@@ -21,12 +24,11 @@ from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.recipes import built_in
-from bridgejax.families.switching.chain import MarkovSwitching
-from bridgejax.families.switching.hamilton import filter_regimes
-from bridgejax.families.switching.laws import HierarchicalVariances, SortedNormal
+from bridgejax.families.switching.hamilton import filter_regimes, pick
+from bridgejax.families.switching.priors import HierarchicalVariances, SortedNormal
 from bridgejax.families.terms import Terms
 from bridgejax.limits import within_limit
-from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.gaussian import ConditionallyGaussian, LinearGaussian
 from bridgejax.statespace.system import Block, Gaussian, System
 
 #: The prior of the intercepts is a sum over the K! labellings of K regimes.
@@ -52,13 +54,69 @@ class SwitchingSample(NamedTuple):
     counted: Array | np.ndarray
     last: Array | np.ndarray
 
+    def without_padding(self) -> "SwitchingSample":
+        """Only the rows that are present, on the host."""
+        *by_date, last = self
+        values, lags, present, counted = (rows[self.present] for rows in by_date)
+        return SwitchingSample(values, lags, present, counted, last)
 
-class Switching(Family):
-    """A model made by `switching_ar`. Its one named state is `regime`, counted from 0.
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MarkovSwitching(ConditionallyGaussian):
+    """An autoregression whose intercept and sd follow a Markov chain.
 
     Attributes:
-        lags: the order of the autoregression.
+        first: (regimes,) their probabilities at the first date of the forecast.
+        transition: (regimes, regimes).
+        intercepts, sds: (regimes,).
     """
+
+    first: Array
+    transition: Array
+    intercepts: Array
+    sds: Array
+
+    @property
+    def normals_per_date(self) -> int:
+        return 1
+
+    def given(
+        self, latent: Array, allowed: Array | None = None
+    ) -> tuple[LinearGaussian, Array]:
+        """Draw each regime among those allowed. The weight is their probability."""
+        if allowed is None:
+            allowed = jnp.ones((len(latent), len(self.first)))
+
+        def step(
+            probabilities: Array, date: tuple[Array, Array]
+        ) -> tuple[Array, tuple[Array, Array]]:
+            normal, is_allowed = date
+            regime = pick(probabilities * is_allowed, ndtr(normal))
+            allowed_share = probabilities @ is_allowed / probabilities.sum()
+            return self.transition[regime], (regime, jnp.log(allowed_share))
+
+        _, by_date = lax.scan(step, self.first, (latent[:, 0], allowed))
+        regimes, log_weights = by_date
+        return self._in_regimes(regimes), log_weights.sum()
+
+    def along(self, path: Array) -> LinearGaussian:
+        return self._in_regimes(path[:, 1].astype(int))
+
+    def _in_regimes(self, regimes: Array) -> LinearGaussian:
+        def dated(system: System) -> System:
+            motion = system.motion._replace(
+                intercept=self.intercepts[regimes, None],
+                impact=self.sds[regimes, None, None],
+            )
+            named = system.named._replace(intercept=1.0 * regimes[:, None])
+            return System(motion, motion, named, None)
+
+        return self.linear.with_system(dated)
+
+
+class Switching(Family):
+    """A model made by `switching_ar`. Its one named state is `regime`, from 0."""
 
     def __init__(
         self,
@@ -241,7 +299,7 @@ def switching_ar(
         {'intercept': (3,), 'variance': (3,), 'ar': (1,), 'transition': (3, 3)}
     """
     count = whole_number("regimes", regimes)
-    order = whole_number("lags", lags, 0)
+    order = within_limit("lags", lags, "horizon", least=0)
     if count > _MOST_REGIMES:
         raise ModelError(
             f"switching_ar takes at most {_MOST_REGIMES} regimes, not {count}."
@@ -259,7 +317,6 @@ def switching_ar(
         "transition": np.ones((1, 1)),
     }
     if order > 0:
-        within_limit("lags", order, "horizon")
         prior["ar"] = priors.normal(
             _numbers("ar_mean", ar_mean, order),
             _numbers("ar_sd", ar_sd, order, positive=True),

@@ -35,7 +35,6 @@ class SortedNormal(dist.Distribution):
         super().__init__((), np.shape(means), validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws, as (*sample_shape, regimes)."""
         shape = sample_shape + self.event_shape
         noise = jax.random.normal(key, shape)
         means = jnp.broadcast_to(self.means, shape)
@@ -55,11 +54,7 @@ class SortedNormal(dist.Distribution):
 class HierarchicalVariances(dist.Distribution):
     """variance_k ~ InvGamma(c0, C0), with C0 ~ Gamma(g0, G0) integrated out.
 
-    The notation is that of Moramarco's appendix A.3.
-
-    Attributes:
-        c0: the shape of each variance's law.
-        g0, G0: the shape and the rate of the law of their common scale.
+    The notation is that of Moramarco's appendix A.3: c0 and g0 are shapes, G0 a rate.
     """
 
     support = constraints.independent(constraints.positive, 1)
@@ -72,7 +67,6 @@ class HierarchicalVariances(dist.Distribution):
         super().__init__((), (count,), validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws, as (*sample_shape, regimes)."""
         # One gamma variable for each regime, and a last one for the common scale.
         shapes = jnp.append(jnp.full(self.event_shape, self.c0), self.g0)
         shapes = jnp.broadcast_to(shapes, (*sample_shape, len(shapes)))

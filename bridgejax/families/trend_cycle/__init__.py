@@ -4,7 +4,6 @@ Each series is a trend, plus a cycle, plus optional noise. The trends are compos
 `bridgejax.trends`, and the cycles are a stationary VAR. Every variable is linear in the
 last state and the shocks, so that the parts are assembled by adding rows of loadings.
 
-Read `constructor` (`trend_cycle`: its checks and priors), then `layout` (the names of
-the states and shocks), `equations` (the system), `model` (the family) and
-`andrle_bruha` (the paper's US model).
+Read `model` (the family and `trend_cycle`), then `equations` (the states, the shocks
+and the system) and `andrle_bruha` (the paper's US model).
 """

@@ -4,7 +4,7 @@ from bridgejax import priors, system_priors, trends
 from bridgejax.families.extensions.system_priors import with_system_priors
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.recipes import built_in
-from bridgejax.families.trend_cycle.constructor import trend_cycle
+from bridgejax.families.trend_cycle.model import trend_cycle
 
 #: In quarters: the waves that a trend shares equally with its cycle.
 _CUTOFF_PERIOD = 40

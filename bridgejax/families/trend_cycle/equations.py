@@ -5,7 +5,9 @@ the present shocks. Sums and multiples of variables are those of their loadings,
 the code reads like the equations of Andrle and Bruha (2017), whose numbers it cites.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import chex
 import jax.numpy as jnp
@@ -14,39 +16,131 @@ from jax import Array
 
 from bridgejax.backend.linalg import whitener
 from bridgejax.families.prior import Params
-from bridgejax.families.trend_cycle.layout import LaggedCycle, Layout
 from bridgejax.statespace.system import Block, System
 from bridgejax.trends import Trend
 
+#: For each kind of trend, the suffixes of the states that it carries from one date to
+#: the next. Each has a shock of the same name, and only the last can revert to a mean.
+CARRIED_PARTS: dict[str, tuple[str, ...]] = {
+    "random_walk": ("trend",),
+    "autoregressive": ("trend",),
+    "local_linear": ("trend", "growth"),
+    "total": (),
+    "parity": (),
+}
+
+
+class LaggedCycle(NamedTuple):
+    """An entry of the carried state. Lag 0 is the cycle at the state's own date."""
+
+    series: str
+    lag: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The parts of a model.
+
+    Attributes:
+        series: the observables that have a cycle.
+        trends: by name, each after those that it uses.
+        lags: of the cycles' VAR.
+        noise: "white" or "ma1" for some series.
+        foreign: the series whose cycles depend on no domestic one.
+    """
+
+    series: tuple[str, ...]
+    trends: Mapping[str, Trend]
+    lags: int
+    noise: Mapping[str, str]
+    foreign: tuple[str, ...]
+
+    @property
+    def is_foreign(self) -> np.ndarray:
+        """(series,) whether each series is foreign."""
+        return np.isin(self.series, self.foreign)
+
+    @property
+    def observed_trends(self) -> dict[str, str]:
+        """For each column of the data that measures a trend, that trend's name."""
+        return {
+            trend["series"]: name
+            for name, trend in self.trends.items()
+            if "series" in trend
+        }
+
+    @property
+    def observables(self) -> list[str]:
+        """The series, then the columns that measure a trend."""
+        return [*self.series, *self.observed_trends]
+
+    @property
+    def cycles(self) -> list[str]:
+        """The names of the cycles, which are also those of their shocks."""
+        return [f"{name}_cycle" for name in self.series]
+
+    @property
+    def states(self) -> list[str]:
+        """The states that users can ask for. Every trend has a level among them."""
+        trends = [
+            f"{name}_{part}"
+            for name, trend in self.trends.items()
+            for part in CARRIED_PARTS[trend["kind"]] or ("trend",)
+        ]
+        return trends + self.cycles + self._noises
+
+    @property
+    def shocks(self) -> list[str]:
+        """Those of the cycles, of the trends and of the noise."""
+        return self.cycles + self._carried_trends + self._noises
+
+    @property
+    def carried(self) -> list[LaggedCycle | str]:
+        """The entries of the state x_t: cycles, trends and the last MA(1) errors."""
+        cycles = [
+            LaggedCycle(name, lag)
+            for lag in range(max(self.lags, 1))
+            for name in self.series
+        ]
+        errors = [f"{name}_noise" for name, kind in self.noise.items() if kind == "ma1"]
+        return [*cycles, *self._carried_trends, *errors]
+
+    def diffuse_entries(self, fixed: Mapping[str, np.ndarray]) -> tuple[int, ...]:
+        """The places in `carried` of the states that have a flat start.
+
+        They are the levels, and whatever has its persistence fixed at one.
+        """
+        diffuse: list[str] = []
+        for name, trend in self.trends.items():
+            parts = CARRIED_PARTS[trend["kind"]]
+            has_persistence = "persistence" in trend["parameters"]
+            if has_persistence and fixed.get(f"{name}_persistence") != 1:
+                parts = parts[:-1]
+            diffuse += [f"{name}_{part}" for part in parts]
+        return tuple(map(self.carried.index, diffuse))
+
+    @property
+    def _carried_trends(self) -> list[str]:
+        return [
+            f"{name}_{part}"
+            for name, trend in self.trends.items()
+            for part in CARRIED_PARTS[trend["kind"]]
+        ]
+
+    @property
+    def _noises(self) -> list[str]:
+        return [f"{name}_noise" for name in self.noise]
+
+
 #: (1 + carried states + shocks,)
-Loadings = Array | np.ndarray
+Loadings: TypeAlias = Array | np.ndarray
 #: The rows of a local linear trend's innovations.
 _LEVEL = 0
 _GROWTH = 1
 
 
-def assemble(layout: Layout, params: Params) -> System:
-    """The system at one parameter draw. Traceable.
-
-    Args:
-        layout: the model's parts.
-        params: the parameters by name.
-
-    Returns:
-        A system without measurement error. Its blocks hold `layout.carried`,
-        `layout.observables` and `layout.states`.
-    """
-    equations = _Equations(layout, params)
-    equations.add_cycles()
-    for name, trend in layout.trends.items():
-        equations.add_trend(name, trend)
-    for name, kind in layout.noise.items():
-        equations.add_noise(name, kind)
-    return equations.system()
-
-
-class _Equations:
-    """The variables that have been defined so far.
+class Equations:
+    """The variables at one parameter draw, as far as they have been defined.
 
     Attributes:
         one: the constant.
@@ -68,7 +162,30 @@ class _Equations:
         self.errors: dict[str, Loadings] = {}
         self.innovations: dict[str, Array] = {}
 
-    def add_cycles(self) -> None:
+    def system(self) -> System:
+        """Add all the parts, and collect the variables. Traceable.
+
+        There is no measurement error. The blocks hold the layout's `carried`,
+        `observables` and `states`.
+        """
+        layout = self.layout
+        self._add_cycles()
+        for name, trend in layout.trends.items():
+            self._add_trend(name, trend)
+        for name, kind in layout.noise.items():
+            self._add_noise(name, kind)
+        observed = [self._measured(name) for name in layout.series]
+        observed += [
+            self.now[f"{name}_trend"] for name in layout.observed_trends.values()
+        ]
+        return System(
+            motion=self._block([self._carried(entry) for entry in layout.carried]),
+            observed=self._block(observed),
+            named=self._block([self.now[name] for name in layout.states]),
+            obs_cov=None,
+        )
+
+    def _add_cycles(self) -> None:
         """The cycles' VAR, equation (5)."""
         layout = self.layout
         count = len(layout.series)
@@ -84,7 +201,7 @@ class _Equations:
         loadings = jnp.concatenate([on_constant_and_state, on_shocks], axis=1)
         self.now.update(zip(layout.cycles, loadings, strict=True))
 
-    def add_trend(self, name: str, trend: Trend) -> None:
+    def _add_trend(self, name: str, trend: Trend) -> None:
         """One trend. Those that it uses must have been added."""
         level = f"{name}_trend"
         match trend["kind"]:
@@ -97,7 +214,7 @@ class _Equations:
                 self._add_local_linear(name, trend)
             case "total":  # equation (9)
                 terms = [self.now[f"{other}_trend"] for other in trend["uses"]]
-                self.now[level] = _total(terms)
+                self.now[level] = jnp.asarray(sum(terms))
             case "parity":
                 self.now[level] = self._parity(*trend["uses"])
 
@@ -137,7 +254,7 @@ class _Equations:
         rate = self.now[f"{foreign_rate}_trend"] + self.now[f"{premium}_trend"]
         return rate + expected_change
 
-    def add_noise(self, series: str, kind: str) -> None:
+    def _add_noise(self, series: str, kind: str) -> None:
         """White noise, or a moving average of the present error and the last."""
         name = f"{series}_noise"
         error = self._error(name, name)
@@ -145,24 +262,10 @@ class _Equations:
         self.errors[name] = error
         self.now[name] = error + lagged
 
-    def system(self) -> System:
-        """Collect the variables."""
-        layout = self.layout
-        observed = [self._measured(name) for name in layout.series]
-        observed += [
-            self.now[f"{name}_trend"] for name in layout.observed_trends.values()
-        ]
-        return System(
-            motion=self._block([self._carried(entry) for entry in layout.carried]),
-            observed=self._block(observed),
-            named=self._block([self.now[name] for name in layout.states]),
-            obs_cov=None,
-        )
-
     def _measured(self, series: str) -> Loadings:
         """Equation (1): the sum of the parts that the series has."""
         parts = [f"{series}_{part}" for part in ("trend", "cycle", "noise")]
-        return _total([self.now.get(part, 0.0) for part in parts])
+        return jnp.asarray(sum(self.now.get(part, 0.0) for part in parts))
 
     def _carried(self, entry: LaggedCycle | str) -> Loadings:
         """An entry of x_t."""
@@ -180,10 +283,6 @@ class _Equations:
             lagged=loadings[:, 1:first_shock],
             impact=loadings[:, first_shock:],
         )
-
-
-def _total(terms: Sequence[Loadings | float]) -> Loadings:
-    return jnp.asarray(sum(terms))
 
 
 def _cycle_coefficients(layout: Layout, params: Params) -> Array:

@@ -4,9 +4,9 @@ A VAR is a multivariate regression, so that its posterior is normal-inverse-Wish
 Only the rows that touch a missing value need the Kalman filter. A prior on long-run
 means, a floor, stochastic volatility or mixed frequencies take a Gibbs sampler.
 
-Read `constructors` (`var` and `bvar`), then `model` (the family), `regression` (the VAR
-as a regression and as a state-space system), `conjugate` (the algebra), `minnesota`
-(the prior), `outliers` and `hyperparameters` (what is chosen from the data) and
-`posterior` (exact draws). `latent` is the family whose draws hold latent values, which
-`panel` lays out and `gibbs` draws.
+Read `constructors` (`var` and `bvar`) and their `options`, then `model` (the family),
+`regression` (the VAR as a regression and as a state-space system), `conjugate` (the
+algebra), `minnesota` (the prior), `hyperparameters` (what is chosen from the data),
+`posterior` (exact draws) and `checks` (the warnings). `latent` is the family whose
+draws hold latent values, which `panel` lays out and `gibbs` draws.
 """

@@ -3,18 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.periods import periods_per_year
+from bridgejax.data.dates import periods_per_year
 from bridgejax.errors import DataError, listing, warn
 from bridgejax.families.outlook import Outlook
-from bridgejax.families.var.hyperparameters import Settled
+from bridgejax.families.var.hyperparameters import Settled, in_pandemic
 from bridgejax.families.var.minnesota import HYPERPRIOR_SCALE
 from bridgejax.families.var.options import VarOptions
-from bridgejax.families.var.outliers import EXTREME, in_pandemic, residual_sizes
 
 #: The factor by which a given scale may differ from the sd of a series' changes.
 _SCALE_SLACK = 30.0
 #: A message names at most so many dates.
 _MOST_DATES = 6
+#: A residual is extreme beyond so many sds of the others of its series.
+EXTREME = 10.0
+#: The others leave out this share of the largest, and at least two.
+_TRIMMED_SHARE = 0.01
+_FEWEST_RESIDUALS = 20
 #: Under `pandemic=` a residual is extreme beyond so many sds, which the US funds rate
 #: of 1980 is not, and in 2020 and 2021 beyond more, which US incomes then are not.
 _EXTREME_IF_TREATED = 12.0
@@ -73,25 +77,28 @@ def check_cells(
 
 
 def standardised_residuals(options: VarOptions, settled: Settled) -> np.ndarray:
-    """(dates, series) the `residual_sizes` at the posterior mean."""
+    """(dates, series) absolute residuals, in sds of the others of their series.
+
+    They are taken at the posterior mean, after their date's factor. A missing or a
+    dropped one is zero.
+    """
     regression = settled.regression
-    fit = settled.least_squares(options.names, options.terms.exogenous)
-    coefficients, _ = fit
-    residuals = regression.y - regression.filled(*fit).x @ coefficients
+    coefficients, cov = settled.least_squares(options.names, options.terms.exogenous)
+    residuals = regression.y - regression.filled(coefficients, cov).x @ coefficients
     residuals /= regression.outlier_factors[:, None]
-    return residual_sizes(np.where(regression.counted[:, None], residuals, np.nan))
+    residuals[~regression.counted] = np.nan
+    sizes = np.zeros(residuals.shape)
+    for column, values in enumerate(np.abs(residuals).T):
+        ordered = np.sort(values[~np.isnan(values)])
+        if len(ordered) < _FEWEST_RESIDUALS:
+            continue
+        others = ordered[: -max(round(_TRIMMED_SHARE * len(ordered)), 2)]
+        sizes[:, column] = np.nan_to_num(values) / np.sqrt(np.mean(others**2))
+    return sizes
 
 
 def check_fit(options: VarOptions, settled: Settled, dates: pd.Index) -> None:
-    """Warn of extreme residuals, and of exogenous series that never move.
-
-    A residual is judged after its date's factor, the pandemic's or an outlier's.
-
-    Args:
-        options: the model's.
-        settled: its sample and prior.
-        dates: those of the sample's rows.
-    """
+    """Warn of extreme residuals, and of exogenous series that never move."""
     sizes = standardised_residuals(options, settled)
     given = settled.regression.given[settled.regression.counted]
     for name, values in zip(options.terms.exogenous, given.T, strict=False):
@@ -100,7 +107,11 @@ def check_fit(options: VarOptions, settled: Settled, dates: pd.Index) -> None:
                 f"The exogenous series {name!r} is {values[0]:g} throughout the "
                 "sample, so that its effect is only the prior's. Do not let it change."
             )
-    extreme = sizes.max(axis=1) > _limits(options, dates)
+    limits = np.full(len(dates), EXTREME)
+    if options.pandemic:
+        in_aftermath = dates.year.isin(_AFTERMATH_YEARS)
+        limits = np.where(in_aftermath, _EXTREME_IN_AFTERMATH, _EXTREME_IF_TREATED)
+    extreme = sizes.max(axis=1) > limits
     if options.volatility or not extreme.any():
         return
     sizes = np.where(extreme[:, None], sizes, 0.0)
@@ -111,14 +122,6 @@ def check_fit(options: VarOptions, settled: Settled, dates: pd.Index) -> None:
         f"of its others. They distort the estimate and widen every band. "
         f"{_advice(options, dates[extreme])}"
     )
-
-
-def _limits(options: VarOptions, dates: pd.Index) -> np.ndarray:
-    """(dates,) the size beyond which a residual is extreme."""
-    if not options.pandemic:
-        return np.full(len(dates), EXTREME)
-    in_aftermath = dates.year.isin(_AFTERMATH_YEARS)
-    return np.where(in_aftermath, _EXTREME_IN_AFTERMATH, _EXTREME_IF_TREATED)
 
 
 def _advice(options: VarOptions, dates: pd.Index) -> str:

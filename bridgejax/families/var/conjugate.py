@@ -89,18 +89,15 @@ class Rows(NamedTuple):
         dof = self.degrees_of_freedom(n)
         log_diagonal = np.log(np.abs(np.diagonal(self.factor)))
         over_coefficients = n * k / 2 * LOG_TWO_PI - n * log_diagonal[:k].sum()
+        log_gammas = sum(math.lgamma(dof / 2 - i / 2) for i in range(n))
+        log_multivariate_gamma = n * (n - 1) / 4 * math.log(math.pi) + log_gammas
         return float(
             self.constant
             + over_coefficients
             + dof * n / 2 * math.log(2)
-            + _log_multivariate_gamma(dof / 2, n)
+            + log_multivariate_gamma
             - dof * log_diagonal[k:].sum()
         )
-
-
-def _log_multivariate_gamma(value: float, n: int) -> float:
-    log_gammas = sum(math.lgamma(value - i / 2) for i in range(n))
-    return n * (n - 1) / 4 * math.log(math.pi) + log_gammas
 
 
 class NormalInverseWishart(NamedTuple):
@@ -124,10 +121,8 @@ class NormalInverseWishart(NamedTuple):
     ) -> "NormalInverseWishart":
         """The law whose density is proportional to `rows`, for the named series.
 
-        It holds NumPy arrays until it is traced.
-
-        Raises:
-            DataError: if the rows are too few, or collinear.
+        It holds NumPy arrays until it is traced. Too few rows, or collinear ones, raise
+        a `DataError`.
         """
         n = len(names)
         factor = np.asarray(rows.factor)
@@ -162,19 +157,10 @@ class NormalInverseWishart(NamedTuple):
     def draw(
         self, key: Array, x: Array, y: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """One draw, given some further rows. Traceable.
+        """B and cov, given any further rows, each with a power on its likelihood.
 
         A few rows are a low-rank change, so that only their own covariance is
-        factorised.
-
-        Args:
-            key: a JAX random key.
-            x: (rows, k) the regressors of the further rows. There may be none.
-            y: (rows, n) their values.
-            weights: (rows,) the power to which each one's likelihood is raised.
-
-        Returns:
-            B (k, n) and cov (n, n).
+        factorised. Traceable.
         """
         k, n = self.mean.shape
         count = len(x)
@@ -240,13 +226,7 @@ class NormalInverseWishart(NamedTuple):
         return self.mean + self.root @ noise @ cholesky.T, cov
 
     def log_asymptotic(self, rows: Rows, coefficients: Array, cov: Array) -> Array:
-        """The unnormalised log density of `draw_asymptotic`. Traceable.
-
-        Args:
-            rows: those from which this law was made.
-            coefficients: (k, n) B.
-            cov: (n, n).
-        """
+        """The unnormalised log density of `draw_asymptotic`. `rows` made this law."""
         k, n = self.mean.shape
         chex.assert_shape([coefficients, cov], [(k, n), (n, n)])
         estimate, count = self._least_squares()
@@ -261,26 +241,22 @@ def _column_to_blame(factor: np.ndarray, column: int, intercept: int) -> int:
     if column != intercept:
         return column
     lags = factor[:column, :column]
-    parts = np.linalg.solve(lags, factor[:column, column]) * np.linalg.norm(
-        lags, axis=0
-    )
-    return int(np.argmax(np.abs(parts)))
+    weights = np.linalg.solve(lags, factor[:column, column])
+    return int(np.argmax(np.abs(weights) * np.linalg.norm(lags, axis=0)))
 
 
 def chi_squares(normals: Array, dof: Array) -> Array:
     """Chi-square draws by the rejection method of Marsaglia and Tsang (2000).
 
-    All tries are made at once, so that there is no loop to compile or to wait for.
-
-    Args:
-        normals: (2 tries, draws) standard normal.
-        dof: (draws,) at least three. A try then fails with a probability below 0.03.
+    All tries are made at once, from (2 tries, draws) standard normals, so that there is
+    no loop to compile or to wait for. The (draws,) `dof` must be at least three. A try
+    then fails with a probability below 0.03.
     """
     proposals, deciders = jnp.split(normals, 2)
     centre = dof[None] / 2 - 1 / 3
     ratios = jnp.maximum(1 + proposals / jnp.sqrt(9 * centre), 0.0) ** 3
-    log_chances = proposals**2 / 2 + centre * (1 - ratios + jnp.log(ratios))
-    accepted = ndtr(deciders) < jnp.exp(log_chances)
+    log_acceptance = proposals**2 / 2 + centre * (1 - ratios + jnp.log(ratios))
+    accepted = ndtr(deciders) < jnp.exp(log_acceptance)
     first = jnp.argmax(accepted, axis=0, keepdims=True)
     return (2 * centre * jnp.take_along_axis(ratios, first, axis=0))[0]
 
@@ -288,10 +264,7 @@ def chi_squares(normals: Array, dof: Array) -> Array:
 def _inverse_wishart_root(normals: Array, scale: Array, dof: ArrayLike) -> Array:
     """A square root of a draw from IW(scale, dof), by Bartlett's decomposition.
 
-    Args:
-        normals: (CHI_SQUARE_NORMALS + n, n) standard normal.
-        scale: (n, n).
-        dof: at least n + 2.
+    The standard normals are (CHI_SQUARE_NORMALS + n, n), and `dof` is at least n + 2.
     """
     for_diagonal, for_triangle = jnp.split(normals, [CHI_SQUARE_NORMALS])
     diagonal = chi_squares(for_diagonal, jnp.asarray(dof) - jnp.arange(len(scale)))

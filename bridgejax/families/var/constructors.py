@@ -7,14 +7,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from bridgejax.data.frames import one_for_each
-from bridgejax.errors import ModelError, distinct_names, real_number, warn
+from bridgejax.errors import ModelError, choice, distinct_names, real_number, warn
 from bridgejax.families.recipes import built_in
 from bridgejax.families.var.latent import LatentVAR
 from bridgejax.families.var.minnesota import Minnesota
 from bridgejax.families.var.model import VAR
 from bridgejax.families.var.options import (
     VarOptions,
-    read_choice,
     read_optimise,
     read_outliers,
     read_steady_state,
@@ -71,7 +70,7 @@ def var(
         presample=presample,
         terms=read_terms(names, log, exogenous),
         outliers=read_outliers(outliers),
-        pandemic=read_choice("pandemic", pandemic, _TREATMENTS),
+        pandemic=_choice_or_none("pandemic", pandemic, _TREATMENTS),
         asymptotic=bool(asymptotic),
     )
     return VAR(options)
@@ -181,11 +180,11 @@ def bvar(
         presample=presample,
         terms=terms,
         outliers=read_outliers(outliers),
-        pandemic=read_choice("pandemic", pandemic, _TREATMENTS),
+        pandemic=_choice_or_none("pandemic", pandemic, _TREATMENTS),
         minnesota=_without_level_dummies(minnesota) if long_run_means else minnesota,
         optimise=read_optimise(optimise),
         steady_state=long_run_means,
-        volatility=read_choice("volatility", volatility, ["common"]),
+        volatility=_choice_or_none("volatility", volatility, ["common"]),
     )
     if hyperprior and tightness is not None and set(options.optimise) <= {"decay"}:
         warn(
@@ -209,3 +208,7 @@ def _without_level_dummies(minnesota: Minnesota) -> Minnesota:
 
 def _positive_or_none(name: str, value: float | None) -> float | None:
     return None if value is None else real_number(name, value, positive=True)
+
+
+def _choice_or_none(kind: str, value: str | None, options: Sequence[str]) -> str | None:
+    return None if value is None else choice(kind, value, options)

@@ -1,14 +1,20 @@
-"""Choose what is left open by the evidence: Giannone, Lenza and Primiceri (2015)."""
+"""What the data choose: the prior's hyperparameters, and the pandemic's scales.
+
+The first follow Giannone, Lenza and Primiceri (2015), and the second Lenza and
+Primiceri (2022).
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bridgejax.data.dates import periods_per_year
+from bridgejax.errors import DataError
 from bridgejax.families.var.conjugate import NormalInverseWishart, Rows
 from bridgejax.families.var.minnesota import Anchors, Minnesota, autoregression_scales
-from bridgejax.families.var.outliers import FREE_DATES, USUAL_DECAY, PandemicScales
 from bridgejax.families.var.regression import Regression
 
 #: The range of each hyperparameter. That of the scales is relative to their start.
@@ -27,6 +33,58 @@ _GRIDS = 5
 _GRID_POINTS = 9
 #: The step of the numerical derivatives, in the logs of the hyperparameters.
 _STEP = 1e-5
+
+#: The first and the last month of the pandemic's extreme values.
+_FIRST_MONTH = "2020-03"
+_LAST_MONTH = "2020-09"
+#: The dates that have a scale of their own in Lenza and Primiceri (2022).
+_FREE_DATES = 3
+#: Their beta prior on the decay has the mode 0.8 and the sd 0.2.
+_DECAY_PRIOR = (3.035, 1.509)
+_USUAL_DECAY = 0.8
+
+
+def since_pandemic(dates: pd.Index) -> np.ndarray:
+    """For each date, the periods since the one in which the pandemic began."""
+    if periods_per_year(dates) is None:
+        raise DataError(
+            "pandemic= needs monthly, quarterly or yearly dates. Give the data a "
+            "PeriodIndex, or name the rows in outliers=."
+        )
+    return dates.asi8 - pd.Period(_FIRST_MONTH, "M").asfreq(dates.freq).ordinal
+
+
+def in_pandemic(dates: pd.Index, lags: int) -> np.ndarray:
+    """Whether each date, or one of its lags, lies in March to September 2020."""
+    elapsed = since_pandemic(dates)
+    last = pd.PeriodIndex([_LAST_MONTH], freq="M").asfreq(dates.freq)
+    return (elapsed >= 0) & (elapsed <= since_pandemic(last)[0] + lags)
+
+
+class PandemicScales(NamedTuple):
+    """The factors on the errors' sd in Lenza and Primiceri (2022).
+
+    Attributes:
+        first: (up to three,) those of the pandemic's first dates in the sample.
+        decay: the share of the last one's excess over one that is left after a period.
+    """
+
+    first: np.ndarray
+    decay: float
+
+    def at(self, elapsed: np.ndarray) -> np.ndarray:
+        """The factors at so many periods `since_pandemic`."""
+        last = len(self.first) - 1
+        own = self.first[np.clip(elapsed, 0, last)]
+        faded = 1 + (own - 1) * self.decay ** np.maximum(elapsed - last, 0)
+        return np.where(elapsed < 0, 1.0, faded)
+
+    @property
+    def log_prior(self) -> float:
+        """The paper's, up to a constant: Pareto(1, 1) factors and a beta decay."""
+        a, b = _DECAY_PRIOR
+        of_decay = (a - 1) * np.log(self.decay) + (b - 1) * np.log1p(-self.decay)
+        return float(of_decay - 2 * np.log(self.first).sum())
 
 
 class Settled(NamedTuple):
@@ -57,11 +115,7 @@ class Settled(NamedTuple):
     def least_squares(
         self, names: Sequence[str], exogenous: Sequence[str]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean of B given the complete rows, and a covariance.
-
-        Raises:
-            DataError: if those rows are too few, or collinear.
-        """
+        """The posterior mean of B given the complete rows, and a covariance."""
         posterior = self.prior.times(self.regression.likelihood())
         trend = ["time"] * (self.regression.given.shape[1] - len(exogenous))
         law = NormalInverseWishart.of(posterior, names, [*exogenous, *trend])
@@ -141,16 +195,6 @@ def _minnesota_unknowns(
     return unknowns
 
 
-def _pandemic_unknowns(elapsed: np.ndarray) -> dict[str, _Unknown]:
-    """The scales of the pandemic's first dates, up to the end of the sample."""
-    count = min(elapsed[-1] + 1, FREE_DATES)
-    first = np.full(count, _FIRST_PANDEMIC_SCALE)
-    return {
-        "pandemic_scale": _Unknown(first, *_PANDEMIC_RANGE),
-        "pandemic_decay": _Unknown(np.array([USUAL_DECAY]), *_PANDEMIC_DECAY_RANGE),
-    }
-
-
 def _named_numbers(
     found: dict[str, np.ndarray], names: Sequence[str]
 ) -> dict[str, float]:
@@ -175,18 +219,11 @@ def settle(
     optimise: Sequence[str] = (),
     elapsed: np.ndarray | None = None,
 ) -> Settled:
-    """Choose the hyperparameters for a sample.
+    """Choose the hyperparameters for a sample, at their posterior mode.
 
-    Args:
-        regression: the sample.
-        minnesota: the prior as the user gave it; None for the flat one.
-        names, exogenous: those of the series.
-        optimise: the fields of `minnesota` to choose, besides a tightness of None.
-        elapsed: (dates,) the periods since the pandemic began, if its scales are to be
-            estimated. They are put at their posterior mode.
-
-    Raises:
-        DataError: if the data do not show the scale of a series.
+    They are the fields of `minnesota` in `optimise`, and a tightness of None. If
+    `elapsed` gives each date's periods since the pandemic began, its scales are chosen
+    too. `minnesota` is None for the flat prior.
     """
     if minnesota is not None and minnesota.tightness is None:
         optimise = list(dict.fromkeys(["tightness", *optimise]))
@@ -194,7 +231,7 @@ def settle(
     calm = regression
     if elapsed is not None:
         # Scales so large that the pandemic does not show in the prior's own.
-        huge = PandemicScales(np.full(FREE_DATES, 100.0), decay=0.5)
+        huge = PandemicScales(np.full(_FREE_DATES, 100.0), decay=0.5)
         calm = regression.scaled(huge.at(elapsed))
     if minnesota is not None:
         if "tightness" in optimise:
@@ -209,8 +246,11 @@ def settle(
     unknowns = _minnesota_unknowns(minnesota, optimise)
     searched = regression
     if elapsed is not None:
-        unknowns |= _pandemic_unknowns(elapsed)
-        if regression.incomplete[(elapsed >= 0) & (elapsed < FREE_DATES)].any():
+        start = np.full(min(elapsed[-1] + 1, _FREE_DATES), _FIRST_PANDEMIC_SCALE)
+        decay = np.array([_USUAL_DECAY])
+        unknowns["pandemic_scale"] = _Unknown(start, *_PANDEMIC_RANGE)
+        unknowns["pandemic_decay"] = _Unknown(decay, *_PANDEMIC_DECAY_RANGE)
+        if regression.incomplete[(elapsed >= 0) & (elapsed < _FREE_DATES)].any():
             # Only these dates tell of their own scales, so they cannot be left out.
             searched = regression.filled(*first.least_squares(names, exogenous))
 

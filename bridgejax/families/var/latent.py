@@ -24,7 +24,6 @@ from bridgejax.families.var.gibbs.volatility import CommonVolatility
 from bridgejax.families.var.hyperparameters import Settled
 from bridgejax.families.var.model import VAR, Gaps
 from bridgejax.families.var.options import VarOptions
-from bridgejax.families.var.outliers import EXTREME
 from bridgejax.families.var.panel import (
     Panel,
     floors_of,
@@ -240,7 +239,6 @@ class LatentVAR(VAR):
         return dataclasses.replace(History.of(rows), panel=self.panel(table))
 
     def smoothing_problem(self, params: Params, history: History) -> Any:
-        """Not available: this always raises a `ModelError` that says what to do."""
         raise ModelError(
             "A VAR with floor=, volatility= or mixed frequencies has no Kalman "
             "smoother. Use bridgejax.analysis.components."
@@ -357,11 +355,10 @@ class LatentVAR(VAR):
 
 def _with_extremes_scaled(model: VAR, table: pd.DataFrame) -> VAR:
     """The model with its extreme dates as outliers, as fat tails would treat them."""
-    sizes = checks.standardised_residuals(model.options, model.settled(table)).max(
-        axis=1
-    )
+    residuals = checks.standardised_residuals(model.options, model.settled(table))
+    sizes = residuals.max(axis=1)
     dates = table.index[model.first_counted_row(table) :]
-    extreme = sizes > EXTREME / 2
+    extreme = sizes > checks.EXTREME / 2
     found = dict(zip(dates[extreme], sizes[extreme], strict=True))
     outliers = {**found, **model.options.outliers}
     return (

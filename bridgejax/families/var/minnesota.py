@@ -47,7 +47,6 @@ class Anchors(NamedTuple):
 
     @classmethod
     def of(cls, regression: Regression) -> "Anchors":
-        """Those of a sample."""
         given = regression.given
         sds = np.where(np.ptp(given, axis=0) > 0, given.std(axis=0), 1.0)
         return cls(regression.lags, regression.initial_lags.mean(axis=0), given[0], sds)
@@ -138,11 +137,7 @@ class Minnesota:
 
 
 def autoregression_scales(data: Rows, names: Sequence[str]) -> np.ndarray:
-    """The residual standard deviation of an AR(1) for each series.
-
-    Raises:
-        DataError: if the data do not show the scale of a series.
-    """
+    """The residual standard deviation of an AR(1) for each series."""
     if data.size < _FEWEST_ROWS:
         raise DataError(
             f"The Minnesota prior needs {_FEWEST_ROWS} complete rows after the lags, "

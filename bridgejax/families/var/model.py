@@ -13,8 +13,8 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from bridgejax.backend.linalg import LOG_TWO_PI, any_particle, whitener
+from bridgejax.data.dates import ordinals, saved_offset
 from bridgejax.data.frames import require_values
-from bridgejax.data.periods import ordinals, saved_offset
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families.linear import History, LinearModel, Rotatable
 from bridgejax.families.outlook import Outlook
@@ -24,9 +24,13 @@ from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.var import checks
 from bridgejax.families.var.conjugate import Rows
 from bridgejax.families.var.gibbs.sampler import VarGibbs
-from bridgejax.families.var.hyperparameters import Settled, settle
+from bridgejax.families.var.hyperparameters import (
+    Settled,
+    in_pandemic,
+    settle,
+    since_pandemic,
+)
 from bridgejax.families.var.options import VarOptions
-from bridgejax.families.var.outliers import in_pandemic, since_pandemic
 from bridgejax.families.var.panel import Panel
 from bridgejax.families.var.posterior import VarPosterior
 from bridgejax.families.var.regression import (
@@ -80,10 +84,6 @@ class VAR(LinearModel):
     """y_t = intercept + sum_l ar[l] y_{t-1-l} + exogenous x_t + u_t, u_t ~ N(0, cov).
 
     The likelihood is conditional on the first `lags` complete rows.
-
-    Attributes:
-        options: the arguments of `var` or `bvar`, checked.
-        lags: as in the options.
     """
 
     def __init__(self, options: VarOptions, states: Sequence[str] = ()) -> None:
@@ -167,9 +167,8 @@ class VAR(LinearModel):
             given = jnp.column_stack([given, dates.to_numpy(float)])
         missing = jnp.isnan(observed).any(axis=1)
         rows = dates.to_numpy()
-        has_lags = ~missing[rows[:, None] - np.arange(1, self.lags + 1)[None]].any(
-            axis=1
-        )
+        lagged_rows = rows[:, None] - np.arange(1, self.lags + 1)[None]
+        has_lags = ~missing[lagged_rows].any(axis=1)
         can_start = has_lags & (rows >= max(self.lags, self.presample))
         first = can_start.argmax()
         last = jnp.max(jnp.where(jnp.isnan(observed).all(axis=1), 0, rows))
@@ -183,9 +182,8 @@ class VAR(LinearModel):
         x = regressors(jnp.zeros(self.lags * series), y, given)
         weighted = jnp.hstack([x, y]) * (complete / scales)[:, None]
         constant = -series * jnp.sum(complete * (LOG_TWO_PI / 2 + np.log(scales)))
-        constant += jnp.sum(
-            counted * self.terms.log_jacobians(self.observables, observed)
-        )
+        log_jacobians = self.terms.log_jacobians(self.observables, observed)
+        constant += jnp.sum(counted * log_jacobians)
         constant = jnp.where(can_start.any(), constant, jnp.nan)
         regression = Rows(weighted, complete.sum() * 1.0, constant)
 
@@ -216,13 +214,11 @@ class VAR(LinearModel):
     def exact(
         self, table: pd.DataFrame, outlook: Outlook | None = None
     ) -> VarPosterior | None:
-        """The normal-inverse-Wishart posterior and the evidence, if they exist."""
         if self.options.needs_gibbs:
             return None
         return VarPosterior.of(self, self.settled(table), self.ahead(table, outlook))
 
     def gibbs(self, table: pd.DataFrame) -> GibbsSampler | None:
-        """The Gibbs sampler, if the posterior has no closed form."""
         if not self.options.needs_gibbs:
             return None
         return VarGibbs.of(self, self.panel(table), self.settled(table))
@@ -251,15 +247,13 @@ class VAR(LinearModel):
         log_likelihood = sample.regression.log_value(coefficients, params["cov"])
         if sample.gaps is not None:
             steps, forcing, keep = sample.gaps
-            state, of_gaps = filter_steps(
-                forcing.drive(system, params), state, steps, keep
-            )
+            dated = forcing.drive(system, params)
+            state, of_gaps = filter_steps(dated, state, steps, keep)
             log_likelihood += of_gaps
         if sample.ahead is not None:
             system = sample.ahead.drive(system, params)
-        return Filtered.checked(
-            log_likelihood, status, LinearGaussian.of(system, state)
-        )
+        law = LinearGaussian.of(system, state)
+        return Filtered.checked(log_likelihood, status, law)
 
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """Without gaps, the shocks are the whitened residuals."""

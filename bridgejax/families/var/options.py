@@ -90,7 +90,6 @@ def read_terms(
     exogenous: Sequence[str],
     floor: Mapping[str, float] | None = None,
 ) -> Terms:
-    """A user's `log=`, `exogenous=` and `floor=`. It raises a `ModelError`."""
     given = distinct_names("exogenous", exogenous)
     both = [name for name in given if name in names]
     if both:
@@ -110,7 +109,6 @@ def read_terms(
 
 
 def read_outliers(outliers: Mapping[Any, float] | None) -> dict[Any, float]:
-    """A user's `outliers=`. It raises a `ModelError`."""
     factors = dictionary("outliers", outliers, '{"2020Q2": 10}')
     for date, factor in factors.items():
         number = np.asarray(factor)
@@ -122,13 +120,8 @@ def read_outliers(outliers: Mapping[Any, float] | None) -> dict[Any, float]:
     return factors
 
 
-def read_choice(kind: str, value: str | None, options: Sequence[str]) -> str | None:
-    """One of a few words, or None. It raises a `ModelError`."""
-    return None if value is None else choice(kind, value, options)
-
-
 def read_optimise(optimise: bool | Sequence[str]) -> tuple[str, ...]:
-    """The hyperparameters that a user's `optimise=` names. It raises a `ModelError`."""
+    """The hyperparameters that a user's `optimise=` names."""
     if isinstance(optimise, bool):
         return tuple(RANGES) if optimise else ()
     names = distinct_names("optimise", optimise)
@@ -140,7 +133,7 @@ def read_steady_state(
     names: tuple[str, ...],
     terms: Terms,
 ) -> dict[str, tuple[float, float]]:
-    """A user's `steady_state=`, in the model's units. It raises a `ModelError`."""
+    """A user's `steady_state=`, in the model's units."""
     example = '{"inflation": (2.0, 0.25)}'
     priors = {}
     for name, pair in dictionary("steady_state", steady_state, example).items():

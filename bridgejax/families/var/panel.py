@@ -56,12 +56,8 @@ def aggregation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A series' observations as `matrix @ latent values = targets`.
 
-    Args:
-        weights: of an observed value on the present and the earlier latent ones.
-        values: (rows,) with NaN. Those that reach back before the first are left out.
-
-    Returns:
-        The (observations, rows) matrix and the (observations,) targets.
+    The weights are on the present and the earlier latent values. The (rows,) values
+    have NaN, and those that reach back before the first row are left out.
     """
     rows = np.flatnonzero(~np.isnan(values))
     rows = rows[rows >= len(weights) - 1]

@@ -63,23 +63,21 @@ class VarPosterior(ExactPosterior):
     ) -> "VarPosterior":
         """The posterior for a sample. `ahead` is the forcing of a forecast's dates."""
         regression = settled.regression
-        series = regression.y.shape[1]
+        options = model.options
         complete = regression.likelihood()
         posterior = settled.prior.times(complete)
+        law = NormalInverseWishart.of(posterior, options.names, options.terms.exogenous)
+        log_evidence = posterior.log_integral(len(options.names))
         rows = regression.filtered_rows
         given = regression.for_filter(rows)
         if ahead is not None:
             given = Forcing(*map(np.concatenate, zip(given, ahead, strict=True)))
         return cls(
             model=model,
-            law=NormalInverseWishart.of(
-                posterior, model.options.names, model.options.terms.exogenous
-            ),
+            law=law,
             prior=settled.prior,
             complete=complete,
-            log_evidence=np.nan
-            if model.options.asymptotic
-            else posterior.log_integral(series),
+            log_evidence=np.nan if options.asymptotic else log_evidence,
             chosen=settled.chosen,
             state=regression.state_at_gap,
             rest=regression.y[rows],
@@ -95,36 +93,29 @@ class VarPosterior(ExactPosterior):
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """The tightness, and whatever else was chosen by the evidence."""
         return dict(self.chosen)
 
     @property
     def has_gaps(self) -> bool:
-        """Whether some rows are left over."""
         return len(self.rest) > 0
 
     @property
     def conjugate(self) -> bool:
-        """Whether `redraw` is available."""
         return self.can_fill and not self.model.options.asymptotic
 
     def draw(self, key: Array) -> Params:
-        """One independent draw."""
-        draw = (
-            self.law.draw_asymptotic
-            if self.model.options.asymptotic
-            else self.law.draw_alone
-        )
-        return as_params(*draw(key), self.model.options.lags)
+        options = self.model.options
+        draw = self.law.draw_asymptotic if options.asymptotic else self.law.draw_alone
+        return as_params(*draw(key), options.lags)
 
     def redraw_partly(
         self, key: Array, params: Params, path: Array, power: ArrayLike
     ) -> tuple[Params, Array]:
-        """See `ExactPosterior.redraw_partly`. `path` is (dates, series)."""
         chex.assert_shape(path, (None, self.rest.shape[1]))
         fill_key, draw_key = jax.random.split(key)
         y = jnp.concatenate([self.rest, path])
-        given = self._given_for(len(y))
+        # Without an outlook, the dates after the data are all alike.
+        given = self.given.padded(len(y), jnp)
         if self.has_gaps:
             y = self._fill_gaps(fill_key, params, y, given)
         x = regressors(self.state, y, given.regressors) / given.scale[:, None]
@@ -139,14 +130,6 @@ class VarPosterior(ExactPosterior):
         new = as_params(coefficients, cov, self.model.options.lags)
         return new, (1 - power) * (at_new - at_present)
 
-    def _given_for(self, dates: int) -> Forcing:
-        """For `rest` and the dates after it. Without an outlook those are all alike."""
-        extra = max(dates - len(self.given.scale), 0)
-        return Forcing(
-            jnp.pad(self.given.regressors, ((0, extra), (0, 0)))[:dates],
-            jnp.pad(self.given.scale, (0, extra), constant_values=1.0)[:dates],
-        )
-
     def _fill_gaps(
         self, key: Array, params: Params, values: Array, given: Forcing
     ) -> Array:
@@ -158,7 +141,6 @@ class VarPosterior(ExactPosterior):
         return path[:, : values.shape[1]]
 
     def log_complete(self, params: Params) -> Array:
-        """The log-likelihood of the complete rows."""
         return _log_value(self.complete, params)
 
     def log_prior(self, params: Params) -> Array:

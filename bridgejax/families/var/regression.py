@@ -65,16 +65,9 @@ def regressors(
     given: Array | np.ndarray,
     xp: ModuleType = jnp,
 ) -> _Values:
-    """The regressors of some consecutive dates.
+    """(dates, regressors) for consecutive dates; with `numpy`, on the host.
 
-    Args:
-        state: (lags * series,) the lags that precede the first date.
-        values: (dates, series).
-        given: (dates, given).
-        xp: `numpy` to compute on the host.
-
-    Returns:
-        (dates, lags * series + given + 1).
+    The state holds the lags that precede the (dates, series) values.
     """
     chex.assert_rank([state, values, given], [1, 2, 2])
     dates, series = values.shape
@@ -96,12 +89,12 @@ class Forcing(NamedTuple):
     regressors: Array | np.ndarray
     scale: Array | np.ndarray
 
-    def padded(self, dates: int) -> "Forcing":
-        """Continued to so many dates, on the host."""
-        extra = dates - len(self.scale)
+    def padded(self, dates: int, xp: ModuleType = np) -> "Forcing":
+        """Cut or continued to so many dates. With `jax.numpy` it is traceable."""
+        extra = max(dates - len(self.scale), 0)
         return Forcing(
-            np.pad(self.regressors, ((0, extra), (0, 0))),
-            np.pad(self.scale, (0, extra), constant_values=1.0),
+            xp.pad(self.regressors, ((0, extra), (0, 0)))[:dates],
+            xp.pad(self.scale, (0, extra), constant_values=1.0)[:dates],
         )
 
     def drive(self, system: System, params: Params) -> System:

@@ -16,6 +16,7 @@ from bridgejax.backend.runtime import (
     computing,
     concatenate,
     host_generator,
+    in_float64,
     take,
     to_numpy,
 )
@@ -26,25 +27,24 @@ from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import Evidence
 from bridgejax.inference.exact import check_draws_fit, exact_draws
+from bridgejax.inference.identification.responses import zeros_by_shock
 from bridgejax.inference.identification.rotations import (
     BATCH,
     Rotator,
     candidate,
     raised_mask,
 )
-from bridgejax.inference.identification.zeros import zeros_by_shock
 from bridgejax.inference.posterior import (
     Conventions,
     Posterior,
+    Provenance,
     as_posterior,
     checked_likelihood,
 )
-from bridgejax.inference.precision import in_float64
-from bridgejax.inference.provenance import Provenance
 from bridgejax.inference.record import recorded
 from bridgejax.limits import within_limit
 from bridgejax.restrictions import Restriction
-from bridgejax.smc.lazy import blackjax
+from bridgejax.smc.particles import blackjax
 
 MOST_ROTATIONS = 20_000_000
 #: The reduced forms in each round.

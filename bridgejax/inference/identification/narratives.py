@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.data.periods import offset
+from bridgejax.data.dates import offset
 from bridgejax.errors import DataError
 from bridgejax.families.linear import Identification
 from bridgejax.inference.identification.responses import (
@@ -26,23 +26,18 @@ from bridgejax.inference.identification.responses import (
 from bridgejax.restrictions import Restriction
 from bridgejax.statespace.system import System
 
-#: The random histories that measure the chance of the narratives.
+#: The random histories that measure the probability of the narratives.
 _DRAWS = 1000
 
 
 class Window(NamedTuple):
-    """The dates of one narrative.
-
-    Attributes:
-        first, last: rows of the model's `History`. Both are included.
-    """
+    """The rows of the model's `History` that one narrative covers, ends included."""
 
     first: int
     last: int
 
     @property
     def rows(self) -> range:
-        """All the rows."""
         return range(self.first, self.last + 1)
 
 
@@ -54,8 +49,8 @@ def narratives_in(identification: Identification) -> list[Restriction]:
 
 def find_window(narrative: Restriction, dates: pd.Index) -> Window:
     """A narrative's place among the `dates` with shocks, or else a `DataError`."""
-    first = offset(narrative["start"], dates)
-    last = offset(narrative["end"], dates)
+    first = offset(narrative.start, dates)
+    last = offset(narrative.end, dates)
     if not 0 <= first <= last < len(dates):
         raise DataError(
             f"{narrative} lies outside the dates that have shocks, "
@@ -90,11 +85,7 @@ class Narratives:
     ) -> "Narratives":
         """Gather what does not depend on the rotation.
 
-        Args:
-            identification: the restrictions.
-            windows: the dates of each narrative.
-            system: the reduced form at one draw.
-            past: (history's rows, outputs) from its `draw_past`. The shocks come last.
+        The past is from the reduced form's `draw_past`, whose last columns are shocks.
         """
         chex.assert_rank(past, 2)
         order = all_shocks(identification)
@@ -119,12 +110,12 @@ class Narratives:
         effects = [_rotated(effect, rotation) for effect in self.effects]
         return self._margins(effects, _rotated(self.shocks, rotation))
 
-    def log_chances(self, key: Array, rotation: Array) -> list[Array]:
-        """The log chance that random shocks meet each group of overlapping narratives.
+    def log_probabilities(self, key: Array, rotation: Array) -> list[Array]:
+        """That random shocks meet each group of overlapping narratives.
 
-        Separate dates are independent, so that the groups' chances multiply. Counting
-        the actual shocks as one more success makes the inverse of a chance very nearly
-        unbiased.
+        Separate dates are independent, so that the groups' probabilities multiply.
+        Counting the actual shocks as one more success makes the inverse of a
+        probability very nearly unbiased.
         """
         histories = jax.random.normal(key, (_DRAWS, *self.shocks.shape))
         effects = [_rotated(effect, rotation) for effect in self.effects]
@@ -133,11 +124,12 @@ class Narratives:
             return jnp.stack(self._margins(effects, shocks))
 
         margins = jax.vmap(margins_of)(histories)
-        log_chances = []
+        log_probabilities = []
         for group in _overlapping(self.windows):
             all_hold = (margins[:, np.array(group)] > 0).all(axis=1)
-            log_chances.append(jnp.log((1.0 + jnp.sum(all_hold)) / (1 + _DRAWS)))
-        return log_chances
+            successes = 1.0 + jnp.sum(all_hold)
+            log_probabilities.append(jnp.log(successes / (1 + _DRAWS)))
+        return log_probabilities
 
     def _margins(self, effects: list[Array], shocks: Array) -> list[Array]:
         """The margins, given structural responses and (dates, shocks) values."""
@@ -147,7 +139,7 @@ class Narratives:
         for narrative, effect, window in zip(
             narratives, effects, self.windows, strict=True
         ):
-            column = self.identification.names.index(narrative["shock"])
+            column = self.identification.names.index(narrative.shock)
             during = shocks[rows.index(window.first) : rows.index(window.last) + 1]
             margins.append(_margin(narrative, column, effect, during))
         return margins
@@ -156,11 +148,11 @@ class Narratives:
 def _margin(narrative: Restriction, column: int, effect: Array, shocks: Array) -> Array:
     """One narrative's margin. Its shock is in `column` of the (dates, shocks) pair."""
     if "sign" in narrative:
-        return narrative["sign"] * shocks[0, column]
+        return narrative.sign * shocks[0, column]
     # Each shock's part in the unexpected change: the last date's acts on impact.
     contributions = jnp.abs(jnp.sum(effect[::-1] * shocks, axis=0))
     others = contributions.at[column].set(0.0)
-    rival = others.max() if narrative["kind"] == "largest_driver" else others.sum()
+    rival = others.max() if narrative.kind == "largest_driver" else others.sum()
     return contributions[column] - rival
 
 

@@ -15,7 +15,7 @@ from bridgejax.backend.runtime import host_generator, leading_size, take
 from bridgejax.errors import SamplerError, warn
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
-from bridgejax.inference.identification.narratives import Narratives, narratives_in
+from bridgejax.inference.identification.narratives import narratives_in
 from bridgejax.inference.identification.rotations import Rotator
 
 #: The draws that are still without a past share the trials of a round.
@@ -29,12 +29,8 @@ def _meets_narratives(
     numbered: tuple[Array, Params], key: Array, rotator: Rotator
 ) -> Array:
     number, params = numbered
-    identification = rotator.identification
-    reduced = identification.reduced
-    assert rotator.history is not None
-    past = reduced.draw_past(jax.random.fold_in(key, number), params, rotator.history)
-    system = reduced.solve(params).system
-    narratives = Narratives.of(identification, rotator.windows, system, past)
+    system = rotator.identification.reduced.solve(params).system
+    narratives = rotator.narratives(jax.random.fold_in(key, number), params, system)
     return jnp.all(jnp.stack(narratives.margins(params["rotation"])) > 0)
 
 
@@ -43,18 +39,8 @@ def numbered_pasts(
 ) -> tuple[np.ndarray, Params]:
     """Number some draws, so that their pasts meet the model's narratives, if any.
 
-    Args:
-        key: the one into which the numbers will be folded for `model.draw_past`.
-        model: any linear model.
-        params: with a leading axis of draws.
-        table: the data, from `model.table`.
-
-    Returns:
-        The (draws,) numbers and their parameters. A draw for which no past was found
-        is replaced by another.
-
-    Raises:
-        SamplerError: if no past meets the narratives.
+    The numbers are to be folded into `key` for `model.draw_past`. A draw for which no
+    past was found is replaced by another.
     """
     count = leading_size(params)
     has_narratives = model.identification and narratives_in(model.identification)

@@ -25,11 +25,12 @@ from bridgejax.inference.identification.narratives import (
     find_window,
     narratives_in,
 )
-from bridgejax.inference.identification.responses import response_rows, responses_in
-from bridgejax.inference.identification.zeros import (
+from bridgejax.inference.identification.responses import (
     check_zeros,
     draw_rotation,
     log_gradient_volume,
+    response_rows,
+    responses_in,
     zeros_by_shock,
 )
 from bridgejax.inference.posterior import Conventions
@@ -71,7 +72,7 @@ class _Constraints(NamedTuple):
     narratives: Narratives | None
 
 
-class _Trial(NamedTuple):
+class _TestedRotation(NamedTuple):
     """One rotation, tested.
 
     Attributes:
@@ -151,21 +152,12 @@ class Rotator:
     @property
     def _signs(self) -> list[Restriction]:
         restrictions = self.identification.restrictions
-        return [each for each in restrictions if each["kind"] == "sign"]
+        return [each for each in restrictions if each.kind == "sign"]
 
     def candidate(self, key: Array, params: Params, batches: Array) -> Candidate:
-        """Test many rotations of one reduced form, and choose one. Traceable.
-
-        Args:
-            key: a JAX random key.
-            params: one draw of the reduced form.
-            batches: so many times `BATCH` rotations are tested.
-
-        Returns:
-            The chosen rotation, with its weight.
-        """
+        """Test `batches` times `BATCH` rotations of one draw, and choose one."""
         identification = self.identification
-        past_key, trial_key, chance_key = jax.random.split(key, 3)
+        past_key, trial_key, narrative_key = jax.random.split(key, 3)
         system = identification.reduced.solve(params).system
         if not identification.restrictions:
             return _recursive(identification, system)
@@ -179,8 +171,8 @@ class Rotator:
             log_volume = log_gradient_volume(identification, rotated, self.units)
             log_weight += log_volume - tally.log_volume
         if constraints.narratives is not None:
-            for log_chance in constraints.narratives.log_chances(chance_key, rotation):
-                log_weight -= log_chance
+            narratives = constraints.narratives
+            log_weight -= sum(narratives.log_probabilities(narrative_key, rotation))
         log_weight = jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight)
 
         correlations = _correlations(identification, system, rotation)
@@ -199,12 +191,15 @@ class Rotator:
         sign_rows = []
         for restriction in self._signs:
             rows = response_rows(identification, system, responses_in(restriction))
-            sign_rows.append(restriction["sign"] * rows)
-        narratives = None
-        if self.history is not None:
-            past = identification.reduced.draw_past(key, params, self.history)
-            narratives = Narratives.of(identification, self.windows, system, past)
+            sign_rows.append(restriction.sign * rows)
+        narratives = self.narratives(key, params, system) if self.windows else None
         return _Constraints(zero_rows, sign_rows, narratives)
+
+    def narratives(self, key: Array, params: Params, system: System) -> Narratives:
+        """The narrative restrictions at one draw of the reduced form's past."""
+        assert self.history is not None
+        past = self.identification.reduced.draw_past(key, params, self.history)
+        return Narratives.of(self.identification, self.windows, system, past)
 
     def _try_batches(
         self, key: Array, constraints: _Constraints, batches: Array
@@ -237,7 +232,7 @@ class Rotator:
         )
         return lax.fori_loop(0, batches, add_batch, empty)
 
-    def _try_one(self, key: Array, constraints: _Constraints) -> _Trial:
+    def _try_one(self, key: Array, constraints: _Constraints) -> _TestedRotation:
         """Draw a rotation that meets the zeros, and test it against the rest."""
         names = self.identification.names
         rotation, log_volume = draw_rotation(
@@ -251,19 +246,21 @@ class Rotator:
         failed = []
         for restriction, margin in zip(self.tested, margins, strict=True):
             if "sign" in restriction:
-                shock = restriction["shock"]
+                shock = restriction.shock
                 if shock not in flips:
                     flips[shock] = jnp.sign(margin[0])
                 margin = margin * flips[shock]
             failed.append(~jnp.all(margin > 0))
         signs = jnp.stack([flips.get(name, jnp.ones(())) for name in names])
-        return _Trial(rotation * signs[None], log_volume, jnp.array(failed, bool))
+        return _TestedRotation(
+            rotation * signs[None], log_volume, jnp.array(failed, bool)
+        )
 
     def _margins(self, rotation: Array, constraints: _Constraints) -> list[Array]:
         """A vector of margins for each of `tested`."""
         margins = []
         for restriction, rows in zip(self._signs, constraints.sign_rows, strict=True):
-            column = self.identification.names.index(restriction["shock"])
+            column = self.identification.names.index(restriction.shock)
             margins.append(rows @ rotation[:, column])
         if constraints.narratives is not None:
             scalars = constraints.narratives.margins(rotation)
@@ -274,17 +271,7 @@ class Rotator:
 def candidate(
     item: tuple[Array, Params], key: Array, rotator: Rotator, batches: Array
 ) -> Candidate:
-    """`Rotator.candidate` in the form that `map_particles` takes.
-
-    Args:
-        item: a draw's number, which is folded into the key, and its parameters.
-        key: a JAX random key that all draws share.
-        rotator: the restrictions.
-        batches: so many times `BATCH` rotations are tested.
-
-    Returns:
-        The chosen rotation, with its weight.
-    """
+    """`Rotator.candidate` for a numbered draw, as `map_particles` takes it."""
     number, params = item
     return rotator.candidate(jax.random.fold_in(key, number), params, batches)
 

@@ -15,8 +15,8 @@ from bridgejax.families.var import panel as panels
 from bridgejax.families.var.gibbs import cells
 from bridgejax.families.var.gibbs.sampler import Chain
 from bridgejax.families.var.gibbs.volatility import CommonVolatility, Volatility
-from bridgejax.inference.gibbs import chains
-from bridgejax.inference.gibbs.convergence import convergence
+from bridgejax.inference import gibbs
+from bridgejax.inference.gibbs import convergence
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.statespace.system import Block, System
 from tests.families.var.textbook import POINT, errors, joint_law, simulate
@@ -197,8 +197,8 @@ def test_a_run_goes_on_while_it_is_poor_and_then_warns(monkeypatch):
     model = bj.models.bvar(
         ["y"], 1, tightness=0.3, scales=1.0, steady_state={"y": (2.0, 0.7)}
     )
-    monkeypatch.setattr(chains, "_LARGEST_R_HAT", 0.9)
-    monkeypatch.setattr(chains, "_MOST_THINNING", 8)
+    monkeypatch.setattr(gibbs, "_LARGEST_R_HAT", 0.9)
+    monkeypatch.setattr(gibbs, "_MOST_THINNING", 8)
     with pytest.warns(bj.BridgeWarning, match="still disagree.*R-hat"):
         posterior = bj.estimate(
             key(0), model, quarterly(values, ["y"]), particles=50, progress=False

@@ -130,7 +130,7 @@ def test_what_is_learnt_moves_the_shadow_rate_before_the_floor_censors_it():
     learnt = dataclasses.replace(
         baseline,
         params={name: value[[1] * 4000] for name, value in posterior.params.items()},
-        diagnostics=baseline.diagnostics | {"parameters_updated": True},
+        _learnt=baseline._learnt._replace(parameters=True),
     )
     twin = learnt.against(baseline).baseline
     np.testing.assert_array_equal(twin["r"], np.maximum(twin["r_shadow"], FLOOR))

@@ -138,15 +138,9 @@ class CellSampler:
         whiten: Array,
         weights: Array,
     ) -> Array:
-        """New (cells,) latent values.
+        """New (cells,) latent values, given B and the `whitener` of cov.
 
-        Args:
-            key: a JAX random key.
-            panel: the sample.
-            latent: the present values.
-            coefficients: (regressors, series) B.
-            whiten: (series, series) the `whitener` of the errors' covariance.
-            weights: (dates,) one over each date's factor on that covariance.
+        The (dates,) weights are one over each date's factor on that covariance.
         """
         lags = panel.lags
         series = len(whiten)
@@ -176,12 +170,10 @@ class CellSampler:
 
             cells, directions, noise = item
             # A spare place repeats the last cell, but has no direction to move in.
-            changes = jax.vmap(move)(
-                jnp.minimum(cells, len(latent) - 1), directions, noise
-            )
-            return jnp.minimum(
-                latent.at[cells].add(changes, mode="drop"), self.upper
-            ), None
+            places = jnp.minimum(cells, len(latent) - 1)
+            changes = jax.vmap(move)(places, directions, noise)
+            moved = latent.at[cells].add(changes, mode="drop")
+            return jnp.minimum(moved, self.upper), None
 
         noise = jax.random.normal(key, self.windows.shape)
         return lax.scan(one_pass, latent, (self.windows, self.directions, noise))[0]
@@ -190,10 +182,7 @@ class CellSampler:
 def _band(effects: Array, columns: Array, later_weights: Array) -> Array:
     """(cells, lags + 1, series) the precision between a cell and the values up to it.
 
-    Args:
-        effects: (lags + 1, series, series) as in `CellSampler.draw`.
-        columns: (cells,) their series.
-        later_weights: (cells, lags + 1) those of their own date and of the next ones.
+    The (cells, lags + 1) weights are those of each cell's own date and of the next.
     """
     reach = len(effects)
     extended = jnp.pad(effects, ((0, reach), (0, 0), (0, 0)))
@@ -216,13 +205,10 @@ def _window_precision(band: Array, rows: Array, columns: Array) -> Array:
 def _move(
     precision: Array, slope: Array, directions: Array, room: Array | None, noise: Array
 ) -> Array:
-    """(size,) the change of one window's values.
+    """(size,) the change of one window's values, for standard normal noise.
 
-    Args:
-        precision, slope: minus the Hessian and the gradient of their log density.
-        directions: (size, size) in which they may move.
-        room: (size,) how far each may rise; None if there is no limit.
-        noise: (size,) standard normal.
+    `precision` is minus the Hessian of their log density, and `slope` its gradient.
+    They move along the columns of `directions`, and rise by at most `room`, if given.
     """
     across = transposed(directions)
     idle = jnp.diag(jnp.all(directions == 0, axis=0).astype(precision.dtype))

@@ -15,10 +15,10 @@ from bridgejax.families.prior import Params
 from bridgejax.families.var.gibbs.cells import CellSampler
 from bridgejax.families.var.gibbs.coefficients import (
     CoefficientSampler,
+    SteadyStateSampler,
     is_stable,
     stable_step,
 )
-from bridgejax.families.var.gibbs.steady_state import SteadyStateSampler
 from bridgejax.families.var.gibbs.volatility import Volatility, VolatilitySampler
 from bridgejax.families.var.hyperparameters import Settled
 from bridgejax.families.var.minnesota import Anchors
@@ -89,23 +89,22 @@ class VarGibbs(GibbsSampler):
             rows = steady_state.deviations(panel, values, steady_state.prior_mean, np)
         else:
             rows = np.hstack(panel.regression(values, np))
-        has_cells = len(panel.rows) > 0
+        cells = None
+        if len(panel.rows):
+            cells = CellSampler.of(options, panel, minnesota.scales)
         return cls(
             model=model,
             panel=panel,
             chosen=settled.chosen,
             scales=minnesota.scales,
             coefficients=CoefficientSampler.of(prior, rows, np.asarray(panel.weights)),
-            cells=CellSampler.of(options, panel, minnesota.scales)
-            if has_cells
-            else None,
+            cells=cells,
             volatility=VolatilitySampler.of(panel) if options.volatility else None,
             steady_state=steady_state,
         )
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """The tightness, and whatever else was chosen by the evidence."""
         return dict(self.chosen)
 
     def start(self, key: Array) -> Chain:
@@ -130,7 +129,6 @@ class VarGibbs(GibbsSampler):
         )
 
     def start_at(self, params: Params) -> Chain:
-        """A chain with these parameters, for `sweep_latent`."""
         return Chain(
             coefficients=coefficient_matrix(params),
             cov=params["cov"],
@@ -140,7 +138,6 @@ class VarGibbs(GibbsSampler):
         )
 
     def sweep(self, key: Array, state: Chain) -> Chain:
-        """Update every block once."""
         coefficient_key, latent_key = jax.random.split(key)
         if self.steady_state is None:
             rows = jnp.hstack(self.panel.regression(self.panel.completed(state.latent)))
@@ -150,7 +147,6 @@ class VarGibbs(GibbsSampler):
         return self._draw_latent(latent_key, chain, learning=True)
 
     def sweep_latent(self, key: Array, state: Chain) -> Chain:
-        """Update the latent values and the path of the volatility."""
         return self._draw_latent(key, state, learning=False)
 
     def params(self, state: Chain) -> Params:

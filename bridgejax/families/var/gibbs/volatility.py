@@ -108,7 +108,7 @@ class _Approximation(NamedTuple):
     sd: Array
 
 
-class _Point(NamedTuple):
+class _MetropolisState(NamedTuple):
     """A state of the Metropolis steps.
 
     Attributes:
@@ -204,7 +204,7 @@ class VolatilitySampler(NamedTuple):
         distance: Array,
         squares: Array,
         n: int,
-    ) -> _Point:
+    ) -> _MetropolisState:
         path = self.basis @ (law.mean + law.sd * distance)
         volatility = volatility._replace(log_variances=path)
         log_weight = (
@@ -212,25 +212,22 @@ class VolatilitySampler(NamedTuple):
             + self._log_likelihood(volatility, squares, n)
             + self.real @ (jnp.log(law.sd) + distance**2 / 2)
         )
-        return _Point(volatility, distance, log_weight)
+        return _MetropolisState(volatility, distance, log_weight)
 
     def draw(
         self, key: Array, volatility: Volatility, squares: Array, n: int, learning: bool
     ) -> Volatility:
-        """Move the path and the parameters, and then draw the scales.
+        """Move the path, and the parameters if `learning`, and then draw the scales.
 
-        Args:
-            key: a JAX random key.
-            volatility: the present state.
-            squares: (dates,) the sums of the squared whitened residuals.
-            n: the number of series.
-            learning: whether the parameters move too.
+        The (dates,) squares are the sums of the n series' squared whitened residuals.
         """
         dates = len(squares)
         normals = jax.random.normal(key, (len(_STEPS) + CHI_SQUARE_NORMALS, dates + 4))
         for_steps, for_tails = jnp.split(normals, [len(_STEPS)])
 
-        def step(point: _Point, item: tuple[Array, Array]) -> tuple[_Point, None]:
+        def step(
+            point: _MetropolisState, item: tuple[Array, Array]
+        ) -> tuple[_MetropolisState, None]:
             lengths, noise = item
             share = lengths[3]
             distance = jnp.sqrt(1 - share**2) * point.distance + share * noise[4:]
@@ -242,9 +239,8 @@ class VolatilitySampler(NamedTuple):
             law = self._approximation(moved, squares, n)
             new = self._point(moved, law, distance, squares, n)
             accepted = log_ndtr(noise[3]) < log_ratio + new.log_weight
-            return jax.tree.map(
-                functools.partial(jnp.where, accepted), new, point
-            ), None
+            choose = functools.partial(jnp.where, accepted)
+            return jax.tree.map(choose, new, point), None
 
         law = self._approximation(volatility, squares, n)
         distance = (volatility.log_variances @ self.basis - law.mean) / law.sd
@@ -263,13 +259,8 @@ class VolatilitySampler(NamedTuple):
     ) -> tuple[Volatility, Array]:
         """A Metropolis step that multiplies all variances by one factor.
 
-        Args:
-            key: a JAX random key.
-            volatility: the present state.
-            log_evidence: as a function of the factor, with B and cov integrated out.
-
-        Returns:
-            The new state and the factor, which is one after a rejection.
+        `log_evidence` is a function of that factor, with B and cov integrated out. The
+        second result is the factor, which is one after a rejection.
         """
         noise, decider = jax.random.normal(key, (2,))
 
