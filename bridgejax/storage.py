@@ -10,8 +10,11 @@ from bridgejax.data import archive
 from bridgejax.data.files import PathLike
 from bridgejax.errors import DataError
 from bridgejax.families.protocol import Family
-from bridgejax.inference.posterior import Posterior
-from bridgejax.inference.restoring import check_saved_params, restore_posterior
+from bridgejax.inference.posterior import (
+    Posterior,
+    check_saved_params,
+    restore_posterior,
+)
 from bridgejax.scenarios.result import Forecast, restore_forecast
 
 

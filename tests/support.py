@@ -95,55 +95,64 @@ def assert_same_law(one, other, effective):
     assert max(distances) < limit, (np.argmax(distances), max(distances), limit)
 
 
-def assert_probability(forecast, truth, truth_error=0.0):
-    error = np.hypot(forecast.log_probability_error, truth_error)
-    assert abs(forecast.log_probability - truth) <= SIGMAS * error + 1e-7, (
-        forecast.log_probability,
-        truth,
-        error,
-    )
+def assert_estimate(estimate, error, truth, truth_error=0.0, *, largest_error=0.1):
+    """A log estimate is within its stated error of the truth, and that error is small.
 
-
-def stacked_law(space, dates, mean=None, cov=None):
-    """The joint normal law of (y_t, s_t, e_t) over `dates` dates, by writing out every
-    term.
+    Without the cap, a run could pass by stating a wide error.
     """
+    error = np.hypot(error, truth_error)
+    assert error < largest_error, f"an error of {error} is too wide to test anything"
+    assert abs(estimate - truth) <= SIGMAS * error + 1e-7, (estimate, truth, error)
+
+
+def assert_probability(forecast, truth, truth_error=0.0, **cap):
+    stated = (forecast.log_probability, forecast.log_probability_error)
+    assert_estimate(*stated, truth, truth_error, **cap)
+
+
+def assert_evidence(posterior, truth, truth_error=0.0, **cap):
+    stated = (posterior.log_evidence, posterior.log_evidence_error)
+    assert_estimate(*stated, truth, truth_error, **cap)
+
+
+def _matrices(space):
+    """T, R, Z, c, d and H, with zeros for what is left out."""
     T, R, Z = (
         np.asarray(x, float)
         for x in (space.transition, space.shock_loading, space.design)
     )
+    m, n = len(T), len(Z)
+    optional = (space.state_intercept, space.obs_intercept, space.obs_cov)
+    c, d, H = (
+        np.zeros(shape) if x is None else np.asarray(x)
+        for x, shape in zip(optional, (m, n, (n, n)), strict=True)
+    )
+    return T, R, Z, c, d, H
+
+
+def stacked_law(space, dates, mean=None, cov=None):
+    """The joint normal law of (y_t, s_t, e_t) over `dates` dates, by writing out every
+    term. `space` is a `StateSpace`, or a list with one for each date.
+    """
+    spaces = space if isinstance(space, list) else [space] * dates
+    T, R, Z, c, _, _ = _matrices(spaces[0])
     (m, k), n = R.shape, len(Z)
-    c = (
-        np.zeros(m)
-        if space.state_intercept is None
-        else np.asarray(space.state_intercept)
-    )
-    d = np.zeros(n) if space.obs_intercept is None else np.asarray(space.obs_intercept)
-    H = np.zeros((n, n)) if space.obs_cov is None else np.asarray(space.obs_cov)
-    mean = next(x for x in (mean, space.initial_mean, "stationary") if x is not None)
-    cov = next(x for x in (cov, space.initial_cov, "stationary") if x is not None)
-    mean = (
-        np.linalg.solve(np.eye(m) - T, c) if isinstance(mean, str) else np.asarray(mean)
-    )
-    cov = (
-        linalg.solve_discrete_lyapunov(T, R @ R.T)
-        if isinstance(cov, str)
-        else np.asarray(cov)
-    )
+    mean = spaces[0].initial_mean if mean is None else mean
+    cov = spaces[0].initial_cov if cov is None else cov
+    mean = np.linalg.solve(np.eye(m) - T, c) if mean is None else np.asarray(mean)
+    cov = linalg.solve_discrete_lyapunov(T, R @ R.T) if cov is None else np.asarray(cov)
     size = m + dates * (k + n)
-    state, means, loadings = np.eye(m, size), [], []
+    state, means, loadings, covs = np.eye(m, size), [], [], [cov]
     for t in range(dates):
-        shock, error = (
-            np.eye(k, size, m + t * (k + n)),
-            np.eye(n, size, m + t * (k + n) + k),
-        )
+        T, R, Z, c, d, H = _matrices(spaces[t])
+        shock = np.eye(k, size, m + t * (k + n))
+        error = np.eye(n, size, m + t * (k + n) + k)
         mean, state = c + T @ mean, T @ state + R @ shock
         means.append(np.r_[d + Z @ mean, mean, np.zeros(k)])
         loadings.append(np.vstack([Z @ state + error, state, shock]))
+        covs += [np.eye(k), H]
     loading = np.vstack(loadings)
-    return np.concatenate(means), loading @ linalg.block_diag(
-        cov, *[np.eye(k), H] * dates
-    ) @ loading.T
+    return np.concatenate(means), loading @ linalg.block_diag(*covs) @ loading.T
 
 
 def condition(mean, cov, rows, values, noise=0.0):

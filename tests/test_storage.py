@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -19,12 +20,13 @@ from tests.support import (
     NOISE,
     NOISE_DATA,
     ROOT,
-    SIGMAS,
     VAR_DATA,
+    assert_evidence,
     key,
     noise_grid,
     noise_posterior,
     noise_space,
+    quarterly,
     run_python,
     var_posterior,
 )
@@ -151,13 +153,15 @@ def test_damaged_and_foreign_files(tmp_path):
         ):
             bj.load(tmp_path / "bad")
     np.savez(tmp_path / "other.npz", a=1)
-    with zipfile.ZipFile(tmp_path / "new", "w") as file:
-        file.writestr(
-            "manifest.json", json.dumps({"format": "bridgejax", "version": 99})
-        )
+    for name, version in {"next": 3, "zero": 0, "fraction": 1.5}.items():
+        manifest = json.dumps({"format": "bridgejax", "version": version})
+        with zipfile.ZipFile(tmp_path / name, "w") as file:
+            file.writestr("manifest.json", manifest)
     for name, message in (
         ("other.npz", "not one that bridgejax saved"),
-        ("new", "Upgrade"),
+        ("next", "version 3, newer than 2. Upgrade"),
+        ("zero", "0 is no version"),
+        ("fraction", "1.5 is no version"),
         ("absent", "Cannot read"),
     ):
         with pytest.raises(bj.DataError, match=message):
@@ -250,10 +254,75 @@ def test_version_1_files_open(tmp_path):
         checkpoint=tmp_path / "run",
         progress=False,
     )
-    assert (
-        abs(resumed.log_evidence - noise_posterior().log_evidence)
-        < 4.5 * resumed.log_evidence_error
-    )
+    assert_evidence(resumed, noise_grid()[3], largest_error=0.2)
+
+
+def version_of(path):
+    with zipfile.ZipFile(path) as file:
+        return json.loads(file.read("manifest.json"))["version"]
+
+
+def test_a_version_1_forecast_keeps_every_array_when_saved_again(tmp_path):
+    with archive.reading(FIXTURES / "forecast-v1.bjx") as (_, saved):
+        old = bj.load(FIXTURES / "forecast-v1.bjx")
+    old.save(tmp_path / "new")
+    assert version_of(FIXTURES / "forecast-v1.bjx") == 1
+    assert version_of(tmp_path / "new") == 2
+    for forecast in (old, bj.load(tmp_path / "new")):
+        for name in ("paths", "states", "shocks", "params", "log_probability"):
+            np.testing.assert_equal(getattr(forecast, name), saved[name])
+        assert forecast.diagnostics.keys() == saved["diagnostics"].keys()
+        np.testing.assert_equal(forecast.posterior.params, saved["posterior"]["params"])
+
+
+def test_a_version_2_forecast_opens():
+    """Its 12 paths rest on 4 draws. It must never be regenerated."""
+    assert version_of(FIXTURES / "forecast-v2.bjx") == 2
+    forecast = bj.load(FIXTURES / "forecast-v2.bjx")
+    assert forecast.paths.shape == (12, 3, 3) and len(forecast.posterior) == 4
+    np.testing.assert_allclose(forecast["r"][:, :2], 1.0)
+
+    # Each path's first step follows from its own parameters and shocks.
+    params, last = forecast.params, forecast.posterior.data.to_numpy()[-1]
+    assert len(np.unique(params["intercept"], axis=0)) == 4
+    errors = np.linalg.cholesky(params["cov"]) @ forecast.shocks[:, 0, :, None]
+    expected = params["intercept"] + params["ar"][:, 0] @ last + errors[..., 0]
+    np.testing.assert_allclose(forecast.paths[:, 0], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("places", [np.full(12, 4), np.full(12, -1), np.zeros(12)])
+def test_paths_that_rest_on_no_saved_draw_are_refused(tmp_path, places):
+    with archive.reading(FIXTURES / "forecast-v2.bjx") as (kind, content):
+        content["draw_of_path"] = places
+    archive.write(tmp_path / "f", kind, content)
+    with pytest.raises(bj.DataError, match="draws that it does not hold"):
+        bj.load(tmp_path / "f")
+
+
+@pytest.mark.parametrize("scenario", [None, bj.path("y0", 1).equals(0.0)])
+def test_memory_and_disk_grow_with_the_draws_and_not_with_their_copies(
+    tmp_path, scenario
+):
+    """A draw has 710 numbers and a path 20, so that copies would take 35 times more."""
+    names = [f"y{i}" for i in range(10)]
+    data = quarterly(np.random.default_rng(0).normal(size=(90, 10)), names)
+    posterior = bj.estimate(key(0), bj.models.bvar(names, 6), data, particles=50)
+    options = {"horizon": 1, "update_parameters": False, "progress": False}
+    bj.forecast(key(1), posterior, scenario, draws=1000, **options)  # compile first
+
+    tracemalloc.start()
+    try:
+        forecast = bj.forecast(key(1), posterior, scenario, draws=40_000, **options)
+        forecast.save(tmp_path / "f")
+        loaded = bj.load(tmp_path / "f")
+        loaded.summary(), loaded.parameter_shift()
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    draws = sum(values.nbytes for values in posterior.params.values())
+    needed = draws + forecast.paths.nbytes + forecast.shocks.nbytes
+    assert (tmp_path / "f").stat().st_size < 1.2 * needed
+    assert peak < draws / len(posterior) * len(forecast) / 2
 
 
 def test_a_checkpoint_whose_arrays_disagree_is_refused(tmp_path):
@@ -278,7 +347,4 @@ def test_a_default_run_begun_by_the_first_release_resumes_and_is_checked(tmp_pat
         resumed.diagnostics["start"] == "prior"
         and len(resumed.diagnostics["modes"]) == 1
     )
-    assert (
-        abs(resumed.log_evidence - noise_grid()[3])
-        < SIGMAS * resumed.log_evidence_error
-    )
+    assert_evidence(resumed, noise_grid()[3])

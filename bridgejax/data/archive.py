@@ -22,7 +22,8 @@ from bridgejax.errors import BridgeError, DataError
 from bridgejax.limits import MEGABYTE, MOST_INFLATED_BYTES, MOST_MANIFEST_BYTES
 
 FORMAT = "bridgejax"
-VERSION = 1
+#: The version that is written. Every earlier one is read too.
+VERSION = 2
 
 _MANIFEST = "manifest.json"
 #: What reading a broken file, or rebuilding a result from one, can raise.
@@ -187,6 +188,8 @@ def _read_manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise DataError(f"{path} is a ZIP archive, but not one that bridgejax saved.")
     version = header["version"]
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{version!r:.20} is no version of the format")
     if version > VERSION:
         raise DataError(
             f"{path} has format version {version}, newer than {VERSION}. "

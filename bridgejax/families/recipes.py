@@ -90,7 +90,7 @@ def built_in(function: Callable[_Arguments, _Model]) -> Callable[_Arguments, _Mo
 def describe(model: Family) -> dict[str, Json]:
     """What is saved about a model. The keys are part of the file format."""
     shapes = model.prior.shapes
-    return {
+    description = {
         "recipe": model.recipe,
         "observables": list(model.observables),
         "shocks": list(model.shocks),
@@ -100,6 +100,9 @@ def describe(model: Family) -> dict[str, Json]:
         "parameters": {name: list(shape) for name, shape in shapes.items()},
         "prior": model.prior.describe(),
     }
+    if not _can_rebuild(description):  # otherwise the recipe names them
+        description["exogenous"] = list(model.terms.exogenous)
+    return description
 
 
 def rebuild(description: Mapping[str, Json]) -> Family:
@@ -149,7 +152,10 @@ def check_match(description: Mapping[str, Json], model: Family, what: str) -> No
         ModelError: it names the first difference.
     """
     given = describe(model)
-    for field in ("observables", "shocks", "states", "presample", "system priors"):
+    fields = ["observables", "shocks", "states", "presample", "system priors"]
+    if "exogenous" in given and "exogenous" in description:
+        fields.append("exogenous")
+    for field in fields:
         if given[field] != description[field]:
             raise ModelError(
                 f"{what} has {field} {description[field]}, but this model has "
