@@ -21,6 +21,7 @@ from bridgejax.evaluation.mixture import mixture_at
 from bridgejax.evaluation.records import JOINT, Backtest
 from bridgejax.families.protocol import Family, Filtered
 from bridgejax.families.scoring import filter_draws
+from bridgejax.families.terms import judgement_of
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.likelihood import with_likelihood
 from bridgejax.inference.posterior import Posterior, with_latent_values
@@ -116,7 +117,8 @@ class _Design:
         if np.isnan(values).all() or np.isnan(list(given.values())).any():
             return None
 
-        floors = origin.future.model.terms.floors
+        model = origin.future.model
+        floors = model.terms.floors
         neutral = _as_scenario(nowcasts, floors)
         density = mixture_at(
             origin.filtered,
@@ -125,7 +127,9 @@ class _Design:
             given=_as_scenario(given, floors) if conditional else neutral,
             neutral=neutral if nowcasts else None,
         )
-        return _score_table(density, names, values)
+        # A judgement has a value on few dates, and the joint score does not wait.
+        optional = [judgement_of(state) for state in model.states]
+        return _score_table(density, names, values, optional)
 
     def _nowcasts(self, outcomes: pd.DataFrame) -> dict[_VariableAt, float]:
         """The first steps that count as known, where they have an outcome."""
@@ -172,16 +176,15 @@ def _as_scenario(
 
 
 def _score_table(
-    density: Predictive, names: Sequence[str], values: np.ndarray
+    density: Predictive, names: list[str], values: np.ndarray, optional: list[str]
 ) -> pd.DataFrame:
-    """A row for each variable that has an outcome, and the joint score if all have."""
+    """A row for each outcome, and the joint score if only `optional` ones lack."""
     missing = np.isnan(values)
     table = density.scores(values).set_axis(names)
     table = table.assign(outcome=values, mean=density.mean)
     table = table[~missing].copy()
 
-    # A judgement has a value on few dates, and the joint score does not wait for it.
-    required = [not name.endswith("_judgement") for name in names]
+    required = [name not in optional for name in names]
     if len(names) > 1 and not missing[required].any():
         try:
             table.loc[JOINT, "log_score"] = density.log_score(values)

@@ -24,6 +24,7 @@ from bridgejax.evaluation.censoring import given_floors
 from bridgejax.evaluation.density import Predictive
 from bridgejax.evaluation.links import Links, linked_entries
 from bridgejax.families.protocol import Filtered
+from bridgejax.families.scoring import describe_failures
 from bridgejax.limits import check_array_size
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.scenarios.bridges.projection import Projection, rows_under
@@ -236,6 +237,16 @@ def _check_entries(future: Future, entries: Sequence[np.ndarray]) -> None:
         )
 
 
+def _check_some_draw_is_valid(status: np.ndarray, future: Future) -> None:
+    """A draw at which the model fails gets no weight, and some must be left."""
+    if not status.all():
+        return
+    cause = "on these data"
+    if future.model.terms.exogenous:
+        cause += " or at the future values of its exogenous series"
+    raise ScenarioError(f"The model fails {cause}: {describe_failures(status)}.")
+
+
 def _weights(log_weights: np.ndarray, ignored: np.ndarray | None) -> np.ndarray:
     """(draws, paths) weights, the largest being one. It warns if few draws carry them.
 
@@ -294,6 +305,7 @@ def mixture_at(
             "A predictive density needs a linear or switching model with Gaussian "
             "shocks. Use forecast."
         )
+    _check_some_draw_is_valid(np.asarray(filtered.status), future)
     entries: list[np.ndarray] = []
     constants: list[float] = []
     labels: list[str] = []

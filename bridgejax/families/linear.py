@@ -29,11 +29,15 @@ from bridgejax.statespace import smoother
 from bridgejax.statespace.kalman import Steps, filter_steps
 from bridgejax.statespace.likelihood import filter_sample
 from bridgejax.statespace.sample import Sample, Values, arrange, plain_steps
-from bridgejax.statespace.sizes import rows_to_pin_down
+from bridgejax.statespace.sizes import (
+    effects_of_start,
+    rows_to_pin_down,
+    rows_to_pin_down_firmly,
+)
 from bridgejax.statespace.system import Gaussian, Solved, System
 
 #: How many draws from the prior are tried in the search for a valid one.
-_PRIOR_DRAWS = 256
+PRIOR_DRAWS = 256
 #: Inputs are padded to this multiple, so that growing samples share compiled code.
 _DATES_MULTIPLE = 32
 
@@ -363,9 +367,12 @@ class LinearModel(Family):
         return smoother.filtered(*problem, history.values, history.observed, columns)
 
     def _diffuse_rows(self, present: np.ndarray, inputs: Inputs | None) -> int:
-        """The fewest leading rows whose values determine the diffuse part of x_0."""
+        """How many leading rows it takes to determine the diffuse part of x_0."""
         system = self._typical_system if inputs is None else self._at_prior_draw(inputs)
-        rows = rows_to_pin_down(system, self.diffuse_entries, present)
+        effects = functools.partial(
+            effects_of_start, system, self.diffuse_entries, present
+        )
+        rows = rows_to_pin_down(effects())
         if rows is None:
             empty = np.array(self.observables)[~present.any(axis=0)]
             cause = f": they hold no value of {listing(empty)}" if len(empty) else ""
@@ -378,7 +385,10 @@ class LinearModel(Family):
                 f"The diffuse states need {rows} rows, so presample must be 0 or at "
                 f"least {rows}."
             )
-        return rows
+        if not system.has_dated_matrices:
+            return rows
+        rows = max(rows, rows_to_pin_down_firmly(list(effects())))
+        return min(rows, self.presample or rows)
 
     @functools.cached_property
     def _typical_system(self) -> System:
@@ -388,8 +398,8 @@ class LinearModel(Family):
         """The system at one valid draw from the prior, in NumPy."""
         # `prepare` may be called inside the user's `jit`, and needs concrete values.
         with jax.core.eval_context(), computing():
-            draws = self.prior.typical_draws(_PRIOR_DRAWS)
-            for i in range(_PRIOR_DRAWS):
+            draws = self.prior.typical_draws(PRIOR_DRAWS)
+            for i in range(PRIOR_DRAWS):
                 solved = solve_at(take(draws, i), self, inputs)
                 if solved.status == Status.OK.value:
                     return to_numpy(solved.system.by_date(System.dense))

@@ -100,6 +100,11 @@ def shadow_of(name: str) -> str:
     return f"{name}_shadow"
 
 
+def judgement_of(state: str) -> str:
+    """The name of the observable that holds the user's judgements about a state."""
+    return f"{state}_judgement"
+
+
 def logged_names(log: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
     """A user's `log=`. It raises a `ModelError` for a name that is not `known`."""
     names = distinct_names("log", log)

@@ -6,20 +6,25 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 from jax import Array
 
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import isolated
 from bridgejax.backend.fingerprints import fingerprint, floats
 from bridgejax.backend.linalg import all_finite
+from bridgejax.backend.runtime import computing, take
 from bridgejax.backend.status import Status, first_failure, unless
-from bridgejax.errors import ModelError, distinct_names, listing, unknown
-from bridgejax.families.linear import Inputs, LinearModel
+from bridgejax.errors import DataError, ModelError, distinct_names, listing, unknown
+from bridgejax.families.linear import PRIOR_DRAWS, Inputs, LinearModel
 from bridgejax.families.named import Named
 from bridgejax.families.prior import Params, Prior, PriorEntry
 from bridgejax.families.terms import Terms
 from bridgejax.statespace.system import (
     Solved,
     StateSpace,
+    System,
     as_system,
     over_dates,
     reduce,
@@ -150,27 +155,66 @@ class Model(LinearModel):
     def solve(self, params: Params) -> Solved:
         """The system at exogenous series of zero, if it stands for all dates."""
         zeros = jnp.zeros((1, len(self.terms.exogenous)))
-        if not self.is_dated:
-            space = isolated(lambda: self._matrices(params, zeros[0]))
-            return reduce(space, self.diffuse_entries)
-        solved = self.solve_dated(params, Inputs(jnp.zeros(1, int), zeros))
-        if solved.system.has_dated_matrices:
+        if self.is_dated and self._over_dates(params, zeros)[0].has_dated_matrices:
             raise ModelError(
                 "This model's matrices depend on its exogenous series, so that its "
                 "responses and moments differ from date to date. Impose the shock in a "
                 "scenario, and use against."
             )
-        return solved._replace(system=solved.system.at(0))
+        space = isolated(lambda: self._matrices(params, zeros[0]))
+        return reduce(space, self.diffuse_entries)
+
+    def explain_failure(self, params: Params, status: Status) -> str:
+        if not self.is_dated or status is not Status.INVALID:
+            return ""
+        return (
+            f"the cause may be a value of {listing(self.terms.exogenous)}, which solve "
+            "takes to be zero"
+        )
 
     def solve_dated(self, params: Params, inputs: Inputs) -> Solved:
-        def space_at(exogenous: Array) -> StateSpace:
-            return isolated(lambda: self._matrices(params, exogenous))
-
         values = jnp.asarray(inputs.exogenous)
-        system, valid = over_dates(lambda row: as_system(space_at(row)), values, 0)
-        _, start, status = reduce(space_at(values[0]), self.diffuse_entries)
+        system, valid = self._over_dates(params, values)
+        first = isolated(lambda: self._matrices(params, values[0]))
+        _, start, status = reduce(first, self.diffuse_entries)
         validity = unless(valid.all() & all_finite(values), Status.INVALID)
         return Solved(system, start, first_failure(validity, status))
+
+    def _over_dates(self, params: Params, exogenous: Array) -> tuple[System, Array]:
+        """`as_system` for the dates of some (dates, series) values."""
+
+        def at_one_date(row: Array) -> tuple[System, Array]:
+            return as_system(isolated(lambda: self._matrices(params, row)))
+
+        return over_dates(at_one_date, exogenous, 0)
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        """Name a date whose exogenous values rule out every draw from the prior."""
+        inputs = self._inputs(table)
+        if inputs is None:
+            return
+        valid = np.zeros(len(inputs.rows), bool)
+        with computing():
+            draws = self.prior.typical_draws(PRIOR_DRAWS)
+            for i in range(PRIOR_DRAWS):
+                valid |= np.array(_valid_dates(take(draws, i), self, inputs.exogenous))
+                if valid.all():
+                    return
+        if not valid.any():  # the fault is not that of a date
+            return
+        row = table[list(self.terms.exogenous)].iloc[int(np.argmin(valid))]
+        values = listing(f"{name} is {value:g}" for name, value in row.items())
+        raise DataError(
+            f"At {row.name}, where {values}, build gives a matrix that is not finite "
+            "or a negative variance, at every draw from the prior. Correct that row."
+        )
+
+
+@compiled
+def _valid_dates(params: Params, model: Model, exogenous: Array) -> Array:
+    """Whether each date's matrices are valid; one answer if it is the same for all."""
+    _, valid = model._over_dates(params, exogenous)
+    return valid
 
 
 def _check_arguments(

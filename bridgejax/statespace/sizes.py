@@ -1,6 +1,6 @@
 """Judge ranks without regard to units, on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from bridgejax.statespace.system import System
 _PERIODS = 8
 #: In units of the variables' typical sizes, a smaller effect is rounding error.
 _NEGLIGIBLE = 1e-7
+#: The most by which some rows may leave a standard deviation above the whole sample's.
+#: The ordinary filter, which takes over from there, loses its square in precision.
+_LOOSEST = 1e3
 
 
 def typical_sizes(system: System) -> tuple[np.ndarray, np.ndarray]:
@@ -74,10 +77,12 @@ def independent_rows(rows: np.ndarray) -> list[int]:
     return chosen
 
 
-def rows_to_pin_down(
+def effects_of_start(
     system: System, diffuse: Sequence[int], present: np.ndarray
-) -> int | None:
-    """The fewest leading rows whose values determine some entries of x_0, if any do.
+) -> Iterator[np.ndarray]:
+    """For each date, the (values, diffuse) effects of some entries of x_0 on its data.
+
+    They are in units of typical sizes.
 
     Args:
         system: as for `typical_sizes`. It may be dated.
@@ -85,14 +90,33 @@ def rows_to_pin_down(
         present: (dates, observables) whether each value is in the data.
     """
     state_sizes, observed_sizes = typical_sizes(system.at(0))
-    # The effects of the diffuse entries on the state, and on the values so far.
     on_state = np.diag(state_sizes)[:, list(diffuse)]
-    on_data = np.zeros((0, len(diffuse)))
     for date, seen in enumerate(present):
         now = system.at(date)
         design = np.asarray(now.observed.lagged) / observed_sizes[:, None]
-        on_data = np.concatenate([on_data, design[seen] @ on_state])
+        yield design[seen] @ on_state
         on_state = np.asarray(now.motion.lagged) @ on_state
-        if len(independent_rows(on_data)) == len(diffuse):
-            return date + 1
+
+
+def rows_to_pin_down(effects: Iterable[np.ndarray]) -> int | None:
+    """The fewest leading dates whose `effects_of_start` determine it, if any do."""
+    so_far = []
+    for effect in effects:
+        so_far.append(effect)
+        if len(independent_rows(np.concatenate(so_far))) == effect.shape[1]:
+            return len(so_far)
     return None
+
+
+def rows_to_pin_down_firmly(effects: Sequence[np.ndarray]) -> int:
+    """The fewest that determine it to within `_LOOSEST` of all, in every direction.
+
+    A regressor that is tiny or nearly constant at first needs more than the fewest.
+    """
+    whitened, _ = np.linalg.qr(np.concatenate(effects))
+    ends = np.cumsum([len(effect) for effect in effects])
+    for count, end in enumerate(ends, start=1):
+        information = whitened[:end].T @ whitened[:end]
+        if np.linalg.eigvalsh(information)[0] >= _LOOSEST**-2:
+            return count
+    return len(effects)
