@@ -154,6 +154,8 @@ class Paths(Result):
                 name = self._future.spelled(name)
                 is_level = name in model.terms.logged
                 return model.units.get(name, "level" if is_level else None)
+            case expression if _is_rescaled(expression):
+                return "rescaled"
         return None
 
     def _units(
@@ -350,6 +352,16 @@ class Paths(Result):
         ends = dated.steps[self._future.timeline.ends_span(dated.steps, count)]
         ends = ends[ends - count + spacing >= dated.steps[0]]
         return ends[:, None] + np.arange(1 - count, 1)
+
+
+def _is_rescaled(expression: Any) -> bool:
+    """Whether a factor in an expression does more than change a sign."""
+    match expression:
+        case ["scale", _, factor] if (np.abs(factor) != 1).any():
+            return True
+        case [str(), *operands]:
+            return any(map(_is_rescaled, operands))
+    return False
 
 
 def _statistic(draws: np.ndarray, statistic: str | float) -> np.ndarray:

@@ -79,6 +79,13 @@ def test_what_the_data_cannot_tell_has_no_history(paths):
     assert "data" not in drawn(paths, 2 * bj.shocks("unemp", 1, 3))
 
 
+def test_a_rescaled_series_is_not_said_to_be_as_in_the_data(paths):
+    rate, other = path("tbilrate", 1, 3), path("unemp", 1, 3)
+    figure = paths.plot([4 * rate, other - rate / 4, other - rate])
+    labels = [axis.get_ylabel() for axis in figure.axes[:3]]
+    assert labels == ["rescaled", "rescaled", "as in the data"]
+
+
 @pytest.mark.parametrize(("name", "last"), [("unemp", "2008Q2"), ("realgdp", "2008Q1")])
 def test_the_fan_starts_from_the_last_published_value(paths, name, last):
     median = drawn(paths, path(name, "2007", "2009"))["median"]
