@@ -38,12 +38,7 @@ _TAGS = {
 
 
 class TrendFactor(NamedTuple):
-    """A variable's deflator, or the growth factor of a trend.
-
-    Attributes:
-        expression: its text.
-        in_logs: whether it is added, and not multiplied.
-    """
+    """A variable's deflator or a trend's growth factor. One in logs is added."""
 
     expression: Span
     in_logs: bool

@@ -54,12 +54,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
 
 
 class Translator(abc.ABC):
-    """Reads expressions in one context, which a subclass describes.
-
-    Attributes:
-        graph: where the nodes go.
-        span: the text that is being read.
-    """
+    """Reads expressions into a graph, in a context that a subclass describes."""
 
     span: Span
 

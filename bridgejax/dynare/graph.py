@@ -24,12 +24,7 @@ Rule = Callable[..., Any]
 
 
 class Operation(NamedTuple):
-    """A function of one or two scalars.
-
-    Attributes:
-        slopes: for each argument, the derivative in it.
-        module: where NumPy or SciPy keeps the function.
-    """
+    """The derivative in each argument, and the module that has the function."""
 
     slopes: tuple[Rule, ...]
     module: str = "numpy"

@@ -48,7 +48,7 @@ command: harmless: resid model_info model_diagnostics periods/5 planner_objectiv
   write_latex_static_model write_latex_original_model write_latex_steady_state_model
   write_latex_parameter_table write_latex_definitions write_latex_prior_table
   collect_latex_files generate_trace_plots print_bytecode_dynamic_model
-  print_bytecode_static_model bvar_density bvar_forecast bvar_irf/6 sbvar svar
+  print_bytecode_static_model bvar_density bvar_forecast bvar_irf sbvar svar
   svar_global_identification_check markov_switching ms_estimation ms_simulation
   ms_compute_mdd ms_compute_probabilities ms_irf ms_forecast ms_variance_decomposition
   var_model trend_component_model var_expectation_model pac_model compilation_setup

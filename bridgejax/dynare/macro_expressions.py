@@ -498,8 +498,8 @@ class MacroEvaluator:
                 warn(
                     f"{span.place()}: As in Dynare, {name} is "
                     f"{as_text(read[name]):.40} in this argument, and not "
-                    f"{as_text(meant[name]):.40}. Give the function's "
-                    "parameter a name of its own."
+                    f"{as_text(meant[name]):.40}. Give the function's parameter a "
+                    "name of its own."
                 )
         return self._with_locals(read, syntax, span)
 

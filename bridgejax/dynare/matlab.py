@@ -115,11 +115,7 @@ def _start_of_body(text: str) -> int:
 
 
 class Matlab:
-    """What the MATLAB of one file does to a workspace.
-
-    Args:
-        workspace: the values.
-        folder: where scripts, functions and saved variables are sought.
+    """What the MATLAB of one file, and of the scripts in its folder, does to values.
 
     Attributes:
         skipped: the statements so far that were not evaluated.

@@ -24,7 +24,7 @@ from bridgejax.dynare.syntax import (
     version_of,
 )
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, warn
 from bridgejax.families.dsge.steady_state import ScalarsByName, called
 
 #: The commands that solve the model, and so define `mod.params`.
@@ -62,10 +62,7 @@ def _expanded(path: Path, defines: Mapping[str, object]) -> macros.Expanded:
 
 
 class Program:
-    """A file, and the state that its statements have reached.
-
-    Args:
-        path, defines, values, steady_state: as for `read_mod`.
+    """A file, read as by `read_mod`, and the state that its statements have reached.
 
     Attributes:
         path, function: the file, and the user's steady state.
@@ -95,6 +92,7 @@ class Program:
         )
         self.workspace = Workspace(self.declared, values, version)
         self.trends: dict[str, Node] = {}
+        self._identification: Place | None = None
         self.shocks = Shocks(self.workspace)
         self.estimated = Estimated(self.workspace)
         self.matlab = Matlab(self.workspace, path.parent)
@@ -185,9 +183,20 @@ class Program:
                 self._note_options(statement)
                 if name in _OF_ESTIMATION or name.startswith("estimated_params"):
                     self.matlab.warn_if_in_question(name, head)
+                if name == "stoch_simul":
+                    self._warn_of_identification()
                 if not self._sets_values(statement):
                     yield statement
                     self._after_command(statement)
+
+    def _warn_of_identification(self) -> None:
+        if self._identification is not None and self.workspace.version != 6:
+            warn(
+                f"{self._identification}: In Dynare 5, identification leaves the "
+                "estimated parameters at the point that it studied. Here, as in Dynare "
+                "6, they keep their values."
+            )
+        self._identification = None
 
     def _note_options(self, statement: Statement) -> None:
         """Put a statement's options in force, and warn of those that are not known."""
@@ -211,6 +220,10 @@ class Program:
             self.workspace.may_set_anything(head.place(), reason)
         elif keyword.effect not in (keywords.HEEDED, keywords.HARMLESS):
             self.workspace.unheeded[name] = (keyword, head.place())
+        if name == "identification" and self.estimated.estimates:
+            self._identification = head.place()
+        elif name == "estimation":
+            self._identification = None
         if name in _FINDING_THE_STEADY_STATE:
             self._after_steady_state(statement)
 

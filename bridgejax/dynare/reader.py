@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.backend.runtime import computing
-from bridgejax.data.archive import PathLike, as_path
+from bridgejax.data.files import PathLike, as_path
 from bridgejax.dynare import specifying
 from bridgejax.dynare.datafiles import read_data
 from bridgejax.dynare.program import SOLVING, Program

@@ -85,13 +85,7 @@ class Source:
 
 
 class Span(NamedTuple):
-    """A stretch of a source, in which comments may have been turned into spaces.
-
-    Attributes:
-        text: its characters.
-        start: the offset of the first in the source.
-        source: where they came from.
-    """
+    """Text from an offset of a source. Its comments may have become spaces."""
 
     text: str
     start: int

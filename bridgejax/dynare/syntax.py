@@ -97,14 +97,7 @@ class Item(NamedTuple):
 
 
 class Command(NamedTuple):
-    """A statement of the form `keyword(options) names`.
-
-    Attributes:
-        keyword: in lower case.
-        options: by their names in lower case. A flag has an empty value.
-        items: the names that follow.
-        span: the whole.
-    """
+    """`keyword(options) items`, with names in lower case. A flag has an empty value."""
 
     keyword: str
     options: dict[str, Span]

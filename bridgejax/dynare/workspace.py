@@ -16,11 +16,9 @@ _MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
 
 
 class Unknown(NamedTuple):
-    """Stands in for a value that cannot be had. It is an error only if it is needed.
+    """A value that cannot be had, with the statement at fault and a clause about it.
 
-    Attributes:
-        place: of the statement that is at fault.
-        reason: a clause about that statement.
+    It is an error only if it is needed.
     """
 
     place: Place

@@ -175,3 +175,10 @@ def test_a_macro_without_a_value_follows_the_version(read):
     with pytest.warns(bj.BridgeWarning, match="line 1.*without a value"):
         assert read(text).params["b"] == 2
     assert read(text.replace("on == 1", "on")).params["b"] == 2
+
+
+def test_a_solution_after_identification_follows_dynare_6_and_says_so(read):
+    tail = "estimated_params; a, beta_pdf, 0.7, 0.1; end; identification; stoch_simul;"
+    assert read(ar(tail=tail + ONLY_6)).params["a"] == 0.5
+    with pytest.warns(bj.BridgeWarning, match="In Dynare 5, identification leaves"):
+        assert read(ar(tail=tail)).params["a"] == 0.5

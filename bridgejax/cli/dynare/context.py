@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import jax
 import pandas as pd
 
-from bridgejax.cli.output import key_of, write_table
+from bridgejax.cli.output import key_of, write_chart, write_table
+from bridgejax.data.files import make_folder
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.reader import ModFile, as_it_stands
@@ -140,7 +141,7 @@ class Context:
 
     def path(self, name: str) -> Path:
         """Where one of the command's results goes."""
-        self.run.folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self.run.folder)
         self.run.written.append(f"{self._prefix}-{name}")
         return self.run.folder / self.run.written[-1]
 
@@ -152,12 +153,9 @@ class Context:
         self, name: str, plot: Callable[[list[str]], "Figure"], panels: list[str]
     ) -> None:
         """Write as many charts as some panels need, unless `nograph` forbids it."""
-        from matplotlib import pyplot
-
         if "nograph" in self.command.options:
             return
         for page, first in enumerate(range(0, len(panels), _PANELS), start=1):
             figure = plot(panels[first : first + _PANELS])
             suffix = f"-{page}" if len(panels) > _PANELS else ""
-            figure.savefig(self.path(f"{name}{suffix}.png"), dpi=110)
-            pyplot.close(figure)
+            write_chart(figure, self.path(f"{name}{suffix}.png"))

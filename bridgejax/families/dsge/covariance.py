@@ -20,12 +20,7 @@ Pair = tuple[int, int]
 
 
 class Spread(NamedTuple):
-    """A `Covariance` at one draw.
-
-    Attributes:
-        sds: (size,) none is negative.
-        correlations: (size, size), or None if there are none.
-    """
+    """A `Covariance` at one draw: sds that are not negative, and any correlations."""
 
     sds: Array
     correlations: Array | None
@@ -40,12 +35,7 @@ class Spread(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Covariance:
-    """A covariance matrix whose entries are numbers or parameters.
-
-    Attributes:
-        sds: one for each variable.
-        correlations, covariances: for some pairs of places. Other pairs have none.
-    """
+    """A covariance matrix of numbers and parameters. A pair left out has none."""
 
     sds: tuple[Entry, ...]
     correlations: Mapping[Pair, Entry] = dataclasses.field(default_factory=dict)

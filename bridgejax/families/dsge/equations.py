@@ -56,13 +56,7 @@ class Pattern:
 
 
 class Derivatives(NamedTuple):
-    """Equations to first order around a point.
-
-    Attributes:
-        values: (equations,) at the point.
-        slopes: (entries,) their derivatives there.
-        pattern: which derivative each slope is.
-    """
+    """Equations at a point: their values, and the slopes that the pattern lists."""
 
     values: Array
     slopes: Array

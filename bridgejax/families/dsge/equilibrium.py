@@ -20,7 +20,12 @@ from bridgejax.families.dsge.equations import (
     Reader,
     TracedEquations,
 )
-from bridgejax.families.dsge.steady_state import Anchor, Formula, Search, SteadyState
+from bridgejax.families.dsge.steady_state import (
+    Anchor,
+    Formula,
+    NumericalSteadyState,
+    SteadyState,
+)
 from bridgejax.families.dsge.timing import Timing
 from bridgejax.families.expectations import Expectation
 from bridgejax.families.named import Named
@@ -209,9 +214,9 @@ class Equilibrium:
             yield from (take(draws, draw) for draw in range(_ANCHOR_DRAWS))
 
     @property
-    def _search(self) -> Search:
+    def _search(self) -> NumericalSteadyState:
         assert self.static is not None
-        return Search(self.static, self.formula, self.equations)
+        return NumericalSteadyState(self.static, self.formula, self.equations)
 
     @property
     def free_levels(self) -> list[str]:

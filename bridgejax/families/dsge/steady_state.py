@@ -42,12 +42,7 @@ _ZERO = 1e3
 
 
 class SteadyState(NamedTuple):
-    """A steady state.
-
-    Attributes:
-        params: the parameters, some of which a formula may have set.
-        levels: of each variable, by name and in the model's order.
-    """
+    """The parameters, some of which a formula may have set, and the levels."""
 
     params: Params
     levels: dict[str, Scalar]
@@ -118,7 +113,7 @@ class _Progress(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class NumericalSteadyState:
     """A steady state that is solved for.
 
     Attributes:

@@ -38,7 +38,7 @@ _DAMPING = math.exp(-1e-4 * 2**_TEST_OF_GROWTH)
 _ACCURACY_EXPONENT = 0.55
 
 
-class Policy(NamedTuple):
+class DecisionRule(NamedTuple):
     """The law of motion x_t = P x_{t-1}[lagged] + Q e_t.
 
     Attributes:
@@ -86,7 +86,7 @@ class _Attempt(NamedTuple):
 
 def solve_by_doubling(
     jacobians: Jacobians, led: tuple[int, ...], lagged: tuple[int, ...]
-) -> Policy:
+) -> DecisionRule:
     """The definition of `solver.solve`, in JAX."""
     f = np.asarray(led, int)
     b = np.asarray(lagged, int)
@@ -119,16 +119,11 @@ def solve_by_doubling(
     status = jnp.where(all_finite(jacobians), last.status, jnp.int32(Status.INVALID))
     policy = last.policy * units_of_policy(units, b, given.shape[1])
     policy = jnp.where(status == Status.OK.value, policy, 0.0)
-    return Policy(policy[:, : len(b)], policy[:, len(b) :], status)
+    return DecisionRule(policy[:, : len(b)], policy[:, len(b) :], status)
 
 
 class Units(NamedTuple):
-    """The balanced coefficient of variable j in equation i is the user's times these.
-
-    Attributes:
-        equations: (equations,) the factor on each.
-        variables: (variables,) the size of each one's new unit.
-    """
+    """The factors on each equation, and on each variable's coefficients."""
 
     equations: Array
     variables: Array

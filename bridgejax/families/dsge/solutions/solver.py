@@ -20,7 +20,7 @@ from bridgejax.backend.stein import solve_for_change
 from bridgejax.families.dsge.equilibrium import ROOT_SPLIT
 from bridgejax.families.dsge.solutions.doubling import (
     MAX_ATTEMPTS,
-    Policy,
+    DecisionRule,
     Units,
     in_units,
     solve_by_doubling,
@@ -37,7 +37,7 @@ def solve(
     led: tuple[int, ...],
     lagged: tuple[int, ...],
     nonzero: Nonzeros | None = None,
-) -> Policy:
+) -> DecisionRule:
     """The stable solution of a linear rational-expectations model. Traceable.
 
     The first attempt starts from a zero guess. It fails for a valid model if `now` is
@@ -66,12 +66,12 @@ def solve(
         settings=(matrix.shape, nonzero, led, lagged),
     )
     transition, impact = jnp.split(policy, [len(lagged)], axis=1)
-    return Policy(transition, impact, status.astype(jnp.int32))
+    return DecisionRule(transition, impact, status.astype(jnp.int32))
 
 
 def solve_with_split(
     conditions: LinearEquations, timing: Timing, root_split: float
-) -> Policy:
+) -> DecisionRule:
     """`solve`, with the roots up to some modulus counting as stable. Traceable.
 
     The model is solved for x_t / s^t, whose roots are those of x_t divided by s.
@@ -127,7 +127,7 @@ _SOLVE = Routine("solve", _from_entries, attributes=_attributes)
 
 def drift(
     jacobians: Jacobians,
-    solution: Policy,
+    solution: DecisionRule,
     residuals: Array,
     led: tuple[int, ...],
     lagged: tuple[int, ...],
@@ -155,7 +155,7 @@ def _solve_jvp(
     nonzero: Nonzeros | None,
     primals: tuple[Jacobians],
     tangents: tuple[Jacobians],
-) -> tuple[Policy, Policy]:
+) -> tuple[DecisionRule, DecisionRule]:
     """Differentiate the equations at the solution instead of the iterations.
 
     The change of the policy [P Q] solves d = direct + feedback dP[f] [P Q][b], which
@@ -196,7 +196,7 @@ def _solve_jvp(
     total = policy_units * (direct + feedback @ (led_change @ policy[b]))
 
     no_change = cast(Array, np.zeros((), jax.dtypes.float0))  # the status is an integer
-    return solution, Policy(total[:, : len(b)], total[:, len(b) :], no_change)
+    return solution, DecisionRule(total[:, : len(b)], total[:, len(b) :], no_change)
 
 
 #: In balanced units, a root whose numerator and denominator are below this is 0 / 0.
@@ -208,7 +208,7 @@ class Roots(NamedTuple):
 
     Attributes:
         values: one for each lagged and each forward-looking variable, by modulus.
-        unstable: how many of them are.
+        unstable: how many of them lie beyond the split.
         forward: the number of forward-looking variables, auxiliary ones included.
         singular: whether the equations leave some variable undetermined at every date.
     """
