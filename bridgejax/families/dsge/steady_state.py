@@ -147,21 +147,24 @@ class NumericalSteadyState:
         jacobian = np.nan_to_num(self._on_host(start)(levels)[1], posinf=0, neginf=0)
 
         def priority(redundant: np.ndarray) -> np.ndarray:
-            """A random walk; then what only its steady state anchors; then a state."""
+            """Four reasons to be the free level, each outweighing all after it."""
             with jax.core.eval_context():
                 entries = self.dynamic.at_rest(*start).pattern.entries
+            column_of = {name: column for column, name in enumerate(start.levels)}
             forward = {row for row, term in entries if (term.date or 0) > 0}
-            empty = np.abs(jacobian) @ np.maximum(np.abs(levels), 1.0) < 1e-10
-            walks, anchored, lagged = set(), set(), set()
-            for row, (name, date, _) in entries:
-                if date is None and redundant[row]:
-                    anchored.add(name)
-                elif date is not None and date < 0:
-                    lagged.add(name)
-                    if empty[row] and row not in forward:
-                        walks.add(name)
-            kinds = [[x in walks, x in anchored, x in lagged] for x in start.levels]
-            return np.array(kinds) @ [4, 2, 1]
+            cancels = np.abs(jacobian) * np.maximum(np.abs(levels), 1.0) < 1e-10
+            walks, anchored, differenced, lagged = np.zeros((4, len(levels)), bool)
+            for row, (name, date, is_shock) in entries:
+                if is_shock:
+                    continue
+                column = column_of[name]
+                anchored[column] |= date is None and redundant[row]
+                if date is not None and date < 0:
+                    lagged[column] = True
+                    if redundant[row] and row not in forward:
+                        walks[column] |= cancels[row].all()
+                        differenced[column] |= cancels[row, column]
+            return 8 * walks + 4 * anchored + 2 * differenced + lagged
 
         return root_finding.independent_part(levels, jacobian, priority)
 

@@ -143,6 +143,15 @@ def test_a_level_that_only_its_steady_state_anchors_keeps_its_guess(tmp_path):
     assert steady.to_dict() == pytest.approx({"c": 0.9, "r": 1 / 24, "d": 2.4})
 
 
+def test_a_level_whose_change_is_stationary_keeps_its_guess(tmp_path):
+    (tmp_path / "m.mod").write_text("""var y k r g; varexo e;
+    model; g = r - r(-1); g = 0.5*g(-1) + e; k = 1/(r - 0.9); y = k(-1)^0.3; end;
+    initval; r = 1.02; k = 5; y = 1; end; shocks; var e = 0.0001; end;""")
+    with pytest.warns(bj.BridgeWarning, match="r = 1.02 is taken"):
+        steady = bj.solve(bj.read_mod(tmp_path / "m.mod").model).steady_state
+    assert steady["k"] == pytest.approx(1 / 0.12)
+
+
 def test_the_search_works_in_jaxs_default_precision(tmp_path):
     (tmp_path / "m.mod").write_text("""var y; varexo e; parameters mu; mu = 2;
     model; log(y) = 0.5*log(y(-1)*mu) + e; end; initval; y = 1; end;
