@@ -46,7 +46,8 @@ def _is_internal(frame: FrameType) -> bool:
     """Whether the frame runs this package's code, or a decorator around it."""
     package = os.path.dirname(__file__) + os.sep
     filename = frame.f_code.co_filename
-    return filename.startswith(package) or "contextlib" in filename
+    decorators = ("contextlib", "functools")
+    return filename.startswith(package) or frame.f_globals.get("__name__") in decorators
 
 
 def warn(message: str) -> None:

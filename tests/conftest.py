@@ -25,7 +25,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bridgejax.backend import mappings, parallel
+from bridgejax.backend import compilation, parallel
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
@@ -53,7 +53,10 @@ def _release_executables():
     """Earlier than the library would, so that it never does so inside a test that
     counts compilations.
     """
-    if sys.platform == "linux" and mappings.in_use() > 0.55 * mappings.allowed():
+    if (
+        sys.platform == "linux"
+        and compilation.mappings_in_use() > 0.55 * compilation.mappings_allowed()
+    ):
         jax.clear_caches()
         gc.collect()
 

@@ -24,9 +24,10 @@ def state_space(params: dict[str, Array], model: Any) -> tuple[Array, ...]:
     """
     size = len(model.states)
     everything = tuple(range(size))
-    lagged = model.timing.lagged
-    dense = dataclasses.replace(model.timing, led=everything, lagged=everything)
-    local = model.approximate(model.rest(params))
+    equilibrium = model.equilibrium
+    lagged = equilibrium.timing.lagged
+    dense = dataclasses.replace(equilibrium.timing, led=everything, lagged=everything)
+    local = equilibrium.approximate(equilibrium.steady_state(params))
     lead, now, lag, shock = dense.conditions(local.conditions).jacobians
     levels, measured, _ = dense.measurement(local.measurement)
 

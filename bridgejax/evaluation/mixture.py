@@ -20,8 +20,7 @@ from jax import Array
 from bridgejax.backend.runtime import leading_size
 from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError, warn
-from bridgejax.evaluation.censoring import given_floors
-from bridgejax.evaluation.density import Predictive
+from bridgejax.evaluation.density import Predictive, given_floors
 from bridgejax.evaluation.links import Links, linked_entries
 from bridgejax.families.protocol import Filtered
 from bridgejax.families.scoring import describe_failures

@@ -17,8 +17,8 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from bridgejax.backend.compilation import Static
 from bridgejax.backend.fingerprints import attributes, digest, unique
-from bridgejax.backend.ownership import Owner
 from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.data.frames import given_series, observations
 from bridgejax.errors import (
@@ -63,7 +63,7 @@ class Filtered(NamedTuple):
         return cls(jnp.where(code == Status.OK, log_likelihood, -jnp.inf), code, law)
 
 
-class Family(Owner, abc.ABC):
+class Family(Static, abc.ABC):
     """The base class of all models.
 
     Instances are immutable and are static arguments of `jit`, where they are known by

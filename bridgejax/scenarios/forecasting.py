@@ -6,8 +6,7 @@ from typing import Any, cast
 from jax import Array
 from jax.sharding import Mesh
 
-from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import as_key
+from bridgejax.backend.runtime import RunOptions, as_key
 from bridgejax.errors import ScenarioError, choice
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.record import recorded

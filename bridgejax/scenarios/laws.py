@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from bridgejax.errors import ScenarioError
 from bridgejax.families.terms import PERCENT
-from bridgejax.priors.numpyro_laws import (
+from bridgejax.priors.marginal import (
     NumpyroMarginal,
     in_current_precision,
     log_prob_on_support,

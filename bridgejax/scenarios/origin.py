@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.periods import periods_per_year
+from bridgejax.data.dates import periods_per_year
 from bridgejax.errors import DataError, ScenarioError
 from bridgejax.families.outlook import Cell, Outlook
 from bridgejax.families.protocol import Family

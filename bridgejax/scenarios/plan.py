@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import take, to_numpy
+from bridgejax.backend.runtime import RunOptions, take, to_numpy
 from bridgejax.errors import ScenarioError, warn
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.paths.law import PathLaw

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.compilation import UserFunction
 from bridgejax.backend.constants import isolated
-from bridgejax.backend.ownership import UserFunction
 from bridgejax.scenarios.intervals import Bounds
 from bridgejax.scenarios.laws import Distributed, ShockLaw, host_array
 

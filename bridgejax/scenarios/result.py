@@ -12,8 +12,7 @@ from bridgejax import plots
 from bridgejax.data import archive
 from bridgejax.errors import ScenarioError, distinct_names, whole_number
 from bridgejax.families.protocol import Family
-from bridgejax.inference.posterior import posterior_content
-from bridgejax.inference.restoring import restore_posterior
+from bridgejax.inference.posterior import posterior_content, restore_posterior
 from bridgejax.results import (
     dataset,
     datatree,

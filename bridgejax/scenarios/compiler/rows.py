@@ -12,7 +12,7 @@ import pandas as pd
 from bridgejax.backend.runtime import computing
 from bridgejax.data.dates import to_periods
 from bridgejax.errors import ScenarioError
-from bridgejax.priors.numpyro_laws import in_current_precision
+from bridgejax.priors.marginal import in_current_precision
 from bridgejax.scenarios.compiler.entries import Entries, Targets, Weights, per_entry
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Condition, Quantity, Scenario

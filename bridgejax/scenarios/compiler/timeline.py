@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bridgejax.data.periods import (
+from bridgejax.data.dates import (
     dates_from,
     following,
     offsets_within,

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from bridgejax.backend.compilation import UserFunction
 from bridgejax.backend.fingerprints import floats
-from bridgejax.backend.ownership import UserFunction
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import concatenate, leading_size, take, to_numpy
 from bridgejax.errors import ScenarioError, listing

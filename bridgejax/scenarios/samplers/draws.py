@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend import chunks
-from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
-from bridgejax.backend.runtime import PyTree, take, to_numpy
+from bridgejax.backend.runtime import PyTree, RunOptions, take, to_numpy
 from bridgejax.errors import ScenarioError
 from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params

@@ -17,9 +17,8 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from bridgejax.backend.compilation import compiled
-from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import concatenate, take
+from bridgejax.backend.runtime import RunOptions, concatenate, take
 from bridgejax.backend.status import Status
 from bridgejax.errors import ScenarioError, warn
 from bridgejax.families.posteriors import ExactPosterior

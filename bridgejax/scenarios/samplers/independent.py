@@ -5,8 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import to_numpy
+from bridgejax.backend.runtime import RunOptions, to_numpy
 from bridgejax.errors import SamplerError, warn
 from bridgejax.scenarios.bridges.bridge import Bridge
 from bridgejax.scenarios.copies import SharedDraws

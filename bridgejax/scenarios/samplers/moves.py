@@ -19,13 +19,18 @@ from bridgejax.backend.status import Status
 from bridgejax.families.protocol import Filtered
 from bridgejax.scenarios.bridges.bridge import Bridge
 from bridgejax.scenarios.samplers.draws import map_shared
-from bridgejax.smc.mixing import measure_mixing
-from bridgejax.smc.particles import Kernel, Mixing, Particles, metropolis
-from bridgejax.smc.step_lengths import (
+from bridgejax.smc.crank_nicolson import (
     STEP_LENGTHS,
     StepTuning,
     count_acceptances,
     draw_step_lengths,
+)
+from bridgejax.smc.particles import (
+    Kernel,
+    Mixing,
+    Particles,
+    measure_mixing,
+    metropolis,
 )
 
 #: A proposal around the cloud's own law is this much wider, and never has no width.

@@ -22,8 +22,7 @@ from bridgejax.scenarios.bridges.gaussian import DirectBridge, GaussianBridge
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.scenarios.samplers.moves import ParticleState, particles_of
 from bridgejax.smc.crank_nicolson import CrankNicolson
-from bridgejax.smc.mixing import mixing_of_statistic
-from bridgejax.smc.particles import Mixing, Particles, metropolis
+from bridgejax.smc.particles import Mixing, Particles, metropolis, mixing_of_statistic
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI
-from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_block
-from bridgejax.backend.runtime import host_generator, to_numpy
+from bridgejax.backend.runtime import RunOptions, host_generator, to_numpy
 from bridgejax.errors import SamplerError
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw
 from bridgejax.scenarios.compiler.future import Future

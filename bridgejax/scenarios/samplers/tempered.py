@@ -12,8 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.options import RunOptions
-from bridgejax.backend.runtime import host_generator, take, to_numpy
+from bridgejax.backend.runtime import RunOptions, host_generator, take, to_numpy
 from bridgejax.errors import ScenarioError
 from bridgejax.inference.sampler import LARGE, stage_table
 from bridgejax.limits import check_array_size

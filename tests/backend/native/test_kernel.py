@@ -20,7 +20,7 @@ import bridgejax as bj
 from bridgejax.backend import linalg as ours
 from bridgejax.backend.native import library
 from bridgejax.backend.stein import solve_stein
-from bridgejax.families.dsge import solver
+from bridgejax.families.dsge.solutions import solver
 from bridgejax.statespace import likelihood
 from bridgejax.statespace.kalman import Joint
 from bridgejax.statespace.sample import arrange

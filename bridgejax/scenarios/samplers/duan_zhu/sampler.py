@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.options import RunOptions
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import host_generator, take, to_numpy
+from bridgejax.backend.runtime import RunOptions, host_generator, take, to_numpy
 from bridgejax.families.protocol import Filtered
 from bridgejax.inference.sampler import stage_table
 from bridgejax.paths.law import Noise

@@ -26,8 +26,13 @@ from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers.draws import ParameterDraws
 from bridgejax.scenarios.samplers.duan_zhu.generator import Generator
 from bridgejax.smc.covariance import cloud_moments, regularised
-from bridgejax.smc.mixing import measure_mixing, mixing_of_statistic
-from bridgejax.smc.particles import Mixing, Particles, metropolis
+from bridgejax.smc.particles import (
+    Mixing,
+    Particles,
+    measure_mixing,
+    metropolis,
+    mixing_of_statistic,
+)
 
 #: The random walk's step, in standard deviations of the cloud, and its share of moves.
 _WALK_STEP = 0.2

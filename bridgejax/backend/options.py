@@ -1,2 +1,0 @@
-# FORWARD
-from bridgejax.backend.runtime import RunOptions  # noqa: F401

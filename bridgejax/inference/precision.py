@@ -1,2 +1,0 @@
-# FORWARD
-from bridgejax.backend.runtime import in_float64  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from bridgejax.inference.posterior import Provenance  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from bridgejax.inference.rounds.run import Task  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from bridgejax.smc.particles import blackjax  # noqa: F401
