@@ -9,6 +9,7 @@
 from bridgejax.families.dsge.declaration import dsge
 from bridgejax.families.dsge.library.an_schorfheide import an_schorfheide
 from bridgejax.families.dsge.library.smets_wouters import smets_wouters
+from bridgejax.families.dsge.policy.optimal import with_optimal_policy
 from bridgejax.families.extensions.criteria import with_criterion
 from bridgejax.families.extensions.frequencies import with_frequencies
 from bridgejax.families.extensions.judgement import with_judgement
@@ -32,5 +33,6 @@ __all__ = [
     "with_criterion",
     "with_frequencies",
     "with_judgement",
+    "with_optimal_policy",
     "with_system_priors",
 ]

@@ -8,5 +8,5 @@ Read `library.an_schorfheide` (a whole small model), then `declaration`
 - a `steady_state`, from a formula or by `root_finding`;
 - the `covariance` of its shocks and of its measurement errors.
 
-`solutions` holds the methods, and `library` the built-in models.
+`solutions` holds the methods, `policy` the planners, and `library` the built-in models.
 """

@@ -92,6 +92,10 @@ class Equations(abc.ABC):
         """The same equations, with the labels and terms that they have now."""
         return self
 
+    def fault(self, params: Params, levels: Mapping[str, Scalar]) -> str:
+        """Why they could not be derived at one draw, in words, or nothing."""
+        return ""
+
     def row_of(self, equation: str | int) -> int:
         """The row of an equation that is named, or numbered from 1."""
         if isinstance(equation, str):

@@ -73,6 +73,10 @@ class Equilibrium:
         expectations: the observed forecasts, by name.
         hidden: variables after the declared ones, which results do not show.
         in_logs: whether `equations` read the logarithms of the declared variables.
+        start_at_zero: hidden variables whose lagged level is zero, and not their steady
+            state, when a scenario changes to this model: a new planner's multipliers.
+        markov: whether the solution is the limit of those for a finite horizon, even if
+            there are other stable ones.
         start: values of the free parameters that are tried before any draw.
         root_split: roots up to this modulus count as stable.
     """
@@ -89,6 +93,8 @@ class Equilibrium:
     expectations: Mapping[str, Expectation] = dataclasses.field(default_factory=dict)
     hidden: tuple[str, ...] = ()
     in_logs: bool = False
+    start_at_zero: tuple[str, ...] = ()
+    markov: bool = False
     start: Mapping[str, float] | None = None
     root_split: float = ROOT_SPLIT
 
@@ -101,7 +107,8 @@ class Equilibrium:
     def timing(self) -> Timing:
         """The variables that have leads and lags."""
         terms = (*self.equations.terms, *self.measurement.terms)
-        return Timing.of((*self.variables, *self.hidden), self.shocks, terms)
+        timing = Timing.of((*self.variables, *self.hidden), self.shocks, terms)
+        return dataclasses.replace(timing, markov=self.markov)
 
     def steady_state(self, params: Params) -> SteadyState:
         """That at one draw, in the units of `equations`; not yet judged. Traceable."""
@@ -192,10 +199,10 @@ class Equilibrium:
         draws = self.prior.typical_draws(_TYPICAL_DRAWS)
         if self.start is None:
             return draws
-        first = next(self._typical_points())
+        first = next(self.typical_points())
         return {name: np.append(first[name], draws[name][1:]) for name in draws}
 
-    def _typical_points(self) -> Iterator[Params]:
+    def typical_points(self) -> Iterator[Params]:
         """Where to look for a numerical steady state, the likeliest place first."""
 
         def median() -> Params:
@@ -232,7 +239,7 @@ class Equilibrium:
                 "value. Make that value a parameter."
             )
         with jax.core.eval_context(), computing():
-            return self._search.anchor(self._typical_points())
+            return self._search.anchor(self.typical_points())
 
     def not_finite(self, steady: SteadyState) -> str:
         """The first causes of a NaN or an infinity at one draw in words, or nothing."""

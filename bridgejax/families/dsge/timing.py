@@ -70,6 +70,7 @@ class Timing:
         declared: the number of the model's own.
         shocks: their names.
         led, lagged: places in `held`.
+        markov: whether to solve back from a distant end, as `Equilibrium` describes.
     """
 
     held: tuple[Term, ...]
@@ -77,6 +78,7 @@ class Timing:
     shocks: tuple[str, ...]
     led: tuple[int, ...]
     lagged: tuple[int, ...]
+    markov: bool = False
 
     @classmethod
     def of(

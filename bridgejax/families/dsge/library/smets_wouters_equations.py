@@ -154,7 +154,7 @@ def equations_around(
         "marginal cost (A-25)": _marginal_cost(now, p) - now.mc,
         "prices (A-29)": _price_phillips_curve(lead, now, lag, p, s) - now.pi,
         "wages (A-30)": _wage_phillips_curve(lead, now, lag, p, s) - now.w,
-        "policy (A-34)": _policy_rule(now, lag, p, target) - now.r,
+        "policy": _policy_rule(now, lag, p, target) - now.r,
         **_flexible_economy(lead, now, lag, p, s),
         **_exogenous_processes(now, lag, shock, p),
         **_markups(now, lag, shock, p),

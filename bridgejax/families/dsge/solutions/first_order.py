@@ -1,5 +1,6 @@
 """The first-order method: an equilibrium, linearised, as a linear state-space model."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -150,6 +151,16 @@ class FirstOrder(LinearModel):
         )
         if still_free and "unit_roots" in vars(self):
             model.unit_roots = self.unit_roots
+        return model
+
+    def with_equilibrium(self, equilibrium: Equilibrium) -> Self:
+        """The same model on an equilibrium with the same names and prior."""
+        model = copy.copy(self)
+        model._forget()
+        model.equilibrium = equilibrium
+        model._name = self.name
+        model.recipe = None
+        model._declared_flat()
         return model
 
     def _declared_flat(self) -> tuple[int, ...]:
@@ -315,7 +326,8 @@ class FirstOrder(LinearModel):
         self, steady: SteadyState, status: Status, imbalances: Array | None
     ) -> str:
         equilibrium = self.equilibrium
-        if faults := equilibrium.not_finite(steady):
+        faults = equilibrium.not_finite(steady) or equilibrium.equations.fault(*steady)
+        if faults:
             return faults
         if status in _UNSOLVED or imbalances is None:
             return self.roots(steady).explain()

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.compilation import compiled
+from bridgejax.backend.fixed_points import fixed_point, is_stable
 from bridgejax.backend.linalg import inverse
 from bridgejax.backend.native.primitive import Routine, uses_kernel
-from bridgejax.backend.status import Status
+from bridgejax.backend.status import Status, first_failure
 from bridgejax.backend.stein import solve_for_change
 from bridgejax.families.dsge.equilibrium import ROOT_SPLIT
 from bridgejax.families.dsge.solutions.doubling import (
@@ -77,12 +78,38 @@ def solve_with_split(
     The model is solved for x_t / s^t, whose roots are those of x_t divided by s.
     """
     _, jacobians, nonzero = conditions
+    if timing.markov:
+        return _solve_backwards(jacobians, timing, nonzero)
     if root_split == ROOT_SPLIT:
         return solve(jacobians, timing.led, timing.lagged, nonzero)
     s = root_split / ROOT_SPLIT
     discounted = jacobians._replace(lead=jacobians.lead * s, lag=jacobians.lag / s)
     policy = solve(discounted, timing.led, timing.lagged, nonzero)
     return policy._replace(transition=policy.transition * s)
+
+
+def _solve_backwards(
+    jacobians: Jacobians, timing: Timing, nonzero: Nonzeros
+) -> DecisionRule:
+    """The stable limit of the solutions for ever longer horizons. Traceable.
+
+    Where `solve` finds a unique solution, that is the limit, and one step confirms it.
+    """
+    f = np.asarray(timing.led, int)
+    b = np.asarray(timing.lagged, int)
+
+    def one_period_earlier(later: Array, given: Jacobians) -> Array:
+        present = given.now.at[:, b].add(given.lead @ later[f, : len(b)])
+        return -inverse(present)[0] @ jnp.hstack([given.lag, given.shock])
+
+    frozen = jax.lax.stop_gradient(jacobians)
+    unique = solve(frozen, timing.led, timing.lagged, nonzero)
+    start = jnp.hstack([unique.transition, unique.impact])
+    policy, settled = fixed_point(one_period_earlier, start, jacobians)
+    solved = settled & is_stable(policy[b, : len(b)])
+    transition, impact = jnp.split(jnp.where(solved, policy, 0.0), [len(b)], axis=1)
+    status = first_failure(unique.status, Status.NOT_CONVERGED)
+    return DecisionRule(transition, impact, jnp.where(solved, Status.OK.value, status))
 
 
 def _from_entries(
