@@ -471,7 +471,7 @@ def _restored_state(content: Mapping[str, Any]) -> dict[str, Any]:
             "checked": "rounds" in diagnostics,
         }
     reduced_form = content["reduced_form_provenance"]
-    conventions = content["conventions"]
+    conventions = content.get("conventions")
     mass = content["prior_mass"]
     return {
         "provenance": Provenance(content["provenance"]),
