@@ -139,7 +139,7 @@ _LEVEL = 0
 _GROWTH = 1
 
 
-class Equations:
+class Assembly:
     """The variables at one parameter draw, as far as they have been defined.
 
     Attributes:
@@ -229,7 +229,7 @@ class Equations:
         return mean * self.one + persistence * (value - mean * self.one)
 
     def _add_local_linear(self, name: str, trend: Trend) -> None:
-        """Equations (6) and (7), with the spillovers of (22) and (23)."""
+        """Assembly (6) and (7), with the spillovers of (22) and (23)."""
         level = f"{name}_trend"
         growth = f"{name}_growth"
         level_error = self._error(f"{name}_level", level)

@@ -31,7 +31,7 @@ from bridgejax.families.linear import LinearModel, Rotatable
 from bridgejax.families.prior import Params
 from bridgejax.families.recipes import built_in
 from bridgejax.families.terms import Terms, logged_names
-from bridgejax.families.trend_cycle.equations import CARRIED_PARTS, Equations, Layout
+from bridgejax.families.trend_cycle.equations import CARRIED_PARTS, Assembly, Layout
 from bridgejax.limits import within_limit
 from bridgejax.priors.marginal import Marginal
 from bridgejax.statespace.system import Solved, System, stack, stationary_start
@@ -97,7 +97,7 @@ class TrendCycle(LinearModel):
 
     def solve(self, params: Params) -> Solved:
         """Assemble the parts. The states that are not diffuse start stationary."""
-        system = self._with_forecasts(Equations(self._layout, params).system())
+        system = self._with_forecasts(Assembly(self._layout, params).system())
         if self._expectations:
             system = system._replace(obs_cov=self._measurement_cov(params))
         start, stationarity = stationary_start(system.motion, self.diffuse_entries)
@@ -275,7 +275,7 @@ def _check_names(layout: Layout) -> None:
 def _cycle_prior(
     layout: Layout, scales: np.ndarray, shrinkage: Sequence[float], law: str
 ) -> dict[str, PriorOrValue]:
-    """Equations (32) and (33) of Andrle and Bruha (2017)."""
+    """Assembly (32) and (33) of Andrle and Bruha (2017)."""
     if not (scales > 0).all():
         raise ModelError(f"scales must be positive, not {scales.tolist()}.")
     if not np.iterable(shrinkage) or len(shrinkage) != 3:

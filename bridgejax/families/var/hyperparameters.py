@@ -149,7 +149,7 @@ def _with_scales_and_tightness(
     return dataclasses.replace(minnesota, tightness=float(np.exp(grid[best])))
 
 
-class _Unknown(NamedTuple):
+class _SearchRange(NamedTuple):
     """Positive numbers to search for, with their (numbers,) start and their range."""
 
     start: np.ndarray
@@ -158,7 +158,8 @@ class _Unknown(NamedTuple):
 
 
 def _maximise(
-    objective: Callable[[dict[str, np.ndarray]], float], unknowns: dict[str, _Unknown]
+    objective: Callable[[dict[str, np.ndarray]], float],
+    unknowns: dict[str, _SearchRange],
 ) -> dict[str, np.ndarray]:
     """The highest point near the start, by L-BFGS in the logs."""
     from scipy.optimize import minimize  # here, because it is slow to import
@@ -182,7 +183,7 @@ def _maximise(
 
 def _minnesota_unknowns(
     minnesota: Minnesota | None, wanted: Sequence[str]
-) -> dict[str, _Unknown]:
+) -> dict[str, _SearchRange]:
     """The wanted hyperparameters, other than those of dummies that are left out."""
     unknowns = {}
     for name in wanted:
@@ -191,7 +192,7 @@ def _minnesota_unknowns(
             unit = value if name == "scales" else 1.0
             lowest, highest = RANGES[name]
             start = np.atleast_1d(value)
-            unknowns[name] = _Unknown(start, unit * lowest, unit * highest)
+            unknowns[name] = _SearchRange(start, unit * lowest, unit * highest)
     return unknowns
 
 
@@ -248,8 +249,8 @@ def settle(
     if elapsed is not None:
         start = np.full(min(elapsed[-1] + 1, _FREE_DATES), _FIRST_PANDEMIC_SCALE)
         decay = np.array([_USUAL_DECAY])
-        unknowns["pandemic_scale"] = _Unknown(start, *_PANDEMIC_RANGE)
-        unknowns["pandemic_decay"] = _Unknown(decay, *_PANDEMIC_DECAY_RANGE)
+        unknowns["pandemic_scale"] = _SearchRange(start, *_PANDEMIC_RANGE)
+        unknowns["pandemic_decay"] = _SearchRange(decay, *_PANDEMIC_DECAY_RANGE)
         if regression.incomplete[(elapsed >= 0) & (elapsed < _FREE_DATES)].any():
             # Only these dates tell of their own scales, so they cannot be left out.
             searched = regression.filled(*first.least_squares(names, exogenous))

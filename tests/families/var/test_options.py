@@ -170,6 +170,28 @@ def test_a_forecast_from_within_the_pandemic_has_its_fading_scales():
     assert_moments(forecast.paths, mean, cov)
 
 
+@pytest.mark.parametrize("method", ["direct", "recursive"])
+def test_both_forms_of_the_bridge_follow_dated_intercepts_and_scales(method):
+    data = pandemic_data().assign(oil=np.cos(np.arange(120)))[:"2021Q3"].copy()
+    data.iloc[-3:, :2] = np.nan
+    model = bj.models.bvar(NAMES, 2, exogenous=["oil"], pandemic="estimate")
+    known = bj.Posterior.at(model, POINT | {"exogenous": EFFECTS}, data)
+    chosen = model.exact(known.data).diagnostics
+    excess = (chosen["pandemic_scale[2]"] - 1) * chosen["pandemic_decay"] ** np.r_[2:5]
+    condition = bj.path("r", 2).equals(4.0)
+    forecast = bj.forecast(key(0), known, condition, horizon=3, method=method)
+
+    values = data[NAMES][-5:].to_numpy(copy=True)
+    values[3, 1] = 4.0
+    shifts = data[["oil"]][-3:].to_numpy() @ EFFECTS.T
+    mean, cov, log_density = given_values(
+        POINT, values, shifts=shifts, scales=1 + excess
+    )
+    assert forecast.diagnostics["form"] == method
+    assert_moments(forecast.paths, mean, cov)
+    assert forecast.log_probability == pytest.approx(log_density)
+
+
 def test_a_ragged_pandemic_date_gets_its_scale():
     data = pandemic_data()[:"2020Q2"].copy()
     data.iloc[-1] = [np.nan, 30.0]

@@ -101,7 +101,7 @@ class Volatility(NamedTuple):
         return of_persistence + of_sd + jnp.log((self.dof - low) * (high - self.dof))
 
 
-class _Approximation(NamedTuple):
+class _NormalPath(NamedTuple):
     """A normal law of the path's (dates,) coordinates in the cosine basis."""
 
     mean: Array
@@ -184,7 +184,7 @@ class VolatilitySampler(NamedTuple):
 
     def _approximation(
         self, volatility: Volatility, squares: Array, n: int
-    ) -> _Approximation:
+    ) -> _NormalPath:
         """By Fisher's scoring, from a start that owes nothing to the present path."""
         rho, sd, dof, _, _ = volatility
         information = n * dof / (2 * (n + dof + 2))
@@ -195,12 +195,12 @@ class VolatilitySampler(NamedTuple):
             ratios = squares * jnp.exp(-self.basis @ mean) / dof
             score = self.counted * ((dof + n) * ratios / (1 + ratios) - n) / 2
             mean = (score @ self.basis + information * mean) / precision
-        return _Approximation(mean, lax.rsqrt(precision))
+        return _NormalPath(mean, lax.rsqrt(precision))
 
     def _point(
         self,
         volatility: Volatility,
-        law: _Approximation,
+        law: _NormalPath,
         distance: Array,
         squares: Array,
         n: int,
