@@ -27,18 +27,7 @@ def check_expectations(
     observables: Sequence[str],
     states: Sequence[str],
 ) -> list[Expectation]:
-    """Read the user's `expectations` argument.
-
-    Args:
-        expectations: by label, `(variable, horizon)` or `(variable, first, last)`.
-        observables, states: the names that a variable may have.
-
-    Returns:
-        One record for each label, in order.
-
-    Raises:
-        ModelError: if an entry has another form, or an unknown variable.
-    """
+    """Read the user's `(variable, horizon)` or `(variable, first, last)` by label."""
     names = [*observables, *states]
     return [_read(label, entry, names) for label, entry in expectations.items()]
 
@@ -60,16 +49,7 @@ def _read(label: str, entry: Sequence[str | int], names: Sequence[str]) -> Expec
 
 
 def with_expectations(system: System, expectations: Sequence[Expectation]) -> System:
-    """Observe a model's forecasts too. Traceable.
-
-    Args:
-        system: the solved model.
-        expectations: from `check_expectations`.
-
-    Returns:
-        The system with one more observable for each expectation, after the others.
-        `obs_cov` is left as it is.
-    """
+    """One more observable for each, after the others. `obs_cov` is left as it is."""
     if not expectations:
         return system
     variables = stack(system.observed, system.named)

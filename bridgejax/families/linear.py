@@ -27,8 +27,13 @@ from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.restrictions import Restriction
 from bridgejax.statespace import smoother
 from bridgejax.statespace.kalman import Steps, filter_steps
-from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import Sample, Values, arrange, plain_steps
+from bridgejax.statespace.likelihood import (
+    Sample,
+    Values,
+    arrange,
+    filter_sample,
+    plain_steps,
+)
 from bridgejax.statespace.sizes import (
     effects_of_start,
     rows_to_pin_down,

@@ -50,12 +50,8 @@ _PASS_THE_MODEL = "Pass the same model again: bridgejax.load(path, model=...)."
 def built_in(function: Callable[_Arguments, _Model]) -> Callable[_Arguments, _Model]:
     """Register a function that makes a model, so that its results can be loaded.
 
-    Args:
-        function: its name is saved, and so must not change.
-
-    Returns:
-        The same function, whose models now carry their `recipe`. Equal calls return the
-        same object, for as long as it is in use.
+    Its name is saved, and so must not change. Its models now carry their `recipe`, and
+    equal calls return the same object for as long as that is in use.
     """
     made: weakref.WeakValueDictionary[str, _Model] = weakref.WeakValueDictionary()
 
@@ -106,18 +102,7 @@ def describe(model: Family) -> dict[str, Json]:
 
 
 def rebuild(description: Mapping[str, Json]) -> Family:
-    """Make a built-in model again.
-
-    Args:
-        description: from `describe`.
-
-    Returns:
-        The model, with any priors that `with_prior` had changed.
-
-    Raises:
-        ModelError: if the model held the user's own code or a numpyro distribution, or
-            is unknown to this version.
-    """
+    """Undo `describe` for a built-in model, with what `with_prior` had changed."""
     if not _can_rebuild(description):
         raise ModelError(
             "The result was made with a model that holds your own code, which is not "
@@ -141,16 +126,7 @@ def rebuild(description: Mapping[str, Json]) -> Family:
 
 
 def check_match(description: Mapping[str, Json], model: Family, what: str) -> None:
-    """Refuse a model that differs from the one described.
-
-    Args:
-        description: from `describe`.
-        model: the model that should be the same.
-        what: what the error calls the owner of the description, such as a file.
-
-    Raises:
-        ModelError: it names the first difference.
-    """
+    """Name the first difference from the model that `what`, such as a file, has."""
     given = describe(model)
     fields = ["observables", "shocks", "states", "presample", "system priors"]
     if "exogenous" in given and "exogenous" in description:

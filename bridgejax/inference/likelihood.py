@@ -75,6 +75,8 @@ def _as_columns(
             f"The data have {len(array)} rows, and the presample takes {presample}. "
             "Add rows."
         )
+    if isinstance(array, np.ma.MaskedArray):
+        return array.astype(float).filled(np.nan)
     return array.astype(float) if isinstance(array, jax.core.Tracer) else array
 
 

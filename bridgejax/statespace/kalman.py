@@ -79,10 +79,8 @@ class Steps(NamedTuple):
 def join(system: System, *, copies: bool = True) -> Joint:
     """Stack one date's measurement and transition equations.
 
-    Args:
-        system: the model.
-        copies: whether to write out the rows of x that only copy a lag. `gain` is
-            faster without them; the other routines here need them.
+    `copies` are the rows of x that only copy a lag. `gain` is faster without them, and
+    the other routines here need them.
     """
     system = system.standardised()
     motion = system.dense().motion if copies else system.motion
@@ -300,12 +298,8 @@ def filter_augmented(
 ) -> tuple[Gaussian, Augmented]:
     """Filter with the diffuse states as unknown constants (de Jong 1991).
 
-    Args:
-        system: the model.
-        start: the law of x_0 if the diffuse states are zero.
-        diffuse: the entries of x with a flat start; there may be none.
-        values: (dates, observables).
-        observed: (dates, observables), one where present and zero where missing.
+    `start` is the law of x_0 if they are zero. There may be none. `values` and
+    `observed` are as in `Steps`, without padding.
 
     Returns:
         The law of the last state, whose mean is (size, columns), and all dates stacked.
@@ -336,14 +330,7 @@ def filter_augmented(
 
 
 def diffuse_posterior(errors: Array) -> DiffusePosterior:
-    """Solve for the diffuse states by least squares.
-
-    Args:
-        errors: (dates, observables, columns), from `filter_augmented`.
-
-    Returns:
-        Their law, which is NaN if the errors do not pin them down.
-    """
+    """Least squares on the `Augmented.error` of all dates; NaN if undetermined."""
     chex.assert_rank(errors, 3)
     errors = errors.reshape(-1, errors.shape[-1])
     slopes = errors[:, 1:]
@@ -361,11 +348,7 @@ def filter_diffuse(
 ) -> tuple[Gaussian, Array]:
     """Filter the first dates, which pin down the diffuse states.
 
-    Args:
-        system: the model.
-        start: the law of x_0 if the diffuse states are zero.
-        diffuse: the entries of x with a flat start.
-        steps: the data, without padding. All rows count if the last does, else none.
+    `steps` has no padding. All its rows count if the last does, and else none.
 
     Returns:
         A proper law of the last state, and the log-likelihood. That is the limit of

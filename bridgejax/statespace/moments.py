@@ -140,12 +140,7 @@ def _is_reached(
 
 
 def stationary_part(system: System, variables: Block) -> Stationary:
-    """Take some variables of a system apart.
-
-    Args:
-        system: in NumPy, with a row of `motion` for every entry of the state.
-        variables: in NumPy.
-    """
+    """Take some variables of a `dense` system apart. Both are in NumPy."""
     units, _ = typical_sizes(system._replace(observed=variables, obs_cov=None))
     intercept, transition, loading = (np.asarray(part) for part in system.motion)
     basis, inverse, count = _split(transition * units[None] / units[:, None])

@@ -120,15 +120,6 @@ def loadings(system: System, variables: Block, horizon: int) -> Loadings:
 
 
 def responses(system: System, columns: Sequence[int], horizon: int) -> Array:
-    """Responses to one standard deviation of each shock.
-
-    Args:
-        system: the model.
-        columns: positions among the `outputs`.
-        horizon: the number of periods. Period 0 is the impact.
-
-    Returns:
-        (horizon, columns, shocks).
-    """
+    """(horizon, columns, shocks) of some `outputs` to one sd, from the impact on."""
     variables = outputs(system).rows(np.asarray(columns, int))
     return loadings(system, variables, horizon).on_shocks

@@ -60,13 +60,8 @@ def smooth(
 ) -> Moments:
     """The mean and variance of some variables at each date, given all the data.
 
-    Args:
-        system: the model.
-        start: the law of x_0.
-        diffuse: the entries of x with a flat start.
-        values: (dates, observables), finite even where missing.
-        observed: (dates, observables), one where present and zero where missing.
-        columns: the variables' positions among the `outputs`.
+    `columns` are their places among the `outputs`. The other arguments are those of
+    `filter_augmented`.
     """
     _, dates = filter_augmented(system, start, diffuse, values, observed)
     posterior = diffuse_posterior(dates.error)

@@ -28,17 +28,7 @@ def _stationary_cov(motion: Block, diffuse: Sequence[int]) -> Array:
 def variances(
     system: System, diffuse: Sequence[int], variables: Block, differences: int = 0
 ) -> Array:
-    """The stationary variances of some variables.
-
-    Args:
-        system: the model.
-        diffuse: the entries of x that trend.
-        variables: what to measure.
-        differences: how many times to difference them first.
-
-    Returns:
-        (variables,); infinite where a trend remains.
-    """
+    """(variables,) after so many differences; infinite where a trend remains."""
     chex.assert_shape(variables.lagged, (None, system.size))
     motion = system.dense().motion
     cov = _stationary_cov(motion, diffuse)
@@ -60,18 +50,9 @@ def variances(
 def band_variances(
     system: System, diffuse: Sequence[int], variables: Block, low: float, high: float
 ) -> Array:
-    """The variances within a band of frequencies, from the autocovariances.
+    """The (variables,) variances between two frequencies, from the autocovariances.
 
     Unlike quadrature of the spectrum, this cannot miss a sharp peak.
-
-    Args:
-        system: the model.
-        diffuse: the entries of x that trend.
-        variables: what to measure.
-        low, high: the band's frequencies.
-
-    Returns:
-        (variables,).
     """
     chex.assert_shape(variables.lagged, (None, system.size))
     motion = system.dense().motion

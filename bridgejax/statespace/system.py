@@ -192,9 +192,7 @@ class System(NamedTuple):
     def driven(self, shift: Array, sd: Array) -> "System":
         """A constant system whose shocks have a (dates,) `sd`, and a known part.
 
-        Args:
-            shift: (dates, shocks) what the model takes for shocks, and does not report.
-            sd: (dates,).
+        The model takes the (dates, shocks) `shift` for shocks, and does not report it.
         """
 
         def shifted(block: Block) -> Block:

@@ -7,8 +7,7 @@ import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
 from bridgejax.families.protocol import Filtered
 from bridgejax.statespace.kalman import Steps
-from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import Sample, arrange
+from bridgejax.statespace.likelihood import Sample, arrange, filter_sample
 from tests.support import (
     SMALL,
     SMALL_DATA,

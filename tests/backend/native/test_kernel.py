@@ -23,7 +23,7 @@ from bridgejax.backend.stein import solve_stein
 from bridgejax.families.dsge.solutions import solver
 from bridgejax.statespace import likelihood
 from bridgejax.statespace.kalman import Joint
-from bridgejax.statespace.sample import arrange
+from bridgejax.statespace.likelihood import arrange
 from bridgejax.statespace.system import Gaussian
 from tests.support import ROOT, SMALL, SMALL_DATA, SMALL_PARAMS, run_python
 
