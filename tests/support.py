@@ -3,6 +3,7 @@ assertions.
 """
 
 import functools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -53,6 +54,15 @@ def run_python(code, *arguments, env=None, timeout=240, cwd=ROOT):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def with_the_cache():
+    """The environment for a process that shares the tests' compiled programs."""
+    return os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+        "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    }
 
 
 def assert_moments(draws, mean, cov=None, effective=None):

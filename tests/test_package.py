@@ -1,4 +1,6 @@
 import ast
+import collections
+import graphlib
 import re
 
 import numpy as np
@@ -13,7 +15,7 @@ LAYERS = [
     {"backend"},
     {"data", "results"},
     {"statespace", "smc", "plots", "priors", "datasets", "transforms"},
-    {"trends", "system_priors", "restrictions"},
+    {"paths", "trends", "system_priors", "restrictions"},
     {"families"},
     {"dynare"},
     {"inference", "models"},
@@ -24,19 +26,120 @@ LAYERS = [
     {"__main__", "__init__"},
 ]
 
+# Exceptions that are yet to be mended. Add none.
+STILL_NAMED_TWICE = {"Equations", "_Start"}
+STILL_TESTED = {
+    ("bridgejax.dynare.reader", "WideStart"),
+    ("bridgejax.inference.prior_draws", "Composite"),
+}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+#: The package's modules, with `__init__` as part of a name.
+TREES = {
+    module_name(path): ast.parse(path.read_text("utf-8"))
+    for path in sorted((ROOT / "bridgejax").rglob("*.py"))
+}
+
+
+def nodes(kind, outside=None):
+    """Each syntax node of some kind, with its module, but those of one part."""
+    for module, tree in TREES.items():
+        if part_of(module) != outside:
+            yield from ((module, n) for n in ast.walk(tree) if isinstance(n, kind))
+
+
+def part_of(module):
+    return module.split(".")[1]
+
+
+def names_in(node):
+    """The identifiers that an expression or an import mentions."""
+    fields = {ast.Name: "id", ast.Attribute: "attr", ast.alias: "name"}
+    return {getattr(n, fields[type(n)]) for n in ast.walk(node) if type(n) in fields}
+
+
+def imports():
+    """For each module, those that it imports anywhere: in functions, for types too."""
+    graph = collections.defaultdict(set)
+    for module, node in nodes(ast.Import | ast.ImportFrom):
+        assert not getattr(node, "level", 0), f"{module} has a relative import"
+        for alias in node.names:
+            name = alias.name
+            if isinstance(node, ast.ImportFrom):
+                name = f"{node.module}.{name}"
+            places = (name, name.rpartition(".")[0])
+            files = [place + end for place in places for end in ("", ".__init__")]
+            graph[module].update([file for file in files if file in TREES][:1])
+    return graph
+
 
 def test_imports_point_downward():
     level = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "bridgejax").rglob("*.py"):
-        own = path.relative_to(ROOT / "bridgejax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("bridgejax"):
-                for other in node.module.split(".")[1:2] or [
-                    alias.name for alias in node.names
-                ]:
-                    assert other == own or level[other] < level[own], (
-                        f"{path} imports {other}"
-                    )
+    upward = [
+        f"{module} imports {other}"
+        for module, others in imports().items()
+        for other in others
+        if part_of(other) != part_of(module)
+        and level[part_of(other)] >= level[part_of(module)]
+    ]
+    assert upward == []
+
+
+def test_imports_make_no_circle():
+    graphlib.TopologicalSorter(imports()).prepare()  # its error lists the circle
+
+
+def test_no_class_name_is_used_twice():
+    places = collections.defaultdict(list)
+    for module, node in nodes(ast.ClassDef):
+        places[node.name].append(module)
+    twice = {name: where for name, where in places.items() if len(where) > 1}
+    assert twice.keys() <= STILL_NAMED_TWICE, twice
+
+
+def test_only_the_backend_asks_which_device_it_is_on():
+    """Others may give `by_device` a value for each. `doctor` reports the devices."""
+    questions = {"on_cpu", "default_backend", "platform", "platform_dependent"}
+    questions |= {"device_kind", "devices", "local_devices"}
+    asking = {
+        (module, name)
+        for module, tree in nodes(ast.Module, outside="backend")
+        for name in names_in(tree) & questions
+        if module != "bridgejax.cli.doctor"
+    }
+    assert asking == set()
+
+
+def kinds_of_model():
+    """The names of the classes that derive from `Family`."""
+    kinds = {"Family"}
+    for _ in range(8):  # generations
+        for _, node in nodes(ast.ClassDef):
+            if any(names_in(base) & kinds for base in node.bases):
+                kinds.add(node.name)
+    return kinds - {"Family"}
+
+
+def test_nothing_outside_the_families_tests_the_class_of_a_model():
+    kinds = kinds_of_model()
+    assert {"Model", "VAR", "Judged"} <= kinds
+    tests = set()
+    for module, node in nodes(ast.Call | ast.MatchClass | ast.Compare, "families"):
+        match node:
+            case ast.Call(ast.Name("isinstance" | "issubclass"), [_, classes]):
+                tested = names_in(classes)
+            case ast.MatchClass(cls=classes):
+                tested = names_in(classes)
+            case ast.Compare() if names_in(node) & {"type", "__class__"}:
+                tested = names_in(node)
+            case _:
+                continue
+        tests |= {(module, name) for name in tested & kinds}
+    assert tests <= STILL_TESTED
 
 
 def test_importing_changes_no_jax_setting_and_loads_nothing_unneeded(tmp_path):
