@@ -282,6 +282,23 @@ def test_an_event_has_its_probability():
     assert_probability(draw("all", high), expected)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The scenario rests on only 2")
+@pytest.mark.parametrize(
+    ("name", "method"), [("all", "rejection"), ("all", "gibbs"), ("means", "duan_zhu")]
+)
+def test_the_other_samplers_read_the_dates_too(name, method):
+    sds, place = [0.6, 1.2], 2 * WIDTH
+    laws = [future_law(spaces(name, POINT | {"sd": sd}), OBSERVED, 3) for sd in sds]
+    tails = [stats.norm.sf(3, m[place], np.sqrt(cov[place, place])) for m, cov in laws]
+    posterior = bj.Posterior.from_draws(MODELS[name], {"sd": np.tile(sds, 200)}, DATA)
+    options = {"horizon": HORIZON, "draws": 2000, "method": method, "progress": False}
+    forecast = bj.forecast(key(0), posterior, bj.path("y", 3).above(3.0), **options)
+    wide = 1.0 * (forecast.params["sd"] > 1)
+    assert_moments(wide, tails[1] / sum(tails), effective=500)
+    assert_probability(forecast, np.log(np.mean(tails)), largest_error=0.3)
+
+
 def test_a_predictive_density_and_a_backtest_take_the_series_as_they_turned_out():
     mean, cov = future("all")
     density = bj.evaluation.predictive(known("all"), bj.path("y", 3))
@@ -329,6 +346,18 @@ def test_a_judgement_is_a_further_observation_of_a_dated_model():
     _, _, of_judgement = condition(mean, cov, row, 2.0, noise=0.25)
     log_likelihood = bj.log_likelihood(judged, POINT, DATA)
     assert log_likelihood == pytest.approx(of_data + of_judgement, abs=1e-8)
+
+
+def test_a_sum_over_two_dates_takes_the_matrices_of_each():
+    model = bj.models.with_frequencies(MODELS["all"], {"z": ("sum", 2)})
+    data = DATA[:ROWS].assign(z=DATA["z"][1:ROWS:2])
+    mean, cov = stacked_law(spaces("all"), ROWS)
+    each = np.eye(len(mean)).reshape(ROWS, WIDTH, -1)
+    rows = np.vstack([each[:, 0], each[::2, 1] + each[1::2, 1]])
+    values = np.r_[data["y"], data["z"][1::2]]
+    seen = ~np.isnan(values)
+    _, _, expected = condition(mean, cov, rows[seen], values[seen])
+    assert bj.log_likelihood(model, POINT, data) == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 import bridgejax as bj
 from tests.support import (
     SIGMAS,
+    assert_evidence,
     assert_moments,
     assert_probability,
     assert_same_law,
@@ -143,10 +144,7 @@ def test_evidence_for_one_regime_matches_quadrature():
     result = bj.estimate(
         key(0), bj.models.switching_ar("y", 1, 1), DATA, progress=False
     )
-    assert (
-        abs(result.log_evidence - special.logsumexp(given, b=0.01 * np.array(prior)))
-        < SIGMAS * result.log_evidence_error
-    )
+    assert_evidence(result, special.logsumexp(given, b=0.01 * np.array(prior)))
 
 
 @pytest.mark.parametrize("means", [(0.0, 0.0), (1.0, -1.0)])
@@ -192,10 +190,7 @@ def test_gibbs_agrees_with_smc_and_the_usual_calls_work(tmp_path):
         DATA,
         progress=False,
     )
-    assert (
-        abs(back.log_evidence - posterior().log_evidence)
-        < SIGMAS * back.log_evidence_error
-    )
+    assert_evidence(back, posterior().log_evidence)
     back.save(tmp_path / "file")
     assert bj.load(tmp_path / "file").model is MODEL
 

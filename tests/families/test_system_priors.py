@@ -12,9 +12,9 @@ from bridgejax.statespace.responses import responses
 from tests.support import (
     NOISE,
     NOISE_DATA,
-    SIGMAS,
     SMALL,
     SMALL_PARAMS,
+    assert_evidence,
     assert_moments,
     grid_moments,
     key,
@@ -128,6 +128,4 @@ def test_system_priors_are_sampled_and_normalised():
     expected = evidence + np.log(
         np.sum(weights * factor) / np.average(factor, weights=prior)
     )
-    assert (
-        abs(posterior.log_evidence - expected) < SIGMAS * posterior.log_evidence_error
-    )
+    assert_evidence(posterior, expected)

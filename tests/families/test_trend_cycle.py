@@ -13,7 +13,7 @@ from bridgejax.statespace.responses import responses, simulate
 from tests.support import (
     NOISE,
     NOISE_DATA,
-    SIGMAS,
+    assert_evidence,
     assert_moments,
     key,
     quarterly,
@@ -119,9 +119,7 @@ def test_smc_mode_and_importance_sampling_agree_and_recover_the_parameters():
     ).log_posterior == pytest.approx(best.log_posterior, abs=1e-5)
     weighted = best.importance_sample(key(0), proposals=10_000)
     assert_moments(posterior.to_frame(), weighted.to_frame().mean(), effective=300)
-    assert abs(weighted.log_evidence - posterior.log_evidence) < SIGMAS * np.hypot(
-        weighted.log_evidence_error, posterior.log_evidence_error
-    )
+    assert_evidence(posterior, weighted.log_evidence, weighted.log_evidence_error)
     named = bj.identify(
         key(0),
         posterior,

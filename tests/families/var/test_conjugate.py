@@ -8,6 +8,7 @@ from statsmodels.tsa.api import VAR
 import bridgejax as bj
 from tests.support import (
     VAR_DATA,
+    assert_evidence,
     assert_moments,
     assert_same_law,
     given_data,
@@ -238,12 +239,8 @@ def test_ragged_edge_posterior_matches_importance_sampling():
         params["intercept"][:, 2] + params["ar"][:, 0, 2] @ data.iloc[-2],
         np.sqrt(params["cov"][:, 2, 2]),
     )
-    error = np.hypot(
-        posterior.log_evidence_error, weights.std() / weights.mean() / np.sqrt(60_000)
-    )
-    assert posterior.log_evidence == pytest.approx(
-        complete.log_evidence + np.log(weights.mean()), abs=4.5 * error
-    )
+    error = weights.std() / weights.mean() / np.sqrt(60_000)
+    assert_evidence(posterior, complete.log_evidence + np.log(weights.mean()), error)
     assert_moments(
         posterior.params["cov"], np.average(params["cov"], 0, weights), effective=1500
     )

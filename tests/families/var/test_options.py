@@ -7,7 +7,15 @@ from statsmodels.tsa.api import VAR
 
 import bridgejax as bj
 from tests.families.var.textbook import POINT, errors, given_values, simulate
-from tests.support import VAR_DATA, assert_moments, key, quarterly, shared, shared_data
+from tests.support import (
+    VAR_DATA,
+    assert_moments,
+    assert_probability,
+    key,
+    quarterly,
+    shared,
+    shared_data,
+)
 
 NAMES = ["y", "r"]
 EFFECTS = np.array([[0.5], [-0.3]])
@@ -124,7 +132,7 @@ def test_parameters_learn_from_a_scenario_with_exogenous_series():
     extended = model.exact(model.table(DATA.fillna(future)))
     assert_moments(forecast.params["exogenous"], extended.law.mean[4], effective=1000)
     gain = extended.log_evidence - posterior.log_evidence
-    assert abs(forecast.log_probability - gain) < 4.5 * forecast.log_probability_error
+    assert_probability(forecast, gain)
 
 
 def pandemic_data(frequency="Q", first="2020Q1", dates=120):

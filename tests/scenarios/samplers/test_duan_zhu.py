@@ -69,5 +69,4 @@ def test_a_scenario_that_says_much_about_hidden_shocks():
     scenario = bj.path("y", 1, horizon).sum().above(centre + 4 * sd)
     options = {"draws": 1024, "method": "duan_zhu", "progress": False}
     run = bj.forecast(key(0), known, scenario, horizon=horizon, **options)
-    assert_probability(run, stats.norm.logsf(4))
-    assert run.log_probability_error < 0.2
+    assert_probability(run, stats.norm.logsf(4), largest_error=0.2)

@@ -10,6 +10,7 @@ from tests.support import (
     NOISE_DATA,
     SIGMAS,
     VAR_DATA,
+    assert_estimate,
     assert_moments,
     assert_probability,
     assert_same_law,
@@ -83,7 +84,9 @@ def test_the_stated_error_allows_for_the_number_of_draws(method):
     of_their_mean = chances.std() / chances.mean() / np.sqrt(count)
     # The samplers' own errors, of about 0.03, add little to this one.
     assert forecast.log_probability_error == pytest.approx(of_their_mean, rel=0.2)
-    assert_probability(forecast, stats.norm.logsf(2.0, 0.0, np.sqrt(2)))
+    assert_estimate(forecast.log_probability, 0.03, np.log(chances.mean()))
+    of_all_draws = stats.norm.logsf(2.0, 0.0, np.sqrt(2))
+    assert_probability(forecast, of_all_draws, largest_error=1.2 * of_their_mean)
 
 
 @pytest.mark.parametrize("method", ["auto", "rejection"])
@@ -115,7 +118,8 @@ def test_waggoner_zha_move_reaches_the_exact_posterior_of_an_extreme_path():
     assert (forecast.diagnostics["stages"]["phi"] < 1).sum() >= 2
     for name in exact.params:
         assert_same_law(forecast.params[name], exact.params[name], (1500, 4000))
-    assert_probability(forecast, exact.log_evidence - var_posterior().log_evidence)
+    gain = exact.log_evidence - var_posterior().log_evidence
+    assert_probability(forecast, gain, largest_error=0.4)  # a hundredth of the gain
 
 
 @pytest.mark.long
@@ -130,7 +134,7 @@ def test_eight_standard_deviations_with_parameter_uncertainty():
     edge = predictive.mean() + 8 * predictive.std()
 
     forecast = run(var_posterior(), bj.path("r", 1).above(edge), draws=10_000)
-    assert_probability(forecast, predictive.logsf(edge))
+    assert_probability(forecast, predictive.logsf(edge), largest_error=0.15)
     uniform = np.random.default_rng(0).random(10_000)
     tail = predictive.isf(uniform * predictive.sf(edge))
     assert_same_law(forecast["r"][:, 0], tail, (3000, 10_000))
