@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import as_key, computing, to_numpy
-from bridgejax.families.extensions.derived import extendable, layers
-from bridgejax.families.extensions.system_priors import Composite
-from bridgejax.families.prior import Params
+from bridgejax.backend.runtime import as_key, computing
+from bridgejax.families.extensions.derived import extendable
+from bridgejax.families.extensions.system_priors import (
+    system_prior_properties,
+)
 from bridgejax.families.protocol import Family
 from bridgejax.inference.evidence import composite_prior, without_data
 from bridgejax.inference.exact import check_draws_fit
@@ -60,21 +60,4 @@ def sample_prior(
         cloud = target.from_prior(draw_key, count).particles
     evenly_spaced = np.arange(draws) * count // draws
     params = target.params(np.asarray(cloud.position)[evenly_spaced])
-    return params, _properties(model, params)
-
-
-def _statistics(params: Params, model: Composite) -> list[Array]:
-    return model.statistics(params, model.solve(params).system)
-
-
-def _properties(model: Family, params: Params) -> pd.DataFrame:
-    """The properties that have system priors, numbered, at each draw."""
-    properties: dict[str, np.ndarray] = {}
-    for layer in layers(model):
-        if not isinstance(layer, Composite):
-            continue
-        statistics = to_numpy(map_particles(_statistics, params, layer))
-        for entry, values in zip(layer.system_priors, statistics, strict=True):
-            number = len(properties) + 1
-            properties[f"{number}. {entry['kind']}"] = values
-    return scalar_draws(properties)
+    return params, scalar_draws(system_prior_properties(model, params))

@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 
 from bridgejax.backend.constants import constant, isolated
 from bridgejax.backend.fingerprints import fingerprint
+from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import to_numpy
 from bridgejax.errors import ModelError, distinct_names, unknown
 from bridgejax.families.extensions.derived import (
     Derived,
@@ -254,6 +256,23 @@ def _statistic(entry: SystemPrior, params: Params, solved: Properties) -> Array:
     if "function" in entry:
         return isolated(functools.partial(entry["function"], params, solved))
     return _STATISTICS[entry["kind"]](solved, *entry["arguments"])
+
+
+def _statistics_at(params: Params, model: Composite) -> list[Array]:
+    return model.statistics(params, model.solve(params).system)
+
+
+def system_prior_properties(model: Family, params: Params) -> dict[str, np.ndarray]:
+    """The properties that have system priors, numbered, at each draw."""
+    properties: dict[str, np.ndarray] = {}
+    for layer in layers(model):
+        if not isinstance(layer, Composite):
+            continue
+        statistics = to_numpy(map_particles(_statistics_at, params, layer))
+        for entry, values in zip(layer.system_priors, statistics, strict=True):
+            number = len(properties) + 1
+            properties[f"{number}. {entry['kind']}"] = values
+    return properties
 
 
 @built_in
