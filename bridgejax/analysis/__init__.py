@@ -17,11 +17,13 @@ from bridgejax.analysis.historical import (
 from bridgejax.analysis.plausibility import plausibility
 from bridgejax.analysis.responses import impulse_responses, variance_decomposition
 from bridgejax.analysis.scenario import scenario_decomposition, shock_distribution
+from bridgejax.families.dsge.policy.simple_rule import optimal_rule
 
 __all__ = [
     "components",
     "historical_decomposition",
     "impulse_responses",
+    "optimal_rule",
     "plausibility",
     "real_time",
     "scenario_decomposition",

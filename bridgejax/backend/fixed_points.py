@@ -16,7 +16,7 @@ _Given = TypeVar("_Given")
 _MOST_STEPS = 3000
 #: A change of the machine epsilon to the first power ends an iteration. One to the
 #: second is accepted as rounding error, once the changes have stopped shrinking.
-_EXACT = 0.9
+_EXACT = 0.8
 _ROUNDING = 0.6
 #: So many steps without a new smallest change show that they have.
 _PATIENCE = 20

@@ -7,7 +7,7 @@ A file passes through these steps:
    `keywords` says what becomes of each of Dynare's words.
 3. `declarations`, `model_block` and `expressions` turn the model into a `graph`.
 4. `program` runs the file in order. Its `workspace` holds the values, which `matlab`,
-   `shocks` and `estimated` set.
+   `shocks`, `estimated` and `policy` set.
 5. At a command, `specifying` writes down the model as a `specification` in plain data,
    from which its equilibrium is built. `datafiles` reads the data.
 

@@ -97,7 +97,7 @@ class Declarations:
             name = str(token)
             if command.keyword in _KINDS:
                 place = command.span.place(token.start_pos)
-                self._declare(name, _KINDS[command.keyword], place)
+                self.declare(name, _KINDS[command.keyword], place)
                 self._add_growth(name, command)
                 if "log" in command.options:
                     self.logged.add(name)
@@ -115,7 +115,7 @@ class Declarations:
         text = entry.text
         first = text.find("]") + 1  # tags hold free text
         for found in _ON_THE_FLY.finditer(text, first):
-            self._declare(found[1], _LETTERS[found[3]], entry.place(found.start()))
+            self.declare(found[1], _LETTERS[found[3]], entry.place(found.start()))
             text = text[: found.start(2)] + " " * len(found[2]) + text[found.end() :]
         return entry._replace(text=text)
 
@@ -123,9 +123,10 @@ class Declarations:
         """Declare the names in tags such as `endogenous='c'`."""
         for tag, kind in _TAGS.items():
             if tag in tags:
-                self._declare(tags[tag].text, kind, tags[tag].place())
+                self.declare(tags[tag].text, kind, tags[tag].place())
 
-    def _declare(self, name: str, kind: Kind, place: Place) -> None:
+    def declare(self, name: str, kind: Kind, place: Place) -> None:
+        """Take note of one name, unless it is known as that kind."""
         if self.kinds.setdefault(name, kind) is not kind:
             raise place.error(f"{name!r} is already declared as a {self.kinds[name]}.")
         self.places.setdefault(name, place)

@@ -27,10 +27,11 @@ declaration: heeded: var varexo varexo_det parameters predetermined_variables
 block: heeded: model steady_state_model initval endval histval shocks estimated_params
   estimated_params_init estimated_params_bounds estimated_params_remove/6
   observation_trends conditional_forecast_paths verbatim
-block: harmless: optim_weights osr_params_bounds shock_groups init2shocks
+block: heeded: optim_weights osr_params_bounds
+block: harmless: shock_groups init2shocks
   svar_identification epilogue matched_moments matched_irfs/6 matched_irfs_weights/6
   generate_irfs heteroskedastic_shocks pac_target_info/6
-block: model, optimal policy: ramsey_constraints
+block: model, bounds on a planner's choices: ramsey_constraints
 block: model, occbin: occbin_constraints
 block: model, the editing of a model: model_replace/6
 block: values: homotopy_setup
@@ -39,8 +40,8 @@ block: likelihood: irf_calibration moment_calibration filter_initial_state
 block: forecast: mshocks
 command: heeded: steady check stoch_simul estimation shock_decomposition forecast
   conditional_forecast plot_conditional_forecast unit_root_vars model_options/6
-command: harmless: resid model_info model_diagnostics periods/5 planner_objective
-  evaluate_planner_objective osr_params occbin_write_regimes occbin_graph identification
+command: harmless: resid model_info model_diagnostics periods/5
+  evaluate_planner_objective occbin_write_regimes occbin_graph identification
   dynare_sensitivity sensitivity/6 calib_smoother model_comparison
   realtime_shock_decomposition plot_shock_decomposition squeeze_shock_decomposition
   initial_condition_decomposition save_params_and_steady_state rplot dynatype dynasave
@@ -52,14 +53,14 @@ command: harmless: resid model_info model_diagnostics periods/5 planner_objectiv
   svar_global_identification_check markov_switching ms_estimation ms_simulation
   ms_compute_mdd ms_compute_probabilities ms_irf ms_forecast ms_variance_decomposition
   var_model trend_component_model var_expectation_model pac_model compilation_setup
-command: model, optimal policy: ramsey_model ramsey_policy discretionary_policy
+command: heeded: planner_objective ramsey_model ramsey_policy discretionary_policy
+  osr osr_params
 command: model, occbin: occbin_setup occbin_solver
 command: model, the editing of a model: model_remove/6 var_remove/6
 command: experiment, perfect foresight: simul perfect_foresight_setup
   perfect_foresight_solver extended_path det_cond_forecast
   perfect_foresight_with_expectation_errors_setup/6
   perfect_foresight_with_expectation_errors_solver/6
-command: values, optimal policy: osr
 command: values: method_of_moments load_params_and_steady_state initval_file
 command: likelihood: data varexobs
 command: forecast: histval_file smoother2histval
@@ -86,6 +87,7 @@ option: heeded: deflator log_deflator growth_factor log_growth_factor log/6 long
   nofunctions nodecomposition datafile xls_sheet xls_range first_obs nobs presample
   prefilter logdata lik_init diffuse_filter mode_file prior_trunc bayesian_irf forecast
   parameter_set controlled_varexo
+option: heeded: instruments planner_discount
 option: solution: partial_information learnt_in=1/6
 option: likelihood: dsge_var endogenous_prior conditional_likelihood/6
   heteroskedastic_filter
@@ -119,7 +121,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   homotopy_marginal_linearization_fallback/6 homotopy_max_completion_share/6
   homotopy_min_step_size/6 homotopy_mode homotopy_step_size_increase_success_count/6
   homotopy_steps horizon hp_ngrid huge_number hybrid identification ilptau incidence
-  infile init2shocks initial_subperiod initial_year instruments interactive invars
+  infile init2shocks initial_subperiod initial_year interactive invars
   irf_matching_file/6 irf_plot_threshold istart_rmse k_order_solver kalman_algo
   kalman_tol keep_kalman_algo_if_singularity_is_detected kind/6 ksstat_redform last_obs
   last_simulation_period/6 lik_algo lik_only likelihood_check_ahead_periods
@@ -150,7 +152,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   number_of_posterior_draws_after_perturbation number_of_regimes
   number_of_small_perturbations opt_algo optim outfile output_file_tag outvars
   parallel_local_files parameter_convergence_criterion parameter_uncertainty
-  particle_filter_options penalized_estimator period periods pfilt_rmse planner_discount
+  particle_filter_options penalized_estimator period periods pfilt_rmse
   planner_discount_latex_name plot_end_date plot_init_date plot_priors posterior_graph
   posterior_max_subsample_draws posterior_nograph posterior_sampler_options
   posterior_sampling_method ppost pprior prior_mc prior_range proposal_approximation

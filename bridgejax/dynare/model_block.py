@@ -16,6 +16,8 @@ from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.equations import Term
 from bridgejax.limits import MOST_PERIODS_APART
 
+#: The label of an equation that a planner is to supply.
+PLANNED = "policy"
 _SEMI_STRUCTURAL = ("var_expectation", "pac_expectation", "adl")
 
 
@@ -224,10 +226,12 @@ def read_equations(
     graph: Graph,
     place: Place,
     as_dynare: bool = False,
+    has_planner: bool = False,
 ) -> ModelBlock:
     """The equations of all the model blocks, of which the first is at `place`.
 
     With `as_dynare`, the lagged variables are those of Dynare's rewritten model.
+    With a planner, equations labelled `PLANNED` stand in for those that are left to it.
     """
     translator = _ModelTranslator(graph, declared, as_dynare)
     dynamic, static, labels = [], [], []
@@ -239,6 +243,8 @@ def read_equations(
                 raise span.error(f"{str(left)!r} is already declared.", left.start_pos)
             translator.locals[str(left)] = translator.read(span, right)
             continue
+        if has_planner and not tags.keys().isdisjoint(("static", "dynamic")):
+            raise span.error("A planner's model cannot have static or dynamic tags.")
         residual = translator.read(span, left)
         if right is not None:
             residual -= translator.read(span, right)
@@ -249,6 +255,11 @@ def read_equations(
             labels.append(_label(entry, len(dynamic)))
 
     variables = declared.names(Kind.VARIABLE)
+    if has_planner:
+        missing = len(variables) - len(dynamic)
+        dynamic += [graph.leaf(0.0)] * missing
+        static += [graph.leaf(0.0)] * missing
+        labels += [PLANNED] * missing
     for equations, what in ((dynamic, "equations"), (static, "static equations")):
         if len(equations) != len(variables) or not variables:
             raise place.error(
@@ -264,7 +275,7 @@ def read_equations(
     dynamic = _detrended(dynamic, translator) + further
     used = {term.name for term in terms_in(dynamic)}
     for name in variables:
-        if name not in used:
+        if name not in used and not has_planner:
             raise declared.places[name].error(
                 f"No equation uses the variable {name!r}."
             )

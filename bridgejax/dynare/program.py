@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bridgejax.backend.runtime import computing
-from bridgejax.dynare import keywords, macros, model_block
+from bridgejax.dynare import keywords, macros, model_block, policy
 from bridgejax.dynare.declarations import Declarations, Kind
 from bridgejax.dynare.estimated import Estimated
 from bridgejax.dynare.graph import Evaluator, Graph, Node, parameters_in, terms_in
@@ -28,13 +28,13 @@ from bridgejax.errors import ModelError, warn
 from bridgejax.families.dsge.steady_state import ScalarsByName, called
 
 #: The commands that solve the model, and so define `mod.params`.
-SOLVING = ("stoch_simul", "estimation")
+SOLVING = ("stoch_simul", "estimation", *policy.SIMULATING)
 _FINDING_THE_STEADY_STATE = ("steady", "check", "resid", *SOLVING)
 _OF_ESTIMATION = (*SOLVING, "observation_trends")
 #: The blocks that belong to the model wherever they stand.
-_OF_THE_MODEL = ("model", "steady_state_model")
+_OF_THE_MODEL = ("model", "steady_state_model", "planner_objective")
 #: The commands whose options stay in force. Those of others are their own.
-_SHARING_OPTIONS = (*SOLVING, "check", "calib_smoother", "shock_decomposition", "osr")
+_SHARING_OPTIONS = (*SOLVING, "check", "calib_smoother", "shock_decomposition")
 
 
 def _expanded(path: Path, defines: Mapping[str, object]) -> macros.Expanded:
@@ -68,7 +68,8 @@ class Program:
         path, function: the file, and the user's steady state.
         declared, statements: all of the file's.
         graph: it holds the expressions of `equations`, `steady_model` and `trends`.
-        workspace, shocks, estimated, matlab: the state.
+        planner: that of optimal policy, if the file has one.
+        workspace, shocks, estimated, policy, matlab: the state.
         trends: the slopes of `observation_trends` so far.
         history: by variable and period, from `histval`.
     """
@@ -95,6 +96,7 @@ class Program:
         self._identification: Place | None = None
         self.shocks = Shocks(self.workspace)
         self.estimated = Estimated(self.workspace)
+        self.policy = policy.PolicySettings(self.workspace)
         self.matlab = Matlab(self.workspace, path.parent)
         self.history: dict[tuple[str, int], Value] = {}
 
@@ -124,16 +126,17 @@ class Program:
             raise Place(str(self.path), 1).error("The file has no model block.")
 
         self.place = self.blocks("model")[0].head.place()
-        self.equations = model_block.read_equations(
-            self._entries, declared, graph, self.place
-        )
+        self.planner = policy.read_planner(self.statements, declared, graph)
+        self.equations = self._read_equations(as_dynare=False)
         self.steady_model = self._read_steady_state_model()
+
+    def _read_equations(self, *, as_dynare: bool) -> model_block.ModelBlock:
+        arguments = (self._entries, self.declared, self.graph, self.place, as_dynare)
+        return model_block.read_equations(*arguments, self.planner is not None)
 
     def with_auxiliaries(self) -> model_block.ModelBlock:
         """The equations with Dynare's own states, to which `lik_init=2` refers."""
-        block = model_block.read_equations(
-            self._entries, self.declared, self.graph, self.place, as_dynare=True
-        )
+        block = self._read_equations(as_dynare=True)
         span = self.workspace.options["lik_init"]
         if "transform_unary_ops" in self._first_line:
             raise span.error("lik_init=2 is not supported with transform_unary_ops.")
@@ -202,6 +205,8 @@ class Program:
         """Put a statement's options in force, and warn of those that are not known."""
         name, head, _ = statement
         is_shared = name in _SHARING_OPTIONS
+        if name == "planner_objective":
+            return  # its brackets hold no options
         if keywords.STATEMENTS[name].effect != keywords.HEEDED and not is_shared:
             return  # it is passed over with its options
         for option, span in parse_command(head).options.items():
@@ -249,7 +254,7 @@ class Program:
         elif name == "unit_root_vars":
             workspace.set_option("diffuse_filter", head.part(0, 0))
         else:
-            return name == "model_options"
+            return name == "model_options" or self.policy.follow(statement)
         return True
 
     def _set_level(self, span: Span, keyword: str) -> None:

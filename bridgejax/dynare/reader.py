@@ -1,9 +1,10 @@
 """`read_mod`: a model, its parameters and its data from a Dynare file."""
 
 import dataclasses
+import functools
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from bridgejax.dynare.source import Place
 from bridgejax.dynare.specification import Specification, dynare
 from bridgejax.dynare.specifying import Calibration, Measurement
 from bridgejax.dynare.syntax import Statement
+from bridgejax.dynare.workspace import Unknown
 from bridgejax.errors import (
     BridgeError,
     DataError,
@@ -27,6 +29,7 @@ from bridgejax.errors import (
     unknown,
     warn,
 )
+from bridgejax.families.dsge.policy.simple_rule import OptimalRule, optimal_rule
 from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.solutions.wide_start import WideStart
 from bridgejax.families.dsge.steady_state import ScalarsByName
@@ -39,14 +42,16 @@ class ModFile:
     Attributes:
         model: an ordinary DSGE model. `estimated_params` is its prior, and all other
             parameters are fixed. A standard deviation has the name of its shock, or
-            for a measurement error that of its variable.
-        params: every parameter at the first `stoch_simul` or `estimation` command. At
-            an `estimation`, the estimated ones have Dynare's starting values.
+            for a measurement error that of its variable. If the file has a planner,
+            this is the model under it.
+        params: every parameter at the first command that solves the model. At an
+            `estimation` or `osr`, those to be found have their starting values.
     """
 
     model: FirstOrder
     params: dict[str, float]
     _data: pd.DataFrame | BridgeError | None
+    _rule: Callable[[], OptimalRule] | BridgeError | None = None
 
     @property
     def data(self) -> pd.DataFrame | None:
@@ -58,6 +63,21 @@ class ModFile:
         if isinstance(self._data, BridgeError):
             raise self._data
         return self._data
+
+    def optimal_rule(self) -> OptimalRule:
+        """Carry out the first `osr` command, as `bridgejax.analysis.optimal_rule` does.
+
+        Returns:
+            The best `coefficients`, all `params` with them, and the `loss`.
+
+        Raises:
+            ModelError: if there is no such command, or its search cannot start.
+        """
+        if self._rule is None:
+            raise ModelError(f"{self.model.name} has no osr command.")
+        if isinstance(self._rule, BridgeError):
+            raise self._rule
+        return self._rule()
 
     def __repr__(self) -> str:
         model = self.model
@@ -162,7 +182,7 @@ def as_it_stands(
             data = error
     rows = len(data) if isinstance(data, pd.DataFrame) else None
     measurement = Measurement()
-    if filters or keyword in (None, "stoch_simul"):
+    if filters or keyword in (None, *SOLVING):
         measurement = _measurement_of(program, rows, is_needed=filters or not command)
 
     _check_estimated(program)
@@ -184,7 +204,16 @@ def as_it_stands(
         raise program.place.error(str(error)) from None
     if isinstance(model, WideStart) and rows is not None:
         _warn_if_dynare_stops_early(program, model, fixed, rows)
-    return ModFile(model, params, data)
+    rule = None
+    if command is not None and keyword == "osr":
+        settings = program.policy
+        if not (settings.coefficients and settings.weights):
+            raise command.head.error(
+                "osr needs osr_params and optim_weights before it."
+            )
+        search = (settings.coefficients, settings.weights, settings.bounds)
+        rule = functools.partial(optimal_rule, model, params, *search)
+    return ModFile(model, params, data, rule)
 
 
 @computing()
@@ -235,7 +264,30 @@ def read_mod(
         ('e_demand', 'e_supply', 'e_policy')
     """
     program = open_program(path, defines, values, steady_state)
-    commands = (found for found in program.run() if found.keyword in SOLVING)
+    rules: list[Callable[[], OptimalRule] | BridgeError | None] = []
+
+    def solving() -> Iterator[Statement]:
+        for found in program.run():
+            if found.keyword in SOLVING:
+                yield found
+            if found.keyword == "osr":
+                rules.append(None if rules else as_it_stands(program, found)._rule)
+                cause = Unknown(found.head.place(), "osr chooses it")
+                for name in program.policy.coefficients:
+                    program.workspace.set_parameter(name, cause, cause.place)
+
+    commands = solving()
+    mod = _at_first_solution(program, commands)
+    try:
+        while program.blocks("osr") and not rules and next(commands, None):
+            pass
+    except BridgeError as error:
+        rules.append(error)
+    return dataclasses.replace(mod, _rule=next(iter(rules), None))
+
+
+def _at_first_solution(program: Program, commands: Iterator[Statement]) -> ModFile:
+    """The model at the first of the commands, with the prior and data of any later."""
     first = next(commands, None)
     if first is not None:
         warn_of_order(program, first)

@@ -32,6 +32,8 @@ from bridgejax.families.dsge.equations import (
     Term,
 )
 from bridgejax.families.dsge.equilibrium import ROOT_SPLIT, Equilibrium
+from bridgejax.families.dsge.policy.optimal import under_planner
+from bridgejax.families.dsge.policy.problem import Problem
 from bridgejax.families.dsge.solutions.first_order import FirstOrder, ObservationTrends
 from bridgejax.families.dsge.solutions.wide_start import WideStart
 from bridgejax.families.dsge.steady_state import ScalarsByName, SteadyState, called
@@ -47,6 +49,7 @@ _EXPRESSIONS = (
     "assigned",
     "observed",
     "trends",
+    "objective",
 )
 _COVARIANCES = ("shock_covariance", "error_covariance")
 
@@ -74,6 +77,8 @@ class Specification:
         long_names: titles for charts.
         start: Dynare's starting values of the estimated parameters.
         root_split: `qz_criterium`. It is saved only if it is not the default.
+        objective: a planner's, by the key "loss". It is saved only if there is one.
+        planner: likewise, the fields of its `Problem` that are plain data.
     """
 
     name: str
@@ -96,6 +101,8 @@ class Specification:
     long_names: dict[str, str]
     start: dict[str, float]
     root_split: float = ROOT_SPLIT
+    objective: dict[str, Node] = dataclasses.field(default_factory=dict)
+    planner: dict[str, Any] | None = None
 
     def to_json(self) -> str:
         """The text that is saved."""
@@ -108,12 +115,14 @@ class Specification:
             fields[field] = {name: row_of[node] for name, node in fields[field].items()}
         for field in _COVARIANCES:
             fields[field] = fields[field] and _covariance_to_lists(fields[field])
+        if self.planner is None:
+            del fields["objective"], fields["planner"]
         return json.dumps(fields | {"nodes": rows}, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Specification":
         """Undo `to_json`."""
-        fields = json.loads(text)
+        fields = {"objective": {}} | json.loads(text)
         nodes = from_rows(fields.pop("nodes"))
         for field in _EXPRESSIONS:
             fields[field] = {name: nodes[row] for name, row in fields[field].items()}
@@ -212,7 +221,7 @@ def _equilibrium(
     formula = _Formula(given, function)
     if function is not None:
         jax.eval_shape(formula, prior.placeholders())  # so that a mistake shows now
-    return Equilibrium(
+    equilibrium = Equilibrium(
         prior,
         tuple(given.variables),
         tuple(given.shocks),
@@ -227,6 +236,18 @@ def _equilibrium(
         start=given.start,
         root_split=given.root_split,
     )
+    if given.planner is None:
+        return equilibrium
+    problem = Problem(
+        equilibrium.equations,
+        variables=(*equilibrium.variables, *equilibrium.hidden),
+        dropped=tuple(given.planner["dropped"]),
+        instruments=tuple(given.planner["instruments"]),
+        loss=_symbolic(given.objective),
+        discount=given.planner["discount"],
+        commitment=given.planner["commitment"],
+    )
+    return under_planner(equilibrium, problem, timeless=True)
 
 
 class _Formula:

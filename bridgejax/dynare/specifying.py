@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bridgejax.dynare.datafiles import read_mode
 from bridgejax.dynare.declarations import Kind
-from bridgejax.dynare.graph import Node, parameters_in, substituted
-from bridgejax.dynare.model_block import ModelBlock
+from bridgejax.dynare.graph import Node, parameters_in, substituted, terms_in
+from bridgejax.dynare.model_block import PLANNED, ModelBlock
+from bridgejax.dynare.policy import DISCOUNT, PLANNING
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.shocks import Pair, pair_of
 from bridgejax.dynare.specification import Specification
@@ -108,8 +109,9 @@ def parameters_at(
     """Every parameter that has a value, with those that the steady state sets."""
     given = specification
     inputs = parameters_in([*given.levels.values(), *given.assigned.values()])
-    groups = (given.equations, given.static, given.trends)
+    groups = (given.equations, given.static, given.trends, given.objective)
     used = parameters_in([node for group in groups for node in group.values()])
+    used += [DISCOUNT] if given.planner else []
     own = {name: values[name] for name in program.declared.names(Kind.PARAMETER)}
     for name in inputs:
         known(name, own[name], program)
@@ -188,6 +190,13 @@ class _Builder:
         """The equations, in the units in which they are approximated."""
         return substituted(self._block.dynamic, self._in_model_units)
 
+    def objective(self) -> dict[str, Node]:
+        """The planner's, in those units."""
+        planner = self._program.planner
+        if planner is None:
+            return {}
+        return {"loss": substituted([planner.objective], self._in_model_units)[0]}
+
     def at_rest(self, roots: list[Node]) -> list[Node]:
         """Expressions in levels, with every date the same and no shock."""
 
@@ -222,8 +231,11 @@ class _Builder:
         )
 
     def static(self, levels: Mapping[str, Node]) -> list[Node]:
-        """The equations to solve: none, if the levels are surely a steady state."""
-        if self._program.steady_model is not None:
+        """The equations to solve: none, if the levels are surely a steady state.
+
+        A planner solves equations of its own.
+        """
+        if self._program.steady_model is not None or self._program.planner:
             return []
         static = self.at_rest(self._block.static)
         zero = self._leaf(0.0)
@@ -321,7 +333,34 @@ def specify(
         long_names=declared.long_names,
         start=dict(start),
         root_split=_root_split(program),
+        objective=builder.objective(),
+        planner=_planner(program, block),
     )
+
+
+def _planner(program: Program, block: ModelBlock) -> dict[str, Any] | None:
+    if program.planner is None:
+        return None
+    (keyword, head, _), _, instruments = program.planner
+    dropped = [row for row, label in enumerate(block.labels) if label == PLANNED]
+    if not dropped or len(instruments) not in (0, len(dropped)):
+        raise head.error(
+            f"{keyword} needs one equation fewer than variables for each instrument, "
+            f"and the model has {len(dropped)} fewer."
+        )
+    assigned = program.steady_model.parameters if program.steady_model else {}
+    for name, formula in assigned.items():
+        if any(term.name in instruments for term in terms_in([formula])):
+            raise head.error(
+                f"steady_state_model sets {name!r} from the planner's instrument, "
+                "which is not supported. Write that in the model, with STEADY_STATE."
+            )
+    return {
+        "dropped": dropped,
+        "instruments": instruments,
+        "discount": DISCOUNT,
+        "commitment": PLANNING[keyword],
+    }
 
 
 def _root_split(program: Program) -> float:

@@ -227,11 +227,6 @@ def test_a_higher_order_warns(read):
     ("text", "message"),
     [
         (
-            ar(tail="ramsey_model;"),
-            "line 5, column 1: ramsey_model asks for optimal policy",
-        ),
-        (ar(tail="  osr y;"), "line 5, column 3: osr asks for optimal policy"),
-        (
             ar(tail="simul(periods=9);"),
             "line 5, column 1: simul asks for perfect foresight",
         ),
@@ -263,7 +258,7 @@ def test_a_higher_order_warns(read):
         ),
         ("", "no model block"),
     ],
-    ids=range(21),
+    ids=range(19),
 )
 def test_faults_have_a_place(read, text, message):
     with pytest.raises(bj.ModelError, match=f"m.mod, .*{message}"):

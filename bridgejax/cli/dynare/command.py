@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from bridgejax.cli.dynare import estimating, forecasting, solving
+from bridgejax.cli.dynare import estimating, forecasting, policy, solving
 from bridgejax.cli.dynare.context import Context, FileRun
 from bridgejax.cli.dynare.estimating import SAMPLE
 from bridgejax.dynare import keywords
@@ -21,7 +21,8 @@ from bridgejax.limits import within_limit
 
 _DESCRIPTION = (
     "`bridgejax dynare`: carry out the steady, check, stoch_simul, estimation, "
-    "shock_decomposition, forecast and conditional_forecast of a Dynare file."
+    "shock_decomposition, forecast, conditional_forecast and optimal policy of a "
+    "Dynare file."
 )
 
 
@@ -32,14 +33,18 @@ class _Handler(NamedTuple):
     options: str = ""
 
 
+_OF_STOCH_SIMUL = (
+    "order qz_criterium irf irf_shocks ar hp_filter loglinear nograph nodisplay "
+    "print noprint nomoments nocorr nofunctions nodecomposition"
+)
+_OF_A_PLANNER = f"{_OF_STOCH_SIMUL} instruments planner_discount"
 _HANDLERS = {
     "steady": _Handler(solving.steady),
     "check": _Handler(solving.check),
-    "stoch_simul": _Handler(
-        solving.stoch_simul,
-        "order qz_criterium irf irf_shocks ar hp_filter loglinear nograph nodisplay "
-        "print noprint nomoments nocorr nofunctions nodecomposition",
-    ),
+    "stoch_simul": _Handler(solving.stoch_simul, _OF_STOCH_SIMUL),
+    "ramsey_policy": _Handler(solving.stoch_simul, _OF_A_PLANNER),
+    "discretionary_policy": _Handler(solving.stoch_simul, _OF_A_PLANNER),
+    "osr": _Handler(policy.osr, _OF_STOCH_SIMUL),
     "estimation": _Handler(
         estimating.estimation,
         f"{SAMPLE} order lik_init diffuse_filter mode_file bayesian_irf irf forecast "

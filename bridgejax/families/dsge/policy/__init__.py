@@ -4,4 +4,6 @@
 2. `conditions` derives the first-order conditions, under commitment and discretion.
    The latter need to know how today's choice moves expectations, which `markov` finds.
 3. `optimal` puts them in place of the policy rule: `bj.models.with_optimal_policy`.
+
+`simple_rule` keeps the rule, and chooses its coefficients.
 """
