@@ -264,13 +264,19 @@ def parameters_in(roots: Iterable[Node]) -> list[str]:
     return [node.leaf for node in in_order(roots) if isinstance(node.leaf, str)]
 
 
-def substituted(roots: Sequence[Node], change: Callable[[Term], Node]) -> list[Node]:
-    """Expressions with each term replaced."""
+def substituted(
+    roots: Sequence[Node],
+    change: Callable[[Term], Node],
+    parameters: Mapping[str, Node] | None = None,
+) -> list[Node]:
+    """Expressions with each term replaced, and perhaps some parameters."""
     new: dict[Node, Node] = {}
     for node in in_order(roots):
         if node.operation is not None:
             arguments = (new[argument] for argument in node.arguments)
             new[node] = node.graph.apply(node.operation, *arguments)
+        elif parameters and isinstance(node.leaf, str):
+            new[node] = parameters.get(node.leaf, node)
         else:
             new[node] = change(node.leaf) if isinstance(node.leaf, Term) else node
     return [new[root] for root in roots]

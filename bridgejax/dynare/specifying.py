@@ -103,6 +103,18 @@ def _is_finite(value: Value) -> bool:
     return isinstance(value, float) and math.isfinite(value)
 
 
+def _following_instruments(program: Program) -> dict[str, Node]:
+    """The parameters that `steady_state_model` sets from a planner's instruments."""
+    if program.planner is None or program.steady_model is None:
+        return {}
+    instruments = program.planner.instruments
+    return {
+        name: formula
+        for name, formula in program.steady_model.parameters.items()
+        if any(term.name in instruments for term in terms_in([formula]))
+    }
+
+
 def parameters_at(
     program: Program, specification: Specification, values: Mapping[str, Value]
 ) -> dict[str, float]:
@@ -116,6 +128,10 @@ def parameters_at(
     for name in inputs:
         known(name, own[name], program)
     assigned = program.assigned_by_steady_state(own)
+
+    # These have a value only once the planner's steady state is found.
+    for name in _following_instruments(program).keys() - {*inputs, *used}:
+        del own[name]
 
     params = {}
     for name, value in own.items():
@@ -188,14 +204,28 @@ class _Builder:
 
     def dynamic(self) -> list[Node]:
         """The equations, in the units in which they are approximated."""
-        return substituted(self._block.dynamic, self._in_model_units)
+        return self._approximated(self._block.dynamic)
+
+    def _approximated(self, roots: list[Node]) -> list[Node]:
+        """A parameter that follows a planner's instrument reads its steady state."""
+        planner = self._program.planner
+
+        def at_rest(term: Term) -> Node:
+            if planner and term.name in planner.instruments:
+                return self._in_model_units(term._replace(date=None))
+            return self._level(term.name)
+
+        formulas = _following_instruments(self._program)
+        nodes = substituted(list(formulas.values()), at_rest)
+        parameters = dict(zip(formulas, nodes, strict=True))
+        return substituted(roots, self._in_model_units, parameters)
 
     def objective(self) -> dict[str, Node]:
         """The planner's, in those units."""
         planner = self._program.planner
         if planner is None:
             return {}
-        return {"loss": substituted([planner.objective], self._in_model_units)[0]}
+        return {"loss": self._approximated([planner.objective])[0]}
 
     def at_rest(self, roots: list[Node]) -> list[Node]:
         """Expressions in levels, with every date the same and no shock."""
@@ -348,13 +378,6 @@ def _planner(program: Program, block: ModelBlock) -> dict[str, Any] | None:
             f"{keyword} needs one equation fewer than variables for each instrument, "
             f"and the model has {len(dropped)} fewer."
         )
-    assigned = program.steady_model.parameters if program.steady_model else {}
-    for name, formula in assigned.items():
-        if any(term.name in instruments for term in terms_in([formula])):
-            raise head.error(
-                f"steady_state_model sets {name!r} from the planner's instrument, "
-                "which is not supported. Write that in the model, with STEADY_STATE."
-            )
     return {
         "dropped": dropped,
         "instruments": instruments,

@@ -72,6 +72,16 @@ def test_a_planner_finds_the_growth_model_in_logs_from_a_rough_guess(read):
     np.testing.assert_allclose(solution.responses(3)["e", "c"], 0.3 ** np.arange(4))
 
 
+def test_a_parameter_may_follow_the_steady_state_of_the_instrument(read):
+    """The planner takes it as given: 2 (y - 3) slope + 2 r = 0, with slope = r."""
+    text = """var y r; varexo e; parameters slope; model; y = slope*r + e; end;
+    steady_state_model; slope = r; y = slope*r; end; initval; r = 1.3; end;
+    planner_objective (y - 3)^2 + r^2; ramsey_policy(instruments=(r));"""
+    mod = read(text)
+    assert solved(mod).steady_state.tolist() == pytest.approx([2, 2**0.5])
+    assert "slope" not in mod.params
+
+
 def test_a_files_own_rule_gives_way_to_a_loss(read):
     text = PLANNED.replace("end;", "x = -pi; end;", 1).partition("planner")[0]
     mod = read(text)
@@ -115,10 +125,6 @@ def test_what_osr_chooses_is_not_known_to_a_later_estimation(read):
         (PLANNED + "ramsey_model; ramsey_constraints; x > 0; end;", "not supported"),
         (PLANNED + "stoch_simul; ramsey_model;", "optimal_policy_discount_factor"),
         (PLANNED.replace("w*x", "x(-1)") + "ramsey_model;", "current variables"),
-        (
-            PLANNED + "steady_state_model; w = x; end; ramsey_model(instruments=(x));",
-            "sets 'w' from the planner's instrument",
-        ),
         (ar(tail="  osr y;"), "line 5, column 3: osr needs osr_params"),
         (RULED + "optim_weights; z 1; end;", "variable 'z'"),
         (RULED + "osr_params_bounds; phi, 1; end;", "lower and upper bound"),
