@@ -53,6 +53,7 @@ nav:
       - dynare.md
       - estimation.md
       - scenarios.md
+      - optimal-policy.md
       - stress.md
       - data.md
       - storage.md

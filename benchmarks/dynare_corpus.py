@@ -25,7 +25,6 @@ from benchmarks.common import DATA, markdown, section
 PERIODS = [0, 1, 4, 11]
 #: What a refusal is for, by words of its message. The first that matches counts.
 REASONS = {
-    "optimal policy": "optimal policy",
     "perfect foresight": "perfect foresight",
     "occbin": "occbin",
     "a steady state in MATLAB": "steady_state=",

@@ -55,6 +55,14 @@ def noise_data(model):
     )
 
 
+def under_discretion():
+    def loss(now, p):
+        return now.pi**2 + (now.r - now[-1].r) ** 2
+
+    model = bj.models.an_schorfheide()
+    return bj.models.with_optimal_policy(model, loss, commitment=False)
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -62,8 +70,9 @@ def noise_data(model):
         bj.models.andrle_bruha,
         lambda: bj.models.switching_ar("y", 3, 2),
         lambda: bj.models.bvar(["y", "p"], 2),
+        pytest.param(under_discretion, marks=pytest.mark.long),
     ],
-    ids=["dsge", "trend_cycle", "switching", "var"],
+    ids=["dsge", "trend_cycle", "switching", "var", "discretion"],
 )
 def test_likelihood(make):
     model = make()

@@ -98,14 +98,14 @@ def with_optimal_policy(
     base = model.equilibrium
     if isinstance(base.equations, Commitment):
         raise ModelError("This model is under optimal policy already.")
-    listed = equation if isinstance(equation, list | tuple) else [equation]
+    listed: Any = equation if isinstance(equation, list | tuple) else [equation]
     dropped = tuple(map(base.equations.row_of, listed))
     if not 0 < len(set(dropped)) == len(dropped):
         raise ModelError(f"equation must name distinct equations, not {equation!r}.")
 
     def period_loss(read: Reader, p: Named) -> dict[str, Array]:
         value: Any = loss(_Outcomes(read, p, base), p)
-        if not isinstance(value, Array | numbers.Real) or jnp.shape(value) != ():
+        if not isinstance(value, Array | float | int) or jnp.shape(value) != ():
             raise ModelError(f"The loss must be one number, not {value!r:.80}.")
         return {"loss": jnp.asarray(value, float)}
 
@@ -287,7 +287,7 @@ def _is_linear_quadratic(conditions: Commitment, steady: SteadyState) -> bool:
     here, there = at_rest(levels), at_rest(further)
     binding = np.isin([row for row, _ in here.pattern.entries], conditions.choices.rows)
     slopes = np.array([here.slopes, there.slopes])[:, binding]
-    is_linear = np.allclose(*slopes, rtol=1e-12, atol=0)
+    is_linear = np.allclose(slopes[0], slopes[1], rtol=1e-12, atol=0)
     return is_linear and np.allclose(middle - first, last - middle, _NEGLIGIBLE, 1e-14)
 
 

@@ -235,7 +235,19 @@ def test_only_the_multipliers_of_expectations_are_states():
     assert timeless.equilibrium.start_at_zero == ()
 
 
-@pytest.mark.parametrize("commitment", [True, False])
+def test_two_instruments_meet_two_targets():
+    def loss(now, p):
+        return (now.infl - now.u) ** 2 + (now.x - 1) ** 2
+
+    solution = bj.solve(with_optimal_policy(NK, loss, ["prices", 3]))
+    responses = solution.responses(3)["eu"]
+    np.testing.assert_allclose(responses["infl"], 0.2 * 0.6 ** np.arange(4))
+    assert solution.steady_state["x"] == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(
+    "commitment", [True, pytest.param(False, marks=pytest.mark.long)]
+)
 def test_the_likelihood_has_derivatives_and_fails_by_a_status(commitment):
     model = optimal(commitment)
     data = quarterly(np.random.default_rng(0).normal(size=(8, 2)), model.observables)
