@@ -27,11 +27,8 @@ LAYERS = [
 ]
 
 # Exceptions that are yet to be mended. Add none.
-STILL_NAMED_TWICE = {"Equations", "_Start"}
-STILL_TESTED = {
-    ("bridgejax.dynare.reader", "WideStart"),
-    ("bridgejax.inference.prior_draws", "Composite"),
-}
+STILL_NAMED_TWICE = {"Problem", "_Start"}
+STILL_TESTED = {("bridgejax.dynare.reader", "WideStart")}
 
 
 def module_name(path):

@@ -76,7 +76,7 @@ def _as_columns(
             "Add rows."
         )
     if isinstance(array, np.ma.MaskedArray):
-        return array.astype(float).filled(np.nan)
+        return np.ma.filled(array.astype(float), np.nan)
     return array.astype(float) if isinstance(array, jax.core.Tracer) else array
 
 

@@ -37,7 +37,7 @@ _BUNCHED = 0.1
 _NEAR = 0.03
 
 
-class Choices(NamedTuple):
+class ModelChoices(NamedTuple):
     """The settings of the BVAR.
 
     Attributes:
@@ -131,7 +131,7 @@ def _given_floors(
 
 def choose(
     history: pd.DataFrame, least: pd.Series, options: argparse.Namespace
-) -> Choices:
+) -> ModelChoices:
     """Apply the rules, and then the user's flags.
 
     `least` is each series' least value in any scenario, or NaN. No rule forbids what a
@@ -168,7 +168,7 @@ def choose(
             overruled.append(name)
     given = _given_floors(options.floor, series)
     floored = _overridden(list(floors), series, list(given), options.no_floor)
-    return Choices(
+    return ModelChoices(
         logged=logged,
         floors={name: (floors | given)[name] for name in floored},
         persistent=persistent,
@@ -178,7 +178,7 @@ def choose(
     )
 
 
-def make_model(history: pd.DataFrame, choices: Choices) -> Family:
+def make_model(history: pd.DataFrame, choices: ModelChoices) -> Family:
     """The BVAR of all the history's series."""
     treatment: dict[str, Any] = {}
     if choices.pandemic in ("drop", "estimate"):
