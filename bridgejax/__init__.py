@@ -40,7 +40,7 @@ from bridgejax.inference.smoothing import smooth
 from bridgejax.inference.updating import update
 from bridgejax.reports.writing import report
 from bridgejax.scenarios.forecasting import forecast
-from bridgejax.scenarios.language import Scenario, event, path, shocks
+from bridgejax.scenarios.language import Scenario, event, minimise, path, shocks
 from bridgejax.scenarios.result import Forecast
 from bridgejax.scenarios.traceable import path_sampler
 from bridgejax.statespace.system import StateSpace
@@ -73,6 +73,7 @@ __all__ = [
     "identify",
     "load",
     "log_likelihood",
+    "minimise",
     "mode",
     "models",
     "path",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from bridgejax import plots
 from bridgejax.analysis.selection import change_units, positions_of
 from bridgejax.backend.runtime import computing
-from bridgejax.errors import real_number, whole_number
+from bridgejax.errors import ModelError, real_number, unknown, whole_number
+from bridgejax.families.dsge.continuation import core_of
+from bridgejax.families.dsge.solutions.piecewise import Piecewise
 from bridgejax.families.linear import LinearModel, require_linear
 from bridgejax.families.protocol import Family
 from bridgejax.inference.likelihood import as_model
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+#: Values for periods 1 to T, by the name of the shock.
+Shocks: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
+
 #: A plot shows at most so many variables, unless the user names them.
 _MOST_VARIABLES = 12
 
@@ -37,6 +42,7 @@ class Solution(Result):
 
     Where a method takes `variables`, they may be states or observables. The default is
     a DSGE model's declared variables, and any other model's observables and states.
+    Only `simulate` heeds a floor or any other occasionally binding constraint.
 
     Attributes:
         model: the model.
@@ -46,6 +52,7 @@ class Solution(Result):
     model: LinearModel
     params: dict[str, np.ndarray]
     _system: System
+    _constrained: Piecewise | None = None
 
     def _headline(self) -> str:
         counts = (
@@ -118,6 +125,31 @@ class Solution(Result):
         return pd.DataFrame(
             by_shock, pd.RangeIndex(horizon + 1, name="period"), columns
         )
+
+    @computing()
+    def simulate(self, shocks: Shocks) -> pd.DataFrame:
+        """The path from the steady state under given shocks, each of them a surprise.
+
+        Args:
+            shocks: a dict or a table with values for periods 1 to T, by name. They are
+                in the shocks' own units, and zero where none is given.
+
+        Returns:
+            Levels, with a row for each period and a column for each variable. Under
+            constraints there are columns for their shadow values and spells too.
+
+        Raises:
+            ModelError: if a name is unknown, a value is not finite, or the constraints
+                leave some period without a solution.
+        """
+        model = self._constrained or core_of(self.model) or self.model
+        values = model.simulate(self.params, shock_table(shocks, model.shocks))
+        # A state comes later, and so hides an observable of its name.
+        series = dict(zip(model.observables + model.states, values.T, strict=False))
+        names = (*self.model.variables, *model.states[len(self.model.states) :])
+        levels = {name: model.terms.to_user(name, series[name]) for name in names}
+        periods = pd.RangeIndex(1, len(values) + 1, name="period")
+        return pd.DataFrame(levels, periods).rename_axis(columns="variable")
 
     def moments(
         self,
@@ -216,6 +248,32 @@ class Solution(Result):
         )
 
 
+def shock_table(shocks: Shocks, names: Sequence[str]) -> np.ndarray:
+    """(periods, names) from a user's values by name. The shorter ones end in zeros."""
+    if not isinstance(shocks, Mapping | pd.DataFrame) or not len(shocks):
+        raise ModelError(
+            'shocks must be a dict or a table, such as {"demand": [-1, 0, 0]}, with '
+            "values for periods 1 to T."
+        )
+    columns = {}
+    for name, given in shocks.items():
+        if name not in names:
+            raise ModelError(unknown("shock", name, names))
+        try:
+            values = np.atleast_1d(np.asarray(given, float))
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        if values.ndim > 1 or not values.size or not np.isfinite(values).all():
+            raise ModelError(
+                f"The shock {name!r} needs a finite number for each period."
+            )
+        columns[names.index(name)] = values
+    table = np.zeros((max(map(len, columns.values())), len(names)))
+    for column, values in columns.items():
+        table[: len(values), column] = values
+    return table
+
+
 def _smoothing(hp_filter: float | None) -> float | None:
     if hp_filter is None:
         return None
@@ -253,6 +311,8 @@ def solve(model: Family, params: Mapping[str, ArrayLike] | None = None) -> Solut
         >>> solution.responses(2)["ffr", "ffr"].round(2).tolist()
         [1.0, 0.9, 0.81]
     """
-    linear = require_linear(as_model(model), "solve")
+    family = as_model(model)
+    constrained = family if isinstance(family, Piecewise) else None
+    linear = require_linear(constrained.ahead if constrained else family, "solve")
     point = linear.prior.complete({} if params is None else params)
-    return Solution(linear, point, linear.system_at(point))
+    return Solution(linear, point, linear.system_at(point), constrained)

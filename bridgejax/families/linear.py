@@ -45,6 +45,8 @@ from bridgejax.statespace.system import Gaussian, Solved, System
 PRIOR_DRAWS = 256
 #: Inputs are padded to this multiple, so that growing samples share compiled code.
 _DATES_MULTIPLE = 32
+#: A root that is so near to one has no rest of its own, and starts at zero.
+_UNIT_ROOT = 1e-10
 
 
 class Inputs(NamedTuple):
@@ -234,6 +236,19 @@ class LinearModel(Family):
         if status not in (Status.OK, Status.NONSTATIONARY):
             raise failure_at_a_point(status, self.explain_failure(params, status))
         return to_numpy(system.dense())
+
+    def simulate(self, params: Params, shocks: np.ndarray) -> np.ndarray:
+        """(periods, observables and states) after (periods, shocks), from rest."""
+        system = self.system_at(params)
+        constant, transition, _ = system.motion
+        persistence = np.eye(len(constant)) - transition
+        state = np.linalg.lstsq(persistence, constant, rcond=_UNIT_ROOT)[0]
+        rows = []
+        for shock in shocks:
+            both = (system.observed.at(state, shock), system.named.at(state, shock))
+            rows.append(np.concatenate(both))
+            state = system.motion.at(state, shock)
+        return np.array(rows)
 
     def _fingerprints(self) -> tuple[str | None, ...]:
         """A `solve` from outside the package is a user's function too."""

@@ -4,7 +4,7 @@ A missing value near the end of the data is as uncertain as the future, and cond
 may name it. It becomes a further output of the path, so no sampler needs to know of it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +31,18 @@ class Outlook(NamedTuple):
     """The setting of one forecast.
 
     Attributes:
-        exogenous: the given series at each of its dates, in the user's units.
+        exogenous: the given series in the user's units, at each date that the forecast
+            or a policy reaches.
         cells: the missing values to draw with the paths.
+        changes: the values that some parameters have from step 1 on.
+        announced: for each source of news its shock, and the share of it that is
+            heeded for each period that it lies ahead.
     """
 
     exogenous: pd.DataFrame
     cells: tuple[Cell, ...] = ()
+    changes: Mapping[str, np.ndarray] = {}
+    announced: tuple[tuple[str, float], ...] = ()
 
     @property
     def dates(self) -> int:

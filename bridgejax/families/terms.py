@@ -30,6 +30,9 @@ class Terms:
         spans: for each series of a lower frequency, the periods that one value covers.
         regimes: their number, if the first named state is a regime counted from 0.
         volatility: the named state that is the random size of the shocks, if any.
+        constraints: those whose spells people foresee. Each has a state `spell_of` it.
+        policy_shocks: for each floor among them, the shocks that act only through the
+            equation that it replaces.
     """
 
     logged: tuple[str, ...] = ()
@@ -39,6 +42,10 @@ class Terms:
     spans: Mapping[str, int] = dataclasses.field(default_factory=dict)
     regimes: int = 0
     volatility: str | None = None
+    constraints: tuple[str, ...] = ()
+    policy_shocks: Mapping[str, tuple[str, ...]] = dataclasses.field(
+        default_factory=dict
+    )
 
     def to_model(self, name: str, values: Any) -> Any:
         """A series' NumPy values in the model's units."""
@@ -103,6 +110,11 @@ def shadow_of(name: str) -> str:
 def judgement_of(state: str) -> str:
     """The name of the observable that holds the user's judgements about a state."""
     return f"{state}_judgement"
+
+
+def spell_of(name: str) -> str:
+    """The name of the state that is a constraint's expected spell, from a date on."""
+    return f"{name}_spell"
 
 
 def logged_names(log: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:

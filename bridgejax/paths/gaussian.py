@@ -44,11 +44,16 @@ class LinearGaussian(PathLaw):
         state: the law of x at the last date of data.
         floors: (observables,) below which they are not reported. The system knows only
             the shadow rates. None if there is no floor.
+        root: (size, normals) how the last state loads on `Noise.state`, if that is to
+            be as in another law. By default it is a root of the covariance.
     """
 
     system: System
     state: Gaussian
     floors: Array | None = None
+    root: Array | None = None
+
+    is_linear = True
 
     @classmethod
     def of(cls, system: System, state: Gaussian) -> "LinearGaussian":
@@ -81,12 +86,16 @@ class LinearGaussian(PathLaw):
     def noise_shapes(self, dates: int) -> list[Shape]:
         system = self.system
         states = 0 if self.state.cov is None else system.size
+        if self.root is not None:
+            states = self.root.shape[-1]
         errors = 0 if system.obs_cov is None else system.obs_cov.shape[-1]
         return [(states,), (dates, system.shock_count), (dates, errors), (dates, 0)]
 
     def state_root(self) -> Array:
         """How the last state loads on `Noise.state`; no columns if it is known."""
         mean, cov = self.state
+        if self.root is not None:
+            return self.root
         if cov is None:
             return jnp.zeros((len(mean), 0))
         # The root of the rounding left in an exactly observed state would add noise of

@@ -67,7 +67,17 @@ class PathLaw(abc.ABC):
 
     The methods are traceable. Those about shapes also serve the laws of many draws,
     stacked along a leading axis.
+
+    Attributes:
+        is_linear: whether paths are linear in the noise, so that the law has `affine`.
+        is_replanned: whether plans are made along a path. Its shocks then do not tell
+            what it was made of, and the paths of one draw have much work in common.
+        can_fail: whether some noise has no path, which is then NaN.
     """
+
+    is_linear = False
+    is_replanned = False
+    can_fail = False
 
     @abc.abstractmethod
     def noise_shapes(self, dates: int) -> list[Shape]:

@@ -289,7 +289,7 @@ class Forecast(DrawnPaths):
         draws, positions = self._draws
         content = {
             "posterior": posterior_content(self.posterior),
-            "scenario": scenario_content(self.scenario),
+            "scenario": scenario_content(self.scenario, self.posterior.model),
             "params": None if draws is self.posterior.params else draws,
             "draw_of_path": positions,
             "learnt": self._learnt._asdict(),
@@ -319,7 +319,7 @@ def restore_forecast(content: Mapping[str, Any], model: Family | None) -> Foreca
     draws = posterior.params if content["params"] is None else content["params"]
     return Forecast(
         posterior=posterior,
-        scenario=restore_scenario(content["scenario"]),
+        scenario=restore_scenario(content["scenario"], posterior.model),
         params=cast(Any, SharedDraws(draws, content["draw_of_path"])),
         missing=content.get("missing"),
         _learnt=Learnt(**content["learnt"]),

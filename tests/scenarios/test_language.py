@@ -57,9 +57,9 @@ SAVED_RATE = ["r[1..2]", ["path", "r", 1, 2]]
     ],
 )
 def test_each_kind_of_condition_keeps_its_saved_form(condition, words, saved):
-    content = scenario_content(bj.Scenario(condition))
+    content = scenario_content(bj.Scenario(condition), None)
     assert as_json(content["conditions"]) == [saved]
-    restored = restore_scenario(content)
+    restored = restore_scenario(content, None)
     assert type(restored.conditions[0]) is type(condition)
     assert restored.label == repr(condition) == words
-    assert as_json(scenario_content(restored)) == as_json(content)
+    assert as_json(scenario_content(restored, None)) == as_json(content)

@@ -18,6 +18,7 @@ from bridgejax.families.dsge.equations import (
     Derivatives,
     Equations,
     Reader,
+    Term,
     TracedEquations,
 )
 from bridgejax.families.dsge.steady_state import (
@@ -79,6 +80,7 @@ class Equilibrium:
             there are other stable ones.
         start: values of the free parameters that are tried before any draw.
         root_split: roots up to this modulus count as stable.
+        remembered: further leads and lags for which the solution makes room.
     """
 
     prior: Prior
@@ -97,6 +99,7 @@ class Equilibrium:
     markov: bool = False
     start: Mapping[str, float] | None = None
     root_split: float = ROOT_SPLIT
+    remembered: tuple[Term, ...] = ()
 
     @property
     def observables(self) -> tuple[str, ...]:
@@ -106,7 +109,7 @@ class Equilibrium:
     @functools.cached_property
     def timing(self) -> Timing:
         """The variables that have leads and lags."""
-        terms = (*self.equations.terms, *self.measurement.terms)
+        terms = (*self.equations.terms, *self.measurement.terms, *self.remembered)
         timing = Timing.of((*self.variables, *self.hidden), self.shocks, terms)
         return dataclasses.replace(timing, markov=self.markov)
 

@@ -4,12 +4,23 @@ A quantity is a function of the future, a condition says something about one qua
 and a `Scenario` holds conditions together. Whatever can be checked without a model is
 checked as it is written.
 
-Read `conditions`, `quantities` and `scenario`. `saving` has a scenario's form in a
-file.
+Read `conditions`, `quantities`, `losses` and `scenario`. `saving` has a scenario's form
+in a file.
 """
 
 from bridgejax.scenarios.language.conditions import Condition
+from bridgejax.scenarios.language.losses import Loss, minimise
 from bridgejax.scenarios.language.quantities import Event, Quantity, event, path, shocks
 from bridgejax.scenarios.language.scenario import Scenario
 
-__all__ = ["Condition", "Event", "Quantity", "Scenario", "event", "path", "shocks"]
+__all__ = [
+    "Condition",
+    "Event",
+    "Loss",
+    "Quantity",
+    "Scenario",
+    "event",
+    "minimise",
+    "path",
+    "shocks",
+]

@@ -7,8 +7,8 @@ each. A new kind also needs a method of `Quantity` that makes it, a place in
 
 import abc
 import dataclasses
-from collections.abc import Mapping
-from typing import ClassVar, NoReturn, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NoReturn, Self, cast
 
 import numpy as np
 import numpyro.distributions as dist
@@ -82,6 +82,58 @@ def show(array: np.ndarray) -> str:
     return f"[{listing(texts, _MOST_SHOWN)}]"
 
 
+def as_drivers(what: str, given: object) -> list[Any]:
+    """A user's shock or shocks as a list of names, and of results of `shocks`."""
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    drivers = [given] if is_one else list(cast(Iterable, given))
+    for driver in drivers:
+        is_span = isinstance(driver, Boundable) and driver.is_shocks
+        if not is_span and not isinstance(driver, str):
+            raise ScenarioError(
+                f"{what} takes names of shocks, or shocks(name, start, end), "
+                f"not {driver!r}."
+            )
+    return drivers
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Means:
+    """The shocks that bring a condition about, or that minimise a loss.
+
+    Attributes:
+        drivers: from `as_drivers`.
+        announced, attention: as `Condition.by` takes them.
+        foresees: whether they come from a scenario's `driven_by`, under which they know
+            all later shocks and serve all its conditions together.
+    """
+
+    drivers: Sequence[Any]
+    announced: bool = False
+    attention: float = 1.0
+    foresees: bool = False
+
+    @classmethod
+    def of(cls, shock: object, announced: bool, attention: float) -> Self:
+        """From the arguments of `by`."""
+        drivers = as_drivers("by", shock)
+        if not drivers:
+            raise ScenarioError("by needs at least one shock.")
+        if announced not in (True, False):
+            raise ScenarioError(f"announced must be True or False, not {announced!r}.")
+        share = float(read_numbers("attention", attention, most_axes=0))
+        if not 0 <= share <= 1:
+            raise ScenarioError(f"attention must lie between 0 and 1, not {share:g}.")
+        if share < 1 and not announced:
+            raise ScenarioError("attention needs announced=True.")
+        return cls(drivers, bool(announced), share)
+
+    def __repr__(self) -> str:
+        words = f"by {listing(self.drivers)}"
+        if self.attention < 1:
+            return f"{words} (announced, attention {self.attention:g})"
+        return f"{words} (announced)" if self.announced else words
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Condition(abc.ABC):
     """One statement about the future. Make it with a method of a quantity.
@@ -90,11 +142,13 @@ class Condition(abc.ABC):
         subject: what the statement is about.
         dates: the dates of those numbers that were given as a Series, to be checked
             against the subject's.
+        means: the shocks that bring it about; None if it is news.
         saved_name: the name of the kind in a saved file.
     """
 
     subject: "Boundable"
     dates: tuple[pd.Index, ...] = dataclasses.field(default=(), kw_only=True)
+    means: Means | None = dataclasses.field(default=None, kw_only=True)
 
     saved_name: ClassVar[str]
 
@@ -111,8 +165,46 @@ class Condition(abc.ABC):
         """Undo `saved_fields`."""
         return cls(subject, *(field for field in fields if field is not None))
 
+    def by(
+        self, shock: Any, *, announced: bool = False, attention: float = 1.0
+    ) -> Self:
+        """Bring the condition about by a shock, and let all others keep their law.
+
+        The shock moves at the condition's own dates, by as little as will do. An
+        interval is met by moving only where it would be crossed. Nothing at a date
+        depends on a later shock.
+
+        Args:
+            shock: a name, a span such as `shocks("monetary", 1, 4)` for other dates, or
+                a list of such.
+            announced: if false, each move comes as a surprise. If true, all are known
+                from step 1, and announced anew after each period's shocks. That needs a
+                DSGE model.
+            attention: the share of an announcement that people heed, for each period
+                that it lies ahead. Below one it tames the forward-guidance puzzle.
+
+        Returns:
+            The condition with its driver. It may run beyond the forecast's horizon.
+
+        Raises:
+            ScenarioError: unless this is `equals` or an interval on a linear quantity,
+                or if an argument is invalid.
+
+        Examples:
+            >>> import bridgejax as bj
+            >>> bj.path("ffr", 1, 8).equals(0.25).by("monetary", announced=True)
+            ffr[1..8] = 0.25 by monetary (announced)
+        """
+        if not isinstance(self, HardValue | Interval) or not self.subject.is_linear:
+            raise ScenarioError(
+                f"{self!r} is news, which no shock can bring about. by follows equals, "
+                "above, below or between, on a path or another linear quantity."
+            )
+        return dataclasses.replace(self, means=Means.of(shock, announced, attention))
+
     def __repr__(self) -> str:
-        return f"{self.subject!r} {self._statement()}"
+        words = f"{self.subject!r} {self._statement()}"
+        return words if self.means is None else f"{words} {self.means!r}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -265,6 +357,12 @@ class Boundable:
     """The conditions that any function of the path can take."""
 
     label: str
+    is_linear = False
+
+    @property
+    def is_shocks(self) -> bool:
+        """Whether this is a result of `shocks`, with nothing done to it."""
+        return False
 
     def between(self, lower: ArrayLike, upper: ArrayLike) -> Condition:
         """A soft condition: the quantity lies in an interval.

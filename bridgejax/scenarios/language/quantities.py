@@ -57,13 +57,13 @@ class Quantity(Boundable):
 
     # So that a NumPy number on the left defers to the operators here.
     __array_ufunc__ = None
+    is_linear = True
 
     def __repr__(self) -> str:
         return self.label
 
     @property
     def is_shocks(self) -> bool:
-        """Whether this is a result of `shocks`, with nothing done to it."""
         operation, *_ = self.expression
         return operation == "shocks"
 

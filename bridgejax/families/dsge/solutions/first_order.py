@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -19,11 +19,12 @@ from bridgejax.backend.scalars import as_vector
 from bridgejax.backend.status import Status, first_failure, unless
 from bridgejax.errors import ModelError, distinct_names, listing, unknown
 from bridgejax.families.dsge.covariance import Spread
-from bridgejax.families.dsge.equations import Equations
+from bridgejax.families.dsge.equations import Equations, Term
 from bridgejax.families.dsge.equilibrium import MOST_NAMED, Approximation, Equilibrium
 from bridgejax.families.dsge.solutions import solver, unit_roots
-from bridgejax.families.dsge.solutions.unit_roots import UnitRoots
+from bridgejax.families.dsge.solutions.unit_roots import Separated, UnitRoots
 from bridgejax.families.dsge.steady_state import SteadyState
+from bridgejax.families.dsge.structure import Structure
 from bridgejax.families.dsge.timing import LinearEquations, Timing
 from bridgejax.families.expectations import Expectation, with_expectations
 from bridgejax.families.linear import Inputs, LinearModel, failure_at_a_point
@@ -46,7 +47,7 @@ _DRAWS_COMPARED = 8
 _UNSOLVED = (Status.INDETERMINATE, Status.EXPLOSIVE, Status.NOT_CONVERGED)
 
 
-class _Linearised(NamedTuple):
+class Linearised(NamedTuple):
     """A model to first order, before its start is chosen and its steady state judged.
 
     Attributes:
@@ -54,13 +55,14 @@ class _Linearised(NamedTuple):
             still include the auxiliary variables.
         status: a code of `Status`.
         steady: (held,) the point of the approximation.
-        conditions: the equilibrium conditions there.
+        conditions, measurement: the two sets of equations there.
     """
 
     system: System
     status: Array
     steady: Array
     conditions: LinearEquations
+    measurement: LinearEquations
 
 
 class ObservationTrends(NamedTuple):
@@ -80,6 +82,13 @@ class ObservationTrends(NamedTuple):
         trends = jnp.outer(self.first_period + rows, slopes)
         intercept = system.observed.intercept[None] + trends
         return system._replace(observed=system.observed._replace(intercept=intercept))
+
+    def bent(self, system: System, old: Params, new: Params, rows: Values) -> System:
+        """`added_to`, if the `new` slopes hold from the first of the rows on."""
+        before, after = (as_vector(self.slopes.values(x, {})) for x in (old, new))
+        level = (self.first_period + rows[0] - 1) * (before - after)
+        observed = system.observed._replace(intercept=system.observed.intercept + level)
+        return self.added_to(system._replace(observed=observed), new, rows)
 
 
 class FirstOrder(LinearModel):
@@ -163,6 +172,37 @@ class FirstOrder(LinearModel):
         model._declared_flat()
         return model
 
+    def _on(self, equilibrium: Equilibrium) -> Self:
+        """The same model on a variant of its equilibrium."""
+        model = copy.copy(self)
+        model._forget()
+        model.equilibrium = equilibrium
+        # A recipe would hide the difference from compiled code.
+        model._variant = (equilibrium.remembered, equilibrium.shock_covariance)
+        if not self.unit_roots.trends:
+            model.unit_roots = self.unit_roots
+        return model
+
+    def remembering(self, terms: Iterable[Term]) -> Self:
+        """The same model, whose solution can also read some other leads and lags."""
+        equilibrium = self.equilibrium
+        remembered = (*equilibrium.remembered, *terms)
+        wider = dataclasses.replace(equilibrium, remembered=remembered)
+        if set(wider.timing.columns) == set(equilibrium.timing.columns):
+            return self
+        return self._on(wider)
+
+    def in_own_units(self) -> Self:
+        """The same model, on its shocks as the equations read them."""
+        if self.equilibrium.shock_covariance is None:
+            return self
+        return self._on(dataclasses.replace(self.equilibrium, shock_covariance=None))
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        """The terms that each equation reads."""
+        return Structure.of(self.equilibrium)
+
     def _declared_flat(self) -> tuple[int, ...]:
         """The entries of the state that `diffuse` names."""
         lagged = self.equilibrium.timing.lagged
@@ -213,7 +253,35 @@ class FirstOrder(LinearModel):
         system = self.observation_trends.added_to(solved.system, params, inputs.rows)
         return solved._replace(system=system)
 
-    def _linearise_at(self, steady: SteadyState, *, with_drift: bool) -> _Linearised:
+    def expansion(
+        self, params: Params, *, with_drift: bool
+    ) -> tuple[SteadyState, Linearised]:
+        """The solution on plain deviations, which needs no start. Traceable."""
+        steady = self.equilibrium.steady_state(params)
+        linearised = self._linearise_at(steady, with_drift=with_drift)
+        if with_drift:
+            return steady, linearised
+        imbalances = _imbalances_at_rest(linearised, self.equilibrium.timing)
+        return steady, linearised._replace(status=_verdict(linearised, imbalances))
+
+    def expansion_at(self, params: Params) -> tuple[SteadyState, Linearised]:
+        """`expansion` in NumPy. It raises a `ModelError` if there is none."""
+        return self.equilibrium.steady_state(params), self._at_a_point(params)
+
+    def to_deviations(self, params: Params) -> Array:
+        """(size, size) from the filter's state to that of `expansion`. Traceable."""
+        if not self.unit_roots.trends:
+            return jnp.eye(len(self.equilibrium.timing.lagged))
+        _, linearised = self.expansion(params, with_drift=True)
+        return self._separated(linearised.system).to_old
+
+    def _separated(self, system: System) -> Separated:
+        roots = self.unit_roots
+        # `diffuse` promises the likelihood of flat variables in their own units.
+        declared = set(self._declared_flat()) == set(roots.flat) == set(roots.trends)
+        return unit_roots.separate(system, roots, keep_units=declared)
+
+    def _linearise_at(self, steady: SteadyState, *, with_drift: bool) -> Linearised:
         local = self.equilibrium.approximate(steady)
         return _linearise(local, *self._structure, with_drift)
 
@@ -231,11 +299,7 @@ class FirstOrder(LinearModel):
         linearised = self._linearise_at(steady, with_drift=bool(roots.trends))
         system = linearised.system
         if roots.trends:
-            # `diffuse` promises the likelihood of flat variables in their own units.
-            declared = (
-                set(self._declared_flat()) == set(roots.flat) == set(roots.trends)
-            )
-            system, has_roots = unit_roots.separate(system, roots, keep_units=declared)
+            system, has_roots, _ = self._separated(system)
             start, start_status = stationary_start(system.motion, roots.trends)
             start_status = first_failure(
                 unless(has_roots, Status.NONSTATIONARY), start_status
@@ -261,7 +325,7 @@ class FirstOrder(LinearModel):
         return system._replace(named=system.named.rows(slice(len(self.states))))
 
     def _along_the_trend(
-        self, steady: SteadyState, linearised: _Linearised, system: System, state: Array
+        self, steady: SteadyState, linearised: Linearised, system: System, state: Array
     ) -> Array:
         """The imbalances on the path without shocks, where the trends may drift.
 
@@ -286,6 +350,9 @@ class FirstOrder(LinearModel):
         """As `LinearModel.system_at`. The equations are evaluated on the host."""
         return self._without_auxiliaries(self._at_a_point(params).system)
 
+    def simulate(self, params: Params, shocks: np.ndarray) -> np.ndarray:
+        return LinearModel.simulate(self.in_own_units(), params, shocks)
+
     def steady_state_at(self, params: Params) -> np.ndarray:
         """(variables,) a checked steady state, even without a unique solution."""
         steady = self._at_a_point(params, tolerated=_UNSOLVED).steady
@@ -293,7 +360,7 @@ class FirstOrder(LinearModel):
 
     def _at_a_point(
         self, params: Params, tolerated: Sequence[Status] = ()
-    ) -> _Linearised:
+    ) -> Linearised:
         steady = self.equilibrium.steady_state(params)
         arguments = (self.equilibrium.approximate(steady), *self._structure)
         linearised, imbalances, code = _judged_at_rest(*arguments)
@@ -352,7 +419,7 @@ def _linearise(
     expectations: Sequence[Expectation],
     root_split: float,
     with_drift: bool,
-) -> _Linearised:
+) -> Linearised:
     """Find the stable solution, and put it into the measurement equations. Traceable.
 
     Nothing here calls the equations, so its program is small whatever their number.
@@ -386,7 +453,7 @@ def _linearise(
         system = system._replace(obs_cov=loading @ loading.T)
         valid &= errors_valid
     status = first_failure(unless(valid, Status.INVALID), solution.status)
-    return _Linearised(system, status, steady, conditions)
+    return Linearised(system, status, steady, conditions, measurement)
 
 
 def _in_jax(tree: _Tree) -> _Tree:
@@ -412,7 +479,7 @@ def _observables(measurement: LinearEquations, deviations: Block) -> Block:
 
 
 def _imbalances(
-    linearised: _Linearised, timing: Timing, residuals: Array, levels: Array
+    linearised: Linearised, timing: Timing, residuals: Array, levels: Array
 ) -> Array:
     """Each residual, relative to the sizes of its equation's terms. Traceable.
 
@@ -433,7 +500,7 @@ def _imbalances(
     return jax.lax.stop_gradient(residuals / jnp.where(terms > 0, terms, 1.0))
 
 
-def _imbalances_at_rest(linearised: _Linearised, timing: Timing) -> Array:
+def _imbalances_at_rest(linearised: Linearised, timing: Timing) -> Array:
     """The `_imbalances` at the point of the approximation."""
     residuals = linearised.conditions.values[: timing.declared]
     return _imbalances(linearised, timing, residuals, linearised.steady)
@@ -445,7 +512,7 @@ def _hold(imbalances: Array) -> Array:
     return abs(imbalances) <= tolerance
 
 
-def _verdict(linearised: _Linearised, imbalances: Array) -> Array:
+def _verdict(linearised: Linearised, imbalances: Array) -> Array:
     """The status, with causes before their consequences."""
     return first_failure(
         unless(linearised.status != Status.INVALID.value, Status.INVALID),
@@ -469,7 +536,7 @@ def _judged_at_rest(
     timing: Timing,
     expectations: tuple[Expectation, ...],
     root_split: float,
-) -> tuple[_Linearised, Array, Array]:
+) -> tuple[Linearised, Array, Array]:
     """The solution without drift, the imbalances and the status."""
     linearised = _linearise(local, timing, expectations, root_split, with_drift=False)
     imbalances = _imbalances_at_rest(linearised, timing)

@@ -17,6 +17,7 @@ each of them, and does not depend on how the variables are scaled.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -145,13 +146,23 @@ def _measure_of_trends(system: System, directions: Array, roots: UnitRoots) -> A
     return measure
 
 
-def separate(
-    system: System, roots: UnitRoots, *, keep_units: bool
-) -> tuple[System, Array]:
+class Separated(NamedTuple):
+    """A system on its trends and the deviations from them.
+
+    Attributes:
+        has_roots: whether this draw does have those unit roots.
+        to_old: (size, size) from its state to the original one.
+    """
+
+    system: System
+    has_roots: Array
+    to_old: Array
+
+
+def separate(system: System, roots: UnitRoots, *, keep_units: bool) -> Separated:
     """Rewrite a system on its trends and the deviations from them. Traceable.
 
-    With `keep_units` each trend is measured as its own entry of the state is. The
-    second result is whether this draw does have those unit roots.
+    With `keep_units` each trend is measured as its own entry of the state is.
     """
     trends = np.array(roots.trends)
     others = np.setdiff1d(np.arange(system.size), trends)
@@ -176,4 +187,5 @@ def separate(
     own = lagged[np.ix_(trends, trends)]
     error = jnp.abs(jnp.trace(own) + roots.polynomial[1]) + jnp.abs(inverse(own)[1])
     has_roots = error < max(10 * _ON_THE_CIRCLE, epsilon(own) ** 0.4) * len(trends)
-    return rewritten._replace(motion=motion._replace(lagged=lagged)), has_roots
+    separated = rewritten._replace(motion=motion._replace(lagged=lagged))
+    return Separated(separated, has_roots, to_old)
