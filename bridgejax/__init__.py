@@ -15,6 +15,7 @@ from bridgejax import (
     transforms,
     trends,
 )
+from bridgejax.analysis.foresight import perfect_foresight
 from bridgejax.analysis.solution import solve
 from bridgejax.backend.runtime import enable_compilation_cache
 from bridgejax.backend.status import Status
@@ -78,6 +79,7 @@ __all__ = [
     "models",
     "path",
     "path_sampler",
+    "perfect_foresight",
     "priors",
     "read_mod",
     "read_table",

@@ -14,6 +14,8 @@ MOST_ENTRIES = 2_000_000_000
 #: The longest lead or lag of a DSGE model, and its variables with the auxiliary ones.
 MOST_PERIODS_APART = 1000
 MOST_VARIABLES = 5000
+#: Under perfect foresight, the periods times the variables and shocks.
+MOST_UNKNOWNS = 1_000_000
 
 MEGABYTE = 2**20
 #: The size of a CSV file, and that of a workbook once it is unpacked.

@@ -6,7 +6,7 @@ results as `Bands`.
 Read `bands` (the result) and `selection` (the arguments that all share). The analyses
 of a posterior are in `responses` and `historical`. Those of a forecast are in
 `scenario` and `plausibility`, whose formulas are in `divergence`. `solution` is
-`bj.solve`, which needs no draws.
+`bj.solve`, which needs no draws; nor does `foresight`, which is `bj.perfect_foresight`.
 """
 
 from bridgejax.analysis.historical import (

@@ -340,6 +340,24 @@ class Evaluator:
         return [values[root] for root in self._roots]
 
 
+def on_paths(
+    order: Sequence[Node], params: Mapping[str, Scalar], point: Mapping[Term, Any]
+) -> dict[Node, Any]:
+    """The values of some nodes `in_order`, where each term is a NumPy array."""
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in order:
+            if node.operation is not None:
+                function = _function(node.operation, traced=False)
+                result = function(*[values[argument] for argument in node.arguments])
+                values[node] = result.astype(float, copy=False)
+            elif isinstance(node.leaf, Term):
+                values[node] = point[node.leaf]
+            else:
+                values[node] = params.get(node.leaf, node.leaf)  # type: ignore[arg-type]
+    return values
+
+
 def to_rows(roots: Iterable[Node]) -> tuple[list[list[Any]], dict[Node, int]]:
     """Expressions as plain data, and the row of each node. This is a stored format."""
     row_of = {node: row for row, node in enumerate(in_order(roots))}

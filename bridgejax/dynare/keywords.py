@@ -6,7 +6,7 @@ says which numbers, and so when it is refused:
     model       wherever it stands
     experiment  if it comes before the first stoch_simul or estimation
     values      if the model needs a value that was set before it
-    solution, likelihood, responses, moments, decomposition, forecast
+    solution, likelihood, responses, moments, decomposition, forecast, simulation
                 when that is asked for while it is in force
 
 A harmless word tunes an algorithm, shapes the output, or belongs to a command that only
@@ -37,14 +37,14 @@ block: model, the editing of a model: model_replace/6
 block: values: homotopy_setup
 block: likelihood: irf_calibration moment_calibration filter_initial_state
   deterministic_trends priors
-block: forecast: mshocks
+block: heeded: mshocks
 command: heeded: steady check stoch_simul estimation shock_decomposition forecast
   conditional_forecast plot_conditional_forecast unit_root_vars model_options/6
 command: harmless: resid model_info model_diagnostics periods/5
   evaluate_planner_objective occbin_write_regimes occbin_graph identification
   dynare_sensitivity sensitivity/6 calib_smoother model_comparison
   realtime_shock_decomposition plot_shock_decomposition squeeze_shock_decomposition
-  initial_condition_decomposition save_params_and_steady_state rplot dynatype dynasave
+  initial_condition_decomposition save_params_and_steady_state dynatype dynasave
   dsample set_time prior_function posterior_function write_latex_dynamic_model
   write_latex_static_model write_latex_original_model write_latex_steady_state_model
   write_latex_parameter_table write_latex_definitions write_latex_prior_table
@@ -57,10 +57,10 @@ command: heeded: planner_objective ramsey_model ramsey_policy discretionary_poli
   osr osr_params
 command: model, occbin: occbin_setup occbin_solver
 command: model, the editing of a model: model_remove/6 var_remove/6
-command: experiment, perfect foresight: simul perfect_foresight_setup
-  perfect_foresight_solver extended_path det_cond_forecast
+command: heeded: simul perfect_foresight_setup perfect_foresight_solver rplot
   perfect_foresight_with_expectation_errors_setup/6
   perfect_foresight_with_expectation_errors_solver/6
+command: experiment, an extended path: extended_path det_cond_forecast
 command: values: method_of_moments load_params_and_steady_state initval_file
 command: likelihood: data varexobs
 command: forecast: histval_file smoother2histval
@@ -88,7 +88,10 @@ option: heeded: deflator log_deflator growth_factor log_growth_factor log/6 long
   prefilter logdata lik_init diffuse_filter mode_file prior_trunc bayesian_irf forecast
   parameter_set controlled_varexo
 option: heeded: instruments planner_discount
-option: solution: partial_information learnt_in=1/6
+option: solution: partial_information
+option: heeded: learnt_in/6 lmmcp endval_steady/6 constant_simulation_length/6
+  relative_to_initval/6
+option: simulation: linear_approximation homotopy_max_completion_share=1/6
 option: likelihood: dsge_var endogenous_prior conditional_likelihood/6
   heteroskedastic_filter
 option: responses: relative_irf
@@ -103,13 +106,13 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   checks_via_subsets coefficients coefficients_prior_hyperparameters colormap compiler
   conditional_variance_decomposition conf_sig consider_all_endogenous
   consider_all_endogenous_and_auxiliary consider_only_observed
-  constant_simulation_length/6 contemp_reduced_form contemporaneous_correlation
+  contemp_reduced_form contemporaneous_correlation
   convergence_ending_value convergence_increment_value convergence_starting_value
   cova_compute cpf_weights cross_restrictions cutoff data_obs_nbr detail_plot diff
   differentiate_forward_vars diffuse_kalman_tol dirname discount discretionary_tol
   distribution_approximation dr dr_cycle_reduction_tol dr_display_tol
   dr_logarithmic_reduction_maxiter dr_logarithmic_reduction_tol drop dsge_varlag
-  duration endogenous_terminal_period endval_steady/6 eqtags equations
+  duration endogenous_terminal_period eqtags equations
   error_band_percentiles expression fast_kalman_filter fast_realtime fig_name file_tag
   filename filter_algorithm filter_covariance filter_decomposition filter_step_ahead
   filter_use_relaxation filtered_probabilities filtered_theoretical_moments_grid
@@ -118,7 +121,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   function_convergence_criterion geweke_interval graph graph_format grid_nbr growth
   gsa_sample_file gsig2_lmdm homotopy_exclude_varexo/6 homotopy_force_continue
   homotopy_initial_step_size/6 homotopy_linearization_fallback/6
-  homotopy_marginal_linearization_fallback/6 homotopy_max_completion_share/6
+  homotopy_marginal_linearization_fallback/6
   homotopy_min_step_size/6 homotopy_mode homotopy_step_size_increase_success_count/6
   homotopy_steps horizon hp_ngrid huge_number hybrid identification ilptau incidence
   infile init2shocks initial_subperiod initial_year interactive invars
@@ -127,7 +130,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   last_simulation_period/6 lik_algo lik_only likelihood_check_ahead_periods
   likelihood_curb_retrench likelihood_inversion_filter likelihood_max_kalman_iterations
   likelihood_maxit likelihood_periodic_solution likelihood_periods
-  likelihood_piecewise_kalman_filter linear linear_approximation lmmcp load_ident_files
+  likelihood_piecewise_kalman_filter linear load_ident_files
   load_mh_file load_redform load_results_after_load_mh load_rmse load_stab
   logtrans_redform lyapunov lyapunov_complex_threshold lyapunov_doubling_tol
   lyapunov_fixed_point_tol marginal_density markowitz max_block_iterations
@@ -159,7 +162,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   proposal_lower_bound proposal_type proposal_upper_bound pruning pvalue_corr pvalue_ks
   qz_zero_threshold raftery_lewis_diagnostics raftery_lewis_qrs
   random_function_convergence_criterion random_parameter_convergence_criterion
-  real_time_smoothed realtime redform regime regimes relative_to_initval/6 replic
+  real_time_smoothed realtime redform regime regimes replic
   resampling resampling_method resampling_threshold rescale_prediction_error_covariance
   restrictions rmse robust_lin_solve sampling_draws save_draws save_realtime
   schur_vec_tol screen_shocks se_tolx second_deriv_provided seed selected_variables_only

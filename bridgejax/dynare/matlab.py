@@ -5,6 +5,7 @@ else a statement assigns becomes unknown. A statement that only reports has no e
 One whose effects cannot be told, such as `eval`, puts all values so far in doubt.
 """
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -13,6 +14,7 @@ from pathlib import Path
 from bridgejax.dynare import keywords
 from bridgejax.dynare.datafiles import names_in_mat_file
 from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.lists import read_list
 from bridgejax.dynare.source import Place, Source, Span, read_text
 from bridgejax.dynare.syntax import matlab_statements
 from bridgejax.dynare.workspace import Unknown, Value, Workspace
@@ -60,6 +62,7 @@ _COVARIANCES = re.compile(
 )
 _ENTRY = re.compile(r"[^(]*\(\s*([^:]+?)\s*,\s*(\1|[0-9]+)\s*\)\s*$")
 _HISTORY = re.compile(r"\s*(M_\.(endo|exo)_histval|oo_\.exo_det_simul)\b")
+_PATHS = re.compile(r"(^|[\[,\s])oo_\s*(\.(endo|exo)_simul\b|$|[,\]])")
 _OPTION = re.compile(r"\s*options_\b(?:\.(\w+))?")
 #: A prior in the form `name.prior(...)` or `std(name).prior(...)`.
 _PRIOR = re.compile(r"\s*\w+\s*(\([\w\s,]*\))?(\.\w+)?\.prior\s*\(")
@@ -287,6 +290,10 @@ class Matlab:
 
     def _assign(self, span: Span, target: str, expression: Span) -> None:
         workspace = self._workspace
+        if _PATHS.search(target):
+            cause = _not_run(span)
+            value = cause if self.is_uncertain else self._value(expression, cause)
+            workspace.path_edits.append((span, value))
         if option := _OPTION.match(target):
             self._set_option(option[1] or "structure options_", span, expression)
         elif _HISTORY.match(target):
@@ -297,8 +304,12 @@ class Matlab:
         elif _MODEL_FIELDS.search(target):
             self._doubt(span)
         elif re.fullmatch(r"\s*\w+\s*", target):
-            value = self._value(expression, _not_run(span))
-            workspace.store(workspace.matlab, target.strip(), value)
+            name, value = target.strip(), self._value(expression, _not_run(span))
+            if isinstance(value, Unknown):
+                with contextlib.suppress(BridgeError):
+                    numbers = read_list(expression, workspace)
+                    workspace.store(workspace.lists, (name, value), numbers)
+            workspace.store(workspace.matlab, name, value)
         else:  # several results, an entry of an array or a field
             names = re.findall(
                 r"(?<![\w.])[A-Za-z_]\w*", re.sub(r"\(.*?\)", "", target)

@@ -4,6 +4,7 @@ Equations are dated and detrended as Dynare does it.
 """
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.syntax import Syntax, is_token, options_of, parse
 from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.equations import Term
+from bridgejax.families.dsge.equilibrium import Bound
 from bridgejax.limits import MOST_PERIODS_APART
 
 #: The label of an equation that a planner is to supply.
@@ -29,12 +31,14 @@ class ModelBlock(NamedTuple):
         static: those that determine the steady state.
         labels: for each dynamic one, its name if it has one, and its place.
         hidden: by name, the expression that each further variable is equal to.
+        bounds: those of the `mcp` tags.
     """
 
     dynamic: list[Node]
     static: list[Node]
     labels: list[str]
     hidden: dict[str, Node]
+    bounds: list[Bound]
 
 
 class _ModelTranslator(Translator):
@@ -220,6 +224,15 @@ def _label(entry: ModelEntry, number: int) -> str:
     return f"{name}, at {place._replace(file=os.path.basename(place.file))}"
 
 
+def _bound(tag: Span, row: int, declared: Declarations) -> Bound:
+    found = re.fullmatch(
+        r"\s*(\w+)\s*([<>])=?\s*([-+]?(\d+\.?|\.\d)\d*([eE][-+]?\d+)?)\s*", tag.text
+    )
+    if found is None or declared.kinds.get(found[1]) is not Kind.VARIABLE:
+        raise tag.error("An mcp tag compares a variable with a number, as in 'r > 0'.")
+    return Bound(row, found[1], float(found[3]), is_lower=found[2] == ">")
+
+
 def read_equations(
     entries: Sequence[ModelEntry],
     declared: Declarations,
@@ -235,6 +248,7 @@ def read_equations(
     """
     translator = _ModelTranslator(graph, declared, as_dynare)
     dynamic, static, labels = [], [], []
+    mcp: dict[int, Span] = {}
     for entry in entries:
         span, syntax, tags = entry
         left, right = syntax.children[-2:]
@@ -253,6 +267,8 @@ def read_equations(
         if "static" not in tags:
             dynamic.append(residual)
             labels.append(_label(entry, len(dynamic)))
+            if "mcp" in tags:
+                mcp[len(dynamic) - 1] = tags["mcp"]
 
     variables = declared.names(Kind.VARIABLE)
     if has_planner:
@@ -279,9 +295,9 @@ def read_equations(
             raise declared.places[name].error(
                 f"No equation uses the variable {name!r}."
             )
-    return ModelBlock(
-        dynamic, _detrended(static, translator) + further, labels + names, hidden
-    )
+    static = _detrended(static, translator) + further
+    bounds = [_bound(tag, row, declared) for row, tag in mcp.items()]
+    return ModelBlock(dynamic, static, labels + names, hidden, bounds)
 
 
 PASS_A_FUNCTION = (

@@ -1,6 +1,7 @@
 """Read a file's model, and then carry out its statements in order."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -72,6 +73,8 @@ class Program:
         workspace, shocks, estimated, policy, matlab: the state.
         trends: the slopes of `observation_trends` so far.
         history: by variable and period, from `histval`.
+        initial: the levels before the last `endval`, or None if there has been none.
+        keeps_levels: whether the caller puts in the levels that `steady` finds.
     """
 
     def __init__(
@@ -91,13 +94,25 @@ class Program:
         version = version_of(self.statements) or keywords.only_version(
             map(keywords.FIRST_LINE.get, self._first_line)
         )
-        self.workspace = Workspace(self.declared, values, version)
+        self._settings = (values, version)
+        self._start()
+
+    def restarted(self) -> "Program":
+        """The same file, before its first statement."""
+        program = copy.copy(self)
+        program._start()
+        return program
+
+    def _start(self) -> None:
+        self.workspace = Workspace(self.declared, *self._settings)
+        self.initial: dict[str, Value] | None = None
+        self.keeps_levels = False
         self.trends: dict[str, Node] = {}
         self._identification: Place | None = None
         self.shocks = Shocks(self.workspace)
         self.estimated = Estimated(self.workspace)
         self.policy = policy.PolicySettings(self.workspace)
-        self.matlab = Matlab(self.workspace, path.parent)
+        self.matlab = Matlab(self.workspace, self.path.parent)
         self.history: dict[tuple[str, int], Value] = {}
 
     def blocks(self, keyword: str) -> list[Statement]:
@@ -240,10 +255,14 @@ class Program:
             self.history = {}
             workspace.unheeded.pop("histval_file", None)
             workspace.unheeded.pop("smoother2histval", None)
-        if name in ("initval", "endval", "histval"):
+        if name == "endval" and self.shocks.learnt_in(statement) > 1:
+            self.shocks.add_later_end(statement)
+        elif name in ("initval", "endval", "histval"):
+            if name == "endval":
+                self.initial = dict(workspace.levels)
             for span in entries:
                 self._set_level(span, name)
-        elif name == "shocks":
+        elif name in ("shocks", "mshocks"):
             self.shocks.add(statement)
         elif name.startswith("estimated_params"):
             self.estimated.add(statement)
@@ -279,7 +298,10 @@ class Program:
         workspace = self.workspace
         place = statement.head.place()
         cause = Unknown(place, "it depends on the steady state that this finds")
-        workspace.solved_for = dict.fromkeys(self.declared.names(Kind.VARIABLE), cause)
+        if not self.keeps_levels:
+            workspace.solved_for = dict.fromkeys(
+                self.declared.names(Kind.VARIABLE), cause
+            )
         for name, value in self.assigned_by_steady_state(self.parameters()).items():
             workspace.set_parameter(name, value, place)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bridgejax.backend.runtime import computing
 from bridgejax.data.files import PathLike, as_path
-from bridgejax.dynare import specifying
+from bridgejax.dynare import experiments, specifying
 from bridgejax.dynare.datafiles import read_data
 from bridgejax.dynare.program import SOLVING, Program
 from bridgejax.dynare.source import Place
@@ -52,6 +52,7 @@ class ModFile:
     params: dict[str, float]
     _data: pd.DataFrame | BridgeError | None
     _rule: Callable[[], OptimalRule] | BridgeError | None = None
+    _program: Program | None = None
 
     @property
     def data(self) -> pd.DataFrame | None:
@@ -63,6 +64,18 @@ class ModFile:
         if isinstance(self._data, BridgeError):
             raise self._data
         return self._data
+
+    def simulate(self) -> pd.DataFrame:
+        """Carry out the first perfect-foresight or OccBin experiment.
+
+        Returns:
+            The levels: a row for each period from 1, and a column for each variable.
+
+        Raises:
+            ModelError: if there is no such experiment, or it has no solution.
+        """
+        assert self._program is not None
+        return experiments.first_simulation(self._program.restarted()).path
 
     def optimal_rule(self) -> OptimalRule:
         """Carry out the first `osr` command, as `bridgejax.analysis.optimal_rule` does.
@@ -213,7 +226,7 @@ def as_it_stands(
             )
         search = (settings.coefficients, settings.weights, settings.bounds)
         rule = functools.partial(optimal_rule, model, params, *search)
-    return ModFile(model, params, data, rule)
+    return ModFile(model, params, data, rule, program)
 
 
 @computing()
@@ -265,10 +278,11 @@ def read_mod(
     """
     program = open_program(path, defines, values, steady_state)
     rules: list[Callable[[], OptimalRule] | BridgeError | None] = []
+    stops = SOLVING if any(map(program.blocks, SOLVING)) else experiments.SOLVERS
 
     def solving() -> Iterator[Statement]:
         for found in program.run():
-            if found.keyword in SOLVING:
+            if found.keyword in stops:
                 yield found
             if found.keyword == "osr":
                 rules.append(None if rules else as_it_stands(program, found)._rule)

@@ -1,20 +1,51 @@
-"""The `shocks` blocks, and the paths of `conditional_forecast_paths`."""
+"""The blocks that set shocks, and the paths of `conditional_forecast_paths`."""
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.syntax import Statement, Syntax, number_of, parse, parse_command
-from bridgejax.dynare.workspace import Unknown, Value, Workspace
-from bridgejax.limits import LIMITS
+from bridgejax.dynare.syntax import (
+    Statement,
+    Syntax,
+    is_token,
+    number_of,
+    parse,
+    parse_command,
+)
+from bridgejax.dynare.workspace import Unknown, Value, Workspace, needed, whole
+from bridgejax.errors import ModelError
+from bridgejax.limits import LIMITS, MOST_UNKNOWNS
 
 #: Two shocks or two observed variables, in alphabetical order.
 Pair = tuple[str, str]
 #: For each name, its values by period.
 Paths = dict[str, dict[int, float]]
 _RANDOM = (Kind.SHOCK, Kind.DETERMINISTIC, Kind.VARIABLE)
+#: In place of the period in which a value is learnt: each is learnt in its own.
+SURPRISE = 0
+_OF_A_PATH = re.compile(r"\s*(periods|values|add|multiply)\b", re.IGNORECASE)
+_LATER_END = re.compile(r"\s*(\w+)\s*([+*]?)=")
+
+
+class Setting(NamedTuple):
+    """What a block says of one shock in some periods.
+
+    Attributes:
+        periods: none for `endval`, which holds for good.
+        values: one for all periods, or one for each.
+        operation: "values", "add" or "multiply". For `mshocks` it is "scale", or with
+            `relative_to_initval` "relative".
+    """
+
+    name: str
+    periods: Sequence[int]
+    values: Sequence[float]
+    operation: str
+    learnt_in: int
+    span: Span
 
 
 def pair_of(one: str, other: str) -> Pair:
@@ -46,6 +77,9 @@ class Shocks:
         self.stated: dict[Pair, Value] = {}
         self.parameters: dict[str, Place] = {}
         self.deterministic: dict[str, Place] = {}
+        # By the period in which they are learnt, and their place in the text. A fault
+        # is an error only in an experiment.
+        self._settings: dict[tuple[int, int], list[Setting] | Unknown | ModelError] = {}
 
     def sd(self, name: str) -> Value:
         """The user's value, or else the file's."""
@@ -113,17 +147,32 @@ class Shocks:
     def add(self, block: Statement) -> None:
         """Carry out a block."""
         store, declared = self._workspace.store, self._workspace.declared
-        if "overwrite" in parse_command(block.head).options:
+        options = parse_command(block.head).options
+        learnt_in = self.learnt_in(block)
+        if "overwrite" in options:
+            for place in [x for x in self._settings if x[0] == learnt_in]:
+                store(self._settings, place, [])
+        if "overwrite" in options and learnt_in == 1 and block.keyword == "shocks":
             self.deterministic.clear()
             for table in (self.sds, self.covariances, self.stated):
                 for key in table:
                     store(table, key, 0.0)
+        scaling = "relative" if "relative_to_initval" in options else "scale"
         correlations: dict[Pair, Value] = {}
-        name = None
+        name = periods = None
         for span in block.entries:
-            is_path = span.text.lstrip().lower().startswith(("periods", "values"))
-            if is_path and name is not None:
-                self.deterministic.setdefault(name, span.place())
+            if (word := _OF_A_PATH.match(span.text)) and name is not None:
+                if learnt_in != SURPRISE:
+                    self.deterministic.setdefault(name, span.place())
+                operation = word[1].lower()
+                if operation == "periods":
+                    periods = span
+                    continue
+                operation = scaling if block.keyword == "mshocks" else operation
+                self._add_path(
+                    Setting(name, (), (), operation, learnt_in, span), periods
+                )
+                periods = None
                 continue
             entry = parse(span, "shock_entry")
             *tokens, expression = entry.children
@@ -144,6 +193,74 @@ class Shocks:
                 raise span.error("This must follow `var` and the name of a shock.")
         for pair, correlation in correlations.items():
             self.set_correlation(pair, correlation)
+
+    def learnt_in(self, block: Statement) -> int:
+        """The period in which people learn what a block says, or `SURPRISE`."""
+        options = parse_command(block.head).options
+        if span := options.get("learnt_in"):
+            return whole(self._workspace.number(span), "learnt_in", 1, span)
+        return SURPRISE if "surprise" in options else 1
+
+    def _add_path(self, blank: Setting, periods: Span | None) -> None:
+        """Fill in a setting for each stretch of periods, from its span's values."""
+        workspace, span = self._workspace, blank.span
+        first = {SURPRISE: 1, 1: 0}.get(blank.learnt_in, blank.learnt_in)
+        settings = []
+        try:
+            stretches = parse(periods, "shock_entry").children if periods else []
+            entries = parse(span, "shock_entry").children
+            if periods is None or len(stretches) != len(entries):
+                raise span.error("A path needs `periods`, and a value for each span.")
+            for stretch, entry in zip(stretches, entries, strict=True):
+                dates = _periods(stretch, periods, first, MOST_UNKNOWNS)
+                values = self._listed(span, entry)
+                if len(values) not in (1, len(dates)):
+                    raise span.error(f"{len(dates)} periods have {len(values)} values.")
+                settings.append(blank._replace(periods=dates, values=values))
+        except ModelError as error:
+            workspace.store(self._settings, (blank.learnt_in, span.start), error)
+        else:
+            workspace.store(self._settings, (blank.learnt_in, span.start), settings)
+
+    def _listed(self, span: Span, entry: Syntax) -> list[float]:
+        *signs, operand = entry.children if not is_token(entry) else [entry]
+        numbers = self._workspace.list_named(operand) if is_token(operand) else None
+        if numbers is None:
+            values = [self._workspace.number(span, entry)]
+        else:
+            values = (-numbers if "-" in signs else numbers).tolist()
+        if not all(map(math.isfinite, values)):
+            raise span.error("The value of a shock must be finite.")
+        return values
+
+    def add_later_end(self, block: Statement) -> None:
+        """Carry out an `endval` that is learnt after period 1."""
+        workspace, learnt_in = self._workspace, self.learnt_in(block)
+        for span in block.entries:
+            found = _LATER_END.match(span.text)
+            if (
+                found is None
+                or workspace.declared.kinds.get(found[1]) is not Kind.SHOCK
+            ):
+                raise span.error("With learnt_in, endval sets only shocks.")
+            operation = {"": "values", "+": "add", "*": "multiply"}[found[2]]
+            value = workspace.number(span.part(found.end()))
+            setting = Setting(found[1], (), [value], operation, learnt_in, span)
+            workspace.store(self._settings, (-learnt_in, span.start), [setting])
+
+    def settings(self, command: Span, *, surprises: bool = False) -> list[Setting]:
+        """Those in force for a command, in order: the surprises, or all the others."""
+        found: list[Setting] = []
+        for (learnt_in, _), entry in self._settings.items():
+            if (learnt_in == SURPRISE) != surprises:
+                continue
+            if isinstance(entry, ModelError):
+                raise entry
+            if isinstance(entry, Unknown):
+                needed(entry, command)
+            else:
+                found += entry
+        return found
 
     def _value(self, span: Span, expression: Syntax) -> Value:
         for name in re.findall(r"\w+", span.text):
@@ -171,7 +288,9 @@ def read_paths(entries: Iterable[Span], workspace: Workspace) -> Paths:
         if entry.data == "variance":
             name = workspace.declared.require(entry.children[0], span, Kind.VARIABLE)
         elif entry.data == "periods":
-            spans = [_periods(part, span) for part in entry.children]
+            spans = [
+                _periods(part, span, 1, LIMITS["horizon"]) for part in entry.children
+            ]
         elif entry.data == "values" and name and len(entry.children) == len(spans):
             for periods, listed in zip(spans, entry.children, strict=True):
                 value = workspace.number(span, listed)
@@ -183,8 +302,8 @@ def read_paths(entries: Iterable[Span], workspace: Workspace) -> Paths:
     return paths
 
 
-def _periods(part: Syntax, span: Span) -> range:
+def _periods(part: Syntax, span: Span, least: int, most: int) -> range:
     first, last = (number_of(end or part.children[0]) for end in part.children)
-    if not 1 <= first <= last <= LIMITS["horizon"]:
-        raise span.error(f"Periods run upward from 1 to {LIMITS['horizon']:,}.")
+    if not least <= first <= last <= most:
+        raise span.error(f"Periods run upward from {least} to {most:,}.")
     return range(int(first), int(last) + 1)

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from bridgejax.backend.fingerprints import digest
 from bridgejax.backend.scalars import Scalar, as_vector
@@ -18,6 +19,8 @@ from bridgejax.dynare.graph import (
     Node,
     from_rows,
     gradients,
+    in_order,
+    on_paths,
     substituted,
     terms_in,
     to_rows,
@@ -31,7 +34,7 @@ from bridgejax.families.dsge.equations import (
     Point,
     Term,
 )
-from bridgejax.families.dsge.equilibrium import ROOT_SPLIT, Equilibrium
+from bridgejax.families.dsge.equilibrium import ROOT_SPLIT, Bound, Equilibrium
 from bridgejax.families.dsge.policy.optimal import under_planner
 from bridgejax.families.dsge.policy.problem import Problem
 from bridgejax.families.dsge.solutions.first_order import FirstOrder, ObservationTrends
@@ -79,6 +82,7 @@ class Specification:
         root_split: `qz_criterium`. It is saved only if it is not the default.
         objective: a planner's, by the key "loss". It is saved only if there is one.
         planner: likewise, the fields of its `Problem` that are plain data.
+        bounds: those of the `mcp` tags. They are saved only if there are any.
     """
 
     name: str
@@ -103,12 +107,15 @@ class Specification:
     root_split: float = ROOT_SPLIT
     objective: dict[str, Node] = dataclasses.field(default_factory=dict)
     planner: dict[str, Any] | None = None
+    bounds: Sequence[Bound] = ()
 
     def to_json(self) -> str:
         """The text that is saved."""
         fields = dict(vars(self))
         if self.root_split == ROOT_SPLIT:
             del fields["root_split"]
+        if not self.bounds:
+            del fields["bounds"]
         roots = [node for field in _EXPRESSIONS for node in fields[field].values()]
         rows, row_of = to_rows(roots)
         for field in _EXPRESSIONS:
@@ -151,12 +158,31 @@ class SymbolicEquations(Equations):
         self.terms = tuple(terms_in(nodes))
 
     @functools.cached_property
-    def _first_order(self) -> tuple[Evaluator, Pattern]:
-        slopes = {
+    def _slopes(self) -> dict[tuple[int, Term], Node]:
+        return {
             (row, term): slope
             for row, gradient in enumerate(gradients(self._nodes))
             for term, slope in gradient.items()
         }
+
+    @functools.cached_property
+    def _with_slopes(self) -> list[Node]:
+        return in_order([*self._nodes, *self._slopes.values()])
+
+    def along(self, params: Params, point: Mapping[Term, np.ndarray]) -> Derivatives:
+        """The values and derivatives at (periods,) points. NumPy computes them."""
+        values = on_paths(self._with_slopes, params, point)
+        roots = [*self._nodes, *self._slopes.values()]
+        results: Any = np.empty((len(roots), len(point[self.terms[0]])))
+        for row, root in enumerate(roots):
+            results[row] = values[root]
+        count = len(self._nodes)
+        pattern = Pattern(tuple(self._slopes))
+        return Derivatives(results[:count].T, results[count:].T, pattern)
+
+    @functools.cached_property
+    def _first_order(self) -> tuple[Evaluator, Pattern]:
+        slopes = self._slopes
         # Without the dates much cancels, such as log(x) - log(x(-1)).
         undated = substituted([*self._nodes, *slopes.values()], self._undated)
         return Evaluator(undated), Pattern(tuple(slopes))
@@ -232,6 +258,7 @@ def _equilibrium(
         shock_covariance=given.shock_covariance,
         error_covariance=given.error_covariance,
         hidden=tuple(given.hidden),
+        bounds=tuple(Bound(*bound) for bound in given.bounds),
         in_logs=given.in_logs,
         start=given.start,
         root_split=given.root_split,

@@ -363,6 +363,7 @@ def specify(
         long_names=declared.long_names,
         start=dict(start),
         root_split=_root_split(program),
+        bounds=[x._replace(level=_in_units(x.level, first)) for x in block.bounds],
         objective=builder.objective(),
         planner=_planner(program, block),
     )
@@ -384,6 +385,12 @@ def _planner(program: Program, block: ModelBlock) -> dict[str, Any] | None:
         "discount": DISCOUNT,
         "commitment": PLANNING[keyword],
     }
+
+
+def _in_units(level: float, now: Calibration) -> float:
+    if not now.in_logs:
+        return level
+    return math.log(level) if level > 0 else -math.inf
 
 
 def _root_split(program: Program) -> float:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from bridgejax.dynare import keywords
 from bridgejax.dynare.declarations import Declarations, Kind
 from bridgejax.dynare.expressions import Translator
@@ -94,7 +96,8 @@ class _MatlabTranslator(_ValueTranslator):
         return base
 
 
-def _needed(value: Value, span: Span) -> float:
+def needed(value: Value, span: Span) -> float:
+    """A value without which the statement in `span` cannot be carried out."""
     if isinstance(value, Unknown):
         raise span.error(
             f"This value is needed, but at line {value.place.line} {value.reason}. "
@@ -130,6 +133,8 @@ class Workspace:
         unheeded: the words in force that change numbers, with their places.
         last_load: the last statement that may have made variables in MATLAB.
         solved_for: the variables whose levels `steady` has replaced.
+        lists: the numbers of MATLAB's lists, by name and by their entry in `matlab`.
+        path_edits: the statements that wrote into Dynare's paths, and their values.
     """
 
     def __init__(
@@ -152,6 +157,8 @@ class Workspace:
         self._option_values: dict[str, Value] = {}
         self.last_load: Unknown | None = None
         self.solved_for: dict[str, Unknown] = {}
+        self.lists: dict[tuple[str, Value | None], np.ndarray | Unknown] = {}
+        self.path_edits: list[tuple[Span, Value]] = []
         self._branch_log: list[tuple[dict, object]] = []
 
     def parameter(self, name: str) -> Value:
@@ -169,6 +176,11 @@ class Workspace:
         own = self.matlab.get(name, _MATLAB_CONSTANTS.get(name))
         return self.given.get(name, own)
 
+    def list_named(self, name: str) -> np.ndarray | None:
+        """The numbers of one of MATLAB's variables, if it is a known list."""
+        found = self.lists.get((name, self.matlab_variable(name)))
+        return None if isinstance(found, Unknown) else found
+
     def evaluate(
         self, span: Span, syntax: Syntax | None = None, *, in_matlab: bool = False
     ) -> Value:
@@ -183,7 +195,7 @@ class Workspace:
 
     def number(self, span: Span, syntax: Syntax | None = None) -> float:
         """The value of an expression that must be known at once."""
-        return _needed(self.evaluate(span, syntax), span)
+        return needed(self.evaluate(span, syntax), span)
 
     def set_option(self, name: str, span: Span, value: Value | None = None) -> None:
         """Put an option in force. One from MATLAB comes with the value it has now."""
@@ -218,7 +230,7 @@ class Workspace:
             return default
         span = self.options[name]
         if name in self._option_values:
-            return _needed(self._option_values[name], span)
+            return needed(self._option_values[name], span)
         return self.number(span) if span.text else 1.0
 
     def whole_option(self, name: str, default: int, least: int = 0) -> int:

@@ -36,7 +36,7 @@ def test_the_commands_of_a_calibrated_model(run):
     histval; y(0) = 4; end;
     conditional_forecast_paths; var y; periods 1:2; values 0; end;
     conditional_forecast(parameter_set=calibration, controlled_varexo=(u), periods=3);
-    a = 0.9; stoch_simul(nograph, noprint); simul;""")
+    a = 0.9; stoch_simul(nograph, noprint); extended_path;""")
     assert code == 0 and not err
     assert (
         "STEADY-STATE RESULTS y 2.000000" in out and "rank condition is verified" in out
@@ -44,7 +44,7 @@ def test_the_commands_of_a_calibrated_model(run):
     assert "Constant 2.000000 y(-1) 0.500000 e 1.000000 u -1.000000" in out
     assert f"y 2.0000 {(1.25 / 0.75) ** 0.5:.4f}" in out and "y 80.00 20.00" in out
     assert "the options periods" in out and "MATLAB in m.mod, lines 6" in out
-    assert "line 10: simul (perfect foresight is not supported)" in out
+    assert "line 10: extended_path (an extended path is not supported)" in out
     assert table("stoch_simul-responses").loc["u", "y"].tolist() == [
         -0.5,
         -0.25,
@@ -120,3 +120,13 @@ def test_blocks_act_where_they_stand_and_return_ends_the_file(run):
     means = table("conditional_forecast-paths")["mean"]
     assert means["y"].iloc[0] == 0.5
     assert means["r"].iloc[0] == pytest.approx(1 - 0.5, abs=4 / 512**0.5)
+
+
+def test_perfect_foresight_is_tabled_and_drawn(run, tmp_path):
+    code, out, err = run("""steady; shocks; var u; periods 2; values 1; end;
+    perfect_foresight_setup(periods=30); perfect_foresight_solver; rplot y u;""")
+    assert code == 0 and not err and "perfect_foresight_setup" not in out
+    assert "y 2.000000 1.000000 1.500000 1.750000" in out
+    path = pd.read_csv("m-results/perfect_foresight_solver-path.csv", index_col=0)
+    assert path.loc["u"].tolist() == [0, 1] + [0] * 28
+    assert (tmp_path / "m-results" / "rplot-paths.png").exists()

@@ -227,8 +227,8 @@ def test_a_higher_order_warns(read):
     ("text", "message"),
     [
         (
-            ar(tail="simul(periods=9);"),
-            "line 5, column 1: simul asks for perfect foresight",
+            ar(tail="extended_path(periods=9);"),
+            "line 5, column 1: extended_path asks for an extended path",
         ),
         (ar(tail="occbin_constraints; name 'z'; end;"), "line 5, column 1: .* occbin"),
         (ar("a = 2^3^2;"), "line 2, column 7: Two powers"),

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from bridgejax.cli.dynare import estimating, forecasting, policy, solving
+from bridgejax.cli.dynare import estimating, forecasting, policy, simulating, solving
 from bridgejax.cli.dynare.context import Context, FileRun
 from bridgejax.cli.dynare.estimating import SAMPLE
-from bridgejax.dynare import keywords
+from bridgejax.dynare import experiments, keywords
 from bridgejax.dynare.macro_expressions import MacroEvaluator
 from bridgejax.dynare.reader import open_program
 from bridgejax.dynare.shocks import read_paths
@@ -21,8 +21,8 @@ from bridgejax.limits import within_limit
 
 _DESCRIPTION = (
     "`bridgejax dynare`: carry out the steady, check, stoch_simul, estimation, "
-    "shock_decomposition, forecast, conditional_forecast and optimal policy of a "
-    "Dynare file."
+    "shock_decomposition, forecast, conditional_forecast, perfect foresight, OccBin "
+    "and optimal policy of a Dynare file."
 )
 
 
@@ -38,12 +38,15 @@ _OF_STOCH_SIMUL = (
     "print noprint nomoments nocorr nofunctions nodecomposition"
 )
 _OF_A_PLANNER = f"{_OF_STOCH_SIMUL} instruments planner_discount"
+_OF_A_SOLVER = "periods lmmcp constant_simulation_length endval_steady noprint"
 _HANDLERS = {
     "steady": _Handler(solving.steady),
     "check": _Handler(solving.check),
     "stoch_simul": _Handler(solving.stoch_simul, _OF_STOCH_SIMUL),
     "ramsey_policy": _Handler(solving.stoch_simul, _OF_A_PLANNER),
     "discretionary_policy": _Handler(solving.stoch_simul, _OF_A_PLANNER),
+    **dict.fromkeys(experiments.SOLVERS, _Handler(simulating.solver, _OF_A_SOLVER)),
+    "rplot": _Handler(simulating.graph),
     "osr": _Handler(policy.osr, _OF_STOCH_SIMUL),
     "estimation": _Handler(
         estimating.estimation,
@@ -169,6 +172,7 @@ def _go_through(options: argparse.Namespace, warnings: list[str]) -> None:
     )
     state = FileRun(
         program=program,
+        experiments=experiments.Experiments(program),
         folder=options.output or Path(f"{options.file.stem}-results"),
         name=options.file.name,
         seed=options.seed,
@@ -180,12 +184,14 @@ def _go_through(options: argparse.Namespace, warnings: list[str]) -> None:
     try:
         for statement in program.run():
             keyword = statement.keyword
+            if keyword not in experiments.SOLVERS:
+                state.experiments.follow(statement)
             if keyword in _HANDLERS:
                 counts[keyword] += 1
                 _carry_out(state, statement, counts[keyword])
             elif keyword == "conditional_forecast_paths":
                 state.paths = read_paths(statement.entries, program.workspace)
-            elif keyword != "plot_conditional_forecast":  # every variable is drawn
+            elif keyword not in ("plot_conditional_forecast", *experiments.COMMANDS):
                 reason = keywords.STATEMENTS[keyword].subject
                 note = f" ({reason} is not supported)" if reason else ""
                 state.skipped.append(

@@ -12,6 +12,7 @@ import pandas as pd
 from bridgejax.cli.output import key_of, write_chart, write_table
 from bridgejax.data.files import make_folder
 from bridgejax.dynare.declarations import Kind
+from bridgejax.dynare.experiments import Experiments, Simulation
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.reader import ModFile, as_it_stands
 from bridgejax.dynare.shocks import Paths
@@ -34,6 +35,7 @@ class FileRun:
 
     Attributes:
         program: the file, at the command in progress.
+        experiments: its perfect foresight and OccBin.
         folder: where results go.
         name: that of the file.
         seed: each command's key is folded from this one's.
@@ -41,11 +43,13 @@ class FileRun:
         warnings: those so far.
         posterior: that of the last `estimation`.
         paths: those of the last block `conditional_forecast_paths`.
+        simulation: that of the last experiment.
         skipped: a line for each thing that was not done.
         written: the names of the files so far.
     """
 
     program: Program
+    experiments: Experiments
     folder: Path
     name: str
     seed: int
@@ -54,6 +58,7 @@ class FileRun:
     warnings: list[str]
     posterior: Posterior | None = None
     paths: Paths | None = None
+    simulation: Simulation | None = None
     skipped: list[str] = dataclasses.field(default_factory=list)
     written: list[str] = dataclasses.field(default_factory=list)
 

@@ -88,6 +88,23 @@ class Equations(abc.ABC):
     def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
         """The values and derivatives where each variable stays at its level."""
 
+    def along(self, params: Params, point: Mapping[Term, np.ndarray]) -> Derivatives:
+        """The values and derivatives at (periods,) points, which are the first axis."""
+
+        def function(read: Reader, p: Named) -> dict[str, Array]:
+            terms = {term: read(term) for term in self.terms}
+            values = self.values({name: p[name] for name in p}, terms)
+            return {str(row): value for row, value in enumerate(values)}
+
+        if "_along" not in vars(self):
+            at_one = TracedEquations(function, params)._differentiate
+            self._along = compiled(jax.vmap(at_one, in_axes=(None, 0)))
+        return self._along(params, [point[term] for term in self.terms])
+
+    def __getstate__(self) -> dict[str, Any]:
+        programs = ("_compiled", "_along")
+        return {name: item for name, item in vars(self).items() if name not in programs}
+
     def read_again(self, params: Params) -> Self:
         """The same equations, with the labels and terms that they have now."""
         return self
@@ -139,9 +156,6 @@ class TracedEquations(Equations):
                 "The model's functions must be smooth and traceable: use jax.numpy, "
                 "and no if, max or float on a variable or parameter."
             ) from error
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: item for name, item in vars(self).items() if name != "_compiled"}
 
     def read_again(self, params: Params) -> Self:
         """The same function, with the labels and terms that it has now."""

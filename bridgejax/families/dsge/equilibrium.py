@@ -58,6 +58,19 @@ class Approximation(NamedTuple):
     errors: Spread | None
 
 
+class Bound(NamedTuple):
+    """A variable's limit, at which an equation gives way: Dynare's `mcp` tag.
+
+    At a lower limit the residual of the equation in `row` may be positive, and at an
+    upper one negative.
+    """
+
+    row: int
+    variable: str
+    level: float
+    is_lower: bool
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Equilibrium:
     """What every method of solution starts from. `dataclasses.replace` derives others.
@@ -73,6 +86,7 @@ class Equilibrium:
         error_covariance: of the measurement errors; None if there are none.
         expectations: the observed forecasts, by name.
         hidden: variables after the declared ones, which results do not show.
+        bounds: those that perfect foresight heeds.
         in_logs: whether `equations` read the logarithms of the declared variables.
         start_at_zero: hidden variables whose lagged level is zero, and not their steady
             state, when a scenario changes to this model: a new planner's multipliers.
@@ -94,6 +108,7 @@ class Equilibrium:
     error_covariance: Covariance | None = None
     expectations: Mapping[str, Expectation] = dataclasses.field(default_factory=dict)
     hidden: tuple[str, ...] = ()
+    bounds: tuple[Bound, ...] = ()
     in_logs: bool = False
     start_at_zero: tuple[str, ...] = ()
     markov: bool = False

@@ -3,4 +3,6 @@
 `first_order` linearises it. `solver` finds the stable solution by `doubling`, which
 needs no eigenvalues, so that all of it vectorises and has derivatives. `unit_roots`
 chooses the filter's start, unless that is Dynare's `wide_start`.
+
+`foresight` is no family: it gives one exact path, by solving the `stacked` equations.
 """
