@@ -116,6 +116,16 @@ def claims_of_own_model(page, printed):
     np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
 
 
+def claims_of_optimal_policy(page, printed):
+    def loss(model):
+        solution = bj.solve(model, page.mod.params)
+        moments = solution.moments(1, ["inflation", "gap", "ffr"])
+        return moments["sd"] ** 2 @ [1, 1, 1 - moments.loc["ffr", "autocorrelation 1"]]
+
+    assert min(page.models.values(), key=loss) is page.models["commitment"]
+    assert page.rule.loss < page.rule.initial_loss
+
+
 CLAIMS = {
     name.removeprefix("claims_of_"): check
     for name, check in list(globals().items())

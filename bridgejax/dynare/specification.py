@@ -36,7 +36,7 @@ from bridgejax.families.dsge.equations import (
 )
 from bridgejax.families.dsge.equilibrium import ROOT_SPLIT, Bound, Equilibrium
 from bridgejax.families.dsge.policy.optimal import under_planner
-from bridgejax.families.dsge.policy.problem import Problem
+from bridgejax.families.dsge.policy.problem import PlanningProblem
 from bridgejax.families.dsge.solutions.first_order import FirstOrder, ObservationTrends
 from bridgejax.families.dsge.solutions.wide_start import WideStart
 from bridgejax.families.dsge.steady_state import ScalarsByName, SteadyState, called
@@ -81,7 +81,7 @@ class Specification:
         start: Dynare's starting values of the estimated parameters.
         root_split: `qz_criterium`. It is saved only if it is not the default.
         objective: a planner's, by the key "loss". It is saved only if there is one.
-        planner: likewise, the fields of its `Problem` that are plain data.
+        planner: likewise, the plain fields of its `PlanningProblem`.
         bounds: those of the `mcp` tags. They are saved only if there are any.
     """
 
@@ -265,7 +265,7 @@ def _equilibrium(
     )
     if given.planner is None:
         return equilibrium
-    problem = Problem(
+    problem = PlanningProblem(
         equilibrium.equations,
         variables=(*equilibrium.variables, *equilibrium.hidden),
         dropped=tuple(given.planner["dropped"]),

@@ -164,3 +164,14 @@ def test_the_command_carries_them_out(text, expected, tmp_path, monkeypatch, cap
     assert "Skipped" not in out
     for words in expected:
         assert words in out
+
+
+def test_after_histval_a_planner_has_made_no_promise(tmp_path, monkeypatch, capsys):
+    """With a target above potential, it starts with a surprise (Woodford 2003)."""
+    text = PLANNED.replace("w*x^2", "w*(x - 1)^2").replace("u = 1", "u = 1e-12")
+    text += "ramsey_model(planner_discount=b); histval; x(0) = 0; end;"
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.mod").write_text(text + "forecast(periods=1, nograph) pi;")
+    assert main(["--no-cache", "dynare", "m.mod", "--draws", "512"]) == 0
+    root = np.roots([0.9, -(1 + 0.9 + 0.1**2 / 0.25), 1]).min()
+    assert f"1 {(1 - root) * 0.25 / 0.1:.4f}" in capsys.readouterr().out

@@ -15,8 +15,10 @@ import pandas as pd
 from bridgejax.backend.runtime import computing
 from bridgejax.backend.status import Status
 from bridgejax.cli.dynare.context import Context
+from bridgejax.dynare.reader import ModFile
 from bridgejax.dynare.shocks import Paths
 from bridgejax.dynare.specifying import known
+from bridgejax.families.dsge.policy.conditions import Commitment
 from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
@@ -75,11 +77,22 @@ def _from_known_values(context: Context) -> Posterior:
         return float(np.log(value)) if in_logs else value
 
     carried = model.equilibrium.timing.carried
-    state = [level(x.name, x.date or 0) - steady.get(x.name, 0.0) for x in carried]
+    centre = steady | (_promises(mod) if program.history else {})
+    state = [level(x.name, x.date or 0) - centre.get(x.name, 0.0) for x in carried]
     started = _FromKnownState(model, system, np.array(state))
-    shown = {x.name for x in carried} if program.history else steady
+    lagged = {x.name for x in carried if x.name in steady}
+    shown = lagged if program.history and lagged else steady
     row = {name: level(name, 0) if name in shown else np.nan for name in steady}
     return Posterior.at(started, {}, pd.DataFrame(row, [0]))
+
+
+def _promises(mod: ModFile) -> dict[str, float]:
+    """The steady state of a planner's multipliers, which `histval` starts at zero."""
+    equilibrium = mod.model.equilibrium
+    if not isinstance(equilibrium.equations, Commitment):
+        return {}
+    levels = equilibrium.steady_state(mod.model.prior.complete(mod.params)).levels
+    return {x: float(levels[x]) for x in equilibrium.equations.multipliers.values()}
 
 
 def _starting_point(context: Context) -> Posterior:

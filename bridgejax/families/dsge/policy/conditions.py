@@ -30,7 +30,7 @@ from bridgejax.families.dsge.equations import (
     Term,
 )
 from bridgejax.families.dsge.policy.markov import Game, Influence
-from bridgejax.families.dsge.policy.problem import Problem, SparseEquations
+from bridgejax.families.dsge.policy.problem import PlanningProblem, SparseEquations
 from bridgejax.families.named import Named
 from bridgejax.families.prior import Params
 
@@ -49,7 +49,7 @@ class Commitment(Equations):
         multipliers: the name of each, by the row of its constraint.
     """
 
-    def __init__(self, problem: Problem, params: Params) -> None:
+    def __init__(self, problem: PlanningProblem, params: Params) -> None:
         self.problem = problem
         self.choices = problem.choices(params)
         self._fingerprint = problem.fingerprint(params)
@@ -155,7 +155,7 @@ class Discretion(Commitment):
     So they also hold on the way to another steady state, and after an announcement.
     """
 
-    def __init__(self, problem: Problem, params: Params) -> None:
+    def __init__(self, problem: PlanningProblem, params: Params) -> None:
         super().__init__(problem, params)
         self._at_rest = [Term(name, None) for name in problem.variables]
         self.terms = tuple(dict.fromkeys((*self.terms, *self._at_rest)))

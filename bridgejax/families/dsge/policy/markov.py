@@ -19,7 +19,11 @@ from bridgejax.backend.fixed_points import fixed_point, is_stable
 from bridgejax.backend.linalg import epsilon, inverse, largest, symmetric
 from bridgejax.backend.scalars import Scalar
 from bridgejax.families.dsge.equations import Term, gathered
-from bridgejax.families.dsge.policy.problem import Choices, Problem, point_at_rest
+from bridgejax.families.dsge.policy.problem import (
+    ChoiceSet,
+    PlanningProblem,
+    point_at_rest,
+)
 from bridgejax.families.prior import Params
 
 
@@ -60,7 +64,7 @@ class Game:
     """
 
     def __init__(
-        self, problem: Problem, choices: Choices, terms: Sequence[Term]
+        self, problem: PlanningProblem, choices: ChoiceSet, terms: Sequence[Term]
     ) -> None:
         self._problem = problem
         self._choices = choices

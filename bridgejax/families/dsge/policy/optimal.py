@@ -25,7 +25,7 @@ from bridgejax.families.dsge.equations import (
 from bridgejax.families.dsge.equilibrium import Equilibrium
 from bridgejax.families.dsge.policy.conditions import Commitment, Discretion
 from bridgejax.families.dsge.policy.problem import (
-    Problem,
+    PlanningProblem,
     SparseEquations,
     point_at_rest,
 )
@@ -109,7 +109,7 @@ def with_optimal_policy(
             raise ModelError(f"The loss must be one number, not {value!r:.80}.")
         return {"loss": jnp.asarray(value, float)}
 
-    problem = Problem(
+    problem = PlanningProblem(
         base.equations,
         variables=(*base.variables, *base.hidden),
         dropped=dropped,
@@ -196,7 +196,7 @@ def _instruments(base: Equilibrium, dropped: Sequence[int]) -> tuple[str, ...]:
 
 
 def under_planner(
-    base: Equilibrium, problem: Problem, *, timeless: bool
+    base: Equilibrium, problem: PlanningProblem, *, timeless: bool
 ) -> Equilibrium:
     """The equilibrium in which a planner solves a problem made of `base`'s equations.
 

@@ -58,7 +58,7 @@ class SparseEquations(TracedEquations):
         return jax.core.eval_jaxpr(needed, constants)
 
 
-class Choices(NamedTuple):
+class ChoiceSet(NamedTuple):
     """The part of a model in which the planner has a choice to make.
 
     Attributes:
@@ -71,7 +71,7 @@ class Choices(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class PlanningProblem:
     """To minimise a discounted loss, subject to all but some of a model's equations.
 
     Attributes:
@@ -103,13 +103,13 @@ class Problem:
         settings = [self.dropped, self.instruments, self.discount, self.commitment]
         return None if None in functions else digest([*functions, *settings])
 
-    def read_again(self, params: Params) -> "Problem":
+    def read_again(self, params: Params) -> "PlanningProblem":
         """The same, with the terms that the user's functions read now."""
         equations = self.equations.read_again(params)
         loss = self.loss.read_again(params)
         return dataclasses.replace(self, equations=equations, loss=loss)
 
-    def choices(self, params: Params) -> Choices:
+    def choices(self, params: Params) -> ChoiceSet:
         """From the pattern of the equations, given the parameters' shapes."""
         dates = self._dates(params)
         variables = _within_reach(dates, self.variables)
@@ -139,7 +139,7 @@ class Problem:
             if len(rows) == count:
                 break
         order = dict.fromkeys((*self.instruments, *self.variables))
-        return Choices(tuple(x for x in order if x in variables), tuple(rows))
+        return ChoiceSet(tuple(x for x in order if x in variables), tuple(rows))
 
     def _dates(self, params: Params) -> dict[int, dict[str, set[int]]]:
         """For each equation that stays, the dates at which it reads each variable."""
