@@ -51,6 +51,7 @@ nav:
       - models.md
       - var.md
       - dynare.md
+      - higher-orders.md
       - estimation.md
       - scenarios.md
       - optimal-policy.md

@@ -16,6 +16,8 @@ MOST_PERIODS_APART = 1000
 MOST_VARIABLES = 5000
 #: Under perfect foresight, the periods times the variables and shocks.
 MOST_UNKNOWNS = 1_000_000
+#: The coefficients of one order in its solution, which then takes less than 2 GB.
+MOST_COEFFICIENTS = 15_000_000
 
 MEGABYTE = 2**20
 #: The size of a CSV file, and that of a workbook once it is unpacked.

@@ -10,6 +10,7 @@ from bridgejax.families.dsge.declaration import dsge
 from bridgejax.families.dsge.library.an_schorfheide import an_schorfheide
 from bridgejax.families.dsge.library.smets_wouters import smets_wouters
 from bridgejax.families.dsge.policy.optimal import with_optimal_policy
+from bridgejax.families.dsge.solutions.higher_order import with_order
 from bridgejax.families.dsge.solutions.piecewise import with_floor
 from bridgejax.families.extensions.criteria import with_criterion
 from bridgejax.families.extensions.frequencies import with_frequencies
@@ -36,5 +37,6 @@ __all__ = [
     "with_frequencies",
     "with_judgement",
     "with_optimal_policy",
+    "with_order",
     "with_system_priors",
 ]

@@ -69,6 +69,13 @@ def claims_of_dynare(page, printed):
     assert "15 of 15 parameters" in printed
 
 
+def claims_of_higher_orders(page, printed):
+    capital = page.solution.summary().loc["k"]
+    assert capital["mean"] > capital["steady state"]
+    assert (page.slump > 0).all() and (page.slump < page.usual).all()
+    np.testing.assert_allclose(page.paths["gdp"][:, 1], 3.2)
+
+
 def claims_of_scenarios(page, printed):
     np.testing.assert_allclose(page.paths["inflation"][:, :4].mean(axis=1), 2.0)
     assert (np.abs(page.paths["ffr"][:, 4] - 1) <= 0.5).all()

@@ -1,4 +1,4 @@
-"""Time Dynare's likelihood of the same model, solver included."""
+"""Time Dynare's solver and likelihood on the same model."""
 
 import re
 import shutil
@@ -46,6 +46,30 @@ def likelihood_of_file(path: Path) -> tuple[float, float] | None:
         timing = own[own.index(b";", own.index(b"\nestimation")) + 1 :]
         (Path(name) / path.name).write_bytes(up_to_estimation + timing)
         return _run(Path(name), f"dynare {path.stem}")
+
+
+def perturbation(
+    path: Path, countries: int, order: int, shocks: list[float]
+) -> tuple[float, float] | None:
+    """`k1` after some values of the first shock, and the seconds of one warm solve."""
+    if not (shutil.which("octave") and FOLDER.exists()):
+        return None
+    timing = f"""
+stoch_simul(order={order}, pruning, irf=0, nomoments, noprint);
+verbatim;
+tic;
+for turn = 1:100
+    dr = resol(0, M_, options_, oo_);
+end
+seconds = toc/100;
+values = [{shocks}', zeros({len(shocks)}, M_.exo_nbr - 1)];
+levels = simult_(M_, options_, dr.ys, dr, values, {order});
+fprintf('RESULT %.12f %.8f\\n', levels(strcmp(M_.endo_names, 'k1'), end), seconds);
+end;
+"""
+    with tempfile.TemporaryDirectory() as name:
+        (Path(name) / path.name).write_text(path.read_text() + timing)
+        return _run(Path(name), f"dynare {path.stem} -DN={countries}")
 
 
 def _run(folder: Path, call: str) -> tuple[float, float]:

@@ -7,6 +7,7 @@ Read `bands` (the result) and `selection` (the arguments that all share). The an
 of a posterior are in `responses` and `historical`. Those of a forecast are in
 `scenario` and `plausibility`, whose formulas are in `divergence`. `solution` is
 `bj.solve`, which needs no draws; nor does `foresight`, which is `bj.perfect_foresight`.
+At orders 2 and 3 a solution is a `pruned_solution`; `solved` has what all orders share.
 """
 
 from bridgejax.analysis.historical import (

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bridgejax.analysis.solution import Shocks, shock_table
+from bridgejax.analysis.solved import Shocks, shock_table
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import ModelError, dictionary, listing, unknown, whole_number
 from bridgejax.families.dsge.equations import Term

@@ -3,41 +3,38 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bridgejax import plots
-from bridgejax.analysis.selection import change_units, positions_of
+from bridgejax.analysis.pruned_solution import PrunedSolution
+from bridgejax.analysis.selection import positions_of
+from bridgejax.analysis.solved import (
+    Shocks,
+    SolvedModel,
+    correlation_table,
+    moment_table,
+    positive,
+    response_table,
+    shock_table,
+)
 from bridgejax.backend.runtime import computing
-from bridgejax.errors import ModelError, real_number, unknown, whole_number
+from bridgejax.errors import ModelError, real_number, whole_number
 from bridgejax.families.dsge.continuation import core_of
+from bridgejax.families.dsge.solutions.higher_order import as_higher_order
 from bridgejax.families.dsge.solutions.piecewise import Piecewise
 from bridgejax.families.linear import LinearModel, require_linear
 from bridgejax.families.protocol import Family
 from bridgejax.inference.likelihood import as_model
 from bridgejax.limits import check_array_size, within_limit
-from bridgejax.plots import OptionalAxes
-from bridgejax.results import Result, dataset, datatree
-from bridgejax.statespace.moments import Stationary, stationary_part
+from bridgejax.statespace.moments import Cycle, Stationary, stationary_part
 from bridgejax.statespace.system import Block, System
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
-
-#: Values for periods 1 to T, by the name of the shock.
-Shocks: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
-
-#: A plot shows at most so many variables, unless the user names them.
-_MOST_VARIABLES = 12
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Solution(Result):
+class Solution(SolvedModel):
     """A linear or linearised model at one value of its parameters.
 
     Where a method takes `variables`, they may be states or observables. The default is
@@ -118,13 +115,7 @@ class Solution(Result):
         for _ in range(horizon):
             values.append(block.lagged @ state)
             state = motion.lagged @ state
-        by_shock = np.array(values).mT.reshape(horizon + 1, len(shocks) * len(names))
-        columns = pd.MultiIndex.from_product(
-            [shocks, names], names=["shock", "variable"]
-        )
-        return pd.DataFrame(
-            by_shock, pd.RangeIndex(horizon + 1, name="period"), columns
-        )
+        return response_table(np.array(values), names, shocks)
 
     @computing()
     def simulate(self, shocks: Shocks) -> pd.DataFrame:
@@ -157,6 +148,7 @@ class Solution(Result):
         variables: Sequence[str] | None = None,
         *,
         hp_filter: float | None = None,
+        bandpass: Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """Means, standard deviations and autocorrelations, without measurement error.
 
@@ -165,6 +157,9 @@ class Solution(Result):
             variables: their names.
             hp_filter: a smoothing parameter such as 1600, for the moments of the
                 Hodrick-Prescott cycle.
+            bandpass: the shortest and the longest period, such as (6, 32), for the
+                moments of those cycles. As in Dynare, the spectrum is summed over the
+                periods 512 / k between them.
 
         Returns:
             A row for each variable, with the columns "mean", "sd", "autocorrelation 1"
@@ -173,120 +168,57 @@ class Solution(Result):
         names, stationary = self._stationary(variables)
         lags = whole_number("lags", lags, 0)
         within_limit("lags", max(lags, 1), "horizon")
-        covariances = stationary.autocovariances(lags, _smoothing(hp_filter))
-        variances, *later = np.diagonal(covariances, axis1=1, axis2=2)
-        table = {"mean": stationary.mean, "sd": np.sqrt(variances)}
-        for lag, covariance in enumerate(later, start=1):
-            table[f"autocorrelation {lag}"] = covariance / _positive(variances)
-        return pd.DataFrame(table, names)
+        covariances = stationary.autocovariances(lags, _cycle(hp_filter, bandpass))
+        return moment_table(stationary.mean, covariances, names)
 
     def correlations(
-        self, variables: Sequence[str] | None = None, *, hp_filter: float | None = None
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        hp_filter: float | None = None,
+        bandpass: Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """The matrix of correlations. The arguments are those of `moments`."""
         names, stationary = self._stationary(variables)
-        (covariance,) = stationary.autocovariances(0, _smoothing(hp_filter))
-        sds = np.sqrt(_positive(np.diagonal(covariance)))
-        return pd.DataFrame(covariance / np.outer(sds, sds), names, names)
+        (covariance,) = stationary.autocovariances(0, _cycle(hp_filter, bandpass))
+        return correlation_table(covariance, names)
 
     def variance_decomposition(
-        self, variables: Sequence[str] | None = None, *, hp_filter: float | None = None
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        hp_filter: float | None = None,
+        bandpass: Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """Each shock's share of each variance. The arguments are those of `moments`."""
         names, stationary = self._stationary(variables)
-        parts = stationary.variances_by_shock(_smoothing(hp_filter))
-        shares = parts / _positive(parts.sum(axis=1, keepdims=True))
+        parts = stationary.variances_by_shock(_cycle(hp_filter, bandpass))
+        shares = parts / positive(parts.sum(axis=1, keepdims=True))
         return pd.DataFrame(shares, names, pd.Index(self.model.shocks, name="shock"))
 
     def summary(self) -> pd.DataFrame:
         """The steady state, standard deviation and first autocorrelation."""
         return pd.concat([self.steady_state, self.moments(1).iloc[:, 1:]], axis=1)
 
-    def plot(
-        self,
-        variables: Sequence[str] | None = None,
-        shocks: Sequence[str] | None = None,
-        *,
-        horizon: int = 20,
-        ax: OptionalAxes = None,
-    ) -> "Figure":
-        """Draw the responses: a panel for each variable, and a line for each shock.
 
-        Args:
-            variables: by default the first twelve.
-            shocks: by default all.
-            horizon: the last period.
-            ax: one matplotlib axis for each variable.
-
-        Returns:
-            The figure.
-        """
-        model = self.model
-        if variables is None:
-            variables = model.variables[:_MOST_VARIABLES]
-        chosen = [model.shocks[i] for i in positions_of("shock", shocks, model.shocks)]
-        responses = self.responses(horizon, variables).swaplevel(axis=1)
-        tables = {
-            name: responses[name][chosen].rename(columns=model.long_names)
-            for name in self._select(variables)[0]
-        }
-        titles = {name: model.long_names.get(name, name) for name in tables}
-        if len(chosen) == 1:  # there is no legend to name it
-            shock = model.long_names.get(chosen[0], chosen[0])
-            titles = {name: f"{title}: {shock}" for name, title in titles.items()}
-        units = change_units(model, list(tables), unknown="deviation from steady state")
-        return plots.lines(
-            tables, titles=titles, units=units, x_label="period", zero_line=True, ax=ax
+def _cycle(hp_filter: float | None, bandpass: Sequence[float] | None) -> Cycle | None:
+    if bandpass is None:
+        if hp_filter is None:
+            return None
+        return Cycle.hodrick_prescott(
+            real_number("hp_filter", hp_filter, positive=True)
         )
-
-    def to_datatree(self) -> "xr.DataTree":
-        """The steady state and the moments, for xarray."""
-        table = pd.concat([self.steady_state, self.moments()], axis=1)
-        columns = {name: table[name].to_numpy() for name in table}
-        return datatree(
-            moments=dataset(columns, {"variable": table.index}, draws=False)
-        )
-
-
-def shock_table(shocks: Shocks, names: Sequence[str]) -> np.ndarray:
-    """(periods, names) from a user's values by name. The shorter ones end in zeros."""
-    if not isinstance(shocks, Mapping | pd.DataFrame) or not len(shocks):
-        raise ModelError(
-            'shocks must be a dict or a table, such as {"demand": [-1, 0, 0]}, with '
-            "values for periods 1 to T."
-        )
-    columns = {}
-    for name, given in shocks.items():
-        if name not in names:
-            raise ModelError(unknown("shock", name, names))
-        try:
-            values = np.atleast_1d(np.asarray(given, float))
-        except (TypeError, ValueError):
-            values = np.array([np.nan])
-        if values.ndim > 1 or not values.size or not np.isfinite(values).all():
-            raise ModelError(
-                f"The shock {name!r} needs a finite number for each period."
-            )
-        columns[names.index(name)] = values
-    table = np.zeros((max(map(len, columns.values())), len(names)))
-    for column, values in columns.items():
-        table[: len(values), column] = values
-    return table
-
-
-def _smoothing(hp_filter: float | None) -> float | None:
-    if hp_filter is None:
-        return None
-    return real_number("hp_filter", hp_filter, positive=True)
-
-
-def _positive(variances: np.ndarray) -> np.ndarray:
-    """NaN in place of zero: what never moves has no correlation."""
-    return np.where(variances > 0, variances, np.nan)
+    if hp_filter is not None:
+        raise ModelError("Give either hp_filter or bandpass.")
+    if np.shape(bandpass) != (2,):
+        raise ModelError("bandpass takes two periods, such as (6, 32).")
+    return Cycle.band_pass(*(real_number("bandpass", period) for period in bandpass))
 
 
 @computing()
-def solve(model: Family, params: Mapping[str, ArrayLike] | None = None) -> Solution:
+def solve(
+    model: Family, params: Mapping[str, ArrayLike] | None = None
+) -> Solution | PrunedSolution:
     """Solve a linear or DSGE model at one point. It needs no data and no observables.
 
     Args:
@@ -294,7 +226,8 @@ def solve(model: Family, params: Mapping[str, ArrayLike] | None = None) -> Solut
         params: a value for each parameter. Fixed ones may be left out.
 
     Returns:
-        The solution, with its steady state, responses and moments.
+        The solution, with its steady state, responses and moments. For a model from
+        `with_order` they are those of the pruned system.
 
     Raises:
         ModelError: if `params` does not fit the model, or there is no steady state or
@@ -312,6 +245,9 @@ def solve(model: Family, params: Mapping[str, ArrayLike] | None = None) -> Solut
         [1.0, 0.9, 0.81]
     """
     family = as_model(model)
+    if (higher := as_higher_order(family)) is not None:
+        point = higher.prior.complete({} if params is None else params)
+        return PrunedSolution(higher, point, higher.system_at(point))
     constrained = family if isinstance(family, Piecewise) else None
     linear = require_linear(constrained.ahead if constrained else family, "solve")
     point = linear.prior.complete({} if params is None else params)

@@ -6,6 +6,6 @@ No other package knows which device it is on: a tuning goes through `chunks.by_d
 
 Read `runtime` (precision, keys and pytrees), then `compilation`, which relies on
 `fingerprints`, and `parallel` (mapping over particles), which relies on `chunks`.
-Traced code uses `linalg`, `stein`, `normal`, `scalars`, `status` (failures as values)
-and `constants`. `native` is the compiled CPU kernel.
+Traced code uses `linalg`, `stein`, `tensors`, `normal`, `scalars`, `status` (failures
+as values) and `constants`. `native` is the compiled CPU kernel.
 """

@@ -88,14 +88,14 @@ option: heeded: deflator log_deflator growth_factor log_growth_factor log/6 long
   prefilter logdata lik_init diffuse_filter mode_file prior_trunc bayesian_irf forecast
   parameter_set controlled_varexo
 option: heeded: instruments planner_discount
+option: heeded: pruning drop relative_irf bandpass_filter
 option: solution: partial_information
 option: heeded: learnt_in/6 lmmcp endval_steady/6 constant_simulation_length/6
   relative_to_initval/6
 option: simulation: linear_approximation homotopy_max_completion_share=1/6
 option: likelihood: dsge_var endogenous_prior conditional_likelihood/6
   heteroskedastic_filter
-option: responses: relative_irf
-option: moments: bandpass_filter one_sided_hp_filter
+option: moments: one_sided_hp_filter
 option: decomposition: init_state
 option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_cholesky/6
   additional_optimizer_steps advanced aim_solver all_values_required alpha
@@ -111,7 +111,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   cova_compute cpf_weights cross_restrictions cutoff data_obs_nbr detail_plot diff
   differentiate_forward_vars diffuse_kalman_tol dirname discount discretionary_tol
   distribution_approximation dr dr_cycle_reduction_tol dr_display_tol
-  dr_logarithmic_reduction_maxiter dr_logarithmic_reduction_tol drop dsge_varlag
+  dr_logarithmic_reduction_maxiter dr_logarithmic_reduction_tol dsge_varlag
   duration endogenous_terminal_period eqtags equations
   error_band_percentiles expression fast_kalman_filter fast_realtime fig_name file_tag
   filename filter_algorithm filter_covariance filter_decomposition filter_step_ahead
@@ -159,7 +159,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   planner_discount_latex_name plot_end_date plot_init_date plot_priors posterior_graph
   posterior_max_subsample_draws posterior_nograph posterior_sampler_options
   posterior_sampling_method ppost pprior prior_mc prior_range proposal_approximation
-  proposal_lower_bound proposal_type proposal_upper_bound pruning pvalue_corr pvalue_ks
+  proposal_lower_bound proposal_type proposal_upper_bound pvalue_corr pvalue_ks
   qz_zero_threshold raftery_lewis_diagnostics raftery_lewis_qrs
   random_function_convergence_criterion random_parameter_convergence_criterion
   real_time_smoothed realtime redform regime regimes replic

@@ -138,7 +138,8 @@ def warn_of_order(program: Program, command: Statement) -> None:
     if order > 1:
         warn(
             f"{command.head.place()}: {command.keyword} asks for order {order}. The "
-            "model is solved at the first order, without the effects of risk."
+            "model is solved at the first order, without the effects of risk. For "
+            "those, see bridgejax.models.with_order."
         )
 
 

@@ -27,6 +27,7 @@ from bridgejax.dynare.graph import (
 )
 from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.covariance import Covariance
+from bridgejax.families.dsge.curvature import Partials
 from bridgejax.families.dsge.equations import (
     Derivatives,
     Equations,
@@ -186,6 +187,29 @@ class SymbolicEquations(Equations):
         # Without the dates much cancels, such as log(x) - log(x(-1)).
         undated = substituted([*self._nodes, *slopes.values()], self._undated)
         return Evaluator(undated), Pattern(tuple(slopes))
+
+    def partials(self, order: int) -> Partials:
+        """The derivatives from the second to that order."""
+        rank = {term: i for i, term in enumerate(self.terms) if term.date is not None}
+        latest: dict[tuple[int, tuple[Term, ...]], Node]
+        latest = {(row, ()): node for row, node in enumerate(self._nodes)}
+        higher: dict[tuple[int, tuple[Term, ...]], Node] = {}
+        for degree in range(1, order + 1):
+            slopes = zip(latest, gradients(list(latest.values())), strict=True)
+            latest = {
+                (row, (*terms, term)): slope
+                for (row, terms), gradient in slopes
+                for term, slope in gradient.items()
+                if term in rank and all(rank[x] <= rank[term] for x in terms)
+            }
+            if degree > 1:
+                higher |= latest
+        evaluate = Evaluator(substituted(list(higher.values()), self._undated))
+
+        def at_rest(params: Params, levels: Mapping[str, Scalar]) -> jax.Array:
+            return as_vector(evaluate(params, {Term(x): levels[x] for x in levels}))
+
+        return Partials(list(higher), at_rest)
 
     def _undated(self, term: Term) -> Node:
         graph = self._nodes[0].graph

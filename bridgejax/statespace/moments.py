@@ -5,9 +5,11 @@ ones. A variable is stationary if no shock reaches it through the persistent one
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
+from bridgejax.errors import ModelError
 from bridgejax.statespace.sizes import typical_sizes
 from bridgejax.statespace.system import Block, System
 
@@ -17,6 +19,38 @@ _ON_THE_CIRCLE = 1e-6
 #: An effect below this share of the terms that make it up is rounding error.
 _NEGLIGIBLE = 1e-8
 _FREQUENCIES = 512
+
+
+class Cycle(NamedTuple):
+    """What a filter keeps. It removes unit roots.
+
+    Attributes:
+        frequencies: a grid between zero and pi.
+        gains: the filter's there, times the root of each point's share of that range.
+    """
+
+    frequencies: np.ndarray
+    gains: np.ndarray
+
+    @classmethod
+    def hodrick_prescott(cls, smoothing: float) -> "Cycle":
+        """What that filter's trend leaves."""
+        frequencies = (np.arange(_FREQUENCIES) + 0.5) * np.pi / _FREQUENCIES
+        curvature = 4 * smoothing * (1 - np.cos(frequencies)) ** 2
+        return cls(frequencies, curvature / (1 + curvature) / np.sqrt(_FREQUENCIES))
+
+    @classmethod
+    def band_pass(cls, shortest: float, longest: float) -> "Cycle":
+        """The ideal filter between two periods, on Dynare's grid."""
+        periods = _FREQUENCIES / np.arange(1, _FREQUENCIES // 2 + 1)
+        periods = periods[(shortest <= periods) & (periods <= longest)]
+        if len(periods) == 0:
+            raise ModelError(
+                f"No period {_FREQUENCIES} / k lies between {shortest:g} and "
+                f"{longest:g}. Give a wider band, with its shortest period first."
+            )
+        shares = np.where(periods == 2, 1, 2) / _FREQUENCIES
+        return cls(2 * np.pi / periods, np.sqrt(shares))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,11 +76,11 @@ class Stationary:
         """(variables,) NaN for one that has none."""
         return np.where(self.wandering, np.nan, self.rest)
 
-    def autocovariances(self, lags: int, hp_filter: float | None) -> np.ndarray:
+    def autocovariances(self, lags: int, cycle: Cycle | None) -> np.ndarray:
         """(lags + 1, variables, variables) each Cov(v_t, v_{t-k}), from k = 0."""
-        if hp_filter is not None:
-            frequencies, transfer = self._filtered_transfer(hp_filter)
-            phases = np.exp(1j * np.arange(lags + 1)[:, None] * frequencies[None])
+        if cycle is not None:
+            transfer = self._filtered_transfer(cycle)
+            phases = np.exp(1j * np.arange(lags + 1)[:, None] * cycle.frequencies[None])
             return np.einsum(
                 "kf,fis,fjs->kij", phases, transfer, transfer.conj(), optimize=True
             ).real
@@ -61,10 +95,10 @@ class Stationary:
             with_variables = transition @ with_variables
         return np.where(self.wandering[:, None] | self.wandering[None], np.nan, results)
 
-    def variances_by_shock(self, hp_filter: float | None) -> np.ndarray:
+    def variances_by_shock(self, cycle: Cycle | None) -> np.ndarray:
         """(variables, shocks)."""
-        if hp_filter is not None:
-            return np.sum(np.abs(self._filtered_transfer(hp_filter)[1]) ** 2, axis=0)
+        if cycle is not None:
+            return np.sum(np.abs(self._filtered_transfer(cycle)) ** 2, axis=0)
         _, transition, loadings = map(np.asarray, self.motion)
         _, design, impact = map(np.asarray, self.variables)
         parts = impact**2
@@ -73,23 +107,16 @@ class Stationary:
             parts[:, shock] += np.maximum(np.sum(design @ state * design, axis=1), 0.0)
         return np.where(self.wandering[:, None], np.nan, parts)
 
-    def _filtered_transfer(self, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
-        """A grid, and on it the transfer function of the Hodrick-Prescott cycle.
-
-        The filter removes unit roots. The second result has the shape (frequencies,
-        variables, shocks), and its squares add up to the variances.
-        """
+    def _filtered_transfer(self, cycle: Cycle) -> np.ndarray:
+        """(frequencies, variables, shocks), whose squares add up to the variances."""
         motion, variables = self.whole
-        frequencies = (np.arange(_FREQUENCIES) + 0.5) * np.pi / _FREQUENCIES
-        curvature = 4 * smoothing * (1 - np.cos(frequencies)) ** 2
-        gains = curvature / (1 + curvature) / np.sqrt(_FREQUENCIES)
         identity = np.eye(len(motion.lagged))
         transfer = []
-        for frequency, gain in zip(frequencies, gains, strict=True):
+        for frequency, gain in zip(*cycle, strict=True):
             shift = np.exp(1j * frequency) * identity - motion.lagged
             through_state = variables.lagged @ np.linalg.solve(shift, motion.impact)
             transfer.append(gain * (through_state + variables.impact))
-        return frequencies, np.array(transfer)
+        return np.array(transfer)
 
 
 def _lyapunov(transition: np.ndarray, source: np.ndarray) -> np.ndarray:

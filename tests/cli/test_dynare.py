@@ -43,7 +43,7 @@ def test_the_commands_of_a_calibrated_model(run):
     )
     assert "Constant 2.000000 y(-1) 0.500000 e 1.000000 u -1.000000" in out
     assert f"y 2.0000 {(1.25 / 0.75) ** 0.5:.4f}" in out and "y 80.00 20.00" in out
-    assert "the options periods" in out and "MATLAB in m.mod, lines 6" in out
+    assert "periods is no more than drop" in out and "MATLAB in m.mod, lines 6" in out
     assert "line 10: extended_path (an extended path is not supported)" in out
     assert table("stoch_simul-responses").loc["u", "y"].tolist() == [
         -0.5,
@@ -95,8 +95,8 @@ def test_a_failure_names_the_command_and_the_roots(run):
 @pytest.mark.parametrize(
     ("commands", "name"),
     [
-        ("options_.relative_irf = 1;\nstoch_simul(nomoments);", "relative_irf"),
-        ("stoch_simul(bandpass_filter=[6 32]);", "bandpass_filter"),
+        ("options_.irf_opt.diagonal_only = 1;\nstoch_simul(nomoments);", "irf_opt"),
+        ("stoch_simul(one_sided_hp_filter=9);", "one_sided_hp_filter"),
         ("smoother2histval;\nforecast;", "smoother2histval"),
         ("histval_file(datafile='last.csv');\nforecast;", "histval_file"),
         ("M_.endo_histval = [1; 0];\nforecast;", "M_.endo_histval"),

@@ -35,7 +35,8 @@ class _Handler(NamedTuple):
 
 _OF_STOCH_SIMUL = (
     "order qz_criterium irf irf_shocks ar hp_filter loglinear nograph nodisplay "
-    "print noprint nomoments nocorr nofunctions nodecomposition"
+    "print noprint nomoments nocorr nofunctions nodecomposition pruning periods drop "
+    "relative_irf bandpass_filter"
 )
 _OF_A_PLANNER = f"{_OF_STOCH_SIMUL} instruments planner_discount"
 _OF_A_SOLVER = "periods lmmcp constant_simulation_length endval_steady noprint"

@@ -44,6 +44,7 @@ class FileRun:
         posterior: that of the last `estimation`.
         paths: those of the last block `conditional_forecast_paths`.
         simulation: that of the last experiment.
+        simulated_periods: those of the last `stoch_simul` that gave any.
         skipped: a line for each thing that was not done.
         written: the names of the files so far.
     """
@@ -59,6 +60,7 @@ class FileRun:
     posterior: Posterior | None = None
     paths: Paths | None = None
     simulation: Simulation | None = None
+    simulated_periods: int = 0
     skipped: list[str] = dataclasses.field(default_factory=list)
     written: list[str] = dataclasses.field(default_factory=list)
 

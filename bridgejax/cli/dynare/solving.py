@@ -1,18 +1,28 @@
 """`steady`, `check` and `stoch_simul`."""
 
 import functools
+import itertools
 
 import numpy as np
 import pandas as pd
 
+from bridgejax.analysis.pruned_solution import PrunedSolution
 from bridgejax.analysis.solution import Solution, solve
+from bridgejax.analysis.solved import plot_responses
 from bridgejax.backend.runtime import computing
+from bridgejax.cli.dynare import moments
 from bridgejax.cli.dynare.context import Context
-from bridgejax.dynare.reader import ModFile, warn_of_order
-from bridgejax.errors import ModelError, listing
+from bridgejax.dynare.reader import ModFile
+from bridgejax.errors import ModelError, listing, warn
+from bridgejax.families.dsge.curvature import Curvature
+from bridgejax.families.dsge.solutions.higher_order import with_order
 
 #: As in Dynare, a variable that responds by less than this is not drawn.
 _LEAST_RESPONSE = 1e-10
+#: Nor is a product listed whose coefficients are all below this.
+_LEAST_COEFFICIENT = 1e-6
+#: Dynare's shock under `relative_irf`, in its own units: at order 1, and beyond.
+_RELATIVE_IMPULSES = (100.0, 0.01)
 
 
 @computing()
@@ -60,74 +70,147 @@ def _policy(mod: ModFile, steady_state: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(values, rows, model.states)
 
 
-def _print_moments(context: Context, solution: Solution, variables: list[str]) -> None:
-    workspace = context.workspace
-    workspace.refuse_changes_to("moments")
-    smoothing = workspace.option("hp_filter", 0.0)
-    hp_filter = smoothing or None
-    note = f" (HP filter, lambda = {smoothing:g})" if smoothing else ""
-    lags = workspace.whole_option("ar", 5)
-    moments = solution.moments(lags, variables, hp_filter=hp_filter)
-    context.write("moments", moments)
-    if context.has("noprint"):
-        return
-    sizes = moments[["mean", "sd"]].assign(variance=moments["sd"] ** 2)
-    context.show(f"THEORETICAL MOMENTS{note}", sizes)
-    if not context.has("nodecomposition") and len(solution.model.shocks) > 1:
-        shares = 100 * solution.variance_decomposition(variables, hp_filter=hp_filter)
-        context.show(f"VARIANCE DECOMPOSITION, in percent{note}", shares, digits=2)
-    if not context.has("nocorr"):
-        correlations = solution.correlations(variables, hp_filter=hp_filter)
-        context.show(f"MATRIX OF CORRELATIONS{note}", correlations)
-    if lags:
-        by_lag = moments.iloc[:, 2:].set_axis(range(1, lags + 1), axis=1)
-        context.show(f"COEFFICIENTS OF AUTOCORRELATION{note}", by_lag)
+def _second_order_rows(higher: PrunedSolution, names: list[str]) -> pd.DataFrame:
+    """What order 2 adds to Dynare's table, given the names of states and shocks."""
+    model = higher.model
+    rule = model.system_at(higher.params).outputs
+    size = len(names) - len(model.shocks)
+    states, shocks = range(size), range(size, len(names))
+    pairs = [(i, j) for own in (states, shocks) for i in own for j in own if j <= i]
+    rows = {"(correction)": rule.risk}
+    for i, j in [*pairs, *itertools.product(states, shocks)]:
+        rows[f"{names[i]},{names[j]}"] = rule.quadratic[:, i, j] * (1 + (i != j))
+    table = pd.DataFrame(rows)[len(model.observables) :]
+    return table.set_axis(model.states).T
+
+
+def _print_policy(
+    context: Context, mod: ModFile, first: Solution, higher: PrunedSolution | None
+) -> None:
+    table = _policy(mod, first.steady_state)[context.variables()]
+    if higher is not None:
+        added = _second_order_rows(higher, list(table.index[1:]))[table.columns]
+        products = added[1:][added[1:].abs().max(axis=1) > _LEAST_COEFFICIENT]
+        constant = table[:1] + added.iloc[0]
+        table = pd.concat([constant, added[:1], table[1:], products])
+    context.show("POLICY AND TRANSITION FUNCTIONS", table, digits=6)
 
 
 def _write_responses(
-    context: Context, solution: Solution, variables: list[str]
+    context: Context, solution: Solution | PrunedSolution, loading: np.ndarray
 ) -> None:
     workspace = context.workspace
     periods = workspace.whole_option("irf", 40)
-    shocks = list(solution.model.shocks)
+    model = solution.model
+    shocks = list(model.shocks)
     if "irf_shocks" in workspace.options:
         shocks = context.shocks(workspace.options["irf_shocks"])
     if periods == 0 or not shocks:
         return
     workspace.refuse_changes_to("responses")
-    responses = solution.responses(periods - 1, variables)[shocks]
-    context.write("responses", responses.T)
+    sizes = pd.Series(1.0, model.shocks)
+    if context.has("relative_irf"):
+        impulse = _RELATIVE_IMPULSES[isinstance(solution, PrunedSolution)]
+        sizes *= impulse / np.where(np.diag(loading) > 0, np.diag(loading), np.inf)
+    if isinstance(solution, PrunedSolution):
+        responses = solution.responses(
+            periods - 1,
+            context.variables(),
+            size=sizes.to_dict(),
+            burn_in=workspace.whole_option("drop", 100),
+        )
+    else:
+        responses = solution.responses(periods - 1, context.variables())
+        responses = responses.mul(sizes, level="shock")
+    context.write("responses", responses[shocks].T)
     for shock in shocks:
         moving = responses[shock].abs().max() > _LEAST_RESPONSE
-        plot = functools.partial(solution.plot, shocks=[shock], horizon=periods - 1)
+        plot = functools.partial(plot_responses, model, responses, shocks=[shock])
         context.draw(f"responses-{shock}", plot, list(moving.index[moving]))
 
 
+def _at_higher_order(context: Context, mod: ModFile) -> PrunedSolution | None:
+    """The solution at the order in force, or None if that is the first.
+
+    As in Dynare, the default is 2 until a command has set it to 1, and a model whose
+    equations are linear stays at the first.
+    """
+    workspace = context.workspace
+    is_first = context.run.posterior is not None or any(
+        map(context.run.program.blocks, ("ramsey_policy", "discretionary_policy"))
+    )
+    order = workspace.whole_option("order", 1 if is_first else 2, least=1)
+    if order == 1:
+        return None
+    equilibrium = mod.model.equilibrium
+    params = equilibrium.formula(mod.model.prior.complete(mod.params)).params
+    if not Curvature(equilibrium.equations, params, 2).rows:
+        return None
+    if order > 3:
+        warn(
+            f"{workspace.options['order'].place()}: The file asks for order {order}. "
+            "The model is solved at order 3, which is the highest."
+        )
+    try:
+        solution = solve(with_order(mod.model, min(order, 3)), mod.params)
+    except ModelError as error:
+        if "order" in workspace.options:
+            raise
+        warn(
+            f"{context.statement.head.place()}: The model is solved at the first "
+            f"order, and not at Dynare's default, the second. {error}"
+        )
+        return None
+    assert isinstance(solution, PrunedSolution)
+    return solution
+
+
+def _is_simulated(context: Context) -> bool:
+    """Whether `periods` asks for a simulation. It stays in force, as in Dynare."""
+    run, workspace = context.run, context.workspace
+    if "periods" in context.command.options:
+        run.simulated_periods = workspace.whole_option("periods", 0)
+    drop = workspace.whole_option("drop", 100)
+    if 0 < run.simulated_periods <= drop:
+        context.skip(f"the simulation: periods is no more than drop, which is {drop}")
+    elif run.simulated_periods and run.program.history:
+        context.skip("histval: the simulation starts from the steady state")
+    return run.simulated_periods > drop
+
+
+@computing()
 def stoch_simul(context: Context) -> None:
-    """Print the solution and its moments, and write the responses."""
-    warn_of_order(context.run.program, context.statement)
+    """Print the solution and its moments, and write its responses and paths."""
     mod = context.mod()
     model = mod.model
     equilibrium = model.equilibrium
-    solution = solve(model, mod.params)
-    variables = context.variables()
+    first = solve(model, mod.params)
+    assert isinstance(first, Solution) and equilibrium.shock_covariance is not None
+    higher = _at_higher_order(context, mod)
+    order = 1 if higher is None else higher.model.order
     if not context.has("noprint"):
         counts = {
             "variables": len(model.states),
             "shocks": len(model.shocks),
             "state variables": len(equilibrium.timing.lagged),
             "forward-looking variables": len(equilibrium.timing.led),
-            "order of the approximation": 1,
+            "order of the approximation": order,
         }
         context.show("MODEL SUMMARY", pd.Series(counts))
-        assert equilibrium.shock_covariance is not None
         covariance = pd.DataFrame(
             equilibrium.shock_covariance.matrix(mod.params), model.shocks, model.shocks
         )
         context.show("MATRIX OF COVARIANCE OF EXOGENOUS SHOCKS", covariance, digits=6)
-    if not (context.has("noprint") or context.has("nofunctions")):
-        policy = _policy(mod, solution.steady_state)[variables]
-        context.show("POLICY AND TRANSITION FUNCTIONS", policy, digits=6)
-    if not context.has("nomoments"):
-        _print_moments(context, solution, variables)
-    _write_responses(context, solution, variables)
+        if order < 3 and not context.has("nofunctions"):
+            _print_policy(context, mod, first, higher)
+
+    loading = np.asarray(equilibrium.shock_covariance.at(mod.params).loading()[0])
+    is_simulated = _is_simulated(context)
+    if is_simulated:
+        moments.simulated(context, higher or first, loading)
+    elif not context.has("nomoments"):
+        moments.theoretical(context, first, higher)
+    _write_responses(context, higher or first, loading)
+    has_paths = is_simulated or context.workspace.whole_option("irf", 40)
+    if higher is not None and has_paths and not context.has("pruning"):
+        print("\nPaths are pruned, as with the option pruning.")

@@ -206,7 +206,7 @@ class TracedEquations(Equations):
         zeros = [jnp.zeros(())] * len(centre)
         jaxpr, constants, _ = traced_in_isolation(around_centre, *zeros)
         nonzero = _dependencies(jaxpr)
-        passes = _passes(nonzero)
+        passes = passes_of(nonzero)
 
         def evaluate(*deviations: Array) -> list[Array]:
             return jax.core.eval_jaxpr(jaxpr, constants, *deviations)
@@ -252,7 +252,7 @@ def _dependencies(jaxpr: Jaxpr) -> np.ndarray:
     return pattern
 
 
-def _passes(nonzero: np.ndarray) -> np.ndarray:
+def passes_of(nonzero: np.ndarray) -> np.ndarray:
     """(inputs,) a pass for each, so that no two in a pass share an output.
 
     The inputs of a pass are differentiated together (Curtis, Powell and Reid 1974). A

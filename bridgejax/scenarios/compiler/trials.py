@@ -46,6 +46,9 @@ _ONE_SD = (0.16, 0.84)
 _START_SDS = (0.0, 4.0)
 #: Roots that are further apart than this, in standard deviations, are different.
 _SAME_ROOT = 1e-4
+#: A second root counts unless its density is below this share of the first one's. A
+#: polynomial, such as a pruned solution, has roots where no shock ever goes.
+_NEGLIGIBLE_ROOT = 1e-9
 #: A message names at most so many points.
 _MOST_NAMED = 4
 
@@ -234,12 +237,14 @@ def _check_roots(roots: Root, labels: Sequence[str]) -> None:
     flat = roots.converged & ~np.isfinite(roots.log_jacobian)
     both_converged = roots.converged.all(axis=1)
     distance = np.ptp(roots.position, axis=1).max(axis=1)
+    first, second = (-np.sum(roots.position**2, axis=2) / 2 - roots.log_jacobian).T
+    counts = both_converged & ~(second < first + np.log(_NEGLIGIBLE_ROOT))
     converged_from_zero = roots.converged[:, 0]
     if flat.any():
         reason = (
             "the model is flat there, so that the value has a probability of its own"
         )
-    elif (distance[both_converged] > _SAME_ROOT).any():
+    elif (distance[counts] > _SAME_ROOT).any():
         reason = "several values of the shocks meet it"
     elif not converged_from_zero.all():
         reason = "no value of the shocks was found that meets it"

@@ -4,5 +4,9 @@
 needs no eigenvalues, so that all of it vectorises and has derivatives. `unit_roots`
 chooses the filter's start, unless that is Dynare's `wide_start`.
 
+`higher_order` is orders 2 and 3. Read `pruning` (their rule and its paths), then
+`perturbation`, which finds that rule from the equations' `curvature`, and
+`pruned_moments`.
+
 `foresight` is no family: it gives one exact path, by solving the `stacked` equations.
 """
