@@ -10,7 +10,7 @@ A file passes through these steps:
    `shocks`, `estimated` and `policy` set.
 5. At a command, `specifying` writes down the model as a `specification` in plain data,
    from which its equilibrium is built. `datafiles` reads the data.
-6. `experiments` carries out perfect foresight and OccBin. `lists` reads their paths.
+6. `experiments` carries out perfect foresight, and `occbin`. `lists` reads their paths.
 
 Start from `reader`, which is `bj.read_mod`.
 """

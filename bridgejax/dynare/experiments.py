@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.backend.runtime import computing
-from bridgejax.dynare import keywords, specifying
+from bridgejax.dynare import keywords, occbin, specifying
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.graph import Evaluator, terms_in
 from bridgejax.dynare.program import Program
@@ -28,13 +28,17 @@ from bridgejax.families.dsge.solutions.foresight import (
 )
 from bridgejax.families.dsge.solutions.stacked import Stacked
 from bridgejax.families.prior import Params
+from bridgejax.limits import within_limit
 
 _WITH_ERRORS = "perfect_foresight_with_expectation_errors"
 _SETUPS = ("simul", "perfect_foresight_setup", f"{_WITH_ERRORS}_setup")
 _FORESEEING = ("simul", "perfect_foresight_solver", f"{_WITH_ERRORS}_solver")
 #: The commands that give a `Simulation`, and all that `Experiments` heeds for them.
-SOLVERS = _FORESEEING
-COMMANDS = (*_SETUPS, *SOLVERS, "periods")
+SOLVERS = (*_FORESEEING, "occbin_solver")
+COMMANDS = (*_SETUPS, *SOLVERS, "occbin_setup", "periods")
+#: Dynare's defaults of `simul_periods` and `simul_check_ahead_periods`.
+_OCCBIN_PERIODS = 100
+_CHECK_AHEAD = 200
 
 
 class Simulation(NamedTuple):
@@ -67,6 +71,7 @@ class Experiments:
         self._program = program
         self._options: dict[str, Span] = {}  # they stay in force, for these commands
         self._setup: _Setup | None = None
+        self._surprises: list[Setting] | None = None
         program.keeps_levels = any(map(program.blocks, _SETUPS))
 
     @computing()
@@ -85,6 +90,10 @@ class Experiments:
                 self._find_steady_state()
             if name in _SETUPS:
                 self._setup = self._set_up(statement)
+            if name == "occbin_setup":
+                self._surprises = program.shocks.settings(head, surprises=True)
+            if name == "occbin_solver":
+                return self._under_constraints(head)
             return self._foresee(statement) if name in _FORESEEING else None
         except ModelError as error:
             if ", column " in str(error).partition(": ")[0]:
@@ -230,6 +239,32 @@ class Experiments:
         if not is_bounded:
             _warn_of_bounds(equilibrium, path, head)
         return Simulation(path, pd.DataFrame(table[1:-1], path.index, model.shocks))
+
+    def _under_constraints(self, head: Span) -> Simulation:
+        if self._surprises is None:
+            raise head.error("occbin_solver needs occbin_setup before it.")
+        program = self._program
+        program.workspace.refuse_changes_to("forecast")
+        if program.history:
+            raise head.error("occbin starts in the steady state, and not from histval.")
+        model, params = self._model()
+        ends = [setting.periods[-1] for setting in self._surprises]
+        periods = max([self._count("simul_periods", _OCCBIN_PERIODS), *ends])
+        periods = within_limit("simul_periods", periods, "horizon")
+        ahead = self._count("simul_check_ahead_periods", _CHECK_AHEAD)
+        ahead = within_limit("simul_check_ahead_periods", ahead, "horizon")
+        nothing = np.zeros((periods + 1, len(model.shocks)))
+        shocks = _revised(nothing, self._surprises, model.shocks, program)[1:]
+        index = pd.RangeIndex(1, periods + 1, name="period")
+        columns = pd.Index(model.variables, name="variable")
+        first = len(model.observables)
+        path, linear = (
+            pd.DataFrame(
+                x.simulate(params, shocks)[:, first:][:, : len(columns)], index, columns
+            )
+            for x in (occbin.constrained(program, model, ahead), model)
+        )
+        return Simulation(path, pd.DataFrame(shocks, index, model.shocks), linear)
 
     def _rest_near(self, stacked: Stacked, row: np.ndarray, first: int) -> np.ndarray:
         """The steady state that is foreseen after a later `endval`."""

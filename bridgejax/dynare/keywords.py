@@ -32,16 +32,15 @@ block: harmless: shock_groups init2shocks
   svar_identification epilogue matched_moments matched_irfs/6 matched_irfs_weights/6
   generate_irfs heteroskedastic_shocks pac_target_info/6
 block: model, bounds on a planner's choices: ramsey_constraints
-block: model, occbin: occbin_constraints
 block: model, the editing of a model: model_replace/6
 block: values: homotopy_setup
 block: likelihood: irf_calibration moment_calibration filter_initial_state
   deterministic_trends priors
-block: heeded: mshocks
+block: heeded: mshocks occbin_constraints
 command: heeded: steady check stoch_simul estimation shock_decomposition forecast
   conditional_forecast plot_conditional_forecast unit_root_vars model_options/6
 command: harmless: resid model_info model_diagnostics periods/5
-  evaluate_planner_objective occbin_write_regimes occbin_graph identification
+  evaluate_planner_objective occbin_write_regimes identification
   dynare_sensitivity sensitivity/6 calib_smoother model_comparison
   realtime_shock_decomposition plot_shock_decomposition squeeze_shock_decomposition
   initial_condition_decomposition save_params_and_steady_state dynatype dynasave
@@ -55,7 +54,7 @@ command: harmless: resid model_info model_diagnostics periods/5
   var_model trend_component_model var_expectation_model pac_model compilation_setup
 command: heeded: planner_objective ramsey_model ramsey_policy discretionary_policy
   osr osr_params
-command: model, occbin: occbin_setup occbin_solver
+command: heeded: occbin_setup occbin_solver occbin_graph
 command: model, the editing of a model: model_remove/6 var_remove/6
 command: heeded: simul perfect_foresight_setup perfect_foresight_solver rplot
   perfect_foresight_with_expectation_errors_setup/6
@@ -91,7 +90,7 @@ option: heeded: instruments planner_discount
 option: heeded: pruning drop relative_irf bandpass_filter
 option: solution: partial_information
 option: heeded: learnt_in/6 lmmcp endval_steady/6 constant_simulation_length/6
-  relative_to_initval/6
+  relative_to_initval/6 surprise simul_periods simul_check_ahead_periods
 option: simulation: linear_approximation homotopy_max_completion_share=1/6
 option: likelihood: dsge_var endogenous_prior conditional_likelihood/6
   heteroskedastic_filter
@@ -167,8 +166,8 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   restrictions rmse robust_lin_solve sampling_draws save_draws save_realtime
   schur_vec_tol screen_shocks se_tolx second_deriv_provided seed selected_variables_only
   series shock_draws shocks_per_parameter silent_optimizer simul
-  simul_check_ahead_periods simul_curb_retrench simul_debug
-  simul_max_check_ahead_periods/6 simul_maxit simul_periodic_solution simul_periods
+  simul_curb_retrench simul_debug
+  simul_max_check_ahead_periods/6 simul_maxit simul_periodic_solution
   simul_replic simul_reset_check_ahead_periods/6 simulation_file_tag simulation_method/6
   simulation_multiple smoothed_state_uncertainty smoother smoother_check_ahead_periods
   smoother_curb_retrench smoother_inversion_filter smoother_max_check_ahead_periods/6
@@ -176,7 +175,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   smoother_piecewise_kalman_filter smoother_redux solve_algo solver_periods
   specification spectral_density stab stack_solve_algo static static_mfs/6
   steady_markowitz/6 steady_maxit/6 steady_solve_algo/6 steady_tolf/6 steady_tolx/6
-  steadystate structural sub_draws substitute_flags substitute_libs surprise sylvester/5
+  steadystate structural sub_draws substitute_flags substitute_libs sylvester/5
   sylvester_fixed_point_tol/5 taper_steps targets tex thinning_factor threshold_redform
   time_shift tol_deriv tol_rank tol_sv tolf tolx type use_dll
   use_penalized_objective_for_hessian use_shock_groups

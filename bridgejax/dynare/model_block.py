@@ -23,6 +23,21 @@ PLANNED = "policy"
 _SEMI_STRUCTURAL = ("var_expectation", "pac_expectation", "adl")
 
 
+class Variant(NamedTuple):
+    """An equation that holds only in some of OccBin's regimes.
+
+    Attributes:
+        binding: for each constraint that its tags name, whether that binds.
+        row: its place in the model if it holds where nothing binds, and else None.
+    """
+
+    name: str
+    residual: Node
+    binding: dict[str, bool]
+    row: int | None
+    span: Span
+
+
 class ModelBlock(NamedTuple):
     """A model's equations. Each is its left side less its right.
 
@@ -32,6 +47,7 @@ class ModelBlock(NamedTuple):
         labels: for each dynamic one, its name if it has one, and its place.
         hidden: by name, the expression that each further variable is equal to.
         bounds: those of the `mcp` tags.
+        variants: the equations with the tags `bind` or `relax`.
     """
 
     dynamic: list[Node]
@@ -39,6 +55,7 @@ class ModelBlock(NamedTuple):
     labels: list[str]
     hidden: dict[str, Node]
     bounds: list[Bound]
+    variants: list[Variant]
 
 
 class _ModelTranslator(Translator):
@@ -209,10 +226,6 @@ def parse_entries(spans: Iterable[Span], declared: Declarations) -> list[ModelEn
         tags: dict[str, Span] = {}
         for listed in syntax.children[:-2]:
             tags |= options_of(listed, span)
-        if "bind" in tags or "relax" in tags:
-            raise span.error(
-                "The tags bind and relax ask for occbin, which is not supported."
-            )
         declared.add_from_tags(tags)
         entries.append(ModelEntry(span, syntax, tags))
     return entries
@@ -233,6 +246,24 @@ def _bound(tag: Span, row: int, declared: Declarations) -> Bound:
     return Bound(row, found[1], float(found[3]), is_lower=found[2] == ">")
 
 
+def _variant(entry: ModelEntry, residual: Node, row: int) -> Variant:
+    span, _, tags = entry
+    if "name" not in tags:
+        raise span.error("For occbin, an equation with bind or relax needs a name.")
+    binding = {
+        name: word == "bind"
+        for word in tags.keys() & {"bind", "relax"}
+        for name in re.findall(r"\w+", tags[word].text)
+    }
+    place = None if "bind" in tags else row
+    return Variant(tags["name"].text, residual, binding, place, span)
+
+
+def read_expression(span: Span, declared: Declarations, graph: Graph) -> Node:
+    """One that stands outside the model block, and is read as if inside."""
+    return _ModelTranslator(graph, declared, as_dynare=False).read(span)
+
+
 def read_equations(
     entries: Sequence[ModelEntry],
     declared: Declarations,
@@ -249,6 +280,7 @@ def read_equations(
     translator = _ModelTranslator(graph, declared, as_dynare)
     dynamic, static, labels = [], [], []
     mcp: dict[int, Span] = {}
+    variants: list[Variant] = []
     for entry in entries:
         span, syntax, tags = entry
         left, right = syntax.children[-2:]
@@ -262,6 +294,11 @@ def read_equations(
         residual = translator.read(span, left)
         if right is not None:
             residual -= translator.read(span, right)
+        if "bind" in tags or "relax" in tags:
+            (own,) = _detrended([residual], translator)
+            variants.append(_variant(entry, own, len(dynamic)))
+        if "bind" in tags:
+            continue
         if "dynamic" not in tags:
             static.append(residual)
         if "static" not in tags:
@@ -297,7 +334,7 @@ def read_equations(
             )
     static = _detrended(static, translator) + further
     bounds = [_bound(tag, row, declared) for row, tag in mcp.items()]
-    return ModelBlock(dynamic, static, labels + names, hidden, bounds)
+    return ModelBlock(dynamic, static, labels + names, hidden, bounds, variants)
 
 
 PASS_A_FUNCTION = (

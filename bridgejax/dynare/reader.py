@@ -5,13 +5,14 @@ import functools
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.backend.runtime import computing
 from bridgejax.data.files import PathLike, as_path
-from bridgejax.dynare import experiments, specifying
+from bridgejax.dynare import experiments, occbin, specifying
 from bridgejax.dynare.datafiles import read_data
 from bridgejax.dynare.program import SOLVING, Program
 from bridgejax.dynare.source import Place
@@ -29,6 +30,7 @@ from bridgejax.errors import (
     unknown,
     warn,
 )
+from bridgejax.families.dsge.continuation import core_of
 from bridgejax.families.dsge.policy.simple_rule import OptimalRule, optimal_rule
 from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.solutions.wide_start import WideStart
@@ -42,8 +44,8 @@ class ModFile:
     Attributes:
         model: an ordinary DSGE model. `estimated_params` is its prior, and all other
             parameters are fixed. A standard deviation has the name of its shock, or
-            for a measurement error that of its variable. If the file has a planner,
-            this is the model under it.
+            for a measurement error that of its variable. If the file has a planner
+            or `occbin_constraints`, this is the model under them.
         params: every parameter at the first command that solves the model. At an
             `estimation` or `osr`, those to be found have their starting values.
     """
@@ -93,7 +95,7 @@ class ModFile:
         return self._rule()
 
     def __repr__(self) -> str:
-        model = self.model
+        model = core_of(self.model) or self.model
         text = (
             f"{model.name}, {len(model.states)} variables, {len(model.shocks)} shocks, "
             f"{len(model.prior.free)} of {len(model.prior)} parameters estimated"
@@ -293,6 +295,10 @@ def read_mod(
 
     commands = solving()
     mod = _at_first_solution(program, commands)
+    if occbin.has_constraints(program):
+        # All other readers of a `ModFile` want the regime in which nothing binds.
+        under: Any = occbin.constrained(program, mod.model)
+        mod = dataclasses.replace(mod, model=under)
     try:
         while program.blocks("osr") and not rules and next(commands, None):
             pass
@@ -382,6 +388,10 @@ def _measurement_of(
 def _refuse_other_likelihoods(program: Program) -> None:
     workspace = program.workspace
     workspace.refuse_changes_to("likelihood")
+    if program.blocks("occbin_setup") and program.blocks("estimation"):
+        raise program.blocks("occbin_setup")[0].head.error(
+            "Estimation under occbin is not supported."
+        )
     if workspace.whole_option("lik_init", 1) > 3:
         raise workspace.options["lik_init"].error("lik_init above 3 is not supported.")
     script = program.path.with_name(f"{program.path.stem}_prior_restrictions.m")

@@ -204,9 +204,9 @@ class _Builder:
 
     def dynamic(self) -> list[Node]:
         """The equations, in the units in which they are approximated."""
-        return self._approximated(self._block.dynamic)
+        return self.approximated(self._block.dynamic)
 
-    def _approximated(self, roots: list[Node]) -> list[Node]:
+    def approximated(self, roots: list[Node]) -> list[Node]:
         """A parameter that follows a planner's instrument reads its steady state."""
         planner = self._program.planner
 
@@ -225,7 +225,7 @@ class _Builder:
         planner = self._program.planner
         if planner is None:
             return {}
-        return {"loss": self._approximated([planner.objective])[0]}
+        return {"loss": self.approximated([planner.objective])[0]}
 
     def at_rest(self, roots: list[Node]) -> list[Node]:
         """Expressions in levels, with every date the same and no shock."""
@@ -284,6 +284,12 @@ class _Builder:
         if measurement.demeaned:
             return in_units_of_data(0) - in_units_of_data(None)
         return in_units_of_data(0)
+
+
+def in_model_units(program: Program, roots: list[Node], in_logs: bool) -> list[Node]:
+    """Expressions, in the units in which a program's equations are approximated."""
+    now = calibration(program)._replace(in_logs=in_logs)
+    return _Builder(program, program.equations, now).approximated(roots)
 
 
 def _covariance(names: list[str], pairs: Mapping[Pair, str]) -> Covariance:

@@ -27,6 +27,8 @@ def path_of(e, text="shocks"):
 @pytest.mark.parametrize(
     "name",
     [
+        pytest.param("occbin_nk_zlb", marks=pytest.mark.long),
+        pytest.param("occbin_rbc_two", marks=pytest.mark.long),
         "pf_growth_histval",
         "pf_irreversible_mcp",
         "pf_nk_zlb_max",
@@ -153,3 +155,36 @@ def test_a_planner_keeps_promises(read):
 def test_what_cannot_be_carried_out_is_refused(read, text, message):
     with pytest.raises(bj.ModelError, match=message):
         read(MODEL + text).simulate()
+
+
+FLOORED = """var y x; varexo e; model; x = 0.5*x(-1) + e;
+[name='rule', relax='low'] y = x + 0.1*y(+1); [name='rule', bind='low'] y = -1; end;
+occbin_constraints; name 'low'; bind y < -1; relax x + 0.1*y > -1; end;
+shocks(surprise); var e; periods 2; values -6; end;
+occbin_setup; occbin_solver(simul_periods=6);"""
+
+
+def test_occbin_is_the_model_and_the_experiment(read):
+    mod = read(FLOORED)
+    expected = [0, -1, -1, -1, -0.75 / 0.95, -0.375 / 0.95]
+    np.testing.assert_allclose(mod.simulate()["y"], expected, atol=1e-10)
+    path = bj.solve(mod.model, mod.params).simulate({"e": [0, -6, 0, 0, 0, 0]})
+    np.testing.assert_allclose(path["y"], expected, atol=1e-10)
+    assert "2 variables" in repr(mod)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("bind='low'", "bind='lo'", "Unknown constraint 'lo'"),
+        ("'rule', bind", "'other', bind", "No equation named 'other'"),
+        (", relax='low'", "", "No equation named 'rule'"),
+        ("y = -1;", "y = -1; [name='rule', bind='low'] y = 0;", "'rule' has 2 eq"),
+        ("bind y <", "bind y(-1) <", "cannot read a lead"),
+        ("bind y < -1", "bind y", "is an inequality"),
+        ("occbin_setup;", "", "needs occbin_setup"),
+    ],
+)
+def test_faults_in_occbin_are_named(read, old, new, message):
+    with pytest.raises(bj.ModelError, match=message):
+        read(FLOORED.replace(old, new)).simulate()

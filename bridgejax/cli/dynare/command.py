@@ -39,7 +39,10 @@ _OF_STOCH_SIMUL = (
     "relative_irf bandpass_filter"
 )
 _OF_A_PLANNER = f"{_OF_STOCH_SIMUL} instruments planner_discount"
-_OF_A_SOLVER = "periods lmmcp constant_simulation_length endval_steady noprint"
+_OF_A_SOLVER = (
+    "periods lmmcp constant_simulation_length endval_steady simul_periods "
+    "simul_check_ahead_periods noprint"
+)
 _HANDLERS = {
     "steady": _Handler(solving.steady),
     "check": _Handler(solving.check),
@@ -48,6 +51,7 @@ _HANDLERS = {
     "discretionary_policy": _Handler(solving.stoch_simul, _OF_A_PLANNER),
     **dict.fromkeys(experiments.SOLVERS, _Handler(simulating.solver, _OF_A_SOLVER)),
     "rplot": _Handler(simulating.graph),
+    "occbin_graph": _Handler(simulating.graph),
     "osr": _Handler(policy.osr, _OF_STOCH_SIMUL),
     "estimation": _Handler(
         estimating.estimation,
