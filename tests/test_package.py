@@ -27,7 +27,7 @@ LAYERS = [
 ]
 
 # Exceptions that are yet to be mended. Add none.
-STILL_NAMED_TWICE = {"Problem", "_Start"}
+STILL_NAMED_TWICE = {"_Start"}
 STILL_TESTED = {("bridgejax.dynare.reader", "WideStart")}
 
 

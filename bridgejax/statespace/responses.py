@@ -13,7 +13,7 @@ from bridgejax.backend.linalg import square_root
 from bridgejax.statespace.system import Block, System, stack
 
 
-class Loadings(NamedTuple):
+class LoadingsAhead(NamedTuple):
     """How some variables at steps 1 to `horizon` depend on what came first.
 
     Attributes:
@@ -105,7 +105,7 @@ def measurement_errors(system: System, noise: Array) -> Array | float:
     return jax.vmap(at)(jnp.arange(len(noise)), noise)
 
 
-def loadings(system: System, variables: Block, horizon: int) -> Loadings:
+def loadings(system: System, variables: Block, horizon: int) -> LoadingsAhead:
     """How `variables` at steps 1 to `horizon` load on x_0 and on the first shocks."""
     chex.assert_shape(variables.lagged, (None, system.size))
 
@@ -116,7 +116,7 @@ def loadings(system: System, variables: Block, horizon: int) -> Loadings:
     computed = len(system.motion.impact)  # no shock hits an entry that copies a lag
     on_impact = variables.impact[None]
     later = on_state[:-1, :, :computed] @ system.motion.impact
-    return Loadings(on_state, jnp.concatenate([on_impact, later]))
+    return LoadingsAhead(on_state, jnp.concatenate([on_impact, later]))
 
 
 def responses(system: System, columns: Sequence[int], horizon: int) -> Array:

@@ -186,7 +186,7 @@ def _add_output(group: "argparse._ArgumentGroup") -> None:
     )
 
 
-class _Setup(NamedTuple):
+class _StressTest(NamedTuple):
     """The posterior, the scenarios, the series to show, and the choices in words.
 
     `cut` is a sentence, if the history went on beyond the start of a scenario.
@@ -209,7 +209,7 @@ def _fit_bvar(
     source: TableFile,
     files: list[ScenarioFile],
     options: argparse.Namespace,
-) -> _Setup:
+) -> _StressTest:
     table = source.table
     known = list(table.select_dtypes(float).dropna(axis=1, how="all"))
     variables = matched(table, options.variables) if options.variables else known
@@ -242,12 +242,12 @@ def _fit_bvar(
     posterior = estimate(
         key, model, history, particles=options.draws, progress=progress
     )
-    return _Setup(posterior, cases, series, facts, cut)
+    return _StressTest(posterior, cases, series, facts, cut)
 
 
 def _use_posterior(
     posterior: Posterior, files: list[ScenarioFile], options: argparse.Namespace
-) -> _Setup:
+) -> _StressTest:
     idle = [name for name in _BVAR_FLAGS if getattr(options, name) is not None]
     if idle:
         flags = listing(f"--{name.replace('_', '-')}" for name in idle)
@@ -269,10 +269,10 @@ def _use_posterior(
     for case in cases:
         case.check_units(posterior.data)
         case.check_floors(model.terms.floors)
-    return _Setup(posterior, cases, _with_imposed(variables, cases), [])
+    return _StressTest(posterior, cases, _with_imposed(variables, cases), [])
 
 
-def _units(setup: _Setup, paths: Forecast, given: Sequence[str]) -> dict[str, str]:
+def _units(setup: _StressTest, paths: Forecast, given: Sequence[str]) -> dict[str, str]:
     """The unit of each series: the user's, or else the model's."""
     units = paths._units({name: name for name in setup.series})
     logged = setup.posterior.model.terms.logged
@@ -300,7 +300,7 @@ def _plausibility(cases: Sequence[Case], paths: Sequence[Forecast]) -> pd.DataFr
     return table
 
 
-def _annotated(section: Section, case: Case, setup: _Setup) -> Section:
+def _annotated(section: Section, case: Case, setup: _StressTest) -> Section:
     """With the values that were not imposed, in words and beside the fans."""
     paths = section.forecast
     titles = {name: title for title, name in section.subjects.items()}
@@ -317,7 +317,7 @@ def _annotated(section: Section, case: Case, setup: _Setup) -> Section:
     )
 
 
-def _with_files(content: Content, setup: _Setup) -> Content:
+def _with_files(content: Content, setup: _StressTest) -> Content:
     """The report, with all that only the files can tell."""
     count = len(content.scenarios)
     pairs = zip(content.sections, setup.cases, strict=False)
@@ -333,7 +333,7 @@ def _with_files(content: Content, setup: _Setup) -> Content:
 
 
 def _project(
-    keys: Array, setup: _Setup, options: argparse.Namespace
+    keys: Array, setup: _StressTest, options: argparse.Namespace
 ) -> tuple[list[Forecast], Forecast]:
     """The paths of every scenario, and those of the baseline, over the same dates."""
     end = setup.posterior.data.index[-1]
