@@ -3,6 +3,7 @@
 A Kronecker product of matrices acts on a tensor as each matrix does on one axis.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -21,14 +22,17 @@ _MOST_DOUBLINGS = 36
 
 def times(matrix: Tensor, tensor: Tensor) -> Tensor:
     """`matrix @ tensor`, along the tensor's first axis."""
-    return array_module((matrix, tensor)).tensordot(matrix, tensor, 1)
+    rows, *others = tensor.shape
+    product = matrix @ tensor.reshape(rows, math.prod(others))
+    return product.reshape(len(matrix), *others)
 
 
 def substitute(forms: Tensor, *matrices: Tensor) -> Tensor:
     """Multilinear forms, one to a row, in new variables: `forms @ kron(*matrices)`."""
-    xp = array_module((forms, matrices))
-    for matrix in matrices:
-        forms = xp.tensordot(forms, matrix, (1, 0))  # the new axis comes last
+    for matrix in matrices:  # each takes the second axis, and adds the last
+        rows, first, *others = forms.shape
+        product = forms.reshape(rows, first, math.prod(others)).mT @ matrix
+        forms = product.reshape(rows, *others, matrix.shape[1])
     return forms
 
 
@@ -85,7 +89,7 @@ def _sum_series(
         total = total + times(first, substitute(total, *others))
         powers = [power @ power for power in powers]
         sizes = [abs(power).max() for power in powers]
-        remainder = xp.stack([sizes[place] for place in places]).prod()
+        remainder = math.prod(sizes[place] for place in places)
         return total, powers, remainder, doublings + 1
 
     def unfinished(partial: tuple) -> Tensor:

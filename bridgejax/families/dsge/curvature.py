@@ -75,6 +75,7 @@ class Curvature:
 
     def __init__(self, equations: Equations, params: Params, order: int) -> None:
         self.order = order
+        self._arguments = (equations, params, order)
         if isinstance(equations, _Symbolic):
             self._partials = equations.partials(order)
         else:
@@ -91,6 +92,10 @@ class Curvature:
         self.reads = np.zeros((len(self.rows), width), int)
         for reads, own in zip(self.reads, self._own.values(), strict=True):
             reads[: len(own)] = [place_of[term] for term in own]
+
+    def __reduce__(self) -> tuple:
+        """Its functions cannot be pickled, so they are made again."""
+        return type(self), self._arguments
 
     @property
     def longest_lead(self) -> int:
