@@ -57,6 +57,7 @@ class Translator(abc.ABC):
     """Reads expressions into a graph, in a context that a subclass describes."""
 
     span: Span
+    in_matlab = False
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -104,7 +105,12 @@ class Translator(abc.ABC):
         return node
 
     def power(self, base: Node, exponents: list[Syntax]) -> Node:
-        """In Dynare 2^-1^2 is 2^-(1^2), and 2^3^2 needs brackets."""
+        """MATLAB goes from the left. In Dynare 2^-1^2 is 2^-(1^2); 2^3^2 is a fault."""
+        if self.in_matlab:
+            for exponent in exponents:
+                *signs, atom = exponent.children
+                base = base ** self.with_signs(signs, self.node(atom))
+            return base
         result = None
         for exponent in reversed(exponents):
             *signs, atom = exponent.children

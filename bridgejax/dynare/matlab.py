@@ -22,10 +22,10 @@ from bridgejax.errors import BridgeError, warn
 from bridgejax.limits import MOST_MACRO_STEPS
 
 _LOOPS = ("for", "parfor", "while")
-_OPENERS = (*_LOOPS, "if", "switch", "try", "function")
-_NEXT_BRANCH = ("elseif", "else", "case", "otherwise", "catch")
-_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
-_WITHOUT_CONDITION = ("else", "otherwise", "try")
+OPENERS = (*_LOOPS, "if", "switch", "try", "function")
+NEXT_BRANCH = ("elseif", "else", "case", "otherwise", "catch")
+ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
+WITHOUT_CONDITION = ("else", "otherwise", "try")
 _JUMPS = ("return", "exit", "quit", "break", "continue")
 #: Functions of MATLAB that cannot change a value of the model.
 _REPORTING = """disp display fprintf sprintf printf puts warning error assert format
@@ -36,7 +36,7 @@ _REPORTING = """disp display fprintf sprintf printf puts warning error assert fo
     loglog line fill patch hline vline xline yline hold grid box axis axes xlim ylim
     zlim xlabel ylabel zlabel title sgtitle suptitle legend text annotation set
     view colormap colorbar print saveas orient datetick rng rand randn pkg who whos"""
-_HARMLESS = {
+HARMLESS = {
     *_REPORTING.split(),
     *(name for name, x in keywords.FUNCTIONS.items() if x.effect == keywords.HARMLESS),
 }
@@ -92,7 +92,7 @@ class _Construct:
         return re.findall(r"\w+", self.span.text)[0]
 
 
-def _equals_sign(text: str) -> int | None:
+def equals_sign(text: str) -> int | None:
     """The place of the `=` that makes a statement an assignment."""
     depth = 0
     for found in re.finditer(r"[(\[{]|[)\]}]|[=~!<>]=|=", text):
@@ -102,15 +102,16 @@ def _equals_sign(text: str) -> int | None:
     return None
 
 
-def _without_strings(text: str) -> str:
+def without_strings(text: str) -> str:
+    """With a zero for each character of a string."""
     return _STRING.sub(lambda string: "0" * len(string[0]), text)
 
 
-def _start_of_body(text: str) -> int:
+def start_of_body(text: str) -> int:
     """Where a name first follows an operand outside brackets; or else the end."""
     depth = 0
     marks = r"[(\[{]|[)\]}]|(?<=[\w)\]}'])\s+(?=[A-Za-z_])"
-    for found in re.finditer(marks, _without_strings(text)):
+    for found in re.finditer(marks, without_strings(text)):
         if found[0].isspace() and depth == 0:
             return found.end()
         depth += (found[0] in "([{") - (found[0] in ")]}")
@@ -176,7 +177,7 @@ class Matlab:
             raise span.error(f"The scripts hold over {MOST_MACRO_STEPS:,} statements.")
         start = _WORD.match(span.text)
         word, rest = (start[1], span.part(start.end())) if start else ("", span)
-        if word not in (*_OPENERS, *_NEXT_BRANCH, *_ENDS):
+        if word not in (*OPENERS, *NEXT_BRANCH, *ENDS):
             if self.is_skipping:
                 self.pass_over(span)
             elif word in _JUMPS and not rest.text.lstrip().startswith("="):
@@ -185,8 +186,8 @@ class Matlab:
                 self._statement(word, span)
             return
         # No comma is needed between a condition and the first statement under it.
-        body = 0 if word in _WITHOUT_CONDITION else _start_of_body(rest.text)
-        if word in _OPENERS:
+        body = 0 if word in WITHOUT_CONDITION else start_of_body(rest.text)
+        if word in OPENERS:
             self._open_construct(word, span, rest.part(0, body))
         else:
             self._end_branch(word, rest.part(0, body))
@@ -241,7 +242,7 @@ class Matlab:
             self._workspace.forget_since(construct.mark, cause)
         if construct.word in _LOOPS:
             self._jumps.pop("loop", None)
-        if word in _ENDS:
+        if word in ENDS:
             return
         own = {"else": True, "elseif": self._condition(rest)}.get(word)
         if construct.taken or own is False:
@@ -259,7 +260,7 @@ class Matlab:
             value = self._value(span.part(*setting.span(2)), _not_run(span))
             workspace.store(workspace.parameters, setting[1], value)
             return
-        code = _without_strings(span.text)
+        code = without_strings(span.text)
         if re.match(r"\s*error\s*\(", code) and not (self.is_uncertain or self._jumps):
             raise span.error(f"The file stops itself: {span.text.strip():.200}")
         if _PRIOR.match(code):
@@ -267,7 +268,7 @@ class Matlab:
             return
         if any(map(self._may_reach_the_model, _CALLED.findall(code))):
             self._doubt(span)
-        sign = _equals_sign(code)
+        sign = equals_sign(code)
         if sign is None or isinstance(
             self._value(span.part(sign + 1), _not_run(span)), Unknown
         ):
@@ -276,7 +277,7 @@ class Matlab:
             self._assign(span, code[:sign], span.part(sign + 1))
         elif word == "load":
             self._load(span)
-        elif word and word not in _HARMLESS and workspace.matlab_variable(word) is None:
+        elif word and word not in HARMLESS and workspace.matlab_variable(word) is None:
             self._call(word, span)
 
     def _doubt(self, span: Span) -> None:

@@ -5,11 +5,11 @@ Equations are dated and detrended as Dynare does it.
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from bridgejax.dynare.declarations import Declarations, Kind, TrendFactor
-from bridgejax.dynare.expressions import Translator
+from bridgejax.dynare.expressions import FUNCTIONS, Translator
 from bridgejax.dynare.graph import Graph, Node, shifted, substituted, terms_in
 from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.syntax import Syntax, is_token, options_of, parse
@@ -345,20 +345,49 @@ PASS_A_FUNCTION = (
 class SteadyStateModel(NamedTuple):
     """What `steady_state_model` assigns, in terms of the parameters before it runs.
 
-    A term in these expressions stands for its value in `initval`.
+    A term in these expressions stands for its value in `initval`, or for an unknown.
+
+    Attributes:
+        guesses, residuals: for each unknown, as `Roots` takes them.
+        switches: the parameters that chose among MATLAB's branches, and their values.
     """
 
     levels: dict[str, Node]
     parameters: dict[str, Node]
+    guesses: dict[str, Node]
+    residuals: dict[str, Node]
+    switches: Mapping[str, object]
+
+
+#: The results of a MATLAB function, by its name and arguments; None if there is none.
+Helper = Callable[[str, list[Node], Span], list[Node] | None]
 
 
 class _FormulaTranslator(Translator):
     """Names are what has been assigned so far, and else what is declared."""
 
-    def __init__(self, graph: Graph, declared: Declarations) -> None:
+    def __init__(
+        self, graph: Graph, declared: Declarations, helper: Helper | None = None
+    ) -> None:
         super().__init__(graph)
         self._declared = declared
+        self._helper = helper
+        self._results: list[Node] = []
         self.assigned: dict[str, Node] = {}
+
+    def call(
+        self, token: Syntax, arguments: list[Node], operand: Syntax
+    ) -> Node | None:
+        if self._helper is None or token.lower() in FUNCTIONS:
+            return None
+        self._results = self._helper(str(token), arguments, self.span) or []
+        return next(iter(self._results), None)
+
+    def results(self, span: Span) -> list[Node]:
+        """All those of an expression that is a call of a helper."""
+        self._results = []
+        first = self.read(span)
+        return self._results if self._results[:1] == [first] else [first]
 
     def name(self, token: Syntax) -> Node | None:
         kind = self._declared.kinds.get(token)
@@ -376,25 +405,30 @@ class _FormulaTranslator(Translator):
 
 
 def read_steady_state_model(
-    entries: Iterable[Span], declared: Declarations, graph: Graph
-) -> SteadyStateModel:
-    """The assignments of the block, with its own temporary names put in."""
-    translator = _FormulaTranslator(graph, declared)
+    entries: Iterable[Span], declared: Declarations, graph: Graph, helper: Helper
+) -> tuple[dict[str, Node], dict[str, Node]]:
+    """The levels and the parameters that the block assigns, its own names put in."""
+    translator = _FormulaTranslator(graph, declared, helper)
+    assigned = translator.assigned
     for span in entries:
-        if span.text.lstrip().startswith("["):
-            raise span.error(f"A MATLAB function cannot be run. {PASS_A_FUNCTION}")
+        if several := re.match(r"\s*\[([\w\s,]*)\]\s*=", span.text):
+            names = re.findall(r"\w+", several[1])
+            results = translator.results(span.part(several.end()))
+            if len(results) < len(names):
+                raise span.error(
+                    f"This gives {len(results)} results, not {len(names)}."
+                )
+            assigned.update(zip(names, results, strict=False))
+            continue
         name, date, value = parse(span, "assignment").children
         if date is not None:
             raise span.error("A steady state has no lead or lag.")
-        translator.assigned[str(name)] = translator.read(span, value)
+        assigned[str(name)] = translator.read(span, value)
 
     def of_kind(kind: Kind) -> dict[str, Node]:
-        assigned = translator.assigned
-        return {
-            name: assigned[name] for name in declared.names(kind) if name in assigned
-        }
+        return {x: assigned[x] for x in declared.names(kind) if x in assigned}
 
-    return SteadyStateModel(of_kind(Kind.VARIABLE), of_kind(Kind.PARAMETER))
+    return of_kind(Kind.VARIABLE), of_kind(Kind.PARAMETER)
 
 
 def read_observation_trends(

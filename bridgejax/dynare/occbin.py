@@ -9,7 +9,7 @@ from bridgejax.dynare.graph import Node, from_rows, parameters_in, terms_in, to_
 from bridgejax.dynare.model_block import Variant
 from bridgejax.dynare.program import Program
 from bridgejax.dynare.source import Span
-from bridgejax.dynare.specification import SymbolicEquations
+from bridgejax.dynare.symbolic import SymbolicEquations
 from bridgejax.errors import unknown
 from bridgejax.families.dsge.regimes import Switches, all_regimes
 from bridgejax.families.dsge.solutions.first_order import FirstOrder

@@ -5,6 +5,7 @@ import copy
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from bridgejax.backend.runtime import computing
 from bridgejax.dynare import keywords, macros, model_block, policy
@@ -13,8 +14,10 @@ from bridgejax.dynare.estimated import Estimated
 from bridgejax.dynare.graph import Evaluator, Graph, Node, parameters_in, terms_in
 from bridgejax.dynare.matlab import Matlab
 from bridgejax.dynare.model_block import PASS_A_FUNCTION, SteadyStateModel
+from bridgejax.dynare.roots import Roots
 from bridgejax.dynare.shocks import Shocks, derived, pair_of
 from bridgejax.dynare.source import Place, Span
+from bridgejax.dynare.steady_file import SteadyReader
 from bridgejax.dynare.syntax import (
     ASSIGNMENT,
     MATLAB,
@@ -62,6 +65,18 @@ def _expanded(path: Path, defines: Mapping[str, object]) -> macros.Expanded:
     return six if keywords.follows_dynare_6(version, five.bare, difference) else five
 
 
+@contextlib.contextmanager
+def _in_matlab(place: Place, function: str) -> Iterator[None]:
+    """Say of any fault that it lies in a function, and what to do instead."""
+    try:
+        yield
+    except ModelError as error:
+        raise place.error(
+            f"The steady state of this model is in {function}.m. {error} "
+            f"{PASS_A_FUNCTION}"
+        ) from None
+
+
 class Program:
     """A file, read as by `read_mod`, and the state that its statements have reached.
 
@@ -107,6 +122,7 @@ class Program:
         self.workspace = Workspace(self.declared, *self._settings)
         self.initial: dict[str, Value] | None = None
         self.keeps_levels = False
+        self._steady_model: SteadyStateModel | None = None
         self.trends: dict[str, Node] = {}
         self._identification: Place | None = None
         self.shocks = Shocks(self.workspace)
@@ -143,7 +159,6 @@ class Program:
         self.place = self.blocks("model")[0].head.place()
         self.planner = policy.read_planner(self.statements, declared, graph)
         self.equations = self._read_equations(as_dynare=False)
-        self.steady_model = self._read_steady_state_model()
 
     def _read_equations(self, *, as_dynare: bool) -> model_block.ModelBlock:
         arguments = (self._entries, self.declared, self.graph, self.place, as_dynare)
@@ -162,20 +177,37 @@ class Program:
             )
         return block
 
+    @property
+    def steady_model(self) -> SteadyStateModel | None:
+        """The formulas of the steady state, in the branches that the values choose."""
+        known = self._steady_model
+        if known is None or any(
+            self.workspace.parameter(name) != x for name, x in known.switches.items()
+        ):
+            self._steady_model = self._read_steady_state_model()
+        return self._steady_model
+
     def _read_steady_state_model(self) -> SteadyStateModel | None:
         if self.function is not None:
-            return SteadyStateModel({}, {})
-        script = self.path.with_name(f"{self.path.stem}_steadystate.m")
-        if os.path.isfile(script):
-            raise self.place.error(
-                f"The steady state of this model is in {script.name}, and MATLAB is "
-                f"not run. {PASS_A_FUNCTION}"
-            )
-        if not self.blocks("steady_state_model"):
-            return None
+            return SteadyStateModel({}, {}, {}, {}, {})
+        name = f"{self.path.stem}_steadystate"
+        has_file = os.path.isfile(self.path.with_name(f"{name}.m"))
         blocks = self.blocks("steady_state_model")
+        if not (has_file or blocks):
+            return None
+        reader = SteadyReader(self.workspace, self.graph, self.path.parent)
+
+        def helper(name: str, arguments: list[Node], span: Span) -> list[Node] | None:
+            with _in_matlab(span.place(), name):
+                return reader.call_helper(name, arguments, span)
+
+        if has_file:
+            with _in_matlab(self.place, name):
+                instruments = self.planner.instruments if self.planner else ()
+                return reader.read_file(name, instruments)
         entries = [entry for block in blocks for entry in block.entries]
-        return model_block.read_steady_state_model(entries, self.declared, self.graph)
+        arguments = (entries, self.declared, self.graph, helper)
+        return reader.finished(*model_block.read_steady_state_model(*arguments))
 
     def run(self) -> Iterator[Statement]:
         """Carry out all that sets a value, and yield every other statement in turn.
@@ -319,17 +351,37 @@ class Program:
             names = filter(self.declared.is_parameter, results)
             return {name: float(results[name]) for name in names}
 
+        model = self.steady_model
+        if model is None or not model.parameters:
+            return {}
+        found = self._roots_at(model, params)
+
         def value_of(node: Node) -> Value:
             inputs = {name: params[name] for name in parameters_in([node])}
-            point = {term: self.workspace.level(term.name) for term in terms_in([node])}
+            level = self.workspace.level
+            point = {x: found.get(x.name, level(x.name)) for x in terms_in([node])}
             return derived(
                 lambda *_: Evaluator([node])(inputs, point)[0],
                 *inputs.values(),
                 *point.values(),
             )
 
-        assigned = self.steady_model.parameters if self.steady_model else {}
-        return {name: value_of(node) for name, node in assigned.items()}
+        return {name: value_of(node) for name, node in model.parameters.items()}
+
+    @computing()
+    def _roots_at(
+        self, model: SteadyStateModel, params: Mapping[str, Value]
+    ) -> dict[str, Value]:
+        nodes = [*model.guesses.values(), *model.residuals.values()]
+        inputs: dict[str, Any] = {name: params[name] for name in parameters_in(nodes)}
+        for name in {term.name for term in terms_in(nodes)} - model.guesses.keys():
+            inputs[name] = self.workspace.level(name)
+        for value in inputs.values():
+            if isinstance(value, Unknown):
+                return dict.fromkeys(model.guesses, value)
+        roots = Roots(model.guesses, model.residuals)
+        roots.typical = lambda: [inputs]
+        return {term.name: float(root) for term, root in roots(inputs).items()}
 
     def adopt(self, estimates: Mapping[str, float]) -> None:
         """Give the estimated parameters new values, as `estimation` does in Dynare."""

@@ -14,6 +14,7 @@ from bridgejax.backend.runtime import computing
 from bridgejax.data.files import PathLike, as_path
 from bridgejax.dynare import experiments, occbin, specifying
 from bridgejax.dynare.datafiles import read_data
+from bridgejax.dynare.model_block import PASS_A_FUNCTION
 from bridgejax.dynare.program import SOLVING, Program
 from bridgejax.dynare.source import Place
 from bridgejax.dynare.specification import Specification, dynare
@@ -153,6 +154,11 @@ def _check_estimated(program: Program) -> None:
             raise program.shocks.parameters[name].error(
                 f"The estimated parameter {name!r} cannot stand in shocks, which runs "
                 "only once. Estimate stderr, or put the parameter in the equation."
+            )
+        if program.steady_model and name in program.steady_model.switches:
+            raise estimate.place.error(
+                f"The estimated parameter {name!r} chooses a branch of the steady "
+                f"state in MATLAB. {PASS_A_FUNCTION}"
             )
         if name in assigned:
             warn(

@@ -4,36 +4,25 @@ The plain data are all that a saved result needs to rebuild its model.
 """
 
 import dataclasses
-import functools
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from bridgejax.backend.fingerprints import digest
-from bridgejax.backend.scalars import Scalar, as_vector
 from bridgejax.dynare.graph import (
     Evaluator,
     Node,
     from_rows,
-    gradients,
-    in_order,
-    on_paths,
-    substituted,
     terms_in,
     to_rows,
 )
+from bridgejax.dynare.roots import Roots
+from bridgejax.dynare.symbolic import SymbolicEquations
 from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.covariance import Covariance
-from bridgejax.families.dsge.curvature import Partials
 from bridgejax.families.dsge.equations import (
-    Derivatives,
     Equations,
-    Pattern,
-    Point,
-    Term,
 )
 from bridgejax.families.dsge.equilibrium import ROOT_SPLIT, Bound, Equilibrium
 from bridgejax.families.dsge.policy.optimal import under_planner
@@ -54,6 +43,8 @@ _EXPRESSIONS = (
     "observed",
     "trends",
     "objective",
+    "guesses",
+    "residuals",
 )
 _COVARIANCES = ("shock_covariance", "error_covariance")
 
@@ -84,6 +75,8 @@ class Specification:
         objective: a planner's, by the key "loss". It is saved only if there is one.
         planner: likewise, the plain fields of its `PlanningProblem`.
         bounds: those of the `mcp` tags. They are saved only if there are any.
+        guesses, residuals: for each unknown that `levels` and `assigned` read, as
+            `Roots` takes them. They are saved only if there are any.
     """
 
     name: str
@@ -108,6 +101,8 @@ class Specification:
     root_split: float = ROOT_SPLIT
     objective: dict[str, Node] = dataclasses.field(default_factory=dict)
     planner: dict[str, Any] | None = None
+    guesses: dict[str, Node] = dataclasses.field(default_factory=dict)
+    residuals: dict[str, Node] = dataclasses.field(default_factory=dict)
     bounds: Sequence[Bound] = ()
 
     def to_json(self) -> str:
@@ -123,6 +118,8 @@ class Specification:
             fields[field] = {name: row_of[node] for name, node in fields[field].items()}
         for field in _COVARIANCES:
             fields[field] = fields[field] and _covariance_to_lists(fields[field])
+        if not self.guesses:
+            del fields["guesses"], fields["residuals"]
         if self.planner is None:
             del fields["objective"], fields["planner"]
         return json.dumps(fields | {"nodes": rows}, separators=(",", ":"))
@@ -130,7 +127,7 @@ class Specification:
     @classmethod
     def from_json(cls, text: str) -> "Specification":
         """Undo `to_json`."""
-        fields = {"objective": {}} | json.loads(text)
+        fields = {"objective": {}, "guesses": {}, "residuals": {}} | json.loads(text)
         nodes = from_rows(fields.pop("nodes"))
         for field in _EXPRESSIONS:
             fields[field] = {name: nodes[row] for name, row in fields[field].items()}
@@ -147,95 +144,6 @@ def _covariance_to_lists(covariance: Covariance) -> list[Any]:
 def _covariance_from_lists(sds: list[Any], *pairs: list[Any]) -> Covariance:
     by_pair = ({(i, j): entry for (i, j), entry in entries} for entries in pairs)
     return Covariance(tuple(sds), *by_pair)
-
-
-class SymbolicEquations(Equations):
-    """Nodes of a graph. Their derivatives are nodes too, so nothing need be traced."""
-
-    def __init__(self, nodes: Sequence[Node], labels: Sequence[str]) -> None:
-        self._nodes = list(nodes)
-        self.labels = tuple(labels)
-        self.names = tuple(label.rsplit(", at ", 1)[0] for label in labels)
-        self.terms = tuple(terms_in(nodes))
-
-    @functools.cached_property
-    def _slopes(self) -> dict[tuple[int, Term], Node]:
-        return {
-            (row, term): slope
-            for row, gradient in enumerate(gradients(self._nodes))
-            for term, slope in gradient.items()
-        }
-
-    @functools.cached_property
-    def _with_slopes(self) -> list[Node]:
-        return in_order([*self._nodes, *self._slopes.values()])
-
-    def along(self, params: Params, point: Mapping[Term, np.ndarray]) -> Derivatives:
-        """The values and derivatives at (periods,) points. NumPy computes them."""
-        values = on_paths(self._with_slopes, params, point)
-        roots = [*self._nodes, *self._slopes.values()]
-        results: Any = np.empty((len(roots), len(point[self.terms[0]])))
-        for row, root in enumerate(roots):
-            results[row] = values[root]
-        count = len(self._nodes)
-        pattern = Pattern(tuple(self._slopes))
-        return Derivatives(results[:count].T, results[count:].T, pattern)
-
-    @functools.cached_property
-    def _first_order(self) -> tuple[Evaluator, Pattern]:
-        slopes = self._slopes
-        # Without the dates much cancels, such as log(x) - log(x(-1)).
-        undated = substituted([*self._nodes, *slopes.values()], self._undated)
-        return Evaluator(undated), Pattern(tuple(slopes))
-
-    def partials(self, order: int) -> Partials:
-        """The derivatives from the second to that order."""
-        rank = {term: i for i, term in enumerate(self.terms) if term.date is not None}
-        latest: dict[tuple[int, tuple[Term, ...]], Node]
-        latest = {(row, ()): node for row, node in enumerate(self._nodes)}
-        higher: dict[tuple[int, tuple[Term, ...]], Node] = {}
-        for degree in range(1, order + 1):
-            slopes = zip(latest, gradients(list(latest.values())), strict=True)
-            latest = {
-                (row, (*terms, term)): slope
-                for (row, terms), gradient in slopes
-                for term, slope in gradient.items()
-                if term in rank and all(rank[x] <= rank[term] for x in terms)
-            }
-            if degree > 1:
-                higher |= latest
-        evaluate = Evaluator(substituted(list(higher.values()), self._undated))
-
-        def at_rest(params: Params, levels: Mapping[str, Scalar]) -> jax.Array:
-            return as_vector(evaluate(params, {Term(x): levels[x] for x in levels}))
-
-        return Partials(list(higher), at_rest)
-
-    def _undated(self, term: Term) -> Node:
-        graph = self._nodes[0].graph
-        return graph.leaf(0.0 if term.is_shock else Term(term.name))
-
-    @functools.cached_property
-    def _digest(self) -> str:
-        rows, row_of = to_rows(self._nodes)
-        return digest(json.dumps([self.labels, rows, [row_of[x] for x in self._nodes]]))
-
-    def fingerprint(self, params: Params) -> str:
-        """A digest of the expressions."""
-        return self._digest
-
-    def values(self, params: Params, point: Point) -> list[Scalar]:
-        """Each equation's value at a point."""
-        return Evaluator(self._nodes)(params, point)
-
-    def at_rest(self, params: Params, levels: Mapping[str, Scalar]) -> Derivatives:
-        """The values and derivatives where each variable stays at its level."""
-        evaluator, pattern = self._first_order
-        results = evaluator(params, {Term(name): x for name, x in levels.items()})
-        count = len(self._nodes)
-        return Derivatives(
-            as_vector(results[:count]), as_vector(results[count:]), pattern
-        )
 
 
 @built_in
@@ -268,7 +176,8 @@ def _symbolic(nodes: Mapping[str, Node], labels: Sequence[str] = ()) -> Equation
 def _equilibrium(
     given: Specification, prior: Prior, function: ScalarsByName | None
 ) -> Equilibrium:
-    formula = _Formula(given, function)
+    roots = Roots(given.guesses, given.residuals)
+    formula = _Formula(given, function, roots)
     if function is not None:
         jax.eval_shape(formula, prior.placeholders())  # so that a mistake shows now
     equilibrium = Equilibrium(
@@ -287,6 +196,7 @@ def _equilibrium(
         start=given.start,
         root_split=given.root_split,
     )
+    roots.typical = equilibrium.typical_points
     if given.planner is None:
         return equilibrium
     problem = PlanningProblem(
@@ -304,13 +214,16 @@ def _equilibrium(
 class _Formula:
     """The steady state in levels, or its guess: the file's, and then the user's."""
 
-    def __init__(self, given: Specification, function: ScalarsByName | None) -> None:
+    def __init__(
+        self, given: Specification, function: ScalarsByName | None, roots: Roots
+    ) -> None:
+        self._roots = roots
         self._given = given
         self._function = function
         self._evaluate = Evaluator([*given.levels.values(), *given.assigned.values()])
 
     def __call__(self, params: Params) -> SteadyState:
-        values = iter(self._evaluate(params, {}))
+        values = iter(self._evaluate(params, self._roots(params)))
         levels = {name: next(values) for name in self._given.levels}
         params = params | {name: next(values) for name in self._given.assigned}
         if self._function is not None:

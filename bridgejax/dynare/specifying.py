@@ -108,6 +108,12 @@ def _following_instruments(program: Program) -> dict[str, Node]:
     if program.planner is None or program.steady_model is None:
         return {}
     instruments = program.planner.instruments
+    steady = program.steady_model
+    if instruments and steady.guesses and steady.parameters:
+        raise program.place.error(
+            "With a planner's instruments, a steady state that calls a solver cannot "
+            "set parameters. Set them in the file."
+        )
     return {
         name: formula
         for name, formula in program.steady_model.parameters.items()
@@ -120,7 +126,8 @@ def parameters_at(
 ) -> dict[str, float]:
     """Every parameter that has a value, with those that the steady state sets."""
     given = specification
-    inputs = parameters_in([*given.levels.values(), *given.assigned.values()])
+    formulas = (given.levels, given.assigned, given.guesses, given.residuals)
+    inputs = parameters_in([node for group in formulas for node in group.values()])
     groups = (given.equations, given.static, given.trends, given.objective)
     used = parameters_in([node for group in groups for node in group.values()])
     used += [DISCOUNT] if given.planner else []
@@ -177,8 +184,13 @@ class _Builder:
         self._now = now
         self._leaf = program.graph.leaf
         self.variables = program.declared.names(Kind.VARIABLE)
+        steady = program.steady_model
+        self.guesses = steady.guesses if steady else {}
+        self.residuals = steady.residuals if steady else {}
 
     def _level(self, name: str) -> Node:
+        if name in self.guesses:  # an unknown stays what it is
+            return self._leaf(Term(name))
         value = self._now.levels.get(name, 0.0)
         if isinstance(value, Unknown):
             raise value.place.error(
@@ -370,6 +382,8 @@ def specify(
         start=dict(start),
         root_split=_root_split(program),
         bounds=[x._replace(level=_in_units(x.level, first)) for x in block.bounds],
+        guesses=builder.from_initval(builder.guesses),
+        residuals=builder.from_initval(builder.residuals),
         objective=builder.objective(),
         planner=_planner(program, block),
     )

@@ -14,7 +14,7 @@ from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.syntax import Syntax
 from bridgejax.errors import ModelError, warn
 
-_MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
+MATLAB_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
 
 
 class Unknown(NamedTuple):
@@ -85,15 +85,10 @@ class _ValueTranslator(Translator):
 class _MatlabTranslator(_ValueTranslator):
     """In a line of MATLAB every name is one of its own variables."""
 
+    in_matlab = True
+
     def _look_up(self, name: str) -> Value | None:
         return self._workspace.matlab_variable(name)
-
-    def power(self, base: Node, exponents: list[Syntax]) -> Node:
-        """MATLAB takes powers from the left."""
-        for exponent in exponents:
-            *signs, atom = exponent.children
-            base = base ** self.with_signs(signs, self.node(atom))
-        return base
 
 
 def needed(value: Value, span: Span) -> float:
@@ -173,7 +168,7 @@ class Workspace:
 
     def matlab_variable(self, name: str) -> Value | None:
         """Its value now, or None if there is no such variable."""
-        own = self.matlab.get(name, _MATLAB_CONSTANTS.get(name))
+        own = self.matlab.get(name, MATLAB_CONSTANTS.get(name))
         return self.given.get(name, own)
 
     def list_named(self, name: str) -> np.ndarray | None:
