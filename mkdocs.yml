@@ -52,6 +52,7 @@ nav:
       - var.md
       - dynare.md
       - higher-orders.md
+      - perfect-foresight.md
       - estimation.md
       - scenarios.md
       - optimal-policy.md

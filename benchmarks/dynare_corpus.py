@@ -23,10 +23,10 @@ import bridgejax as bj
 from benchmarks.common import DATA, markdown, section
 
 PERIODS = [0, 1, 4, 11]
+_EXPERIMENT = re.compile(rb"(?m)^\s*(simul|perfect_foresight_solver|occbin_solver)\b")
 #: What a refusal is for, by words of its message. The first that matches counts.
 REASONS = {
-    "perfect foresight": "perfect foresight",
-    "occbin": "occbin",
+    "no path": "No path under|no sequence of regimes",
     "a steady state in MATLAB": "steady_state=",
     "a value from MATLAB, or none": "values=",
     "an external function": "external function",
@@ -76,6 +76,9 @@ def outcome_of(path: Path, entry: dict[str, Any] | None) -> Outcome:
     start = time.perf_counter()
     try:
         mod = bj.read_mod(path)
+        if entry is None and _EXPERIMENT.search(path.read_bytes()):
+            mod.simulate()
+            return Outcome("solved", "", time.perf_counter() - start)
         solution = bj.solve(mod.model, mod.params)
         responses = solution.responses(PERIODS[-1])
     except bj.BridgeError as error:

@@ -117,6 +117,14 @@ def claims_of_stress_test(page, printed):
     assert page.completed["GDP"].min() < page.history["realgdp"].iloc[-1]
 
 
+def claims_of_perfect_foresight(page, printed):
+    before, after = (
+        (0.33 * np.exp(a) / (1 / 0.96 - 0.9)) ** (1 / 0.67) for a in (0.0, 0.1)
+    )
+    capital = page.path["k"]
+    assert capital[2] < capital[1] < before and capital[200] == pytest.approx(after)
+
+
 def claims_of_own_model(page, printed):
     assert page.slopes[0] > 0 > page.slopes[-1]
     assert 0.4 < page.posterior.params["trend_sd"].mean() < 1.2

@@ -72,6 +72,35 @@ end;
         return _run(Path(name), f"dynare {path.stem} -DN={countries}")
 
 
+def foresight(
+    path: Path, countries: int, periods: int, shocks: list[float]
+) -> tuple[float, float] | None:
+    """As `perturbation`, with the shocks foreseen."""
+    if not (shutil.which("octave") and FOLDER.exists()):
+        return None
+    dates = " ".join(str(date + 1) for date in range(len(shocks)))
+    timing = f"""
+steady;
+shocks; var e1; periods {dates}; values {" ".join(map(str, shocks))}; end;
+perfect_foresight_setup(periods={periods});
+perfect_foresight_solver(tolf=1e-10, noprint);
+verbatim;
+options_.verbosity = 0;
+tic;
+for turn = 1:3
+    perfect_foresight_setup;
+    perfect_foresight_solver;
+end
+seconds = toc/3;
+capital = oo_.endo_simul(strcmp(M_.endo_names, 'k1'), M_.maximum_lag + {len(shocks)});
+fprintf('RESULT %.12f %.8f\\n', capital, seconds);
+end;
+"""
+    with tempfile.TemporaryDirectory() as name:
+        (Path(name) / path.name).write_text(path.read_text() + timing)
+        return _run(Path(name), f"dynare {path.stem} -DN={countries}")
+
+
 def _run(folder: Path, call: str) -> tuple[float, float]:
     command = ["octave", "--no-gui", "--eval", f"addpath {FOLDER}; {call}"]
     done = subprocess.run(
