@@ -19,6 +19,9 @@ MOST_UNKNOWNS = 1_000_000
 #: The coefficients of one order in its solution, which then takes less than 2 GB.
 MOST_COEFFICIENTS = 15_000_000
 
+#: The last step of a loss or a driven condition that runs beyond the horizon.
+MOST_POLICY_STEPS = 400
+
 MEGABYTE = 2**20
 #: The size of a CSV file, and that of a workbook once it is unpacked.
 MOST_TABLE_BYTES = 100 * MEGABYTE

@@ -26,10 +26,6 @@ LAYERS = [
     {"__main__", "__init__"},
 ]
 
-# Exceptions that are yet to be mended. Add none.
-STILL_NAMED_TWICE = {"_Start"}
-STILL_TESTED = {("bridgejax.dynare.reader", "WideStart")}
-
 
 def module_name(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts)
@@ -95,7 +91,7 @@ def test_no_class_name_is_used_twice():
     for module, node in nodes(ast.ClassDef):
         places[node.name].append(module)
     twice = {name: where for name, where in places.items() if len(where) > 1}
-    assert twice.keys() <= STILL_NAMED_TWICE, twice
+    assert not twice
 
 
 def test_only_the_backend_asks_which_device_it_is_on():
@@ -136,7 +132,7 @@ def test_nothing_outside_the_families_tests_the_class_of_a_model():
             case _:
                 continue
         tests |= {(module, name) for name in tested & kinds}
-    assert tests <= STILL_TESTED
+    assert not tests
 
 
 def test_importing_changes_no_jax_setting_and_loads_nothing_unneeded(tmp_path):

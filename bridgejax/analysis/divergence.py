@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.paths.gaussian import Affine, LinearGaussian, gaussian_given
+from bridgejax.paths.gaussian import Affine, GaussianLaw
 from bridgejax.paths.law import PathLaw
-from bridgejax.scenarios.bridges.gaussian import drawn_values
+from bridgejax.scenarios.bridges.gaussian import drawn_values, gaussian_given
 from bridgejax.scenarios.bridges.projection import (
     Projection,
     least_squares_gain,
@@ -96,7 +96,7 @@ def _mean_targets(key: Array, problem: Problem, projection: Projection) -> Array
 
 
 def _mean_noise_with_intervals(
-    law: LinearGaussian, problem: Problem, projection: Projection, mask: Array
+    law: GaussianLaw, problem: Problem, projection: Projection, mask: Array
 ) -> Array:
     """(noise,) the mean of z.
 
@@ -129,9 +129,9 @@ def _mean_noise_with_intervals(
     return projection.meet(jnp.zeros_like(mask), targets)
 
 
-def at_median_scales(law: PathLaw, problem: Problem) -> LinearGaussian:
+def at_median_scales(law: PathLaw, problem: Problem) -> GaussianLaw:
     """The law with any random volatility on its median path."""
-    return gaussian_given(law, law.zero_noise(problem.span).latent)
+    return gaussian_given(law, law.zero_noise(problem.span).latent, problem)
 
 
 def divergence_and_size(law: PathLaw, problem: Problem) -> tuple[Array, Array]:
@@ -153,5 +153,10 @@ def divergence_and_size(law: PathLaw, problem: Problem) -> tuple[Array, Array]:
         divergence = _divergence(rows, gain, mask, problem)
         mean = gain @ (problem.values - rows.mean)
 
-    mean_shocks = law.noise_from(mean, problem.span).shocks
-    return divergence, jnp.linalg.norm(mean_shocks)
+    noise = law.noise_from(mean, problem.span)
+    if problem.policy is None:
+        return divergence, jnp.linalg.norm(noise.shocks)
+    # A policy rules some shocks out, and adds moves of its own to the mean noise.
+    path = law.path(noise.followed_by(law.zero_noise(problem.horizon - problem.span)))
+    shocks = path[:, -noise.shocks.shape[1] :]
+    return jnp.full((), jnp.inf), jnp.linalg.norm(shocks)

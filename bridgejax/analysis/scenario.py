@@ -1,7 +1,9 @@
 """The shocks behind a scenario: what each contributes, and how they are distributed."""
 
+import dataclasses
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,14 +14,21 @@ from bridgejax.analysis.selection import (
     SHOCK_UNITS,
     as_forecast,
     change_units,
-    select_to_decompose,
+    select_outputs,
 )
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import computing
+from bridgejax.backend.runtime import computing, leading_size, take, to_numpy
+from bridgejax.errors import ModelError, ScenarioError
+from bridgejax.families.linear import require_linear
+from bridgejax.families.outlook import Outlook
+from bridgejax.families.prior import Params
 from bridgejax.families.terms import shadow_of
 from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.law import Noise, PathLaw
+from bridgejax.paths.policy import Policy
+from bridgejax.paths.replanning import Replanned
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.origin import future_of
+from bridgejax.scenarios.compiler.policy import compile_policy, sort_rows
 from bridgejax.scenarios.result import Forecast
 from bridgejax.statespace.responses import simulate
 
@@ -38,15 +47,67 @@ def _decompose_future(
     return contributions(law.system, shocks, columns), baseline
 
 
-def _unconditional_mean(
-    forecast: Forecast, future: Future, columns: np.ndarray
-) -> np.ndarray:
-    """(dates, variables) the mean baseline of the draws before the scenario."""
-    posterior = forecast.posterior
-    laws = future.filter(posterior.params).law.reference
-    no_shocks = np.zeros((len(posterior), *forecast.shocks.shape[1:]))
+def _decompose_with_news(
+    draw: tuple[Replanned, Noise], policy: Policy | None, columns: Array
+) -> tuple[Array, Array]:
+    """`_decompose_future`, for a path that is made again from its noise.
+
+    A shock's part includes the news of it. That of the constraints comes last.
+    """
+    law, noise = draw
+    decided = dataclasses.replace(law, policy=policy).decisions(noise)
+    inputs = jnp.hstack([decided.shocks, jax.lax.collapse(decided.news, 1)])
+    by_input, baseline = _decompose_future((law.foreseeing, inputs), columns)
+    count = law.shock_count
+    sources = [count] * law.slacks + list(law.announced)
+    part_of_input = [*range(count), *sources * law.periods]
+    return by_input @ jnp.eye(count + 1)[np.array(part_of_input)], baseline
+
+
+def _mean_path(future: Future, params: Params, columns: np.ndarray) -> np.ndarray:
+    """(draws, dates, variables) the baselines without shocks, policy or constraints."""
+    laws = future.filter(params).law.reference
+    if isinstance(laws, Replanned):
+        laws = laws.linear
+    no_shocks = np.zeros(
+        (leading_size(params), future.horizon, len(future.model.shocks))
+    )
     _, baselines = map_particles(_decompose_future, (laws, no_shocks), columns)
-    return np.mean(baselines, axis=0)
+    return np.asarray(baselines)
+
+
+def _by_shock(
+    forecast: Forecast, chosen: np.ndarray, laws: PathLaw, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_decompose_future` or `_decompose_with_news` for some of a forecast's paths."""
+    if isinstance(laws, LinearGaussian):
+        items = (laws, forecast.shocks[chosen])
+        return to_numpy(map_particles(_decompose_future, items, columns))
+    if not isinstance(laws, Replanned):
+        raise ModelError("scenario_decomposition needs a linear Gaussian model.")
+    if forecast._noise is None:
+        raise ScenarioError(
+            'Paths from method="rejection" do not keep what was foreseen along them. '
+            "Use the default method."
+        )
+    future = forecast._future
+    news, groups = sort_rows(forecast.scenario, future, shared_drivers=True)
+    policy = compile_policy(groups, news, future).policy if groups else None
+    noisy = (laws, take(forecast._noise, chosen))
+    return to_numpy(map_particles(_decompose_with_news, noisy, policy, columns))
+
+
+def _without_change(
+    forecast: Forecast, names: Sequence[str]
+) -> tuple[Future, np.ndarray]:
+    """The future of the estimated model, and the places of some variables in it."""
+    model = forecast.posterior.model
+    outlook = forecast._future.outlook
+    assert outlook is not None
+    outlook = Outlook(outlook.exogenous, outlook.cells)
+    future = dataclasses.replace(forecast._future, model=model, outlook=outlook)
+    floored = {shadow_of(name): name for name in forecast._future.model.terms.floors}
+    return future, select_outputs(model, [floored.get(name, name) for name in names])
 
 
 @computing()
@@ -56,7 +117,8 @@ def scenario_decomposition(
     """The difference between a scenario and the unconditional mean, split by shock.
 
     Args:
-        forecast: that of a linear Gaussian model. Identify a VAR's shocks first.
+        forecast: that of a linear Gaussian model, which may have a floor. Identify a
+            VAR's shocks first.
         variables: observables or states; by default the observables.
         draws: the most paths to use.
 
@@ -64,8 +126,10 @@ def scenario_decomposition(
         `Bands` over the forecast's dates, with a part for each shock. Where they
         matter, the parts `state and errors` and `parameters` hold what the scenario
         reveals about the last state and measurement errors, and about the parameters.
-        The part `floor` is what a floor adds to the shadow rate. A logged series is
-        split in percent, and the scenario's exogenous paths count as unconditional.
+        A shock's part includes its announcement. The part `floor` is the effect of any
+        floor or constraint, and `under` that of the scenario's change without shocks. A
+        logged series is split in percent, and the scenario's exogenous paths count as
+        unconditional.
 
     Raises:
         ScenarioError: if `forecast` is not a forecast.
@@ -85,33 +149,42 @@ def scenario_decomposition(
         ('inflation', 'ffr')
     """
     posterior = as_forecast(forecast).posterior
-    model, columns, names = select_to_decompose(
-        posterior, variables, "scenario_decomposition"
-    )
+    future = forecast._future
+    model = future.model
     terms = model.terms
-    unfloored = [shadow_of(name) if name in terms.floors else name for name in names]
+    if terms.regimes:
+        require_linear(model, "scenario_decomposition")
+    model.warn_of_unnamed_shocks()
+    columns = select_outputs(model, variables)
+    names = tuple(future.variables[column] for column in columns)
+    censored = set() if terms.constraints else terms.floors.keys() & names
+    unfloored = [shadow_of(name) if name in censored else name for name in names]
+    chosen, params = forecast._some_params(draws)
     shown, paths = (
-        np.stack([terms.to_model(name, forecast[name]) for name in each], axis=2)
+        np.stack(
+            [terms.to_model(name, forecast[name][chosen]) for name in each], axis=2
+        )
         for each in (names, unfloored)
     )
-    chosen, params = forecast._some_params(draws)
-    shocks, shown, paths = forecast.shocks[chosen], shown[chosen], paths[chosen]
-    future = future_of(posterior, len(forecast.dates), forecast.scenario)
     laws = future.filter(params).law.reference
-    by_shock, baselines = map(
-        np.asarray, map_particles(_decompose_future, (laws, shocks), columns)
-    )
+    by_part, baselines = _by_shock(forecast, chosen, laws, columns)
+    by_shock, by_constraints = np.split(by_part, [len(model.shocks)], axis=-1)
 
     further = {}
     (states,), _, (_, errors), _ = laws.noise_shapes(1)
     if states or errors:
-        further["state and errors"] = paths - baselines - by_shock.sum(axis=-1)
+        further["state and errors"] = paths - baselines - by_part.sum(axis=-1)
+    unchanged = future
+    if forecast.scenario.under is not None:
+        unchanged, own_columns = _without_change(forecast, names)
+        before = _mean_path(unchanged, params, own_columns)
+        further["under"] = baselines - before
+        baselines, columns = before, own_columns
     if forecast._learnt.parameters:
-        further["parameters"] = baselines - _unconditional_mean(
-            forecast, future, columns
-        )
-    if unfloored != list(names):
-        further["floor"] = shown - paths
+        mean = _mean_path(unchanged, posterior.params, columns).mean(axis=0)
+        further["parameters"] = baselines - mean
+    if censored or terms.constraints:
+        further["floor"] = shown - paths + by_constraints.sum(axis=-1)
 
     further_values = [part[..., None] for part in further.values()]
     values = np.concatenate([by_shock, *further_values], axis=-1)
@@ -154,7 +227,7 @@ def shock_distribution(forecast: Forecast) -> Bands:
         (256, 4, 2, 1)
     """
     values = as_forecast(forecast).shocks[..., None]
-    model = forecast.posterior.model
+    model = forecast._future.model
     return Bands(
         "scenario shocks",
         values,

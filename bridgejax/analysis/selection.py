@@ -63,6 +63,12 @@ def select_to_decompose(
     return _select(model, variables, model.observables)
 
 
+def select_outputs(model: Family, variables: Sequence[str] | None) -> np.ndarray:
+    """The places of some observables or states; by default of the observables."""
+    known = model.observables + model.states
+    return np.array(positions_of("variable", variables, known, model.observables))
+
+
 def as_forecast(forecast: object) -> Forecast:
     """A user's argument, if it is a forecast."""
     if not isinstance(forecast, Forecast):

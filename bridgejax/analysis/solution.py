@@ -24,7 +24,7 @@ from bridgejax.backend.runtime import computing
 from bridgejax.errors import ModelError, real_number, whole_number
 from bridgejax.families.dsge.continuation import core_of
 from bridgejax.families.dsge.solutions.higher_order import as_higher_order
-from bridgejax.families.dsge.solutions.piecewise import Piecewise
+from bridgejax.families.dsge.solutions.piecewise import Piecewise, as_piecewise
 from bridgejax.families.linear import LinearModel, require_linear
 from bridgejax.families.protocol import Family
 from bridgejax.inference.likelihood import as_model
@@ -248,7 +248,7 @@ def solve(
     if (higher := as_higher_order(family)) is not None:
         point = higher.prior.complete({} if params is None else params)
         return PrunedSolution(higher, point, higher.system_at(point))
-    constrained = family if isinstance(family, Piecewise) else None
+    constrained = as_piecewise(family)
     linear = require_linear(constrained.ahead if constrained else family, "solve")
     point = linear.prior.complete({} if params is None else params)
     return Solution(linear, point, linear.system_at(point), constrained)

@@ -270,3 +270,21 @@ def map_particles(
         return map_block(function, batched, *shared)
     shared = jax.device_put(shared)
     return in_blocks(lambda block: map_block(function, block, *shared), batched)
+
+
+def out_of_step(search: Callable[[], PyTree]) -> PyTree:
+    """The result of a search whose length differs much between the items of a `vmap`.
+
+    Vectorised, each would wait for the slowest. So on the CPU they take turns. The
+    search may close over traced values, but no derivative passes through it.
+    """
+    program, shapes = jax.make_jaxpr(search, return_shape=True)()
+
+    def run(constants: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(program.jaxpr, constants)
+
+    run = chunks.by_device(
+        cpu=jax.custom_batching.sequential_vmap(run), accelerator=run
+    )
+    results = run(jax.lax.stop_gradient(list(program.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -34,7 +34,6 @@ from bridgejax.errors import (
 from bridgejax.families.dsge.continuation import core_of
 from bridgejax.families.dsge.policy.simple_rule import OptimalRule, optimal_rule
 from bridgejax.families.dsge.solutions.first_order import FirstOrder
-from bridgejax.families.dsge.solutions.wide_start import WideStart
 from bridgejax.families.dsge.steady_state import ScalarsByName
 
 
@@ -224,7 +223,7 @@ def as_it_stands(
         model = dynare(specification.to_json(), prior, program.function)
     except ModelError as error:
         raise program.place.error(str(error)) from None
-    if isinstance(model, WideStart) and rows is not None:
+    if rows is not None:
         _warn_if_dynare_stops_early(program, model, fixed, rows)
     rule = None
     if command is not None and keyword == "osr":
@@ -240,7 +239,7 @@ def as_it_stands(
 
 @computing()
 def _warn_if_dynare_stops_early(
-    program: Program, model: WideStart, params: dict[str, float], rows: int
+    program: Program, model: FirstOrder, params: dict[str, float], rows: int
 ) -> None:
     try:
         stops = model.dynare_stops_early(model.prior.complete(params), rows)

@@ -299,7 +299,11 @@ def mixture_at(
         ScenarioError: if the density is not a mixture of normals.
     """
     other_shocks = given.shock_law is not None or given.driven_by is not None
-    if other_shocks or not isinstance(filtered.law.reference, LinearGaussian):
+    if (
+        other_shocks
+        or given.has_policy
+        or not isinstance(filtered.law.reference, LinearGaussian)
+    ):
         raise ScenarioError(
             "A predictive density needs a linear or switching model with Gaussian "
             "shocks. Use forecast."

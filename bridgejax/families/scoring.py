@@ -14,7 +14,7 @@ from bridgejax.backend.runtime import computing, take
 from bridgejax.backend.status import Status
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, Filtered, PreparedSample
-from bridgejax.statespace.sample import Sample
+from bridgejax.statespace.likelihood import Sample
 
 
 class Score(NamedTuple):

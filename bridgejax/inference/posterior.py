@@ -198,7 +198,7 @@ class Posterior(Result):
             diagnostics={"method": str(Provenance.KNOWN)},
             provenance=Provenance.KNOWN,
         )
-        if model.prior.free:
+        if model.prior.free or not model.has_likelihood:
             return posterior
         # With nothing to integrate over, the likelihood is the evidence.
         return dataclasses.replace(

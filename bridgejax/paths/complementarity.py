@@ -13,9 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bridgejax.backend.linalg import epsilon
+from bridgejax.backend.parallel import out_of_step
 
 #: So many guesses change all that was wrong in the last, as OccBin's do. Later ones
-#: change only the first such entry, which breaks most cycles (Murty 1974).
+#: start again from nothing and change only the first such entry, which breaks most
+#: cycles (Murty 1974).
 _BOLD_GUESSES = 12
 _CAUTIOUS_GUESSES = 60
 
@@ -64,7 +66,7 @@ class Tableau(NamedTuple):
         return found
 
 
-class Settled(NamedTuple):
+class LastGuess(NamedTuple):
     """The last guess, its tableau, and whether it was verified."""
 
     guess: Array
@@ -79,24 +81,23 @@ def guess_and_verify(
     binding: Callable[[Array], Array],
     revised: Callable[[Array, Tableau], Array],
     wanted: Array,
-) -> Settled:
+) -> LastGuess:
     """Revise a guess until it confirms itself. Traceable, but not differentiable.
 
     Args:
         slopes: (rows, rows).
         sizes: (rows,) as `Tableau.pivoted` takes them.
-        first_guess: a vector of whole numbers.
+        first_guess: a vector of whole numbers. Zeros say that nothing binds.
         binding: from a guess to the (rows,) that bind under it.
         revised: from a guess and its tableau to the guess that their outcome suggests.
         wanted: false if the answer will not be used, so that no time goes into it.
     """
-    slopes, sizes = lax.stop_gradient((slopes, sizes))
 
-    def unfinished(state: tuple[Settled, Array]) -> Array:
+    def unfinished(state: tuple[LastGuess, Array]) -> Array:
         last, tries = state
         return wanted & ~last.verified & (tries < _BOLD_GUESSES + _CAUTIOUS_GUESSES)
 
-    def attempt(state: tuple[Settled, Array]) -> tuple[Settled, Array]:
+    def attempt(state: tuple[LastGuess, Array]) -> tuple[LastGuess, Array]:
         (guess, tableau, _), tries = state
         binds = binding(guess)
         tableau = tableau.pivoted(binds, sizes)
@@ -105,9 +106,10 @@ def guess_and_verify(
         verified = ~wrong.any() & (tableau.binds == binds).all()
         is_first = jnp.cumsum(wrong) == 1
         guess = jnp.where(is_first | (tries < _BOLD_GUESSES), suggested, guess)
-        return Settled(guess, tableau, verified), tries + 1
+        guess = jnp.where((tries == _BOLD_GUESSES - 1) & ~verified, 0, guess)
+        return LastGuess(guess, tableau, verified), tries + 1
 
     nothing_binds = Tableau(slopes, jnp.zeros(len(slopes), bool))
-    start = Settled(first_guess, nothing_binds, jnp.asarray(False))
-    settled, _ = lax.while_loop(unfinished, attempt, (start, jnp.int32(0)))
-    return settled
+    start = LastGuess(first_guess, nothing_binds, jnp.asarray(False))
+    last, _ = out_of_step(lambda: lax.while_loop(unfinished, attempt, (start, 0)))
+    return last

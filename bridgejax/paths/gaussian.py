@@ -34,9 +34,26 @@ class Affine(NamedTuple):
     loading: Array
 
 
+class GaussianLaw(PathLaw):
+    """A law that can be conditioned exactly, so long as it `is_linear`."""
+
+    @abc.abstractmethod
+    def at(self, date: Array | int) -> System:
+        """The system of one date, counted from 0."""
+
+    @abc.abstractmethod
+    def affine(self, weights: Array, columns: np.ndarray) -> Affine:
+        """Linear functions of the path in terms of the flat noise, ignoring any floor.
+
+        Args:
+            weights: (rows, dates, columns).
+            columns: the places among the outputs to which the weights belong.
+        """
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class LinearGaussian(PathLaw):
+class LinearGaussian(GaussianLaw):
     """The paths of a linear system, from a normal law of its last state.
 
     Attributes:
@@ -71,7 +88,6 @@ class LinearGaussian(PathLaw):
         return cls(system.by_date(with_kept) if kept else system, state)
 
     def at(self, date: Array | int) -> System:
-        """The system of one date, counted from 0."""
         return self.system.at(date)
 
     @property
@@ -125,14 +141,7 @@ class LinearGaussian(PathLaw):
         return path
 
     def affine(self, weights: Array, columns: np.ndarray) -> Affine:
-        """Linear functions of the path in terms of the flat noise, ignoring any floor.
-
-        One pass back over the dates finds them.
-
-        Args:
-            weights: (rows, dates, columns).
-            columns: the places among the outputs to which the weights belong.
-        """
+        """One pass back over the dates finds them."""
         rows, dates, _ = weights.shape
 
         def step_back(
@@ -200,10 +209,3 @@ class ConditionallyGaussian(PathLaw):
     def path(self, noise: Noise) -> Array:
         law, _ = self.given(noise.latent)
         return law.path(noise)
-
-
-def gaussian_given(law: PathLaw, latent: Array) -> LinearGaussian:
-    """`law.given`, for a law that is known to be conditionally Gaussian."""
-    conditional, _ = law.given(latent)
-    assert isinstance(conditional, LinearGaussian)
-    return conditional

@@ -54,7 +54,7 @@ class Served(NamedTuple):
     foresees: Array
 
 
-class Loadings(NamedTuple):
+class RowLoadings(NamedTuple):
     """How the rows respond to what is decided at one date.
 
     Attributes:
@@ -68,7 +68,7 @@ class Loadings(NamedTuple):
     on_slacks: Array
 
 
-class Equations(NamedTuple):
+class PolicyEquations(NamedTuple):
     """One date's conditions on the moves, the rows' multipliers and the slacks.
 
     Attributes:
@@ -126,7 +126,9 @@ class Policy:
         """(rows, moves) whether both belong to one group."""
         return self.served.groups[:, None] == self.moves.groups[None]
 
-    def equations(self, now: Loadings, first: Loadings, date: Array) -> Equations:
+    def equations(
+        self, now: RowLoadings, first: RowLoadings, date: Array
+    ) -> PolicyEquations:
         """Those of a date. `first` are the loadings of date 0, which set the units."""
         count = len(self.lower)
         moves = self.moves
@@ -139,7 +141,7 @@ class Policy:
         is_bound = jnp.arange(count) >= self.points
         like_a_floor = is_bound[:, None] & ~minimises[None]
 
-        def directions(loadings: Loadings) -> Array:
+        def directions(loadings: RowLoadings) -> Array:
             usual = self.own[:count] * loadings.on_moves[:count]
             return jnp.where(like_a_floor, local * loadings.by_surprise[:count], usual)
 
@@ -166,10 +168,10 @@ class Policy:
             jnp.diag(~reachable),
             on_slacks[:count] / units[:, None],
         ]
-        return Equations(jnp.block([first_order, rows]), gradient, units)
+        return PolicyEquations(jnp.block([first_order, rows]), gradient, units)
 
 
-class Elimination(NamedTuple):
+class AlwaysBinding(NamedTuple):
     """The equations that always hold: the first-order conditions and the points.
 
     Attributes:
@@ -181,7 +183,7 @@ class Elimination(NamedTuple):
     near_inverse: Array
 
     @classmethod
-    def of(cls, matrix: Array) -> "Elimination":
+    def of(cls, matrix: Array) -> "AlwaysBinding":
         """Invert the matrix with a ridge, which `solve` takes out again."""
         ridge = epsilon(matrix) ** 0.75 * jnp.eye(len(matrix))
         return cls(matrix, inverse(matrix + ridge)[0])

@@ -18,9 +18,9 @@ from jax import Array, lax
 from bridgejax.backend.linalg import epsilon
 from bridgejax.paths.complementarity import Tableau, guess_and_verify
 from bridgejax.paths.constraints import Constraints
-from bridgejax.paths.gaussian import Affine, LinearGaussian
+from bridgejax.paths.gaussian import Affine, GaussianLaw, LinearGaussian
 from bridgejax.paths.law import Noise, PathLaw, Shape
-from bridgejax.paths.policy import Elimination, Loadings, Policy
+from bridgejax.paths.policy import AlwaysBinding, Policy, RowLoadings
 from bridgejax.statespace.system import Block, System
 
 _STATIC = {"static": True}
@@ -46,7 +46,7 @@ class Decided(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Replanned(PathLaw):
+class Replanned(GaussianLaw):
     """A linear law under constraints and a policy. A path with no solution is NaN.
 
     Attributes:
@@ -124,7 +124,7 @@ class Replanned(PathLaw):
         return jnp.where(decided.solved[:, None], path, jnp.nan)
 
     def affine(self, weights: Array, columns: np.ndarray) -> Affine:
-        """As `LinearGaussian.affine`, for a law that `is_linear`."""
+        """They are the slopes of `path`."""
         unplanned = self.linear.affine(weights, columns)
         if not len(weights):
             return unplanned
@@ -215,7 +215,7 @@ class PolicyRows:
         at_once = jnp.zeros_like(added).at[0].set(added.sum(axis=0))
         return jnp.where(self._policy.served.foresees[None], at_once, added)
 
-    def loadings(self, date: Array | int) -> Loadings:
+    def loadings(self, date: Array | int) -> RowLoadings:
         """Those of the decisions at a date."""
         law, policy = self._law, self._policy
         moves = policy.moves
@@ -231,7 +231,7 @@ class PolicyRows:
             announced *= (ahead >= 0)[None]
             on_moves = jnp.where((moves.sources >= 0)[None], announced, on_moves)
         on_slacks = lax.collapse(on_news[:, :, : law.slacks], 1)
-        return Loadings(on_moves, by_surprise, on_slacks)
+        return RowLoadings(on_moves, by_surprise, on_slacks)
 
 
 class _Carried(NamedTuple):
@@ -363,7 +363,7 @@ class _Planner:
         return following, Decided(shocks, news, spells, planned, last.solved)
 
     def _choice(
-        self, date: Array, rows: Array, loadings: Loadings, last: _Carried
+        self, date: Array, rows: Array, loadings: RowLoadings, last: _Carried
     ) -> _Choice:
         """Solve the first-order conditions and the points, for any multipliers."""
         policy = self.law.policy
@@ -378,7 +378,7 @@ class _Planner:
                 (rows[:points] - policy.lower[:points]) / units[:points],
             ]
         )
-        elimination = Elimination.of(slopes[:always, :always])
+        elimination = AlwaysBinding.of(slopes[:always, :always])
         free = -elimination.solve(residuals)
         response = -elimination.solve(slopes[:always, always:])
 
@@ -471,7 +471,7 @@ class _Planner:
 
         def revised(guess: Array, tableau: Tableau) -> Array:
             sides, binds = parts(guess)
-            found = lax.stop_gradient(multipliers(guess, tableau))
+            found = multipliers(guess, tableau)
             sides = _revised_sides(sides * tableau.binds[:bounds], found, choice)
             if constraints is not None:
                 used = tableau.binds[bounds:].reshape(law.periods, law.slacks)
@@ -499,7 +499,9 @@ class _Planner:
             return jnp.ones(shape, bool)
         ahead = jnp.arange(self.law.periods)
         dates = date + ahead
-        handover = jnp.where((dates < policy.span)[:, None], policy.handover[dates], 0)
+        handover = jnp.where(
+            (dates < policy.span)[:, None], jnp.asarray(policy.handover)[dates], 0
+        )
         return handover <= jnp.minimum(ahead, 1)[:, None]
 
     def _sizes(self, rows: _Response) -> Array:

@@ -45,7 +45,7 @@ def _verdict(probability: float) -> str:
 
 def imposed_count(forecast: Forecast) -> int:
     """The number of values that the conditions set, apart from known ones."""
-    future = forecast._future
+    future = forecast._future.whole
     count = 0
     for condition in forecast.scenario.conditions:
         if isinstance(condition.subject, Quantity):
@@ -108,9 +108,10 @@ def plausibility_sentences(forecast: Forecast) -> list[str]:
     """The chance of an event, or else the size of the shocks that a scenario needs."""
     scenario = forecast.scenario
     kinds = {type(condition) for condition in scenario.conditions}
-    if not kinds:
+    if not kinds and not scenario.losses:
         return []
-    is_evidence = scenario.driven_by is None and scenario.shock_law is None
+    is_driven = scenario.driven_by is not None or scenario.has_policy
+    is_evidence = not is_driven and scenario.shock_law is None
     if kinds == {Interval} and is_evidence and not math.isnan(forecast.log_probability):
         probability = math.exp(forecast.log_probability)
         chance = f"The chance that the conditions hold is {_in_words(probability)}."
@@ -122,8 +123,8 @@ def plausibility_sentences(forecast: Forecast) -> list[str]:
 
     exact = kinds == {HardValue} and is_evidence
     sizes = _sizes(forecast, exact)
-    if sizes is not None:
-        return _by_shock_size(forecast, sizes, exact)
+    if sizes is not None and not np.isnan(sizes).all():
+        return _by_shock_size(forecast, sizes[~np.isnan(sizes)], exact)
     if math.isnan(forecast.log_probability):
         return ["No measure of plausibility applies to this kind of scenario."]
     return [

@@ -21,7 +21,7 @@ from bridgejax.scenarios.charts import condition_marks
 from bridgejax.scenarios.comparison import Comparison
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Condition, Quantity, Scenario
-from bridgejax.scenarios.language.conditions import HardValue, Interval
+from bridgejax.scenarios.language.conditions import HardValue, Interval, Means
 from bridgejax.scenarios.presentation import Dated, Subject
 from bridgejax.scenarios.result import Forecast
 
@@ -146,11 +146,37 @@ def _other_sentence(condition: Condition, noun: str | None, future: Future) -> s
     return f"The scenario sets {condition!r}."
 
 
+def _means_in_words(means: Means) -> str:
+    if means.foresees:
+        return f"these shocks alone: {listing(means.drivers)}"
+    how = "announced in advance" if means.announced else "each a surprise"
+    return f"{listing(means.drivers)} shocks, {how}"
+
+
+def _policy_sentences(scenario: Scenario, future: Future) -> Iterator[str]:
+    driven = {}
+    for condition in scenario.conditions:
+        subject = condition.subject
+        if condition.means is not None and isinstance(subject, Quantity):
+            noun = _noun(subject.expression, future) or subject.label
+            driven[f"{noun} is steered by {_means_in_words(condition.means)}."] = None
+    yield from driven
+    for loss in scenario.losses:
+        assert loss.means is not None
+        yield (
+            f"Policy minimises the squares of {listing(loss.quantities)}, by "
+            f"{_means_in_words(loss.means)}."
+        )
+    if scenario.under is not None:
+        yield f"From {future.dates[0]} on, the economy is under {scenario.under}."
+
+
 def imposed(scenario: Scenario, future: Future) -> Iterator[str]:
     """A sentence for each imposed series or other condition, and for the shocks."""
     paths: dict[str, list[_Value]] = {}
     spacings: dict[str, int] = {}
     others = []
+    future = future.whole
     for condition in scenario.conditions:
         subject = condition.subject
         noun = None
@@ -170,7 +196,8 @@ def imposed(scenario: Scenario, future: Future) -> Iterator[str]:
         yield _path_sentence(noun, points, spacings[noun])
     yield from others
 
-    if not scenario.conditions:
+    yield from _policy_sentences(scenario, future)
+    if not (scenario.conditions or scenario.losses or scenario.under):
         yield "Nothing is imposed. This is the model's own forecast."
     if scenario.driven_by is not None:
         yield f"Only these shocks bring it about: {listing(scenario.driven_by)}."

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from bridgejax import plots
 from bridgejax.data.frames import dated, to_numbers
 from bridgejax.errors import DataError, listing
+from bridgejax.scenarios.compiler.assembly import span_of
 from bridgejax.scenarios.compiler.entries import Entries, per_entry
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.compiler.rows import Row, scenario_rows
+from bridgejax.scenarios.compiler.rows import Row, rows_of
 from bridgejax.scenarios.language import Quantity, Scenario
 from bridgejax.scenarios.language.conditions import GivenLaw, HardValue, Interval
 from bridgejax.scenarios.language.quantities import Expression
@@ -202,7 +203,8 @@ def condition_marks(
     does the same to its marks.
     """
     drawable = [each for each in scenario.conditions if not isinstance(each, GivenLaw)]
-    by_row = [_mark(row, future) for row in scenario_rows(Scenario(*drawable), future)]
+    rows = [row for each in drawable for row in rows_of(each, future.whole)]
+    by_row = [_mark(row, future) for row in rows if span_of([row]) <= future.horizon]
 
     def marks_of(expression: str | Expression) -> list[plots.Mark]:
         match expression:
@@ -267,10 +269,11 @@ def _growth_marks(
             case ["growth", ["path", other, _, _], other_kind, _] as expression:
                 if (future.spelled(other), other_kind) != (name, kind):
                     continue
-                own = _entries(future, expression)
+                own = _entries(future.whole, expression)
                 assert own.steps is not None
                 dates = future.timeline.dates_at(own.steps, yearly=own.yearly)
                 bounds = [per_entry(x, len(dates), name) for x in condition.bounds]
-                for date, lower, upper in zip(dates, *bounds, strict=True):
-                    marks.append(plots.Mark(name, date, date, lower, upper))
+                for step, date, *ends in zip(own.steps, dates, *bounds, strict=True):
+                    if step <= future.horizon:
+                        marks.append(plots.Mark(name, date, date, *ends))
     return marks

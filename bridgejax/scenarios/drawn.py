@@ -12,6 +12,7 @@ from bridgejax.families.outlook import Cell
 from bridgejax.families.prior import Params
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import within_limit
+from bridgejax.paths.law import Noise
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.language import Quantity, Scenario
@@ -41,6 +42,8 @@ class DrawnPaths(Paths):
     diagnostics: dict[str, Any]
     missing: dict[str, np.ndarray] | None = None
     _learnt: Learnt = dataclasses.field(default_factory=Learnt)
+    #: As in `Draw`, for all paths.
+    _noise: Noise | None = None
 
     @property
     def _draws(self) -> SharedDraws:

@@ -8,17 +8,19 @@ from jax.sharding import Mesh
 
 from bridgejax.backend.runtime import RunOptions, as_key
 from bridgejax.errors import ScenarioError, choice
+from bridgejax.families.successors import warn_of_calibration
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.inference.record import recorded
 from bridgejax.limits import check_array_size, within_limit
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.drawn import Learnt, in_user_terms
-from bridgejax.scenarios.language import Condition, Scenario
+from bridgejax.scenarios.language import Condition, Loss, Scenario
 from bridgejax.scenarios.origin import future_with_edge
 from bridgejax.scenarios.plan import METHODS, plan
 from bridgejax.scenarios.result import Forecast
 from bridgejax.scenarios.samplers.answer import diagnose
 from bridgejax.scenarios.samplers.draws import DEFAULT_PATHS, ParameterDraws
+from bridgejax.scenarios.unsolved import solvable_draws, solved_paths
 from bridgejax.scenarios.verification import (
     check_floors,
     find_misses,
@@ -28,10 +30,10 @@ from bridgejax.scenarios.verification import (
 
 
 def as_scenario(scenario: object) -> Scenario:
-    """A `Scenario` from one, from a single condition or from None."""
+    """A `Scenario` from one, from a single condition or loss, or from None."""
     if scenario is None:
         return Scenario()
-    if isinstance(scenario, Condition):
+    if isinstance(scenario, Condition | Loss):
         return Scenario(scenario)
     if not isinstance(scenario, Scenario):
         raise ScenarioError(
@@ -54,7 +56,7 @@ def _check_update_parameters(update_parameters: object, method: str) -> None:
 def forecast(
     key: Array,
     posterior: Posterior,
-    scenario: Scenario | Condition | None = None,
+    scenario: Scenario | Condition | Loss | None = None,
     *,
     horizon: int,
     draws: int = DEFAULT_PATHS,
@@ -80,8 +82,8 @@ def forecast(
             "recursive" force its form of the Gaussian bridge. The others are
             "duan_zhu", "duan_zhu_density", "gibbs" and "rejection".
         update_parameters: whether the scenario may change the parameters. By default
-            yes if it is evidence, and no if it is an intervention: `driven_by`,
-            `distributed` or a condition on shocks.
+            yes if it is evidence, and no if it is an intervention: `driven_by`, `by`,
+            `minimise`, `under`, `distributed` or a condition on shocks.
         progress: whether to show a progress line while sampling.
         mesh: devices over which to shard the particles.
         dtype: "float64" or "float32".
@@ -126,16 +128,25 @@ def forecast(
     with options.computing():
         future = future_with_edge(posterior, horizon, scenario)
         parameter_draws = ParameterDraws(posterior, future)
+        if scenario.under is not None:
+            warn_of_calibration(future.model)
+            parameter_draws = solvable_draws(parameter_draws)
         chosen = plan(parameter_draws, scenario, method, update_parameters)
         bridge, checklist, sampler, feedback = chosen
         problem = bridge.problem
         sampled = sampler(key, parameter_draws, bridge, options)
+        if problem.reference(parameter_draws.laws).can_fail:
+            sampled = solved_paths(sampled)
         check_floors(sampled.outputs, problem, checklist)
         misses = find_misses(sampled.outputs, sampled.miss, problem, checklist, future)
 
     params, diagnostics = diagnose(sampled, bridge, parameter_draws, feedback=feedback)
     diagnostics["largest_miss"] = misses.largest
-    warn_of_huge_shocks(sampled.outputs, problem, posterior.model.shocks)
+    if scenario.under is not None:
+        diagnostics["unsolved_draws"] = len(posterior) - len(parameter_draws)
+    if problem.policy is not None and not problem.span:  # nothing is news
+        sampled = sampled._replace(log_probability=math.nan, error=math.nan)
+    warn_of_huge_shocks(sampled.outputs, problem, future.model.shocks)
     warn_of_misses(misses, problem)
     has_volatility = future.volatility_column is not None
     return Forecast(
@@ -147,4 +158,5 @@ def forecast(
         log_probability_error=sampled.error,
         diagnostics=diagnostics,
         _learnt=Learnt(feedback, has_volatility and sampled.weighted),
+        _noise=sampled.noise,
     )

@@ -1,27 +1,34 @@
-"""Set up the `Future` of a forecast: its exogenous series and its missing values."""
+"""Set up the `Future` of a forecast: its model, exogenous series and missing values."""
 
 import contextlib
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bridgejax.data.dates import periods_per_year
-from bridgejax.errors import DataError, ScenarioError
+from bridgejax.errors import DataError, ScenarioError, unknown
+from bridgejax.families.handover import Handover
 from bridgejax.families.outlook import Cell, Outlook
 from bridgejax.families.protocol import Family
+from bridgejax.families.successors import succeeded
 from bridgejax.inference.posterior import Posterior
+from bridgejax.limits import MOST_POLICY_STEPS
 from bridgejax.scenarios.compiler.entries import per_entry
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.language import Quantity, Scenario
-from bridgejax.scenarios.language.conditions import HardValue
+from bridgejax.scenarios.language.conditions import HardValue, Means
+from bridgejax.scenarios.language.scenario import Change
 
 #: The rows of a ragged edge, if the data do not say how many make a year.
 _USUAL_EDGE = 4
 #: The most missing values to draw unasked, unless the ragged edge alone has more. Each
 #: is a further state.
 _MOST_CELLS = 32
+#: The reach of news is rounded up to this multiple, to share compiled code.
+_PERIODS_MULTIPLE = 8
 
 
 def future_after(
@@ -31,6 +38,7 @@ def future_after(
     horizon: int,
     scenario: Scenario,
     cells: Iterable[Cell] = (),
+    beside: Sequence[Family] = (),
 ) -> Future:
     """The future that follows some data.
 
@@ -38,23 +46,78 @@ def future_after(
         model: the user's.
         table, later: the data, and the later rows of the exogenous series.
         horizon: the number of dates to forecast.
-        scenario: it may give exogenous series, and name missing values.
+        scenario: it may change the model, give exogenous series or name cells.
         cells: further missing values to draw.
+        beside: as `succeeded` takes it.
     """
-    bare = Future(model, table, horizon)
+    successor, changes = scenario.under or Change()
+    if scenario.under is not None or beside:
+        model = succeeded(model, successor, beside)
+        _check_changes(changes, model)
+    driven = list(_driven(scenario))
+    reach, announced = _reach_and_news(Future(model, table, horizon), driven)
+    if announced:
+        model = model if isinstance(model, Handover) else succeeded(model, None)
+        periods = reach + -reach % _PERIODS_MULTIPLE
+        model = model.announcing([shock for shock, _ in announced], periods)
+
+    bare = Future(model, table, max(horizon, reach))
     subjects = [condition.subject for condition in scenario.conditions]
+    subjects += [quantity for loss in scenario.losses for quantity in loss.quantities]
     named = cells_in(bare, [each for each in subjects if isinstance(each, Quantity)])
     exogenous = _exogenous_path(bare, later, scenario)
-    outlook = Outlook(exogenous, tuple(sorted({*named, *cells})))
+    outlook = Outlook(exogenous, tuple(sorted({*named, *cells})), changes, announced)
     return Future(model, table, horizon, outlook)
 
 
+def _check_changes(changes: Mapping[str, np.ndarray], model: Handover) -> None:
+    shapes = model.changeable.shapes
+    for name, value in changes.items():
+        if name not in shapes:
+            raise ScenarioError(unknown("parameter in under=:", name, shapes))
+        if value.shape != shapes[name]:
+            raise ScenarioError(
+                f"The parameter {name!r} has shape {shapes[name]}, not {value.shape}."
+            )
+
+
+def _driven(scenario: Scenario) -> Iterator[tuple[Quantity, Means]]:
+    """Each quantity of the scenario's policy, with the shocks that serve it."""
+    for condition in scenario.conditions:
+        if condition.means is not None and isinstance(condition.subject, Quantity):
+            yield condition.subject, condition.means
+    for loss in scenario.losses:
+        assert loss.means is not None
+        yield from ((quantity, loss.means) for quantity in loss.quantities)
+
+
+def _reach_and_news(
+    future: Future, driven: Sequence[tuple[Quantity, Means]]
+) -> tuple[int, tuple[tuple[str, float], ...]]:
+    """The last step of a policy, and `Outlook.announced`."""
+    far = dataclasses.replace(future, horizon=max(future.horizon, MOST_POLICY_STEPS))
+    reach = 0
+    announced: dict[tuple[str, float], None] = {}
+    for quantity, means in driven:
+        spans = [driver for driver in means.drivers if isinstance(driver, Quantity)]
+        for each in (quantity, *spans):
+            reach = max(reach, *(int(steps.max()) for _, steps in far.steps_used(each)))
+        if means.announced:
+            shocks = map(far.shock_of, means.drivers)
+            announced |= dict.fromkeys((shock, means.attention) for shock in shocks)
+    return reach, tuple(announced)
+
+
 def future_of(
-    posterior: Posterior, horizon: int, scenario: Scenario, cells: Iterable[Cell] = ()
+    posterior: Posterior,
+    horizon: int,
+    scenario: Scenario,
+    cells: Iterable[Cell] = (),
+    beside: Sequence[Family] = (),
 ) -> Future:
     """The future that follows a posterior's data."""
     data = (posterior.data, posterior.later)
-    return future_after(posterior.model, *data, horizon, scenario, cells)
+    return future_after(posterior.model, *data, horizon, scenario, cells, beside)
 
 
 def future_with_edge(posterior: Posterior, horizon: int, scenario: Scenario) -> Future:

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.runtime import computing, take, to_numpy
+from bridgejax.families.handover import Unsaved
 from bridgejax.families.outlook import Cell
+from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.paths.gaussian import ConditionallyGaussian
-from bridgejax.paths.law import PathLaw
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw
 from bridgejax.scenarios.bridges.gaussian import GaussianBridge
 from bridgejax.scenarios.compiler.compilation import Checklist
@@ -28,7 +29,8 @@ from bridgejax.scenarios.language import Event
 from bridgejax.scenarios.language.conditions import GivenLaw
 from bridgejax.scenarios.origin import future_of
 from bridgejax.scenarios.plan import choose_bridge
-from bridgejax.scenarios.samplers.draws import draw_one, map_shared
+from bridgejax.scenarios.samplers.draws import draw_one, draw_paths, map_shared
+from bridgejax.scenarios.unsolved import stand_ins
 
 
 class Pairs(NamedTuple):
@@ -37,6 +39,13 @@ class Pairs(NamedTuple):
     scenario: DrawnPaths
     baseline: DrawnPaths
     common_random_numbers: bool
+
+
+class _Shared(NamedTuple):
+    """What both sides need to take the same noise, as `future_of` takes it."""
+
+    cells: list[Cell]
+    successors: list[Family]
 
 
 class _Redrawn(NamedTuple):
@@ -70,7 +79,10 @@ def _thinned(forecast: DrawnPaths, count: int) -> DrawnPaths:
     if missing is not None:
         missing = missing | {"values": missing["values"][chosen]}
     return forecast._with(
-        missing=missing, params=forecast._draws.of_paths(chosen), **fields
+        missing=missing,
+        _noise=take(forecast._noise, chosen),
+        params=forecast._draws.of_paths(chosen),
+        **fields,
     )
 
 
@@ -79,6 +91,7 @@ def _can_redraw(forecast: DrawnPaths) -> bool:
     conditions = forecast.scenario.conditions
     has_events = any(isinstance(each.subject, Event) for each in conditions)
     lost = any(isinstance(each, GivenLaw) and each.is_lost for each in conditions)
+    lost |= isinstance(forecast._future.model, Unsaved)
     return forecast.scenario.shock_law is None and not has_events and not lost
 
 
@@ -97,39 +110,39 @@ def _same_draws(one: Posterior, other: Posterior) -> bool:
 
 
 def _redraw(
-    wanted: DrawnPaths, at: DrawnPaths, posterior: Posterior, cells: list[Cell]
+    wanted: DrawnPaths, at: DrawnPaths, posterior: Posterior, shared: _Shared
 ) -> _Redrawn | None:
     """One forecast's scenario, at another's parameters and volatility.
 
     It is None unless a Gaussian bridge meets the conditions on every path.
     """
     horizon = len(wanted.dates)
-    future = future_of(posterior, horizon, wanted.scenario, cells)
+    future = future_of(posterior, horizon, wanted.scenario, *shared)
     draws, positions = at._draws.distinct()
-    laws = to_numpy(future.filter(draws)).law
+    _, status, laws = to_numpy(future.filter(draws))
+    if status.any():
+        return None
     bridge, checklist = choose_bridge(wanted.scenario, future, laws)
     if not isinstance(bridge, GaussianBridge):
         return None
-    latent = None
-    if future.volatility_column is not None:
-        latent = np.concatenate([at.paths, at.states], axis=2)
-    own = (np.arange(len(at)), latent)
+    key = jax.random.key(0)
     larger, _ = bridge.padded()
-    drawn = to_numpy(map_shared(_draw, own, laws, positions, jax.random.key(0), larger))
+    if future.volatility_column is None:
+        drawn = to_numpy(draw_paths(key, larger, laws, positions))
+    else:
+        own = (np.arange(len(at)), np.concatenate([at.paths, at.states], axis=2))
+        drawn = to_numpy(map_shared(_draw, own, laws, positions, key, larger))
     if (drawn.tries == 0).any() or binding_floors(checklist.assumed, drawn.outputs):
         return None
     return _Redrawn(drawn.outputs[:, :horizon], future, checklist)
 
 
 def _draw(
-    item: tuple[tuple[Array, Array | None], PathLaw], key: Array, bridge: Bridge
+    item: tuple[tuple[Array, Array], ConditionallyGaussian], key: Array, bridge: Bridge
 ) -> Draw:
-    """The path with a number, under the volatility of another path if that is given."""
+    """The path with a number, under the volatility of another path."""
     (number, other), law = item
-    if other is not None:
-        assert isinstance(law, ConditionallyGaussian)
-        law = law.along(other)
-    return draw_one(((number, None), law), key, bridge)
+    return draw_one(((number, None), law.along(other)), key, bridge)
 
 
 def _within_bounds(outputs: np.ndarray, checklist: Checklist) -> np.ndarray:
@@ -185,24 +198,38 @@ def _redrawn(scenario: DrawnPaths, baseline: DrawnPaths) -> Pairs | None:
     """None if the conditions of either cannot be met at the scenario's parameters."""
     posterior = as_posterior(scenario.posterior)
     twin_posterior = dataclasses.replace(posterior, later=baseline.posterior.later)
-    cells = sorted({*scenario._cells, *baseline._cells})
-    own = _redraw(scenario, scenario, posterior, cells)
-    twin = _redraw(baseline, scenario, twin_posterior, cells)
-    if own is None or twin is None:
+    changes = [side.scenario.under for side in (scenario, baseline)]
+    shared = _Shared(
+        cells=sorted({*scenario._cells, *baseline._cells}),
+        successors=[change.model for change in changes if change and change.model],
+    )
+    own = _redraw(scenario, scenario, posterior, shared)
+    twin = _redraw(baseline, scenario, twin_posterior, shared)
+    if (
+        own is None
+        or twin is None
+        or own.future.model.shocks != twin.future.model.shocks
+    ):
         return None
     twin_outputs = twin.outputs
     if any(scenario._learnt) or any(baseline._learnt):
-        proper = _redraw(baseline, baseline, baseline.posterior, cells)
-        if proper is None:
+        proper = _redraw(baseline, baseline, baseline.posterior, shared)
+        if proper is None or np.isnan(twin_outputs + proper.outputs).any():
             return None
         twin_outputs = _with_mean_of(twin, proper.outputs)
 
+    # A pair counts only if both of its paths have a solution.
+    solved = ~np.isnan(own.outputs[:, -1, 0] + twin_outputs[:, -1, 0])
+    if not solved.any():
+        return None
+    chosen = stand_ins(solved)
+    paired = scenario._with(params=scenario._draws.of_paths(chosen), _noise=None)
     return Pairs(
-        scenario._with(**in_user_terms(own.outputs, own.future)),
-        scenario._with(
+        paired._with(**in_user_terms(own.outputs[chosen], own.future)),
+        paired._with(
             posterior=twin_posterior,
             scenario=baseline.scenario,
-            **in_user_terms(twin_outputs, twin.future),
+            **in_user_terms(twin_outputs[chosen], twin.future),
         ),
         common_random_numbers=True,
     )

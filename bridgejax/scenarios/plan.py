@@ -13,17 +13,28 @@ from jax import Array
 
 from bridgejax.backend.runtime import RunOptions, take, to_numpy
 from bridgejax.errors import ScenarioError, warn
-from bridgejax.paths.gaussian import LinearGaussian
-from bridgejax.paths.law import PathLaw
+from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
+from bridgejax.paths.law import Noise, PathLaw
+from bridgejax.paths.replanning import steered
 from bridgejax.scenarios.bridges.bridge import Bridge
 from bridgejax.scenarios.bridges.gaussian import DirectBridge, GaussianBridge
 from bridgejax.scenarios.bridges.pathwise import NewtonBridge, PathwiseBridge
 from bridgejax.scenarios.bridges.recursive import RecursiveBridge
+from bridgejax.scenarios.compiler.assembly import span_of
 from bridgejax.scenarios.compiler.compilation import Checklist, Compiler
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.compiler.rows import PointRow, Row, scenario_rows
+from bridgejax.scenarios.compiler.policy import (
+    CompiledPolicy,
+    compile_policy,
+    is_past,
+    sort_rows,
+)
+from bridgejax.scenarios.compiler.rows import PointRow, Row
+from bridgejax.scenarios.compiler.structural import driver_mask
 from bridgejax.scenarios.compiler.trials import calibrate
+from bridgejax.scenarios.first_plans import try_policy
 from bridgejax.scenarios.language import Event, Scenario
+from bridgejax.scenarios.language.scenario import Driver
 from bridgejax.scenarios.problem import Problem
 from bridgejax.scenarios.samplers import gibbs, independent, rejection, tempered
 from bridgejax.scenarios.samplers.answer import Sampled
@@ -76,7 +87,7 @@ def plan(
     form = "direct" if method in _DUAN_ZHU else method
     bridge, checklist = choose(form, warns=True)
     problem = bridge.problem
-    if checklist.assumed and not problem.intervenes:
+    if checklist.assumed and problem.distributed is None and not problem.least_squares:
         if _floors_may_bind(draws, bridge, checklist):
             bridge, checklist = choose(form, floors_bind=True)
     elif (
@@ -87,9 +98,16 @@ def plan(
         if find_misses(trial.outputs, trial.miss, problem, checklist, future).labels:
             bridge, checklist = choose("direct")
 
+    problem = bridge.problem
+    is_policy = problem.policy is not None or scenario.under is not None
+    if is_policy and method in (*_DUAN_ZHU, "gibbs"):
+        raise ScenarioError(
+            f'method="{method}" takes no .by, minimise or under=. Use the default.'
+        )
     _warn_of_idle_options(method, update_parameters, bridge, draws)
     if update_parameters is None:
-        update_parameters = _is_evidence(problem, list(checklist.sizes), future)
+        is_evidence = _is_evidence(problem, list(checklist.sizes), future)
+        update_parameters = is_evidence and not is_policy
     can_learn = len(draws) > 1 and problem.span > 0
     feedback = (bool(update_parameters) or method == "gibbs") and can_learn
     return Plan(bridge, checklist, _sampler(draws, bridge, method, feedback), feedback)
@@ -115,21 +133,27 @@ def choose_bridge(
             that is not Gaussian.
         warns: whether to warn of shocks that have nothing to do, or no meaning.
     """
-    written = scenario_rows(scenario, future)
+    written, policy = _rows_and_policy(scenario, future, laws, floors_bind)
+    arrays = None if policy is None else policy.policy
+    law = steered(laws.reference, arrays)
     has_events = any(isinstance(each.subject, Event) for each in scenario.conditions)
+    # With nothing to meet, the Gaussian bridge only draws noise, which suits any law.
+    is_free = law.is_replanned and not written
     gaussian = (
-        _is_gaussian(laws, future)
+        (is_free or (_is_gaussian(law, future) and not floors_bind))
         and scenario.shock_law is None
-        and not (has_events or floors_bind)
+        and not has_events
     )
-    _check_supported(scenario, future, written, gaussian)
+    _check_supported(future, written, gaussian)
     if warns:
-        _warn_of_idle_shocks(scenario, future, written)
+        _warn_of_idle_shocks(scenario, future, written, policy)
+    driven = {} if policy is None else try_policy(policy, laws, warns=warns)
 
-    compiler = Compiler(scenario, future, written, floors_bind=floors_bind)
+    compiler = Compiler(scenario, future, written, arrays, floors_bind=floors_bind)
     rows = compiler.rows
-    linear = isinstance(laws.reference, LinearGaussian) and not floors_bind
+    linear = law.is_linear and not (floors_bind and written)
     can_filter = gaussian and laws.reference is laws and not scenario.least_squares
+    can_filter &= not law.is_replanned
     screened = None
     many = can_filter and form != "direct" and len(rows) > _MANY_ROWS
     if many and _on_single_dates(rows) and _recursive_is_cheaper(rows, laws):
@@ -147,30 +171,58 @@ def choose_bridge(
     recursive = can_filter and bool(kept) and form != "direct"
     recursive = recursive and (form == "recursive" or _recursive_is_cheaper(kept, laws))
     problem = compiler.problem(screened, recursive=recursive)
-    checklist = compiler.checklist(screened)
+    checklist = compiler.checklist(screened, driven)
     if gaussian:
-        return RecursiveBridge.of(problem) if recursive else DirectBridge(
-            problem
-        ), checklist
+        form_of = RecursiveBridge.of if recursive else DirectBridge
+        return form_of(problem), checklist
     bridge = PathwiseBridge(problem) if linear else NewtonBridge(problem)
     labels = [row.label for row in checklist.points]
     return calibrate(bridge, laws, compiler.events, labels, screened.tangent), checklist
 
 
-def _is_gaussian(laws: PathLaw, future: Future) -> bool:
+def _is_gaussian(law: PathLaw, future: Future) -> bool:
     """Whether paths are normal given at most their scales, which no row restricts."""
-    return isinstance(laws.reference, LinearGaussian) and not future.model.terms.regimes
+    return law.is_linear and not future.model.terms.regimes
 
 
-def _check_supported(
-    scenario: Scenario, future: Future, rows: Sequence[Row], gaussian: bool
-) -> None:
-    """Refuse what no bridge can do: "What works with what" in docs/scenarios.md."""
-    distributed = any(row.is_distribution for row in rows)
-    if (scenario.driven_by is not None or distributed) and not gaussian:
+def _rows_and_policy(
+    scenario: Scenario, future: Future, laws: PathLaw, floors_bind: bool
+) -> tuple[list[Row], CompiledPolicy | None]:
+    """The rows for a bridge, and the policy.
+
+    Alone, `driven_by` is met by the Gaussian bridge. Beside anything that it does not
+    drive, it becomes a policy.
+    """
+    rows, groups = sort_rows(scenario, future, shared_drivers=False)
+    reference = laws.reference
+    is_driven = scenario.driven_by is not None
+    takes_policy = isinstance(reference, GaussianLaw) and not future.model.terms.regimes
+    if (groups or is_driven) and not takes_policy:
         raise ScenarioError(
-            "driven_by and distributed need a linear Gaussian model, "
-            "with no shock_law and no event."
+            "driven_by, .by and minimise need a linear Gaussian model, or a DSGE model "
+            "with a floor. In any other, put conditions on the shocks."
+        )
+    is_alone = (
+        reference.is_linear
+        and not (groups or floors_bind or scenario.shock_law is not None)
+        and all(each.subject.is_linear for each in scenario.conditions)
+        and not any(is_past(row, future) for row in rows)
+    )
+    if is_driven and not is_alone:
+        if scenario.least_squares:
+            raise ScenarioError(
+                "least_squares takes no news, event, shock_law or floor beside it. Use "
+                "bridgejax.minimise."
+            )
+        rows, groups = sort_rows(scenario, future, shared_drivers=True)
+    return rows, compile_policy(groups, rows, future) if groups else None
+
+
+def _check_supported(future: Future, rows: Sequence[Row], gaussian: bool) -> None:
+    """Refuse what no bridge can do: "What works with what" in docs/scenarios.md."""
+    if any(row.is_distribution for row in rows) and not gaussian:
+        raise ScenarioError(
+            "distributed needs a linear Gaussian model, with no shock_law and no event."
         )
     for row in rows:
         if future.volatility_column in row.weights.columns:
@@ -186,13 +238,34 @@ def _check_supported(
 
 
 def _warn_of_idle_shocks(
-    scenario: Scenario, future: Future, rows: Sequence[Row]
+    scenario: Scenario,
+    future: Future,
+    rows: Sequence[Row],
+    policy: CompiledPolicy | None,
 ) -> None:
-    driven = scenario.driven_by is not None
-    if driven and not rows:
-        warn("driven_by has no effect, because the scenario has no conditions.")
-    if driven or any(row.concerns_shocks(future) for row in rows):
+    drivers = scenario.driven_by
+    shares_drivers = policy is not None and any(policy.policy.served.foresees)
+    if drivers is not None and not shares_drivers and (policy or not rows):
+        warn("driven_by has no effect, because no condition is left for it to drive.")
+    elif drivers is not None and policy is None:
+        _warn_of_foresight(drivers, future, rows)
+    if drivers or policy or any(row.concerns_shocks(future) for row in rows):
         future.model.warn_of_unnamed_shocks()
+
+
+def _warn_of_foresight(
+    drivers: Sequence[Driver], future: Future, rows: Sequence[Row]
+) -> None:
+    """For the released way to announce a path: by news shocks of step 1 alone."""
+    may_move = driver_mask(drivers, [], future).any(axis=1)
+    last = int(np.flatnonzero(may_move).max(initial=-1)) + 1
+    if 0 < last < span_of(rows):
+        warn(
+            f"The driving shocks end at step {last}, and the conditions at step "
+            f"{span_of(rows)}. So they are chosen to offset later shocks, which the "
+            "economy then foresees, and the bands are too wide. To announce a path, "
+            "write .by(shock, announced=True)."
+        )
 
 
 def _on_single_dates(rows: Sequence[Row]) -> bool:
@@ -256,11 +329,13 @@ def _warn_of_idle_options(
     if bridge.problem.span == 0:
         if method in (*_DUAN_ZHU, "gibbs"):
             warn(f"{idle} there is no condition. The paths are drawn exactly.")
+        elif update_parameters and bridge.problem.policy is not None:
+            warn("update_parameters=True has no effect, because a policy is no news.")
     elif method == "gibbs" and len(draws) == 1:
         warn(f"{idle} {single}. The default method is used.")
     elif update_parameters and len(draws) == 1:
         warn(f"update_parameters=True has no effect, because {single}.")
-    elif method == "direct" and not isinstance(draws.laws.reference, LinearGaussian):
+    elif method == "direct" and not draws.laws.reference.is_linear:
         warn(f"{idle} a nonlinear model has no Gaussian bridge.")
 
 
@@ -314,8 +389,13 @@ def _padded(
     if "stages" in sampled.diagnostics:
         stages = sampled.diagnostics["stages"]
         stages["log_evidence"] -= stages["phi"] * surplus
+    horizon = bridge.problem.horizon
+    noise = sampled.noise
+    if noise is not None:
+        noise = Noise(noise.state, *(part[:, :horizon] for part in noise[1:]))
     return sampled._replace(
-        outputs=np.ascontiguousarray(sampled.outputs[:, : bridge.problem.horizon]),
+        noise=noise,
+        outputs=np.ascontiguousarray(sampled.outputs[:, :horizon]),
         miss=sampled.miss[:, : bridge.problem.points],
         log_probability=sampled.log_probability - surplus,
     )
@@ -324,7 +404,7 @@ def _padded(
 def _free_bridge(draws: ParameterDraws, problem: Problem) -> Bridge:
     """The bridge of the paths that meet no condition."""
     free = problem.without_conditions()
-    if _is_gaussian(draws.laws, draws.future) and problem.shock_law is None:
+    if _is_gaussian(draws.laws.reference, draws.future) and problem.shock_law is None:
         return DirectBridge(free)
     return NewtonBridge(free)
 

@@ -10,6 +10,9 @@ from jax import Array
 
 from bridgejax.backend.compilation import UserFunction
 from bridgejax.backend.constants import isolated
+from bridgejax.paths.law import PathLaw
+from bridgejax.paths.policy import Policy
+from bridgejax.paths.replanning import steered
 from bridgejax.scenarios.intervals import Bounds
 from bridgejax.scenarios.laws import Distributed, ShockLaw, host_array
 
@@ -71,6 +74,8 @@ class Problem:
         dates: (rows,) if each row concerns only one date, and is kept in that form.
         allowed: with regimes, (span, regimes) one where a regime may occur.
         events, drivers, distributed, shock_law: those of the scenario, if it has any.
+        policy: its driven conditions and losses. They are part of the law of paths, to
+            which all the rest is applied.
     """
 
     horizon: int = dataclasses.field(metadata=_STATIC)
@@ -88,6 +93,7 @@ class Problem:
     drivers: Drivers | None = None
     distributed: Distributed | None = None
     shock_law: ShockLaw | None = None
+    policy: Policy | None = None
 
     @property
     def points(self) -> int:
@@ -114,6 +120,17 @@ class Problem:
         """Whether the points need only be approached."""
         return self.drivers is not None and self.drivers.least_squares
 
+    def law_given(
+        self, law: PathLaw, latent: Array, allowed: Array | None = None
+    ) -> tuple[PathLaw, Array]:
+        """`law.given`, under the policy."""
+        conditional, log_weight = law.given(latent, allowed)
+        return steered(conditional, self.policy), log_weight
+
+    def reference(self, law: PathLaw) -> PathLaw:
+        """`law.reference`, under the policy."""
+        return steered(law.reference, self.policy)
+
     def measure(self, path: Array) -> Array:
         """The (rows,) values on a (dates, outputs) path of at least `span` dates."""
         used = path[: self.span, np.asarray(self.columns, int)]
@@ -138,7 +155,7 @@ class Problem:
         return distance + self.events.bounds.violation(values)
 
     def without_conditions(self) -> "Problem":
-        """The same horizon and shock law, and nothing else."""
+        """The same horizon, shock law and policy, and nothing else."""
         none = host_array([])
         return Problem(
             self.horizon,
@@ -152,6 +169,7 @@ class Problem:
             checked=Bounds(none, none, none),
             allowed=None if self.allowed is None else self.allowed[:0],
             shock_law=self.shock_law,
+            policy=self.policy,
         )
 
     def padded(self) -> "Problem":

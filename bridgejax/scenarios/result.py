@@ -5,14 +5,18 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+import jax
 import numpy as np
 import pandas as pd
 
 from bridgejax import plots
+from bridgejax.backend.runtime import computing, take
 from bridgejax.data import archive
-from bridgejax.errors import ScenarioError, distinct_names, whole_number
+from bridgejax.errors import ScenarioError, choice, distinct_names, whole_number
 from bridgejax.families.protocol import Family
+from bridgejax.families.terms import spell_of
 from bridgejax.inference.posterior import posterior_content, restore_posterior
+from bridgejax.paths.law import Noise
 from bridgejax.results import (
     dataset,
     datatree,
@@ -21,8 +25,10 @@ from bridgejax.results import (
 )
 from bridgejax.scenarios.charts import condition_marks, later_values, recent_history
 from bridgejax.scenarios.comparison import Comparison
+from bridgejax.scenarios.compiler.policy import compile_policy, sort_rows
 from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.drawn import DrawnPaths, Learnt
+from bridgejax.scenarios.first_plans import loss_table
 from bridgejax.scenarios.language import Condition, Scenario
 from bridgejax.scenarios.language.saving import restore_scenario, scenario_content
 from bridgejax.scenarios.presentation import Subjects
@@ -188,6 +194,64 @@ class Forecast(DrawnPaths):
         regimes = pd.RangeIndex(count, name="regime")
         return pd.DataFrame(in_regime.mean(axis=0), self.dates, regimes)
 
+    def spell(self, name: str | None = None) -> pd.DataFrame:
+        """How likely a floor is to bind at each date, and for how long.
+
+        Args:
+            name: the floored series or the constraint, if the model has several.
+
+        Returns:
+            By date, the `probability` that it binds, and the `expected length`: the
+            periods at it from that date on that people foresee, averaged over the paths
+            on which it binds. In a VAR they are those that follow within the horizon.
+
+        Raises:
+            ScenarioError: if the model has no such floor or constraint.
+        """
+        terms = self._future.model.terms
+        names = terms.constraints or tuple(terms.floors)
+        if not names:
+            raise ScenarioError("The forecast's model has no floor or constraint.")
+        if name is None and len(names) == 1:
+            (name,) = names
+        name = choice("floor or constraint", name, names, ScenarioError)
+        if name in terms.constraints:
+            lengths = self[spell_of(name)]
+        else:
+            lengths = (self[name] <= terms.floors[name]).astype(float)
+            for date in reversed(range(len(self.dates) - 1)):
+                lengths[:, date] *= 1 + lengths[:, date + 1]
+        probability = pd.Series(np.mean(lengths > 0, axis=0), self.dates)
+        length = lengths.mean(axis=0) / probability.where(probability > 0)
+        return pd.DataFrame({"probability": probability, "expected length": length})
+
+    @computing()
+    def loss(self, draws: int = 500) -> pd.DataFrame:
+        """The scenario's loss before and after it is minimised.
+
+        It is that of the projection at step 1, once that date's shocks are known,
+        averaged over the paths. Before, the loss's shock does not move.
+
+        Args:
+            draws: the most paths to use.
+
+        Returns:
+            The columns `before` and `after`, for each quantity and in `total`.
+
+        Raises:
+            ScenarioError: if the scenario minimises nothing.
+        """
+        if not self.scenario.losses:
+            raise ScenarioError("The scenario has no loss. See bridgejax.minimise.")
+        future = self._future
+        chosen, params = self._some_params(draws)
+        news, groups = sort_rows(self.scenario, future, shared_drivers=True)
+        noise = None
+        if self._noise is not None:
+            noise = jax.vmap(lambda each: each.until(1))(take(self._noise, chosen))
+        policy = compile_policy(groups, news, future)
+        return loss_table(policy, future.filter(params).law, noise)
+
     def plot(
         self,
         variables: Subjects | None = None,
@@ -262,7 +326,7 @@ class Forecast(DrawnPaths):
             The groups `posterior`, `observed_data`, `predictions` and `shocks`, and
             `states` if the model names any.
         """
-        model = self.posterior.model
+        model = self._future.model
         groups = {
             "posterior": dataset(self.params),
             "observed_data": table_dataset(self.posterior.data),
@@ -297,6 +361,8 @@ class Forecast(DrawnPaths):
         content |= {name: getattr(self, name) for name in _SAVED_AS_THEY_ARE}
         if self.missing is not None:
             content["missing"] = self.missing
+        if self._noise is not None:
+            content["noise"] = self._noise._asdict()
         archive.write(path, "forecast", content)
 
 
@@ -323,6 +389,7 @@ def restore_forecast(content: Mapping[str, Any], model: Family | None) -> Foreca
         params=cast(Any, SharedDraws(draws, content["draw_of_path"])),
         missing=content.get("missing"),
         _learnt=Learnt(**content["learnt"]),
+        _noise=Noise(**content["noise"]) if "noise" in content else None,
         **{name: content[name] for name in _SAVED_AS_THEY_ARE},
     )
 

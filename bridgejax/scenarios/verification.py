@@ -139,6 +139,11 @@ def warn_of_misses(misses: Misses, problem: Problem) -> None:
         cause = "least squares cannot meet it"
     elif problem.drivers is not None:
         cause = "the shocks needed are explosively large"
+    elif problem.policy is not None:
+        cause = (
+            "shocks move it after the last move of its own driver, so that it holds "
+            "only in expectation"
+        )
     else:
         cause = "these paths do not belong to the scenario"
     warn(
@@ -166,9 +171,10 @@ def warn_of_huge_shocks(
     outputs: np.ndarray, problem: Problem, names: Sequence[str]
 ) -> None:
     """Warn if the driving shocks are beyond anything that the model describes."""
-    if problem.drivers is None or not problem.span:
+    span = problem.span if problem.policy is None else problem.policy.span
+    if not span or (problem.drivers is None and problem.policy is None):
         return
-    sizes = np.abs(outputs[:, : problem.span, -len(names) :])
+    sizes = np.abs(outputs[:, :span, -len(names) :])
     by_path = sizes.max(axis=(1, 2))
     share = np.mean(by_path > _HUGE_SHOCK)
     if share <= _TOLERATED_SHARE and by_path.max() <= _ABSURD_SHOCK:

@@ -52,7 +52,8 @@ def _results(context: Context, posterior: Posterior) -> pd.DataFrame:
 
 def _print_evidence(posterior: Posterior) -> None:
     # Dynare does not scale up a prior that bounds and indeterminacy have cut.
-    unscaled = posterior.log_evidence + posterior.diagnostics.get("log_prior_mass", 0.0)
+    mass = posterior.prior_mass
+    unscaled = posterior.log_evidence + (0.0 if mass is None else mass.log_prior_mass)
     print(
         f"\nLog data density: {unscaled:.2f} (se {posterior.log_evidence_error:.2f}), "
         f"as Dynare defines it; {posterior.log_evidence:.2f} under the "

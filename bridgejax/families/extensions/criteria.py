@@ -20,7 +20,7 @@ from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
 from bridgejax.statespace import kalman
-from bridgejax.statespace.sample import Sample, Values
+from bridgejax.statespace.likelihood import Sample, Values
 from bridgejax.statespace.system import Gaussian, Solved, System
 
 #: The dates at which a criterion is traced before there are data.

@@ -16,6 +16,7 @@ from bridgejax.families.linear import LinearModel
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.families.recipes import built_in
+from bridgejax.families.terms import judgement_of
 from bridgejax.statespace.system import Solved, System, stack
 
 
@@ -29,7 +30,7 @@ class Judged(Remeasured):
         self._state_index = base.states.index(state)
         self._values = values
         self._sd = sd
-        self._column = f"{state}_judgement"
+        self._column = judgement_of(state)
         self.observables += (self._column,)
         if state in base.units:
             self.units = {**base.units, self._column: base.units[state]}
@@ -108,7 +109,7 @@ def with_judgement(
     base = extendable(model, "with_judgement")
     if state not in base.states:
         raise ModelError(unknown("state", state, base.states))
-    if f"{state}_judgement" in base.observables:
+    if judgement_of(state) in base.observables:
         raise ModelError(
             f"The model already has a judgement about {state!r}. "
             "Give all its dates in one call."

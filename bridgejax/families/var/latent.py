@@ -37,7 +37,7 @@ from bridgejax.families.var.regression import Forcing, coefficient_matrix, regre
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.paths.law import PathLaw
 from bridgejax.statespace.kalman import filter_steps
-from bridgejax.statespace.sample import plain_steps
+from bridgejax.statespace.likelihood import plain_steps
 from bridgejax.statespace.system import Block, Gaussian, Solved, System, stack
 
 #: The tightness if no series is observed often enough to choose it.

@@ -43,7 +43,7 @@ from bridgejax.families.var.regression import (
 )
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.statespace.kalman import Steps, filter_steps
-from bridgejax.statespace.sample import plain_steps
+from bridgejax.statespace.likelihood import plain_steps
 from bridgejax.statespace.system import Gaussian, Solved
 
 #: The hyperparameters of so many samples are remembered.

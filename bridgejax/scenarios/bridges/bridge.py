@@ -25,12 +25,14 @@ class Draw(NamedTuple):
         log_probability: of the scenario given the parameters; unbiased in levels.
         tries: the effective number of tries behind the intervals' values. It is
             infinite if they needed no search, and zero if none were found.
+        noise: that behind the path, if the law `is_replanned`.
     """
 
     outputs: Array
     miss: Array
     log_probability: Array
     tries: Array
+    noise: Noise | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bridgejax.backend.linalg import LOG_TWO_PI
-from bridgejax.paths.gaussian import LinearGaussian, gaussian_given
+from bridgejax.paths.gaussian import GaussianLaw
 from bridgejax.paths.law import Noise, PathLaw, Shape, split
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw, draw_z, joined
 from bridgejax.scenarios.bridges.projection import (
@@ -30,12 +30,19 @@ from bridgejax.scenarios.problem import Problem
 _MOST_REDRAWS = 2000
 
 
-def free_projection(law: LinearGaussian, problem: Problem) -> Projection:
+def gaussian_given(law: PathLaw, latent: Array, problem: Problem) -> GaussianLaw:
+    """`Problem.law_given`, for a law that is known to be conditionally Gaussian."""
+    conditional, _ = problem.law_given(law, latent)
+    assert isinstance(conditional, GaussianLaw)
+    return conditional
+
+
+def free_projection(law: GaussianLaw, problem: Problem) -> Projection:
     """That in which all noise may move."""
     return Projection.of(rows_under(law, problem), problem.points + problem.intervals)
 
 
-def _unbounded_values(key: Array, law: LinearGaussian, problem: Problem) -> Array:
+def _unbounded_values(key: Array, law: GaussianLaw, problem: Problem) -> Array:
     """The points' values, of which those given by `distributed` are random."""
     if problem.distributed is None:
         return problem.values
@@ -57,7 +64,7 @@ def _unbounded_values(key: Array, law: LinearGaussian, problem: Problem) -> Arra
     return values + unconditional * deviations[: problem.points]
 
 
-def drawn_values(key: Array, law: LinearGaussian, problem: Problem) -> Array:
+def drawn_values(key: Array, law: GaussianLaw, problem: Problem) -> Array:
     """The (points,) values that one path is to meet.
 
     Those of `distributed` are random. They are drawn again until they respect the
@@ -129,7 +136,7 @@ class GaussianBridge(Bridge):
     def meet(
         self,
         keys: Keys,
-        law: LinearGaussian,
+        law: GaussianLaw,
         z: Array,
         values: Array,
         interval_noise: Array | None,
@@ -151,14 +158,17 @@ class GaussianBridge(Bridge):
         if particle is not None:
             interval_noise, own = split(particle, self.particle_shapes(law))
             latent = latent.at[: problem.span].set(own)
-        law = gaussian_given(law, latent)
+        law = gaussian_given(law, latent, problem)
 
         whole, point_errors = draw_z(keys.noise, law, problem, problem.horizon)
         z = joined(whole.until(problem.span), point_errors)
         values = drawn_values(keys.values, law, problem)
         met = self.meet(keys, law, z, values, interval_noise)
-        path = law.path(met.noise.followed_by(whole.after(problem.span)))
-        return Draw(path, problem.miss(path, values), met.log_probability, met.tries)
+        noise = met.noise.followed_by(whole.after(problem.span))
+        path = law.path(noise)
+        kept = noise if law.is_replanned else None
+        miss = problem.miss(path, values)
+        return Draw(path, miss, met.log_probability, met.tries, kept)
 
 
 @jax.tree_util.register_dataclass
@@ -185,21 +195,21 @@ class DirectBridge(GaussianBridge):
     def as_given(self, problem: Problem) -> Self:
         return dataclasses.replace(self, problem=problem, polish=False)
 
-    def box(self, law: LinearGaussian) -> tuple[Array, Box]:
+    def box(self, law: GaussianLaw) -> tuple[Array, Box]:
         """The points' log density and the intervals' law, when all noise may move."""
         problem = self.problem
         return free_projection(law, problem).given_points(problem, problem.values)
 
     def weigh(self, law: PathLaw, particle: Array) -> tuple[Array, Array]:
         interval_noise, latent = split(particle, self.particle_shapes(law))
-        log_density, box = self.box(gaussian_given(law, latent))
+        log_density, box = self.box(gaussian_given(law, latent, self.problem))
         drawn = box.draw(interval_noise)
         return log_density + drawn.log_weight, drawn.violation
 
     def meet(
         self,
         keys: Keys,
-        law: LinearGaussian,
+        law: GaussianLaw,
         z: Array,
         values: Array,
         interval_noise: Array | None,

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from bridgejax.backend.linalg import epsilon, inverse, largest
-from bridgejax.paths.gaussian import Affine, LinearGaussian
-from bridgejax.paths.law import PathLaw, Shape, split, total_size
+from bridgejax.paths.gaussian import Affine, GaussianLaw
+from bridgejax.paths.law import Noise, PathLaw, Shape, split, total_size
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw, draw_tail, parts_of, z_size
 from bridgejax.scenarios.bridges.projection import (
     Projection,
@@ -62,7 +62,7 @@ class PathwiseBridge(Bridge):
         self, law: PathLaw, z: Array, interval_noise: Array, rescaling: Rescaling
     ) -> tuple[Array, Array]:
         """A z that meets the points and the intervals, and its log weight."""
-        assert isinstance(law, LinearGaussian)
+        assert isinstance(law, GaussianLaw)
         problem = self.problem
         mean, loading = rows_under(law, problem)
         rows = Affine(mean + loading @ rescaling.shift, loading * rescaling.scale[None])
@@ -86,8 +86,8 @@ class PathwiseBridge(Bridge):
 
     def _realise(
         self, law: PathLaw, particle: Array, tail_key: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """A particle's path, tilt and violation. With a key it runs to the horizon."""
+    ) -> tuple[Array, Noise, Array, Array]:
+        """A particle's path, noise, tilt and violation; with a key, to the horizon."""
         problem = self.problem
         z, interval_noise, scale_noise, latent = split(
             particle, self.particle_shapes(law)
@@ -100,7 +100,7 @@ class PathwiseBridge(Bridge):
             latent = jnp.vstack([latent, tail])
             if allowed is not None:
                 allowed = jnp.pad(allowed, ((0, later), (0, 0)), constant_values=1)
-        law, tilt = law.given(latent, allowed)
+        law, tilt = problem.law_given(law, latent, allowed)
 
         rescaling = self._rescaling(law, scale_noise)
         z, log_weight = self.meet(law, z, interval_noise, rescaling)
@@ -116,10 +116,10 @@ class PathwiseBridge(Bridge):
         path = law.path(noise)
         violation += problem.violation(path)
         impossible = jnp.isnan(tilt) | jnp.isinf(violation)
-        return path, jnp.where(impossible, -jnp.inf, tilt), violation
+        return path, noise, jnp.where(impossible, -jnp.inf, tilt), violation
 
     def weigh(self, law: PathLaw, particle: Array) -> tuple[Array, Array]:
-        _, tilt, violation = self._realise(law, particle)
+        _, _, tilt, violation = self._realise(law, particle)
         return tilt, violation
 
     def draw(self, key: Array, law: PathLaw, particle: Array | None = None) -> Draw:
@@ -128,9 +128,10 @@ class PathwiseBridge(Bridge):
             key, particle_key = jax.random.split(key)
             size = total_size(self.particle_shapes(law))
             particle = jax.random.normal(particle_key, (size,))
-        path, _, _ = self._realise(law, particle, key)
+        path, noise, _, _ = self._realise(law, particle, key)
         miss = self.problem.miss(path, self.problem.values)
-        return Draw(path, miss, jnp.zeros(()), tries=jnp.full((), jnp.inf))
+        kept = noise if self.problem.reference(law).is_replanned else None
+        return Draw(path, miss, jnp.zeros(()), jnp.full((), jnp.inf), kept)
 
 
 class NewtonBasis(NamedTuple):
@@ -220,6 +221,7 @@ class NewtonBridge(PathwiseBridge):
             step = jnp.where(has_slope, inverse_slope @ gaps, way_out)
             step /= jnp.maximum(1.0, largest(step) / (_FIRST_STEP_LIMIT + steps))
             converged = largest(gaps) <= tolerance
+            steps = jnp.where(law.can_fail & jnp.isnan(gaps).any(), _MOST_STEPS, steps)
             position = jnp.where(converged, root.position, root.position - step)
             return Root(position, converged, log_jacobian), steps + 1
 

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.linalg import LOG_TWO_PI, epsilon, gram_schmidt
-from bridgejax.paths.gaussian import Affine, LinearGaussian
+from bridgejax.paths.gaussian import Affine, GaussianLaw
 from bridgejax.paths.law import PathLaw
 from bridgejax.scenarios.bridges.bridge import z_size
 from bridgejax.scenarios.intervals import Box
 from bridgejax.scenarios.problem import Problem
 
 
-def rows_under(law: LinearGaussian, problem: Problem) -> Affine:
+def rows_under(law: GaussianLaw, problem: Problem) -> Affine:
     """A problem's rows in terms of z, before any conditioning."""
     mean, loading = law.affine(problem.weights, np.asarray(problem.columns, int))
     on_errors = jnp.eye(len(mean), problem.points) * problem.sd[None]

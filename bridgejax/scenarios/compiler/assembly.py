@@ -34,16 +34,16 @@ def span_of(rows: Sequence[Row]) -> int:
     return max((int(row.weights.dates.max(initial=-1)) + 1 for row in rows), default=0)
 
 
-def _stacked(
-    rows: Sequence[Row], columns: Sequence[int], dates: int, recursive: bool
+def stacked(
+    rows: Sequence[Row], columns: Sequence[int], dates: int, *, recursive: bool
 ) -> np.ndarray:
     """`Problem.weights`."""
-    stacked = np.zeros((len(rows), 1 if recursive else dates, len(columns)))
-    for own, row in zip(stacked, rows, strict=True):
+    array = np.zeros((len(rows), 1 if recursive else dates, len(columns)))
+    for own, row in zip(array, rows, strict=True):
         weights = row.weights
         places = np.searchsorted(columns, weights.columns)
         own[0 if recursive else weights.dates, places] = weights.values
-    return stacked
+    return array
 
 
 def assemble(
@@ -84,7 +84,7 @@ def assemble(
         horizon=future.horizon,
         span=span,
         columns=tuple(columns),
-        weights=host_array(_stacked(taken, columns, span, recursive)),
+        weights=host_array(stacked(taken, columns, span, recursive=recursive)),
         values=host_array([row.limits.lower for row in points]),
         sd=host_array([row.noise_sd for row in points]),
         lower=host_array([row.limits.lower for row in intervals]),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bridgejax.paths.law import PathLaw
+from bridgejax.paths.policy import Policy
 from bridgejax.scenarios.bridges.projection import movable
 from bridgejax.scenarios.compiler.assembly import Sorted, assemble, span_of, with_units
 from bridgejax.scenarios.compiler.floors import AboveFloor, through_floors
@@ -75,7 +76,8 @@ class Compiler:
     Args:
         scenario: as the user wrote it.
         future: the model, the dates of its data and the horizon.
-        written: the scenario's rows.
+        written: the scenario's rows, but for those of the policy.
+        policy: None if the scenario has none. It includes any `driven_by`.
         floors_bind: whether rows across a floor stay as they are. If not, they are put
             on the shadow rates, which makes them linear.
 
@@ -89,11 +91,13 @@ class Compiler:
         scenario: Scenario,
         future: Future,
         written: list[Row],
+        policy: Policy | None,
         *,
         floors_bind: bool,
     ) -> None:
         self.scenario = scenario
         self.future = future
+        self.policy = policy
         self._written, self._assumed = through_floors(
             written, future, binding=floors_bind
         )
@@ -106,10 +110,13 @@ class Compiler:
             int(restricted.max(initial=-1)) + 1,
             future.horizon if self.events else 0,
         )
+        if self.span and policy is not None and policy.served.foresees.any():
+            # Then a row depends on the noise of later dates too.
+            self.span = max(self.span, min(policy.span, future.horizon))
 
     @functools.cached_property
     def _drivers(self) -> Drivers | None:
-        if self.scenario.driven_by is None:
+        if self.scenario.driven_by is None or self.policy is not None:
             return None
         mask = driver_mask(self.scenario.driven_by, self.rows, self.future)
         return Drivers(host_array(mask[: self.span]), self.scenario.least_squares)
@@ -120,7 +127,7 @@ class Compiler:
         problem = assemble(
             self.future, self.rows, as_points, self.span, recursive=recursive
         )
-        return dataclasses.replace(problem, drivers=self._drivers)
+        return dataclasses.replace(problem, drivers=self._drivers, policy=self.policy)
 
     def screen_by_filter(self, laws: PathLaw) -> Screened | None:
         """Keep all of many points on single dates, or give None if any is in doubt."""
@@ -139,7 +146,8 @@ class Compiler:
         unscreened = self._unscreened(recursive=False)
         joint = joint_laws(laws, unscreened, exact=linear)
         order = screen(self.rows, joint)
-        if self.scenario.driven_by is not None and not self.scenario.least_squares:
+        if self._drivers is not None and not self._drivers.least_squares:
+            assert self.scenario.driven_by is not None
             may_move = np.asarray(movable(laws.reference, unscreened))
             check_reach(self.scenario.driven_by, self.rows, order, joint, may_move)
 
@@ -171,13 +179,16 @@ class Compiler:
             events=traced_events(self.events, future),
             drivers=self._drivers,
             shock_law=shock_law,
+            policy=self.policy,
         )
         return with_distributions(problem, [self.rows[i] for i in order.points])
 
-    def checklist(self, screened: Screened) -> Checklist:
-        """What the paths are checked against."""
+    def checklist(self, screened: Screened, driven: dict[Row, float]) -> Checklist:
+        """What the paths are checked against. `driven` are the policy's `sizes`."""
         on_regimes = set(self._written) - set(self._regimes.continuous)
         sizes = dict(zip(self.rows, screened.sizes, strict=True))
         sizes |= {row: 0.0 for row in self._written if row in on_regimes}
+        horizon = self.future.horizon
+        sizes |= {row: x for row, x in driven.items() if span_of([row]) <= horizon}
         points = [self.rows[i] for i in screened.order.points]
         return Checklist(sizes, points, self.events, self._assumed)

@@ -105,6 +105,24 @@ def through_floors(
     return result, assumed
 
 
+def as_ceilings(row: Row, future: Future) -> list[Row]:
+    """A row that puts series at their floors as bounds on their shadows; or itself.
+
+    A promise to stay at a floor then takes no shock where the floor binds anyway.
+    """
+    floors = Floors.of(future)
+    levels = floors.levels[row.weights.columns]
+    linear = None if np.isnan(levels).all() else _on_shadows_exactly(row, levels)
+    if linear is None or [each.limits for each in linear] != [
+        (-np.inf, level) for level in levels
+    ]:
+        return [row]
+    return [
+        dataclasses.replace(each, weights=floors.on_shadows(each.weights))
+        for each in linear
+    ]
+
+
 def _on_shadows_exactly(row: Row, levels: np.ndarray) -> list[Row] | None:
     """Rows that say the same of the shadow rates; None if there are none.
 

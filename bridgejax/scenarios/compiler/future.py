@@ -27,6 +27,7 @@ from bridgejax.scenarios.compiler.entries import (
 )
 from bridgejax.scenarios.compiler.growth import Growth
 from bridgejax.scenarios.compiler.timeline import Timeline
+from bridgejax.scenarios.language.conditions import Means
 from bridgejax.scenarios.language.quantities import Expression, Quantity
 
 #: From an output's column and some dates to an array with an entry for each date.
@@ -63,6 +64,14 @@ class Future:
     def dates(self) -> pd.Index:
         """The forecast's dates."""
         return self.timeline.dates
+
+    @property
+    def whole(self) -> "Future":
+        """The same, up to the last date of a policy that runs beyond the horizon."""
+        reach = len(self.outlook.exogenous) if self.outlook else 0
+        return (
+            dataclasses.replace(self, horizon=reach) if reach > self.horizon else self
+        )
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -121,6 +130,18 @@ class Future:
     def shock_column(self, name: str) -> int:
         """The place among the outputs of a shock."""
         return len(self.variables) + _find("shock", name, self.model.shocks)
+
+    def shock_of(self, driver: str | Quantity) -> str:
+        """The shock behind a name or a result of `shocks`, as the model spells it."""
+        name = driver if isinstance(driver, str) else driver.expression[1]
+        return self.model.shocks[_find("shock", name, self.model.shocks)]
+
+    def source_of(self, shock: int, means: Means) -> int:
+        """The place of a shock's news among the announced; -1 for a surprise."""
+        if not means.announced:
+            return -1
+        assert self.outlook is not None
+        return self.outlook.announced.index((self.model.shocks[shock], means.attention))
 
     def entries(self, quantity: Quantity) -> Entries:
         """A quantity as a function of this future: its entries, with `Weights`."""

@@ -12,7 +12,7 @@ from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import leading_size, take
 from bridgejax.errors import ScenarioError
 from bridgejax.limits import check_array_size
-from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
 from bridgejax.paths.law import PathLaw
 from bridgejax.scenarios.bridges.bridge import parts_of, z_size
 from bridgejax.scenarios.bridges.projection import rows_under
@@ -133,7 +133,7 @@ class JointLaws(NamedTuple):
         return noise_size - row_count
 
 
-def _gross_sd(law: LinearGaussian, problem: Problem) -> Array:
+def _gross_sd(law: GaussianLaw, problem: Problem) -> Array:
     """`JointLaws.gross_sd`, from enough dates for the shocks to reach every state."""
     system = law.at(0)
     variables = outputs(system).rows(np.asarray(problem.columns, int))
@@ -161,8 +161,8 @@ def _tangent(law: PathLaw, problem: Problem) -> tuple[Array, Array]:
 
     zero = jnp.zeros(size)
     probes = _PROBE_SD * jax.random.normal(jax.random.key(0), (_PROBES, size))
-    average_slope = jax.vmap(jax.jacrev(rows))(probes).mean(axis=0)
-    slope = jax.jacrev(rows)(zero)
+    slopes = jax.vmap(jax.jacrev(rows))(jnp.vstack([zero, probes]))
+    slope, average_slope = slopes[0], slopes[1:].mean(axis=0)
     has_slope = jnp.abs(slope).max(axis=1, keepdims=True) > 0
     return rows(zero), jnp.where(has_slope, slope, average_slope)
 
@@ -176,7 +176,8 @@ def _a_few(laws: PathLaw) -> PathLaw:
 @compiled
 def _joint_laws(laws: PathLaw, problem: Problem) -> tuple[Array, Array, Array]:
     def at(law: PathLaw) -> tuple[Array, Array, Array]:
-        if isinstance(law, LinearGaussian):
+        law = problem.reference(law)
+        if isinstance(law, GaussianLaw) and law.is_linear:
             return *rows_under(law, problem), _gross_sd(law, problem)
         mean, slopes = _tangent(law, problem)
         return mean, slopes, jnp.zeros_like(mean)

@@ -15,7 +15,7 @@ from bridgejax.errors import ScenarioError
 from bridgejax.priors.marginal import in_current_precision
 from bridgejax.scenarios.compiler.entries import Entries, Targets, Weights, per_entry
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.language import Condition, Quantity, Scenario
+from bridgejax.scenarios.language import Condition, Quantity
 from bridgejax.scenarios.language.conditions import (
     Distribution,
     GivenLaw,
@@ -207,20 +207,18 @@ class NoisyRow(PointRow):
         return self.sd
 
 
-def scenario_rows(scenario: Scenario, future: Future) -> list[Row]:
-    """The rows of all conditions on quantities, in the order in which they are written.
+def rows_of(condition: Condition, future: Future) -> list[Row]:
+    """A condition's rows, in the order of its entries.
 
-    Events have none, and nor do entries that the data and the exogenous series settle.
+    An event has none, and nor do entries that the data and the exogenous series settle.
     """
-    rows = []
-    for condition in scenario.conditions:
-        if isinstance(condition.subject, Quantity):
-            entries = future.entries(condition.subject)
-            by_entry = _condition_rows(condition, entries)
-            _check_dates(condition, entries, future)
-            known = _known_entries(condition, entries, future)
-            rows += [row for own in compress(by_entry, ~known) for row in own]
-    return rows
+    if not isinstance(condition.subject, Quantity):
+        return []
+    entries = future.entries(condition.subject)
+    by_entry = _condition_rows(condition, entries)
+    _check_dates(condition, entries, future)
+    known = _known_entries(condition, entries, future)
+    return [row for own in compress(by_entry, ~known) for row in own]
 
 
 def _labels(condition: Condition, count: int) -> list[str]:

@@ -49,6 +49,8 @@ _SAME_ROOT = 1e-4
 #: A second root counts unless its density is below this share of the first one's. A
 #: polynomial, such as a pruned solution, has roots where no shock ever goes.
 _NEGLIGIBLE_ROOT = 1e-9
+#: In so many of the trials a law that can fail may do so.
+_UNSOLVED_SHARE = 0.1
 #: A message names at most so many points.
 _MOST_NAMED = 4
 
@@ -167,7 +169,7 @@ def calibrate(
                 bounds=_event_bounds(events, trials.events)
             )
         if trials.roots is not None:
-            _check_roots(trials.roots, point_labels)
+            _check_roots(trials.roots, point_labels, problem.reference(laws).can_fail)
         units = _spread(trials.checked, problem.checked.lower, problem.checked.upper)
         scaled = dataclasses.replace(with_units(problem, units), events=bounded)
         return dataclasses.replace(candidate, problem=scaled)
@@ -193,11 +195,13 @@ class _Trial(NamedTuple):
         checked: (checked rows,) their values.
         events: a vector of values for each event.
         roots: of Newton's method from each start, if it is used.
+        solved: false if the law can fail, and did.
     """
 
     checked: Array
     events: list[Array]
     roots: Root | None
+    solved: Array
 
 
 def _trial(
@@ -214,10 +218,11 @@ def _trial(
         z = jax.random.normal(noise_key, (z_size(law, problem, problem.span),))
         as_it_is = Rescaling(jnp.zeros_like(z), jnp.ones_like(z))
         noise = jax.random.normal(start_key, (1, problem.points))
-        solve = functools.partial(bridge.solve, law.reference, z, as_it_is)
+        solve = functools.partial(bridge.solve, problem.reference(law), z, as_it_is)
         _, roots = jax.vmap(solve)(jnp.array(_START_SDS)[:, None] * noise)
     events = [] if problem.events is None else problem.events.values(path)
-    return _Trial(problem.checked_values(path), events, roots)
+    failed = problem.reference(law).can_fail & jnp.isnan(path).any()
+    return _Trial(problem.checked_values(path), events, roots, ~failed)
 
 
 def _run_trials(bridge: PathwiseBridge, free: PathwiseBridge, laws: PathLaw) -> _Trial:
@@ -225,15 +230,24 @@ def _run_trials(bridge: PathwiseBridge, free: PathwiseBridge, laws: PathLaw) -> 
     numbers = np.arange(_TRIALS)
     chosen = take(laws, numbers * leading_size(laws) // _TRIALS)
     try:
-        return to_numpy(map_particles(_trial, (numbers, chosen), bridge, free))
+        trials = to_numpy(map_particles(_trial, (numbers, chosen), bridge, free))
     except jax.errors.JAXTypeError as error:
         raise ScenarioError(
             "An event must be traceable: use jax.numpy, and jnp.where in place of if."
         ) from error
+    if not trials.solved.any():
+        raise ScenarioError(
+            "No trial path has a solution at the constraints or bounds."
+        )
+    return take(trials, np.flatnonzero(trials.solved))
 
 
-def _check_roots(roots: Root, labels: Sequence[str]) -> None:
-    """Refuse points unless each of the (trials, starts) met them in exactly one way."""
+def _check_roots(roots: Root, labels: Sequence[str], can_fail: bool) -> None:
+    """Refuse points unless each of the (trials, starts) met them in exactly one way.
+
+    A law that `can_fail` may do so on the way, in a few of the trials.
+    """
+    tolerated = _UNSOLVED_SHARE if can_fail else 0.0
     flat = roots.converged & ~np.isfinite(roots.log_jacobian)
     both_converged = roots.converged.all(axis=1)
     distance = np.ptp(roots.position, axis=1).max(axis=1)
@@ -246,7 +260,7 @@ def _check_roots(roots: Root, labels: Sequence[str]) -> None:
         )
     elif (distance[counts] > _SAME_ROOT).any():
         reason = "several values of the shocks meet it"
-    elif not converged_from_zero.all():
+    elif np.mean(~converged_from_zero) > tolerated:
         reason = "no value of the shocks was found that meets it"
     else:
         return

@@ -6,6 +6,7 @@ import numpy as np
 
 from bridgejax.backend.runtime import leading_size
 from bridgejax.errors import SamplerError, warn
+from bridgejax.paths.law import Noise
 from bridgejax.scenarios.bridges.bridge import Bridge
 from bridgejax.scenarios.bridges.gaussian import GaussianBridge
 from bridgejax.scenarios.copies import SharedDraws, count_copies
@@ -35,6 +36,7 @@ class Sampled(NamedTuple):
         memory: after tempering, the share of the cloud that the last moves left as it
             was.
         weighted: whether the scenario could change the law of a latent path.
+        noise: as in `Draw`, for all paths.
     """
 
     params: SharedDraws
@@ -46,6 +48,7 @@ class Sampled(NamedTuple):
     diagnostics: dict[str, Any]
     memory: float = 0.0
     weighted: bool = True
+    noise: Noise | None = None
 
 
 def _check_finite(outputs: np.ndarray) -> None:

@@ -30,6 +30,8 @@ DEFAULT_PATHS = 10_000
 #: Without feedback: the fewest particles for a parameter draw, and the fewest draws.
 _SMALLEST_GROUP = 200
 _FEWEST_GROUPS = 50
+#: The most paths of one draw that are drawn together.
+_MOST_SIBLINGS = 8
 
 
 def path_count(options: RunOptions) -> int:
@@ -62,20 +64,26 @@ class ParameterDraws:
 
     @functools.cached_property
     def _assessed(self) -> tuple[Filtered, Array]:
-        filtered, log_system_prior = self._assess(self.posterior.params)
-        status = np.asarray(filtered.status)
-        if status.any():
-            cause = "in this precision"
-            if self.future.model.terms.exogenous:
-                cause = "at the future values of its exogenous series"
-            raise ScenarioError(
-                f"The model fails {cause}: {describe_failures(status)}."
-            )
-        return filtered, log_system_prior
+        return self._assess(self.posterior.params)
+
+    @property
+    def status(self) -> np.ndarray:
+        """(draws,) codes of `Status`."""
+        filtered, _ = self._assessed
+        return np.asarray(filtered.status)
 
     @property
     def filtered(self) -> Filtered:
-        """The data filtered at each draw, along a leading axis."""
+        """The data filtered at each draw, along a leading axis. None may fail."""
+        if self.status.any():
+            cause = "in this precision"
+            if self.future.model.terms.exogenous:
+                cause = "at the future values of its exogenous series"
+            elif self.future.model is not self.posterior.model:
+                cause = "under the change"
+            raise ScenarioError(
+                f"The model fails {cause}: {describe_failures(self.status)}."
+            )
         filtered, _ = self._assessed
         return filtered
 
@@ -246,5 +254,34 @@ def draw_paths(
         then: from a block's paths and their numbers to what is kept of the block.
     """
     own = (np.arange(len(index)), particles)
+    if then is None and bridge.problem.reference(laws).is_replanned:
+        return _draw_in_families(key, bridge, laws, index, own)
     keep = None if then is None else lambda drawn, items: then(drawn, items[0])
     return map_shared(draw_one, own, laws, index, key, bridge, then=keep)
+
+
+def _draw_siblings(item: tuple[PyTree, PathLaw], key: Array, bridge: Bridge) -> Draw:
+    """`draw_one` for several paths of one law."""
+    own, law = item
+    return jax.vmap(lambda each: draw_one((each, law), key, bridge))(own)
+
+
+def _draw_in_families(
+    key: Array, bridge: Bridge, laws: PathLaw, index: np.ndarray, own: PyTree
+) -> Draw:
+    """`draw_paths`, such that the paths of one draw share what depends on it alone."""
+    _, draw_of_path, counts = np.unique(index, return_inverse=True, return_counts=True)
+    size = min(math.ceil(counts.mean()), _MOST_SIBLINGS)
+    places_by_draw = counts + -counts % size
+    first_place = np.cumsum(places_by_draw) - places_by_draw
+    order = np.argsort(draw_of_path, kind="stable")
+    places = np.empty(len(index), int)
+    rank = np.arange(len(index)) - np.repeat(np.cumsum(counts) - counts, counts)
+    places[order] = np.repeat(first_place, counts) + rank
+    # Copies of a draw's first path fill its spare places.
+    members = np.repeat(order[rank == 0], places_by_draw)
+    members[places] = np.arange(len(index))
+    members = members.reshape(-1, size)
+    items = jax.tree.map(lambda part: part[members], own)
+    drawn = map_shared(_draw_siblings, items, laws, index[members[:, 0]], key, bridge)
+    return jax.tree.map(lambda part: part[places // size, places % size], drawn)

@@ -33,8 +33,7 @@ from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths, path_count
 from bridgejax.smc.particles import select
 from bridgejax.statespace.kalman import Steps
-from bridgejax.statespace.likelihood import filter_sample
-from bridgejax.statespace.sample import Sample
+from bridgejax.statespace.likelihood import Sample, filter_sample
 
 
 class Chains(NamedTuple):

@@ -82,6 +82,7 @@ def sample(
         params=SharedDraws(parameter_draws.posterior.params, index),
         outputs=drawn.outputs,
         miss=drawn.miss,
+        noise=drawn.noise,
         log_probability=log_probability,
         error=error,
         independent=True,

@@ -46,7 +46,7 @@ _PARAMETER_SHARE = 0.4
 _COPIES_HELD = 3
 
 
-class _Start(NamedTuple):
+class _FirstCloud(NamedTuple):
     """The first particles, and how their parameters move.
 
     Attributes:
@@ -79,12 +79,12 @@ def _start(
     bridge: Bridge,
     count: int,
     feedback: bool,
-) -> _Start:
+) -> _FirstCloud:
     size = total_size(bridge.particle_shapes(draws.laws))
     if not feedback:
         groups, index = draws.grouped_index(count)
         noise = jax.random.normal(noise_key, (len(index), size))
-        return _Start(ParticleState(None, None, noise, index), groups=groups)
+        return _FirstCloud(ParticleState(None, None, noise, index), groups=groups)
 
     # Each particle now has parameters of its own, and so has its proposal.
     held = (draws.posterior.params, draws.filtered)
@@ -94,16 +94,16 @@ def _start(
     noise = jax.random.normal(noise_key, (count, size))
     if not draws.follows_density:
         state = ParticleState(*draws.draw(key, count, evenly=True), noise)
-        return _Start(state, RedrawMove(bridge, draws))
+        return _FirstCloud(state, RedrawMove(bridge, draws))
     index = draws.even_index(count)
     free, log_posterior = take(to_numpy(draws.in_free_space()), index)
     state = ParticleState(*draws.select(index), noise)
-    return _Start(
+    return _FirstCloud(
         state, DensityMove(bridge, draws), free=free, log_posterior=log_posterior
     )
 
 
-def _kernel(start: _Start, draws: ParameterDraws, bridge: Bridge) -> InTurn:
+def _kernel(start: _FirstCloud, draws: ParameterDraws, bridge: Bridge) -> InTurn:
     """The move on the parameters, then that on the noise, each if it is needed."""
     if start.move is None:
         return InTurn([NoiseMove(bridge, draws.filtered)], shares=[1.0])
@@ -112,7 +112,7 @@ def _kernel(start: _Start, draws: ParameterDraws, bridge: Bridge) -> InTurn:
     return InTurn([start.move, NoiseMove(bridge)], shares=[_PARAMETER_SHARE, 1.0])
 
 
-def _settings(start: _Start) -> driver.Settings:
+def _settings(start: _FirstCloud) -> driver.Settings:
     settings = driver.Settings(
         ess_ratio=0.6,
         memory=0.6,
@@ -190,6 +190,7 @@ def sample(
         params=params,
         outputs=drawn.outputs,
         miss=drawn.miss,
+        noise=drawn.noise,
         log_probability=log_probability,
         error=error,
         independent=False,

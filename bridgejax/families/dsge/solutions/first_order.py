@@ -29,7 +29,7 @@ from bridgejax.families.dsge.timing import LinearEquations, Timing
 from bridgejax.families.expectations import Expectation, with_expectations
 from bridgejax.families.linear import Inputs, LinearModel, failure_at_a_point
 from bridgejax.families.prior import Params, PriorEntry
-from bridgejax.statespace.sample import Values
+from bridgejax.statespace.likelihood import Values
 from bridgejax.statespace.system import (
     Block,
     Gaussian,
@@ -374,6 +374,10 @@ class FirstOrder(LinearModel):
         if status not in (Status.OK, *tolerated):
             raise failure_at_a_point(status, self._explain(steady, status, imbalances))
         return to_numpy(linearised)
+
+    def dynare_stops_early(self, params: Params, rows: int) -> bool:
+        """Whether Dynare ends the updates of its filter while the variances move."""
+        return False
 
     def roots(self, steady: SteadyState) -> solver.Roots:
         """The generalised eigenvalues around a steady state. Not traceable."""

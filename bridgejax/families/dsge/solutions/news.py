@@ -60,6 +60,15 @@ class Foresight(NamedTuple):
             periods: how far ahead news reaches.
         """
         system = linearised.system
+        loading = jnp.eye(system.shock_count)
+        if equilibrium.shock_covariance is not None:
+            loading, _ = equilibrium.shock_covariance.at(steady.params).loading()
+        shocks = Block(
+            jnp.zeros(len(loading)), jnp.zeros((len(loading), system.size)), loading
+        )
+        if periods == 0:
+            return cls(equilibrium, steady, linearised, system, shocks)
+
         news = _responses(equilibrium, linearised, slacks, announced, periods)
         heeded = jnp.concatenate([jnp.ones(len(slacks)), attention])
         news *= heeded[None, None] ** np.arange(periods)[None, :, None]
@@ -85,12 +94,9 @@ class Foresight(NamedTuple):
         expectations = tuple(equilibrium.expectations.values())
         foreseeing = with_expectations(foreseeing, expectations)
 
-        loading = jnp.eye(system.shock_count)
-        if equilibrium.shock_covariance is not None:
-            loading, _ = equilibrium.shock_covariance.at(steady.params).loading()
-        hits = jnp.eye(len(announced), foreseeing.size, system.size + len(slacks))
-        on_hits = loading[:, np.array(announced, int)] @ hits
-        shocks = Block(jnp.zeros(len(loading)), on_hits, loading)
+        hits = np.zeros((system.shock_count, count))
+        hits[list(announced), range(len(slacks), len(heeded))] = 1.0
+        shocks = knowing(shocks, loading @ hits)
         return cls(equilibrium, steady, linearised, foreseeing, shocks)
 
     @property
@@ -130,8 +136,6 @@ def _responses(
     """(variables, periods, sources) on impact."""
     _, transition, impact = linearised.system.named
     surprises = impact[:, np.array(announced, int)]
-    if periods == 0:
-        return jnp.zeros((len(impact), 0, 0))
     jacobians = linearised.conditions.jacobians
     led = np.array(equilibrium.timing.led, int)
     lagged = np.array(equilibrium.timing.lagged, int)

@@ -137,6 +137,11 @@ class Piecewise(Continuation):
         return path[:, : -len(model.shocks)]
 
 
+def as_piecewise(model: Family) -> Piecewise | None:
+    """`model`, if it has constraints."""
+    return model if isinstance(model, Piecewise) else None
+
+
 @compiled
 def _simulate(
     steady: SteadyState, solution: Linearised, shocks: Array, model: Piecewise

@@ -20,7 +20,7 @@ from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.solutions.unit_roots import UnitRoots
 from bridgejax.families.linear import History, Inputs, SmoothingProblem
 from bridgejax.families.prior import Params
-from bridgejax.statespace.sample import Sample, Values, arrange
+from bridgejax.statespace.likelihood import Sample, Values, arrange
 from bridgejax.statespace.system import Gaussian, Solved, System, stack
 
 _VARIANCE = 10.0
