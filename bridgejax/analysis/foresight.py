@@ -1,6 +1,7 @@
 """`perfect_foresight`: a DSGE model's exact path when its shocks are known."""
 
 from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from bridgejax.families.protocol import Family
 from bridgejax.inference.likelihood import as_model
 
 #: Levels of variables, or values of shocks, by name.
-Levels = Mapping[str, ArrayLike] | pd.Series
+Levels: TypeAlias = Mapping[str, ArrayLike] | pd.Series
 
 
 @computing()

@@ -201,6 +201,39 @@ def read_data(
         raise DataError(f"{path}: {error}") from None
 
 
+def read_dated(
+    options: dict[str, Span], folder: Path, names: Sequence[str]
+) -> pd.DataFrame:
+    """The observables in the sample of a `data` command, whose ends are dates."""
+    if "file" not in options:
+        raise next(iter(options.values())).error("data needs the option file.")
+    table = read_data(options | {"datafile": options["file"]}, folder, names)
+    # Dynare takes rows without dates for the years from 1.
+    labels = [str(date).upper().removesuffix("Y") for date in table.index]
+    if isinstance(table.index, pd.PeriodIndex) and table.index.freqstr == "M":
+        labels = [f"{date.year}M{date.month}" for date in table.index]
+
+    def row_of(option: str, default: int) -> int:
+        if option not in options:
+            return default
+        date = options[option].text.upper().rstrip("YA")
+        if date not in labels:
+            raise options[option].error(
+                f"The data run from {labels[0]} to {labels[-1]}."
+            )
+        return labels.index(date)
+
+    first, last = row_of("first_obs", 0), row_of("last_obs", len(table) - 1)
+    if "nobs" in options:
+        count = options["nobs"].text
+        if not (count.isdecimal() and 0 < int(count) <= last + 1 - first):
+            raise options["nobs"].error(f"There are {last + 1 - first} rows to take.")
+        if "last_obs" in options and "first_obs" not in options:
+            first = last + 1 - int(count)
+        last = first + int(count) - 1
+    return table.iloc[first : last + 1]
+
+
 def read_mode(option: Span, folder: Path, names: Sequence[str]) -> dict[str, float]:
     """The values that a mode file has of the estimated parameters.
 

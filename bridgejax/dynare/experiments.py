@@ -39,6 +39,7 @@ COMMANDS = (*_SETUPS, *SOLVERS, "occbin_setup", "periods")
 #: Dynare's defaults of `simul_periods` and `simul_check_ahead_periods`.
 _OCCBIN_PERIODS = 100
 _CHECK_AHEAD = 200
+_EDITED = "This changes the experiment, and MATLAB is not run. Use Dynare's blocks."
 
 
 class Simulation(NamedTuple):
@@ -190,10 +191,7 @@ class Experiments:
         for edit, value in self._program.workspace.path_edits:
             # This is how a planner is made to start without promises.
             if not "".join(edit.text.split()).startswith("oo_.endo_simul(:,1)="):
-                raise edit.error(
-                    "This changes the experiment, and MATLAB is not run. Write it with "
-                    "histval, endval or shocks."
-                )
+                raise edit.error(_EDITED)
             history[:, : stacked.count] = needed(value, edit)
         return history
 
@@ -245,6 +243,9 @@ class Experiments:
             raise head.error("occbin_solver needs occbin_setup before it.")
         program = self._program
         program.workspace.refuse_changes_to("forecast")
+        for edit, _ in program.workspace.path_edits:
+            if "options_.occbin" in edit.text:
+                raise edit.error(_EDITED)
         if program.history:
             raise head.error("occbin starts in the steady state, and not from histval.")
         model, params = self._model()

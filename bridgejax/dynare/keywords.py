@@ -28,7 +28,8 @@ block: heeded: model steady_state_model initval endval histval shocks estimated_
   estimated_params_init estimated_params_bounds estimated_params_remove/6
   observation_trends conditional_forecast_paths verbatim
 block: heeded: optim_weights osr_params_bounds
-block: harmless: shock_groups init2shocks
+block: heeded: shock_groups
+block: harmless: init2shocks
   svar_identification epilogue matched_moments matched_irfs/6 matched_irfs_weights/6
   generate_irfs heteroskedastic_shocks pac_target_info/6
 block: model, bounds on a planner's choices: ramsey_constraints
@@ -61,7 +62,8 @@ command: heeded: simul perfect_foresight_setup perfect_foresight_solver rplot
   perfect_foresight_with_expectation_errors_solver/6
 command: experiment, an extended path: extended_path det_cond_forecast
 command: values: method_of_moments load_params_and_steady_state initval_file
-command: likelihood: data varexobs
+command: heeded: data
+command: likelihood: varexobs
 command: forecast: histval_file smoother2histval
 function: heeded: set_param_value
 function: values: set_shock_stderr_value
@@ -91,6 +93,7 @@ option: heeded: pruning drop relative_irf bandpass_filter
 option: solution: partial_information
 option: heeded: learnt_in/6 lmmcp endval_steady/6 constant_simulation_length/6
   relative_to_initval/6 surprise simul_periods simul_check_ahead_periods
+option: heeded: use_shock_groups file
 option: simulation: linear_approximation homotopy_max_completion_share=1/6
 option: likelihood: dsge_var endogenous_prior conditional_likelihood/6
   heteroskedastic_filter
@@ -178,7 +181,7 @@ option: harmless: adaptive_mh_draws add_flags add_libs add_tiny_number_to_choles
   steadystate structural sub_draws substitute_flags substitute_libs sylvester/5
   sylvester_fixed_point_tol/5 taper_steps targets tex thinning_factor threshold_redform
   time_shift tol_deriv tol_rank tol_sv tolf tolx type use_dll
-  use_penalized_objective_for_hessian use_shock_groups
+  use_penalized_objective_for_hessian
   use_univariate_filters_if_singularity_is_detected useautocorr var_rmse variances
   verbose vintage weighting_matrix weighting_matrix_scaling_factor with_epilogue
   write_equation_tags write_xls

@@ -62,7 +62,10 @@ _COVARIANCES = re.compile(
 )
 _ENTRY = re.compile(r"[^(]*\(\s*([^:]+?)\s*,\s*(\1|[0-9]+)\s*\)\s*$")
 _HISTORY = re.compile(r"\s*(M_\.(endo|exo)_histval|oo_\.exo_det_simul)\b")
-_PATHS = re.compile(r"(^|[\[,\s])oo_\s*(\.(endo|exo)_simul\b|$|[,\]])")
+_PATHS = re.compile(
+    r"(^|[\[,\s])oo_\s*(\.(endo|exo)_simul\b|$|[,\]])"
+    r"|options_\.occbin\.simul\.(SHOCKS|exo_pos|endo_init|init_)"
+)
 _OPTION = re.compile(r"\s*options_\b(?:\.(\w+))?")
 #: A prior in the form `name.prior(...)` or `std(name).prior(...)`.
 _PRIOR = re.compile(r"\s*\w+\s*(\([\w\s,]*\))?(\.\w+)?\.prior\s*\(")

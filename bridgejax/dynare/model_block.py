@@ -278,7 +278,8 @@ def read_equations(
     With a planner, equations labelled `PLANNED` stand in for those that are left to it.
     """
     translator = _ModelTranslator(graph, declared, as_dynare)
-    dynamic, static, labels = [], [], []
+    dynamic: list[Node] = []
+    static, labels = [], []
     mcp: dict[int, Span] = {}
     variants: list[Variant] = []
     for entry in entries:

@@ -89,6 +89,7 @@ class Program:
         trends: the slopes of `observation_trends` so far.
         history: by variable and period, from `histval`.
         initial: the levels before the last `endval`, or None if there has been none.
+        data_options: those of the last `data` command.
         keeps_levels: whether the caller puts in the levels that `steady` finds.
     """
 
@@ -122,6 +123,7 @@ class Program:
         self.workspace = Workspace(self.declared, *self._settings)
         self.initial: dict[str, Value] | None = None
         self.keeps_levels = False
+        self.data_options: dict[str, Span] = {}
         self._steady_model: SteadyStateModel | None = None
         self.trends: dict[str, Node] = {}
         self._identification: Place | None = None
@@ -292,6 +294,8 @@ class Program:
         elif name in ("initval", "endval", "histval"):
             if name == "endval":
                 self.initial = dict(workspace.levels)
+            elif name == "initval" and self.keeps_levels and self.initial is not None:
+                raise head.error("initval cannot follow endval.")
             for span in entries:
                 self._set_level(span, name)
         elif name in ("shocks", "mshocks"):
@@ -302,6 +306,8 @@ class Program:
             self.trends = self.trends | model_block.read_observation_trends(
                 entries, self.declared, self.graph
             )
+        elif name == "data":
+            self.data_options = parse_command(head).options
         elif name == "unit_root_vars":
             workspace.set_option("diffuse_filter", head.part(0, 0))
         else:

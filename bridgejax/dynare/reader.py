@@ -13,7 +13,7 @@ import pandas as pd
 from bridgejax.backend.runtime import computing
 from bridgejax.data.files import PathLike, as_path
 from bridgejax.dynare import experiments, occbin, specifying
-from bridgejax.dynare.datafiles import read_data
+from bridgejax.dynare.datafiles import read_data, read_dated
 from bridgejax.dynare.model_block import PASS_A_FUNCTION
 from bridgejax.dynare.program import SOLVING, Program
 from bridgejax.dynare.source import Place
@@ -338,9 +338,14 @@ def read_sample(program: Program, place: Place) -> pd.DataFrame:
     """The data of the command at `place`, presample included."""
     workspace = program.workspace
     observed = program.declared.observed
-    if "datafile" not in workspace.options or not observed:
+    if not ("datafile" in workspace.options or program.data_options) or not observed:
         raise DataError(f"{place}: estimation needs varobs, and the option datafile.")
-    table = read_data(workspace.options, program.path.parent, observed)
+    if program.data_options:
+        for option in workspace.options.keys() & {"datafile", "first_obs", "nobs"}:
+            raise workspace.options[option].error(f"{option} cannot be used with data.")
+        table = read_dated(program.data_options, program.path.parent, observed)
+    else:
+        table = read_data(workspace.options, program.path.parent, observed)
     first = workspace.whole_option("first_obs", 1, least=1)
     available = len(table) - first + 1
     count = workspace.whole_option("nobs", available, least=1)

@@ -16,7 +16,7 @@ from bridgejax.dynare.syntax import (
     parse_command,
 )
 from bridgejax.dynare.workspace import Unknown, Value, Workspace, needed, whole
-from bridgejax.errors import ModelError
+from bridgejax.errors import ModelError, unknown
 from bridgejax.limits import LIMITS, MOST_UNKNOWNS
 
 #: Two shocks or two observed variables, in alphabetical order.
@@ -276,6 +276,26 @@ def _root(variance: Value, span: Span) -> Value:
     if isinstance(variance, float) and variance < 0:
         raise span.error(f"A variance cannot be {variance:g}.")
     return derived(math.sqrt, variance)
+
+
+def read_groups(block: Statement, workspace: Workspace) -> dict[str, list[str]]:
+    """The shocks of each group in a block `shock_groups`."""
+    known = workspace.declared.names(Kind.SHOCK)
+    groups: dict[str, list[str]] = {}
+    taken: list[str] = []
+    for span in block.entries:
+        label, _, listed = span.text.rpartition("=")
+        names = re.findall(r"\w+", listed)
+        if not (label.strip() and names):
+            raise span.error("A group is a name, then = and its shocks.")
+        for name in names:
+            if name not in known:
+                raise span.error(unknown("shock", name, known))
+            if name in taken:
+                raise span.error(f"{name!r} is in a group already.")
+            taken.append(name)
+        groups.setdefault(label.strip().strip("'"), []).extend(names)
+    return groups
 
 
 def read_paths(entries: Iterable[Span], workspace: Workspace) -> Paths:

@@ -481,7 +481,8 @@ class SteadyReader:
             raise _refusal(span, "A search within a search, or one that is not square,")
         self._guesses.update(zip(names, guesses, strict=True))
         self._residuals.update(zip(names, residuals, strict=True))
-        return [[*root], *([self.graph.leaf(flag)] for flag in flags)]
+        further: list[_Held] = [[self.graph.leaf(flag)] for flag in flags]
+        return [[*root], *further]
 
 
 def _outside_brackets(text: str) -> str:

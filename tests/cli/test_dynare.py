@@ -130,3 +130,12 @@ def test_perfect_foresight_is_tabled_and_drawn(run, tmp_path):
     path = pd.read_csv("m-results/perfect_foresight_solver-path.csv", index_col=0)
     assert path.loc["u"].tolist() == [0, 1] + [0] * 28
     assert (tmp_path / "m-results" / "rplot-paths.png").exists()
+
+
+def test_shocks_are_added_up_by_groups(run):
+    pd.DataFrame({"y": [1.0, 3.0, 2.5]}).to_csv("d.csv", index=False)
+    code, _, err = run("""varobs y; shock_groups(name=g); 'all shocks' = e, u; end;
+    shock_decomposition(datafile=d, use_shock_groups=g, nograph) y;""")
+    parts = table("shock_decomposition-contributions")
+    assert code == 0 and not err and list(parts) == ["all shocks", "other"]
+    np.testing.assert_allclose(parts.sum(axis=1), [1, 3, 2.5], 1e-4)

@@ -183,6 +183,7 @@ def test_occbin_is_the_model_and_the_experiment(read):
         ("bind y <", "bind y(-1) <", "cannot read a lead"),
         ("bind y < -1", "bind y", "is an inequality"),
         ("occbin_setup;", "", "needs occbin_setup"),
+        ("setup;", "setup;\noptions_.occbin.simul.SHOCKS = 1;\n", "changes the exp"),
     ],
 )
 def test_faults_in_occbin_are_named(read, old, new, message):

@@ -33,7 +33,7 @@ def test_no_word_is_in_the_table_twice():
         (", conditional_likelihood", "", "conditional_likelihood"),
         (", lik_init=4", "", "lik_init"),
         ("", "irf_calibration; y, e, +; end;", "irf_calibration"),
-        ("", "data(file=other);", "data"),
+        ("", "varexobs e;", "varexobs"),
         ("", "stoch_simul(partial_information);", "partial_information"),
         ("", "options_.Harvey_scale_factor = 100;\n", "harvey_scale_factor"),
         ("", "options_.prior_restrictions.status = 1;\n", "prior_restrictions"),
@@ -182,3 +182,20 @@ def test_a_solution_after_identification_follows_dynare_6_and_says_so(read):
     assert read(ar(tail=tail + ONLY_6)).params["a"] == 0.5
     with pytest.warns(bj.BridgeWarning, match="In Dynare 5, identification leaves"):
         assert read(ar(tail=tail)).params["a"] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("options", "rows"),
+    [
+        ("", [0, 1, 2, 3]),
+        (", first_obs=2000Q2, last_obs=2000Q3", [1, 2]),
+        (", first_obs=2000q2, nobs=1", [1]),
+        (", last_obs=2000Q3, nobs=2", [1, 2]),
+    ],
+)
+def test_the_data_command_chooses_the_sample_by_dates(read, options, rows):
+    files = {"q.csv": "date,y\n" + "".join(f"2000Q{i + 1},{i}\n" for i in range(4))}
+    text = estimating("a, 0.5;", more=f"data(file='q.csv'{options});")
+    assert read(text.replace("(datafile=d)", ""), files).data["y"].tolist() == rows
+    with pytest.raises(bj.ModelError, match="datafile cannot be used with data"):
+        _ = read(text, files).data

@@ -15,7 +15,7 @@ from bridgejax.dynare.macro_expressions import MacroEvaluator
 from bridgejax.dynare.reader import open_program
 from bridgejax.dynare.shocks import read_paths
 from bridgejax.dynare.source import Place, Span
-from bridgejax.dynare.syntax import Statement
+from bridgejax.dynare.syntax import Statement, parse_command
 from bridgejax.errors import BridgeError, ModelError, collecting_warnings, listing
 from bridgejax.limits import within_limit
 
@@ -59,7 +59,8 @@ _HANDLERS = {
         "prior_trunc qz_criterium nograph nodisplay",
     ),
     "shock_decomposition": _Handler(
-        estimating.shock_decomposition, f"{SAMPLE} parameter_set nograph nodisplay"
+        estimating.shock_decomposition,
+        f"{SAMPLE} parameter_set use_shock_groups nograph nodisplay",
     ),
     "forecast": _Handler(forecasting.forecast, "periods nograph nodisplay"),
     "conditional_forecast": _Handler(
@@ -194,6 +195,9 @@ def _go_through(options: argparse.Namespace, warnings: list[str]) -> None:
             if keyword in _HANDLERS:
                 counts[keyword] += 1
                 _carry_out(state, statement, counts[keyword])
+            elif keyword == "shock_groups":
+                name = parse_command(statement.head).options.get("name")
+                state.groups[name.text if name else "default"] = statement
             elif keyword == "conditional_forecast_paths":
                 state.paths = read_paths(statement.entries, program.workspace)
             elif keyword not in ("plot_conditional_forecast", *experiments.COMMANDS):

@@ -45,6 +45,7 @@ class FileRun:
         paths: those of the last block `conditional_forecast_paths`.
         simulation: that of the last experiment.
         simulated_periods: those of the last `stoch_simul` that gave any.
+        groups: the blocks `shock_groups` so far, by name.
         skipped: a line for each thing that was not done.
         written: the names of the files so far.
     """
@@ -61,6 +62,7 @@ class FileRun:
     paths: Paths | None = None
     simulation: Simulation | None = None
     simulated_periods: int = 0
+    groups: dict[str, Statement] = dataclasses.field(default_factory=dict)
     skipped: list[str] = dataclasses.field(default_factory=list)
     written: list[str] = dataclasses.field(default_factory=list)
 

@@ -1,5 +1,6 @@
 """`estimation` and `shock_decomposition`."""
 
+import dataclasses
 import functools
 import math
 
@@ -7,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import analysis
+from bridgejax.analysis.bands import Bands
 from bridgejax.cli.dynare.context import Context
 from bridgejax.cli.dynare.forecasting import write_forecast
 from bridgejax.dynare.reader import warn_of_order
+from bridgejax.dynare.shocks import read_groups
+from bridgejax.errors import unknown
 from bridgejax.inference.estimation import estimate
 from bridgejax.inference.posterior import Posterior
 
@@ -96,6 +100,18 @@ def estimation(context: Context) -> None:
         write_forecast(context, posterior, horizon, variables)
 
 
+def _grouped(parts: Bands, groups: dict[str, list[str]]) -> Bands:
+    """As in Dynare, the shocks in no group make one more. The last part is no shock."""
+    *shocks, rest = parts.parts
+    members = list(groups.items())
+    if others := [x for x in shocks if not any(x in own for own in groups.values())]:
+        members.append(("Others", others))
+    members.append((rest, [rest]))
+    sums = np.array([np.isin(parts.parts, names) for _, names in members], float)
+    labels = tuple(label for label, _ in members)
+    return dataclasses.replace(parts, draws=parts.draws @ sums.T, parts=labels)
+
+
 def shock_decomposition(context: Context) -> None:
     """Write each shock's mean contribution to the sample."""
     run = context.run
@@ -112,6 +128,11 @@ def shock_decomposition(context: Context) -> None:
     parts = analysis.historical_decomposition(
         context.key, posterior, variables=variables
     )
+    if (option := context.command.options.get("use_shock_groups")) is not None:
+        name = option.text or "default"
+        if name not in run.groups:
+            raise option.error(unknown("block shock_groups", name, run.groups))
+        parts = _grouped(parts, read_groups(run.groups[name], context.workspace))
     means = {name: parts.mean(name) for name in variables}
     context.write("contributions", pd.concat(means, names=["variable"]))
     context.draw("contributions", parts.plot, variables)

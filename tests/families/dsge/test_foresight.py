@@ -165,6 +165,14 @@ def test_bad_arguments_are_named(arguments, message):
         bj.perfect_foresight(PRICE, **arguments)
 
 
+def test_the_order_of_a_model_does_not_matter():
+    path = bj.perfect_foresight(bj.models.with_order(PRICE, 2), {}, {"e": [0, 2]}, 3)
+    assert path["x"].tolist() == pytest.approx([1, 2, 0])
+
+
 def test_other_models_are_refused():
+    floored = bj.models.with_floor(PRICE, "x", -1.0, equation=1)
+    with pytest.raises(bj.ModelError, match="Write a floor into its equation"):
+        bj.perfect_foresight(floored)
     with pytest.raises(bj.ModelError, match="needs a DSGE model"):
         bj.perfect_foresight(bj.models.var(["y"], 1))

@@ -192,18 +192,17 @@ class Stacked:
             return table[start : start + periods, self.column(term)]
 
         point = {term: series(term) for term in self.equations.terms}
-        values, slopes, pattern = self.equations.along(self.params, point)
-        residuals = np.array(values, float)
-        slopes = np.asarray(slopes, float)
+        derivatives = self.equations.along(self.params, point)
+        residuals = np.array(derivatives.values, float)
         kept = [
             (place, row, self.column(term), term.date or 0)
-            for place, (row, term) in enumerate(pattern.entries)
+            for place, (row, term) in enumerate(derivatives.pattern.entries)
             if not term.is_shock and (is_static or term.date is not None)
         ]
         # A bound is one more entry of its equation.
         kept += [(-1, x.row, self.column(Term(x.variable)), 0) for x in self.bounds]
         places, rows, columns, dates = np.array(kept, int).reshape(-1, 4).T
-        slopes = slopes[:, places]
+        slopes = np.asarray(derivatives.slopes, float)[:, places]
         for place, bound in enumerate(self.bounds, start=len(kept) - len(self.bounds)):
             distance = inner[:, columns[place]] - bound.level
             residual = residuals[:, bound.row]
