@@ -313,6 +313,7 @@ class Matlab:
                 with contextlib.suppress(BridgeError):
                     numbers = read_list(expression, workspace)
                     workspace.store(workspace.lists, (name, value), numbers)
+                    self.skipped.pop()  # it has been evaluated after all
             workspace.store(workspace.matlab, name, value)
         else:  # several results, an entry of an array or a field
             names = re.findall(

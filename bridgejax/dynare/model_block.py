@@ -349,7 +349,7 @@ class SteadyStateModel(NamedTuple):
     A term in these expressions stands for its value in `initval`, or for an unknown.
 
     Attributes:
-        guesses, residuals: for each unknown, as `Roots` takes them.
+        guesses, residuals: for each unknown, as `Searches` takes them.
         switches: the parameters that chose among MATLAB's branches, and their values.
     """
 

@@ -14,7 +14,7 @@ from bridgejax.dynare.estimated import Estimated
 from bridgejax.dynare.graph import Evaluator, Graph, Node, parameters_in, terms_in
 from bridgejax.dynare.matlab import Matlab
 from bridgejax.dynare.model_block import PASS_A_FUNCTION, SteadyStateModel
-from bridgejax.dynare.roots import Roots
+from bridgejax.dynare.roots import Searches
 from bridgejax.dynare.shocks import Shocks, derived, pair_of
 from bridgejax.dynare.source import Place, Span
 from bridgejax.dynare.steady_file import SteadyReader
@@ -36,7 +36,12 @@ SOLVING = ("stoch_simul", "estimation", *policy.SIMULATING)
 _FINDING_THE_STEADY_STATE = ("steady", "check", "resid", *SOLVING)
 _OF_ESTIMATION = (*SOLVING, "observation_trends")
 #: The blocks that belong to the model wherever they stand.
-_OF_THE_MODEL = ("model", "steady_state_model", "planner_objective")
+_OF_THE_MODEL = (
+    "model",
+    "steady_state_model",
+    "planner_objective",
+    "occbin_constraints",
+)
 #: The commands whose options stay in force. Those of others are their own.
 _SHARING_OPTIONS = (*SOLVING, "check", "calib_smoother", "shock_decomposition")
 
@@ -385,7 +390,7 @@ class Program:
         for value in inputs.values():
             if isinstance(value, Unknown):
                 return dict.fromkeys(model.guesses, value)
-        roots = Roots(model.guesses, model.residuals)
+        roots = Searches(model.guesses, model.residuals)
         roots.typical = lambda: [inputs]
         return {term.name: float(root) for term, root in roots(inputs).items()}
 

@@ -28,8 +28,8 @@ def name_of_unknown(search: int, entry: int) -> str:
     return f"root {search} {entry}"
 
 
-class Roots:
-    """Searches that follow one another, as a traceable function of the parameters.
+class Searches:
+    """Calls of a solver that follow one another, as a traceable function of the parameters.
 
     Args:
         guesses, residuals: one of each for every unknown. An unknown is a term in them.

@@ -17,7 +17,7 @@ from bridgejax.dynare.graph import (
     terms_in,
     to_rows,
 )
-from bridgejax.dynare.roots import Roots
+from bridgejax.dynare.roots import Searches
 from bridgejax.dynare.symbolic import SymbolicEquations
 from bridgejax.errors import ModelError, unknown
 from bridgejax.families.dsge.covariance import Covariance
@@ -76,7 +76,7 @@ class Specification:
         planner: likewise, the plain fields of its `PlanningProblem`.
         bounds: those of the `mcp` tags. They are saved only if there are any.
         guesses, residuals: for each unknown that `levels` and `assigned` read, as
-            `Roots` takes them. They are saved only if there are any.
+            `Searches` takes them. They are saved only if there are any.
     """
 
     name: str
@@ -176,7 +176,7 @@ def _symbolic(nodes: Mapping[str, Node], labels: Sequence[str] = ()) -> Equation
 def _equilibrium(
     given: Specification, prior: Prior, function: ScalarsByName | None
 ) -> Equilibrium:
-    roots = Roots(given.guesses, given.residuals)
+    roots = Searches(given.guesses, given.residuals)
     formula = _Formula(given, function, roots)
     if function is not None:
         jax.eval_shape(formula, prior.placeholders())  # so that a mistake shows now
@@ -215,7 +215,7 @@ class _Formula:
     """The steady state in levels, or its guess: the file's, and then the user's."""
 
     def __init__(
-        self, given: Specification, function: ScalarsByName | None, roots: Roots
+        self, given: Specification, function: ScalarsByName | None, roots: Searches
     ) -> None:
         self._roots = roots
         self._given = given
