@@ -12,14 +12,13 @@ from bridgejax.backend.runtime import computing
 from bridgejax.errors import ModelError, dictionary, listing, unknown, whole_number
 from bridgejax.families.dsge.equations import Term
 from bridgejax.families.dsge.equilibrium import Equilibrium
-from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.solutions.foresight import (
     Belief,
     checked_periods,
+    exact_equilibrium,
     foreseen,
     why_not_at_rest,
 )
-from bridgejax.families.dsge.solutions.higher_order import HigherOrder
 from bridgejax.families.dsge.solutions.stacked import Stacked
 from bridgejax.families.protocol import Family
 from bridgejax.inference.likelihood import as_model
@@ -77,14 +76,7 @@ def perfect_foresight(
         [0.25, 0.5, 1.0, 0.0]
     """
     model = as_model(model)
-    while isinstance(model, HigherOrder):  # the exact path has no order
-        model = model.base
-    if not isinstance(model, FirstOrder):
-        raise ModelError(
-            "perfect_foresight needs a DSGE model without extensions. Write a floor "
-            "into its equation, with jnp.maximum."
-        )
-    equilibrium = model.equilibrium
+    equilibrium = exact_equilibrium(model)
     periods = checked_periods(periods, equilibrium)
     point = model.prior.complete({} if params is None else params)
     point, levels = equilibrium.steady_state(point)

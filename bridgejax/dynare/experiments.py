@@ -12,7 +12,7 @@ from bridgejax.dynare import keywords, occbin, specifying
 from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.graph import Evaluator, terms_in
 from bridgejax.dynare.program import Program
-from bridgejax.dynare.shocks import Setting
+from bridgejax.dynare.shocks import ShockPath
 from bridgejax.dynare.source import Span
 from bridgejax.dynare.specification import dynare
 from bridgejax.dynare.syntax import Statement, parse_command
@@ -62,7 +62,7 @@ class _Setup(NamedTuple):
     initial: dict[str, Value]
     terminal: dict[str, Value]
     history: dict[tuple[str, int], Value] | None
-    settings: list[Setting]
+    settings: list[ShockPath]
 
 
 class Experiments:
@@ -72,7 +72,7 @@ class Experiments:
         self._program = program
         self._options: dict[str, Span] = {}  # they stay in force, for these commands
         self._setup: _Setup | None = None
-        self._surprises: list[Setting] | None = None
+        self._surprises: list[ShockPath] | None = None
         program.keeps_levels = any(map(program.blocks, _SETUPS))
 
     @computing()
@@ -298,7 +298,7 @@ def first_simulation(program: Program) -> Simulation:
 
 def _revised(
     before: np.ndarray,
-    settings: list[Setting],
+    settings: list[ShockPath],
     names: tuple[str, ...],
     program: Program,
 ) -> np.ndarray:

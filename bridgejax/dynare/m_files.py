@@ -26,7 +26,7 @@ class Branch(NamedTuple):
     body: "list[Span | list[Branch]]"
 
 
-class Function(NamedTuple):
+class MatlabFunction(NamedTuple):
     """One that a file defines. A block in its body is a list of branches."""
 
     head: Span
@@ -35,9 +35,9 @@ class Function(NamedTuple):
     body: list[Span | list[Branch]]
 
 
-def functions_in(path: Path) -> dict[str, Function]:
+def functions_in(path: Path) -> dict[str, MatlabFunction]:
     """By name. The first has that of the file, whatever it calls itself."""
-    functions: dict[str, Function] = {}
+    functions: dict[str, MatlabFunction] = {}
     blocks: list[list[Branch]] = []  # those that are open, from the function inward
     for span in matlab_statements(Source.of(path).whole()):
         while span.text.strip():
@@ -48,7 +48,7 @@ def functions_in(path: Path) -> dict[str, Function]:
                 outputs, _, inputs = (
                     re.findall(r"[\w~]+", x or "") for x in found.groups()
                 )
-                function = Function(span, inputs, outputs, [])
+                function = MatlabFunction(span, inputs, outputs, [])
                 functions[found[2] if functions else path.stem] = function
                 blocks = [[Branch(word, rest, function.body)]]
                 break

@@ -14,6 +14,7 @@ from bridgejax.backend.runtime import computing
 from bridgejax.data.files import PathLike, as_path
 from bridgejax.dynare import experiments, occbin, specifying
 from bridgejax.dynare.datafiles import read_data, read_dated
+from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.model_block import PASS_A_FUNCTION
 from bridgejax.dynare.program import SOLVING, Program
 from bridgejax.dynare.source import Place
@@ -31,7 +32,6 @@ from bridgejax.errors import (
     unknown,
     warn,
 )
-from bridgejax.families.dsge.continuation import core_of
 from bridgejax.families.dsge.policy.simple_rule import OptimalRule, optimal_rule
 from bridgejax.families.dsge.solutions.first_order import FirstOrder
 from bridgejax.families.dsge.steady_state import ScalarsByName
@@ -53,8 +53,8 @@ class ModFile:
     model: FirstOrder
     params: dict[str, float]
     _data: pd.DataFrame | BridgeError | None
+    _program: Program
     _rule: Callable[[], OptimalRule] | BridgeError | None = None
-    _program: Program | None = None
 
     @property
     def data(self) -> pd.DataFrame | None:
@@ -76,7 +76,6 @@ class ModFile:
         Raises:
             ModelError: if there is no such experiment, or it has no solution.
         """
-        assert self._program is not None
         return experiments.first_simulation(self._program.restarted()).path
 
     def optimal_rule(self) -> OptimalRule:
@@ -95,9 +94,10 @@ class ModFile:
         return self._rule()
 
     def __repr__(self) -> str:
-        model = core_of(self.model) or self.model
+        model = self.model
+        variables = self._program.declared.names(Kind.VARIABLE)
         text = (
-            f"{model.name}, {len(model.states)} variables, {len(model.shocks)} shocks, "
+            f"{model.name}, {len(variables)} variables, {len(model.shocks)} shocks, "
             f"{len(model.prior.free)} of {len(model.prior)} parameters estimated"
         )
         if isinstance(self._data, pd.DataFrame):
@@ -234,7 +234,7 @@ def as_it_stands(
             )
         search = (settings.coefficients, settings.weights, settings.bounds)
         rule = functools.partial(optimal_rule, model, params, *search)
-    return ModFile(model, params, data, rule, program)
+    return ModFile(model, params, data, program, rule)
 
 
 @computing()

@@ -29,7 +29,7 @@ def name_of_unknown(search: int, entry: int) -> str:
 
 
 class Searches:
-    """Calls of a solver that follow one another, as a traceable function of the parameters.
+    """A solver's calls, one after another, as a traceable function of the parameters.
 
     Args:
         guesses, residuals: one of each for every unknown. An unknown is a term in them.

@@ -30,7 +30,7 @@ _OF_A_PATH = re.compile(r"\s*(periods|values|add|multiply)\b", re.IGNORECASE)
 _LATER_END = re.compile(r"\s*(\w+)\s*([+*]?)=")
 
 
-class Setting(NamedTuple):
+class ShockPath(NamedTuple):
     """What a block says of one shock in some periods.
 
     Attributes:
@@ -79,7 +79,9 @@ class Shocks:
         self.deterministic: dict[str, Place] = {}
         # By the period in which they are learnt, and their place in the text. A fault
         # is an error only in an experiment.
-        self._settings: dict[tuple[int, int], list[Setting] | Unknown | ModelError] = {}
+        self._settings: dict[
+            tuple[int, int], list[ShockPath] | Unknown | ModelError
+        ] = {}
 
     def sd(self, name: str) -> Value:
         """The user's value, or else the file's."""
@@ -170,7 +172,7 @@ class Shocks:
                     continue
                 operation = scaling if block.keyword == "mshocks" else operation
                 self._add_path(
-                    Setting(name, (), (), operation, learnt_in, span), periods
+                    ShockPath(name, (), (), operation, learnt_in, span), periods
                 )
                 periods = None
                 continue
@@ -201,7 +203,7 @@ class Shocks:
             return whole(self._workspace.number(span), "learnt_in", 1, span)
         return SURPRISE if "surprise" in options else 1
 
-    def _add_path(self, blank: Setting, periods: Span | None) -> None:
+    def _add_path(self, blank: ShockPath, periods: Span | None) -> None:
         """Fill in a setting for each stretch of periods, from its span's values."""
         workspace, span = self._workspace, blank.span
         first = {SURPRISE: 1, 1: 0}.get(blank.learnt_in, blank.learnt_in)
@@ -245,12 +247,12 @@ class Shocks:
                 raise span.error("With learnt_in, endval sets only shocks.")
             operation = {"": "values", "+": "add", "*": "multiply"}[found[2]]
             value = workspace.number(span.part(found.end()))
-            setting = Setting(found[1], (), [value], operation, learnt_in, span)
+            setting = ShockPath(found[1], (), [value], operation, learnt_in, span)
             workspace.store(self._settings, (-learnt_in, span.start), [setting])
 
-    def settings(self, command: Span, *, surprises: bool = False) -> list[Setting]:
+    def settings(self, command: Span, *, surprises: bool = False) -> list[ShockPath]:
         """Those in force for a command, in order: the surprises, or all the others."""
-        found: list[Setting] = []
+        found: list[ShockPath] = []
         for (learnt_in, _), entry in self._settings.items():
             if (learnt_in == SURPRISE) != surprises:
                 continue

@@ -21,7 +21,7 @@ from bridgejax.dynare.declarations import Kind
 from bridgejax.dynare.expressions import Translator
 from bridgejax.dynare.graph import Evaluator, Graph, Node, parameters_in, terms_in
 from bridgejax.dynare.lists import items_of, separated
-from bridgejax.dynare.m_files import Branch, Function, functions_in
+from bridgejax.dynare.m_files import Branch, MatlabFunction, functions_in
 from bridgejax.dynare.matlab import HARMLESS, equals_sign, without_strings
 from bridgejax.dynare.model_block import SteadyStateModel
 from bridgejax.dynare.roots import name_of_unknown
@@ -80,7 +80,7 @@ class _Scope:
     """A function's variables, the names that it declares global, and its neighbours."""
 
     own: dict[str, _Held]
-    functions: dict[str, Function]
+    functions: dict[str, MatlabFunction]
     shared: set[str] = dataclasses.field(default_factory=set)
     status: str = "check"
 
@@ -171,7 +171,7 @@ class SteadyReader:
         self.graph = graph
         self._workspace = workspace
         self._folder = folder
-        self._files: dict[str, dict[str, Function]] = {}
+        self._files: dict[str, dict[str, MatlabFunction]] = {}
         self._parameters = workspace.declared.names(Kind.PARAMETER)
         self._variables = workspace.declared.names(Kind.VARIABLE)
         self._globals: dict[str, _Held] = {
@@ -256,7 +256,10 @@ class SteadyReader:
         return functools.partial(self._call, functions[name], functions)
 
     def _call(
-        self, function: Function, others: dict[str, Function], arguments: list[_Held]
+        self,
+        function: MatlabFunction,
+        others: dict[str, MatlabFunction],
+        arguments: list[_Held],
     ) -> list[_Held]:
         head, inputs, outputs, body = function
         scope = _Scope(dict(zip(inputs, arguments, strict=False)), others)

@@ -12,7 +12,10 @@ import pandas as pd
 
 from bridgejax.errors import ModelError, listing, warn, whole_number
 from bridgejax.families.dsge.equilibrium import MOST_NAMED, Equilibrium
+from bridgejax.families.dsge.solutions.first_order import FirstOrder
+from bridgejax.families.dsge.solutions.higher_order import HigherOrder
 from bridgejax.families.dsge.solutions.stacked import Stacked
+from bridgejax.families.protocol import Family
 from bridgejax.limits import MOST_UNKNOWNS
 
 #: The share of an equation's terms by which it may miss at a steady state; and at an
@@ -36,6 +39,18 @@ class Belief(NamedTuple):
 
     shocks: np.ndarray
     terminal: np.ndarray
+
+
+def exact_equilibrium(model: Family) -> Equilibrium:
+    """That of a model which is no more than an approximation of it, of any order."""
+    while isinstance(model, HigherOrder):
+        model = model.past
+    if not isinstance(model, FirstOrder):
+        raise ModelError(
+            "perfect_foresight needs a DSGE model without extensions. Write a floor "
+            "into its equation, with jnp.maximum."
+        )
+    return model.equilibrium
 
 
 def checked_periods(periods: object, equilibrium: Equilibrium) -> int:

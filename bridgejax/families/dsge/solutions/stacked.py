@@ -133,7 +133,7 @@ def _least_squares(
     return factors.solve(np.concatenate([target, -push / root]))[size:]
 
 
-class Attempt(NamedTuple):
+class SearchedPath(NamedTuple):
     """Where a search ended.
 
     Attributes:
@@ -250,12 +250,12 @@ class Stacked:
 
     def _newton(
         self, table: np.ndarray, linearised: Callable[[np.ndarray], _Linearisation]
-    ) -> Attempt:
+    ) -> SearchedPath:
         """Whole steps, which cross kinks; shorter ones only to stay in the domain."""
         local = linearised(table)
         best = _worst(local.misses)
         if best[2] == np.inf:
-            return Attempt(table, best)
+            return SearchedPath(table, best)
         miss = best
         fault = None  # after the first step; later ones spread it to other equations
         idle = 0
@@ -263,9 +263,11 @@ class Stacked:
             step, is_regular = local.step()
             if miss[2] < _SOLVED or (idle and miss[2] < _ROUNDING):
                 if not is_regular:
-                    return Attempt(table, free=local.least_determined())
+                    return SearchedPath(table, free=local.least_determined())
                 is_last_digits = (np.abs(step) < _SMALL * local.levels).all()
-                return Attempt(self._moved(table, step) if is_last_digits else table)
+                return SearchedPath(
+                    self._moved(table, step) if is_last_digits else table
+                )
             for share in 0.5 ** np.arange(_HALVINGS):
                 trial = self._moved(table, share * step)
                 local = linearised(trial)
@@ -278,11 +280,11 @@ class Stacked:
             best = best if idle else miss
             if miss[2] == np.inf or idle > _PATIENCE:
                 break
-        return Attempt(table, fault)
+        return SearchedPath(table, fault)
 
     def _by_homotopy(
-        self, table: np.ndarray, rest: np.ndarray, failed: Attempt
-    ) -> Attempt:
+        self, table: np.ndarray, rest: np.ndarray, failed: SearchedPath
+    ) -> SearchedPath:
         """From a table that is all one row, in stages to the real history and shocks.
 
         That row need not be a steady state: its residuals are taken away by stages too.
@@ -290,7 +292,7 @@ class Stacked:
         origin = np.tile(rest, (len(table), 1))
         offset = self._linearised(origin, rest).residuals
         unknown = np.s_[self.lags : len(table) - self.leads, : self.count]
-        solved = Attempt(origin)
+        solved = SearchedPath(origin)
         reached, stride = 0.0, 0.5
         for _ in range(_MOST_STAGES):
             share = min(reached + stride, 1.0)
@@ -312,7 +314,7 @@ class Stacked:
                 break
         return failed
 
-    def _by_marching(self, table: np.ndarray, rest: np.ndarray) -> Attempt:
+    def _by_marching(self, table: np.ndarray, rest: np.ndarray) -> SearchedPath:
         """Without leads each period follows from those before, however it grows."""
         table = table.copy()
         free = None
@@ -322,13 +324,13 @@ class Stacked:
             window[-1, : self.count] = np.where(last == 0, rest[: self.count], last)
             solved, fault, loose = self.solve(window, rest)
             if fault is not None:
-                return Attempt(table, (period, *fault[1:]))
+                return SearchedPath(table, (period, *fault[1:]))
             window[:] = solved
             free = free or (loose and (period, loose[1]))
-        return Attempt(table, free=free)
+        return SearchedPath(table, free=free)
 
     @np.errstate(all="ignore")
-    def solve(self, table: np.ndarray, rest: np.ndarray) -> Attempt:
+    def solve(self, table: np.ndarray, rest: np.ndarray) -> SearchedPath:
         """Search from the table's own values, and by slower ways if that stalls."""
         attempt = self._newton(table, lambda trial: self._linearised(trial, rest))
         if attempt.fault is None:
