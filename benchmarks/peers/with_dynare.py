@@ -75,7 +75,7 @@ end;
 def foresight(
     path: Path, countries: int, periods: int, shocks: list[float]
 ) -> tuple[float, float] | None:
-    """As `perturbation`, with the shocks foreseen."""
+    """As `perturbation`, with the shocks foreseen. A tighter tolf would stall it."""
     if not (shutil.which("octave") and FOLDER.exists()):
         return None
     dates = " ".join(str(date + 1) for date in range(len(shocks)))
@@ -83,7 +83,7 @@ def foresight(
 steady;
 shocks; var e1; periods {dates}; values {" ".join(map(str, shocks))}; end;
 perfect_foresight_setup(periods={periods});
-perfect_foresight_solver(tolf=1e-10, noprint);
+perfect_foresight_solver(noprint);
 verbatim;
 options_.verbosity = 0;
 tic;
