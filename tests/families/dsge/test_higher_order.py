@@ -249,6 +249,24 @@ def test_a_hard_condition_under_the_second_order():
     assert_allclose(paths["price"][:, 1], 1 + x + x**2 / 2, 1e-9)
 
 
+def test_a_scenario_under_the_third_order_starts_from_the_data(tmp_path):
+    """The level has a unit root, so that the filter has a state of its own."""
+    text = """var x level price; varexo e; parameters rho; rho = 0.5;
+    model; x = rho*x(-1) + e; level = level(-1) + x; price = exp(level); end;
+    steady_state_model; price = 1; end; shocks; var e; stderr 0.1; end; varobs level;
+    estimated_params; rho, beta_pdf, 0.5, 0.1; end;"""
+    model = read(tmp_path, text).model
+    data = quarterly([0.0, 0.1, 0.3], ["level"])
+    posterior = bj.Posterior.from_draws(model, {"rho": np.array([0.3, 0.7])}, data)
+    under = bj.Scenario(under=with_order(model, 3))
+    paths = bj.forecast(jax.random.key(0), posterior, under, horizon=3, draws=64)
+    assert_allclose(paths["level"][:, 0] - paths["x"][:, 0], 0.3, 1e-9)
+    assert_allclose(paths["price"], mean_of_exp(3, paths["level"]), 1e-9)
+    news = bj.path("x", 2).equals(0.1).by("e", announced=True)
+    with pytest.raises(bj.ScenarioError, match="no shock can be announced"):
+        bj.forecast(jax.random.key(0), posterior, bj.Scenario(news, under), horizon=3)
+
+
 def test_what_loads_on_a_unit_root_has_no_moments(tmp_path):
     text = """var p pi level; varexo e;
     model; pi = 0.5*pi(-1) + e; p = p(-1) + pi; level = pi + p(-1)^2; end;
