@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 FOLDER = Path("/usr/lib/dynare/matlab")
@@ -22,10 +23,7 @@ def likelihood(
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         shutil.copy(Path(__file__).with_name("smets_wouters.mod"), folder)
-        values = "".join(f"{name} = {value:.17g};\n" for name, value in params.items())
-        (folder / "parameters.inc").write_text(
-            f"parameters {' '.join(params)};\n{values}"
-        )
+        _write_parameters(folder, params)
         starts = "".join(f"{name}, {value:.17g};\n" for name, value in params.items())
         (folder / "estimated.inc").write_text(f"estimated_params;\n{starts}end;\n")
         (folder / "observed.m").write_text(
@@ -99,6 +97,58 @@ end;
     with tempfile.TemporaryDirectory() as name:
         (Path(name) / path.name).write_text(path.read_text() + timing)
         return _run(Path(name), f"dynare {path.stem} -DN={countries}")
+
+
+def occbin(params: dict[str, float], shocks: np.ndarray) -> tuple[float, float] | None:
+    """The sum of output along (periods, shocks) surprises, with a floor of zero; and
+    the seconds that OccBin takes for that path.
+    """
+    if not (shutil.which("octave") and FOLDER.exists()):
+        return None
+    text = Path(__file__).with_name("smets_wouters.mod").read_text()
+    text = text[: text.index('@#include "estimated.inc"')]
+    text = text.replace("varexo", "var rule shadow;\nvarexo").replace(
+        "\nr = rho",
+        """
+shadow = ffr - r + rule;
+[name = 'policy', relax = 'floor']
+r = rule;
+[name = 'policy', bind = 'floor']
+ffr = 0;
+rule = rho""",
+    )
+    text = text.replace("- 1);\nend;", "- 1);\nshadow = ffr;\nend;")
+    names = ("ea", "eb", "eg", "ei", "er", "ep", "ew")
+    dates = " ".join(str(date + 1) for date in range(len(shocks)))
+    surprises = "".join(
+        f"var {name}; periods {dates}; values {' '.join(f'({x})' for x in own)};\n"
+        for name, own in zip(names, shocks.T.tolist(), strict=True)
+    )
+    experiment = f"""
+occbin_constraints; name 'floor'; bind shadow < 0; end;
+steady;
+shocks(surprise);
+{surprises}end;
+occbin_setup;
+occbin_solver(simul_periods={len(shocks)}, simul_check_ahead_periods=40);
+verbatim;
+tic;
+for turn = 1:5
+    [~, out] = occbin.solver(M_, oo_, options_);
+end
+total = sum(out.piecewise(:, strcmp(M_.endo_names, 'y')));
+fprintf('RESULT %.12f %.8f\\n', total, toc/5);
+end;
+"""
+    with tempfile.TemporaryDirectory() as name:
+        (Path(name) / "floor_path.mod").write_text(text + experiment)
+        _write_parameters(Path(name), params)
+        return _run(Path(name), "dynare floor_path")
+
+
+def _write_parameters(folder: Path, params: dict[str, float]) -> None:
+    values = "".join(f"{name} = {value:.17g};\n" for name, value in params.items())
+    (folder / "parameters.inc").write_text(f"parameters {' '.join(params)};\n{values}")
 
 
 def _run(folder: Path, call: str) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from bridgejax.paths.law import Noise, PathLaw
 from bridgejax.paths.policy import Policy, RowLoadings
 from bridgejax.paths.replanning import PolicyRows, Replanned, steered
 from bridgejax.scenarios.compiler.policy import CompiledPolicy
-from bridgejax.scenarios.compiler.rows import Row
+from bridgejax.scenarios.compiler.rows import HardRow, Row
 
 #: The parameter draws at which a policy is tried.
 _DRAWS = 16
@@ -99,8 +99,11 @@ def _warn_of_the_puzzle(compiled: CompiledPolicy, loadings: RowLoadings) -> None
     As a peg lengthens, the equations of its announced moves near a singular point, and
     the responses grow without limit. Beyond that point they change their sign.
     """
-    policy, rows, _ = compiled
-    pegged = np.flatnonzero(policy.served.announced[: policy.points])
+    policy, rows, groups = compiled
+    # A peg at a floor has become a bound, but it keeps its label.
+    pegs = {x.label for group in groups for x in group.rows if isinstance(x, HardRow)}
+    is_peg = [row.label in pegs for row in rows]
+    pegged = np.flatnonzero(policy.served.announced & is_peg)
     moves = np.flatnonzero(policy.own[pegged].any(axis=0))
     if len(pegged) < 2:
         return
