@@ -55,6 +55,7 @@ nav:
       - perfect-foresight.md
       - estimation.md
       - scenarios.md
+      - policy.md
       - optimal-policy.md
       - stress.md
       - data.md
