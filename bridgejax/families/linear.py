@@ -242,7 +242,7 @@ class LinearModel(Family):
         system = self.system_at(params)
         constant, transition, _ = system.motion
         persistence = np.eye(len(constant)) - transition
-        state = np.linalg.lstsq(persistence, constant, rcond=_UNIT_ROOT)[0]
+        state: Any = np.linalg.lstsq(persistence, constant, rcond=_UNIT_ROOT)[0]
         rows = []
         for shock in shocks:
             both = (system.observed.at(state, shock), system.named.at(state, shock))

@@ -100,7 +100,9 @@ def _prior_binds(task: Task, prior_draws: Params, posterior: Posterior) -> bool:
 
     def log_prior(params: Params) -> np.ndarray:
         free = np.asarray(pack(params, model.prior))
-        return task.target.terms(free[:PRIOR_DRAWS])[0]
+        log_density, log_jacobian, *_ = task.target.terms(free[:PRIOR_DRAWS])
+        # A density with a pole at its bound is low wherever the data could put it.
+        return log_density if model.prior.tails is None else log_density + log_jacobian
 
     remote = np.nanquantile(log_prior(prior_draws), _REMOTE_SHARE, method="lower")
     return bool(np.median(log_prior(posterior.params)) < remote)

@@ -111,5 +111,6 @@ def guess_and_verify(
 
     nothing_binds = Tableau(slopes, jnp.zeros(len(slopes), bool))
     start = LastGuess(first_guess, nothing_binds, jnp.asarray(False))
-    last, _ = out_of_step(lambda: lax.while_loop(unfinished, attempt, (start, 0)))
+    first = (start, jnp.int32(0))
+    last, _ = out_of_step(lambda: lax.while_loop(unfinished, attempt, first))
     return last

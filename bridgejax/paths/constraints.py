@@ -6,7 +6,7 @@ whatever closes the *gap*, which is the residual of the alternative.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +22,7 @@ _STATIC = {"static": True}
 
 #: From the parameters and one date's watched values to two (constraints,) margins. A
 #: constraint starts to bind where the first is negative, and stops where the second is.
-Margins = Callable[[Mapping[str, Array], Array], tuple[Array, Array]]
+Margins = Callable[[dict[str, Array], Array], tuple[Array, Array]]
 
 
 class FloorColumns(NamedTuple):
@@ -72,7 +72,7 @@ class Constraints:
     """
 
     watched: Block
-    params: Mapping[str, Array]
+    params: dict[str, Array]
     margins: Margins = dataclasses.field(metadata=_STATIC)
     slacks_in: tuple[tuple[bool, ...], ...] = dataclasses.field(metadata=_STATIC)
     spells: tuple[int, ...] = dataclasses.field(metadata=_STATIC)

@@ -154,7 +154,7 @@ def _means_in_words(means: Means) -> str:
 
 
 def _policy_sentences(scenario: Scenario, future: Future) -> Iterator[str]:
-    driven = {}
+    driven: dict[str, None] = {}
     for condition in scenario.conditions:
         subject = condition.subject
         if condition.means is not None and isinstance(subject, Quantity):

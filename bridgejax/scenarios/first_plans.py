@@ -16,6 +16,7 @@ from bridgejax.paths.policy import Policy, RowLoadings
 from bridgejax.paths.replanning import PolicyRows, Replanned, steered
 from bridgejax.scenarios.compiler.policy import CompiledPolicy
 from bridgejax.scenarios.compiler.rows import HardRow, Row
+from bridgejax.scenarios.laws import host_array
 
 #: The parameter draws at which a policy is tried.
 _DRAWS = 16
@@ -102,7 +103,7 @@ def _warn_of_the_puzzle(compiled: CompiledPolicy, loadings: RowLoadings) -> None
     policy, rows, groups = compiled
     # A peg at a floor has become a bound, but it keeps its label.
     pegs = {x.label for group in groups for x in group.rows if isinstance(x, HardRow)}
-    is_peg = [row.label in pegs for row in rows]
+    is_peg = np.array([row.label in pegs for row in rows])
     pegged = np.flatnonzero(policy.served.announced & is_peg)
     moves = np.flatnonzero(policy.own[pegged].any(axis=0))
     if len(pegged) < 2:
@@ -130,13 +131,11 @@ def loss_table(
     """`Forecast.loss`, from some paths' laws and their noise of step 1."""
     policy, rows, groups = compiled
     minimising = [number for number, group in enumerate(groups) if group.squares]
-    owners = policy.moves.groups
+    owners = np.where(np.isin(policy.moves.groups, minimising), -1, policy.moves.groups)
     idle = dataclasses.replace(
         policy,
-        moves=policy.moves._replace(
-            groups=np.where(np.isin(owners, minimising), -1, owners)
-        ),
-        handover=np.zeros_like(policy.handover),
+        moves=policy.moves._replace(groups=host_array(owners, int)),
+        handover=0 * policy.handover,
     )
     count = len(policy.lower)
     squares = []

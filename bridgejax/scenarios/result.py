@@ -23,7 +23,12 @@ from bridgejax.results import (
     scalar_draws,
     table_dataset,
 )
-from bridgejax.scenarios.charts import condition_marks, later_values, recent_history
+from bridgejax.scenarios.charts import (
+    condition_marks,
+    from_last_value,
+    later_values,
+    recent_history,
+)
 from bridgejax.scenarios.comparison import Comparison
 from bridgejax.scenarios.compiler.policy import compile_policy, sort_rows
 from bridgejax.scenarios.copies import SharedDraws
@@ -31,7 +36,7 @@ from bridgejax.scenarios.drawn import DrawnPaths, Learnt
 from bridgejax.scenarios.first_plans import loss_table
 from bridgejax.scenarios.language import Condition, Scenario
 from bridgejax.scenarios.language.saving import restore_scenario, scenario_content
-from bridgejax.scenarios.presentation import Subjects
+from bridgejax.scenarios.presentation import Dated, Subject, Subjects
 from bridgejax.scenarios.probability import meets
 
 if TYPE_CHECKING:
@@ -288,8 +293,8 @@ class Forecast(DrawnPaths):
             DataError: if `outcomes` has none of the forecast's dates and series.
         """
         subjects = self._labelled(variables)
-        selected = self._selected(subjects, cumulative)
         cumulative = distinct_names("cumulative", cumulative)
+        selected = self._to_draw(subjects, cumulative)
         if isinstance(compare, Forecast):
             compare = [compare]
         others = list(compare.values() if isinstance(compare, Mapping) else compare)
@@ -301,7 +306,7 @@ class Forecast(DrawnPaths):
         for other_label, other in zip(other_labels, others, strict=True):
             shared = {n: each for n, each in subjects.items() if other._has(each)}
             summed = [name for name in cumulative if name in shared]
-            drawn = other._selected(shared, summed) if shared else {}
+            drawn = other._to_draw(shared, summed) if shared else {}
             fans.append(other._fan(other_label, drawn))
         past = recent_history(self._future, subjects, history, cumulative)
         marks = condition_marks(self.scenario, self._future, subjects, cumulative)
@@ -314,6 +319,16 @@ class Forecast(DrawnPaths):
             outcomes=later_values(self._future, subjects, outcomes, cumulative),
             ax=ax,
         )
+
+    def _to_draw(
+        self, subjects: Mapping[str, Subject], cumulative: Sequence[str]
+    ) -> dict[str, Dated]:
+        """`_selected`, with each series from just after its last published value."""
+        ragged = {
+            label: each if label in cumulative else from_last_value(self._future, each)
+            for label, each in subjects.items()
+        }
+        return self._selected(ragged, cumulative)
 
     def _dataset(self, draws: np.ndarray, names: Sequence[str]) -> "xr.Dataset":
         series = {name: draws[:, :, column] for column, name in enumerate(names)}

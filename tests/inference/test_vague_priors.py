@@ -43,7 +43,6 @@ def extra_variance(p):
     return bj.StateSpace(0.0, jnp.sqrt(p["x"]), 1.0, obs_cov=1.0)
 
 
-@pytest.mark.filterwarnings("ignore:The prior and the data disagree in scale")
 @STARTS
 @pytest.mark.parametrize(
     ("prior", "power"),
@@ -89,7 +88,6 @@ def test_a_beta_prior_that_rounds_to_one(start):
     assert_quadrature(posterior, posterior.params["x"], x, log_likelihood(1 + x))
 
 
-@pytest.mark.filterwarnings("ignore:The prior and the data disagree in scale")
 @STARTS
 def test_most_draws_have_an_astronomically_small_likelihood(start):
     posterior = estimate(lambda p: bj.StateSpace(0, p["x"] ** 0.5, 1), GAMMA, start)

@@ -205,3 +205,74 @@ def test_a_loaded_forecast_keeps_the_names_of_a_model_that_was_not_saved(tmp_pat
 def test_a_change_that_does_not_fit_is_refused(under, words):
     with pytest.raises(bj.ScenarioError, match=words):
         forecast(under=under)
+
+
+def drifting(lead, now, lag, shock, p):
+    return {
+        "level": lag.level + p.growth + 0.3 * shock.trend - now.level,
+        "output": 0.5 * lag.y + 0.2 * lead.y + 0.3 * now.level + shock.cycle - now.y,
+    }
+
+
+TRENDING = bj.models.dsge(
+    drifting,
+    lambda now, lag, p: {"gdp": now.y},
+    {"growth": bj.priors.normal(0.5, 0.1)},
+    variables=["level", "y"],
+    shocks=["trend", "cycle"],
+    measurement_error={"gdp": 0.1},
+    expectations={"next": ("gdp", 2)},
+)
+
+
+def test_a_change_to_the_same_value_changes_nothing():
+    """With a drifting trend, an aggregated series, judgement and a ragged edge."""
+    summed = bj.models.with_frequencies(TRENDING, {"gdp": ("sum", 2)})
+    model = bj.models.with_judgement(summed, "y", {"1991Q4": 4.0}, sd=0.5)
+    values = np.cumsum(np.random.default_rng(0).normal(1.0, 1.0, 20))
+    data = quarterly(values, ["gdp"]).assign(next=np.nan)
+    data.iloc[::2, 0] = data.iloc[-1, 0] = np.nan
+    data.iloc[-1, 1] = values[-1] / 2
+    posterior = bj.Posterior.at(model, {"growth": 0.5}, data)
+    same = forecast(posterior=posterior, under={"growth": 0.5})
+    plain = forecast(posterior=posterior)
+    np.testing.assert_allclose(same.paths, plain.paths, atol=1e-7)
+    np.testing.assert_allclose(
+        same.missing["values"], plain.missing["values"], atol=1e-7
+    )
+    faster = forecast(posterior=posterior, under={"growth": 0.7})
+    np.testing.assert_allclose(
+        (faster["level"] - plain["level"])[0], 0.2 * np.arange(1, 9), atol=1e-7
+    )
+
+
+def test_observed_expectations_heed_an_announcement():
+    data = quarterly(np.arange(12) / 2, ["gdp"]).assign(next=np.nan)
+    posterior = bj.Posterior.at(TRENDING, {"growth": 0.5}, data)
+    target = bj.path("y", 1, 3).equals([6, 7, 9]).by("cycle", announced=True)
+    np.testing.assert_allclose(forecast(target, posterior=posterior)["next"][:, 0], 9)
+
+
+def test_a_new_planner_has_no_past_promises_and_a_timeless_one_has():
+    """With a target for the gap: Clarida, Gali and Gertler (1999), section 4."""
+
+    def equations(lead, now, lag, shock, p):
+        return {
+            "demand": lead.x - (now.i - lead.pi) + 1e-6 * shock.demand - now.x,
+            "prices": 0.99 * lead.pi + 0.1 * now.x + 1e-6 * shock.costs - now.pi,
+            "policy": 1.5 * now.pi - now.i,
+        }
+
+    def loss(now, p):
+        return now.pi**2 + 0.25 * (now.x - p.target) ** 2
+
+    names = {"variables": ["x", "pi", "i"], "shocks": ["demand", "costs"]}
+    model = bj.models.dsge(
+        equations, lambda now, lag, p: {"gap": now.x}, {"target": 1.0}, **names
+    )
+    posterior = bj.Posterior.at(model, {}, quarterly([0, 0], ["gap"]))
+    root = np.roots([0.99, -(1.99 + 0.01 / 0.25), 1]).min()
+    for timeless, start in ((False, 2.5 * (1 - root)), (True, 0.0)):
+        planner = bj.models.with_optimal_policy(model, loss, timeless=timeless)
+        inflation = forecast(posterior=posterior, under=planner)["pi"].mean(axis=0)
+        np.testing.assert_allclose(inflation, start * root ** np.arange(8), atol=1e-5)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from bridgejax.backend.linalg import epsilon
-from bridgejax.paths.gaussian import LinearGaussian
+from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
 from bridgejax.paths.law import Noise, PathLaw
 from bridgejax.scenarios.bridges.bridge import parts_of, z_size
 from bridgejax.scenarios.bridges.gaussian import GaussianBridge, Keys, Met
@@ -128,11 +128,12 @@ class RecursiveBridge(GaussianBridge):
     def meet(
         self,
         keys: Keys,
-        law: LinearGaussian,
+        law: GaussianLaw,
         z: Array,
         values: Array,
         interval_noise: Array | None,
     ) -> Met:
+        assert isinstance(law, LinearGaussian)
         if self.problem.drivers is None:
             steps, log_density = self._filter_with_density(law, z, values)
         else:

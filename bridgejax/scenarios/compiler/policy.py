@@ -217,7 +217,7 @@ def compile_policy(
         means = group.means
         dates, shocks = _moves_of(group, news, future).T
         sources = [future.source_of(shock, means) for shock in shocks]
-        moves.append([dates, shocks, sources, np.full(len(dates), number)])
+        moves.append(np.array([dates, shocks, sources, [number] * len(dates)]))
         rows = [each for row in group.rows for each in as_ceilings(row, future)]
         for name in _floors_kept(group, future):
             rows += [_bound_at_floor(name, date, future) for date in np.unique(dates)]

@@ -192,8 +192,7 @@ class ParameterDraws:
 
 def _at_hand(tree: PyTree) -> PyTree:
     """The arrays where indexing them is cheapest."""
-    move: Callable[[PyTree], PyTree]
-    move = chunks.by_device(cpu=to_numpy, accelerator=jax.device_put)
+    move: Any = chunks.by_device(cpu=to_numpy, accelerator=jax.device_put)
     return move(tree)
 
 
@@ -281,7 +280,6 @@ def _draw_in_families(
     # Copies of a draw's first path fill its spare places.
     members = np.repeat(order[rank == 0], places_by_draw)
     members[places] = np.arange(len(index))
-    members = members.reshape(-1, size)
-    items = jax.tree.map(lambda part: part[members], own)
-    drawn = map_shared(_draw_siblings, items, laws, index[members[:, 0]], key, bridge)
+    items = jax.tree.map(lambda part: part[members.reshape(-1, size)], own)
+    drawn = map_shared(_draw_siblings, items, laws, index[members[::size]], key, bridge)
     return jax.tree.map(lambda part: part[places // size, places % size], drawn)

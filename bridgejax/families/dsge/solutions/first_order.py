@@ -106,6 +106,8 @@ class FirstOrder(LinearModel):
     """
 
     _function_attributes = ("equilibrium", "observation_trends")
+    #: How `_on` has changed the equilibrium. A recipe would hide it from compiled code.
+    _variant: tuple[object, ...] = ()
 
     def __init__(
         self,
@@ -177,7 +179,6 @@ class FirstOrder(LinearModel):
         model = copy.copy(self)
         model._forget()
         model.equilibrium = equilibrium
-        # A recipe would hide the difference from compiled code.
         model._variant = (equilibrium.remembered, equilibrium.shock_covariance)
         if not self.unit_roots.trends:
             model.unit_roots = self.unit_roots

@@ -191,7 +191,8 @@ def with_floor(
     """
     earlier: tuple[Floor, ...] = ()
     if isinstance(model, Piecewise) and model.regimes.floors:
-        model, earlier = model.past, model.regimes.floors
+        earlier = model.regimes.floors
+        model = model.past
     core = core_of(model) if isinstance(model, Family) else None
     if core is None:
         raise ModelError(
