@@ -1,6 +1,7 @@
 """The past: its latent states, their revisions, and the contributions of the shocks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import chex
 import jax
@@ -179,14 +180,20 @@ def contributions(system: System, shocks: Array, columns: Array) -> Array:
 
 def _decompose_past(
     numbered: tuple[Array, Params],
-    key: Array,
+    key: Array | None,
     model: LinearModel,
     history: History,
     columns: Array,
 ) -> Array:
-    """(dates, variables, shocks + 1) one draw of the past; the remainder comes last."""
+    """(dates, variables, shocks + 1) one draw of the past, or without a key its mean.
+
+    The remainder comes last.
+    """
     number, params = numbered
-    past = model.draw_past(jax.random.fold_in(key, number), params, history)
+    if key is None:
+        past, _ = model.smoothed(params, history)
+    else:
+        past = model.draw_past(jax.random.fold_in(key, number), params, history)
     system = model.solve_over(params, history.inputs).system
     shocks = past[:, -len(model.shocks) :]
     by_shock = contributions(system, shocks, columns)
@@ -231,6 +238,17 @@ def historical_decomposition(
         >>> bj.analysis.historical_decomposition(key(2), recursive, draws=8).parts
         ('inflation', 'ffr', 'other')
     """
+    return decomposed(as_key(key), posterior, variables, draws)
+
+
+@computing()
+def decomposed(
+    key: Array | None,
+    posterior: Posterior,
+    variables: Sequence[str] | None,
+    draws: int,
+) -> Bands:
+    """`historical_decomposition`. Without a key each draw has its exact mean."""
     model, columns, names = select_to_decompose(
         posterior, variables, "historical_decomposition"
     )
@@ -240,8 +258,9 @@ def historical_decomposition(
         "draws x dates x variables x shocks",
         leading_size(params) * len(history.values) * len(names) * len(model.shocks),
     )
-    key = as_key(key)
-    numbered = numbered_pasts(key, model, params, posterior.data)
+    numbered: tuple[Any, Params] = (np.arange(leading_size(params)), params)
+    if key is not None:
+        numbered = numbered_pasts(key, model, params, posterior.data)
     values = map_particles(_decompose_past, numbered, key, model, history, columns)
     dates = posterior.data.index[-values.shape[1] :]
     parts = (*model.shocks, "other")

@@ -9,7 +9,12 @@ import pandas as pd
 from bridgejax.errors import ScenarioError, collecting_warnings, listing, warn
 from bridgejax.inference.posterior import Posterior
 from bridgejax.reports.plausibility import plausibility_sentences
-from bridgejax.reports.sentences import FEWEST_PATHS, findings, imposed
+from bridgejax.reports.sentences import (
+    FEWEST_PATHS,
+    constraint_sentences,
+    findings,
+    imposed,
+)
 from bridgejax.scenarios.charts import later_values
 from bridgejax.scenarios.comparison import Comparison
 from bridgejax.scenarios.presentation import Subject, Subjects
@@ -136,7 +141,10 @@ def _section(
         units=own_units,
         comparison=comparison,
         imposed=list(imposed(forecast.scenario, forecast._future)),
-        follows=findings(forecast, subjects, own_units, comparison, baseline),
+        follows=[
+            *findings(forecast, subjects, own_units, comparison, baseline),
+            *constraint_sentences(forecast),
+        ],
         plausibility=plausibility_sentences(forecast),
         outcomes=later_values(forecast._future, subjects, outcomes),
     )

@@ -207,6 +207,24 @@ def imposed(scenario: Scenario, future: Future) -> Iterator[str]:
         yield f"Future shocks follow a law of the user's ({name})."
 
 
+def constraint_sentences(forecast: Forecast) -> Iterator[str]:
+    """The chance and length of each foreseen spell, and what had no solution."""
+    for name in forecast._future.model.terms.constraints:
+        spell = forecast.spell(name)
+        date = spell["probability"].idxmax()
+        probability, length = spell.loc[date]
+        if probability > 0:
+            yield (
+                f"The constraint on {name} is likeliest to bind in {date} "
+                f"({probability:.0%}). Its expected spell is then "
+                f"{length:.1f} periods."
+            )
+    if share := forecast.diagnostics.get("unsolved"):
+        yield f"{share:.1%} of the paths had no solution, and are left out."
+    if count := forecast.diagnostics.get("unsolved_draws"):
+        yield f"{count:,} parameter draws had no unique solution, and are left out."
+
+
 class _Finding(NamedTuple):
     """A sentence, and the size of its movement in sds of the forecast."""
 

@@ -119,7 +119,7 @@ def test_blocks_act_where_they_stand_and_return_ends_the_file(run):
     assert "stoch_simul" not in out
     means = table("conditional_forecast-paths")["mean"]
     assert means["y"].iloc[0] == 0.5
-    assert means["r"].iloc[0] == pytest.approx(1 - 0.5, abs=4 / 512**0.5)
+    assert means["r"].iloc[0] == pytest.approx(1 - 0.5, abs=1e-9)
 
 
 def test_perfect_foresight_is_tabled_and_drawn(run, tmp_path):
@@ -139,3 +139,5 @@ def test_shocks_are_added_up_by_groups(run):
     parts = table("shock_decomposition-contributions")
     assert code == 0 and not err and list(parts) == ["all shocks", "other"]
     np.testing.assert_allclose(parts.sum(axis=1), [1, 3, 2.5], 1e-4)
+    # The first deviation, -1, splits as the variances of the shocks and of y(0) do.
+    np.testing.assert_allclose(parts["all shocks"], [-0.75, 1.125, 0.5625], 1e-5)

@@ -96,6 +96,16 @@ def test_an_optimal_plan_stands_and_later_shocks_add_their_best_responses():
     assert loss.loc["total", "after"] < loss.loc["total", "before"]
 
 
+@pytest.mark.long
+def test_a_policy_beyond_the_horizon_is_charted_and_reported(tmp_path):
+    bound = bj.path("rate", 1, 12).above(-1.0).by("em")
+    paths = forecast(bj.Scenario(OPTIMAL, bound), draws=256)
+    paths.plot()
+    bj.report(tmp_path / "book.xlsx", paths)
+    bj.report(tmp_path / "page.html", paths, baseline=forecast(None, draws=256))
+    assert "Policy minimises" in (tmp_path / "page.html").read_text()
+
+
 def test_a_bound_on_the_instrument_gives_the_constrained_minimum():
     responses = nk.news_responses(12)
     free = nk.foresee(LAST, [[0, 0, 0]])

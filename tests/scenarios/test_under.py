@@ -15,7 +15,7 @@ key = jax.random.key
 POSTERIOR, LAST = nk.history([[1.0, 0.5, 0.0], [0.5, -2.0, 1.0]])
 # In this model no spell at the floor answers a much deeper slump than this one.
 CALM = nk.VALUES | {"noise": 0.05}
-SLUMP, _ = nk.history([[0.0, -2.9, 0.0]], CALM)
+SLUMP, _ = nk.history([[0.0, -2.8, 0.0]], CALM)
 FLOORED = bj.models.with_floor(nk.MODEL, "rate", 0.0)
 
 
@@ -116,7 +116,7 @@ def test_paths_at_a_floor_are_those_of_the_piecewise_solution(tmp_path):
     solution = bj.solve(FLOORED, CALM)
     for number in range(4):
         shocks = pd.DataFrame(
-            [[0, -2.9 / 0.05, 0], *paths.shocks[number]], columns=nk.SHOCKS
+            [[0, -2.8 / 0.05, 0], *paths.shocks[number]], columns=nk.SHOCKS
         )
         expected = solution.simulate(shocks).iloc[1:]
         for name in ("x", "rate_shadow", "rate_spell"):
@@ -134,6 +134,10 @@ def test_paths_at_a_floor_are_those_of_the_piecewise_solution(tmp_path):
     parts = bj.analysis.scenario_decomposition(paths, variables=["gap"])
     assert parts.parts[-3:] == ("state and errors", "under", "floor")
     np.testing.assert_allclose(parts.draws[..., -3:-1], 0, atol=1e-6)
+
+    bj.report(tmp_path / "page.html", paths, baseline=forecast(posterior=SLUMP))
+    page = (tmp_path / "page.html").read_text()
+    assert "under a floor of 0 on rate" in page and "likeliest to bind" in page
 
     paths.save(tmp_path / "floor.bjx")
     loaded = bj.load(tmp_path / "floor.bjx", model=nk.MODEL)

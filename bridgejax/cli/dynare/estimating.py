@@ -9,6 +9,7 @@ import pandas as pd
 
 from bridgejax import analysis
 from bridgejax.analysis.bands import Bands
+from bridgejax.analysis.historical import decomposed
 from bridgejax.cli.dynare.context import Context
 from bridgejax.cli.dynare.forecasting import write_forecast
 from bridgejax.dynare.reader import warn_of_order
@@ -22,7 +23,8 @@ SAMPLE = (
     "datafile xls_sheet xls_range first_obs nobs presample prefilter loglinear logdata"
 )
 _COVERAGE = 0.9
-_PASTS = 500
+#: The most parameter draws over which a decomposition is averaged.
+_DECOMPOSED_DRAWS = 500
 
 
 def _shortest_interval(draws: pd.Series) -> tuple[float, float]:
@@ -121,13 +123,9 @@ def shock_decomposition(context: Context) -> None:
     is_calibrated = context.parameter_set() == "calibration"
     if posterior is None or is_calibrated or not own.isdisjoint(SAMPLE.split()):
         mod = context.mod()
-        # Each copy of the parameters gets its own draw of the past shocks.
-        copies = {name: np.full(_PASTS, value) for name, value in mod.params.items()}
-        posterior = Posterior.from_draws(mod.model, copies, mod.data)
+        posterior = Posterior.at(mod.model, mod.params, mod.data)
     variables = context.variables(posterior.model.observables)
-    parts = analysis.historical_decomposition(
-        context.key, posterior, variables=variables
-    )
+    parts = decomposed(None, posterior, variables, _DECOMPOSED_DRAWS)
     if (option := context.command.options.get("use_shock_groups")) is not None:
         name = option.text or "default"
         if name not in run.groups:

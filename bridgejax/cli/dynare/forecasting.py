@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bridgejax.backend.runtime import computing
+from bridgejax.backend.compilation import compiled
+from bridgejax.backend.runtime import computing, take
 from bridgejax.backend.status import Status
 from bridgejax.cli.dynare.context import Context
 from bridgejax.dynare.reader import ModFile
@@ -20,13 +21,18 @@ from bridgejax.dynare.shocks import Paths
 from bridgejax.dynare.specifying import known
 from bridgejax.families.dsge.policy.conditions import Commitment
 from bridgejax.families.linear import LinearModel
+from bridgejax.families.named import Named
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
 from bridgejax.inference.posterior import Posterior
+from bridgejax.paths.gaussian import GaussianLaw
 from bridgejax.reports.content import gather
 from bridgejax.reports.writing import write
+from bridgejax.scenarios.bridges.gaussian import GaussianBridge
 from bridgejax.scenarios.forecasting import forecast as draw_paths
 from bridgejax.scenarios.language import Scenario, path, shocks
+from bridgejax.scenarios.plan import choose_bridge
+from bridgejax.scenarios.result import Forecast
 from bridgejax.statespace.system import Gaussian, Solved, System
 
 _QUANTILES = (0.05, 0.5, 0.95)
@@ -106,6 +112,22 @@ def _starting_point(context: Context) -> Posterior:
     return run.posterior
 
 
+@compiled
+def _mean_path(laws: GaussianLaw, bridge: GaussianBridge) -> jax.Array:
+    return bridge.mean_path(take(laws, 0))
+
+
+@computing()
+def _exact_means(paths: Forecast) -> Named | None:
+    """Those of a forecast at one draw, by name; None unless its law is linear."""
+    future = paths._future
+    laws = future.filter(paths.posterior.params).law
+    if not laws.is_linear:
+        return None
+    bridge, _ = choose_bridge(paths.scenario, future, laws)
+    return future.named(_mean_path(laws, bridge))
+
+
 def write_forecast(
     context: Context,
     posterior: Posterior,
@@ -125,6 +147,8 @@ def write_forecast(
     )
     paths = draw(scenario)
     summary = paths.summary(variables, quantiles=_QUANTILES)
+    if len(posterior) == 1 and (means := _exact_means(paths)) is not None:
+        summary["mean"] = np.concatenate([means[name] for name in variables])
     title = "CONDITIONAL FORECAST" if scenario else "FORECAST"
     if posterior is run.posterior and context.workspace.whole_option("prefilter", 0):
         title += " (observed variables less their sample means)"

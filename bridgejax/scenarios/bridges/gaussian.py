@@ -15,7 +15,7 @@ from jax import Array, lax
 from bridgejax.backend.linalg import LOG_TWO_PI
 from bridgejax.paths.gaussian import GaussianLaw
 from bridgejax.paths.law import Noise, PathLaw, Shape, split
-from bridgejax.scenarios.bridges.bridge import Bridge, Draw, draw_z, joined
+from bridgejax.scenarios.bridges.bridge import Bridge, Draw, draw_z, joined, z_size
 from bridgejax.scenarios.bridges.projection import (
     Projection,
     least_squares_gain,
@@ -145,6 +145,15 @@ class GaussianBridge(Bridge):
 
         The intervals' noise is searched for unless it is given.
         """
+
+    def mean_path(self, law: GaussianLaw) -> Array:
+        """(horizon, outputs) exactly, if the law is linear and all rows are points."""
+        problem = self.problem
+        unused = Keys(*jax.random.split(jax.random.key(0), len(Keys._fields)))
+        z = jnp.zeros(z_size(law, problem, problem.span))
+        met = self.meet(unused, law, z, problem.values, None)
+        later = law.zero_noise(problem.horizon - problem.span)
+        return law.path(met.noise.followed_by(later))
 
     def draw(self, key: Array, law: PathLaw, particle: Array | None = None) -> Draw:
         """Without a particle, any random scales keep their own law."""
