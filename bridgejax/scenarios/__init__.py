@@ -7,6 +7,7 @@ weight. A sampler draws many such paths, and may let the parameters learn.
 Read `language` (what users write), `forecasting` (`bj.forecast`) and `plan` (which
 bridge and which sampler). Those lead to `origin` and `compiler`, which make a `problem`
 with its `intervals` and `laws`, and to `bridges`, `samplers` and `verification`.
+`first_plans` tries a policy, and `unsolved` counts what has no solution.
 
 `result` is the `Forecast`: `drawn` paths with their `presentation`, `probability`,
 `charts` and `comparison`. `traceable` offers the bridge to `jit` and `grad`.

@@ -12,8 +12,9 @@ from bridgejax.backend.parallel import vectorised
 from bridgejax.backend.runtime import leading_size, take, to_numpy
 from bridgejax.errors import ScenarioError, warn
 from bridgejax.paths.law import Noise, PathLaw
+from bridgejax.paths.news import PolicyRows
 from bridgejax.paths.policy import Policy, RowLoadings
-from bridgejax.paths.replanning import PolicyRows, Replanned, steered
+from bridgejax.paths.replanning import Replanned, steered
 from bridgejax.scenarios.compiler.policy import CompiledPolicy
 from bridgejax.scenarios.compiler.rows import HardRow, Row
 from bridgejax.scenarios.laws import host_array

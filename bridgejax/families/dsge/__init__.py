@@ -9,4 +9,6 @@ Read `library.an_schorfheide` (a whole small model), then `declaration`
 - the `covariance` of its shocks and of its measurement errors.
 
 `solutions` holds the methods, `policy` the planners, and `library` the built-in models.
+`regimes` are occasionally binding constraints, `structure` reads the pattern of the
+equations, and `continuation` starts any method from the estimated model's history.
 """

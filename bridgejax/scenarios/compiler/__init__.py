@@ -7,5 +7,5 @@ which intervals can be met by construction. All of this runs once, before sampli
 Read `compilation` for the steps, then their files in the order in which they run:
 `timeline`, `entries`, `growth`, `future` and `rows` (conditions to rows), `floors` and
 `regimes`, `joint_law` and `screening`, `structural` (`driven_by` and `distributed`),
-`assembly`, and `trials`.
+`assembly`, and `trials`. `policy` compiles losses and the conditions that have a `by`.
 """
