@@ -27,6 +27,8 @@ def _restore_checked_forecast(
     draws, horizon, _ = np.shape(forecast.paths)
     if horizon == 0:
         raise ValueError("its paths have no dates")
+    if forecast.scenario.under is not None:
+        model = forecast._future.model
     parts = {"paths": model.observables, "states": model.states, "shocks": model.shocks}
     for part, names in parts.items():
         archive.check_shape(part, content[part], (draws, horizon, len(names)))
@@ -37,6 +39,8 @@ def _restore_checked_forecast(
     is_position = positions.dtype.kind in "iu" and draws > 0
     if not is_position or positions.min() < 0 or positions.max() >= count:
         raise ValueError("its paths rest on draws that it does not hold")
+    for part in forecast._noise or ():
+        archive.check_shape("noise", part, (draws, *part.shape[1:]))
     if forecast.missing is not None:
         cells = len(forecast.missing["rows"])
         archive.check_shape("missing", forecast.missing["values"], (draws, cells))

@@ -41,6 +41,14 @@ def claims_of_readme(page, printed):
     assert "ends at 9.6 in 2009Q3" in Path("slump.html").read_text()
 
 
+def claims_of_policy(page, printed):
+    np.testing.assert_allclose(page.paths["announced"]["ffr"][:, :4], 0.25)
+    assert (page.gaps["announced"] > page.gaps["surprises"]).all()
+    assert (page.gaps["surprises"] > page.gaps["rule"]).all()
+    assert page.bound["ffr"].min() == 0.25 > page.bound["ffr_shadow"].min()
+    assert page.best["ffr"].min() == pytest.approx(0.25)
+
+
 def claims_of_estimation(page, printed):
     growth = page.data["gdp_growth"].to_numpy() - 0.5
     least_squares = growth[1:] @ growth[:-1] / (growth[:-1] @ growth[:-1])

@@ -101,7 +101,7 @@ class Handover(Family):
         history, log_system_prior = assess(params, self.past, sample.data)
         if not isinstance(history.law, LinearGaussian):
             raise ScenarioError(
-                f"under= needs a linear Gaussian model, which {self.name} is not."
+                "under= needs a linear Gaussian model, without regimes or volatility=."
             )
         law, status = self.law_after(history.law, params, sample)
         log_likelihood = history.log_likelihood + log_system_prior

@@ -48,6 +48,17 @@ def succeeded(
     return _as_continuation(successor or model).after(past)
 
 
+def announcing(model: Family, shocks: Sequence[str], periods: int) -> Family:
+    """A model, or the result of `succeeded`, with news of some shocks."""
+    handover = model if isinstance(model, Handover) else succeeded(model, None)
+    return handover.announcing(shocks, periods)
+
+
+def is_lost(model: Family) -> bool:
+    """Whether saving has left only the names of a successor."""
+    return isinstance(model, Unsaved)
+
+
 def warn_of_calibration(model: Family) -> None:
     """Say so if the future ignores the posterior, as a file without priors does."""
     if not isinstance(model, Continuation) or model.ahead.prior.free:

@@ -37,9 +37,9 @@ def with_likelihood(model: object) -> Family:
     family = as_model(model)
     if not family.has_likelihood:
         raise ModelError(
-            "A nonlinear model has no likelihood here. Give its draws to "
-            "Posterior.from_draws, or estimate the linear model and forecast with "
-            "Scenario(under=this one)."
+            "A nonlinear model has no likelihood here, and nor has one with a floor. "
+            "Give its draws to Posterior.from_draws, or estimate the linear model and "
+            "forecast with Scenario(under=this one)."
         )
     return family
 

@@ -24,7 +24,7 @@ _DRAWS = 16
 #: A planned row that is off by this share of its size is out of reach.
 _MISSED = 1e-6
 #: The puzzle is there if a peg needs shocks so many times those of a surprise,
-_AMPLIFICATION = 30.0
+_AMPLIFICATION = 10.0
 #: at this share of the draws.
 _SHARE_OF_DRAWS = 0.1
 
@@ -120,9 +120,9 @@ def _warn_of_the_puzzle(compiled: CompiledPolicy, loadings: RowLoadings) -> None
     if explodes.mean() > _SHARE_OF_DRAWS:
         warn(
             f"At {explodes.mean():.0%} of the draws that were tried, the responses to "
-            f"announcing {rows[pegged[-1]].label} explode or change their sign. This "
-            "is the forward-guidance puzzle. Announce fewer periods, or discount "
-            "distant announcements with .by(..., announced=True, attention=0.9)."
+            f"announcing {len(pegged)} values explode or change their sign. This is "
+            "the forward-guidance puzzle. Announce fewer periods, or give distant "
+            "announcements less attention, as by .by(..., attention=0.5)."
         )
 
 

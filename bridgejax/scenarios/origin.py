@@ -13,7 +13,7 @@ from bridgejax.errors import DataError, ScenarioError, unknown
 from bridgejax.families.handover import Handover
 from bridgejax.families.outlook import Cell, Outlook
 from bridgejax.families.protocol import Family
-from bridgejax.families.successors import succeeded
+from bridgejax.families.successors import announcing, succeeded
 from bridgejax.inference.posterior import Posterior
 from bridgejax.limits import MOST_POLICY_STEPS
 from bridgejax.scenarios.compiler.entries import per_entry
@@ -57,9 +57,8 @@ def future_after(
     driven = list(_driven(scenario))
     reach, announced = _reach_and_news(Future(model, table, horizon), driven)
     if announced:
-        model = model if isinstance(model, Handover) else succeeded(model, None)
         periods = reach + -reach % _PERIODS_MULTIPLE
-        model = model.announcing([shock for shock, _ in announced], periods)
+        model = announcing(model, [shock for shock, _ in announced], periods)
 
     bare = Future(model, table, max(horizon, reach))
     subjects = [condition.subject for condition in scenario.conditions]
@@ -95,7 +94,10 @@ def _reach_and_news(
     future: Future, driven: Sequence[tuple[Quantity, Means]]
 ) -> tuple[int, tuple[tuple[str, float], ...]]:
     """The last step of a policy, and `Outlook.announced`."""
-    far = dataclasses.replace(future, horizon=max(future.horizon, MOST_POLICY_STEPS))
+    # Far enough to name a step beyond the limit, and not to take a year for a step.
+    far = dataclasses.replace(
+        future, horizon=max(future.horizon, 2 * MOST_POLICY_STEPS)
+    )
     reach = 0
     announced: dict[tuple[str, float], None] = {}
     for quantity, means in driven:
@@ -105,6 +107,11 @@ def _reach_and_news(
         if means.announced:
             shocks = map(far.shock_of, means.drivers)
             announced |= dict.fromkeys((shock, means.attention) for shock in shocks)
+    if reach > max(future.horizon, MOST_POLICY_STEPS):
+        raise ScenarioError(
+            f"The policy runs to step {reach:,}. Beyond the horizon, the limit is step "
+            f"{MOST_POLICY_STEPS}."
+        )
     return reach, tuple(announced)
 
 

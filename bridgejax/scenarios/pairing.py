@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.runtime import computing, take, to_numpy
-from bridgejax.families.handover import Unsaved
 from bridgejax.families.outlook import Cell
 from bridgejax.families.protocol import Family
+from bridgejax.families.successors import is_lost
 from bridgejax.inference.posterior import Posterior, as_posterior
 from bridgejax.paths.gaussian import ConditionallyGaussian
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw
@@ -91,7 +91,7 @@ def _can_redraw(forecast: DrawnPaths) -> bool:
     conditions = forecast.scenario.conditions
     has_events = any(isinstance(each.subject, Event) for each in conditions)
     lost = any(isinstance(each, GivenLaw) and each.is_lost for each in conditions)
-    lost |= isinstance(forecast._future.model, Unsaved)
+    lost |= is_lost(forecast._future.model)
     return forecast.scenario.shock_law is None and not has_events and not lost
 
 

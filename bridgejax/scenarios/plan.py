@@ -259,10 +259,12 @@ def _warn_of_foresight(
     """For the released way to announce a path: by news shocks of step 1 alone."""
     may_move = driver_mask(drivers, [], future).any(axis=1)
     last = int(np.flatnonzero(may_move).max(initial=-1)) + 1
-    if 0 < last < span_of(rows):
+    end = span_of([row for row in rows if not row.concerns_shocks(future)])
+    given = driver_mask([], rows, future)
+    if last and not given[last:end].all():
         warn(
             f"The driving shocks end at step {last}, and the conditions at step "
-            f"{span_of(rows)}. So they are chosen to offset later shocks, which the "
+            f"{end}. So they are chosen to offset later shocks, which the "
             "economy then foresees, and the bands are too wide. To announce a path, "
             "write .by(shock, announced=True)."
         )

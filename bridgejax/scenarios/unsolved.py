@@ -47,14 +47,15 @@ def solved_paths(sampled: Sampled) -> Sampled:
     share = float(np.mean(~solved))
     cause = (
         "no spell at the constraints or bounds was found that confirms itself and ends "
-        "within look_ahead. That happens after large shocks in models with much inertia"
+        "within look_ahead. In a model with much inertia that follows large shocks or "
+        "long announcements"
     )
     if not solved.any():
         raise SamplerError(f"No path has a solution: {cause}.")
     if share > _TOLERATED_SHARE:
         warn(
             f"{share:.1%} of the paths have no solution: {cause}. Copies of other "
-            "paths take their place, so the forecast understates the worst outcomes."
+            "paths take their place, so the forecast leaves out the extreme outcomes."
         )
     sampled = sampled._replace(diagnostics=sampled.diagnostics | {"unsolved": share})
     if not share:

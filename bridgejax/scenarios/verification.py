@@ -179,11 +179,13 @@ def warn_of_huge_shocks(
     share = np.mean(by_path > _HUGE_SHOCK)
     if share <= _TOLERATED_SHARE and by_path.max() <= _ABSURD_SHOCK:
         return
+    advice = "Add driving shocks, or condition on fewer or later dates"
+    if problem.policy is not None and problem.policy.served.announced.any():
+        advice = "Announce fewer periods, widen any bounds, or lower attention="
     _, date, shock = np.unravel_index(sizes.argmax(), sizes.shape)
     warn(
         f"On {100 * share:.3g}% of the paths the driving shocks exceed "
         f"{_HUGE_SHOCK:.0f} standard deviations, and {names[shock]} reaches "
         f"{by_path.max():.2g} at step {date + 1}. They barely move what the conditions "
-        "concern, or each must undo the last, so the paths mean little. Add driving "
-        "shocks, or condition on fewer or later dates."
+        f"concern, or each must undo the last, so the paths mean little. {advice}."
     )

@@ -145,8 +145,9 @@ def test_a_mean_holds_exactly_where_the_floor_binds():
     kept = np.abs(FLOORED[:, :, 1].mean(axis=1) - 0.5) < 0.004
     assert_like_rejection(forecast, kept)
     assert_probability(forecast, np.log(kept.mean() / 0.008), kept.sum() ** -0.5)
-    with pytest.raises(bj.ScenarioError, match="the floor binds"), pytest.warns():
-        run(floored(), bj.path("r", 1, 3).mean().equals(0.5), driven_by="r")
+    with pytest.warns(bj.BridgeWarning, match="recursive ordering"):
+        driven = run(floored(), bj.path("r", 1, 3).mean().equals(0.5), driven_by="r")
+    np.testing.assert_allclose(driven["r"].mean(axis=1), 0.5)
 
 
 def test_the_predictive_density_is_censored():
