@@ -1,5 +1,5 @@
-// The DSGE solver and the Stein equation. The definitions are families/dsge/doubling.py
-// and backend/stein.py, whose names these functions keep.
+// The DSGE solver and the Stein equation. The definitions, whose names these functions
+// keep, are in families/dsge/solutions/doubling.py and backend/stein.py.
 #pragma once
 
 #include "algebra.h"
