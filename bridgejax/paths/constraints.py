@@ -39,6 +39,22 @@ class FloorColumns(NamedTuple):
     shadow: int
 
 
+def while_foreseen(responses: Array) -> Array:
+    """The responses to news that stays known until it hits, a date nearer each time.
+
+    Args:
+        responses: (horizons, variables, periods, sources) to news that is forgotten
+            after its first date.
+    """
+
+    def one_date_later(earlier: Array, own: Array) -> tuple[Array, Array]:
+        total = own + jnp.pad(earlier[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        return total, total
+
+    _, totals = lax.scan(one_date_later, jnp.zeros_like(responses[0]), responses)
+    return totals
+
+
 class Expectations(NamedTuple):
     """What is expected of the watched values, at horizons 0 to `periods - 1`.
 
@@ -91,14 +107,7 @@ class Constraints:
         constant = self.watched.intercept[None] + jnp.cumsum(drift, axis=0) - drift
         shocks = system.shock_count - periods * sources
         on_shocks, on_news = jnp.split(on_inputs, [shocks], axis=2)
-
-        def one_date_later(earlier: Array, own: Array) -> tuple[Array, Array]:
-            # News stays known until it hits, a date nearer each time.
-            total = own + jnp.pad(earlier[:, :-1], ((0, 0), (1, 0), (0, 0)))
-            return total, total
-
-        on_news = on_news.reshape(periods, -1, periods, sources)
-        _, on_news = lax.scan(one_date_later, jnp.zeros_like(on_news[0]), on_news)
+        on_news = while_foreseen(on_news.reshape(periods, -1, periods, sources))
         return Expectations(constant, on_state, on_shocks, on_news)
 
     def slacks_used(self, binds: Array) -> Array:

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from bridgejax.backend.linalg import epsilon
-from bridgejax.paths.constraints import Constraints
+from bridgejax.paths.constraints import Constraints, while_foreseen
 from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.paths.law import Noise
 from bridgejax.paths.policy import Policy, RowLoadings
+from bridgejax.statespace.responses import loadings, outputs
+from bridgejax.statespace.system import Block
 
 _STATIC = {"static": True}
 
@@ -53,6 +55,15 @@ class Foreseeing:
         """The number of the model's own shocks."""
         return self.foreseeing.system.shock_count - self.periods * self.sources
 
+    @property
+    def linear(self) -> LinearGaussian:
+        """The law without constraints, policy or news."""
+
+        def own_shocks(block: Block) -> Block:
+            return block._replace(impact=block.impact[..., : self.shock_count])
+
+        return self.foreseeing.with_system(lambda each: each.with_blocks(own_shocks))
+
 
 def without_rounding(loading: Array, usual: Array) -> Array:
     """(rows, ...) loadings, with zero for what is only the rounding of `usual` ones."""
@@ -67,52 +78,54 @@ class PolicyRows:
     Attributes:
         mean: (rows,).
         on_noise: each part with a leading axis of rows.
-        on_news: (rows, span + 1, periods, sources) in news that is learnt at a date.
     """
 
     def __init__(self, law: Foreseeing) -> None:
         assert law.policy is not None
         self._law = law
         self._policy = policy = law.policy
-        mean, loading = law.foreseeing.affine(*self._with_announced_shocks())
+        linear = law.linear
+        self.mean, loading = linear.affine(
+            policy.weights, np.array(policy.columns, int)
+        )
         loading = without_rounding(loading, loading)
-        parts = jax.vmap(law.foreseeing.noise_from, (0, None))(loading, policy.span)
-        on_shocks, on_news = jnp.split(parts.shocks, [law.shock_count], axis=2)
+        self.on_noise = jax.vmap(linear.noise_from, (0, None))(loading, policy.span)
+        self._sizes = jnp.abs(loading).max(axis=1, keepdims=True)
+        self._responses = self._responses_to_news() if law.sources else None
 
-        def one_date_earlier(later: Array, own: Array) -> tuple[Array, Array]:
-            # News stays known until it hits, a date nearer each time.
-            total = own + jnp.pad(later, ((0, 0), (1, 0), (0, 0)))[:, :-1]
-            return total, total
-
-        shape = (len(mean), law.periods, law.sources)
-        by_date = on_news.swapaxes(0, 1).reshape(policy.span, *shape)
-        _, totals = lax.scan(one_date_earlier, jnp.zeros(shape), by_date, reverse=True)
-        self.mean = mean
-        self.on_noise = parts._replace(shocks=on_shocks)
-        self.on_news = jnp.concatenate([totals, jnp.zeros((1, *shape))])
-
-    def _with_announced_shocks(self) -> tuple[Array, np.ndarray]:
-        """The weights and their columns, where a shock includes the news that hits."""
+    def _responses_to_news(self) -> Array:
+        """(span, columns, periods, sources). A model with news has constant slopes."""
         law, policy = self._law, self._policy
-        system = law.foreseeing.system
-        named = system.named.intercept.shape[-1]
-        first_shock = law.foreseeing.observable_count + named
-        places = list(range(len(policy.columns)))
-        columns = list(policy.columns)
+        system = law.foreseeing.at(0)
+        used = outputs(system).rows(np.array(policy.columns, int))
+        on_news = loadings(system, used, policy.span).on_shocks[..., law.shock_count :]
+        on_news = on_news.reshape(policy.span, -1, law.periods, law.sources)
+        # A shock is reported together with the news of it that hits.
+        first_shock = len(system.observed.intercept) + len(system.named.intercept)
         for source, shock in enumerate(law.announced, start=law.slacks):
             if first_shock + shock in policy.columns:
-                places.append(policy.columns.index(first_shock + shock))
-                columns.append(first_shock + law.shock_count + source)
-        return policy.weights[:, :, np.array(places, int)], np.array(columns, int)
+                place = policy.columns.index(first_shock + shock)
+                on_news = on_news.at[0, place, 0, source].add(1.0)
+        return while_foreseen(on_news)
+
+    def _on_news(self, date: Array | int) -> Array:
+        """(rows, periods, sources) in news that is learnt at a date."""
+        dates, places, values = self._policy.terms
+        if self._responses is None:
+            return jnp.zeros((len(values), 0, 0))
+        responses = self._responses[jnp.maximum(dates - date, 0), places]
+        weights = jnp.where(dates >= date, values, 0.0)
+        total = jnp.sum(weights[:, :, None, None] * responses, axis=1)
+        return without_rounding(total, self._sizes)
 
     def surprises(self, noise: Noise) -> Array:
         """(dates, rows) what each date's noise adds to the rows."""
         dates = len(noise.shocks)
         shared = min(dates, self._policy.span)
-        loadings = (self.on_noise.shocks, self.on_noise.errors)
+        on_dates = (self.on_noise.shocks, self.on_noise.errors)
         added = sum(
             jnp.einsum("rdk,dk->dr", loading[:, :shared], part[:shared])
-            for loading, part in zip(loadings, noise[1:3], strict=True)
+            for loading, part in zip(on_dates, noise[1:3], strict=True)
         )
         added = jnp.pad(added, ((0, dates - shared), (0, 0)))
         at_once = jnp.zeros_like(added).at[0].set(added.sum(axis=0))
@@ -128,7 +141,7 @@ class PolicyRows:
         # People do not know of a later surprise, so what they are told ignores it.
         unknown = policy.served.announced[:, None] & (ahead > 0)[None]
         on_moves = jnp.where(unknown, 0.0, by_surprise)
-        on_news = self.on_news[jnp.minimum(date, policy.span)]
+        on_news = self._on_news(date)
         if law.announced:
             announced = on_news[:, ahead, law.slacks + moves.sources]
             announced *= (ahead >= 0)[None]

@@ -54,6 +54,19 @@ class Served(NamedTuple):
     foresees: Array
 
 
+class RowTerms(NamedTuple):
+    """The weights that are not zero, as (rows, terms). Zeros fill a shorter row.
+
+    Attributes:
+        dates, places: where they stand in `Policy.weights`.
+        values: what they are.
+    """
+
+    dates: Array
+    places: Array
+    values: Array
+
+
 class RowLoadings(NamedTuple):
     """How the rows respond to what is decided at one date.
 
@@ -92,7 +105,7 @@ class Policy:
     Attributes:
         columns: the outputs that some row uses.
         points: the number of rows that are to equal a value.
-        weights: (rows, span, columns).
+        weights, terms: (rows, span, columns), and the same without their zeros.
         lower, upper: (points + bounds,), which for a point are both its value.
         targets, importance: (squares,) a loss sums `importance * (row - target)^2`.
         served, moves: which moves serve which rows.
@@ -103,6 +116,7 @@ class Policy:
     columns: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     points: int = dataclasses.field(metadata=_STATIC)
     weights: Array
+    terms: RowTerms
     lower: Array
     upper: Array
     targets: Array

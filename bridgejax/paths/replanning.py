@@ -16,7 +16,7 @@ from bridgejax.paths.law import Noise, PathLaw, Shape
 from bridgejax.paths.news import Foreseeing, without_rounding
 from bridgejax.paths.planner import Decided, Planner
 from bridgejax.paths.policy import Policy
-from bridgejax.statespace.system import Block, System
+from bridgejax.statespace.system import System
 
 
 @jax.tree_util.register_dataclass
@@ -34,15 +34,6 @@ class Replanned(Foreseeing, GaussianLaw):
     @property
     def can_fail(self) -> bool:  # type: ignore[override]
         return not self.is_linear
-
-    @property
-    def linear(self) -> LinearGaussian:
-        """The law without constraints, policy or news."""
-
-        def own_shocks(block: Block) -> Block:
-            return block._replace(impact=block.impact[..., : self.shock_count])
-
-        return self.foreseeing.with_system(lambda each: each.with_blocks(own_shocks))
 
     def at(self, date: Array | int) -> System:
         """One date's system without constraints, policy or news."""

@@ -9,7 +9,7 @@ import numpy as np
 from bridgejax.errors import ScenarioError
 from bridgejax.families.terms import shadow_of
 from bridgejax.limits import check_array_size
-from bridgejax.paths.policy import Moves, Policy, Served
+from bridgejax.paths.policy import Moves, Policy, RowTerms, Served
 from bridgejax.scenarios.compiler.assembly import span_of, stacked
 from bridgejax.scenarios.compiler.entries import Weights
 from bridgejax.scenarios.compiler.floors import as_ceilings
@@ -204,6 +204,14 @@ def _bound_at_floor(name: str, date: int, future: Future) -> IntervalRow:
     return IntervalRow(f"the floor of {name}", weights, floor, np.inf)
 
 
+def _terms_of(weights: np.ndarray) -> RowTerms:
+    flat = weights.reshape(len(weights), -1)
+    most = np.count_nonzero(flat, axis=1).max()
+    chosen = np.argsort(flat == 0, axis=1, kind="stable")[:, :most]
+    dates, places = (host_array(x, int) for x in np.divmod(chosen, weights.shape[2]))
+    return RowTerms(dates, places, host_array(np.take_along_axis(flat, chosen, axis=1)))
+
+
 def compile_policy(
     groups: list[Group], news: Sequence[Row], future: Future
 ) -> CompiledPolicy:
@@ -235,10 +243,12 @@ def compile_policy(
     columns = sorted({int(i) for row in rows for i in row.weights.columns})
     entries = len(rows) * span * max(len(all_moves.dates), future.shape[1])
     check_array_size("driven conditions x dates x moves", entries, ScenarioError)
+    weights = stacked(rows, columns, span, recursive=False)
     policy = Policy(
         columns=tuple(columns),
         points=len(points),
-        weights=host_array(stacked(rows, columns, span, recursive=False)),
+        weights=host_array(weights),
+        terms=_terms_of(weights),
         lower=host_array([row.limits.lower for row in limited]),
         upper=host_array([row.limits.upper for row in limited]),
         targets=host_array([row.value for row in squares]),
