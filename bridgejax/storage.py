@@ -39,8 +39,8 @@ def _restore_checked_forecast(
     is_position = positions.dtype.kind in "iu" and draws > 0
     if not is_position or positions.min() < 0 or positions.max() >= count:
         raise ValueError("its paths rest on draws that it does not hold")
-    for part in forecast._noise or ():
-        archive.check_shape("noise", part, (draws, *part.shape[1:]))
+    for noise in forecast._noise or ():
+        archive.check_shape("noise", noise, (draws, *noise.shape[1:]))
     if forecast.missing is not None:
         cells = len(forecast.missing["rows"])
         archive.check_shape("missing", forecast.missing["values"], (draws, cells))
