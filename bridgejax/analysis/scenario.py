@@ -28,7 +28,7 @@ from bridgejax.paths.law import Noise, PathLaw
 from bridgejax.paths.policy import Policy
 from bridgejax.paths.replanning import Replanned
 from bridgejax.scenarios.compiler.future import Future
-from bridgejax.scenarios.compiler.policy import compile_policy, sort_rows
+from bridgejax.scenarios.compiler.policy import policy_of
 from bridgejax.scenarios.result import Forecast
 from bridgejax.statespace.responses import simulate
 
@@ -90,9 +90,8 @@ def _by_shock(
             'Paths from method="rejection" do not keep what was foreseen along them. '
             "Use the default method."
         )
-    future = forecast._future
-    news, groups = sort_rows(forecast.scenario, future, shared_drivers=True)
-    policy = compile_policy(groups, news, future).policy if groups else None
+    compiled = policy_of(forecast.scenario, forecast._future)
+    policy = None if compiled is None else compiled.policy
     noisy = (laws, take(forecast._noise, chosen))
     return to_numpy(map_particles(_decompose_with_news, noisy, policy, columns))
 

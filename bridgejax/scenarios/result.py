@@ -30,7 +30,7 @@ from bridgejax.scenarios.charts import (
     recent_history,
 )
 from bridgejax.scenarios.comparison import Comparison
-from bridgejax.scenarios.compiler.policy import compile_policy, sort_rows
+from bridgejax.scenarios.compiler.policy import policy_of
 from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.drawn import DrawnPaths, Learnt
 from bridgejax.scenarios.first_plans import loss_table
@@ -250,11 +250,11 @@ class Forecast(DrawnPaths):
             raise ScenarioError("The scenario has no loss. See bridgejax.minimise.")
         future = self._future
         chosen, params = self._some_params(draws)
-        news, groups = sort_rows(self.scenario, future, shared_drivers=True)
         noise = None
         if self._noise is not None:
             noise = jax.vmap(lambda each: each.until(1))(take(self._noise, chosen))
-        policy = compile_policy(groups, news, future)
+        policy = policy_of(self.scenario, future)
+        assert policy is not None
         return loss_table(policy, future.filter(params).law, noise)
 
     def plot(

@@ -262,3 +262,9 @@ def compile_policy(
         handover=host_array(handover[:span], int),
     )
     return CompiledPolicy(policy, rows, groups)
+
+
+def policy_of(scenario: Scenario, future: Future) -> CompiledPolicy | None:
+    """That of a scenario whose law was replanned, which includes any `driven_by`."""
+    news, groups = sort_rows(scenario, future, shared_drivers=True)
+    return compile_policy(groups, news, future) if groups else None
