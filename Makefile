@@ -37,7 +37,8 @@ docs: .venv/installed
 
 # Rewrite the output and the charts of the manual's examples.
 examples: .venv/installed-dev
-	BRIDGEJAX_REWRITE_EXAMPLES=1 $(BIN)/pytest tests/test_docs.py -k examples_print
+	BRIDGEJAX_REWRITE_EXAMPLES=1 $(BIN)/pytest tests/test_docs.py tests/scenarios/test_what_works.py \
+		-k "examples_print or planner"
 
 # Speed beside the peers; rewrites the table in docs/benchmarks.md. On a GPU: make bench EXTRAS=bench,cuda
 EXTRAS ?= bench

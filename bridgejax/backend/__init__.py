@@ -7,5 +7,6 @@ No other package knows which device it is on: a tuning goes through `platforms`.
 Read `runtime` (precision, keys and pytrees), then `compilation`, which relies on
 `fingerprints`, and `parallel` (mapping over particles), which relies on `chunks`.
 Traced code uses `linalg`, `stein`, `tensors`, `normal`, `scalars`, `status` (failures
-as values), `loops` and `constants`. `native` has the compiled kernels.
+as values), `loops` and `constants`. With `arrays`, one text runs in NumPy or is traced.
+`native` has the compiled kernels.
 """

@@ -178,9 +178,14 @@ class UserFunction(Static):
         return self._fingerprint
 
 
+def is_tracing() -> bool:
+    """Whether a JAX transformation is tracing this call."""
+    return get_opaque_trace_state() != _NOT_TRACING
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation is tracing this call or any leaf of `tree`."""
-    if get_opaque_trace_state() != _NOT_TRACING:
+    if is_tracing():
         return True
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -309,7 +314,7 @@ def compiled(
 def briefly_compiled(
     function: Callable[..., Any], static: tuple[str, ...] = ()
 ) -> Callable[..., Any]:
-    """`compiled` for bookkeeping, which takes less time to run than to optimise."""
+    """`compiled` for a function that takes less time to run than to optimise."""
     return compiled(function, static, brief=True)
 
 

@@ -28,3 +28,9 @@ def fold_in(key: Array, number: Array | int) -> Array:
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """`jax.random.normal`."""
     return jax.random.normal(key, shape)
+
+
+@functools.partial(briefly_compiled, static=("shape",))
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.uniform`."""
+    return jax.random.uniform(key, shape)

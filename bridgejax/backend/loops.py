@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
+from bridgejax.backend.compilation import is_traced
+
 _Carry = TypeVar("_Carry")
 _Value = TypeVar("_Value")
 
@@ -17,11 +19,24 @@ _Value = TypeVar("_Value")
 def repeat(
     count: Array | int, body: Callable[[Any, _Carry], _Carry], carry: _Carry
 ) -> _Carry:
-    """`lax.fori_loop` if the count is traced, and otherwise a loop in Python."""
-    if isinstance(count, jax.core.Tracer):
+    """`lax.fori_loop` inside a trace, and otherwise a loop in Python."""
+    if is_traced(count):
         return lax.fori_loop(0, count, body, carry)
     for number in range(count):
         carry = body(number, carry)
+    return carry
+
+
+def as_long_as(
+    condition: Callable[[_Carry], Array],
+    body: Callable[[_Carry], _Carry],
+    carry: _Carry,
+) -> _Carry:
+    """`lax.while_loop` inside a trace, and otherwise a loop in Python."""
+    if is_traced(carry):
+        return lax.while_loop(condition, body, carry)
+    while condition(carry):
+        carry = body(carry)
     return carry
 
 

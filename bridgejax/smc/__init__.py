@@ -24,5 +24,6 @@ others are `random_walk` and `gradient_kernels`. All use `covariance`. `evidence
 `importance` estimate integrals without the tempering path. `warp` and `funnel` give a
 mixture better coordinates.
 
+On the CPU the engine runs in NumPy, and compiles nothing: see `backend.arrays`.
 In shapes, `particles` is their number and `size` the dimension of a position.
 """

@@ -1,12 +1,10 @@
 """Means and covariances of weighted points, made safe to propose from."""
 
 import chex
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from bridgejax.backend.compilation import compiled
-from bridgejax.backend.linalg import epsilon, transposed, whitener
+from bridgejax.backend.arrays import bookkeeping, softmax, transposed, whitener, xp
+from bridgejax.backend.linalg import epsilon
 
 #: Variances are raised by so many roundings.
 _ROUNDINGS = 100
@@ -16,25 +14,25 @@ _PRIOR_POINTS = 4
 
 
 def moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and covariance of (points, size), under weights that sum to one."""
-    chex.assert_shape(points, (len(weights), None))
-    mean = weights @ points
-    centred = points - mean[None]
-    return mean, transposed(centred * weights[:, None]) @ centred
+    """The mean and covariance of (size, points), under weights that sum to one."""
+    chex.assert_shape(points, (None, len(weights)))
+    mean = points @ weights
+    scaled = (points - mean[:, None]) * xp.sqrt(weights)[None]
+    return mean, scaled @ scaled.T
 
 
-@compiled
+@bookkeeping
 def cloud_moments(positions: Array, log_weights: Array) -> tuple[Array, Array]:
     """The mean and covariance of (particles, size), under unnormalised log weights."""
-    return moments(positions, jax.nn.softmax(log_weights))
+    return moments(transposed(positions), softmax(log_weights))
 
 
 def regularised(cov: Array, share: Array | float = 0.0) -> Array:
     """A proposal covariance that stays invertible, less a `share` of correlation."""
-    variances = jnp.diagonal(cov)
+    variances = xp.diagonal(cov)
     shrunk = (1 - share) * cov
     added = (share + _ROUNDINGS * epsilon(cov)) * variances + epsilon(cov) ** 2
-    return shrunk + jnp.diag(added)
+    return shrunk + xp.diag(added)
 
 
 def shrunk_to_pooled(covs: Array, shares: Array, effective: Array) -> Array:
@@ -45,7 +43,7 @@ def shrunk_to_pooled(covs: Array, shares: Array, effective: Array) -> Array:
     """
     chex.assert_shape(covs, (len(shares), None, None))
     size = covs.shape[1]
-    pooled = jnp.tensordot(shares, covs, 1)
+    pooled = xp.tensordot(shares, covs, 1)
     # With few points for its dimension, the pooled one loses correlation too.
     pooled = regularised(pooled, size / (size + 4 * effective))
 
@@ -53,7 +51,7 @@ def shrunk_to_pooled(covs: Array, shares: Array, effective: Array) -> Array:
     points = effective * shares
     whiten, _ = whitener(pooled)
     precision = transposed(whiten) @ whiten
-    traces = jnp.sum(covs * precision[None], axis=(1, 2))
+    traces = xp.sum(covs * precision[None], axis=(1, 2))
     scales = (points * traces / size + _PRIOR_POINTS) / (points + _PRIOR_POINTS)
     trust = (points / (points + _PRIOR_POINTS * size))[:, None, None]
     return trust * covs + (1 - trust) * scales[:, None, None] * pooled[None]

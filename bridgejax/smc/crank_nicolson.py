@@ -15,17 +15,22 @@ from typing import NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import briefly_compiled, compiled
-from bridgejax.backend.constants import constant
+from bridgejax.backend.arrays import (
+    bookkeeping,
+    constant,
+    for_each,
+    softmax,
+    uniform,
+    xp,
+)
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.loops import either, repeat
 from bridgejax.backend.runtime import to_device
 from bridgejax.smc import mixture
-from bridgejax.smc.mixture import Mixture
+from bridgejax.smc.mixture import Mixture, StepNoise, choose
 from bridgejax.smc.particles import (
     Evaluate,
     Mixing,
@@ -77,41 +82,32 @@ class Fit(NamedTuple):
     phis: Array
 
 
-class _Half(NamedTuple):
-    """The arguments of `mixture.fit` that differ between the halves."""
-
-    points: Array
-    log_weights: Array
-    start: Mixture
-    log_target: Array
-
-
 def halves(array: Array) -> Array:
     """(particles, ...) as (2, half, ...). An odd one out gets a copy as company."""
     if len(array) % 2:
-        array = jnp.concatenate([array, array[-1:]])
+        array = xp.concatenate([array, array[-1:]])
     return array.reshape(2, -1, *array.shape[1:])
 
 
 def pair_log_prob(pair: Mixture, positions: Array) -> Array:
     """The log density of each of (particles, size) under its half's mixture."""
-    by_half = jax.vmap(Mixture.log_prob)(pair, halves(positions))
+    by_half = for_each(Mixture.log_prob, pair, halves(positions))
     return by_half.ravel()[: len(positions)]
 
 
-@functools.partial(briefly_compiled, static=("count", "size"))
+@functools.partial(bookkeeping, static=("count", "size"))
 def blank_fit(count: int, size: int) -> Fit:
     """No snapshots yet, and as many components as `count` particles can support."""
     supported = count // (_PARTICLES_PER_DIMENSION * size)
     blank = mixture.blank(min(max(supported, 1), _MOST_COMPONENTS), size)
-    pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), blank)
-    zeros = jnp.zeros((_SNAPSHOTS, count))
-    positions = jnp.zeros((_SNAPSHOTS, count, size))
+    pair = jax.tree.map(lambda leaf: xp.stack([leaf, leaf]), blank)
+    zeros = xp.zeros((_SNAPSHOTS, count))
+    positions = xp.zeros((_SNAPSHOTS, count, size))
     snapshots = Particles(positions, zeros, zeros, zeros)
-    return Fit(pair, snapshots, log_weights=zeros - jnp.inf, phis=zeros[:, 0])
+    return Fit(pair, snapshots, log_weights=zeros - xp.inf, phis=zeros[:, 0])
 
 
-@compiled
+@bookkeeping
 def refit(
     fit: Fit,
     particles: Particles,
@@ -129,48 +125,41 @@ def refit(
         log_weights=_push(log_weights, fit.log_weights),
         phis=_push(phi, fit.phis),
     )
-    weights = _weights_by_half(fit, phi)
-    log_targets = log_density(fit.snapshots, phi)[..., None]
-    table = jnp.concatenate([fit.snapshots.position, log_targets], axis=2)
-    table = jax.vmap(halves, out_axes=1)(table).reshape(2, -1, table.shape[2])
-    swapped = table[::-1]  # each mixture learns from the other half
+    log_weights = xp.log(_weights_by_half(fit, phi))
+    log_targets = _by_half(log_density(fit.snapshots, phi)).reshape(2, -1)
+    points = _by_half(fit.snapshots.position).reshape(2, -1, fit.pair.size)
 
-    is_blank = jnp.isinf(fit.pair.log_weights).any()
-    iterations = jnp.where(is_blank, _FIRST_ITERATIONS, 1 + explore)
+    is_blank = xp.isinf(fit.pair.log_weights).any()
+    iterations = xp.where(is_blank, _FIRST_ITERATIONS, 1 + explore)
 
-    def improve(half: _Half) -> Mixture:
-        return mixture.fit(
-            half.points,
-            half.log_weights,
-            half.start,
-            iterations,
-            half.log_target,
-            explore,
-        )
+    def improve(
+        start: Mixture, points: Array, log_weights: Array, log_target: Array
+    ) -> Mixture:
+        return mixture.fit(points, log_weights, start, iterations, log_target, explore)
 
-    both = _Half(
-        points=swapped[..., :-1],
-        log_weights=jnp.log(weights)[::-1],
-        start=fit.pair,
-        log_target=swapped[..., -1],
-    )
-    return fit._replace(pair=jax.lax.map(improve, both))
+    other_half = (points[::-1], log_weights[::-1], log_targets[::-1])
+    return fit._replace(pair=for_each(improve, fit.pair, *other_half, in_turn=True))
+
+
+def _by_half(snapshots: Array) -> Array:
+    """(snapshots, particles, ...) as (2, snapshots, half, ...)."""
+    return halves(snapshots.swapaxes(0, 1)).swapaxes(1, 2)
 
 
 def _push(newest: Array, older: Array) -> Array:
-    return jnp.concatenate([newest[None], older[:-1]])
+    return xp.concatenate([newest[None], older[:-1]])
 
 
 def _weights_by_half(fit: Fit, phi: Array) -> Array:
     """The (2, snapshots * half) weights at temperature `phi` of all saved particles."""
-    increments = jax.vmap(log_potential, (0, 0, 0, None))(
-        fit.snapshots.tilt, fit.snapshots.violation, fit.phis, phi
+    increments = log_potential(
+        fit.snapshots.tilt, fit.snapshots.violation, fit.phis[:, None], phi
     )
-    log_weights = fit.log_weights + jnp.where(fit.phis[:, None] < phi, increments, 0.0)
-    weights = jax.nn.softmax(jax.vmap(halves, out_axes=1)(log_weights), axis=2)
+    log_weights = fit.log_weights + xp.where(fit.phis[:, None] < phi, increments, 0.0)
+    weights = softmax(_by_half(log_weights), axis=2)
     # Each snapshot counts by its effective size, and one not yet taken for nothing.
-    weights = weights / jnp.sum(weights**2, axis=2, keepdims=True)
-    return jnp.nan_to_num(weights).reshape(2, -1)
+    weights = weights / xp.sum(weights**2, axis=2, keepdims=True)
+    return xp.nan_to_num(weights).reshape(2, -1)
 
 
 class StepTuning(NamedTuple):
@@ -196,11 +185,11 @@ class StepTuning(NamedTuple):
 def draw_step_lengths(key: Array, odds: Array, count: int) -> tuple[Array, Array]:
     """(count,) indices into `STEP_LENGTHS`, drawn by their odds, and those lengths."""
     chex.assert_shape(odds, STEP_LENGTHS.shape)
-    choices = jax.random.categorical(key, jnp.log(odds), shape=(count,))
+    choices = choose(xp.log(odds)[:, None], uniform(key, count))
     return choices, constant(STEP_LENGTHS)[choices]
 
 
-@briefly_compiled
+@bookkeeping
 def count_acceptances(
     counts: Array, choices: Array, accepted: Array
 ) -> tuple[Array, Array]:
@@ -209,8 +198,10 @@ def count_acceptances(
     The odds favour the lengths that move the cloud furthest.
     """
     chex.assert_equal_shape([choices, accepted])
-    tried = jax.nn.one_hot(choices, len(STEP_LENGTHS), dtype=counts.dtype)
-    latest = jnp.stack([tried.sum(axis=0), accepted.astype(counts.dtype) @ tried])
+    tried = (choices[:, None] == xp.arange(len(STEP_LENGTHS))[None]).astype(
+        counts.dtype
+    )
+    latest = xp.stack([tried.sum(axis=0), accepted.astype(counts.dtype) @ tried])
     counts = _DISCOUNT * counts + latest
 
     tries, acceptances = counts
@@ -238,31 +229,31 @@ class _Proposal(NamedTuple):
     choices: Array
 
 
-@compiled
+@bookkeeping
 def _propose_from_pair(
     key: Array, pair: Mixture, positions: Array, odds: Array
 ) -> _Proposal:
     """Step around the mixture of each particle's half."""
     count = len(positions)
-    keys = jax.random.split(key, 3)
-    length_key, half_keys = keys[0], keys[1:]
+    length_key, step_key = split(key)
     choices, lengths = draw_step_lengths(length_key, odds, count)
-    by_half = jax.vmap(Mixture.step)(
-        pair, half_keys, halves(positions), halves(lengths), halves(choices == 0)
-    )
+    noise = StepNoise.draw(step_key, count, pair.size)
+    arguments = jax.tree.map(halves, (noise, positions, lengths, choices == 0))
+    by_half = for_each(Mixture.step, pair, *arguments)
     moved = by_half.reshape(-1, pair.size)[:count]
     correction = pair_log_prob(pair, positions) - pair_log_prob(pair, moved)
     return _Proposal(moved, correction, lengths, choices)
 
 
-@compiled
+@bookkeeping
 def _propose_around(
     key: Array, law: Mixture, positions: Array, odds: Array
 ) -> _Proposal:
     """Step around one mixture."""
-    length_key, step_key = jax.random.split(key)
+    length_key, step_key = split(key)
     choices, lengths = draw_step_lengths(length_key, odds, len(positions))
-    moved = law.step(step_key, positions, lengths, choices == 0)
+    noise = StepNoise.draw(step_key, len(positions), law.size)
+    moved = law.step(noise, positions, lengths, choices == 0)
     correction = law.log_prob(positions) - law.log_prob(moved)
     return _Proposal(moved, correction, lengths, choices)
 

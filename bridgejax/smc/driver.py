@@ -10,18 +10,24 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 from tqdm.auto import tqdm
 
-from bridgejax.backend.compilation import briefly_compiled, compiled
+from bridgejax.backend.arrays import (
+    bookkeeping,
+    for_each,
+    least_by_label,
+    logsumexp,
+    uniform,
+    xp,
+)
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.parallel import is_one_program
 from bridgejax.backend.runtime import host_generator, take, to_device
 from bridgejax.smc import importance
-from bridgejax.smc.particles import Kernel, Particles, blackjax, log_potential
+from bridgejax.smc.particles import Kernel, Particles, log_potential, resample
 from bridgejax.smc.schedule import (
     Settings,
     Stage,
@@ -45,12 +51,10 @@ __all__ = [
 ]
 
 _BAR_FORMAT = "{desc}: stage {n} [{elapsed}{postfix}]"
-#: Keeps a resampling point below a sum of weights that rounded to less than one.
-_JUST_BELOW_ONE = 1 - 1e-9
 #: The first cloud is cut into so many blocks, whose descendants are counted.
 _LINEAGES = 32
 
-_take = briefly_compiled(take)
+_take = bookkeeping(take)
 
 
 class State(NamedTuple):
@@ -124,8 +128,7 @@ def init_from_many(
     log_weights = phi * tilt
     weights = importance.normalised(log_weights)
 
-    points = (host_generator(key).random() + np.arange(count)) / count
-    chosen = np.searchsorted(np.cumsum(weights), points * _JUST_BELOW_ONE, side="right")
+    chosen = resample(weights, host_generator(key).random(), count)
     particles = jax.tree.map(to_device, take(draws, chosen))
     first_copies = np.searchsorted(chosen, chosen)
     weight_variance = np.sum(weights**2) - 1 / len(weights)
@@ -162,43 +165,36 @@ def _correct(state: State, phi: Array) -> State:
     groups, group_size = state.log_weights.shape
     cloud = state.particles
     potential = log_potential(cloud.tilt, cloud.violation, state.phi, phi)
-    increment = jnp.where(state.phi < 1, potential, 0.0)
+    increment = xp.where(state.phi < 1, potential, 0.0)
     log_weights = state.log_weights + increment.reshape(groups, group_size)
     log_factors = logsumexp(log_weights, axis=1)  # this stage's part of their (10)
-    log_weights -= log_factors[:, None]
-    changes = jnp.exp(log_weights) - jnp.exp(state.log_weights)
+    log_weights = log_weights - log_factors[:, None]
+    changes = xp.exp(log_weights) - xp.exp(state.log_weights)
     return state._replace(
         log_weights=log_weights,
         phi=phi,
         log_evidence=state.log_evidence + log_factors,
-        variance=state.variance + jnp.sum(changes**2) / groups**2,
+        variance=state.variance + xp.sum(changes**2) / groups**2,
     )
 
 
 def _resample(key: Array, log_weights: Array) -> Array:
     """(particles,) parents, by systematic resampling within each row of weights."""
     groups, group_size = log_weights.shape
-    systematic = blackjax().smc.resampling.systematic
-
-    def within_group(key: Array, log_weights: Array) -> Array:
-        index = systematic(key, jnp.exp(log_weights), group_size)
-        # Rounding at the far end can pick a particle that has no weight.
-        possible = log_weights[index] > -jnp.inf
-        return jnp.where(possible, index, jnp.argmax(log_weights))
-
-    index = jax.vmap(within_group)(jax.random.split(key, groups), log_weights)
-    offsets = group_size * jnp.arange(groups)[:, None]
+    within_group = functools.partial(resample, count=group_size)
+    index = for_each(within_group, xp.exp(log_weights), uniform(key, groups))
+    offsets = group_size * xp.arange(groups)[:, None]
     return (index + offsets).ravel()
 
 
-@functools.partial(briefly_compiled, static=("settings",))
+@functools.partial(bookkeeping, static=("settings",))
 def _correct_and_select(
     key: Array, state: State, scheduled: Array, settings: Settings
 ) -> _Selection:
     """Steps 2(a) and 2(b) of Cai et al. (2020). It reads no position and no cache."""
     groups, group_size = state.log_weights.shape
     labels = state.labels if settings.count_duplicates_once else None
-    phi = jnp.asarray(scheduled, state.phi.dtype)
+    phi = xp.asarray(scheduled, state.phi.dtype)
     if settings.schedule is None:
         phi = next_temperature(
             state.log_weights,
@@ -213,9 +209,9 @@ def _correct_and_select(
     ess = effective_share(state.log_weights, labels)
     resampled = (ess < settings.resample_below) | (phi >= 1)
     drawn = _resample(key, state.log_weights)
-    parents = jnp.where(resampled, drawn, jnp.arange(groups * group_size))
+    parents = xp.where(resampled, drawn, xp.arange(groups * group_size))
     state = state._replace(
-        log_weights=jnp.where(resampled, -math.log(group_size), state.log_weights),
+        log_weights=xp.where(resampled, -math.log(group_size), state.log_weights),
         ancestors=state.ancestors[parents],
         labels=state.labels[parents],
     )
@@ -223,13 +219,13 @@ def _correct_and_select(
     return _Selection(state, parents, ess, resampled, *summaries)
 
 
-@briefly_compiled
+@bookkeeping
 def _relabel(labels: Array, moved: Array) -> Array:
     """Copies that stayed share the index of the first; one that moved gets its own."""
     count = len(labels)
-    index = jnp.arange(count, dtype=labels.dtype)
-    first_to_stay = jax.ops.segment_min(jnp.where(moved, count, index), labels, count)
-    return jnp.where(moved, index, first_to_stay[labels])
+    index = xp.arange(count, dtype=labels.dtype)
+    first_to_stay = least_by_label(xp.where(moved, count, index), labels)
+    return xp.where(moved, index, first_to_stay[labels])
 
 
 def step(

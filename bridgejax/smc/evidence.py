@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import compiled
+from bridgejax.backend.arrays import bookkeeping, for_each
+from bridgejax.backend.keys import fold_in
 from bridgejax.smc import importance
-from bridgejax.smc.crank_nicolson import Fit, blank_fit, pair_log_prob, refit
-from bridgejax.smc.mixture import Mixture
+from bridgejax.smc.crank_nicolson import Fit, blank_fit, halves, pair_log_prob, refit
+from bridgejax.smc.mixture import Mixture, StepNoise
 from bridgejax.smc.particles import Particles
 
 #: Rounds of proposals are added, within these limits, until the error is this good.
@@ -30,7 +30,7 @@ _DEPENDENCE = 8
 _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-9
 
-_log_prob = compiled(pair_log_prob)
+_log_prob = bookkeeping(pair_log_prob)
 
 
 def bridge_estimate(
@@ -74,15 +74,15 @@ def normalising_constant(
     """
     count, size = positions.shape
     chex.assert_shape(log_densities, (count,))
-    zeros = jnp.asarray(np.zeros(count))
+    zeros = np.zeros(count)
     cloud = Particles(positions, base=log_densities, tilt=zeros, violation=zeros)
     start = blank_fit(count, size) if fit is None else fit
-    pair = refit(start, cloud, zeros, jnp.asarray(np.ones(())), fit is None).pair
+    pair = refit(start, cloud, zeros, np.ones(()), fit is None).pair
     at_target = _log_ratios(log_densities, _log_prob(pair, positions))
 
     at_proposal = np.zeros(0)
     for turn in range(_MOST_ROUNDS):
-        draws, log_proposal = _propose(jax.random.fold_in(key, turn), pair, count)
+        draws, log_proposal = _propose(fold_in(key, turn), pair, count)
         ratios = _log_ratios(log_density(draws), log_proposal)
         ratios = np.where(np.isnan(ratios), -np.inf, ratios)
         at_proposal = np.concatenate([at_proposal, ratios])
@@ -100,12 +100,9 @@ def _log_ratios(log_target: Array | np.ndarray, log_proposal: Array) -> np.ndarr
     return np.asarray(log_target, float) - np.asarray(log_proposal, float)
 
 
-@functools.partial(compiled, static=("count",))
+@functools.partial(bookkeeping, static=("count",))
 def _propose(key: Array, pair: Mixture, count: int) -> tuple[Array, Array]:
     """(count, size) draws, half from each mixture, and their log densities."""
-    half = (count + 1) // 2
-    by_half = jax.vmap(lambda law, key: law.sample(key, half))(
-        pair, jax.random.split(key)
-    )
-    draws = by_half.reshape(2 * half, -1)[:count]
+    noise = jax.tree.map(halves, StepNoise.draw(key, count, pair.size))
+    draws = for_each(Mixture.draws, pair, noise).reshape(-1, pair.size)[:count]
     return draws, pair_log_prob(pair, draws)

@@ -8,9 +8,10 @@ the draws go no further. A spread that is log-linear in that parameter carries o
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from bridgejax.backend.arrays import xp
 
 _MOST_POINTS = 4096
 _ITERATIONS = 10
@@ -52,7 +53,7 @@ class Funnel(NamedTuple):
 
     def spreads(self, opened: Array | np.ndarray) -> Array:
         """The diagonal of the Jacobian of `inverse`."""
-        return jnp.exp(self.rates * jnp.clip(opened @ self.driver, *self.limits))
+        return xp.exp(self.rates * xp.clip(opened @ self.driver, *self.limits))
 
 
 def _likeliest_driver(scores: np.ndarray) -> int:

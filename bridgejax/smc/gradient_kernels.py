@@ -1,7 +1,10 @@
 """blackjax's MALA and HMC as kernels, preconditioned by the cloud's covariance."""
 
 import dataclasses
+import functools
+import importlib
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,6 @@ from bridgejax.smc.particles import (
     Mixing,
     Moved,
     Particles,
-    blackjax,
     log_density,
     measure_mixing,
     select,
@@ -29,6 +31,18 @@ _TARGET_ACCEPTANCE = 0.6
 #: Each step's size is the tuned one times a uniform draw between these.
 _LEAST_JITTER = 0.4
 _MOST_JITTER = 1.2
+
+
+@functools.cache
+def _blackjax() -> ModuleType:
+    """The module, imported on first use.
+
+    Importing it starts JAX's backend, after which users could no longer call
+    `jax.distributed.initialize`.
+    """
+    # Its constants must be real arrays even if the first use is inside a trace.
+    with jax.ensure_compile_time_eval():
+        return importlib.import_module("blackjax")
 
 
 @jax.tree_util.register_static
@@ -59,11 +73,11 @@ def _move(
 
     no_shift = jnp.zeros_like(start)
     if method.name == "mala":
-        mala = blackjax().mcmc.mala
+        mala = _blackjax().mcmc.mala
         state = mala.init(no_shift, density)
         state, info = mala.build_kernel()(step_key, state, density, step_size**2 / 2)
     else:
-        hmc = blackjax().mcmc.hmc
+        hmc = _blackjax().mcmc.hmc
         state = hmc.init(no_shift, density)
         inverse_mass = no_shift + 1
         state, info = hmc.build_kernel()(

@@ -2,20 +2,32 @@
 
 It is the reference for the default kernel's moves and for the evidence. In the fit,
 `shares` are (components, points): each point's weight, divided among the components by
-their responsibility for it.
+their responsibility for it. *Columns* are points as (size, points), whose long rows are
+quicker to work on.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import gammaln, logsumexp
+from jax import Array
 
-from bridgejax.backend.compilation import briefly_compiled
-from bridgejax.backend.linalg import epsilon, transposed, whitener
+from bridgejax.backend import arrays
+from bridgejax.backend.arrays import (
+    bookkeeping,
+    for_each,
+    log_gamma,
+    logsumexp,
+    softmax,
+    transposed,
+    whitener,
+    xp,
+)
+from bridgejax.backend.keys import split
+from bridgejax.backend.linalg import epsilon
+from bridgejax.backend.loops import either, repeat
 from bridgejax.smc.covariance import moments, regularised, shrunk_to_pooled
 
 #: Bounds on the degrees of freedom. In few dimensions the upper one is lower still:
@@ -38,6 +50,39 @@ _BALL_RATIO = 0.8
 def most_dof(size: int) -> int:
     """The most degrees of freedom that a mixture in `size` dimensions can have."""
     return min(_FEWEST_DOF + size, _MOST_DOF)
+
+
+def choose(log_odds: Array, chance: Array) -> Array:
+    """A row of (choices, points or 1) log odds for each of (points,) uniform draws."""
+    bounds = xp.cumsum(softmax(log_odds, axis=0), axis=0)[:-1]
+    return xp.sum(chance[None] >= bounds, axis=0)
+
+
+class StepNoise(NamedTuple):
+    """The random numbers of a move.
+
+    Attributes:
+        chance: (points,) uniform, to choose a component.
+        shocks: (points, size) standard normal.
+        squares: (points, enough) of others, to sum to a chi-square.
+    """
+
+    chance: Array
+    shocks: Array
+    squares: Array
+
+    @classmethod
+    def draw(cls, key: Array, count: int, size: int) -> "StepNoise":
+        """For `count` points."""
+        chance_key, normal_key = split(key)
+        normals = arrays.normal(normal_key, count, 2 * size + most_dof(size))
+        chance = arrays.uniform(chance_key, count)
+        return cls(chance, normals[:, :size], normals[:, size:] ** 2)
+
+    def chi_square(self, dof: Array) -> Array:
+        """(points,) draws, with (points,) whole degrees of freedom."""
+        used = xp.arange(self.squares.shape[1])[None] < dof[:, None]
+        return xp.sum(self.squares * used, axis=1)
 
 
 class Mixture(NamedTuple):
@@ -64,30 +109,36 @@ class Mixture(NamedTuple):
         """The dimension."""
         return self.means.shape[-1]
 
-    def distances(self, points: Array) -> Array:
+    def distances(self, columns: Array) -> Array:
         """Squared Mahalanobis distances, as (components, points)."""
-        chex.assert_shape(points, (None, self.size))
-        centred = points[None] - self.means[:, None]
-        whitened = centred @ jax.vmap(transposed)(self.whiten)
-        return jnp.sum(whitened**2, axis=2)
+        chex.assert_shape(columns, (self.size, None))
+
+        def from_component(mean: Array, whiten: Array) -> Array:
+            whitened = whiten @ (columns - mean[:, None])
+            return xp.einsum("ip,ip->p", whitened, whitened)
+
+        return for_each(from_component, self.means, self.whiten)
 
     def log_joint(self, distances: Array) -> Array:
         """The log density of each component and point together, from `distances`."""
         power = (self.dof + self.size) / 2
         log_norms = (
-            gammaln(power)
-            - gammaln(self.dof / 2)
-            - self.size / 2 * jnp.log(self.dof * jnp.pi)
+            log_gamma(power)
+            - log_gamma(self.dof / 2)
+            - self.size / 2 * xp.log(self.dof * math.pi)
             - self.log_dets / 2
         )
         at_means = (self.log_weights + log_norms)[:, None]
-        return at_means - power * jnp.log1p(distances / self.dof)
+        return at_means - power * xp.log1p(distances / self.dof)
 
     def log_prob(self, points: Array) -> Array:
         """The log density of each point."""
-        return logsumexp(self.log_joint(self.distances(points)), axis=0)
+        distances = self.distances(transposed(points))
+        return logsumexp(self.log_joint(distances), axis=0)
 
-    def step(self, key: Array, points: Array, lengths: Array, fresh: Array) -> Array:
+    def step(
+        self, noise: StepNoise, points: Array, lengths: Array, fresh: Array
+    ) -> Array:
         """A move that is reversible for the mixture.
 
         Each point picks a component by its responsibility, draws that component's scale
@@ -96,46 +147,47 @@ class Mixture(NamedTuple):
         """
         count = len(points)
         chex.assert_shape([lengths, fresh], (count,))
-        component_key, noise_key = jax.random.split(key)
-        distances = self.distances(points)
+        distances = self.distances(transposed(points))
         log_joint = self.log_joint(distances)
-        log_odds = jnp.where(fresh[None], self.log_weights[:, None], log_joint)
-        component = jax.random.categorical(component_key, log_odds, axis=0)
-        own = (component, jnp.arange(count))
+        log_odds = xp.where(fresh[None], self.log_weights[:, None], log_joint)
+        component = choose(log_odds, noise.chance)
 
-        # A chi-square with whole degrees of freedom is a sum of so many squares.
-        most_squares = self.size + most_dof(self.size)
-        noise = jax.random.normal(noise_key, (count, self.size + most_squares))
-        squares = noise[:, self.size :] ** 2
-        dof = self.dof + jnp.where(fresh, 0, self.size)
-        used = jnp.arange(most_squares)[None] < dof[:, None]
-        chi_square = jnp.sum(jnp.where(used, squares, 0.0), axis=1)
-        distance = jnp.where(fresh, 0.0, distances[own])
-        scale = jnp.sqrt((self.dof + distance) / chi_square)
+        distance = xp.where(fresh, 0.0, distances[component, xp.arange(count)])
+        chi_square = noise.chi_square(self.dof + xp.where(fresh, 0, self.size))
+        scale = xp.sqrt((self.dof + distance) / chi_square)
 
-        shocks = noise[None, :, : self.size] @ jax.vmap(transposed)(self.roots)
-        lengths = jnp.where(fresh, 1.0, lengths)[:, None]
+        lengths = xp.where(fresh, 1.0, lengths)[:, None]
         centre = self.means[component]
-        kept = jnp.sqrt(1 - lengths**2) * (points - centre)
-        return centre + kept + lengths * scale[:, None] * shocks[own]
+        kept = xp.sqrt(1 - lengths**2) * (points - centre)
+        return centre + kept + lengths * scale[:, None] * self._shocks(noise, component)
+
+    def draws(self, noise: StepNoise) -> Array:
+        """(points, size) independent draws."""
+        component = choose(self.log_weights[:, None], noise.chance)
+        scale = xp.sqrt(self.dof / noise.chi_square(self.dof[None]))
+        return self.means[component] + scale[:, None] * self._shocks(noise, component)
 
     def sample(self, key: Array, count: int) -> Array:
         """(count, size) independent draws."""
-        anywhere = jnp.zeros((count, self.size))
-        return self.step(key, anywhere, jnp.ones(count), jnp.ones(count, bool))
+        return self.draws(StepNoise.draw(key, count, self.size))
+
+    def _shocks(self, noise: StepNoise, component: Array) -> Array:
+        """(points, size) normal draws, each with its own component's scale matrix."""
+        shocks = for_each(lambda root: noise.shocks @ transposed(root), self.roots)
+        return shocks[component, xp.arange(len(component))]
 
 
-@functools.partial(briefly_compiled, static=("components", "size"))
+@functools.partial(bookkeeping, static=("components", "size"))
 def blank(components: int, size: int) -> Mixture:
     """A mixture from which `fit` starts afresh: all but one component are empty."""
-    identities = jnp.broadcast_to(jnp.eye(size), (components, size, size))
+    identities = xp.broadcast_to(xp.eye(size), (components, size, size))
     return Mixture(
-        log_weights=jnp.log(jnp.eye(components)[0]),
-        means=jnp.zeros((components, size)),
+        log_weights=xp.log(xp.eye(components)[0]),
+        means=xp.zeros((components, size)),
         roots=identities,
         whiten=identities,
-        log_dets=jnp.zeros(components),
-        dof=jnp.full((), _FEWEST_DOF, float),
+        log_dets=xp.zeros(components),
+        dof=xp.full((), _FEWEST_DOF, float),
     )
 
 
@@ -153,6 +205,7 @@ class _Search(NamedTuple):
     best_score: Array
 
 
+@bookkeeping
 def fit(
     points: Array,
     log_weights: Array,
@@ -169,42 +222,49 @@ def fit(
     """
     chex.assert_shape(points, (len(log_weights), start.size))
     several = len(start.means) > 1
-    weights = jax.nn.softmax(log_weights)
-    points = jnp.where(weights[:, None] > 0, points, 0.0)
-    effective = 1 / jnp.sum(weights**2)
+    weights = softmax(log_weights)
+    rows = (points, weights, log_target)
+    points, weights, log_target = arrays.at_least(weights > 0, rows)
+    columns = transposed(xp.where(weights[:, None] > 0, points, 0.0))
+    effective = 1 / xp.sum(weights**2)
 
     def improve(turn: Array, search: _Search) -> _Search:
         mixture = search.latest
-        distances = mixture.distances(points)
+        distances = mixture.distances(columns)
         log_joint = mixture.log_joint(distances)
         log_fit = logsumexp(log_joint, axis=0)
-        shares = jnp.exp(log_joint - log_fit[None]) * weights[None]
+        shares = xp.exp(log_joint - log_fit[None]) * weights[None]
         score = weights @ log_fit
         keep = (turn <= iterations) | (score > search.best_score + _TRIAL_MARGIN)
         best = _either(keep, mixture, search.best)
-        best_score = jnp.where(keep, score, search.best_score)
+        best_score = xp.where(keep, score, search.best_score)
 
         totals = shares.sum(axis=1)
         dof = _degrees_of_freedom(shares, totals, distances, start.size)
         if several:
-            shares = _refill_empty(points, shares, totals, effective)
+            shares = _refill_empty(columns, shares, totals, effective)
         if several and log_target is not None:
-            shares = lax.cond(
+            shares = either(
                 turn == iterations,
-                lambda: _start_trial(points, shares, mixture, log_target - log_fit),
+                lambda: _start_trial(columns, shares, mixture, log_target - log_fit),
                 lambda: shares,
             )
-        return _Search(_maximise(points, shares, effective, dof), best, best_score)
+        return _Search(_maximise(columns, shares, effective, dof), best, best_score)
 
-    explore = several & jnp.asarray(explore)
+    explore = several & xp.asarray(explore)
     turns = iterations + _TRIAL_ITERATIONS * explore
-    search = _Search(start, start, jnp.full((), -jnp.inf, float))
-    search = lax.fori_loop(0, turns, improve, search)
+    search = _Search(start, start, xp.full((), -xp.inf, float))
+    search = repeat(turns, improve, search)
     return _either(explore, search.best, search.latest)
 
 
 def _either(condition: Array, chosen: Mixture, other: Mixture) -> Mixture:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, other)
+
+
+def _first_highest(values: Array) -> Array:
+    """`argmax`, but rounding does not choose between equal components."""
+    return xp.argmax(values >= values.max() - epsilon(values) ** 0.75)
 
 
 def _degrees_of_freedom(
@@ -212,83 +272,87 @@ def _degrees_of_freedom(
 ) -> Array:
     """Match Mardia's kurtosis, which is (dof - 2) / (dof - 4) times a normal law's."""
     tiny = epsilon(distances)
-    mean_distances = jnp.sum(shares * distances, axis=1) / (totals + tiny) + tiny
+    mean_distances = xp.sum(shares * distances, axis=1) / (totals + tiny) + tiny
     relative = distances / mean_distances[:, None]
-    kurtosis = jnp.sum(shares * relative**2) * size / (size + 2)
-    dof = jnp.round(4 + 2 / jnp.maximum(kurtosis - 1, 1e-3))
-    return jnp.clip(dof, _FEWEST_DOF, most_dof(size))
+    kurtosis = xp.sum(shares * relative**2) * size / (size + 2)
+    dof = xp.round(4 + 2 / xp.maximum(kurtosis - 1, 1e-3))
+    return xp.clip(dof, _FEWEST_DOF, most_dof(size))
 
 
-def _maximise(points: Array, shares: Array, effective: Array, dof: Array) -> Mixture:
+def _maximise(columns: Array, shares: Array, effective: Array, dof: Array) -> Mixture:
     """The components that fit their shares, out of so many `effective` points."""
-    totals = shares.sum(axis=1) + epsilon(points)
-    means, covs = jax.vmap(moments, (None, 0))(points, shares / totals[:, None])
+    totals = shares.sum(axis=1) + epsilon(columns)
+    means, covs = for_each(lambda own: moments(columns, own), shares / totals[:, None])
     scales = shrunk_to_pooled(covs, totals, effective) * (dof - 2) / dof
-    whiten, log_dets = jax.vmap(whitener)(scales)
+    whiten, log_dets = for_each(whitener, scales)
     weights = (1 - _EVEN_SHARE) * totals / totals.sum() + _EVEN_SHARE / len(totals)
-    return Mixture(jnp.log(weights), means, scales @ whiten.mT, whiten, log_dets, dof)
+    return Mixture(xp.log(weights), means, scales @ whiten.mT, whiten, log_dets, dof)
 
 
 def _refill_empty(
-    points: Array, shares: Array, totals: Array, effective: Array
+    columns: Array, shares: Array, totals: Array, effective: Array
 ) -> Array:
     """New shares in which a component that has emptied is used to split another."""
-    fewest_points = 2 + points.shape[1] / 4
-    return lax.cond(
+    fewest_points = 2 + len(columns) / 4
+    return either(
         totals.min() * effective < fewest_points,
-        lambda: _split_heaviest(points, shares, jnp.argmin(totals)),
+        lambda: _split_heaviest(columns, shares, _first_highest(-totals)),
         lambda: shares,
     )
 
 
-def _split_heaviest(points: Array, shares: Array, into: Array) -> Array:
+def _split_heaviest(columns: Array, shares: Array, into: Array) -> Array:
     """Give component `into` one half of the heaviest, cut across its longest axis."""
-    heaviest = jnp.argmax(shares.sum(axis=1))
+    heaviest = _first_highest(shares.sum(axis=1))
     own = shares[heaviest]
-    together = own + jnp.where(into == heaviest, 0.0, shares[into])
-    mean, cov = moments(points, own / own.sum())
-    sd = jnp.sqrt(jnp.diagonal(regularised(cov)))
-    correlation = cov / jnp.outer(sd, sd)
+    together = own + xp.where(into == heaviest, 0.0, shares[into])
+    mean, cov = moments(columns, own / own.sum())
+    sd = xp.sqrt(xp.diagonal(regularised(cov)))
+    correlation = cov / xp.outer(sd, sd)
 
     # Separated modes correlate the coordinates in which they differ. If there is only
     # one such coordinate it is the widest, so the search for the axis starts there.
     def iterate(_: int, axis: Array) -> Array:
-        return correlation @ axis / jnp.linalg.norm(axis)
+        return correlation @ axis / xp.linalg.norm(axis)
 
-    axis = lax.fori_loop(0, _POWER_ITERATIONS, iterate, (sd / sd.max()) ** 4)
-    above = (points - mean[None]) @ (axis / sd) > 0
-    shares = shares.at[heaviest].set(jnp.where(above, together, 0.0))
-    return shares.at[into].set(jnp.where(above, 0.0, together))
+    axis = repeat(_POWER_ITERATIONS, iterate, (sd / sd.max()) ** 4)
+    above = (axis / sd) @ (columns - mean[:, None]) > 0
+    shares = _with_row(shares, heaviest, xp.where(above, together, 0.0))
+    return _with_row(shares, into, xp.where(above, 0.0, together))
+
+
+def _with_row(shares: Array, component: Array, own: Array) -> Array:
+    return xp.where(xp.arange(len(shares))[:, None] == component, own[None], shares)
 
 
 def _start_trial(
-    points: Array, shares: Array, mixture: Mixture, shortfall: Array
+    columns: Array, shares: Array, mixture: Mixture, shortfall: Array
 ) -> Array:
     """Give the least useful component the points around the worst covered one.
 
     `shortfall` is (points,): the target's log density less the mixture's.
     """
     weights = shares.sum(axis=0)
-    tiny = jnp.finfo(weights.dtype).tiny
-    responsibilities = shares / jnp.maximum(weights, tiny)[None]
-    responsibilities = jnp.minimum(responsibilities, 1 - 1e-6)
+    tiny = xp.finfo(weights.dtype).tiny
+    responsibilities = shares / xp.maximum(weights, tiny)[None]
+    responsibilities = xp.minimum(responsibilities, 1 - 1e-6)
     # The change in mean log density, were a component dropped and the rest rescaled.
-    log_remaining = jnp.log1p(-responsibilities) @ weights
-    spare = jnp.argmax(log_remaining - jnp.log1p(-jnp.exp(mixture.log_weights)))
+    log_remaining = xp.log1p(-responsibilities) @ weights
+    spare = _first_highest(log_remaining - xp.log1p(-xp.exp(mixture.log_weights)))
 
-    worst = points[jnp.argmax(jnp.where(weights > 0, shortfall, -jnp.inf))]
-    whiten = mixture.whiten[jnp.argmax(mixture.log_weights)]
-    whitened = (points - worst[None]) @ transposed(whiten)
-    near = _nearest(jnp.sum(whitened**2, axis=1), weights)
+    worst = columns[:, xp.argmax(xp.where(weights > 0, shortfall, -xp.inf))]
+    whiten = mixture.whiten[xp.argmax(mixture.log_weights)]
+    whitened = whiten @ (columns - worst[:, None])
+    near = _nearest(xp.sum(whitened**2, axis=0), weights)
 
-    others = shares.at[spare].set(0.0) + tiny
+    others = _with_row(shares, spare, xp.zeros_like(weights)) + tiny
     others = others / others.sum(axis=0)[None] * weights[None]
-    return jnp.where(near[None], 0.0, others).at[spare].set(near * weights)
+    return _with_row(xp.where(near[None], 0.0, others), spare, near * weights)
 
 
 def _nearest(distances: Array, weights: Array) -> Array:
     """Which points lie in the smallest ball that holds a trial's share of weight."""
-    radii = distances.mean() * _BALL_RATIO ** jnp.arange(_BALLS)
+    radii = weights @ distances * _BALL_RATIO ** xp.arange(_BALLS)
     masses = (distances[None] < radii[:, None]) @ weights
-    smallest = jnp.maximum(jnp.sum(masses > _TRIAL_SHARE) - 1, 0)
+    smallest = xp.maximum(xp.sum(masses > _TRIAL_SHARE) - 1, 0)
     return distances < radii[smallest]

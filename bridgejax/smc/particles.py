@@ -1,18 +1,15 @@
 """The particles, the Metropolis-Hastings rule, and measures of what moves achieve."""
 
-import functools
-import importlib
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import briefly_compiled, compiled
+from bridgejax.backend.arrays import bookkeeping, softmax, uniform, xp
+from bridgejax.backend.compilation import compiled
 
 _Tree = TypeVar("_Tree")
 
@@ -110,56 +107,23 @@ class Kernel(Protocol):
 
 def log_potential(tilt: Array, violation: Array, start: Array, phi: Array) -> Array:
     """The log density at temperature `phi` less that at `start`; never NaN."""
-    steepness = jnp.where(phi < 1, phi / (1 - phi) - start / (1 - start), jnp.inf)
+    steepness = xp.where(phi < 1, phi / (1 - phi) - start / (1 - start), xp.inf)
     tilted = (phi - start) * tilt
-    penalty = jnp.where(violation > 0, steepness * violation, 0.0)
+    penalty = xp.where(violation > 0, steepness * violation, 0.0)
     value = tilted - penalty
-    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+    return xp.where(xp.isnan(value), -xp.inf, value)
 
 
 def log_density(particles: Particles, phi: Array) -> Array:
     """Each particle's unnormalised log density at temperature `phi`: finite or -inf."""
-    potential = log_potential(particles.tilt, particles.violation, jnp.zeros(()), phi)
-    value = particles.base + potential
-    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
-
-
-@functools.cache
-def blackjax() -> ModuleType:
-    """The module, imported on first use.
-
-    Importing it starts JAX's backend, after which users could no longer call
-    `jax.distributed.initialize`.
-    """
-    # Its constants must be real arrays even if the first use is inside a trace.
-    with jax.ensure_compile_time_eval():
-        return importlib.import_module("blackjax")
-
-
-class _Densities(NamedTuple):
-    """All that the decision needs of a position, and so what blackjax gets for one.
-
-    The proposal is of this point from the other, up to a constant that the two share.
-    """
-
-    log_density: Array
-    log_proposal: Array
-
-
-def _accepts(key: Array, current: Array, proposed: Array, correction: Array) -> Array:
-    """blackjax's decision for one particle, from the two log densities."""
-    random_walk = blackjax().mcmc.random_walk
-    _, info = random_walk.build_rmh()(
-        key,
-        random_walk.RWState(_Densities(current, correction), current),
-        lambda point: point.log_density,
-        lambda key, point: _Densities(proposed, jnp.zeros(())),
-        lambda source, destination: destination.position.log_proposal,
+    potential = log_potential(
+        particles.tilt, particles.violation, xp.zeros_like(phi), phi
     )
-    return info.is_accepted
+    value = particles.base + potential
+    return xp.where(xp.isfinite(value), value, -xp.inf)
 
 
-@compiled
+@bookkeeping
 def metropolis(
     key: Array,
     current: Particles,
@@ -175,9 +139,8 @@ def metropolis(
     at_proposed = log_density(proposed, phi)
     count = len(at_current)
     chex.assert_shape([at_current, at_proposed], (count,))
-    keys = jax.random.split(key, count)
-    corrections = jnp.broadcast_to(log_correction, (count,))
-    accepted = jax.vmap(_accepts)(keys, at_current, at_proposed, corrections)
+    log_ratio = at_proposed - at_current + log_correction  # NaN is a rejection
+    accepted = uniform(key, count) < xp.exp(log_ratio)
     return select(accepted, proposed, current), accepted
 
 
@@ -203,19 +166,28 @@ def evaluate_proposals(
 @compiled
 def _redrawn(key: Array, seeds: Array, lengths: Array | float) -> Array:
     choice_key, seed_key = jax.random.split(key)
-    correlation = jnp.sqrt(1 - jnp.reshape(lengths, (-1, 1)) ** 2)
+    correlation = xp.sqrt(1 - xp.reshape(lengths, (-1, 1)) ** 2)
     kept = jax.random.uniform(choice_key, seeds.shape) < correlation
-    return jnp.where(kept, seeds, jax.random.bits(seed_key, seeds.shape, seeds.dtype))
+    return xp.where(kept, seeds, jax.random.bits(seed_key, seeds.shape, seeds.dtype))
 
 
 def select(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
-    """`jnp.where` along the leading axis of two trees."""
+    """`xp.where` along the leading axis of two trees."""
 
     def select_leaf(if_true: Array, if_false: Array) -> Array:
         trailing = [1] * (if_true.ndim - 1)
-        return jnp.where(condition.reshape(-1, *trailing), if_true, if_false)
+        return xp.where(condition.reshape(-1, *trailing), if_true, if_false)
 
     return jax.tree.map(select_leaf, chosen, other)
+
+
+def resample(weights: Array | np.ndarray, chance: Array | float, count: int) -> Array:
+    """`count` ascending indices, by systematic resampling with one uniform number."""
+    bounds = xp.cumsum(weights)
+    points = (chance + xp.arange(count)) / count * bounds[-1]
+    index = xp.minimum(xp.searchsorted(bounds, points, side="right"), len(weights) - 1)
+    # Rounding at the far end can pick a particle that has no weight.
+    return xp.where(weights[index] > 0, index, xp.argmax(weights))
 
 
 def _compare(before: Array, after: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -226,34 +198,34 @@ def _compare(before: Array, after: Array, log_weights: Array) -> tuple[Array, Ar
         in standard deviations, and the change in the log of its mean absolute
         deviation. Both are zero for a constant column.
     """
-    weights = jax.nn.softmax(log_weights)
+    weights = softmax(log_weights)
     # From one particle's values, so that long sums leave a constant column at zero.
-    origin = before[jnp.argmax(weights)]
-    both = jnp.stack([before, after]) - origin[None, None]
-    both = jnp.where(weights[None, :, None] > 0, both, 0.0)
+    origin = before[xp.argmax(weights)]
+    both = xp.stack([before, after]) - origin[None, None]
+    both = xp.where(weights[None, :, None] > 0, both, 0.0)
     means = weights @ both
     centred = both - means[:, None]
-    sds = jnp.sqrt(weights @ centred**2)
+    sds = xp.sqrt(weights @ centred**2)
     old_mean, new_mean = means
-    old_spread, new_spread = weights @ jnp.abs(centred)
+    old_spread, new_spread = weights @ xp.abs(centred)
     old_centred, new_centred = centred
 
-    rounding = _ROUNDINGS * jnp.finfo(sds.dtype).eps * jnp.abs(origin)
+    rounding = _ROUNDINGS * xp.finfo(sds.dtype).eps * xp.abs(origin)
     varies = sds.min(axis=0) > rounding
-    shift = jnp.abs(new_mean - old_mean) / sds.max(axis=0)
-    widening = jnp.abs(jnp.log(new_spread / old_spread))
-    drift = jnp.maximum(shift, widening)
+    shift = xp.abs(new_mean - old_mean) / sds.max(axis=0)
+    widening = xp.abs(xp.log(new_spread / old_spread))
+    drift = xp.maximum(shift, widening)
     correlation = weights @ (old_centred * new_centred) / sds.prod(axis=0)
-    return jnp.where(varies, correlation, 0.0), jnp.where(varies, drift, 0.0)
+    return xp.where(varies, correlation, 0.0), xp.where(varies, drift, 0.0)
 
 
 def _position_and_tilt(cloud: Particles) -> Array:
     if cloud.tilt is None:
         return cloud.position
-    return jnp.c_[cloud.position, cloud.tilt]
+    return xp.column_stack([cloud.position, cloud.tilt])
 
 
-@briefly_compiled
+@bookkeeping
 def measure_mixing(
     before: Particles, after: Particles, log_weights: Array, accepted: Array
 ) -> Mixing:
@@ -270,17 +242,17 @@ def measure_mixing(
     correlation, drift = _compare(
         _position_and_tilt(before), _position_and_tilt(after), log_weights
     )
-    memory = correlation[:size].mean() if size else jnp.zeros(())
+    memory = correlation[:size].mean() if size else xp.zeros(())
     if before.tilt is not None:
-        memory = jnp.maximum(memory, correlation[-1])
+        memory = xp.maximum(memory, correlation[-1])
 
     excess_drift = drift.max() - _CHANCE_DRIFT / count**0.5
-    lag = jnp.minimum(_MEMORY_PER_DRIFT * excess_drift, _MOST_DRIFT_MEMORY)
-    memory = jnp.maximum(memory, lag)
-    return Mixing(jnp.mean(accepted, dtype=memory.dtype), accepted > 0, memory)
+    lag = xp.minimum(_MEMORY_PER_DRIFT * excess_drift, _MOST_DRIFT_MEMORY)
+    memory = xp.maximum(memory, lag)
+    return Mixing(xp.mean(accepted, dtype=memory.dtype), accepted > 0, memory)
 
 
-@compiled
+@bookkeeping
 def mixing_of_statistic(
     before: Array, after: Array, log_weights: Array, accepted: Sequence[Array]
 ) -> Mixing:
@@ -289,8 +261,8 @@ def mixing_of_statistic(
     Memory is the largest of their correlations and the share of the particles that
     never moved. `accepted` has a (particles,) mask for each move, or only their mean.
     """
-    shares = jnp.mean(jnp.stack(accepted), axis=0, dtype=log_weights.dtype)
+    shares = xp.mean(xp.stack(accepted), axis=0, dtype=log_weights.dtype)
     before, after = (x.reshape(len(log_weights), -1) for x in (before, after))
     correlation, _ = _compare(before, after, log_weights)
-    memory = jnp.maximum(correlation.max(), jnp.mean(shares == 0))
+    memory = xp.maximum(correlation.max(), xp.mean(shares == 0))
     return Mixing(shares.mean(), shares > 0, memory)

@@ -6,15 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import chex
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from bridgejax.backend.arrays import softmax, sum_by_label, xp
+from bridgejax.backend.loops import as_long_as, either, repeat
 from bridgejax.errors import SamplerError
 from bridgejax.smc.particles import log_potential
 
-_BISECTIONS = 24
+_BISECTIONS = 20
+#: A rise in temperature that changes no log weight by more needs no closer look.
+_SLIGHT = 0.01
 #: The first rise in temperature to be tried is a few roundings, and at least this.
 _SMALLEST_RISE = 1e-24
 
@@ -110,13 +112,13 @@ def effective_share(log_weights: Array, labels: Array | None = None) -> Array:
     weight. Equal labels count as one, as in equation (24) of Duan and Zhu (2020).
     """
     chex.assert_rank(log_weights, 2)
-    weights = jax.nn.softmax(log_weights, axis=1)
+    weights = softmax(log_weights, axis=1)
     if labels is not None:
-        by_label = jax.ops.segment_sum(weights.ravel(), labels, weights.size)
+        by_label = sum_by_label(weights.ravel(), labels)
         weights = by_label.reshape(weights.shape)
-    sizes = 1 / jnp.sum(weights**2, axis=1)
-    share = jnp.mean(sizes) / weights.shape[1]
-    return jnp.where(jnp.isnan(share), 0.0, share)
+    sizes = 1 / xp.sum(weights**2, axis=1)
+    share = xp.mean(sizes) / weights.shape[1]
+    return xp.where(xp.isnan(share), 0.0, share)
 
 
 class _Bracket(NamedTuple):
@@ -126,11 +128,13 @@ class _Bracket(NamedTuple):
     high: Array
 
 
-def first_crossing(surplus: Callable[[Array], Array], start: Array) -> Array:
+def first_crossing(
+    surplus: Callable[[Array], Array], start: Array, rise: Array
+) -> Array:
     """The smallest temperature above `start` at which `surplus` turns negative, or one.
 
     This is Algorithm 2 of Cai et al. (2020) with the incremental upper bounds of their
-    appendix A.2, which here double in distance from `start`.
+    appendix A.2, whose distances from `start` double from `rise` on.
     """
 
     def too_low(bracket: _Bracket) -> Array:
@@ -138,24 +142,24 @@ def first_crossing(surplus: Callable[[Array], Array], start: Array) -> Array:
 
     def raise_bracket(bracket: _Bracket) -> _Bracket:
         doubled = start + 2 * (bracket.high - start)
-        return _Bracket(bracket.high, jnp.minimum(doubled, 1.0))
+        return _Bracket(bracket.high, xp.minimum(doubled, 1.0))
 
     def bisect(_: int, bracket: _Bracket) -> _Bracket:
         middle = (bracket.low + bracket.high) / 2
         enough = surplus(middle) >= 0
         return _Bracket(
-            low=jnp.where(enough, middle, bracket.low),
-            high=jnp.where(enough, bracket.high, middle),
+            low=xp.where(enough, middle, bracket.low),
+            high=xp.where(enough, bracket.high, middle),
         )
 
     def search() -> Array:
-        rise = jnp.maximum(4 * jnp.finfo(start.dtype).eps * start, _SMALLEST_RISE)
-        nearest = _Bracket(start, jnp.minimum(start + rise, 1.0))
-        bracket = lax.while_loop(too_low, raise_bracket, nearest)
-        return lax.fori_loop(0, _BISECTIONS, bisect, bracket).low
+        least = xp.maximum(4 * xp.finfo(start.dtype).eps * start, _SMALLEST_RISE)
+        nearest = _Bracket(start, xp.minimum(start + xp.fmax(rise, least), 1.0))
+        bracket = as_long_as(too_low, raise_bracket, nearest)
+        return repeat(_BISECTIONS, bisect, bracket).low
 
-    reaches_one = surplus(jnp.ones_like(start)) >= 0
-    return lax.cond(reaches_one, lambda: jnp.ones_like(start), search)
+    reaches_one = surplus(xp.ones_like(start)) >= 0
+    return either(reaches_one, lambda: xp.ones_like(start), search)
 
 
 def next_temperature(
@@ -173,10 +177,10 @@ def next_temperature(
     not at the present one, as in Duan and Zhu (2020).
     """
     chex.assert_shape([tilt, violation], (log_weights.size,))
-    best = jnp.max(tilt, where=jnp.isfinite(tilt), initial=-jnp.inf)
-    possible = jnp.isfinite(tilt) & (tilt > best - 1 / _SMALLEST_RISE)
+    best = xp.max(tilt, where=xp.isfinite(tilt), initial=-xp.inf)
+    possible = xp.isfinite(tilt) & (tilt > best - 1 / _SMALLEST_RISE)
     possible = possible.reshape(log_weights.shape)
-    living = jnp.where(possible, log_weights, -jnp.inf)
+    living = xp.where(possible, log_weights, -xp.inf)
     target = ess_ratio * effective_share(living)
 
     def surplus(new_phi: Array) -> Array:
@@ -184,7 +188,9 @@ def next_temperature(
         reweighted = living + increment.reshape(living.shape)
         return effective_share(reweighted, labels) - target
 
-    return first_crossing(surplus, phi)
+    slopes = best - tilt + violation / (1 - phi) ** 2
+    steepest = xp.max(slopes, where=possible.ravel(), initial=0.0)
+    return first_crossing(surplus, phi, _SLIGHT / steepest)
 
 
 def final_memory(history: Sequence[Stage]) -> float:

@@ -10,10 +10,10 @@ dependence to describe.
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.arrays import xp
 from bridgejax.smc import funnel
 from bridgejax.smc.funnel import Funnel
 
@@ -52,7 +52,7 @@ class Warp(NamedTuple):
         if self.opening is not None:
             points = self.opening.forward(points)
         standard = (points - self.centre) / self.width
-        return jnp.sinh(self.power * jnp.arcsinh(standard) - self.skew)
+        return xp.sinh(self.power * xp.arcsinh(standard) - self.skew)
 
     def inverse(self, warped: Array | np.ndarray) -> Array:
         """Undo `forward`."""
@@ -61,16 +61,16 @@ class Warp(NamedTuple):
 
     def inverse_slopes(self, warped: Array | np.ndarray) -> Array:
         """The diagonal of the Jacobian of `inverse`, which is triangular."""
-        outer = self.width * jnp.cosh(self._angle(warped))
+        outer = self.width * xp.cosh(self._angle(warped))
         if self.opening is not None:
             outer *= self.opening.spreads(self._unbent(warped))
-        return outer / (self.power * jnp.sqrt(1 + warped**2))
+        return outer / (self.power * xp.sqrt(1 + warped**2))
 
     def _unbent(self, warped: Array | np.ndarray) -> Array:
-        return self.centre + self.width * jnp.sinh(self._angle(warped))
+        return self.centre + self.width * xp.sinh(self._angle(warped))
 
     def _angle(self, warped: Array | np.ndarray) -> Array:
-        return (jnp.arcsinh(warped) + self.skew) / self.power
+        return (xp.arcsinh(warped) + self.skew) / self.power
 
 
 def _misfit(settings: np.ndarray, values: np.ndarray) -> float:

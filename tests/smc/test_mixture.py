@@ -33,5 +33,7 @@ def test_mixture_step_preserves_the_mixture():
     fresh = jnp.arange(10_000) % 9 == 0
     step = jax.jit(law.step)
     for turn in range(6):
-        moved = step(key(turn), moved, lengths, fresh)
+        moved = step(
+            mixture.StepNoise.draw(key(turn), 10_000, 2), moved, lengths, fresh
+        )
     assert_same_law(moved, exact[10_000:], (10_000, 10_000))

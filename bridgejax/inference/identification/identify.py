@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -44,7 +43,7 @@ from bridgejax.inference.posterior import (
 from bridgejax.inference.record import recorded
 from bridgejax.limits import within_limit
 from bridgejax.restrictions import Restriction
-from bridgejax.smc.particles import blackjax
+from bridgejax.smc.particles import resample
 
 MOST_ROTATIONS = 20_000_000
 #: The reduced forms in each round.
@@ -295,12 +294,9 @@ def _resample(
     key: Array, found: _WeightedDraws, count: int
 ) -> tuple[Params, np.ndarray]:
     """`count` equally weighted draws, in random order."""
-    weights = found.weights
-    shares = jnp.asarray(weights / weights.sum())
-    resample_key = jax.random.fold_in(key, found.rounds)
-    systematic = blackjax().smc.resampling.systematic
-    chosen = np.asarray(systematic(resample_key, shares, count))
-    return take(concatenate(found.draws), host_generator(key).permutation(chosen))
+    generator = host_generator(key)
+    chosen = resample(found.weights, generator.random(), count)
+    return take(concatenate(found.draws), generator.permutation(chosen))
 
 
 def _normalised(
