@@ -4,7 +4,7 @@ docs/replications.md.
 
 import sys
 
-from benchmarks import cai_forecasts, cai_tables, duan_zhu_tables
+from benchmarks import andrle_bruha_errors, cai_forecasts, cai_tables, duan_zhu_tables
 
 TABLES = {
     "duan_zhu": duan_zhu_tables.forecast_errors,
@@ -13,6 +13,7 @@ TABLES = {
     "tempering_sw": cai_tables.large_model,
     "scores": cai_forecasts.scores,
     "vintages": cai_forecasts.vintages,
+    "andrle_bruha": andrle_bruha_errors.main,
 }
 
 if __name__ == "__main__":

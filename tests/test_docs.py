@@ -3,15 +3,13 @@ import re
 from pathlib import Path
 from types import SimpleNamespace
 
-import jax
 import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
 
 import bridgejax as bj
-from bridgejax.cli import demo, main
-from bridgejax.inference.estimation import estimate
+from bridgejax.cli import main
 from tests import manual
 from tests.support import ROOT, SHARED, SIGMAS
 
@@ -23,22 +21,13 @@ PAGES = [
         if "```python" in page.read_text()
     ),
 ]
-POSTERIORS = {}
-
-
-def estimate_once(key, model, data, *, progress=True, **options):
-    """The demo and the README make the same estimate."""
-    call = (jax.random.key_data(key).tobytes(), model, data.to_csv(), repr(options))
-    if call not in POSTERIORS:
-        POSTERIORS[call] = estimate(key, model, data, progress=progress, **options)
-    return POSTERIORS[call]
 
 
 def claims_of_readme(page, printed):
-    happened = page.data.loc["2009Q2", "realgdp"]
-    low, high = np.quantile(page.paths["realgdp"][:, 5], [0.05, 0.95])
-    assert low < happened < high < np.median(page.baseline["realgdp"][:, 5])
-    assert "ends at 9.6 in 2009Q3" in Path("slump.html").read_text()
+    np.testing.assert_allclose(page.paths["ffr"][:, :8], 0.1)
+    after = page.paths["ffr"][:, 8:]
+    assert after.min() == pytest.approx(0.1) and np.median(after[:, -1]) > 0.5
+    assert page.paths["ffr_shadow"][:, 8:].min() < 0
 
 
 def claims_of_policy(page, printed):
@@ -197,7 +186,6 @@ CLAIMS = {
 
 def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(demo, "estimate", estimate_once)
     assert main(["--no-cache"]) == 0
     out, err = capsys.readouterr()
     row = re.search(r"^GDP growth(.*)", out, re.MULTILINE)[1]
@@ -212,7 +200,6 @@ def test_a_page_shows_what_its_examples_print(page, tmp_path, monkeypatch):
     """A page's examples run in order, with warnings as errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv(manual.OUTSIDE, str(SHARED / "data"))
-    monkeypatch.setattr(bj, "estimate", estimate_once)
     names, outputs = manual.run(page)
     everything = "".join(printed for _, printed in outputs)
     CLAIMS[page.stem.replace("-", "_")](SimpleNamespace(**names), everything)
