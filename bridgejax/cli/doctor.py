@@ -199,7 +199,12 @@ def add_command(commands: Any) -> None:
     parser = commands.add_parser(
         "doctor", help="show the set-up, and check it against exact answers"
     )
-    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument(
+        "--dtype",
+        choices=["float64", "float32"],
+        default="float64",
+        help="the precision to check (default: float64)",
+    )
     parser.add_argument(
         "--report",
         metavar="FILE",

@@ -68,7 +68,7 @@ class Handover(Family):
         """The same model with news of some shocks, up to so many periods ahead."""
         raise ScenarioError(
             "announced=True needs a DSGE model, in which people look ahead. "
-            f"{self.name} can only meet a condition by surprises."
+            "Any other can only meet a condition by surprises."
         )
 
     def with_prior(self, **priors: PriorEntry) -> Self:

@@ -477,7 +477,8 @@ def solve_at(
 def require_linear(model: Family, what: str) -> LinearModel:
     """`model`, if it is linear and Gaussian. `what` names the caller for the error."""
     if not isinstance(model, LinearModel):
-        raise ModelError(
-            f"{what} needs a linear Gaussian model, which {model.name} is not."
-        )
+        message = f"{what} needs a linear Gaussian model, and this one is not."
+        if model.first_order() is not None:
+            message += " Use the DSGE model without its constraints or higher order."
+        raise ModelError(message)
     return model

@@ -77,8 +77,8 @@ def path_sampler(
     scenario = as_scenario(scenario)
     if posterior.model.terms.floors or posterior.model.latent_shapes(posterior.data):
         raise ScenarioError(
-            "path_sampler takes no VAR with floor=, volatility= or mixed frequencies. "
-            "Use forecast."
+            "path_sampler takes no model with a floor, and no VAR with volatility= or "
+            "mixed frequencies. Use forecast."
         )
     with computing():
         stand_ins = StandIns(posterior, horizon, scenario)

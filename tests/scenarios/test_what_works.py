@@ -134,3 +134,11 @@ def test_the_manual_says_what_the_planner_does(monkeypatch):
     if os.environ.get("BRIDGEJAX_REWRITE_EXAMPLES"):
         section("scenarios.md", "what works", table)
     assert section("scenarios.md", "what works").strip() == table
+
+
+def test_a_call_that_needs_a_linear_model_names_the_way_to_one():
+    floored = bj.models.with_floor(dsge(), "r", 0.0)
+    with pytest.raises(bj.ModelError, match="DSGE model without its constraints"):
+        bj.models.with_judgement(floored, "x", {"1990Q2": 0.0})
+    with pytest.raises(bj.ModelError, match=r"this one is not\.$"):
+        bj.models.with_judgement(case("switching").model, "regime", {"1990Q2": 0.0})

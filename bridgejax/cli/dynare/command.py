@@ -20,9 +20,9 @@ from bridgejax.errors import BridgeError, ModelError, collecting_warnings, listi
 from bridgejax.limits import within_limit
 
 _DESCRIPTION = (
-    "`bridgejax dynare`: carry out the steady, check, stoch_simul, estimation, "
-    "shock_decomposition, forecast, conditional_forecast, perfect foresight, OccBin "
-    "and optimal policy of a Dynare file."
+    "Carry out the steady, check, stoch_simul, estimation, shock_decomposition, "
+    "forecast, conditional_forecast, perfect foresight, OccBin and optimal policy of a "
+    "Dynare file."
 )
 
 
