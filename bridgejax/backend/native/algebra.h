@@ -9,52 +9,68 @@ namespace {
 constexpr int kTileRows = kLanes == 8 ? 6 : 4;
 constexpr int kTileCols = kLanes == 8 ? 4 : 3;
 
+#define UNROLLED _Pragma("GCC unroll 8")
+
 enum class Into { kReplace, kAdd, kSubtract };
 // kSymmetric computes the lower triangle of the result and mirrors it.
 enum class Shape { kGeneral, kSymmetric };
 
+inline int smaller(int a, int b) { return a < b ? a : b; }
+
+// The length of the next tile. The last two share what is left, since a thin one is slow.
+inline int next_tile(int left, int most) {
+  return left <= most ? left : left < 2 * most ? (left + 1) / 2 : most;
+}
+
+// The `width` columns from `first` of a product with so many rows.
 template <int Rows, int Cols>
-void multiply_tile(const Matrix& out, const Matrix& a, const Matrix& b, Into into) {
-  if constexpr (Rows > 1) {
-    if (out.rows < Rows) return multiply_tile<Rows - 1, Cols>(out, a, b, into);
-  }
+[[gnu::always_inline]] inline void multiply_tile(const Matrix& out, const Matrix& a,
+                                                 const Matrix& b, int first, int width,
+                                                 Into into) {
   if constexpr (Cols > 1) {
-    if (out.cols < Cols) return multiply_tile<Rows, Cols - 1>(out, a, b, into);
+    if (width < Cols) return multiply_tile<Rows, Cols - 1>(out, a, b, first, width, into);
   }
   Real sums[Rows][Cols] = {};
-  for (int k = 0; k < a.cols; ++k) {
-#pragma GCC unroll 8
-    for (int i = 0; i < Rows; ++i) {
-#pragma GCC unroll 8
-      for (int j = 0; j < Cols; ++j) sums[i][j] += a(i, k) * b(k, j);
+  const Real* left = a.data;
+  const Real* right = b.data + first * b.across;
+  for (int k = a.cols; k > 0; --k, left += a.across, right += b.down) {
+    UNROLLED for (int i = 0; i < Rows; ++i) {
+      UNROLLED for (int j = 0; j < Cols; ++j) sums[i][j] += left[i * a.down] * right[j * b.across];
     }
   }
-  const Matrix target = out;
-  const double sign = into == Into::kSubtract ? -1 : 1;
-#pragma GCC unroll 8
-  for (int i = 0; i < Rows; ++i) {
-#pragma GCC unroll 8
-    for (int j = 0; j < Cols; ++j) {
-      Real& entry = target(i, j);
-      entry = into == Into::kReplace ? sums[i][j] : entry + sign * sums[i][j];
+  const Matrix target = out.some_cols(first, Cols);
+  if (into != Into::kReplace) {
+    const double sign = into == Into::kAdd ? 1 : -1;
+    UNROLLED for (int i = 0; i < Rows; ++i) {
+      UNROLLED for (int j = 0; j < Cols; ++j) sums[i][j] = target(i, j) + sign * sums[i][j];
     }
+  }
+  UNROLLED for (int i = 0; i < Rows; ++i) {
+    UNROLLED for (int j = 0; j < Cols; ++j) target(i, j) = sums[i][j];
   }
 }
 
-inline int smaller(int a, int b) { return a < b ? a : b; }
+// A product with at most so many rows.
+template <int Rows>
+[[gnu::noinline]] void multiply_rows(const Matrix& out, const Matrix& a, const Matrix& b,
+                                     Into into) {
+  if constexpr (Rows > 1) {
+    if (out.rows < Rows) return multiply_rows<Rows - 1>(out, a, b, into);
+  }
+  for (int j = 0, width; j < out.cols; j += width) {
+    width = next_tile(out.cols - j, kTileCols);
+    multiply_tile<Rows, kTileCols>(out, a, b, j, width, into);
+  }
+}
 
 // out = a b, out += a b or out -= a b. The result must not overlap a factor.
-void multiply(Matrix out, Matrix a, Matrix b, Into into = Into::kReplace,
+void multiply(const Matrix& out, const Matrix& a, const Matrix& b, Into into = Into::kReplace,
               Shape shape = Shape::kGeneral) {
-  for (int i = 0; i < out.rows; i += kTileRows) {
-    const int height = smaller(kTileRows, out.rows - i);
-    const int end = shape == Shape::kSymmetric ? i + height : out.cols;
-    for (int j = 0; j < end; j += kTileCols) {
-      const int width = smaller(kTileCols, end - j);
-      multiply_tile<kTileRows, kTileCols>(out.block(i, j, height, width),
-                                          a.some_rows(i, height), b.some_cols(j, width),
-                                          into);
-    }
+  if (a.cols == 0 && into != Into::kReplace) return;
+  for (int i = 0, height; i < out.rows; i += height) {
+    height = next_tile(out.rows - i, kTileRows);
+    const int width = shape == Shape::kSymmetric ? i + height : out.cols;
+    multiply_rows<kTileRows>(out.block(i, 0, height, width), a.some_rows(i, height), b, into);
   }
   if (shape == Shape::kSymmetric) {
     for (int i = 0; i < out.rows; ++i) {
@@ -73,6 +89,9 @@ Matrix product(Workspace& work, Matrix a, Matrix b, Shape shape = Shape::kGenera
 // factor of four of the largest stays, which spares most exchanges.
 void choose_pivot(Matrix system, int k) {
   Real best = 4 * abs(system(k, k));
+  Mask beaten = {};
+  for (int i = k + 1; i < system.rows; ++i) beaten |= abs(system(i, k)) > best;
+  if (!any(beaten)) return;
   Mask chosen = Mask{} + k;
   for (int i = k + 1; i < system.rows; ++i) {
     const Real size = abs(system(i, k));
@@ -93,56 +112,67 @@ void choose_pivot(Matrix system, int k) {
   }
 }
 
-// Turn [A | B] into [. | inverse(A) B], and return log |det A|.
+// Turn `right` into inverse(lower) right, for a triangle of at most so many rows. If that
+// is `Scaled`, its diagonal holds the reciprocals of its entries, and else stands for ones.
+template <int Rows, bool Scaled>
+void substitute(Matrix lower, Matrix right) {
+  if constexpr (Rows > 1) {
+    if (lower.rows < Rows) return substitute<Rows - 1, Scaled>(lower, right);
+  }
+  Real factors[Rows][Rows];
+  UNROLLED for (int i = 0; i < Rows; ++i) {
+    UNROLLED for (int k = 0; k <= i; ++k) factors[i][k] = lower(i, k);
+  }
+  for (int j = 0; j < right.cols; ++j) {
+    Real column[Rows];
+    UNROLLED for (int i = 0; i < Rows; ++i) {
+      column[i] = right(i, j);
+      UNROLLED for (int k = 0; k < i; ++k) column[i] -= factors[i][k] * column[k];
+      if (Scaled) column[i] *= factors[i][i];
+      right(i, j) = column[i];
+    }
+  }
+}
+
+// Turn [A | B] into [. | inverse(A) B], and return |det A|.
 //
 // Crout's elimination takes a few rows at a time, so that nearly all of the work is
 // in products.
-Real solve_in_place(Matrix system) {
+LogProduct solve_in_place(Matrix system) {
   const int size = system.rows;
   LogProduct determinant;
   for (int first = 0; first < size; first += kTileRows) {
     const int count = smaller(kTileRows, size - first);
     const int last = first + count;
-    const int rest = system.cols - last;
     multiply(system.block(first, first, size - first, count),
              system.block(first, 0, size - first, first),
              system.block(0, first, first, count), Into::kSubtract);
-    Real reciprocals[kTileRows];
     for (int k = first; k < last; ++k) {
       choose_pivot(system, k);
       determinant.times(system(k, k));
-      reciprocals[k - first] = 1 / system(k, k);
+      const Real reciprocal = system(k, k) = 1 / system(k, k);
       for (int j = k + 1; j < last; ++j) {
-        const Real factor = system(k, j) *= reciprocals[k - first];
+        const Real factor = system(k, j) *= reciprocal;
         for (int i = k + 1; i < size; ++i) system(i, j) -= system(i, k) * factor;
       }
     }
-    multiply(system.block(first, last, count, rest), system.block(first, 0, count, first),
-             system.block(0, last, first, rest), Into::kSubtract);
-    for (int j = last; j < system.cols; ++j) {
-      for (int i = first; i < last; ++i) {
-        Real value = system(i, j);
-        for (int k = first; k < i; ++k) value -= system(i, k) * system(k, j);
-        system(i, j) = value * reciprocals[i - first];
-      }
-    }
+    const Matrix rest = system.block(first, last, count, system.cols - last);
+    multiply(rest, system.block(first, 0, count, first), system.block(0, last, first, rest.cols),
+             Into::kSubtract);
+    substitute<kTileRows, true>(system.block(first, first, count, count), rest);
   }
   // The upper triangle now has a unit diagonal. Substitute backwards.
   const Matrix right = system.some_cols(size, system.cols - size);
-  for (int last = size; last > 0; last -= kTileRows) {
-    const int count = smaller(kTileRows, last);
-    const int first = last - count;
-    multiply(right.some_rows(first, count), system.block(first, last, count, size - last),
+  for (int last = size, first; last > 0; last = first) {
+    first = (last - 1) / kTileRows * kTileRows;
+    const int count = last - first;
+    const Matrix rows = right.some_rows(first, count);
+    multiply(rows, system.block(first, last, count, size - last),
              right.some_rows(last, size - last), Into::kSubtract);
-    for (int j = 0; j < right.cols; ++j) {
-      for (int i = last - 2; i >= first; --i) {
-        Real value = right(i, j);
-        for (int k = i + 1; k < last; ++k) value -= system(i, k) * right(k, j);
-        right(i, j) = value;
-      }
-    }
+    const Matrix upper = system.block(first, first, count, count);
+    substitute<kTileRows, false>(upper.upside_down().t().upside_down().t(), rows.upside_down());
   }
-  return determinant.value();
+  return determinant;
 }
 
 // Set `out` to the lower triangular W with W cov W' = I, and return log det cov. That
@@ -177,9 +207,7 @@ void orthonormalise(Matrix rows, Matrix coordinates, Matrix inverse) {
   add_identity(inverse);
   for (int k = 0; k < inverse.rows; ++k) {
     const Matrix direction = rows.row(k);
-    Real square = kZero;
-    each_entry(direction, [&](Real& entry, int, int) { square += entry * entry; });
-    coordinates(k, k) = sqrt(square);
+    coordinates(k, k) = sqrt(sum_of_squares(direction));
     const Real reciprocal = 1 / coordinates(k, k);
     each_entry(direction, [&](Real& entry, int, int) { entry *= reciprocal; });
     each_entry(inverse.row(k), [&](Real& entry, int, int) { entry *= reciprocal; });

@@ -8,23 +8,40 @@
 
 namespace {
 
+// Call function(first, count) for so many rows, a few at a time so that they stay in cache.
+template <class Function>
+void in_blocks(Workspace& work, int rows, Function function) {
+  constexpr int kBlock = 12;
+  for (int first = 0; first < rows; first += kBlock) {
+    const Workspace::Scope scope(work);
+    function(first, smaller(kBlock, rows - first));
+  }
+}
+
 struct Gaussian {
   Matrix mean;
   Matrix cov;
 };
 
-// The data of the particles in the lanes.
-struct Sample : Data {
-  Matrix own;  // their values, unless those are shared
+// The data of the particles in the lanes, which have the same gaps.
+struct Sample {
+  Matrix values;  // (dates, series)
+  const double* observed;
+  int presample;
 
-  Real value(int date, int i) const {
-    return shared ? kZero + values.data[date * series + i] : own(date, i);
+  int dates() const { return values.rows; }
+  int series() const { return values.cols; }
+  bool has(int date, int i) const { return observed[date * series() + i] != 0; }
+  Sample some_dates(int first, int count) const {
+    return {values.some_rows(first, count), observed + first * series(), presample - first};
   }
 };
 
-// (y_t, x_t) = intercept + lagged x_{t-1} + noise, for the series that a date has.
+// (y_t, x_t) = intercept + on_last y_{t-1} + lagged x_{t-1} + noise, for the series that a
+// date has. Only a reduced model has columns in `on_last`, one for every series.
 struct Joint {
   Matrix intercept;
+  Matrix on_last;
   Matrix lagged;
   Matrix noise;        // its covariance
   const int* places;   // of each row, among all series and states
@@ -38,27 +55,22 @@ Joint observed_at(Workspace& work, const Joint& whole, const Sample& data, int d
   int* places = work.array<int>(whole.lagged.rows);
   int count = 0;
   for (int i = 0; i < whole.lagged.rows; ++i) {
-    if (i >= data.series || data.observed[date * data.series + i] != 0) places[count++] = i;
+    if (i >= data.series() || data.has(date, i)) places[count++] = i;
   }
-  const int observed = count - whole.states();
-  if (observed == data.series) {
-    return {whole.intercept, whole.lagged, whole.noise, places, observed};
-  }
-  const Matrix noise = work.empty(count, count);
-  each_entry(noise, [&](Real& entry, int i, int j) { entry = whole.noise(places[i], places[j]); });
-  return {work.pick_rows(whole.intercept.t(), places, count).t(),
-          work.pick_rows(whole.lagged, places, count), noise, places, observed};
+  const auto picked = [&](Matrix rows) {
+    return count == rows.rows ? rows : work.pick_rows(rows, places, count);
+  };
+  return {picked(whole.intercept.t()).t(), picked(whole.on_last), picked(whole.lagged),
+          picked(picked(whole.noise).t()).t(), places, count - whole.states()};
 }
 
 // The first date after `first` with another pattern of missing values.
 int end_of_pattern(const Sample& data, int first) {
-  for (int date = first + 1; date < data.dates; ++date) {
-    for (int i = 0; i < data.series; ++i) {
-      const double* seen = data.observed + i;
-      if (seen[date * data.series] != seen[first * data.series]) return date;
-    }
+  const int series = data.series();
+  for (int i = (first + 1) * series; i < data.dates() * series; ++i) {
+    if (data.observed[i] != data.observed[i - series]) return i / series;
   }
-  return data.dates;
+  return data.dates();
 }
 
 // The part of a step that does not depend on the values of the data.
@@ -105,29 +117,39 @@ Matrix predict(Workspace& work, const Joint& joint, Matrix mean) {
   return predicted;
 }
 
-// The whitened gaps between `count` dates from `first` and one prediction.
-Matrix errors_of(Workspace& work, const Joint& joint, const Gain& update, Matrix predicted,
-                 const Sample& data, int first, int count) {
-  const Matrix errors = work.empty(count, joint.observed);
-  const Workspace::Scope scope(work);
-  const Matrix gaps = work.empty(count, joint.observed);
-  each_entry(gaps, [&](Real& gap, int t, int i) {
-    gap = data.value(first + t, joint.places[i]) - predicted(0, i);
+// Update one prediction by each date from `first`, for a row of `means` each. Returns the
+// whitened forecast errors.
+Matrix update_means(Workspace& work, const Joint& joint, const Gain& update, Matrix predicted,
+                    const Sample& data, int first, Matrix means) {
+  const int n = joint.observed;
+  const Matrix errors = work.empty(means.rows, n);
+  in_blocks(work, means.rows, [&](int start, int count) {
+    const Matrix both = work.copy(predicted.repeated(count));
+    if (joint.on_last.cols > 0) {
+      multiply(both, data.values.some_rows(first + start - 1, count), joint.on_last.t(), Into::kAdd);
+    }
+    const Matrix gaps = both.some_cols(0, n);
+    each_entry(gaps, [&](Real& gap, int t, int i) {
+      gap = data.values(first + start + t, joint.places[i]) - gap;
+    });
+    multiply(errors.some_rows(start, count), gaps, update.whiten.t());
+    assign(means.some_rows(start, count), both.some_cols(n, means.cols));
+    multiply(means.some_rows(start, count), errors.some_rows(start, count), update.gain.t(), Into::kAdd);
   });
-  multiply(errors, gaps, update.whiten.t());
   return errors;
 }
 
-Real sum_of_squares(Matrix matrix) {
-  Real total = kZero;
-  each_entry(matrix, [&](Real& entry, int, int) { total += entry * entry; });
-  return total;
-}
+// Dates that were all filtered from the state `before` the first of them.
+struct Visit {
+  int first;
+  Gaussian before;
+  Gain update;
+  Matrix errors;  // whitened; a row for each date
+};
 
 // One date of the filter.
 struct Step {
-  Gain update;
-  Matrix error;  // whitened
+  Visit visit;
   Gaussian state;
   Real log_density;
 };
@@ -135,10 +157,10 @@ struct Step {
 Step step(Workspace& work, const Joint& joint, Gaussian state, const Sample& data, int date) {
   const Gain update = gain(work, joint, state.cov);
   const Matrix predicted = predict(work, joint, state.mean);
-  const Matrix error = errors_of(work, joint, update, predicted, data, date, 1);
-  const Matrix mean = predicted.some_cols(joint.observed, joint.states());
-  multiply(mean, error, update.gain.t(), Into::kAdd);
-  return {update, error, {mean, update.cov}, update.log_norm - sum_of_squares(error) / 2};
+  const Matrix mean = work.empty(1, joint.states());
+  const Matrix error = update_means(work, joint, update, predicted, data, date, mean);
+  const Real log_density = update.log_norm - sum_of_squares(error) / 2;
+  return {{date, state, update, error}, {mean, update.cov}, log_density};
 }
 
 // Filter the dates from `first` up to `last` one at a time, overwriting `state`.
@@ -155,178 +177,191 @@ Real filter_steps(Workspace& work, const Joint& joint, Gaussian state, const Sam
   return total;
 }
 
-// The doubling filter. A stretch of dates is the potential
-// exp(e'x - x'Jx/2) N(x_next; Ax + b, C), with x measured from the starting state.
+// A stretch of dates is the potential exp(e'x - x'Jx/2) N(x_next; Ax + b, C), with x
+// measured from the state at the start of the run. Stretches of one length share a level.
 //
 // C and J are symmetric, but are computed in full. Mirroring one triangle was measured
 // to lose up to three digits in the prior's tails, which the guard does not see.
+struct Level {
+  Matrix A, C, J;
+
+  // With only the first `count` entries of x.
+  Level on_first(int count) const { return {A.some_cols(0, count), C, J.block(0, 0, count, count)}; }
+};
+
+struct Stretches {
+  Level level;
+  Matrix b;  // a row for each stretch
+  Matrix e;
+  int merges;  // that had been made when these were
+
+  Stretches some(int first, int count) const {
+    return {level, b.some_rows(first, count), e.some_rows(first, count), merges};
+  }
+  Stretches every_other(int first, int count) const {
+    return {level, b.every_other_row(first, count), e.every_other_row(first, count), merges};
+  }
+};
+
+// Pairs of neighbours, with G = inverse(I + C J) for the early C and the late J. The
+// merged stretches have overwritten the early e and the late b.
+struct Merge {
+  Stretches early, late;
+  Matrix GC, GA;
+};
+
+// The doubling filter through `count` dates from `first`. It keeps what the gradient needs.
 class Run {
  public:
-  Run(Workspace& work, const Joint& joint) : work_(work), joint_(joint), m_(joint.states()) {}
-
-  // Filter `count` dates from `first`, overwriting `state`.
-  Real filter(Gaussian state, const Sample& data, int first, int count) {
-    const Workspace::Scope scope(work_);
-    Level levels[32];
-    Stretches all = begin(state, data, first, count, levels[0]);
+  Run(Workspace& work, const Joint& joint, Gaussian state, const Sample& data, int first, int count)
+      : work_(work), m_(joint.states()) {
+    merges = work.array<Merge>(kMostMerges);
+    begin(joint, state, data, first, count);
+    Stretches levels[kMostMerges / 2] = {dates};
     int top = 0;
-    for (;; ++top) {
-      const int last = all.b.rows - 1;
-      levels[top].last = {work_.copy(all.b.row(last)), work_.copy(all.e.row(last))};
-      if (last == 0) break;
-      all = merge_neighbours(levels[top], all, levels[top + 1]);
+    for (; count >> top > 1; ++top) {
+      const int pairs = count >> (top + 1);
+      levels[top + 1] = merge(levels[top].every_other(0, pairs), levels[top].every_other(1, pairs));
     }
+    longest = levels[top];
     Real curvature = kZero;
-    for (int i = 0; i < m_; ++i) curvature += abs(state.cov(i, i)) * levels[top].J(i, i);
+    for (int i = 0; i < m_; ++i) curvature += abs(state.cov(i, i)) * longest.level.J(i, i);
 
-    // The run is one stretch for each binary digit of its length.
-    const Gaussian change = {levels[top].last.b, levels[top].C};
+    // The run is one stretch for each binary digit of its length. It starts at x = 0.
+    whole = {longest.level.on_first(0), longest.b, longest.e.some_cols(0, 0), longest.merges};
     for (int k = top - 1; k >= 0; --k) {
-      if (count >> k & 1) absorb(levels[k], change);
+      if (count >> k & 1) whole = merge(whole, levels[k].some((count >> k) - 1, 1));
     }
-    add(state.mean, change.mean);
-    add(state.cov, change.cov, 0.5);
-    add(state.cov, change.cov.t(), 0.5);
+    last = {work.copy(state.mean), work.copy(state.cov)};
+    add(last.mean, whole.b);
+    add(last.cov, whole.level.C, 0.5);
+    add(last.cov, whole.level.C.t(), 0.5);
+
     const Real growth = 1 + abs(curvature) + largest_GA_ * largest_GA_;
-    rounding_ = kEpsilon * (magnitude_ * growth + abs(total_) * collinearity_ * collinearity_);
-    return total_;
+    const Real from_gain = abs(total) * collinearity_ * collinearity_;
+    const Real rounding = kEpsilon * (magnitude_ * growth + from_gain);
+    doubtful = ~(rounding <= kRoundingAllowed * (100 + abs(total)));
   }
 
-  // Where terms may have cancelled so badly that the result is wrong.
-  Mask doubtful() const { return ~(rounding_ <= kRoundingAllowed * (100 + abs(total_))); }
+  Gaussian last;
+  Real total = kZero;
+  Mask doubtful;  // where terms may have cancelled so badly that the result is wrong
+
+  Visit visit;
+  Matrix design;  // the loading of the whitened forecast errors on x
+  Stretches dates, longest, whole;
+  Merge* merges;
 
  private:
-  struct Stretches {
-    Matrix b;  // a row for each stretch
-    Matrix e;
-  };
-  // What all stretches of one length share.
-  struct Level {
-    Matrix A, C, J;
-    Stretches last;
-  };
+  static constexpr int kMostMerges = 64;
 
-  Stretches begin(Gaussian state, const Sample& data, int first, int count, Level& level) {
-    const int n = joint_.observed;
-    const Gain update = gain(work_, joint_, state.cov);
-    const Matrix design = product(work_, update.whiten, joint_.lagged.some_rows(0, n));
-    level.A = work_.copy(joint_.lagged.some_rows(n, m_));
+  // Every date is a stretch, filtered as if it were the run's first.
+  void begin(const Joint& joint, Gaussian state, const Sample& data, int first, int count) {
+    const int n = joint.observed;
+    const Gain update = gain(work_, joint, state.cov);
+    design = product(work_, update.whiten, joint.lagged.some_rows(0, n));
+    const Level level = {work_.copy(joint.lagged.some_rows(n, m_)), work_.copy(update.cov),
+                         product(work_, design.t(), design, Shape::kSymmetric)};
     multiply(level.A, update.gain, design, Into::kSubtract);
-    level.C = work_.copy(update.cov);
     add(level.C, state.cov, -1);
-    level.J = product(work_, design.t(), design, Shape::kSymmetric);
     for (int i = 0; i < n; ++i) {
       const Real precision = sum_of_squares(update.whiten.some_cols(i, 1));
       collinearity_ = larger(collinearity_, abs(precision * update.error_cov(i, i)));
     }
 
-    const Stretches dates = {work_.empty(count, m_), work_.empty(count, m_)};
-    const Workspace::Scope scope(work_);
-    const Matrix predicted = predict(work_, joint_, state.mean);
-    const Matrix errors = errors_of(work_, joint_, update, predicted, data, first, count);
-    each_entry(dates.b, [&](Real& b, int, int i) { b = predicted(0, n + i) - state.mean(0, i); });
-    multiply(dates.b, errors, update.gain.t(), Into::kAdd);
-    multiply(dates.e, errors, design);
+    const Matrix b = work_.empty(count, m_);
+    const Matrix predicted = predict(work_, joint, state.mean);
+    add(predicted.some_cols(n, m_), state.mean, -1);
+    const Matrix errors = update_means(work_, joint, update, predicted, data, first, b);
+    visit = {first, state, update, errors};
+    dates = {level, b, product(work_, errors, design), 0};
     magnitude_ = sum_of_squares(errors) / 2;
-    total_ = double(count) * update.log_norm - magnitude_;
-    return dates;
+    total = double(count) * update.log_norm - magnitude_;
   }
 
-  // With G = inverse(I + cov J), return [G cov | G A], and count `times` its determinant.
-  Matrix resolve(Matrix cov, Matrix J, Matrix A, int times) {
-    const Matrix system = work_.empty(m_, 2 * m_ + A.cols);
-    multiply(system.some_cols(0, m_), cov, J);
+  // Integrate out the state between each early stretch and its late neighbour.
+  Stretches merge(const Stretches& early, const Stretches& late) {
+    const Level& one = early.level;
+    const Level& other = late.level;
+    const Matrix system = work_.empty(m_, 2 * m_ + one.A.cols);
+    multiply(system.some_cols(0, m_), one.C, other.J);
     add_identity(system);
-    assign(system.some_cols(m_, m_), cov);
-    assign(system.some_cols(2 * m_, A.cols), A);
-    total_ -= double(times) * solve_in_place(system) / 2;
-    return system.some_cols(m_, m_ + A.cols);
+    const Matrix GC = system.some_cols(m_, m_);
+    const Matrix GA = system.some_cols(2 * m_, one.A.cols);
+    assign(GC, one.C);
+    assign(GA, one.A);
+    total -= double(early.b.rows) * solve_in_place(system).value() / 2;
+    largest_GA_ = larger(largest_GA_, largest(GA));
+    merges[count_++] = {early, late, GC, GA};
+
+    const Level both = {product(work_, other.A, GA), work_.copy(other.C), work_.copy(one.J)};
+    const Matrix half = system.some_cols(0, m_);
+    multiply(half, other.A, GC);
+    multiply(both.C, half, other.A.t(), Into::kAdd);
+    multiply(half.some_cols(0, GA.cols), other.J, GA);
+    multiply(both.J, one.A.t(), half.some_cols(0, GA.cols), Into::kAdd);
+
+    in_blocks(work_, early.b.rows, [&](int first, int count) {
+      pass_through({early.some(first, count), late.some(first, count), GC, GA});
+    });
+    return {both, late.b, early.e, count_};
   }
 
-  // Pass states with these `means` through the stretches `later`, whose b becomes the
-  // means at their ends. Returns r = e - J mean.
-  Matrix pass_through(const Level& level, Matrix GC, Matrix means, Stretches later) {
-    const Matrix r = work_.copy(later.e);
-    multiply(r, means, level.J, Into::kSubtract);
-    const Matrix shifted = product(work_, r, GC);
+  // The part of a merge that depends on the data.
+  void pass_through(const Merge& pairs) {
+    const Stretches& early = pairs.early;
+    const Stretches& late = pairs.late;
+    const Matrix slopes = work_.copy(late.e);  // of the late one's exponent, at the early b
+    multiply(slopes, early.b, late.level.J, Into::kSubtract);
+    const Matrix shifted = product(work_, slopes, pairs.GC);
     Real sum = kZero;
     Real sizes = kZero;
     each_entry(shifted, [&](Real& shift, int t, int i) {
-      const Real term = (later.e(t, i) + r(t, i)) * means(t, i) + r(t, i) * shift;
+      const Real term = (late.e(t, i) + slopes(t, i)) * early.b(t, i) + slopes(t, i) * shift;
       sum += term;
       sizes += abs(term);
-      shift += means(t, i);
+      shift += early.b(t, i);
     });
-    total_ += sum / 2;
+    total += sum / 2;
     magnitude_ += sizes / 2;
-    multiply(later.b, shifted, level.A.t(), Into::kAdd);
-    return r;
-  }
-
-  Stretches merge_neighbours(const Level& level, Stretches all, Level& next) {
-    const int pairs = all.b.rows / 2;
-    next = {work_.empty(m_, m_), work_.copy(level.C), work_.copy(level.J), {}};
-    const Workspace::Scope scope(work_);
-    const Matrix solved = resolve(level.C, level.J, level.A, pairs);
-    const Matrix GC = solved.some_cols(0, m_);
-    const Matrix GA = solved.some_cols(m_, m_);
-    largest_GA_ = larger(largest_GA_, largest(GA));
-    const Matrix half = product(work_, level.A, GC);
-    multiply(next.C, half, level.A.t(), Into::kAdd);
-    multiply(next.A, level.A, GA);
-    multiply(half, level.J, GA);
-    multiply(next.J, level.A.t(), half, Into::kAdd);
-
-    const Stretches early = {all.b.every_other_row(0, pairs), all.e.every_other_row(0, pairs)};
-    const Stretches late = {all.b.every_other_row(1, pairs), all.e.every_other_row(1, pairs)};
-    multiply(early.e, pass_through(level, GC, early.b, late), GA, Into::kAdd);
-    return {late.b, early.e};
-  }
-
-  void absorb(const Level& level, Gaussian state) {
-    const Workspace::Scope scope(work_);
-    const Matrix GC = resolve(state.cov, level.J, Matrix{}, 1);
-    pass_through(level, GC, state.mean, level.last);
-    assign(state.mean, level.last.b);
-    assign(state.cov, level.C);
-    const Matrix half = product(work_, level.A, GC);
-    multiply(state.cov, half, level.A.t(), Into::kAdd);
+    multiply(late.b, shifted, late.level.A.t(), Into::kAdd);
+    multiply(early.e, slopes, pairs.GA, Into::kAdd);
   }
 
   Workspace& work_;
-  const Joint& joint_;
   const int m_;
-  Real total_ = kZero;
+  int count_ = 0;           // of the merges
   Real magnitude_ = kZero;  // of the terms of the total
   Real largest_GA_ = kZero;
   Real collinearity_ = kZero;
-  Real rounding_ = kZero;
 };
 
 // The doubling filter, redone by the ordinary one where it is doubtful and `wanted`.
 Real filter_guarded(Workspace& work, const Joint& joint, Gaussian state, const Sample& data,
                     int first, int last, Mask wanted) {
-  const Gaussian spare = {work.copy(state.mean), work.copy(state.cov)};
-  Run run(work, joint);
-  const Real fast = run.filter(state, data, first, last - first);
-  const Mask redo = wanted & run.doubtful();
-  if (!any(redo)) return fast;
-  const Real slow = filter_steps(work, joint, spare, data, first, last);
-  assign_where(redo, state.mean, spare.mean);
-  assign_where(redo, state.cov, spare.cov);
-  return redo ? slow : fast;
+  const Run run(work, joint, state, data, first, last - first);
+  const Mask redo = wanted & run.doubtful;
+  const Real slow = any(redo) ? filter_steps(work, joint, state, data, first, last) : kZero;
+  assign_where(~redo, state.mean, run.last.mean);
+  assign_where(~redo, state.cov, run.last.cov);
+  return redo ? slow : run.total;
+}
+
+// Where the doubling filter takes over among dates of one pattern; `last` if it does not.
+int start_of_run(const Joint& joint, const Sample& data, int first, int last) {
+  const int start = first + kWarmUp > data.presample ? first + kWarmUp : data.presample;
+  return last - start < kShortestRun || joint.observed == 0 ? last : start;
 }
 
 // The log-likelihood, NaN if a forecast error is singular. `state` becomes the last one.
-Real filter_sample(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
-                   Mask wanted) {
+Real filter_patterns(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
+                     Mask wanted) {
   Real total = kZero;
-  for (int first = 0, last; first < data.dates; first = last) {
+  for (int first = 0, last; first < data.dates(); first = last) {
     const Workspace::Scope scope(work);
     const Joint joint = observed_at(work, whole, data, first);
     last = end_of_pattern(data, first);
-    int start = first + kWarmUp > data.presample ? first + kWarmUp : data.presample;
-    if (last - start < kShortestRun || joint.observed == 0) start = last;
+    const int start = start_of_run(joint, data, first, last);
     total += filter_steps(work, joint, state, data, first, start);
     if (start == last) continue;
     total += filter_guarded(work, joint, state, data, start, last, wanted & is_finite(total));

@@ -2,6 +2,7 @@
 // The build names each copy by defining KERNEL.
 #include "kernel.h"
 
+#include "reduction.h"
 #include "score.h"
 #include "solver.h"
 #include "threefry.h"
@@ -32,6 +33,7 @@ class Group {
 
   void store(Batch batch, Matrix matrix) const {
     for (int lane = 0; lane < count_; ++lane) {
+      if (!stored_[lane]) continue;
       double* target = batch.data + (first_ + lane) * batch.rows * batch.cols;
       each_entry(matrix, [&](Real& entry, int, int) { *target++ = entry[lane]; });
     }
@@ -40,18 +42,24 @@ class Group {
   void store(Batch batch, Real value) const { store(batch, Matrix{&value, 1, 1, 1, 1}); }
   void store(Batch batch, Mask value) const { store(batch, __builtin_convertvector(value, Real)); }
 
-  Joint load_joint(const Model& model, int series) const {
-    return {load(model.intercept), load(model.lagged), load(model.noise), nullptr, series};
+  void store_only(Mask lanes) { stored_ = lanes; }
+
+  Joint load_joint(const Model& model, const Data& data) const {
+    const Matrix lagged = load(model.lagged);
+    return {load(model.intercept), lagged.some_cols(0, 0), lagged, load(model.noise), nullptr,
+            data.series};
   }
 
   Sample load_sample(const Data& data) const {
-    return {data, data.shared ? Matrix{} : load(data.values)};
+    const Group owners = data.shared ? Group(work_, 0, 1) : *this;
+    return {owners.load(data.values).some_rows(0, data.dates), data.observed, data.presample};
   }
 
  private:
   Workspace& work_;
   int64_t first_;
   int count_;
+  Mask stored_ = ~Mask{};
 };
 
 thread_local Workspace workspace;
@@ -72,7 +80,7 @@ void inverse(Range range, Batch matrix, Batch result, Batch log_det) {
     const Matrix system = work.zeros(size, 2 * size);
     assign(system.some_cols(0, size), group.load(matrix));
     add_identity(system.some_cols(size, size));
-    group.store(log_det, solve_in_place(system));
+    group.store(log_det, solve_in_place(system).value());
     group.store(result, system.some_cols(size, size));
   });
 }
@@ -119,7 +127,7 @@ void solve(Range range, const Pattern& pattern, Batch entries, Batch result, Bat
 void filter(Range range, const Data& data, Model model, Batch wanted, Batch mean, Batch cov,
             Batch total) {
   each_group(range, [&](Workspace& work, Group group) {
-    const Joint joint = group.load_joint(model, data.series);
+    const Joint joint = group.load_joint(model, data);
     const Gaussian state = {group.load(model.mean), group.load(model.cov)};
     const Sample sample = group.load_sample(data);
     group.store(total, filter_sample(work, joint, state, sample, group.load(wanted)(0, 0) != 0));
@@ -131,16 +139,23 @@ void filter(Range range, const Data& data, Model model, Batch wanted, Batch mean
 void score(Range range, const Data& data, Model model, Model gradient, Batch in_values) {
   each_group(range, [&](Workspace& work, Group group) {
     const auto zeros = [&](Batch like) { return work.zeros(like.rows, like.cols); };
-    const Score sums = {zeros(model.intercept), zeros(model.lagged), zeros(model.noise),
-                        {zeros(model.mean), zeros(model.cov)}, zeros(in_values)};
+    const Joint joint = group.load_joint(model, data);
     const Gaussian start = {group.load(model.mean), group.load(model.cov)};
-    add_score(work, group.load_joint(model, data.series), start, group.load_sample(data), sums);
-    group.store(gradient.intercept, sums.intercept);
-    group.store(gradient.lagged, sums.lagged);
-    group.store(gradient.noise, sums.noise);
-    group.store(gradient.mean, sums.start.mean);
-    group.store(gradient.cov, sums.start.cov);
-    group.store(in_values, sums.values);
+    const Sample sample = group.load_sample(data);
+    // The ordinary filter redoes the particles for which the doubling filter is doubtful.
+    for (const bool by_runs : {true, false}) {
+      const Score sums = {zeros(model.intercept), zeros(model.lagged), zeros(model.noise),
+                          {zeros(model.mean), zeros(model.cov)}, zeros(in_values)};
+      const Mask doubtful = add_score(work, joint, start, sample, by_runs, sums);
+      group.store(gradient.intercept, sums.intercept);
+      group.store(gradient.lagged, sums.lagged);
+      group.store(gradient.noise, sums.noise);
+      group.store(gradient.mean, sums.start.mean);
+      group.store(gradient.cov, sums.start.cov);
+      group.store(in_values, sums.values);
+      if (!any(doubtful)) break;
+      group.store_only(doubtful);
+    }
   });
 }
 

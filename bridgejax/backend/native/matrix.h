@@ -35,6 +35,9 @@ struct Matrix {
   Matrix some_rows(int first, int count) const { return block(first, 0, count, cols); }
   Matrix some_cols(int first, int count) const { return block(0, first, rows, count); }
   Matrix row(int i) const { return some_rows(i, 1); }
+  Matrix upside_down() const { return {data + (rows - 1) * down, rows, cols, -down, across}; }
+  // One row, so many times.
+  Matrix repeated(int count) const { return {data, count, cols, 0, across}; }
   // Rows first, first + 2, and so on.
   Matrix every_other_row(int first, int count) const {
     return {data + first * down, count, cols, 2 * down, across};
@@ -85,8 +88,18 @@ void add_identity(Matrix out) {
 // The largest absolute entry, or NaN if there is one.
 Real largest(Matrix matrix) {
   Real result = kZero;
-  each_entry(matrix, [&](Real& entry, int, int) { result = larger(result, abs(entry)); });
-  return result;
+  Mask unordered = {};
+  each_entry(matrix, [&](Real& entry, int, int) {
+    result = result > abs(entry) ? result : abs(entry);
+    unordered |= entry != entry;
+  });
+  return unordered ? all_lanes(NAN) : result;
+}
+
+Real sum_of_squares(Matrix matrix) {
+  Real total = kZero;
+  each_entry(matrix, [&](Real& entry, int, int) { total += entry * entry; });
+  return total;
 }
 
 // Memory that is handed out like a stack, so that temporaries reuse what is in cache.
@@ -146,10 +159,23 @@ class Workspace {
     return result;
   }
 
+  // Other rows in each lane. A negative one stands for zeros.
+  Matrix pick_rows(Matrix from, const Mask* rows, int count) {
+    const Matrix result = zeros(count, from.cols);
+    for (int i = 0; i < count; ++i) {
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const int row = rows[i][lane];
+        if (row < 0 || (lane > 0 && row == rows[i][lane - 1])) continue;
+        assign_where(rows[i] == row, result.row(i), from.row(row));
+      }
+    }
+    return result;
+  }
+
   // Room for plain values of another type.
   template <class Value>
   Value* array(int count) {
-    return reinterpret_cast<Value*>(empty(count, sizeof(Value) / sizeof(Real) + 1).data);
+    return reinterpret_cast<Value*>(empty(1, count * sizeof(Value) / sizeof(Real) + 1).data);
   }
 
   // Between calls, keep only as much as a medium-sized model needs.

@@ -2,8 +2,14 @@
 // Shephard 1992).
 //
 // For a normal vector, the derivative of the log-likelihood of later data is some r
-// with respect to its mean, and (r r' - N) / 2 with respect to its covariance.
+// with respect to its mean, and (r r' - N) / 2 with respect to its covariance. The terms
+// in N are those of the log-determinants, and do not depend on the values of the data.
+//
+// A run is undone merge by merge. That gives r and the smoothed state at each of its
+// dates, but the terms in N only as sums over all of them.
 #pragma once
+
+#include <new>
 
 #include "filter.h"
 
@@ -18,88 +24,231 @@ struct Score {
   Matrix values;
 };
 
-// What the forward pass keeps of a date.
-struct Visit {
-  int date;
-  Joint joint;
-  Gaussian before;
-  Step done;
-};
-
 // r and N for the state.
 struct Adjoint {
   Matrix r;
   Matrix N;
 };
 
-// Carry `later` back over one date, and add `sign` times that date's terms to `score`.
-void step_back(Workspace& work, const Visit& visit, Adjoint later, double sign, Score score) {
-  const Workspace::Scope scope(work);
-  const Joint& joint = visit.joint;
-  const Gain& update = visit.done.update;
-  const int n = joint.observed;
-  const int m = joint.states();
+// The same for (y_t, x_t) before y_t is seen, at the dates of a visit.
+struct Terms {
+  Matrix r;       // a row for each date
+  Matrix N;       // their sum
+  Matrix K;       // the loading of x_t on the forecast errors
+};
 
-  // r and N for (y_t, x_t), before y_t is seen.
-  const Matrix r = work.empty(1, n + m);
-  const Matrix surprise = work.copy(visit.done.error);
-  multiply(surprise, later.r, update.gain, Into::kSubtract);
-  multiply(r.some_cols(0, n), surprise, update.whiten);
-  assign(r.some_cols(n, m), later.r);
+// `later` has a row of r for each date, and the sum of their N.
+Terms before_update(Workspace& work, const Gain& update, Matrix errors, Adjoint later) {
+  const int n = errors.cols;
+  const int m = later.r.cols;
+  const Matrix r = work.empty(errors.rows, n + m);
   const Matrix N = work.empty(n + m, n + m);
   const Matrix K = product(work, update.gain, update.whiten);
-  scale(K, -1);
+  multiply(r.some_cols(0, n), errors, update.whiten);
+  multiply(r.some_cols(0, n), later.r, K, Into::kSubtract);
+  assign(r.some_cols(n, m), later.r);
+
+  const Matrix cross = N.block(n, 0, m, n);
   assign(N.block(n, n, m, m), later.N);
-  multiply(N.block(n, 0, m, n), later.N, K);
-  assign(N.block(0, n, n, m), N.block(n, 0, m, n).t());
+  multiply(cross, later.N, K);
+  scale(cross, -1);
+  assign(N.block(0, n, n, m), cross.t());
   multiply(N.block(0, 0, n, n), update.whiten.t(), update.whiten);
-  multiply(N.block(0, 0, n, n), K.t(), N.block(n, 0, m, n), Into::kAdd);
-
-  const Matrix NL = product(work, N, joint.lagged);
-  multiply(later.r, r, joint.lagged);
-  multiply(later.N, joint.lagged.t(), NL, Into::kReplace, Shape::kSymmetric);
-  const Matrix smoothed = work.copy(visit.before.mean);
-  multiply(smoothed, later.r, visit.before.cov, Into::kAdd);
-
-  const int* places = joint.places;
-  each_entry(r, [&](Real& entry, int, int i) { score.intercept(0, places[i]) += sign * entry; });
-  for (int i = 0; i < n; ++i) score.values(visit.date, places[i]) -= sign * r(0, i);
-  each_entry(N, [&](Real& entry, int i, int j) {
-    score.noise(places[i], places[j]) += sign / 2 * (r(0, i) * r(0, j) - entry);
-  });
-  each_entry(product(work, NL, visit.before.cov), [&](Real& entry, int i, int j) {
-    score.lagged(places[i], j) += sign * (r(0, i) * smoothed(0, j) - entry);
-  });
+  scale(N.block(0, 0, n, n), errors.rows);
+  multiply(N.block(0, 0, n, n), K.t(), cross, Into::kSubtract);
+  return {r, N, K};
 }
 
-// Add the gradient to `score`.
-void add_score(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
-               Score score) {
-  const int m = whole.states();
-  const int dates = data.dates;
-  Visit* visits = work.array<Visit>(dates);
-  Joint joint = whole;
-  for (int date = 0, last = 0; date < dates; ++date) {
-    if (date >= last) {
-      joint = observed_at(work, whole, data, date);
-      last = end_of_pattern(data, date);
-    }
-    visits[date] = {date, joint, state, step(work, joint, state, data, date)};
-    state = visits[date].done.state;
+// Add `sign` times the terms of a visit to `score`, and set `earlier` to the first date's r
+// and the sum of all N, for x_{t-1}. Its `means` are those from which the dates were predicted.
+void add_terms(Workspace& work, const Joint& joint, const Visit& visit, Terms terms, Matrix means,
+               Adjoint earlier, double sign, Score score) {
+  const Matrix r = terms.r;
+  const Matrix NL = product(work, terms.N, joint.lagged);
+  multiply(earlier.r, r.row(0), joint.lagged);
+  multiply(earlier.N, joint.lagged.t(), NL, Into::kReplace, Shape::kSymmetric);
+
+  // The derivative in the noise is half of r'r - N. That in `lagged` has two parts,
+  // through the mean and through the covariance.
+  const Matrix squares = product(work, r.t(), r, Shape::kSymmetric);
+  const Matrix slopes = product(work, r.t(), means);
+  if (r.rows == 1) {
+    multiply(NL, r.t(), earlier.r, Into::kSubtract);
+  } else {
+    multiply(NL, squares, joint.lagged, Into::kSubtract);
+  }
+  multiply(slopes, NL, visit.before.cov, Into::kSubtract);
+
+  const int* places = joint.places;
+  each_entry(r, [&](Real& entry, int t, int i) {
+    score.intercept(0, places[i]) += sign * entry;
+    if (i < joint.observed) score.values(visit.first + t, places[i]) -= sign * entry;
+  });
+  each_entry(squares, [&](Real& entry, int i, int j) {
+    score.noise(places[i], places[j]) += sign / 2 * (entry - terms.N(i, j));
+  });
+  each_entry(slopes, [&](Real& entry, int i, int j) { score.lagged(places[i], j) += sign * entry; });
+}
+
+// Add the symmetric part of a matrix.
+void add_symmetric(Matrix out, Matrix from, double factor = 1) {
+  each_entry(out, [&](Real& entry, int i, int j) { entry += factor / 2 * (from(i, j) + from(j, i)); });
+}
+
+// The merged stretches hold r at their ends in place of b, and the smoothed x at their
+// starts in place of e. Fill in the same for the states between the neighbours.
+void smooth_between(Workspace& work, const Merge& merge) {
+  const Workspace::Scope scope(work);
+  const Stretches& early = merge.early;
+  const Stretches& late = merge.late;
+  multiply(early.b, early.e, early.level.A.t(), Into::kAdd);
+  const Matrix slopes = work.copy(late.e);
+  multiply(slopes, late.b, late.level.A, Into::kAdd);
+  multiply(slopes, early.b, late.level.J, Into::kSubtract);
+  multiply(late.e, slopes, merge.GC);
+  multiply(slopes, late.e, late.level.J, Into::kSubtract);
+  add(late.e, early.b);
+  assign(early.b, slopes);
+}
+
+// From the derivatives of the log-determinants in the merged level, add those in the two
+// levels that it was made of.
+void split_slopes(Workspace& work, const Merge& merge, Level merged, Level early, Level late) {
+  const Workspace::Scope scope(work);
+  const Matrix A = merge.late.level.A;
+  const Matrix J = merge.late.level.J;
+  const Matrix GC = merge.GC;
+  const Matrix GA = merge.GA;
+  const double half_pairs = merge.early.b.rows / 2.0;
+
+  // The merged slopes, carried to the state between the neighbours.
+  const Matrix of_A = product(work, A.t(), merged.A);
+  const Matrix CA = product(work, merged.C, A);
+  const Matrix of_C = product(work, A.t(), CA, Shape::kSymmetric);
+  const Matrix GAJ = product(work, GA, merged.J);
+  const Matrix CGC = product(work, of_C, GC);
+  const Matrix feedback = product(work, of_A, GA.t());
+  add(feedback, CGC);
+  for (int i = 0; i < feedback.rows; ++i) feedback(i, i) += half_pairs;
+
+  const Matrix in_J = work.zeros(J.rows, J.rows);
+  const Matrix sum = product(work, GAJ, GA.t(), Shape::kSymmetric);
+  multiply(sum, GC, feedback, Into::kSubtract);
+  add_symmetric(in_J, sum);
+  add(late.J, in_J);
+  add(late.C, merged.C);
+  scale(CA, 2);
+  multiply(late.A, CA, GC, Into::kAdd);
+  multiply(late.A, merged.A, GA.t(), Into::kAdd);
+
+  add(feedback, CGC);
+  multiply(feedback, J, in_J, Into::kAdd);
+  multiply(of_C, feedback, J, Into::kSubtract);
+  add_symmetric(early.C, of_C);
+  add(early.J, merged.J);
+  scale(GAJ, 2);
+  multiply(GAJ, GC, of_A, Into::kSubtract);
+  multiply(of_A, J, GAJ, Into::kAdd);
+  add(early.A, of_A);
+}
+
+// Carry `later` back over a run, and add its terms to `score`.
+void run_back(Workspace& work, const Joint& joint, const Run& run, Adjoint later, Score score) {
+  const Workspace::Scope scope(work);
+  const int n = joint.observed;
+  const int m = joint.states();
+  const int merges = run.whole.merges;
+  Level* slopes = work.array<Level>(merges + 1);
+  for (int k = 0; k <= merges; ++k) slopes[k] = {work.zeros(m, m), work.zeros(m, m), work.zeros(m, m)};
+  add(slopes[merges].C, later.N, -0.5);
+  assign(run.whole.b, later.r);
+  fill(run.longest.e, kZero);
+  for (int k = merges - 1; k >= 0; --k) {
+    const Merge& merge = run.merges[k];
+    const int width = merge.GA.cols;
+    smooth_between(work, merge);
+    split_slopes(work, merge, slopes[k + 1].on_first(width),
+                 slopes[merge.early.merges].on_first(width), slopes[merge.late.merges]);
   }
 
-  // The log-likelihood is that of all the dates less that of the presample.
-  const int presample = smaller(data.presample, dates);
+  // Each date is now an ordinary step from the smoothed x, with the first date's covariance.
+  const Visit& visit = run.visit;
+  const Level dates = slopes[0];
+  const Matrix means = run.dates.e;
+  multiply(visit.errors, means, run.design.t(), Into::kSubtract);
+  add(means, visit.before.mean.repeated(means.rows));
+  scale(dates.C, -2);
+  const Terms terms = before_update(work, visit.update, visit.errors, {run.dates.b, dates.C});
+
+  // A and J also depend on `lagged`, both directly and through the gain.
+  const Matrix weights = product(work, visit.update.whiten.t(), run.design);
+  const Matrix through_J = product(work, weights, dates.J);
+  const Matrix direct = work.empty(n + m, m);
+  assign(direct.some_rows(0, n), through_J);
+  multiply(direct.some_rows(0, n), terms.K.t(), dates.A, Into::kSubtract);
+  assign(direct.some_rows(n, m), dates.A);
+  multiply(terms.N.some_cols(0, n), direct, weights.t(), Into::kAdd);
+  multiply(terms.N.some_rows(0, n), weights, direct.t(), Into::kAdd);
+  add(direct.some_rows(0, n), through_J);
+  each_entry(direct, [&](Real& entry, int i, int j) { score.lagged(joint.places[i], j) += entry; });
+
+  // The first date's covariance is subtracted in each C, and added to the last state's.
+  const Matrix N = work.empty(m, m);
+  add_terms(work, joint, visit, terms, means, {later.r, N}, 1, score);
+  add(N, dates.C, -1);
+  add(later.N, N);
+}
+
+// What the forward pass keeps of one date, or of a run.
+struct Stage {
+  Joint joint;
+  Visit visit;
+  const Run* run;
+};
+
+// Add the gradient to `score`, with or without the doubling filter. Says where it is doubtful.
+Mask add_score(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
+               bool by_runs, Score score) {
+  const Workspace::Scope scope(work);
+  Stage* stages = work.array<Stage>(data.dates());
+  int count = 0;
+  Mask doubtful = {};
+  for (int first = 0, last; first < data.dates(); first = last) {
+    const Joint joint = observed_at(work, whole, data, first);
+    last = end_of_pattern(data, first);
+    const int start = by_runs ? start_of_run(joint, data, first, last) : last;
+    for (int date = first; date < start; ++date) {
+      const Step done = step(work, joint, state, data, date);
+      stages[count++] = {joint, done.visit, nullptr};
+      state = done.state;
+    }
+    if (start == last) continue;
+    const Run* run = new (work.array<Run>(1)) Run(work, joint, state, data, start, last - start);
+    stages[count++] = {joint, run->visit, run};
+    state = run->last;
+    doubtful |= run->doubtful;
+  }
+
+  // The log-likelihood is that of all the dates less that of the presample, which has no run.
+  const int m = whole.states();
   for (const double sign : {1.0, -1.0}) {
     const Adjoint later = {work.zeros(1, m), work.zeros(m, m)};
-    for (int t = (sign > 0 ? dates : presample) - 1; t >= 0; --t) {
-      step_back(work, visits[t], later, sign, score);
+    for (int k = (sign > 0 ? count : smaller(data.presample, count)) - 1; k >= 0; --k) {
+      const Workspace::Scope step(work);
+      const auto& [joint, visit, run] = stages[k];
+      if (run) {
+        run_back(work, joint, *run, later, score);
+      } else {
+        const Terms terms = before_update(work, visit.update, visit.errors, later);
+        add_terms(work, joint, visit, terms, visit.before.mean, later, sign, score);
+      }
     }
     add(score.start.mean, later.r, sign);
     each_entry(score.start.cov, [&](Real& entry, int i, int j) {
       entry += sign / 2 * (later.r(0, i) * later.r(0, j) - later.N(i, j));
     });
   }
+  return doubtful;
 }
 
 }  // namespace

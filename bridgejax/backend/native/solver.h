@@ -43,6 +43,12 @@ Mask sum_series(Workspace& work, Matrix total, Matrix left, const Matrix* right)
   return converged;
 }
 
+// The equations, with the led variables f_t measured from guess b_{t-1}.
+struct Shifted {
+  Matrix system;   // [now + lead guess | -ahead | -lag | -shock], where lead = ahead weights
+  Matrix weights;  // of the led variables, in each term through which the future matters
+};
+
 // The equations' Jacobian as [now | lead | lag | shock], stored by its nonzero entries.
 class Equations {
  public:
@@ -85,19 +91,39 @@ class Equations {
     return units;
   }
 
-  // [now + lead guess | -lead | -lag | -shock], with the guess in the lagged columns.
-  Matrix shifted(Workspace& work, const double* guess) const {
-    const Matrix result = work.zeros(p_.size, given() + p_.lags + p_.shocks);
+  // The equations from a guess. The future matters only through its led variables, or
+  // through one sum of them for each equation that has any. The fewer of the two serve.
+  Shifted shifted(Workspace& work, const double* guess) const {
+    int* sums = work.array<int>(p_.size);  // each equation's, or -1
+    int count = 0;
+    for (int row = 0; row < p_.size; ++row) sums[row] = -1;
+    for (int e = 0; e < p_.count; ++e) {
+      if (is_lead(p_.columns[e]) && sums[p_.rows[e]] < 0) sums[p_.rows[e]] = count++;
+    }
+    const bool by_sums = count < p_.leads;
+    const int terms = by_sums ? count : p_.leads;
+    const Matrix weights = work.zeros(terms, p_.leads);
+    if (!by_sums) add_identity(weights);
+
+    const Matrix system = work.zeros(p_.size, p_.size + terms + p_.lags + p_.shocks);
     for (int e = 0; e < p_.count; ++e) {
       const int row = p_.rows[e];
       const int column = p_.columns[e];
-      result(row, column) += column < p_.size ? entries_(0, e) : -entries_(0, e);
-      if (column < p_.size || column >= given()) continue;
-      for (int j = 0; j < p_.lags; ++j) {
-        result(row, p_.lagged[j]) += entries_(0, e) * guess[(column - p_.size) * p_.lags + j];
+      const Real entry = entries_(0, e);
+      if (column < p_.size) {
+        system(row, column) += entry;
+      } else if (!is_lead(column)) {
+        system(row, column - p_.leads + terms) = -entry;
+      } else {
+        const int lead = column - p_.size;
+        if (by_sums) weights(sums[row], lead) = entry;
+        system(row, by_sums ? p_.size + sums[row] : column) = by_sums ? all_lanes(-1) : -entry;
+        for (int j = 0; j < p_.lags; ++j) {
+          system(row, p_.lagged[j]) += entry * guess[lead * p_.lags + j];
+        }
       }
     }
-    return result;
+    return {system, weights};
   }
 
   // Whether each column of `policy` solves the equations, relative to its own size.
@@ -130,6 +156,7 @@ class Equations {
 
  private:
   int given() const { return p_.size + p_.leads; }  // the first column of lag
+  bool is_lead(int column) const { return column >= p_.size && column < given(); }
 
   // Call function(entry, row, variable) for all entries but those of the shocks.
   template <class Function>
@@ -218,17 +245,18 @@ Mask solve_model(Workspace& work, const Pattern& p, Matrix entries, Matrix polic
   for (int attempt = 0; attempt < p.attempts && any(going); ++attempt) {
     const Workspace::Scope scope(work);
     const double* guess = p.guesses + ptrdiff_t{attempt} * p.leads * p.lags;
-    const Matrix reduced = equations.shifted(work, guess);
+    const auto [reduced, weights] = equations.shifted(work, guess);
     solve_in_place(reduced);
-    const Matrix forward = reduced.some_cols(p.size, p.leads);
-    const Matrix rest = reduced.some_cols(p.size + p.leads, policy.cols);
+    const Matrix forward = reduced.some_cols(p.size, weights.rows);
+    const Matrix rest = reduced.some_cols(p.size + weights.rows, policy.cols);
 
     const Matrix of_lagged = work.pick_rows(rest, p.lagged, p.lags);
+    const Matrix of_led = work.pick_rows(rest.some_cols(0, p.lags), p.led, p.leads);
+    each_entry(of_led, [&](Real& entry, int i, int j) { entry -= guess[i * p.lags + j]; });
     const Matrix E = work.copy(of_lagged.some_cols(0, p.lags));
     const Matrix Y = work.pick_rows(forward, p.lagged, p.lags);
-    const Matrix X = work.pick_rows(rest.some_cols(0, p.lags), p.led, p.leads);
-    const Matrix F = work.pick_rows(forward, p.led, p.leads);
-    each_entry(X, [&](Real& entry, int i, int j) { entry -= guess[i * p.lags + j]; });
+    const Matrix X = product(work, weights, of_led);
+    const Matrix F = product(work, weights, work.pick_rows(forward, p.led, p.leads));
     scale(E, 1 / kRootSplit);
     scale(F, kRootSplit);
     const Remainders sizes = double_until_clear(work, E, work.copy(Y), X, F, going);
