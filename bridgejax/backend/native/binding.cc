@@ -174,14 +174,22 @@ ffi::Error score(In intercept, In lagged, In noise, In mean, In cov,
   });
 }
 
+// All are matrices. An operand may have one row or one column, which then serves for all.
 ffi::Error threefry(Halves key, Halves key_low, Halves counter, Halves counter_low,
                     ffi::Result<Halves> bits, ffi::Result<Halves> bits_low) {
-  const auto words = [](const Halves& buffer) {
-    return WordArray{buffer.typed_data(), int64_t(buffer.element_count())};
-  };
-  const WordArray all[] = {words(key),         words(key_low), words(counter),
-                           words(counter_low), words(*bits),   words(*bits_low)};
-  kernel->threefry(all, all + 2, all + 4);
+  for (int64_t row = 0; row < bits->dimensions()[0]; ++row) {
+    const auto words = [&](const Halves& buffer) {
+      return WordArray{part_of(buffer, row), buffer.dimensions()[1]};
+    };
+    const WordArray all[] = {words(key),         words(key_low), words(counter),
+                             words(counter_low), words(*bits),   words(*bits_low)};
+    kernel->threefry(all, all + 2, all + 4);
+  }
+  return ffi::Error::Success();
+}
+
+ffi::Error erf_inv(In given, Out results) {
+  kernel->erf_inv(given.typed_data(), results->typed_data(), given.element_count());
   return ffi::Error::Success();
 }
 
@@ -225,4 +233,5 @@ HANDLER(solve, .Arg<In>().Ret<In>().Ret<In>()
                    .Attr<int32_t>("attempts").Attr<ffi::Span<const double>>("guesses"));
 HANDLER(filter, MODEL.Arg<In>() DATA.Ret<In>().Ret<In>().Ret<In>());
 HANDLER(score, MODEL DATA.Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
+HANDLER(erf_inv, .Arg<In>().Ret<In>());
 HANDLER(threefry, .Arg<Halves>().Arg<Halves>().Arg<Halves>().Arg<Halves>().Ret<Halves>().Ret<Halves>());

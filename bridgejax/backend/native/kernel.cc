@@ -3,6 +3,7 @@
 #include "kernel.h"
 
 #include "reduction.h"
+#include "quantile.h"
 #include "score.h"
 #include "solver.h"
 #include "threefry.h"
@@ -161,4 +162,4 @@ void score(Range range, const Data& data, Model model, Model gradient, Batch in_
 
 }  // namespace
 
-extern const Kernel KERNEL = {inverse, whitener, gram_schmidt, stein, solve, filter, score, threefry};
+extern const Kernel KERNEL = {inverse, whitener, gram_schmidt, stein, solve, filter, score, threefry, erf_inv};

@@ -59,6 +59,7 @@ struct Kernel {
   void (*score)(Range, const Data&, Model, Model gradient, Batch in_values);
   // Each argument points to two halves.
   void (*threefry)(const WordArray* keys, const WordArray* counters, const WordArray* results);
+  void (*erf_inv)(const double* given, double* results, int64_t size);
 };
 
 extern const Kernel portable_kernel, avx2_kernel, avx512_kernel;

@@ -18,7 +18,7 @@ from bridgejax.errors import choice
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
 _ROUTINES = (
     *("inverse", "whitener", "gram_schmidt", "stein"),
-    *("solve", "filter", "score", "threefry"),
+    *("solve", "filter", "score", "threefry", "erf_inv"),
 )
 _SWITCH = "BRIDGEJAX_NATIVE"
 _CPU_SOURCES = ("*.cc", "*.h")

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, special
 
 import bridgejax as bj
 from bridgejax.backend import linalg as ours
@@ -233,3 +233,12 @@ def test_the_kernels_random_bits_are_jaxs(shape):
     assert "bridgejax_threefry" in lowered.as_text()
     for results in on_each_instruction_set(lowered.compile(), 2**40 + 3):
         jax.tree.map(np.testing.assert_array_equal, results, draw(2**40 + 3))
+
+
+def test_the_kernels_erf_inv_is_scipys():
+    near_one = 1 - np.logspace(-16, -0.01, 1001)
+    x = np.r_[np.linspace(-1, 1, 2001), near_one, -near_one, 1e-300, 2.0, np.nan]
+    lowered = generator.lower_for_cpu(jax.jit(jax.lax.erf_inv).trace(x))
+    assert "bridgejax_erf_inv" in lowered.as_text()
+    for result in on_each_instruction_set(lowered.compile(), x):
+        np.testing.assert_allclose(result, special.erfinv(x), rtol=1e-14)
