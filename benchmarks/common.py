@@ -145,6 +145,34 @@ def within(measure: str, seconds: float, limit: float, **more: str) -> dict[str,
     )
 
 
+def against_the_prior(
+    measure: str, default: dict[str, Any], prior: dict[str, Any]
+) -> dict[str, str]:
+    """A line for two `nonlinear_estimate`s: from the first order, and from the prior."""
+    share = default["seconds"] / prior["seconds"]
+    return row(
+        f"{measure}, from the first order / from the prior",
+        duration(default["seconds"]),
+        "a third of the time" + (", **missed**" if share > 1 / 3 else ""),
+        peer=duration(prior["seconds"]),
+        ratio=f"{share:.2f}x the time",
+        check=f"{default['likelihoods']:,} and {prior['likelihoods']:,} nonlinear "
+        f"likelihoods; log evidence {default['evidence']} and {prior['evidence']}",
+    )
+
+
+def nonlinear_estimate(model: Any, data: pd.DataFrame, start: str) -> dict[str, Any]:
+    """The cost of one, with compilation, and its evidence."""
+    options = {"sampler": bj.SMC(start=start), "progress": False}
+    posterior, seconds = timed(lambda: bj.estimate(key(0), model, data, **options))
+    return {
+        "seconds": seconds,
+        "likelihoods": posterior.diagnostics["likelihood_evaluations"],
+        "evidence": evidence_text(posterior),
+        "linear evidence": posterior.diagnostics.get("first_order_log_evidence"),
+    }
+
+
 def duration(seconds: float) -> str:
     """A time in a fitting unit."""
     unit, size = next(
@@ -152,7 +180,7 @@ def duration(seconds: float) -> str:
         for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 0.0))
         if seconds >= size
     )
-    return f"{seconds / (size or 1e-6):.3g} {unit}"
+    return f"{float(f'{seconds / (size or 1e-6):.3g}'):,g} {unit}"
 
 
 def in_subprocess(call: str, one_core: bool = False) -> Any:

@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 
 import bridgejax as bj
-from benchmarks.common import duration, key, measured, row, table, versus
+from benchmarks.common import (
+    against_the_prior,
+    duration,
+    in_subprocess,
+    key,
+    measured,
+    nonlinear_estimate,
+    row,
+    table,
+    versus,
+)
 from benchmarks.peers import with_dynare
 from bridgejax.families.protocol import Family
 
@@ -83,3 +93,18 @@ def rows() -> Iterator[dict[str, str]]:
     yield _beside_dynare(model, mod.params, samples[0])
     for sample in samples:
         yield _in_equal_time(model, mod.params, sample)
+
+
+def second_order(start: str) -> dict:
+    """One estimate on the calm sample."""
+    mod = bj.read_mod(FILE.with_name("an_schorfheide_priors.mod"))
+    first, last = SAMPLES[0]
+    data = table("cai_as").loc[first:last]
+    return nonlinear_estimate(bj.models.with_order(mod.model, 2), data, start)
+
+
+def from_the_first_order() -> Iterator[dict[str, str]]:
+    """The default start, beside Algorithm 1 of Cai et al. (2020)."""
+    default, _ = in_subprocess("benchmarks.filters.second_order('auto')")
+    prior, _ = in_subprocess("benchmarks.filters.second_order('prior')")
+    yield against_the_prior("An-Schorfheide at the second order", default, prior)

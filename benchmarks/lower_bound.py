@@ -13,12 +13,12 @@ from benchmarks.common import (
     ROOT,
     SAVED,
     SEVEN,
-    duration,
+    against_the_prior,
     evidence_text,
     in_subprocess,
     kept,
     key,
-    row,
+    nonlinear_estimate,
     table,
     timed,
     within,
@@ -100,20 +100,7 @@ def small_data() -> pd.DataFrame:
 def small(start: str) -> dict:
     """One estimate of the small model with the floor, compilation included."""
     model = bj.models.with_floor(small_model(), "ffr", 0.0, band=BAND)
-    sampler = bj.SMC(start=start)
-    posterior, seconds = timed(
-        lambda: bj.estimate(
-            key(0), model, small_data(), sampler=sampler, progress=False
-        )
-    )
-    notes = posterior.diagnostics
-    return {
-        "seconds": seconds,
-        "likelihoods": notes["likelihood_evaluations"],
-        "evidence": evidence_text(posterior),
-        "linear evidence": notes.get("first_order_log_evidence"),
-        "linear likelihoods": notes.get("first_order_evaluations"),
-    }
+    return nonlinear_estimate(model, small_data(), start)
 
 
 def _linear_smets_wouters() -> bj.Posterior:
@@ -151,17 +138,7 @@ def small_rows() -> Iterator[dict[str, str]]:
         f"{default['linear evidence']:.2f} without the floor",
     )
     prior, _ = in_subprocess("benchmarks.lower_bound.small('prior')")
-    share = default["likelihoods"] / prior["likelihoods"]
-    yield row(
-        "The same from the first order / from the prior",
-        duration(default["seconds"]),
-        "a third of the cost" + (", **missed**" if share > 1 / 3 else ""),
-        peer=duration(prior["seconds"]),
-        ratio=f"{share:.2f} of the likelihoods",
-        check=f"{default['likelihoods']:,} and {default['linear likelihoods']:,} "
-        f"linear ones, against {prior['likelihoods']:,}; log evidence "
-        f"{prior['evidence']} from the prior",
-    )
+    yield against_the_prior("The same", default, prior)
 
 
 def chart_shadow_rate(posterior: bj.Posterior) -> None:
@@ -173,14 +150,16 @@ def chart_shadow_rate(posterior: bj.Posterior) -> None:
         smoothed = bj.smooth(posterior.model, point, posterior.data)
         mean, sd = smoothed.mean["ffr_shadow"], smoothed.sd["ffr_shadow"]
         shadows += [4 * (mean + score * sd) for score in generator.normal(size=32)]
-    recent = pd.concat(shadows, axis=1)["2005Q1":].to_timestamp()
+    # The smoother gives two moments of a law that ends where the floor stops binding.
+    observed = 4 * posterior.data["ffr"]["2005Q1":]
+    recent = pd.concat(shadows, axis=1)["2005Q1":]
+    recent = recent.clip(upper=observed.clip(lower=BAND), axis=0).to_timestamp()
     low, middle, high = recent.quantile([0.05, 0.5, 0.95], axis=1).to_numpy()
 
     figure = Figure(figsize=(7, 3.2), layout="constrained")
     ax = figure.subplots()
     ax.fill_between(recent.index, low, high, alpha=0.25, linewidth=0)
     ax.plot(recent.index, middle, label="shadow rate, with its 90% band")
-    observed = 4 * posterior.data["ffr"]["2005Q1":]
     ax.plot(recent.index, observed, color="black", label="funds rate")
     ax.set_ylabel("percent a year")
     ax.legend(frameon=False)

@@ -2,17 +2,18 @@
 docs/benchmarks.md.
 """
 
+import os
 import sys
 
 import jax
 import pandas as pd
 
 from benchmarks import (
-    against_release,
     arithmetic,
     dynare_file,
     estimation_speed,
     filters,
+    first_calls,
     forecasters_var,
     foresight,
     kernel,
@@ -36,14 +37,15 @@ GROUPS = {
     "foresight": foresight.rows,
     "sizes": kernel.by_size,
     "prior": kernel.over_the_prior,
-    "gaps": against_release.with_gaps,
-    "first": against_release.first_calls,
-    "headline": against_release.headline,
+    "gaps": first_calls.with_gaps,
+    "first": first_calls.rows,
+    "headline": first_calls.headline,
     "estimation": estimation_speed.from_the_prior,
     "blackjax": estimation_speed.beside_blackjax,
     "scenarios": scenario_speed.rows,
     "policy": policy.rows,
     "filters": filters.rows,
+    "tempering": filters.from_the_first_order,
     "bound": lower_bound.small_rows,
     "bound_large": lower_bound.large_rows,
     "rounds": rounds.rows,
@@ -56,6 +58,7 @@ GROUPS = {
 
 def main(names: list[str]) -> None:
     """Run nothing else on the machine meanwhile."""
+    os.environ["BRIDGEJAX_CACHE"] = "0"  # or a second run would show no compilation
     jax.config.update("jax_enable_x64", True)
     for name in names or GROUPS:
         new = [{"group": name, **line} for line in GROUPS[name]()]

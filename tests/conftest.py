@@ -3,32 +3,24 @@ import os
 import sys
 from pathlib import Path
 
-# The library compiles with its own options, as it does for users. This flag reaches
-# only eager operations and the tests' own reference code, which compile faster with it.
+# This flag reaches eager operations and the tests' own reference code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-os.environ["BRIDGEJAX_CACHE"] = (
-    "0"  # tests patch the library, and must not keep its code
-)
+# Tests patch the library, and must not keep its code.
+os.environ["BRIDGEJAX_CACHE"] = "0"
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, few of them garbage
-if (worker := os.environ.pop("PYTEST_XDIST_WORKER", None)) and hasattr(
-    os, "sched_setaffinity"
-):
-    cpus = sorted(
-        os.sched_getaffinity(0)
-    )  # a core each, so that the workers' thread pools do not contend
-    os.sched_setaffinity(
-        0,
-        cpus[
-            int(worker[2:]) % len(cpus) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-        ],
-    )
+worker = os.environ.pop("PYTEST_XDIST_WORKER", None)
+if worker and hasattr(os, "sched_setaffinity"):
+    # A core each, so that the workers' thread pools do not contend.
+    cpus = sorted(os.sched_getaffinity(0))
+    workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cpus[int(worker[2:]) % len(cpus) :: workers])
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bridgejax.backend import compilation, parallel
+from bridgejax.backend import compilation, executables, parallel
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
@@ -49,6 +41,14 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 parallel.cores = lambda: 2  # blocks still run side by side
+
+
+def pytest_configure(config):
+    """The quick tests are so small that optimising their code takes longer than running
+    it. The long ones, and any new process, compile as a user's program does.
+    """
+    if config.getoption("markexpr") == "not long":
+        executables._CPU_OPTIONS |= executables._BRIEF_OPTIONS
 
 
 @pytest.fixture(autouse=True)
