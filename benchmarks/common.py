@@ -148,7 +148,7 @@ def within(measure: str, seconds: float, limit: float, **more: str) -> dict[str,
 def against_the_prior(
     measure: str, default: dict[str, Any], prior: dict[str, Any]
 ) -> dict[str, str]:
-    """A line for two `nonlinear_estimate`s: from the first order, and from the prior."""
+    """A line that sets two results of `nonlinear_estimate` side by side."""
     share = default["seconds"] / prior["seconds"]
     return row(
         f"{measure}, from the first order / from the prior",

@@ -31,7 +31,7 @@ def twice(job: str) -> tuple[dict[str, float], dict[str, float]]:
 
 
 def rows() -> Iterator[dict[str, str]]:
-    """The import; then an estimate and a rate path of eight quarters, and one of six."""
+    """The import; an estimate and a rate path of eight quarters; then one of six."""
     imports = min((run("imports") for _ in range(3)), key=lambda job: job["others"])
     yield within(
         "import bridgejax, after jax and pandas",
