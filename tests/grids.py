@@ -109,7 +109,7 @@ def volatility(dates=60):
 
 
 @functools.cache
-def second_order(dates=40, error=0.3):
+def second_order(dates=40, error=0.3, order=2):
     """A price is the expected exp(x / 2) of the next period, to the second order."""
 
     def equations(lead, now, lag, shock, p):
@@ -117,7 +117,9 @@ def second_order(dates=40, error=0.3):
 
     def price(p, x):
         mean = p["rho"] * x / 2
-        return 3 * (1 + mean + mean**2 / 2 + p["sd"] ** 2 / 8)
+        risk = p["sd"] ** 2 / 8
+        cubic = mean**3 / 6 + mean * risk
+        return 3 * (1 + mean + mean**2 / 2 + risk + (order > 2) * cubic)
 
     def exact(p, data):
         def density(row, x):
@@ -136,7 +138,10 @@ def second_order(dates=40, error=0.3):
     )
     x, rng = autoregression(PARAMS, dates, 2)
     data = quarterly(price(PARAMS, x) + error * rng.normal(size=dates), ["price"])
-    return Case(bj.models.with_order(linear, 2), PARAMS, data, exact)
+    return Case(bj.models.with_order(linear, order), PARAMS, data, exact)
+
+
+third_order = functools.partial(second_order, order=3)
 
 
 FLOOR = -0.6

@@ -35,6 +35,7 @@ def assert_draws(params, exact, weights=1.0):
         ("volatility", "particle", "prior"),
         ("second_order", "particle", "first order"),
         ("censored", "inversion", "first order"),
+        pytest.param("third_order", "particle", "first order", marks=pytest.mark.long),
         pytest.param("floor", "particle", "first order", marks=pytest.mark.long),
     ],
 )
