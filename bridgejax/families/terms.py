@@ -139,7 +139,7 @@ class Terms:
 
     def modelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """A checked table in the model's units."""
-        logged = table.columns.intersection(self.logged)
+        logged = [name for name in self.logged if name in table]
         return table.assign(
             **{name: self.to_model(name, table[name]) for name in logged}
         )

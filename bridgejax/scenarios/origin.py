@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax.data.dates import periods_per_year
+from bridgejax.data.frames import columns_of
 from bridgejax.errors import DataError, ScenarioError, unknown
 from bridgejax.families.derivation import SeriesValue, is_linear
 from bridgejax.families.handover import Handover
@@ -226,6 +227,14 @@ def _sums(future: Future, cells: Iterable[Cell]) -> dict[Cell, dict[Cell, float]
     return sums
 
 
+def _series_with_gaps(future: Future) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Each such observable's place, its name, and (rows,) whether it is missing."""
+    names = future.model.observables
+    missing = np.isnan(columns_of(future.table, names))
+    for column in np.flatnonzero(missing.any(axis=0)).tolist():
+        yield column, names[column], missing[:, column]
+
+
 def _recent_gaps(future: Future, years: int) -> list[Cell]:
     """The values that are missing in the data's last so many calendar years."""
     timeline = future.timeline
@@ -236,22 +245,19 @@ def _recent_gaps(future: Future, years: int) -> list[Cell]:
     starts = steps[timeline.ends_span(steps - 1, count)]
     steps = steps[(steps >= starts[0]) & (steps > -len(future.table))]
     cells = []
-    for column, name in enumerate(future.model.observables):
+    for column, name, missing in _series_with_gaps(future):
         span = future.model.terms.spans.get(name, 1)
         rows = timeline.row(0) + steps[timeline.ends_span(steps, span)]
-        missing = future.table[name].isna().to_numpy()
         cells += [Cell(row, column) for row in rows[missing[rows]].tolist()]
     return cells
 
 
 def ragged_edge(future: Future) -> list[Cell]:
     """The values that series lack since their last one, if that is within a year."""
-    table = future.table
-    longest = periods_per_year(table.index) or _USUAL_EDGE
+    longest = periods_per_year(future.table.index) or _USUAL_EDGE
     cells = []
-    for column, name in enumerate(future.model.observables):
-        present = table[name].notna().to_numpy()
-        lacking = int(present[::-1].argmax())
+    for column, name, missing in _series_with_gaps(future):
+        lacking = int(missing[::-1].argmin())
         if 0 < lacking <= longest:
             steps = np.arange(1 - lacking, 1)
             span = future.model.terms.spans.get(name, 1)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import erf
 from jax.typing import ArrayLike
 
 from bridgejax.backend.linalg import (
@@ -32,6 +32,9 @@ _MOST_ATTEMPTS = 100
 
 #: Normal draws for each chi-square one. Eight tries all fail less than once in 1e12.
 CHI_SQUARE_NORMALS = 16
+
+#: The `whitener` of a covariance, for a caller that has it already.
+Whitening = tuple[Array, Array]
 
 
 class Rows(NamedTuple):
@@ -69,14 +72,17 @@ class Rows(NamedTuple):
             self.constant + other.constant,
         )
 
-    def log_value(self, coefficients: Array, cov: Array) -> Array:
+    def log_value(
+        self, coefficients: Array, cov: Array, whitening: Whitening | None = None
+    ) -> Array:
         """The log of the function at B (k, n) and cov (n, n). Traceable."""
         k, n = coefficients.shape
         chex.assert_shape([self.factor, cov], [(None, k + n), (n, n)])
-        whiten, log_det = whitener(cov)
-        residuals = self.factor[:, k:] - self.factor[:, :k] @ coefficients
-        whitened = residuals @ whiten.T
-        return self.constant - (self.size * log_det + jnp.sum(whitened**2)) / 2
+        whiten, log_det = whitening or whitener(cov)
+        # A row for each series: under `vmap`, no product then needs a transposed copy.
+        x, y = jnp.split(transposed(self.factor), [k])
+        whitened = whiten @ (y - coefficients.T @ x)
+        return self.constant - (self.size * log_det + jnp.vdot(whitened, whitened)) / 2
 
     def degrees_of_freedom(self, n: int) -> float:
         """Those of the inverse Wishart law that is left once B is integrated out."""
@@ -256,7 +262,8 @@ def chi_squares(normals: Array, dof: Array) -> Array:
     centre = dof[None] / 2 - 1 / 3
     ratios = jnp.maximum(1 + proposals / jnp.sqrt(9 * centre), 0.0) ** 3
     log_acceptance = proposals**2 / 2 + centre * (1 - ratios + jnp.log(ratios))
-    accepted = ndtr(deciders) < jnp.exp(log_acceptance)
+    uniforms = (1 + erf(deciders / math.sqrt(2))) / 2
+    accepted = uniforms < jnp.exp(log_acceptance)
     first = jnp.argmax(accepted, axis=0, keepdims=True)
     return (2 * centre * jnp.take_along_axis(ratios, first, axis=0))[0]
 

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 
 from bridgejax.backend.linalg import LOG_TWO_PI, any_particle, whitener
 from bridgejax.data.dates import ordinals, saved_offset
-from bridgejax.data.frames import require_values
+from bridgejax.data.frames import columns_of, require_values
 from bridgejax.errors import DataError, ModelError
 from bridgejax.families.linear import History, LinearModel, Rotatable
 from bridgejax.families.outlook import Outlook
@@ -249,10 +249,11 @@ class VAR(LinearModel):
         self, params: Params, sample: VarSample, key: Array | None = None
     ) -> Filtered:
         """The likelihood given the first rows, and the paths from the last lags."""
-        system, _, status = self.solve(params)
+        coefficients, cov = coefficient_matrix(params), params["cov"]
+        whitening = whitener(cov)
+        system, _, status = companion_form(params, whitening)
         state = Gaussian(jnp.asarray(sample.state), None)
-        coefficients = coefficient_matrix(params)
-        log_likelihood = sample.regression.log_value(coefficients, params["cov"])
+        log_likelihood = sample.regression.log_value(coefficients, cov, whitening)
         if sample.gaps is not None:
             steps, forcing, keep = sample.gaps
             dated = forcing.drive(system, params)
@@ -287,11 +288,11 @@ class VAR(LinearModel):
 
     def _present(self, table: pd.DataFrame) -> np.ndarray:
         """(rows,) whether a row can serve as a lag of the first counted one."""
-        return table[list(self.observables)].notna().to_numpy().all(axis=1)
+        return ~np.isnan(columns_of(table, self.observables)).any(axis=1)
 
     def _given(self, modelled: pd.DataFrame) -> np.ndarray:
         """(dates, given) the exogenous series of a table, and perhaps the time."""
-        exogenous = modelled[list(self.terms.exogenous)].to_numpy(float)
+        exogenous = columns_of(modelled, self.terms.exogenous)
         if not self.options.trending:
             return exogenous
         return np.column_stack([exogenous, ordinals(modelled.index)])
@@ -302,7 +303,7 @@ class VAR(LinearModel):
         counted = table.iloc[first:]
         self.terms.check_exogenous(counted)
         modelled = self.terms.modelled(table)
-        values = modelled[list(self.observables)].to_numpy()
+        values = columns_of(modelled, self.observables)
         state = values[first - self.lags : first][::-1].ravel()
         y = values[first:]
         return Regression(

@@ -16,7 +16,7 @@ from jax import Array
 from bridgejax.backend.linalg import LOG_TWO_PI, all_finite, epsilon, largest, whitener
 from bridgejax.backend.status import Status, unless
 from bridgejax.families.prior import Params
-from bridgejax.families.var.conjugate import Rows
+from bridgejax.families.var.conjugate import Rows, Whitening
 from bridgejax.statespace.system import Block, Gaussian, Solved, System
 
 #: To the filter, a dropped date has errors of so many times their usual size.
@@ -104,11 +104,11 @@ class Forcing(NamedTuple):
         return system.driven(shift, jnp.asarray(self.scale))
 
 
-def companion_form(params: Params) -> Solved:
+def companion_form(params: Params, whitening: Whitening | None = None) -> Solved:
     """The VAR as a system, with the shocks of the recursive ordering. Traceable."""
     cov = params["cov"]
     slopes = lag_coefficients(params)
-    whiten, _ = whitener(cov)
+    whiten, _ = whitening or whitener(cov)
     cholesky = cov @ whiten.T
     finite = all_finite((cholesky, coefficient_matrix(params)))
     sds = jnp.sqrt(jnp.diagonal(cov))
