@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bridgejax.backend.runtime import take
+from bridgejax.backend.runtime import leading_size, take
 from bridgejax.families.prior import Params
 
 #: A number that varies by less than this share of its size does not vary.
@@ -53,19 +53,26 @@ class SharedDraws(NamedTuple):
         """Those behind some of the paths."""
         return self._replace(positions=self.positions[paths])
 
+    def used(self) -> "SharedDraws":
+        """The same, with only the draws that are used."""
+        used, positions = np.unique(self.positions, return_inverse=True)
+        if len(used) == leading_size(self.draws):
+            return self
+        return SharedDraws(take(self.draws, used), positions)
+
     def distinct(self) -> "SharedDraws":
         """The same, with only the draws that are used, and each of them once."""
-        used, positions = np.unique(self.positions, return_inverse=True)
-        draws = take(self.draws, used)
+        draws, positions = self.used()
+        count = leading_size(draws)
         signatures = _signatures(jax.tree.leaves(draws))
         _, first, labels = np.unique(signatures, return_index=True, return_inverse=True)
-        if len(first) == len(used):
+        if len(first) == count:
             return SharedDraws(draws, positions)
         originals = first[labels]
         for values in jax.tree.leaves(draws):  # two may share a signature by chance
             differs = values[originals] != values
-            differs = differs.reshape(len(used), -1).any(axis=1)
-            originals = np.where(differs, np.arange(len(used)), originals)
+            differs = differs.reshape(count, -1).any(axis=1)
+            originals = np.where(differs, np.arange(count), originals)
         kept, places = np.unique(originals, return_inverse=True)
         return SharedDraws(take(draws, kept), places[positions])
 

@@ -3,6 +3,7 @@
 This is the only place that asks what kind of law it holds.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,9 +18,13 @@ from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
 from bridgejax.paths.law import Noise, PathLaw
 from bridgejax.paths.replanning import steered
 from bridgejax.scenarios.bridges.bridge import Bridge
-from bridgejax.scenarios.bridges.gaussian import DirectBridge, GaussianBridge
+from bridgejax.scenarios.bridges.gaussian import (
+    DirectBridge,
+    GaussianBridge,
+    direct_cost,
+)
 from bridgejax.scenarios.bridges.pathwise import NewtonBridge, PathwiseBridge
-from bridgejax.scenarios.bridges.recursive import RecursiveBridge
+from bridgejax.scenarios.bridges.recursive import RecursiveBridge, recursive_cost
 from bridgejax.scenarios.compiler.assembly import span_of
 from bridgejax.scenarios.compiler.compilation import Checklist, Compiler
 from bridgejax.scenarios.compiler.entries import NotLinearError
@@ -37,10 +42,17 @@ from bridgejax.scenarios.first_plans import try_policy
 from bridgejax.scenarios.language import Quantity, Scenario
 from bridgejax.scenarios.language.scenario import Driver
 from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers import gibbs, independent, rejection, tempered
+from bridgejax.scenarios.samplers import (
+    gibbs,
+    independent,
+    rejection,
+    resampled,
+    tempered,
+)
 from bridgejax.scenarios.samplers.answer import Sampled
 from bridgejax.scenarios.samplers.draws import ParameterDraws, draw_paths
 from bridgejax.scenarios.samplers.duan_zhu import sampler as duan_zhu
+from bridgejax.scenarios.samplers.parameter_moves import can_augment
 from bridgejax.scenarios.verification import find_misses
 
 _DUAN_ZHU = ("duan_zhu", "duan_zhu_density")
@@ -183,7 +195,8 @@ def choose_bridge(
     checklist = compiler.checklist(screened, driven)
     if gaussian:
         form_of = RecursiveBridge.of if recursive else DirectBridge
-        return form_of(problem), checklist
+        is_forced = form in ("direct", "recursive")
+        return dataclasses.replace(form_of(problem), is_forced=is_forced), checklist
     bridge = PathwiseBridge(problem) if linear else NewtonBridge(problem)
     labels = [row.label for row in checklist.points]
     return calibrate(bridge, laws, compiler.events, labels, screened.tangent), checklist
@@ -290,17 +303,9 @@ def _on_single_dates(rows: Sequence[Row]) -> bool:
 
 
 def _recursive_is_cheaper(rows: Sequence[Row], laws: PathLaw) -> bool:
-    """Compare the multiplications for each date. The constants fit CPU times."""
     assert isinstance(laws, LinearGaussian)
-    count = len(rows)
     most_on_a_date = int(np.bincount([row.weights.dates[0] for row in rows]).max())
-    motion = laws.system.motion
-    equations, states = motion.lagged.shape[-2:]
-    shocks = motion.impact.shape[-1]
-    direct = 3 * count**2 * (shocks + 3) + count * states * shocks
-    joint_size = states + most_on_a_date
-    recursive = joint_size**2 * (equations + most_on_a_date + 10) + 2000
-    return recursive < direct
+    return recursive_cost(laws, most_on_a_date) < direct_cost(laws, len(rows))
 
 
 def _trial_paths(draws: ParameterDraws, bridge: Bridge) -> Any:
@@ -372,7 +377,10 @@ def _sampler(
         return gibbs.sample
 
     sampler: Sampler = independent.sample
-    if problem.span > 0 and (feedback or _needs_weights(draws, bridge)):
+    is_exact = not bridge.weighs_particles(draws.laws)
+    if feedback and is_exact and can_augment(draws, bridge):
+        sampler = resampled.sample
+    elif problem.span > 0 and (feedback or _needs_weights(draws, bridge)):
         sampler = functools.partial(tempered.sample, feedback=feedback)
     # The forced forms stay as they are, so that one key gives both the same paths.
     return functools.partial(_padded, sampler) if method == "auto" else sampler

@@ -109,6 +109,14 @@ class Problem:
         return len(self.lower)
 
     @property
+    def last_date(self) -> Array:
+        """The number of dates up to the last that a row weighs, which is not padded."""
+        dates = np.arange(self.weights.shape[1])[None]
+        if self.dates is not None:
+            dates = self.dates[:, None]
+        return ((self.weights != 0).any(axis=2) * (dates + 1)).max(initial=0)
+
+    @property
     def has_several_intervals(self) -> bool:
         """Whether there are too many intervals, met or checked, for an exact draw."""
         return len(self.weights) > self.points + 1
@@ -136,11 +144,15 @@ class Problem:
 
     def measure(self, path: Array) -> Array:
         """The (rows,) values on a (dates, outputs) path of at least `span` dates."""
-        used = path[: self.span, np.asarray(self.columns, int)]
-        if self.dates is not None:
-            return jnp.sum(self.weights[:, 0] * used[self.dates], axis=1)
-        values = jnp.tensordot(self.weights, used, 2)
+        values = self.weighted(path[: self.span, np.asarray(self.columns, int)])
         return values if self.curves is None else values + self.curves.function(path)
+
+    def weighted(self, used: Array) -> Array:
+        """The (rows, ...) sums of the weights times a (span, columns, ...) array."""
+        if self.dates is None:
+            return jnp.tensordot(self.weights, used, 2)
+        weights = jnp.expand_dims(self.weights[:, 0], range(2, used.ndim))
+        return jnp.sum(weights * used[self.dates], axis=1)
 
     def checked_values(self, path: Array) -> Array:
         """The part of `measure` that `checked` bounds."""
@@ -180,9 +192,11 @@ class Problem:
         """With its sizes rounded up. Spare points and spare dates come last.
 
         A spare point weighs nothing of the path, and observes zero with an sd of one.
+        A forecast of one date, which is often made many times, keeps that horizon.
         """
         spare = _rounded(self.points) - self.points
-        later = _rounded(self.span) - self.span
+        horizon = _rounded(self.horizon) if self.horizon > 1 else 1
+        later = min(_rounded(self.span), horizon) - self.span
         weights = np.insert(self.weights, np.full(spare, self.points), 0.0, axis=0)
         drivers = self.drivers
         if drivers is not None:
@@ -195,7 +209,7 @@ class Problem:
             )
         return dataclasses.replace(
             self,
-            horizon=_rounded(self.horizon),
+            horizon=horizon,
             span=self.span + later,
             weights=extended(weights, 0, later if self.dates is None else 0),
             values=extended(self.values, spare),

@@ -10,5 +10,6 @@ comes with a weight, and `scenarios.samplers` does the rest.
 
 Read `bridge` (the interface), then `projection` (the least change in the noise) and
 `gaussian` (the exact bridge). `recursive` finds the same change with a Kalman smoother,
-which is cheaper over long horizons. `pathwise` serves all other laws and scenarios.
+which is cheaper over long horizons, and `responses` from the impulse responses of a
+constant system. `pathwise` serves all other laws and scenarios.
 """

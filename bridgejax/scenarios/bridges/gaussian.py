@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bridgejax.backend.linalg import LOG_TWO_PI
-from bridgejax.paths.gaussian import GaussianLaw
+from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
 from bridgejax.paths.law import Noise, PathLaw, Shape, split
 from bridgejax.scenarios.bridges.bridge import (
     Bridge,
@@ -125,9 +125,21 @@ class Met(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GaussianBridge(Bridge):
-    """What the direct and the recursive form share."""
+    """What its forms share. From the same noise they give the same path.
+
+    Attributes:
+        is_forced: whether the user chose this form, so that no other may stand in.
+    """
 
     form: ClassVar[str]
+
+    is_forced: bool = dataclasses.field(
+        default=False, kw_only=True, metadata={"static": True}
+    )
+
+    @abc.abstractmethod
+    def cost(self, law: LinearGaussian) -> float:
+        """The multiplications for each date. The constants fit CPU times."""
 
     def particle_shapes(self, law: PathLaw) -> list[Shape]:
         return [(self.problem.intervals,), law.noise_shapes(self.problem.span)[-1]]
@@ -196,6 +208,12 @@ class GaussianBridge(Bridge):
         return Draw(path, miss, met.log_probability, met.tries, kept)
 
 
+def direct_cost(law: LinearGaussian, rows: int) -> float:
+    """`DirectBridge.cost` for so many rows."""
+    shocks = law.system.shock_count
+    return 3 * rows**2 * (shocks + 3) + rows * law.system.size * shocks
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DirectBridge(GaussianBridge):
@@ -209,6 +227,9 @@ class DirectBridge(GaussianBridge):
     polish: bool = dataclasses.field(default=True, metadata={"static": True})
 
     form = "direct"
+
+    def cost(self, law: LinearGaussian) -> float:
+        return direct_cost(law, len(self.problem.weights))
 
     def padded(self) -> tuple[Self, float]:
         if self.problem.least_squares:  # there the rows' units matter

@@ -75,6 +75,12 @@ def _log_density(steps: _Step) -> Array:
     return steps.log_norm.sum() - jnp.sum(steps.surprise**2) / 2
 
 
+def recursive_cost(law: LinearGaussian, slots: int) -> float:
+    """`RecursiveBridge.cost` for so many slots."""
+    equations, states = law.system.motion.lagged.shape[-2:]
+    return (states + slots) ** 2 * (equations + slots + 10) + 2000
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RecursiveBridge(GaussianBridge):
@@ -104,7 +110,11 @@ class RecursiveBridge(GaussianBridge):
         larger = self.problem.padded()
         sd = extended(self.problem.sd, larger.points - self.problem.points)
         slots = extended(self.slots, larger.span - self.problem.span, value=-1)
-        return type(self)(dataclasses.replace(larger, sd=sd), slots), 0.0
+        larger = dataclasses.replace(larger, sd=sd)
+        return dataclasses.replace(self, problem=larger, slots=slots), 0.0
+
+    def cost(self, law: LinearGaussian) -> float:
+        return recursive_cost(law, self.slots.shape[1])
 
     def weigh(self, law: PathLaw, particle: Array) -> tuple[Array, Array]:
         assert isinstance(law, LinearGaussian)

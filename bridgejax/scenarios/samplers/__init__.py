@@ -11,6 +11,7 @@ chooses among them. Read in this order:
 - `independent`: one exact path for each parameter draw.
 - `tempered`: the default everywhere else, on the SMC engine. Its kernels are in `moves`
   and `parameter_moves`.
+- `resampled`: one stage of that, for a conjugate VAR that has little to learn.
 - `rejection`: the slow check on all the others.
 - `gibbs` and `duan_zhu`: those of Waggoner and Zha (1999) and Duan and Zhu (2020).
 """

@@ -37,6 +37,7 @@ class Sampled(NamedTuple):
             was.
         weighted: whether the scenario could change the law of a latent path.
         noise: as in `Draw`, for all paths.
+        has_copies: whether two of the draws in `params` may be equal.
     """
 
     params: SharedDraws
@@ -49,6 +50,7 @@ class Sampled(NamedTuple):
     memory: float = 0.0
     weighted: bool = True
     noise: Noise | None = None
+    has_copies: bool = True
 
 
 def _check_finite(outputs: np.ndarray) -> None:
@@ -85,7 +87,7 @@ def diagnose(
     parameters = min(draws, posterior_size)
     on_offer = min(parameters, _AMPLE_PARAMETER_DRAWS)
     if feedback or not sampled.independent:
-        distinct = params.distinct()
+        distinct = params.distinct() if sampled.has_copies else params.used()
         parameters = leading_size(distinct.draws)
         params = params if params.draws is posterior.params else distinct
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import briefly_compiled
+from bridgejax.backend.arrays import bookkeeping, xp
+from bridgejax.backend.compilation import is_traced
 from bridgejax.backend.parallel import in_blocks, map_block, map_particles
 from bridgejax.backend.platforms import by_device
 from bridgejax.backend.runtime import PyTree, RunOptions, leading_size, take, to_numpy
@@ -25,6 +25,7 @@ from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Target, pack, unpack, with_seeds
 from bridgejax.paths.law import PathLaw
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw
+from bridgejax.scenarios.bridges.responses import ResponseBridge
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.copies import count_copies, reweighting_error
 
@@ -41,9 +42,9 @@ def path_count(options: RunOptions) -> int:
     return DEFAULT_PATHS if options.draws is None else options.draws
 
 
-@briefly_compiled
+@bookkeeping
 def _total(*terms: Array) -> Array:
-    return jnp.asarray(sum(terms))
+    return xp.asarray(sum(terms))
 
 
 class Proposer(NamedTuple):
@@ -204,10 +205,12 @@ class ParameterDraws:
     ) -> tuple[Params, Filtered]:
         """`count` draws from the posterior, with their filtered data.
 
-        They are new ones if possible. Otherwise they are chosen among the posterior's
-        own, at random or `evenly`.
+        They are new ones if possible, and else chosen at random among the posterior's
+        own. `evenly` takes its own in turn, unless new ones would spare it copies.
         """
-        if evenly and not self.can_draw_afresh:
+        if evenly and count == len(self):
+            return self.posterior.params, self.filtered
+        if evenly and (count < len(self) or not self.can_draw_afresh):
             return self.select(self.even_index(count))
         return self.proposer.draw(key, count)
 
@@ -301,7 +304,23 @@ def draw_paths(
     if then is None and bridge.problem.reference(laws).is_replanned:
         return map_in_families(_draw_siblings, own, laws, index, key, bridge)
     keep = None if then is None else lambda drawn, items: then(drawn, items[0])
-    return map_shared(draw_one, own, laws, index, key, bridge, then=keep)
+    shortcut = ResponseBridge.in_place_of(bridge, laws)
+    if shortcut is None or then is not None or is_traced(laws):
+        return map_shared(draw_one, own, laws, index, key, bridge, then=keep)
+
+    own = (np.arange(len(index)), None)  # points need no particle
+    drawn = map_shared(draw_one, own, laws, index, key, shortcut)
+    doubtful = np.flatnonzero(np.isnan(drawn.log_probability))
+    if not len(doubtful):
+        return drawn
+    again = map_shared(draw_one, (doubtful, None), laws, index[doubtful], key, bridge)
+    return jax.tree.map(functools.partial(_with_rows, doubtful), drawn, again)
+
+
+def _with_rows(places: np.ndarray, array: Array, rows: Array) -> np.ndarray:
+    whole = np.array(array)
+    whole[places] = rows
+    return whole
 
 
 def _draw_siblings(item: tuple[PyTree, PathLaw], key: Array, bridge: Bridge) -> Draw:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import briefly_compiled, compiled
+from bridgejax.backend.arrays import bookkeeping, xp
+from bridgejax.backend.compilation import compiled
 from bridgejax.backend.constants import constant
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.loops import repeat
@@ -155,7 +156,6 @@ def _propose_noise(
     return moved, jnp.where(use_sparse, 0.0, correction), rungs
 
 
-@briefly_compiled
 def _noise_mixing(
     before: Particles, after: Particles, log_weights: Array, accepted: Array
 ) -> Mixing:
@@ -228,10 +228,10 @@ def _share_of(moves: Any, share: float) -> Any:
     return max(round(share * moves), 1)
 
 
-@briefly_compiled
+@bookkeeping
 def _overall(mixings: list[Mixing], powers: list[Array]) -> Mixing:
-    each = jax.tree.map(lambda *parts: jnp.stack(parts), *mixings)
-    memories = jnp.maximum(each.memory, 0.0) ** jnp.array(powers)
+    each = jax.tree.map(lambda *parts: xp.stack(parts), *mixings)
+    memories = xp.maximum(each.memory, 0.0) ** xp.array(powers)
     return Mixing(each.acceptance[-1], each.moved.any(axis=0), memories.max())
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import briefly_compiled, compiled
+from bridgejax.backend.arrays import bookkeeping, xp
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.linalg import inverse
 from bridgejax.backend.loops import repeat
@@ -23,8 +23,7 @@ from bridgejax.paths.gaussian import LinearGaussian
 from bridgejax.results import spread_out
 from bridgejax.scenarios.bridges.bridge import Bridge
 from bridgejax.scenarios.bridges.gaussian import DirectBridge, GaussianBridge
-from bridgejax.scenarios.problem import Problem
-from bridgejax.scenarios.samplers.draws import Proposer
+from bridgejax.scenarios.samplers.draws import ParameterDraws, Proposer
 from bridgejax.scenarios.samplers.moves import ParticleState, particles_of
 from bridgejax.smc.crank_nicolson import CrankNicolson
 from bridgejax.smc.particles import (
@@ -74,22 +73,27 @@ class DensityMove:
         return kernel(key, particles, log_weights, phi, tuning, moves)
 
 
-def _last_date(problem: Problem) -> Array:
-    """The number of dates up to the last that a row weighs. Traceable."""
-    dates = jnp.arange(problem.weights.shape[1])[None]
-    if problem.dates is not None:
-        dates = problem.dates[:, None]
-    return jnp.max((dates + 1) * (problem.weights != 0).any(axis=2), initial=0)
-
-
-@compiled
+@bookkeeping
 def _watched(particles: Particles) -> Array:
     """(particles, statistics) the log-likelihood, the tilt and some parameters."""
     state = particles.cache
     leaves = jax.tree.leaves(state.params)
-    numbers = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
+    numbers = xp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
     some = numbers[:, spread_out(numbers.shape[1], _MOST_WATCHED)]
-    return jnp.column_stack([state.filtered.log_likelihood, particles.tilt, some])
+    return xp.column_stack([state.filtered.log_likelihood, particles.tilt, some])
+
+
+def can_augment(draws: ParameterDraws, bridge: Bridge) -> bool:
+    """Whether a bridge's path may count as data, given which parameters are drawn.
+
+    Under a policy or other parameters it is no path of the estimated model.
+    """
+    model, problem = draws.posterior.model, bridge.problem
+    if draws.exact is None or not draws.exact.conjugate:
+        return False
+    is_own = draws.future.model is model and problem.policy is None
+    on_observables = max(problem.columns, default=0) < len(model.observables)
+    return is_own and on_observables and isinstance(bridge, GaussianBridge)
 
 
 def _augment(
@@ -118,14 +122,14 @@ def _augment(
     path = drawn.outputs[:, : law.observable_count]
     power = jnp.where(jax.random.bernoulli(power_key), phi, 1.0)
     # Padding adds free dates, which would only tie the new parameters to the old.
-    dates = _last_date(problem)
+    dates = problem.last_date
     params, log_ratio = exact.redraw_partly(
         params_key, state.params, path, power, dates
     )
     return params, log_ratio, problem.measure(drawn.outputs)[problem.points :]
 
 
-@briefly_compiled
+@bookkeeping
 def _correction(old_tilt: Array, new_tilt: Array, log_ratio: Array) -> Array:
     return old_tilt - new_tilt + log_ratio
 
@@ -152,23 +156,17 @@ class RedrawMove:
     A conjugate VAR adds the data augmentation of Waggoner and Zha (1999), which stays
     effective with hundreds of coefficients. That move is reversible at temperature one,
     which gives its acceptance ratio below it.
+
+    Attributes:
+        augments: as `can_augment` says.
     """
 
     bridge: Bridge
     proposer: Proposer
+    augments: bool = dataclasses.field(metadata={"static": True})
 
     def init(self, particles: Particles) -> None:
         return None
-
-    @property
-    def _can_augment(self) -> bool:
-        target = self.proposer.target
-        exact = target.exact
-        if exact is None or not exact.conjugate:
-            return False
-        last_column = max(self.bridge.problem.columns, default=0)
-        on_observables = last_column < len(target.model.observables)
-        return on_observables and isinstance(self.bridge, GaussianBridge)
 
     def _propose_independently(self, key: Array, particles: Particles) -> Particles:
         noise = particles.cache.noise
@@ -211,7 +209,7 @@ class RedrawMove:
             cloud, accepted = metropolis(
                 accept_key, cloud, proposed, phi, no_correction
             )
-            if not self._can_augment:
+            if not self.augments:
                 return Moved(cloud, None, acceptances + accepted)
             proposed, correction = self._propose_by_augmentation(
                 augment_key, cloud, phi
@@ -222,7 +220,7 @@ class RedrawMove:
             return Moved(cloud, None, acceptances + accepted + again)
 
         after, _, acceptances = repeat(moves, move, Moved.first(particles, None))
-        proposals = moves * (1 + self._can_augment)
+        proposals = moves * (1 + self.augments)
         watched = _watched(particles), _watched(after)
         mixing = mixing_of_statistic(*watched, log_weights, [acceptances / proposals])
         return after, None, mixing

@@ -34,7 +34,11 @@ from bridgejax.scenarios.samplers.moves import (
     ParticleState,
     particles_of,
 )
-from bridgejax.scenarios.samplers.parameter_moves import DensityMove, RedrawMove
+from bridgejax.scenarios.samplers.parameter_moves import (
+    DensityMove,
+    RedrawMove,
+    can_augment,
+)
 from bridgejax.smc import driver
 from bridgejax.smc.particles import Kernel
 
@@ -70,7 +74,8 @@ class _FirstCloud(NamedTuple):
     log_posterior: Array | None = None
 
 
-def _particle_count(draws: ParameterDraws, bridge: Bridge, paths: int) -> int:
+def particle_count(draws: ParameterDraws, bridge: Bridge, paths: int) -> int:
+    """The size of the cloud from which so many paths are drawn."""
     if not isinstance(bridge, GaussianBridge):
         return max(paths, _FEWEST_PARTICLES)
     if draws.follows_density:
@@ -100,7 +105,8 @@ def _start(
     noise = normal(noise_key, (count, size))
     if not draws.follows_density:
         state = ParticleState(*draws.draw(key, count, evenly=True), noise)
-        return _FirstCloud(state, RedrawMove(bridge, draws.proposer))
+        redraw = RedrawMove(bridge, draws.proposer, can_augment(draws, bridge))
+        return _FirstCloud(state, redraw)
     index = draws.even_index(count)
     free, log_posterior = take(to_numpy(draws.in_free_space()), index)
     state = ParticleState(*draws.select(index), noise)
@@ -154,7 +160,7 @@ def sample(
     """
     start_key, noise_key, temper_key, choice_key, path_key = split(key, 5)
     paths = path_count(options)
-    count = _particle_count(parameter_draws, bridge, paths)
+    count = particle_count(parameter_draws, bridge, paths)
     start = _start(start_key, noise_key, parameter_draws, bridge, count, feedback)
     filtered = parameter_draws.filtered
     particles = particles_of(
