@@ -106,7 +106,8 @@ class FloorRegimes(Regimes):
         levels = np.tile([floor.level for floor in self.floors], 2)
         return both._replace(intercept=both.intercept - levels)
 
-    def margins(self, params: Params, watched: Array) -> tuple[Array, Array]:
+    @staticmethod  # a bound method in a law would keep its programs off the disk
+    def margins(params: Params, watched: Array) -> tuple[Array, Array]:
         height, shadow_height = jnp.split(watched, 2)
         return height, -shadow_height
 

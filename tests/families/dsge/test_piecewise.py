@@ -1,7 +1,9 @@
 """The piecewise-linear method, against Dynare's OccBin and a stacked linear system."""
 
 import json
+import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,10 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bridgejax as bj
+from bridgejax.backend.fingerprints import digest, is_portable
 from bridgejax.families.dsge.equations import Term, TracedEquations
 from bridgejax.families.dsge.regimes import Switches, all_regimes
 from bridgejax.families.dsge.solutions.piecewise import Piecewise
-from tests.support import shared
+from tests.scenarios import keynesian as nk
+from tests.support import quarterly, shared
 
 
 def dynare(name):
@@ -44,6 +48,15 @@ FLOORED = bj.models.with_floor(LINEAR, "i", 0.0)
 
 def padded(shocks):
     return {name: np.pad(x, (0, 30 - len(x))) for name, x in shocks.items()}
+
+
+def test_programs_at_a_floor_can_be_kept_on_disk():
+    """For that, another process must know the structure of the law."""
+    model = bj.models.with_floor(nk.MODEL, "rate", 0.0)
+    data = quarterly(np.ones((2, 3)), model.observables)
+    filtered = jax.eval_shape(model.filter, nk.VALUES, model.prepare(data))
+    law = jax.tree.structure(filtered.law)
+    assert is_portable(digest(law)) and pickle.loads(pickle.dumps(law)) == law
 
 
 def test_a_floor_gives_dynares_path():
