@@ -71,7 +71,7 @@ def operations_each(name: str) -> float:
     headers = str(Path(jaxlib.__file__).parent / "include")
     sources = ["-DKERNEL=portable_kernel", "kernel.cc", "binding.cc"]
     copy = _build(folder, "counting.so", "-O0", "-isystem", headers, *sources)
-    library.kernel = lambda: library.Kernel("portable")
+    library.kernel = lambda: library.KernelInUse("portable")
     library.register(copy)
     with jax.enable_x64(True):
         model, params, data = setting()

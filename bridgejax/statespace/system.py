@@ -280,13 +280,26 @@ class System(NamedTuple):
 
     def expected(self, variables: Block, first: int, last: int) -> Block:
         """The average of E_t v_{t+h} over h = first, ..., last, for `variables` v."""
+        if last == 0:
+            return variables
         motion = self.dense().motion
 
-        def look_further(block: Block, _: None) -> tuple[Block, Block]:
-            return motion.mapped(block.lagged, block.intercept), block
+        def look_further(rows: Array, _: None) -> tuple[Array, Array]:
+            return rows @ motion.lagged, rows
 
-        _, by_horizon = jax.lax.scan(look_further, variables, length=last + 1)
-        return Block(*(part[first:].mean(axis=0) for part in by_horizon))
+        # Row j holds the loadings of E_t v_{t+j+1} on x_t. They are also those of each
+        # later horizon on one date's intercept.
+        _, loadings = jax.lax.scan(look_further, variables.lagged, length=last)
+        shares = (np.arange(last + 1) >= first) / (last + 1 - first)
+        later_shares = 1 - np.cumsum(shares)[1:]
+        on_state = jnp.tensordot(shares[1:], loadings, 1)
+        on_intercept = jnp.tensordot(later_shares, loadings, 1)
+        ahead = motion.mapped(on_state, on_intercept @ motion.intercept)
+        return Block(
+            intercept=variables.intercept + ahead.intercept,
+            lagged=float(shares[0]) * variables.lagged + ahead.lagged,
+            impact=float(shares[0]) * variables.impact + ahead.impact,
+        )
 
 
 #: The number of axes that each array of a system has at one date.

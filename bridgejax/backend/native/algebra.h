@@ -9,11 +9,9 @@ namespace {
 constexpr int kTileRows = kLanes == 8 ? 6 : 4;
 constexpr int kTileCols = kLanes == 8 ? 4 : 3;
 
-#define UNROLLED _Pragma("GCC unroll 8")
-
 enum class Into { kReplace, kAdd, kSubtract };
-// kSymmetric computes the lower triangle of the result and mirrors it.
-enum class Shape { kGeneral, kSymmetric };
+// kLower computes the lower triangle of the result, and kSymmetric also mirrors it.
+enum class Shape { kGeneral, kLower, kSymmetric };
 
 inline int smaller(int a, int b) { return a < b ? a : b; }
 
@@ -22,14 +20,20 @@ inline int next_tile(int left, int most) {
   return left <= most ? left : left < 2 * most ? (left + 1) / 2 : most;
 }
 
-// The `width` columns from `first` of a product with so many rows.
+// out = a b, base + a b or base - a b. The entries of a row of `out` or `base` are adjacent.
+struct Product {
+  Matrix out, base, a, b;
+  Into into;
+};
+
+// The `width` columns from `first`, of a product with so many rows.
 template <int Rows, int Cols>
-[[gnu::always_inline]] inline void multiply_tile(const Matrix& out, const Matrix& a,
-                                                 const Matrix& b, int first, int width,
-                                                 Into into) {
+[[gnu::always_inline]] inline void multiply_tile(const Product& p, int first, int width) {
   if constexpr (Cols > 1) {
-    if (width < Cols) return multiply_tile<Rows, Cols - 1>(out, a, b, first, width, into);
+    if (width < Cols) return multiply_tile<Rows, Cols - 1>(p, first, width);
   }
+  const Matrix& a = p.a;
+  const Matrix& b = p.b;
   Real sums[Rows][Cols] = {};
   const Real* left = a.data;
   const Real* right = b.data + first * b.across;
@@ -38,39 +42,52 @@ template <int Rows, int Cols>
       UNROLLED for (int j = 0; j < Cols; ++j) sums[i][j] += left[i * a.down] * right[j * b.across];
     }
   }
-  const Matrix target = out.some_cols(first, Cols);
-  if (into != Into::kReplace) {
-    const double sign = into == Into::kAdd ? 1 : -1;
-    UNROLLED for (int i = 0; i < Rows; ++i) {
-      UNROLLED for (int j = 0; j < Cols; ++j) sums[i][j] = target(i, j) + sign * sums[i][j];
+  if (p.into != Into::kReplace) {
+    const double sign = p.into == Into::kAdd ? 1 : -1;
+    const Real* base = p.base.data + first;
+    UNROLLED for (int i = 0; i < Rows; ++i, base += p.base.down) {
+      UNROLLED for (int j = 0; j < Cols; ++j) sums[i][j] = base[j] + sign * sums[i][j];
     }
   }
-  UNROLLED for (int i = 0; i < Rows; ++i) {
-    UNROLLED for (int j = 0; j < Cols; ++j) target(i, j) = sums[i][j];
+  Real* out = p.out.data + first;
+  UNROLLED for (int i = 0; i < Rows; ++i, out += p.out.down) {
+    UNROLLED for (int j = 0; j < Cols; ++j) out[j] = sums[i][j];
   }
 }
 
 // A product with at most so many rows.
 template <int Rows>
-[[gnu::noinline]] void multiply_rows(const Matrix& out, const Matrix& a, const Matrix& b,
-                                     Into into) {
+[[gnu::noinline]] void multiply_rows(Product& p) {
   if constexpr (Rows > 1) {
-    if (out.rows < Rows) return multiply_rows<Rows - 1>(out, a, b, into);
+    if (p.out.rows < Rows) return multiply_rows<Rows - 1>(p);
   }
-  for (int j = 0, width; j < out.cols; j += width) {
-    width = next_tile(out.cols - j, kTileCols);
-    multiply_tile<Rows, kTileCols>(out, a, b, j, width, into);
+  // Skip the zeros at both ends of the rows of `a`, such as exogenous processes have.
+  const auto is_zero = [&](int k) {
+    Mask nonzero = {};
+    UNROLLED for (int i = 0; i < Rows; ++i) nonzero |= p.a(i, k) != 0;
+    return !any(nonzero);
+  };
+  int first = 0;
+  int last = p.a.cols;
+  while (first < last && is_zero(first)) ++first;
+  while (first < last && is_zero(last - 1)) --last;
+  p.a = p.a.some_cols(first, last - first);
+  p.b = p.b.some_rows(first, last - first);
+
+  for (int j = 0, width; j < p.out.cols; j += width) {
+    width = next_tile(p.out.cols - j, kTileCols);
+    multiply_tile<Rows, kTileCols>(p, j, width);
   }
 }
 
-// out = a b, out += a b or out -= a b. The result must not overlap a factor.
-void multiply(const Matrix& out, const Matrix& a, const Matrix& b, Into into = Into::kReplace,
-              Shape shape = Shape::kGeneral) {
-  if (a.cols == 0 && into != Into::kReplace) return;
+void compute(const Product& p, Shape shape = Shape::kGeneral) {
+  const Matrix& out = p.out;
   for (int i = 0, height; i < out.rows; i += height) {
     height = next_tile(out.rows - i, kTileRows);
-    const int width = shape == Shape::kSymmetric ? i + height : out.cols;
-    multiply_rows<kTileRows>(out.block(i, 0, height, width), a.some_rows(i, height), b, into);
+    const int width = shape == Shape::kGeneral ? out.cols : i + height;
+    Product rows = {out.block(i, 0, height, width), p.base.some_rows(i, height),
+                    p.a.some_rows(i, height), p.b, p.into};
+    multiply_rows<kTileRows>(rows);
   }
   if (shape == Shape::kSymmetric) {
     for (int i = 0; i < out.rows; ++i) {
@@ -79,9 +96,23 @@ void multiply(const Matrix& out, const Matrix& a, const Matrix& b, Into into = I
   }
 }
 
-Matrix product(Workspace& work, Matrix a, Matrix b, Shape shape = Shape::kGeneral) {
+// out = a b, out += a b or out -= a b. The result must not overlap a factor.
+inline void multiply(Matrix out, Matrix a, Matrix b, Into into = Into::kReplace,
+                     Shape shape = Shape::kGeneral) {
+  compute({out, out, a, b, into}, shape);
+}
+
+inline Matrix product(Workspace& work, Matrix a, Matrix b, Shape shape = Shape::kGeneral) {
   const Matrix result = work.empty(a.rows, b.cols);
-  multiply(result, a, b, Into::kReplace, shape);
+  compute({result, result, a, b, Into::kReplace}, shape);
+  return result;
+}
+
+// base + a b or base - a b, as a new matrix.
+inline Matrix product(Workspace& work, Matrix base, Into into, Matrix a, Matrix b,
+                      Shape shape = Shape::kGeneral) {
+  const Matrix result = work.empty(a.rows, b.cols);
+  compute({result, base, a, b, into}, shape);
   return result;
 }
 
@@ -134,6 +165,22 @@ void substitute(Matrix lower, Matrix right) {
   }
 }
 
+// Turn [U | B] into [U | inverse(U) B], for an upper triangle whose diagonal stands for ones.
+void substitute_backwards(Matrix system) {
+  const int size = system.rows;
+  const Matrix right = system.some_cols(size, system.cols - size);
+  for (int last = size, first; last > 0; last = first) {
+    first = (last - 1) / kTileRows * kTileRows;
+    const int count = last - first;
+    const Matrix rows = right.some_rows(first, count);
+    const Matrix below = right.some_rows(last, size - last);
+    const Matrix beside = system.block(first, last, count, below.rows);
+    if (last < size) multiply(rows, beside, below, Into::kSubtract);
+    const Matrix upper = system.block(first, first, count, count);
+    substitute<kTileRows, false>(upper.upside_down().t().upside_down().t(), rows.upside_down());
+  }
+}
+
 // Turn [A | B] into [. | inverse(A) B], and return |det A|.
 //
 // Crout's elimination takes a few rows at a time, so that nearly all of the work is
@@ -144,9 +191,11 @@ LogProduct solve_in_place(Matrix system) {
   for (int first = 0; first < size; first += kTileRows) {
     const int count = smaller(kTileRows, size - first);
     const int last = first + count;
-    multiply(system.block(first, first, size - first, count),
-             system.block(first, 0, size - first, first),
-             system.block(0, first, first, count), Into::kSubtract);
+    if (first > 0) {
+      multiply(system.block(first, first, size - first, count),
+               system.block(first, 0, size - first, first), system.block(0, first, first, count),
+               Into::kSubtract);
+    }
     for (int k = first; k < last; ++k) {
       choose_pivot(system, k);
       determinant.times(system(k, k));
@@ -157,32 +206,17 @@ LogProduct solve_in_place(Matrix system) {
       }
     }
     const Matrix rest = system.block(first, last, count, system.cols - last);
-    multiply(rest, system.block(first, 0, count, first), system.block(0, last, first, rest.cols),
-             Into::kSubtract);
+    const Matrix above = system.block(0, last, first, rest.cols);
+    if (first > 0) multiply(rest, system.block(first, 0, count, first), above, Into::kSubtract);
     substitute<kTileRows, true>(system.block(first, first, count, count), rest);
   }
-  // The upper triangle now has a unit diagonal. Substitute backwards.
-  const Matrix right = system.some_cols(size, system.cols - size);
-  for (int last = size, first; last > 0; last = first) {
-    first = (last - 1) / kTileRows * kTileRows;
-    const int count = last - first;
-    const Matrix rows = right.some_rows(first, count);
-    multiply(rows, system.block(first, last, count, size - last),
-             right.some_rows(last, size - last), Into::kSubtract);
-    const Matrix upper = system.block(first, first, count, count);
-    substitute<kTileRows, false>(upper.upside_down().t().upside_down().t(), rows.upside_down());
-  }
+  substitute_backwards(system);
   return determinant;
 }
 
-// Set `out` to the lower triangular W with W cov W' = I, and return log det cov. That
-// is NaN if the other variables explain one variable to within the rounding error of
-// terms with these `sizes`.
-Real whiten(Matrix out, Matrix cov, Matrix sizes) {
-  const int size = cov.rows;
-  LogProduct determinant;
-  fill(out, kZero);
-  for (int i = 0; i < size; ++i) {
+// `whiten`, one variable at a time. A variance must exceed this `share` of its size.
+void whiten_few(Matrix out, Matrix cov, Matrix sizes, double share, LogProduct& determinant) {
+  for (int i = 0; i < cov.rows; ++i) {
     Real variance = cov(i, i);
     for (int k = 0; k < i; ++k) {
       Real loading = kZero;  // of variable i on whitened variable k
@@ -190,11 +224,36 @@ Real whiten(Matrix out, Matrix cov, Matrix sizes) {
       for (int j = 0; j <= k; ++j) out(i, j) -= loading * out(k, j);
       variance -= loading * loading;
     }
-    variance = variance > 8 * size * kEpsilon * sizes(0, i) ? variance : all_lanes(NAN);
+    variance = variance > share * sizes(0, i) ? variance : all_lanes(NAN);
     determinant.times(variance);
     out(i, i) = all_lanes(1);
     const Real precision = 1 / sqrt(variance);
     for (int j = 0; j <= i; ++j) out(i, j) *= precision;
+  }
+}
+
+// Set `out` to the lower triangular W with W cov W' = I, and return log det cov. That
+// is NaN if the other variables explain one variable to within the rounding error of
+// terms with these `sizes`. Only the lower triangle of `cov` is read.
+Real whiten(Workspace& work, Matrix out, Matrix cov, Matrix sizes) {
+  constexpr int kFew = 12;
+  const double share = 8 * cov.rows * kEpsilon;
+  LogProduct determinant;
+  fill(out, kZero);
+  int first = smaller(kFew, cov.rows);
+  whiten_few(out, cov.block(0, 0, first, first), sizes, share, determinant);
+  // The next few, given all before them, so that nearly all of the work is in products.
+  for (int count; first < cov.rows; first += count) {
+    const Workspace::Scope scope(work);
+    count = smaller(kFew, cov.rows - first);
+    const Matrix known = out.block(0, 0, first, first);
+    const Matrix own = out.block(first, first, count, count);
+    const Matrix loadings = product(work, known, cov.block(first, 0, count, first).t());
+    const Matrix rest = product(work, cov.block(first, first, count, count), Into::kSubtract,
+                                loadings.t(), loadings, Shape::kLower);
+    whiten_few(own, rest, sizes.some_cols(first, count), share, determinant);
+    const Matrix slopes = product(work, known.t(), loadings);
+    multiply(out.block(first, 0, count, first), own, slopes.t(), Into::kSubtract);
   }
   return determinant.value();
 }

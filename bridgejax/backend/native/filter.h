@@ -57,11 +57,15 @@ Joint observed_at(Workspace& work, const Joint& whole, const Sample& data, int d
   for (int i = 0; i < whole.lagged.rows; ++i) {
     if (i >= data.series() || data.has(date, i)) places[count++] = i;
   }
-  const auto picked = [&](Matrix rows) {
-    return count == rows.rows ? rows : work.pick_rows(rows, places, count);
-  };
-  return {picked(whole.intercept.t()).t(), picked(whole.on_last), picked(whole.lagged),
-          picked(picked(whole.noise).t()).t(), places, count - whole.states()};
+  const int observed = count - whole.states();
+  if (observed == data.series()) {
+    return {whole.intercept, whole.on_last, whole.lagged, whole.noise, places, observed};
+  }
+  const auto picked = [&](Matrix from) { return work.pick_rows(from, places, count); };
+  const Matrix noise = work.empty(count, count);
+  each_entry(noise, [&](Real& entry, int i, int j) { entry = whole.noise(places[i], places[j]); });
+  return {picked(whole.intercept.t()).t(), picked(whole.on_last), picked(whole.lagged), noise,
+          places, observed};
 }
 
 // The first date after `first` with another pattern of missing values.
@@ -78,19 +82,19 @@ struct Gain {
   Matrix whiten;
   Matrix gain;  // the loading of x_t on the whitened forecast error
   Matrix cov;   // Var(x_t | y up to t)
-  Matrix error_cov;
+  Matrix error_cov;  // its lower triangle
   Real log_norm;
 };
 
 Gain gain(Workspace& work, const Joint& joint, Matrix cov) {
   const int n = joint.observed;
   const int m = joint.states();
-  const Matrix both = work.copy(joint.noise);
+  const Matrix both = work.empty(n + m, n + m);
   Gain result = {work.empty(n, n), work.empty(m, n), both.block(n, n, m, m),
                  both.block(0, 0, n, n), kZero};
   const Workspace::Scope scope(work);
   const Matrix cross = product(work, joint.lagged, cov);
-  multiply(both, cross, joint.lagged.t(), Into::kAdd, Shape::kSymmetric);
+  compute({both, joint.noise, joint.lagged, cross.t(), Into::kAdd}, Shape::kLower);
 
   // A variance is rounding error if it is tiny beside the terms that it came from.
   const Matrix sizes = work.empty(1, n + m);
@@ -98,7 +102,7 @@ Gain gain(Workspace& work, const Joint& joint, Matrix cov) {
   each_entry(joint.lagged.some_rows(0, n), [&](Real& loading, int i, int j) {
     sizes(0, i) += loading * loading * cov(j, j);
   });
-  const Real log_det = whiten(result.whiten, result.error_cov, sizes);
+  const Real log_det = whiten(work, result.whiten, result.error_cov, sizes);
   result.log_norm = -(log_det + n * kLogTwoPi) / 2;
   multiply(result.gain, both.block(n, 0, m, n), result.whiten.t());
   multiply(result.cov, result.gain, result.gain.t(), Into::kSubtract, Shape::kSymmetric);
@@ -112,9 +116,7 @@ Gain gain(Workspace& work, const Joint& joint, Matrix cov) {
 }
 
 Matrix predict(Workspace& work, const Joint& joint, Matrix mean) {
-  const Matrix predicted = work.copy(joint.intercept);
-  multiply(predicted, mean, joint.lagged.t(), Into::kAdd);
-  return predicted;
+  return product(work, joint.intercept.t(), Into::kAdd, joint.lagged, mean.t()).t();
 }
 
 // Update one prediction by each date from `first`, for a row of `means` each. Returns the
@@ -124,17 +126,20 @@ Matrix update_means(Workspace& work, const Joint& joint, const Gain& update, Mat
   const int n = joint.observed;
   const Matrix errors = work.empty(means.rows, n);
   in_blocks(work, means.rows, [&](int start, int count) {
-    const Matrix both = work.copy(predicted.repeated(count));
+    const Matrix values = data.values.some_rows(first + start, count);
+    Matrix both = predicted.repeated(count);
     if (joint.on_last.cols > 0) {
-      multiply(both, data.values.some_rows(first + start - 1, count), joint.on_last.t(), Into::kAdd);
+      const Matrix last = data.values.some_rows(first + start - 1, count);
+      both = product(work, both, Into::kAdd, last, joint.on_last.t());
     }
-    const Matrix gaps = both.some_cols(0, n);
+    const Matrix gaps = work.empty(count, n);
     each_entry(gaps, [&](Real& gap, int t, int i) {
-      gap = data.values(first + start + t, joint.places[i]) - gap;
+      gap = values(t, joint.places[i]) - both(t, i);
     });
-    multiply(errors.some_rows(start, count), gaps, update.whiten.t());
-    assign(means.some_rows(start, count), both.some_cols(n, means.cols));
-    multiply(means.some_rows(start, count), errors.some_rows(start, count), update.gain.t(), Into::kAdd);
+    const Matrix whitened = errors.some_rows(start, count);
+    multiply(whitened, gaps, update.whiten.t());
+    const Matrix states = both.some_cols(n, means.cols);
+    compute({means.some_rows(start, count), states, whitened, update.gain.t(), Into::kAdd});
   });
   return errors;
 }
@@ -186,7 +191,9 @@ struct Level {
   Matrix A, C, J;
 
   // With only the first `count` entries of x.
-  Level on_first(int count) const { return {A.some_cols(0, count), C, J.block(0, 0, count, count)}; }
+  Level on_first(int count) const {
+    return {A.some_cols(0, count), C, J.block(0, 0, count, count)};
+  }
 };
 
 struct Stretches {
@@ -234,8 +241,7 @@ class Run {
     }
     last = {work.copy(state.mean), work.copy(state.cov)};
     add(last.mean, whole.b);
-    add(last.cov, whole.level.C, 0.5);
-    add(last.cov, whole.level.C.t(), 0.5);
+    add_symmetric_part(last.cov, whole.level.C);
 
     const Real growth = 1 + abs(curvature) + largest_GA_ * largest_GA_;
     const Real from_gain = abs(total) * collinearity_ * collinearity_;
@@ -260,9 +266,9 @@ class Run {
     const int n = joint.observed;
     const Gain update = gain(work_, joint, state.cov);
     design = product(work_, update.whiten, joint.lagged.some_rows(0, n));
-    const Level level = {work_.copy(joint.lagged.some_rows(n, m_)), work_.copy(update.cov),
-                         product(work_, design.t(), design, Shape::kSymmetric)};
-    multiply(level.A, update.gain, design, Into::kSubtract);
+    const Level level = {
+        product(work_, joint.lagged.some_rows(n, m_), Into::kSubtract, update.gain, design),
+        work_.copy(update.cov), product(work_, design.t(), design, Shape::kSymmetric)};
     add(level.C, state.cov, -1);
     for (int i = 0; i < n; ++i) {
       const Real precision = sum_of_squares(update.whiten.some_cols(i, 1));
@@ -294,12 +300,13 @@ class Run {
     largest_GA_ = larger(largest_GA_, largest(GA));
     merges[count_++] = {early, late, GC, GA};
 
-    const Level both = {product(work_, other.A, GA), work_.copy(other.C), work_.copy(one.J)};
     const Matrix half = system.some_cols(0, m_);
     multiply(half, other.A, GC);
-    multiply(both.C, half, other.A.t(), Into::kAdd);
-    multiply(half.some_cols(0, GA.cols), other.J, GA);
-    multiply(both.J, one.A.t(), half.some_cols(0, GA.cols), Into::kAdd);
+    const Matrix C = product(work_, other.C, Into::kAdd, half, other.A.t());
+    const Matrix JGA = half.some_cols(0, GA.cols);
+    multiply(JGA, other.J, GA);
+    const Matrix J = product(work_, one.J, Into::kAdd, one.A.t(), JGA);
+    const Level both = {product(work_, other.A, GA), C, J};
 
     in_blocks(work_, early.b.rows, [&](int first, int count) {
       pass_through({early.some(first, count), late.some(first, count), GC, GA});
@@ -311,8 +318,8 @@ class Run {
   void pass_through(const Merge& pairs) {
     const Stretches& early = pairs.early;
     const Stretches& late = pairs.late;
-    const Matrix slopes = work_.copy(late.e);  // of the late one's exponent, at the early b
-    multiply(slopes, early.b, late.level.J, Into::kSubtract);
+    // Of the late one's exponent, at x = b of the early one.
+    const Matrix slopes = product(work_, late.e, Into::kSubtract, early.b, late.level.J);
     const Matrix shifted = product(work_, slopes, pairs.GC);
     Real sum = kZero;
     Real sizes = kZero;
@@ -353,7 +360,7 @@ int start_of_run(const Joint& joint, const Sample& data, int first, int last) {
   return last - start < kShortestRun || joint.observed == 0 ? last : start;
 }
 
-// The log-likelihood, NaN if a forecast error is singular. `state` becomes the last one.
+// Filter the dates, one pattern of missing values after another, overwriting `state`.
 Real filter_patterns(Workspace& work, const Joint& whole, Gaussian state, const Sample& data,
                      Mask wanted) {
   Real total = kZero;

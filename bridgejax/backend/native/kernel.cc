@@ -25,8 +25,7 @@ class Group {
     }
     for (ptrdiff_t i = 0; i < size; ++i) {
       Real entry = kZero;
-#pragma GCC unroll 8
-      for (int lane = 0; lane < kLanes; ++lane) entry[lane] = sources[lane][i];
+      UNROLLED for (int lane = 0; lane < kLanes; ++lane) entry[lane] = sources[lane][i];
       matrix.data[i] = entry;
     }
     return matrix;
@@ -90,7 +89,7 @@ void whitener(Range range, Batch covs, Batch sizes, Batch result, Batch log_det)
   each_group(range, [&](Workspace& work, Group group) {
     const Matrix cov = group.load(covs);
     const Matrix out = work.empty(cov.rows, cov.cols);
-    group.store(log_det, whiten(out, cov, group.load(sizes)));
+    group.store(log_det, whiten(work, out, cov, group.load(sizes)));
     group.store(result, out);
   });
 }
@@ -162,4 +161,5 @@ void score(Range range, const Data& data, Model model, Model gradient, Batch in_
 
 }  // namespace
 
-extern const Kernel KERNEL = {inverse, whitener, gram_schmidt, stein, solve, filter, score, threefry, erf_inv};
+extern const Kernel KERNEL = {inverse, whitener, gram_schmidt, stein,  solve,
+                              filter,  score,    threefry,     erf_inv};

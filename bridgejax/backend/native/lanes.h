@@ -9,6 +9,9 @@
 #include <immintrin.h>
 #endif
 
+// Before a loop over lanes or over a tile, whose values must stay in registers.
+#define UNROLLED _Pragma("GCC unroll 8")
+
 namespace {
 
 #if defined(__AVX512F__)

@@ -77,6 +77,10 @@ void add(Matrix out, Matrix from, double factor = 1) {
   each_entry(out, [&](Real& entry, int i, int j) { entry += factor * from(i, j); });
 }
 
+void add_symmetric_part(Matrix out, Matrix from) {
+  each_entry(out, [&](Real& entry, int i, int j) { entry += (from(i, j) + from(j, i)) / 2; });
+}
+
 void scale(Matrix out, double factor) {
   each_entry(out, [&](Real& entry, int, int) { entry *= factor; });
 }
@@ -161,13 +165,20 @@ class Workspace {
 
   // Other rows in each lane. A negative one stands for zeros.
   Matrix pick_rows(Matrix from, const Mask* rows, int count) {
-    const Matrix result = zeros(count, from.cols);
+    const Matrix result = empty(count, from.cols);
     for (int i = 0; i < count; ++i) {
+      const Mask present = rows[i] >= 0;
+      const Real* sources[kLanes];
       for (int lane = 0; lane < kLanes; ++lane) {
-        const int row = rows[i][lane];
-        if (row < 0 || (lane > 0 && row == rows[i][lane - 1])) continue;
-        assign_where(rows[i] == row, result.row(i), from.row(row));
+        sources[lane] = from.row(present[lane] ? rows[i][lane] : 0).data;
       }
+      each_entry(result.row(i), [&](Real& entry, int, int j) {
+        Real picked = kZero;
+        UNROLLED for (int lane = 0; lane < kLanes; ++lane) {
+          picked[lane] = sources[lane][j * from.across][lane];
+        }
+        entry = present ? picked : kZero;
+      });
     }
     return result;
   }

@@ -32,9 +32,9 @@ struct Adjoint {
 
 // The same for (y_t, x_t) before y_t is seen, at the dates of a visit.
 struct Terms {
-  Matrix r;       // a row for each date
-  Matrix N;       // their sum
-  Matrix K;       // the loading of x_t on the forecast errors
+  Matrix r;  // a row for each date
+  Matrix N;  // their sum
+  Matrix K;  // the loading of x_t on the forecast errors
 };
 
 // `later` has a row of r for each date, and the sum of their N.
@@ -68,15 +68,14 @@ void add_terms(Workspace& work, const Joint& joint, const Visit& visit, Terms te
   multiply(earlier.r, r.row(0), joint.lagged);
   multiply(earlier.N, joint.lagged.t(), NL, Into::kReplace, Shape::kSymmetric);
 
-  // The derivative in the noise is half of r'r - N. That in `lagged` has two parts,
-  // through the mean and through the covariance.
+  // The covariance of (y_t, x_t) has the derivative (r'r - N) / 2, and holds L P L'.
   const Matrix squares = product(work, r.t(), r, Shape::kSymmetric);
-  const Matrix slopes = product(work, r.t(), means);
-  if (r.rows == 1) {
+  if (r.rows == 1) {  // where this order is cheaper
     multiply(NL, r.t(), earlier.r, Into::kSubtract);
   } else {
     multiply(NL, squares, joint.lagged, Into::kSubtract);
   }
+  const Matrix slopes = product(work, r.t(), means);
   multiply(slopes, NL, visit.before.cov, Into::kSubtract);
 
   const int* places = joint.places;
@@ -87,12 +86,9 @@ void add_terms(Workspace& work, const Joint& joint, const Visit& visit, Terms te
   each_entry(squares, [&](Real& entry, int i, int j) {
     score.noise(places[i], places[j]) += sign / 2 * (entry - terms.N(i, j));
   });
-  each_entry(slopes, [&](Real& entry, int i, int j) { score.lagged(places[i], j) += sign * entry; });
-}
-
-// Add the symmetric part of a matrix.
-void add_symmetric(Matrix out, Matrix from, double factor = 1) {
-  each_entry(out, [&](Real& entry, int i, int j) { entry += factor / 2 * (from(i, j) + from(j, i)); });
+  each_entry(slopes, [&](Real& entry, int i, int j) {
+    score.lagged(places[i], j) += sign * entry;
+  });
 }
 
 // The merged stretches hold r at their ends in place of b, and the smoothed x at their
@@ -102,8 +98,7 @@ void smooth_between(Workspace& work, const Merge& merge) {
   const Stretches& early = merge.early;
   const Stretches& late = merge.late;
   multiply(early.b, early.e, early.level.A.t(), Into::kAdd);
-  const Matrix slopes = work.copy(late.e);
-  multiply(slopes, late.b, late.level.A, Into::kAdd);
+  const Matrix slopes = product(work, late.e, Into::kAdd, late.b, late.level.A);
   multiply(slopes, early.b, late.level.J, Into::kSubtract);
   multiply(late.e, slopes, merge.GC);
   multiply(slopes, late.e, late.level.J, Into::kSubtract);
@@ -111,45 +106,41 @@ void smooth_between(Workspace& work, const Merge& merge) {
   assign(early.b, slopes);
 }
 
-// From the derivatives of the log-determinants in the merged level, add those in the two
-// levels that it was made of.
+// From the derivatives of the log-determinants in a merged level, add those in the two
+// levels that it was made of. That level is A GA, A GC A' + C and A_1' J GA + J_1, where 1
+// marks the early one, and each pair has added -log det(I + C_1 J) / 2.
 void split_slopes(Workspace& work, const Merge& merge, Level merged, Level early, Level late) {
   const Workspace::Scope scope(work);
   const Matrix A = merge.late.level.A;
   const Matrix J = merge.late.level.J;
   const Matrix GC = merge.GC;
   const Matrix GA = merge.GA;
-  const double half_pairs = merge.early.b.rows / 2.0;
-
-  // The merged slopes, carried to the state between the neighbours.
-  const Matrix of_A = product(work, A.t(), merged.A);
   const Matrix CA = product(work, merged.C, A);
-  const Matrix of_C = product(work, A.t(), CA, Shape::kSymmetric);
   const Matrix GAJ = product(work, GA, merged.J);
-  const Matrix CGC = product(work, of_C, GC);
-  const Matrix feedback = product(work, of_A, GA.t());
-  add(feedback, CGC);
-  for (int i = 0; i < feedback.rows; ++i) feedback(i, i) += half_pairs;
+  const Matrix in_GA = product(work, A.t(), merged.A);  // but for the part through J
+  const Matrix in_GC = product(work, A.t(), CA, Shape::kSymmetric);
 
+  // A change of J moves GC by -GC dJ GC, and GA by -GC dJ GA.
+  const Matrix through_GC = product(work, in_GC, GC);
+  const Matrix feedback = product(work, through_GC, Into::kAdd, in_GA, GA.t());
+  for (int i = 0; i < feedback.rows; ++i) feedback(i, i) += merge.early.b.rows / 2.0;
+  const Matrix direct = product(work, GAJ, GA.t(), Shape::kSymmetric);
   const Matrix in_J = work.zeros(J.rows, J.rows);
-  const Matrix sum = product(work, GAJ, GA.t(), Shape::kSymmetric);
-  multiply(sum, GC, feedback, Into::kSubtract);
-  add_symmetric(in_J, sum);
+  add_symmetric_part(in_J, product(work, direct, Into::kSubtract, GC, feedback));
   add(late.J, in_J);
   add(late.C, merged.C);
   scale(CA, 2);
   multiply(late.A, CA, GC, Into::kAdd);
   multiply(late.A, merged.A, GA.t(), Into::kAdd);
 
-  add(feedback, CGC);
+  // The early level enters through G, which is I - GC J.
+  add(feedback, through_GC);
   multiply(feedback, J, in_J, Into::kAdd);
-  multiply(of_C, feedback, J, Into::kSubtract);
-  add_symmetric(early.C, of_C);
+  add_symmetric_part(early.C, product(work, in_GC, Into::kSubtract, feedback, J));
   add(early.J, merged.J);
   scale(GAJ, 2);
-  multiply(GAJ, GC, of_A, Into::kSubtract);
-  multiply(of_A, J, GAJ, Into::kAdd);
-  add(early.A, of_A);
+  add(early.A, in_GA);
+  multiply(early.A, J, product(work, GAJ, Into::kSubtract, GC, in_GA), Into::kAdd);
 }
 
 // Carry `later` back over a run, and add its terms to `score`.
@@ -158,8 +149,10 @@ void run_back(Workspace& work, const Joint& joint, const Run& run, Adjoint later
   const int n = joint.observed;
   const int m = joint.states();
   const int merges = run.whole.merges;
-  Level* slopes = work.array<Level>(merges + 1);
-  for (int k = 0; k <= merges; ++k) slopes[k] = {work.zeros(m, m), work.zeros(m, m), work.zeros(m, m)};
+  Level* slopes = work.array<Level>(merges + 1);  // in the level that each merge has made
+  for (int k = 0; k <= merges; ++k) {
+    slopes[k] = {work.zeros(m, m), work.zeros(m, m), work.zeros(m, m)};
+  }
   add(slopes[merges].C, later.N, -0.5);
   assign(run.whole.b, later.r);
   fill(run.longest.e, kZero);

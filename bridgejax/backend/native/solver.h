@@ -24,7 +24,7 @@ Mask sum_series(Workspace& work, Matrix total, Matrix left, const Matrix* right)
     const Workspace::Scope step(work);
     each_entry(diagonal, [&](Real& entry, int, int i) { entry = total(i, i); });
     multiply(half, a, total);
-    multiply(total, half, right ? b : a.t(), Into::kAdd, shape);
+    multiply(total, right ? half : a, right ? b : half.t(), Into::kAdd, shape);
     multiply(next_a, a, a);
     exchange(a, next_a);
     if (right) assign(b, product(work, b, b));
@@ -59,24 +59,31 @@ class Equations {
   Matrix balance(Workspace& work) const {
     const Matrix factors = work.zeros(2, p_.size);
     const Workspace::Scope scope(work);
-    const Matrix logs = work.empty(1, p_.count);
-    const Matrix present = work.empty(1, p_.count);
+    const Matrix present = work.zeros(1, p_.count);
     const Matrix counts = work.zeros(2, p_.size);
+    const Matrix logs = work.zeros(2, p_.size);  // their sums
+    int* variables = work.array<int>(p_.count);
+    for (int e = 0; e < p_.count; ++e) variables[e] = 0;
     each_coefficient([&](int e, int row, int variable) {
+      variables[e] = variable;
       present(0, e) = entries_(0, e) != 0 ? all_lanes(1) : kZero;
-      logs(0, e) = exponent(entries_(0, e));
+      const Real log = present(0, e) * exponent(entries_(0, e));
       counts(0, row) += present(0, e);
       counts(1, variable) += present(0, e);
+      logs(0, row) += log;
+      logs(1, variable) += log;
     });
     each_entry(counts, [](Real& n, int, int) { n = 1 / larger(n, all_lanes(1)); });
+    const int* places[] = {p_.rows, variables};
     for (int sweep = 0; sweep < 2 * kBalancingSweeps; ++sweep) {
       const int side = sweep % 2;  // the rows, then the variables
-      fill(factors.row(side), kZero);
-      each_coefficient([&](int e, int row, int variable) {
-        const int own = side ? variable : row;
-        const Real rest = logs(0, e) + factors(1 - side, side ? row : variable);
-        factors(side, own) -= present(0, e) * rest * counts(side, own);
-      });
+      const Matrix own = factors.row(side);
+      const Matrix other = factors.row(1 - side);
+      assign(own, logs.row(side));
+      for (int e = 0; e < p_.count; ++e) {
+        own(0, places[side][e]) += present(0, e) * other(0, places[1 - side][e]);
+      }
+      each_entry(own, [&](Real& factor, int, int i) { factor *= -counts(side, i); });
     }
     const Matrix units = factors.row(1);
     each_entry(units, [](Real& unit, int, int) { unit = power_of_two(unit); });
@@ -211,10 +218,8 @@ Remainders double_until_clear(Workspace& work, Matrix E, Matrix Y, Matrix X, Mat
       zero_unless(going, F);
     }
     const Matrix W = feed_back(work, X, Y, E, F);
-    const Matrix inner = product(work, Y, W);
-    add(inner.some_cols(0, lags), E);
-    multiply(next_E, E, inner.some_cols(0, lags));
-    multiply(Y, E, inner.some_cols(lags, leads), Into::kAdd);
+    multiply(next_E, E, product(work, E, Into::kAdd, Y, W.some_cols(0, lags)));
+    multiply(Y, E, product(work, Y, W.some_cols(lags, leads)), Into::kAdd);
     multiply(X, F, W.some_cols(0, lags), Into::kAdd);
     multiply(next_F, F, W.some_cols(lags, leads));
     exchange(E, next_E);

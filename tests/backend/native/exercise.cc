@@ -25,6 +25,21 @@ Batch matrices(int count, int rows, int cols, double diagonal = 0) {
   return {values.data(), rows, cols};
 }
 
+// Make some of the states copies of the first series, so that the filter carries fewer.
+void copy_first_series(const Model& model, int count) {
+  const int rows = model.lagged.rows, states = model.lagged.cols;
+  for (int particle = 0; particle < count; ++particle) {
+    double* lagged = model.lagged.data + particle * rows * states;
+    double* noise = model.noise.data + particle * rows * rows;
+    for (int i = 0; i < rows * rows; ++i) noise[i % rows * rows + i / rows] = noise[i];
+    for (int copy = rows - between(0, states); copy < rows; ++copy) {
+      for (int j = 0; j < states; ++j) lagged[copy * states + j] = lagged[j];
+      for (int j = 0; j < rows; ++j) noise[copy * rows + j] = noise[j];
+      for (int j = 0; j < rows; ++j) noise[j * rows + copy] = noise[j * rows];
+    }
+  }
+}
+
 int main() {
   const Kernel& kernel = portable_kernel;
   int finite = 0;
@@ -63,8 +78,10 @@ int main() {
     const auto model = [&]() -> Model {
       return {make(1, n + m), make(n + m, m), make(n + m, n + m, 1), make(1, m), make(m, m, 1)};
     };
+    const Model filtered = model();
+    if (trial % 3) copy_first_series(filtered, count);
     const Batch totals = make(1, 1);
-    kernel.filter(all, data, model(), make(1, 1, 1), make(1, m), make(m, m), totals);
+    kernel.filter(all, data, filtered, make(1, 1, 1), make(1, m), make(m, m), totals);
     kernel.score(all, data, model(), model(), make(dates, n));
     for (int i = 0; i < count; ++i) finite += std::isfinite(totals.data[i]);
     memory.clear();

@@ -53,7 +53,7 @@ def algebra(matrix, cov):
 
 
 @settings(max_examples=8)
-@given(st.integers(1, 23), st.integers(0, 1000))
+@given(st.integers(1, 29), st.integers(0, 1000))
 def test_linear_algebra_at_any_size(size, seed):
     rng = np.random.default_rng(seed)
     matrices = rng.normal(size=(PARTICLES, size, size))
@@ -136,22 +136,29 @@ def test_the_filter_and_its_gradient_match_the_jax_form(series, states, rows):
                 np.testing.assert_allclose(one, other, atol=1e-6 * np.abs(other).max())
 
 
-@pytest.mark.parametrize(("led", "lagged"), [((0, 2, 3), (1, 2, 4, 6)), ((), (0,))])
-def test_the_solver_matches_the_jax_form_in_every_verdict(led, lagged):
+@pytest.mark.parametrize(
+    ("led", "lagged", "forward"),
+    [((0, 2, 3), (1, 2, 4, 6), 7), ((0, 2, 3), (1, 2, 4), 2), ((), (0,), 0)],
+)
+def test_the_solver_matches_the_jax_form_in_every_verdict(led, lagged, forward):
+    """Only the first `forward` equations have leads."""
     rng = np.random.default_rng(0)
     count, size = 300, max(lagged) + 1  # enough for the kernel's own threads
     columns = (len(led), size, len(lagged), 2)
     parts = [rng.normal(size=(count, size, n)) for n in columns]
+    parts[0][:, forward:] = 0.0
+    places = np.flatnonzero(np.hstack([parts[i][0] for i in (1, 0, 2, 3)]))
+    nonzero = solver.Nonzeros(tuple(places.tolist()))
     parts[1][0, 0, 0] = np.nan
     units = 10 ** rng.uniform(-9, 9, (count, size, 1))
     jacobians = solver.Jacobians(*(part * units for part in parts))
 
-    def compiled(solve):
-        return jax.jit(jax.vmap(lambda jacobians: solve(jacobians, led, lagged)))
+    def compiled(solve, *settings):
+        return jax.jit(jax.vmap(lambda given: solve(given, led, lagged, *settings)))
 
     expected = compiled(solver.solve_by_doubling)(jacobians)
     assert len(np.unique(expected.status)) >= 3 + bool(led)
-    for result in on_each_instruction_set(compiled(solver.solve), jacobians):
+    for result in on_each_instruction_set(compiled(solver.solve, nonzero), jacobians):
         np.testing.assert_array_equal(result.status, expected.status)
         np.testing.assert_allclose(result.transition, expected.transition, atol=1e-7)
         np.testing.assert_allclose(result.impact, expected.impact, atol=1e-7)
