@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from bridgejax.paths.law import Noise, PathLaw, Shape
 from bridgejax.statespace.responses import (
     error_root,
     measurement_errors,
-    outputs,
+    observes_motion,
     scaled_shocks,
     simulate,
+    some_outputs,
 )
 from bridgejax.statespace.system import Gaussian, System, stack
 
@@ -51,7 +52,7 @@ class GaussianLaw(PathLaw):
         """
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class LinearGaussian(GaussianLaw):
     """The paths of a linear system, from a normal law of its last state.
@@ -71,6 +72,22 @@ class LinearGaussian(GaussianLaw):
     root: Array | None = None
 
     is_linear = True
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], bool]:
+        """A VAR's equations are both its motion and its observables. Hold them once."""
+        is_shared = observes_motion(self.system)
+        system: Any = self.system
+        if is_shared:
+            system = system._replace(observed=None)
+        return (system, self.state, self.floors, self.root), is_shared
+
+    @classmethod
+    def tree_unflatten(cls, is_shared: bool, children: tuple[Any, ...]) -> Self:
+        """Undo `tree_flatten`."""
+        system, *others = children
+        if is_shared:
+            system = system._replace(observed=system.motion)
+        return cls(system, *others)
 
     @classmethod
     def of(cls, system: System, state: Gaussian) -> "LinearGaussian":
@@ -150,7 +167,7 @@ class LinearGaussian(GaussianLaw):
             intercept, on_state = later
             date, own_weights = item
             now = self.at(date)
-            own = outputs(now).rows(columns).mapped(own_weights)
+            own = some_outputs(now, columns).mapped(own_weights)
             on_moving = on_state[:, : len(now.motion.intercept)]
             intercept += own.intercept + on_moving @ now.motion.intercept
             on_earlier_state = own.lagged + now.pull(on_state)

@@ -12,6 +12,9 @@ from jax import Array, lax
 from bridgejax.backend.linalg import square_root
 from bridgejax.statespace.system import Block, System, stack
 
+#: x_{t-1}, and the entries of x_t that are no copies.
+_Step = tuple[Array, Array]
+
 
 class LoadingsAhead(NamedTuple):
     """How some variables at steps 1 to `horizon` depend on what came first.
@@ -37,6 +40,18 @@ def outputs(system: System) -> Block:
         impact=jnp.eye(count),
     )
     return stack(system.observed, system.named, shocks)
+
+
+def some_outputs(system: System, columns: np.ndarray) -> Block:
+    """Rows of `outputs`. If all are observables, the others are not written out."""
+    if (columns < len(system.observed.intercept)).all():
+        return system.observed.rows(columns)
+    return outputs(system).rows(columns)
+
+
+def observes_motion(system: System) -> bool:
+    """Whether the observables are known to be the first entries of x, as in a VAR."""
+    return system.observed is system.motion
 
 
 def one_date(
@@ -66,19 +81,22 @@ def simulate(
     chex.assert_shape(shocks, (None, system.shock_count))
     dates = jnp.arange(len(shocks))
 
-    def advance(previous: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(previous: Array, item: tuple[Array, Array]) -> tuple[Array, _Step]:
         date, shock = item
-        return system.at(date).advance(previous, shock), previous
+        new = system.at(date).advance(previous, shock)
+        return new, (previous, new[: system.motion.intercept.shape[-1]])
 
-    def report(date: Array, previous: Array, shock: Array) -> Array:
+    def report(date: Array, shock: Array, step: _Step) -> Array:
         now = system.at(date)
+        previous, observed = step
         if columns is not None:
             return outputs(now).rows(columns).at(previous, shock)
-        variables = (now.observed.at(previous, shock), now.named.at(previous, shock))
-        return jnp.concatenate([*variables, shock])
+        if not observes_motion(system):
+            observed = now.observed.at(previous, shock)
+        return jnp.concatenate([observed, now.named.at(previous, shock), shock])
 
-    _, lagged_states = lax.scan(advance, state, (dates, shocks))
-    return jax.vmap(report)(dates, lagged_states, shocks)
+    _, steps = lax.scan(advance, state, (dates, shocks))
+    return jax.vmap(report)(dates, shocks, steps)
 
 
 def scaled_shocks(system: System, noise: Array) -> Array:
@@ -121,5 +139,5 @@ def loadings(system: System, variables: Block, horizon: int) -> LoadingsAhead:
 
 def responses(system: System, columns: Sequence[int], horizon: int) -> Array:
     """(horizon, columns, shocks) of some `outputs` to one sd, from the impact on."""
-    variables = outputs(system).rows(np.asarray(columns, int))
+    variables = some_outputs(system, np.asarray(columns, int))
     return loadings(system, variables, horizon).on_shocks

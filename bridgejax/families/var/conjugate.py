@@ -29,6 +29,8 @@ from bridgejax.errors import DataError
 COLLINEARITY_TOLERANCE = 1e-11
 #: Attempts at a positive definite draw from the normal limit of a covariance.
 _MOST_ATTEMPTS = 100
+#: A factor is not shortened below so many rows.
+_FEWEST_ROWS = 16
 
 #: Normal draws for each chi-square one. Eight tries all fail less than once in 1e12.
 CHI_SQUARE_NORMALS = 16
@@ -71,6 +73,15 @@ class Rows(NamedTuple):
             self.size + other.size,
             self.constant + other.constant,
         )
+
+    def shortened(self) -> "Rows":
+        """For `log_value` alone: without most of the zeros that few observations leave.
+
+        The rows that stay are a power of two, so that growing samples share code.
+        """
+        filled = int(np.flatnonzero(self.factor.any(axis=1)).max(initial=0)) + 1
+        rows = max(1 << (filled - 1).bit_length(), _FEWEST_ROWS)
+        return self._replace(factor=self.factor[:rows])
 
     def log_value(
         self, coefficients: Array, cov: Array, whitening: Whitening | None = None

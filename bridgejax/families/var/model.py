@@ -153,7 +153,8 @@ class VAR(LinearModel):
             keep = outlook.keep(first + rows, steps.values.shape) if outlook else None
             gaps = Gaps(steps, forcing, keep)
         ahead = self.ahead(table, outlook)
-        return VarSample(regression.likelihood(), regression.state_at_gap, gaps, ahead)
+        complete = regression.likelihood().shortened()
+        return VarSample(complete, regression.state_at_gap, gaps, ahead)
 
     def forcing(self, exogenous: Array) -> Forcing:
         """That of rows numbered from 0, with (dates, series) values. Traceable.

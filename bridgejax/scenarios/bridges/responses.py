@@ -21,7 +21,7 @@ from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
 from bridgejax.paths.law import Noise, PathLaw
 from bridgejax.scenarios.bridges.bridge import Bridge, parts_of, z_size
 from bridgejax.scenarios.bridges.gaussian import GaussianBridge, Keys, Met
-from bridgejax.statespace.responses import loadings, outputs
+from bridgejax.statespace.responses import loadings, some_outputs
 
 #: The largest relative error that rounding may leave in a conditional variance.
 _TOLERANCE = 1e-9
@@ -46,7 +46,7 @@ class OutputResponses(NamedTuple):
     def of(cls, law: LinearGaussian, columns: np.ndarray, dates: int) -> Self:
         """For a law whose system is not dated."""
         system = law.system
-        variables = outputs(system).rows(columns)
+        variables = some_outputs(system, columns)
         on_state, on_shocks = loadings(system, variables, dates)
         intercept = system.motion.intercept
         drifts = on_state[:, :, : len(intercept)] @ intercept

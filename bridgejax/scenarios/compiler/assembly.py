@@ -35,7 +35,9 @@ class Sorted(NamedTuple):
 
 def span_of(rows: Sequence[Row]) -> int:
     """The number of dates up to the last that some row uses."""
-    return max((int(row.weights.dates.max(initial=-1)) + 1 for row in rows), default=0)
+    return max(
+        (int(row.weights.dates[-1]) + 1 for row in rows if row.weights.terms), default=0
+    )
 
 
 def stacked(
@@ -94,7 +96,7 @@ def assemble(
     checked = [rows[i] for i in order.checked]
     taken = points + intervals + checked
     span = max(span, span_of(taken))
-    columns = sorted({int(i) for row in taken for i in np.unique(row.weights.columns)})
+    columns = sorted({i for row in taken for i in row.weights.columns.tolist()})
     if not recursive:
         entries = len(taken) * span * future.shape[1]
         check_array_size("conditions x dates x outputs", entries, ScenarioError)

@@ -9,6 +9,7 @@ may be traced.
 """
 
 import dataclasses
+import functools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -60,12 +61,12 @@ class Weights:
         """The number of weights."""
         return len(self.places)
 
-    @property
+    @functools.cached_property
     def dates(self) -> np.ndarray:
         """(terms,) the date of each weight, counted from 0."""
         return self.places // self.width
 
-    @property
+    @functools.cached_property
     def columns(self) -> np.ndarray:
         """(terms,) the output of each weight."""
         return self.places % self.width

@@ -87,7 +87,7 @@ class Future:
     def _lenient(self) -> "Future":
         return dataclasses.replace(self, lenient=True)
 
-    @property
+    @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         """The outputs that are not shocks."""
         kept = self.outlook.kept if self.outlook else 0

@@ -18,7 +18,7 @@ from bridgejax.scenarios.bridges.bridge import parts_of, z_size
 from bridgejax.scenarios.bridges.projection import rows_under
 from bridgejax.scenarios.bridges.recursive import RecursiveBridge
 from bridgejax.scenarios.problem import Problem
-from bridgejax.statespace.responses import outputs
+from bridgejax.statespace.responses import some_outputs
 
 #: What is left of a row is rounding if it is below this share of the row's length,
 DEPENDENT = 1e-9
@@ -136,7 +136,7 @@ class JointLaws(NamedTuple):
 def _gross_sd(law: GaussianLaw, problem: Problem) -> Array:
     """`JointLaws.gross_sd`, from enough dates for the shocks to reach every state."""
     system = law.at(0)
-    variables = outputs(system).rows(np.asarray(problem.columns, int))
+    variables = some_outputs(system, np.asarray(problem.columns, int))
     impact = system.motion.impact
 
     def one_date_later(on_state: Array, _: None) -> tuple[Array, Array]:

@@ -244,6 +244,11 @@ def _at_hand(tree: PyTree) -> PyTree:
     return tree if has_tracer(tree) else move(tree)
 
 
+def _is_in_order(index: np.ndarray, count: int) -> bool:
+    """Whether an index is known to take each of so many items once, and in turn."""
+    return not has_tracer(index) and np.array_equal(index, np.arange(count))
+
+
 def map_shared(
     function: Callable[..., PyTree],
     own: PyTree,
@@ -263,6 +268,8 @@ def map_shared(
         index: (items,) positions along that.
         then: from a block's results and its `own` to what is kept of the block.
     """
+    if then is None and _is_in_order(index, leading_size(pool)):
+        return map_particles(function, (own, pool), *shared)
     shared = jax.device_put(shared)
     pool = _at_hand(pool)
 
