@@ -8,5 +8,5 @@ Read `runtime` (precision, keys and pytrees), then `compilation`, which relies o
 `fingerprints`, and `parallel` (mapping over particles), which relies on `chunks`.
 Traced code uses `linalg`, `stein`, `tensors`, `normal`, `scalars`, `status` (failures
 as values), `loops` and `constants`. With `arrays`, one text runs in NumPy or is traced.
-`native` has the compiled kernels.
+`ahead` compiles on a second thread, and `native` has the compiled kernels.
 """

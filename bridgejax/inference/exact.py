@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bridgejax.backend.ahead import rehearse
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import RunOptions, to_numpy
 from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family
+from bridgejax.families.scoring import scores
 from bridgejax.inference.posterior import Posterior, Provenance, checked_likelihood
 from bridgejax.inference.sampler import check_cloud, stage_table
 from bridgejax.limits import check_array_size, within_limit
@@ -148,6 +150,11 @@ def estimate_exactly(
     """Draw from the closed form, and move to the full posterior if there are gaps."""
     count = draw_count(options, model)
     draw_key, temper_key = split(key)
+    if not exact.has_gaps:
+        shapes = model.prior.shapes.items()
+        zeros = {name: np.zeros((1, *shape), options.dtype) for name, shape in shapes}
+        sample = model.prepare(table)
+        rehearse(lambda: scores(zeros, model, sample))
     params = exact_draws(draw_key, exact, count)
     provenance = Provenance.EXACT_WITH_GAPS if exact.has_gaps else Provenance.EXACT
     diagnostics: dict[str, Any] = {"method": str(provenance), **exact.diagnostics}

@@ -111,9 +111,8 @@ class Problem:
     @property
     def last_date(self) -> Array:
         """The number of dates up to the last that a row weighs, which is not padded."""
-        dates = np.arange(self.weights.shape[1])[None]
-        if self.dates is not None:
-            dates = self.dates[:, None]
+        every_date = np.arange(self.weights.shape[1])[None]
+        dates = every_date if self.dates is None else self.dates[:, None]
         return ((self.weights != 0).any(axis=2) * (dates + 1)).max(initial=0)
 
     @property

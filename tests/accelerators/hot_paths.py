@@ -11,12 +11,14 @@ import numpyro.distributions as dist
 
 import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.runtime import take
 from bridgejax.families.scoring import assess, score
 from bridgejax.inference import gibbs
 from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.sampler import Engine
 from bridgejax.inference.target import Target
 from bridgejax.paths.law import total_size
+from bridgejax.scenarios.bridges.responses import ResponseBridge
 from bridgejax.scenarios.origin import future_of
 from bridgejax.scenarios.plan import choose_bridge
 from bridgejax.scenarios.samplers import moves
@@ -128,12 +130,25 @@ def scenario_stage(posterior, *conditions, form="auto", **options):
     return run, (params, np.zeros((PARTICLES, size)))
 
 
-def learning_stage(posterior):
+def response_paths():
+    posterior, scenario = var_posterior(), bj.Scenario(bj.path("r", 1, 8).equals(1.0))
+    source = ParameterDraws(posterior, future_of(posterior, 12, scenario))
+    bridge, _ = choose_bridge(scenario, source.future, source.laws)
+    shortcut = ResponseBridge.in_place_of(bridge, source.laws)
+
+    def run(laws):
+        items = ((jnp.arange(PARTICLES), None), laws)
+        return map_particles(draw_one, items, key(1), shortcut)
+
+    return run, take(source.laws, source.even_index(PARTICLES))
+
+
+def learning_stage(posterior, level=1.5):
     """The first stage of a forecast whose parameters learn, caught as it starts."""
     posterior = posterior()
     caught = mock.patch.object(driver, "temper", side_effect=InterruptedError)
     with caught as temper, contextlib.suppress(InterruptedError):
-        scenario = bj.path("y", 1, 4).equals(1.5)
+        scenario = bj.path("y", 1, 4).equals(level)
         bj.forecast(key(0), posterior, scenario, horizon=12, draws=PARTICLES)
     _, state, kernel, settings = temper.call_args.args
 
@@ -208,7 +223,8 @@ HOT_PATHS = {
     "random-walk stage": lambda: stage(lambda: SMALL, "random_walk"),
     "hmc stage": lambda: stage(lambda: SMALL, "hmc"),
     "learning stage": lambda: learning_stage(noise_posterior),
-    "learning stage of a var": lambda: learning_stage(var_posterior),
+    "learning stage of a var": lambda: learning_stage(var_posterior, 12.0),
+    "learning sweeps of a var": lambda: learning_stage(var_posterior),
     "var sweeps": lambda: sweeps(
         bj.models.bvar(["y", "p", "r"], 2, volatility="common"), VAR_DATA
     ),
@@ -219,6 +235,7 @@ HOT_PATHS = {
     "recursive bridge": lambda: scenario_stage(
         small_known, RATE.equals(2.0), form="recursive"
     ),
+    "response bridge": response_paths,
     "pathwise bridge": lambda: scenario_stage(
         small_known, RATE.equals(2.0), shock_law=dist.StudentT(4.0)
     ),

@@ -91,7 +91,7 @@ class Rows(NamedTuple):
         chex.assert_shape([self.factor, cov], [(None, k + n), (n, n)])
         whiten, log_det = whitening or whitener(cov)
         # A row for each series: under `vmap`, no product then needs a transposed copy.
-        x, y = jnp.split(transposed(self.factor), [k])
+        x, y = jnp.split(transposed(jnp.asarray(self.factor)), [k])
         whitened = whiten @ (y - coefficients.T @ x)
         return self.constant - (self.size * log_det + jnp.vdot(whitened, whitened)) / 2
 

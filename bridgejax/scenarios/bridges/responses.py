@@ -25,6 +25,8 @@ from bridgejax.statespace.responses import loadings, some_outputs
 
 #: The largest relative error that rounding may leave in a conditional variance.
 _TOLERANCE = 1e-9
+#: The most outputs times dates, with whose square the memory grows.
+_MOST_ENTRIES = 256
 
 
 class OutputResponses(NamedTuple):
@@ -103,7 +105,9 @@ class ResponseBridge(GaussianBridge):
         if not (only_points and is_plain and isinstance(laws, LinearGaussian)):
             return None
         law = jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], leaf.dtype), laws)
-        if law.system.is_dated or epsilon(law.state.mean) > _TOLERANCE:
+        is_precise = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(law))
+        is_small = problem.span * len(problem.columns) <= _MOST_ENTRIES
+        if law.system.is_dated or not (is_precise and is_small):
             return None
         shortcut = cls(problem)
         return shortcut if shortcut.cost(law) < bridge.cost(law) else None

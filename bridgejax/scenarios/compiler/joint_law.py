@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import compiled
+from bridgejax.backend.compilation import briefly_compiled, compiled
 from bridgejax.backend.runtime import leading_size, take
 from bridgejax.errors import ScenarioError
 from bridgejax.limits import check_array_size
@@ -173,7 +173,7 @@ def _a_few(laws: PathLaw) -> PathLaw:
     return take(laws.reference, chosen)
 
 
-@compiled
+@briefly_compiled
 def _joint_laws(laws: PathLaw, problem: Problem) -> tuple[Array, Array, Array]:
     def at(law: PathLaw) -> tuple[Array, Array, Array]:
         law = problem.reference(law)

@@ -206,13 +206,18 @@ class ParameterDraws:
         """`count` draws from the posterior, with their filtered data.
 
         They are new ones if possible, and else chosen at random among the posterior's
-        own. `evenly` takes its own in turn, unless new ones would spare it copies.
+        own. `evenly` takes its own in turn, unless new ones would be better: if its
+        own are too few, or in another precision.
         """
-        if evenly and count == len(self):
+        precision = jax.tree.leaves(self.posterior.params)[0].dtype
+        will_do = count <= len(self) and precision == jax.dtypes.canonicalize_dtype(
+            float
+        )
+        if not evenly or (self.can_draw_afresh and not will_do):
+            return self.proposer.draw(key, count)
+        if count == len(self):
             return self.posterior.params, self.filtered
-        if evenly and (count < len(self) or not self.can_draw_afresh):
-            return self.select(self.even_index(count))
-        return self.proposer.draw(key, count)
+        return self.select(self.even_index(count))
 
     def error_of_redrawing(self, params: Params) -> float:
         """What `draw` adds to a log probability's error, given the last particles."""
@@ -294,7 +299,7 @@ def draw_paths(
     bridge: Bridge,
     laws: PathLaw,
     index: np.ndarray,
-    particles: Array | None = None,
+    particles: Array | np.ndarray | None = None,
     then: Callable[[Draw, Array], Any] | None = None,
 ) -> Any:
     """A `Draw` for each position in `index`, or what `then` makes of them.

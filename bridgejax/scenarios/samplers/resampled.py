@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.ahead import rehearse
 from bridgejax.backend.arrays import bookkeeping, xp
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.loops import repeat
@@ -40,11 +41,13 @@ from bridgejax.smc.particles import Mixing, Particles, mixing_of_statistic
 _LEAST_WORTH = 0.05
 #: The share by which the copies may raise the variance of an average over the paths.
 _EXCESS_VARIANCE = 0.15
-#: Tempering also takes over if so many sweeps do not achieve that.
+#: Tempering also takes over if that would take more than so many sweeps.
 _MOST_SWEEPS = 8
 #: The most entries of a path whose mixing is followed.
 _MOST_WATCHED = 64
-_ITERATIONS = 50
+#: The estimate from both samples is iterated so often, or until it moves by less.
+_MOST_ITERATIONS = 100
+_SETTLED = 1e-7
 
 
 def _redraw(
@@ -80,6 +83,15 @@ class GibbsMove:
         zero = np.zeros(count, drawn.outputs.dtype)
         return Particles(params, zero, drawn.log_probability, zero, cache=drawn)
 
+    def redrawn(
+        self, key: Array, params: Params, observables: Array | np.ndarray
+    ) -> Params:
+        """New parameters, given (particles, span, observables) paths."""
+        items = (np.arange(len(observables)), params, observables)
+        # Padding adds free dates, which would only tie the new parameters to the old.
+        dates = self.bridge.problem.last_date
+        return map_particles(_redraw, items, key, self.proposer.target.exact, dates)
+
     def _observables(self, particles: Particles) -> Array:
         """(particles, dates, observables) up to the last condition."""
         count = len(self.proposer.target.model.observables)
@@ -98,14 +110,11 @@ class GibbsMove:
         moves: int,
     ) -> tuple[Particles, None, Mixing]:
         count = len(log_weights)
-        # Padding adds free dates, which would only tie the new parameters to the old.
         dates = self.bridge.problem.last_date
-        exact = self.proposer.target.exact
 
         def sweep(number: int, cloud: Particles) -> Particles:
             params_key, path_key = split(fold_in(key, number))
-            items = (np.arange(count), cloud.position, self._observables(cloud))
-            params = map_particles(_redraw, items, params_key, exact, dates)
+            params = self.redrawn(params_key, cloud.position, self._observables(cloud))
             filtered, _ = self.proposer.assess(params)
             return self.with_paths(path_key, params, filtered.law)
 
@@ -130,12 +139,12 @@ def log_mean_from_both(
         ancestors: (particles,) for each of the second, its position among the first.
     """
     estimate = importance.log_mean(before)
-    for _ in range(_ITERATIONS):
+    for _ in range(_MOST_ITERATIONS):
         forward = (1 + np.tanh((before - estimate) / 2)) / 2
         backward = (1 - np.tanh((after - estimate) / 2)) / 2
         step = math.log(forward.sum() / backward.sum())
         estimate += step
-        if abs(step) < 1e-7:
+        if abs(step) < _SETTLED:
             break
     terms = np.concatenate([forward - forward.mean(), backward.mean() - backward])
     by_source = np.bincount(np.concatenate([sources, sources[ancestors]]), terms)
@@ -159,6 +168,9 @@ def _resample_and_sweep(
     params, filtered = draws.draw(start_key, count, evenly=True)
     sources = np.arange(count) if draws.can_draw_afresh else draws.even_index(count)
     kernel = GibbsMove(bridge, Proposer(draws.target))
+    shape = (1, bridge.problem.span, len(draws.future.model.observables))
+    any_path = np.zeros(shape, filtered.log_likelihood.dtype)
+    rehearse(lambda: kernel.redrawn(key, take(params, slice(1)), any_path))
     first = kernel.with_paths(path_key, params, filtered.law)
     before = np.asarray(first.tilt, float)
     weights = np.bincount(sources, importance.normalised(before))
@@ -168,12 +180,14 @@ def _resample_and_sweep(
 
     # Copies of a particle keep a correlation of the memory squared.
     memory = math.sqrt(_EXCESS_VARIANCE / max(1 / worth - 1, _EXCESS_VARIANCE))
-    settings = driver.Settings(
-        schedule=(1.0,), final_memory=memory, most_final_moves=_MOST_SWEEPS
-    )
+    settings = driver.Settings(schedule=(1.0,), moves=1)
     state = driver.init(first, kernel, settings)
+    state, history = driver.temper(sweep_key, state, kernel, settings)
+    if driver.final_memory(history) ** _MOST_SWEEPS > memory:
+        return None
+    settings = driver.Settings(schedule=(1.0,), final_memory=memory)
     state, history = driver.temper(
-        sweep_key, state, kernel, settings, progress=progress
+        sweep_key, state, kernel, settings, progress=progress, history=history
     )
     last = to_numpy(state.particles)
     after = np.asarray(last.tilt, float)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bridgejax.backend.ahead import rehearse
 from bridgejax.backend.keys import normal, split
 from bridgejax.backend.runtime import RunOptions, host_generator, take, to_numpy
 from bridgejax.errors import ScenarioError
@@ -163,6 +164,10 @@ def sample(
     count = particle_count(parameter_draws, bridge, paths)
     start = _start(start_key, noise_key, parameter_draws, bridge, count, feedback)
     filtered = parameter_draws.filtered
+    is_replanned = bridge.problem.reference(filtered.law).is_replanned
+    if isinstance(bridge, GaussianBridge) and not is_replanned:
+        first = (filtered.law, np.zeros(1, int), np.asarray(start.state.noise)[:1])
+        rehearse(lambda: draw_paths(path_key, bridge, *first))
     particles = particles_of(
         start.state, bridge, start.free, start.log_posterior, filtered
     )

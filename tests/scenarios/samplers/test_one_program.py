@@ -22,10 +22,11 @@ def made_elsewhere():
     [
         (noise_posterior, ABOVE, True),
         (var_posterior, ABOVE, True),
+        (var_posterior, bj.path("y", 1, 2).equals(3.0), True),
         (made_elsewhere, bj.path("y", 1).equals(4.0), True),
         (made_elsewhere, bj.event(lambda path: path.y[0] ** 2).above(9.0), False),
     ],
-    ids=["density", "augmentation", "pool", "noise"],
+    ids=["density", "augmentation", "sweeps", "pool", "noise"],
 )
 def test_each_move_gives_the_same_paths(posterior, scenario, learns, monkeypatch):
     def run():

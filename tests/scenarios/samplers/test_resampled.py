@@ -64,6 +64,23 @@ def test_one_interval_has_the_tail_of_students_t():
     assert_same_law(forecast["r"][:, 0], tail, (3000, 20_000))
 
 
+@pytest.mark.parametrize(
+    ("estimated", "dtype"), [("float32", "float64"), ("float64", "float32")]
+)
+@pytest.mark.long
+def test_a_forecast_in_another_precision_than_its_posterior(estimated, dtype):
+    posterior = bj.estimate(key(0), var_posterior().model, VAR_DATA, dtype=estimated)
+    hold = bj.path("r", 1, 4).equals(1.0)
+    usual = run(var_posterior(), hold)
+    forecast = run(posterior, hold, dtype=dtype)
+    assert forecast.paths.dtype == dtype
+    assert_probability(forecast, usual.log_probability, usual.log_probability_error)
+    fixed = bj.forecast(
+        key(1), posterior, hold, horizon=5, update_parameters=False, dtype=dtype
+    )
+    assert fixed.diagnostics["largest_miss"] < 100 * np.finfo(dtype).eps
+
+
 def test_a_path_under_other_parameters_is_not_taken_for_data():
     """The intercept is replaced, so that news can tell little of the estimated one."""
     means = var_posterior().params["intercept"].mean(axis=0)
