@@ -210,6 +210,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 def test_an_update_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     def update(**options):
         data = NOISE_DATA + 3
+        options["sampler"] = bj.SMC(start="prior")  # which tempers, however far it is
         return bj.update(key(1), noise_posterior(), data, progress=False, **options)
 
     step, temperatures = driver.step, []

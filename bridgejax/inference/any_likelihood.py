@@ -30,7 +30,6 @@ from bridgejax.inference.estimation import particle_count
 from bridgejax.inference.exact import check_draws_fit
 from bridgejax.inference.modes.search import search_unexplained
 from bridgejax.inference.record import recorded
-from bridgejax.inference.rounds import proposals
 from bridgejax.inference.rounds.run import SMCRun, Task
 from bridgejax.inference.sampler import SMC, EstimationOptions
 from bridgejax.inference.target import Points, PriorDraws, Target, pack
@@ -149,9 +148,8 @@ class _FunctionRun(SMCRun):
         params = target.prior.sample(key, _DRAWS_PER_PARTICLE * self.task.count)
         draws = to_numpy(target.evaluate(pack(params, target.prior)))
         record.search = search_unexplained(surface, record.search, draws)
-        assert record.wide is not None
-        record.proposal = [*proposals.at_modes(record.search.modes), record.wide]
-        record.evaluations += len(draws.tilt) + surface.evaluations
+        record.evaluations += len(draws.tilt)
+        self._count_search()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

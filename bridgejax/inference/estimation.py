@@ -37,7 +37,8 @@ from bridgejax.inference.record import recorded
 from bridgejax.inference.rounds.noise import FIRST_STATE_PARTICLES
 from bridgejax.inference.rounds.paths import FromPosterior
 from bridgejax.inference.rounds.record import Start
-from bridgejax.inference.rounds.run import SMCRun, Task, Update
+from bridgejax.inference.rounds.run import SMCRun, Task
+from bridgejax.inference.rounds.update import Update, UpdateRun
 from bridgejax.inference.sampler import SMC, EstimationOptions, uses_modes
 from bridgejax.inference.scale import checking_scale
 from bridgejax.inference.target import PriorDraws, Target, seeds_for, with_seeds
@@ -229,7 +230,8 @@ def posterior_by_smc(key: Array, task: Task, update: Update | None = None) -> Po
     provenance = Provenance.SMC if update is None else Provenance.UPDATE
 
     def run() -> Posterior:
-        outcome = SMCRun(key, task, update).finish()
+        steps = SMCRun(key, task) if update is None else UpdateRun(key, task, update)
+        outcome = steps.finish()
         params = task.target.params(outcome.cloud.position)
         notes = {"method": str(provenance), "filter": task.target.model.filter_name}
         return Posterior(
@@ -243,6 +245,7 @@ def posterior_by_smc(key: Array, task: Task, update: Update | None = None) -> Po
             provenance=provenance,
             prior_mass=outcome.prior_mass,
             checked=outcome.checked,
+            survey=outcome.survey,
         )
 
     return checking_scale(task, run)

@@ -29,6 +29,7 @@ from bridgejax.families.user_model import taking
 from bridgejax.filters.seeds import SEED_COUNT
 from bridgejax.inference.evidence import PriorMass
 from bridgejax.inference.likelihood import as_model
+from bridgejax.inference.rounds.survey import Survey
 from bridgejax.inference.target import seeds_for, with_seeds
 from bridgejax.results import (
     QUANTILES,
@@ -152,6 +153,7 @@ class Posterior(Result):
         conventions: those of its rotations, if `identify` made it.
         prior_mass: what normalises the prior in the evidence, if it was measured.
         checked: whether the draws went through the rounds' checks.
+        survey: the modes and the proposal of their run, which keep an update cheap.
     """
 
     model: Family
@@ -168,6 +170,7 @@ class Posterior(Result):
     conventions: Conventions | None = None
     prior_mass: PriorMass | None = None
     checked: bool = False
+    survey: Survey | None = None
 
     def __post_init__(self) -> None:
         _digests[self] = self.model.digest
@@ -486,6 +489,8 @@ def posterior_content(posterior: Posterior) -> dict[str, Any]:
         }
     if posterior.later is None:
         del content["later"]
+    if (survey := content.pop("survey")) is not None:
+        content["survey"] = survey.to_notes()
     return content
 
 
@@ -504,6 +509,8 @@ def restore_posterior(content: Mapping[str, Any], model: Family | None) -> Poste
     family = model or recipes.rebuild(description)
     if (settings := fields.pop("filter", None)) is not None:
         family = family.with_filter(**settings)
+    if "survey" in fields:
+        fields["survey"] = Survey.from_notes(fields["survey"], family.prior.size)
     posterior = Posterior(model=family, **fields)
 
     count = len(posterior)

@@ -29,7 +29,8 @@ from bridgejax.inference.posterior import (
 )
 from bridgejax.inference.record import recorded
 from bridgejax.inference.rounds.paths import FromPosterior
-from bridgejax.inference.rounds.run import Task, Update
+from bridgejax.inference.rounds.run import Task
+from bridgejax.inference.rounds.update import Update
 from bridgejax.inference.sampler import SMC, EstimationOptions
 from bridgejax.inference.target import Target
 
@@ -52,9 +53,10 @@ def update(
 ) -> Posterior:
     """Move a posterior to new or revised data, or to another model or prior.
 
-    The method is the generalised tempering of Cai et al. (2020). A model is estimated
-    afresh if it is a VAR, is identified, or allows parameters that the old
-    one ruled out. With `model=`, a linear posterior leads to a nonlinear one.
+    The method is the generalised tempering of Cai et al. (2020). A small change takes
+    one stage and reuses the old run's modes. A model is estimated afresh if that is
+    cheaper, or if it is a VAR, is identified, or allows parameters that the old one
+    ruled out. With `model=`, a linear posterior leads to a nonlinear one.
 
     Args:
         key: a JAX random key. The same key gives the same result.

@@ -31,6 +31,16 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / np.sum(normalised(log_weights) ** 2))
 
 
+def clipped(log_weights: np.ndarray) -> np.ndarray:
+    """(draws,) log weights whose largest few are cut to the next, so that none rules.
+
+    They are biased, and serve to learn a proposal.
+    """
+    finite = np.sort(log_weights[np.isfinite(log_weights)])
+    count = min(math.isqrt(len(log_weights)) // 2, len(finite))
+    return np.minimum(log_weights, finite[-count]).astype(float)
+
+
 def highest_power(log_weights: np.ndarray, worth: float) -> float:
     """The highest power, up to one, at which the weights are `worth` so many draws."""
     if effective_size(log_weights) >= worth:

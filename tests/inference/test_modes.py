@@ -187,7 +187,7 @@ def test_a_flat_ridge_in_a_model_with_no_gradient():
 
 def test_many_parameters_that_pile_up_against_their_bounds(monkeypatch):
     """After a round from the prior, warped coordinates make the weights nearly even."""
-    monkeypatch.setattr(policy, "_UNEXPLAINED", 0.0)
+    monkeypatch.setattr(policy, "_UNEXPLAINED", -np.inf)
     size, rate = 12, 30.0
     prior = {"x": bj.priors.uniform(np.zeros(size), 1.0)}
     posterior = estimate(*with_density(lambda p: -rate * p["x"].sum(), prior))
@@ -225,7 +225,7 @@ class Interrupt(Exception):
 
 @pytest.mark.parametrize("saves", [2, 6])
 def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
-    monkeypatch.setattr(policy, "_UNEXPLAINED", 0.0)  # so that there are several
+    monkeypatch.setattr(policy, "_UNEXPLAINED", -np.inf)  # so that there are several
     whole = estimate(NOISE, NOISE_DATA)
     save, calls = Checkpoint.save, []
 
@@ -252,7 +252,7 @@ def test_an_interrupted_run_resumes_in_any_round(tmp_path, monkeypatch, saves):
 
 @pytest.mark.filterwarnings("ignore:After 3 rounds")
 def test_a_round_in_warped_coordinates_is_right_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(policy, "_UNEXPLAINED", 0.0)
+    monkeypatch.setattr(policy, "_UNEXPLAINED", -np.inf)
     monkeypatch.setattr(policy, "EFFORT", (1, 1, 1))
     monkeypatch.setattr(checking, "_SIGNIFICANT", 0.0)  # every check fails
     whole = estimate(NOISE, NOISE_DATA, checkpoint=tmp_path / "run")

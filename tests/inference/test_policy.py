@@ -1,6 +1,7 @@
 """The decisions of a run, as a table from what it knows to what it does next."""
 
 import copy
+import dataclasses
 import math
 
 import numpy as np
@@ -23,8 +24,8 @@ def mode(starts):
     return LocalMode(np.zeros(1), -math.log(2 * math.pi) / 2, np.eye(1), starts)
 
 
-def check(worth=5000, shape=0.3, mass=0.0, error=0.01, gap=1.0):
-    return Check(10_000, worth, shape, mass, error, gap)
+def check(worth=5000, shape=0.3, mass=0.0, error=0.01, gap=1.0, close=False):
+    return Check(10_000, worth, shape, mass, error, gap, close)
 
 
 def after(*starts, check=None, stages=2, error=0.02, **known):
@@ -34,7 +35,7 @@ def after(*starts, check=None, stages=2, error=0.02, **known):
         PriorMass(1.0, 0.0, 0.0, 0.0),
         rounds=[Round(start, path, 0.0, error) for start in starts],
         checks=[] if check is None else [check] * len(starts),
-        **{"search": ModeSearch([mode(64)], 64)} | known,
+        **{"search": ModeSearch([mode(64)], 64), "sliced": 0} | known,
     )
 
 
@@ -44,6 +45,17 @@ HEAVY = check(worth=100, shape=0.9)
 DISAGREES = check(gap=5.0)
 UNSURE = [mode(1)] * 3
 EIGHT = (MODES, PRIOR, *[WEIGHTS] * 6)
+
+
+def reweighted(*starts, **known):
+    """`after`, in an update whose old draws were near and whose first stage ends it."""
+    return after(*starts, stages=1, near=True, **known)
+
+
+def brief(*starts, **known):
+    """The same, with no search but that for the old modes."""
+    search = ModeSearch([mode(64)], 0)
+    return reweighted(*starts, brief=True, search=search, sliced=None, **known)
 
 
 def scouted(*starts, mass=-1.0, measured=64, needed=64, **known):
@@ -61,8 +73,10 @@ def scouted(*starts, mass=-1.0, measured=64, needed=64, **known):
 DEFAULT = RunPolicy()
 LARGE = RunPolicy(large=True)
 NO_SEARCH = RunPolicy(searches=False)
-UPDATE = RunPolicy(updates=True, can_chain=True, old_was_checked=True)
-FROM_UNCHECKED = RunPolicy(updates=True, can_chain=True)
+FROM_UNCHECKED = RunPolicy(updates=True, same_model=True, can_chain=True)
+UPDATE = dataclasses.replace(FROM_UNCHECKED, old_was_checked=True)
+RESUMED_UPDATE = dataclasses.replace(UPDATE, resumes_path=True)
+SMALL_JUMPS = dataclasses.replace(UPDATE, smooth=False)
 OTHER_MODEL = RunPolicy(updates=True, old_was_checked=True)
 QUICK_UPDATE = RunPolicy(searches=False, updates=True, can_chain=True)
 JUMPS = RunPolicy(smooth=False, updates=True)
@@ -73,7 +87,10 @@ QUICK_RANDOM = RunPolicy(searches=False, smooth=False, random=True, updates=True
 TABLE = [
     # The search.
     (after(search=ModeSearch([], 0)), DEFAULT, Step.SEARCH),
-    (after(search=ModeSearch([], 0)), UPDATE, Step.SEARCH),
+    (after(search=ModeSearch([], 0)), OTHER_MODEL, Step.SEARCH),
+    (after(search=ModeSearch([], 0)), UPDATE, Step.RECALL),
+    (reweighted(search=ModeSearch([mode(64)], 0)), UPDATE, Step.SEARCH),
+    (after(sliced=None), DEFAULT, Step.SLICE),
     (after(search=ModeSearch(UNSURE, 64)), DEFAULT, Step.SEARCH),
     (after(search=ModeSearch(UNSURE, 256)), DEFAULT, Step.FROM_MODES),
     # The first round.
@@ -82,7 +99,12 @@ TABLE = [
     (after(search=ModeSearch([], 0), peak=0.0), DEFAULT, Step.ONE_PATH),
     (after(search=ModeSearch([], 0)), NO_SEARCH, Step.ONE_PATH),
     (after(), RunPolicy(resumes_path=True), Step.ONE_PATH),
-    (after(), UPDATE, Step.FROM_OLD_POSTERIOR),
+    (after(), OTHER_MODEL, Step.FROM_OLD_POSTERIOR),
+    (after(), RESUMED_UPDATE, Step.FROM_OLD_POSTERIOR),
+    (brief(), UPDATE, Step.REWEIGHT),
+    (reweighted(), UPDATE, Step.REWEIGHT),
+    (after(near=False), UPDATE, Step.FROM_MODES),
+    (after(near=False, search=ModeSearch([], 256)), UPDATE, Step.FROM_OLD_POSTERIOR),
     # Runs with no check.
     (after(PRIOR), NO_SEARCH, Stop.BRIDGE_SAMPLING),
     (after(PRIOR, peak=0.0), DEFAULT, Stop.BRIDGE_SAMPLING),
@@ -91,9 +113,10 @@ TABLE = [
     (after(OLD, peak=0.0), OTHER_MODEL, Stop.BRIDGE_SAMPLING),
     # Which check.
     (after(MODES), DEFAULT, Step.CHECK),
-    (after(OLD, stages=1), UPDATE, Step.SHORT_CHECK),
-    (after(OLD, stages=2), UPDATE, Step.CHECK),
-    (after(OLD, stages=1), FROM_UNCHECKED, Step.CHECK),
+    (brief(OLD), UPDATE, Step.SHORT_CHECK),
+    (reweighted(OLD), UPDATE, Step.CHECK),
+    (scouted(OLD, stages=1), SMALL_JUMPS, Step.SHORT_CHECK),
+    (scouted(OLD, stages=2), SMALL_JUMPS, Step.CHECK),
     (after(OLD, stages=1), OTHER_MODEL, Step.CHECK),
     # After a check.
     (after(MODES, check=GOOD), DEFAULT, Stop.WEIGHTS),
@@ -120,24 +143,30 @@ TABLE = [
     (after(MODES, WEIGHTS, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_PRIOR),
     (after(MODES, PRIOR, WEIGHTS, check=HEAVY), DEFAULT, Step.FROM_WEIGHTS),
     (after(MODES, PRIOR, check=check(mass=2.5)), DEFAULT, Stop.WEIGHTS),
-    # Ridges.
-    (after(MODES, check=THIN), LARGE, Step.SEEK_RIDGE),
-    (after(MODES, check=THIN, misses_ridge=False), LARGE, Stop.WEIGHTS),
-    (after(MODES, check=THIN, misses_ridge=True), LARGE, Step.FROM_PRIOR),
-    (after(MODES, PRIOR, check=THIN, misses_ridge=True), LARGE, Step.FROM_RIDGE),
-    (after(MODES, PRIOR, check=THIN, ridge=[mode(1)]), LARGE, Stop.WEIGHTS),
-    (after(PRIOR, check=THIN, search=ModeSearch([], 256)), LARGE, Stop.WEIGHTS),
-    (after(*EIGHT, check=THIN, misses_ridge=True), LARGE, Stop.UNSETTLED),
+    # Slices may explain what the modes do not.
+    (after(MODES, check=check(mass=2.5), slices=[mode(1)]), DEFAULT, Stop.WEIGHTS),
+    # A large model needs no second round, and a close proposal has some margin.
+    (after(MODES, check=THIN), LARGE, Stop.WEIGHTS),
+    (after(MODES, check=check(1000, 0.8)), LARGE, Step.FROM_WEIGHTS),
+    (after(MODES, check=check(1000, 0.8, close=True)), LARGE, Stop.WEIGHTS),
+    (after(MODES, check=check(1000, 0.9, close=True)), LARGE, Step.FROM_WEIGHTS),
+    (after(MODES, check=check(100, 0.6, close=True)), LARGE, Step.FROM_WEIGHTS),
     # Only a clear discrepancy fails the check after a small update.
-    (after(OLD, stages=1, check=GOOD), UPDATE, Stop.CHAINED),
-    (after(OLD, stages=1, check=HEAVY), UPDATE, Stop.CHAINED),
-    (after(OLD, stages=1, check=check(mass=0.2)), UPDATE, Stop.WEIGHTS),
-    (after(OLD, stages=1, check=GOOD, error=0.2), UPDATE, Stop.WEIGHTS),
-    (after(OLD, stages=1, check=check(100, 0.9, 0.5)), UPDATE, Step.FROM_WEIGHTS),
-    (after(OLD, stages=1, check=DISAGREES), UPDATE, Step.FROM_WEIGHTS),
-    (after(OLD, WEIGHTS, stages=1, check=GOOD), UPDATE, Stop.WEIGHTS),
-    (after(OLD, stages=2, check=GOOD), UPDATE, Stop.WEIGHTS),
-    (after(OLD, stages=2, check=HEAVY), UPDATE, Step.FROM_WEIGHTS),
+    (brief(OLD, check=check(error=0.05)), UPDATE, Stop.CHAINED),
+    (brief(OLD, check=HEAVY), UPDATE, Stop.CHAINED),
+    (brief(OLD, check=GOOD, error=0.2), UPDATE, Stop.WEIGHTS),
+    (reweighted(OLD, check=HEAVY), UPDATE, Stop.CHAINED),
+    (reweighted(OLD, check=HEAVY), FROM_UNCHECKED, Step.FROM_WEIGHTS),
+    (reweighted(OLD, check=check(mass=0.2)), UPDATE, Stop.WEIGHTS),
+    (reweighted(OLD, check=check(100, 0.9, 0.5)), UPDATE, Step.FROM_WEIGHTS),
+    (reweighted(OLD, check=DISAGREES), UPDATE, Step.FROM_WEIGHTS),
+    (reweighted(OLD, WEIGHTS, check=GOOD), UPDATE, Stop.WEIGHTS),
+    (after(OLD, check=HEAVY), OTHER_MODEL, Step.FROM_WEIGHTS),
+    # If it was brief, the run then starts afresh.
+    (brief(OLD, check=DISAGREES), UPDATE, Step.SEARCH),
+    (brief(OLD, check=check(mass=-0.2)), UPDATE, Step.SEARCH),
+    (reweighted(OLD, check=DISAGREES, sliced=None), UPDATE, Step.SLICE),
+    (reweighted(OLD, check=DISAGREES, sliced=1), UPDATE, Step.FROM_MODES),
     # A likelihood that is random or has jumps.
     (after(search=ModeSearch([], 0)), JUMPS, Step.SCOUT),
     (after(search=ModeSearch([], 0)), RANDOM, Step.SCOUT),

@@ -7,9 +7,7 @@ import pytest
 from scipy import stats
 
 import bridgejax as bj
-from bridgejax.inference.checkpoint import Checkpoint
 from bridgejax.inference.modes.search import ModeSearch
-from bridgejax.inference.rounds.record import Record
 from tests.inference.support import assert_evidence
 from tests.inference.test_modes import (
     CLOUD,
@@ -51,33 +49,16 @@ def assert_ridge_is_covered(posterior):
     assert_evidence(posterior, 0.0)
 
 
-@pytest.mark.long
-def test_a_run_finds_the_ridge_and_resumes_on_it(tmp_path, monkeypatch):
-    model, data = with_a_ridge(SHARE)
-    save = Checkpoint.save
-
-    def stop_once_found(self, state, history, notes):
-        save(self, state, history, notes)
-        if Record.from_notes(notes).ridge:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Checkpoint, "save", stop_once_found)
-        estimate(model, data, checkpoint=tmp_path / "run")
-    posterior = estimate(model, data, checkpoint=tmp_path / "run")
-
+def test_a_run_covers_the_ridge_with_no_round_from_the_prior():
+    posterior = estimate(*with_a_ridge(SHARE))
     assert len(posterior.diagnostics["modes"]) == 1
+    assert posterior.diagnostics["start"] == "modes"
     assert_ridge_is_covered(posterior)
 
 
 @pytest.mark.long
-def test_a_round_from_the_prior_is_no_substitute_for_the_search(monkeypatch):
+def test_a_round_from_the_prior_does_not_lose_the_ridge(monkeypatch):
     monkeypatch.setattr(ModeSearch, "complete", False)
     posterior = estimate(*with_a_ridge(SHARE))
+    assert posterior.diagnostics["start"] == "modes and prior"
     assert_ridge_is_covered(posterior)
-
-
-def test_a_posterior_with_no_ridge_needs_no_round_from_the_prior():
-    posterior = estimate(*with_a_ridge(0.0))
-    assert posterior.diagnostics["start"] == "modes"
-    assert_evidence(posterior, 0.0)

@@ -25,6 +25,10 @@ def stages_below_one(posterior):
     return (posterior.diagnostics["stages"]["phi"] < 1).sum()
 
 
+def spent(posterior):
+    return posterior.diagnostics["likelihood_evaluations"]
+
+
 def test_update_with_revisions_and_a_ten_sigma_observation():
     old = noise_posterior()
     revised = NOISE_DATA.copy()
@@ -39,7 +43,15 @@ def test_update_with_revisions_and_a_ten_sigma_observation():
     revised.iloc[-1] = 0.5 + 10 * 1.2
     wild = bj.update(key(1), old, revised, progress=False)
     assert_exact(wild, revised)
-    assert stages_below_one(wild) >= 2
+    assert wild.diagnostics["start"] == "modes"
+    assert spent(wild) < 1.2 * spent(
+        bj.estimate(key(2), NOISE, revised, progress=False)
+    )
+
+    paper = bj.SMC(start="prior")
+    tempered = bj.update(key(1), old, revised, sampler=paper, progress=False)
+    assert_exact(tempered, revised)
+    assert stages_below_one(tempered) >= 2
 
 
 def test_update_to_another_prior_and_from_outside_draws():
@@ -100,18 +112,17 @@ def test_diagnostics_steer_no_update_and_old_files_supply_what_does(tmp_path):
     old.save(tmp_path / "format 1")
     with archive.reading(tmp_path / "format 1") as (kind, content):
         typed = "provenance reduced_form_provenance conventions prior_mass checked"
-        for name in typed.split():
+        for name in (*typed.split(), "survey"):
             del content[name]
     archive.write(tmp_path / "format 1", kind, content)
 
     data = NOISE_DATA + 0.05
-    expected = bj.update(key(1), old, data, progress=False)
-    loaded = [bj.load(tmp_path / name, model=NOISE) for name in ("bare", "format 1")]
-    for posterior in (bare, *loaded):
-        new = bj.update(key(1), posterior, data, progress=False)
+    saved, first = (bj.load(tmp_path / x, model=NOISE) for x in ("bare", "format 1"))
+    unsurveyed = dataclasses.replace(old, survey=None)
+    for pair in ((old, bare), (old, saved), (unsurveyed, first)):
+        expected, new = (bj.update(key(1), x, data, progress=False) for x in pair)
         assert new.log_evidence == expected.log_evidence
-        spent = new.diagnostics["likelihood_evaluations"]
-        assert spent == expected.diagnostics["likelihood_evaluations"]
+        assert spent(new) == spent(expected)
 
 
 @pytest.mark.parametrize(

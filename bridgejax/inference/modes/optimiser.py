@@ -1,26 +1,21 @@
 """L-BFGS from many starts at once (Nocedal and Wright 2006, chapter 7).
 
-optax gives the directions. The line search is by backtracking, and each start runs
-its own: a round evaluates one trial point for every start that is still going, so that
-none waits for another and the model's gradient is compiled only once.
+The line search is by backtracking, and each start runs its own: a round evaluates one
+trial point for every start that is still going, so that none waits for another and the
+model's gradient is compiled only once. All else is small, and is done on the host.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
 
-from bridgejax.backend.compilation import compiled
-from bridgejax.backend.runtime import to_numpy
 from bridgejax.inference.modes.surface import Surface
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=40)
+#: The steps that L-BFGS remembers.
+_MEMORY = 40
 _MOST_ROUNDS = 1000
-#: In one coordinate, in units of the prior's spread.
+#: Along one axis, in units of its length.
 _LONGEST_STEP = 1.5
 #: The share of the predicted gain that a step must achieve.
 _SUFFICIENT_GAIN = 1e-4
@@ -28,72 +23,87 @@ _SUFFICIENT_GAIN = 1e-4
 _PATIENCE = 3
 
 
-class Ascent(NamedTuple):
-    """One start's progress. Coordinates are divided by the prior's spread.
+def _uphill(gradient: np.ndarray, moves: np.ndarray, falls: np.ndarray) -> np.ndarray:
+    """(starts, size) steps, by the two-loop recursion (their algorithm 7.4).
+
+    `moves` are (starts, memory, size) past steps, the newest first, and `falls` what
+    each took off the gradient. Without any, a step is the gradient, shortened.
+    """
+    curvatures = np.vecdot(moves, falls)
+    weights = np.where(curvatures == 0, 0.0, 1 / curvatures)
+    remembered = np.flatnonzero(weights.any(axis=0))
+
+    step = gradient.copy()
+    shares = np.zeros(weights.shape)
+    for age in remembered:
+        shares[:, age] = weights[:, age] * np.vecdot(moves[:, age], step)
+        step -= shares[:, age, None] * falls[:, age]
+
+    latest = curvatures[:, 0] / np.vecdot(falls[:, 0], falls[:, 0])
+    first = np.minimum(1 / np.linalg.norm(gradient, axis=1), 1.0)
+    step *= np.where(curvatures[:, 0] == 0, first, latest)[:, None]
+    for age in remembered[::-1]:
+        excess = shares[:, age] - weights[:, age] * np.vecdot(falls[:, age], step)
+        step += excess[:, None] * moves[:, age]
+    return step
+
+
+@dataclasses.dataclass
+class _Ascents:
+    """The progress of each start. Its coordinates count the lengths of its axes.
 
     Attributes:
-        position: (size,) the best point so far.
+        position: (starts, size) the best point so far.
         value, gradient: those of the log density there.
-        step: (size,) from the position to the next trial point.
-        history: what L-BFGS remembers.
-        small_steps: how many in a row have promised less than the tolerance.
+        step: (starts, size) from the position to the next trial point.
+        moves, falls: what L-BFGS remembers.
     """
 
-    position: Array
-    value: Array
-    gradient: Array
-    step: Array
-    history: optax.OptState
-    small_steps: Array
+    position: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    step: np.ndarray
+    moves: np.ndarray
+    falls: np.ndarray
 
+    @classmethod
+    def at_rest(cls, positions: np.ndarray) -> "_Ascents":
+        """Ascents whose first trial point is the start itself, and is accepted."""
+        count, size = positions.shape
+        gradient, step = np.zeros((2, count, size))
+        moves, falls = np.zeros((2, count, _MEMORY, size))
+        return cls(positions, np.full(count, -np.inf), gradient, step, moves, falls)
 
-def _aim(ascent: Ascent) -> Ascent:
-    """Choose the next step. If L-BFGS points downhill, forget its history."""
-    slope = -ascent.gradient  # optax minimises
-    step, history = _LBFGS.update(slope, ascent.history, ascent.position)
-    restart = _LBFGS.update(slope, _LBFGS.init(ascent.position), ascent.position)
-    uphill = step @ slope > 0
-    step, history = optax.tree.where(uphill, (step, history), restart)
-    shortening = jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1.0)
-    return ascent._replace(step=-step / shortening, history=history)
+    def advance(self, values: np.ndarray, gradients: np.ndarray) -> None:
+        """Move to each trial point that gains enough, and shorten the other steps."""
+        promised = np.vecdot(self.gradient, self.step)
+        gained = values - self.value
+        accepted = np.isfinite(values) & (gained >= _SUFFICIENT_GAIN * promised)
 
+        fall = (self.gradient - gradients)[accepted]
+        for past, newest in ((self.moves, self.step[accepted]), (self.falls, fall)):
+            past[accepted] = np.hstack([newest[:, None], past[accepted, :-1]])
+        self.position[accepted] += self.step[accepted]
+        self.value[accepted] = values[accepted]
+        self.gradient[accepted] = gradients[accepted]
 
-def _advance(ascent: Ascent, value: Array, gradient: Array, tolerance: float) -> Ascent:
-    """Move to the trial point if it gains enough, and otherwise shorten the step."""
-    promised = ascent.gradient @ ascent.step
-    gained = value - ascent.value
-    accepted = jnp.isfinite(value) & (gained >= _SUFFICIENT_GAIN * promised)
-    position = ascent.position + ascent.step
-    moved = _aim(ascent._replace(position=position, value=value, gradient=gradient))
+        # The top of the parabola through what is known of the line.
+        fraction = np.nan_to_num(promised / (2 * (promised - gained)))
+        self.step *= np.clip(fraction, 0.1, 0.5)[:, None]
+        self._aim(np.flatnonzero(accepted))
 
-    # The top of the parabola through what is known of the line.
-    fraction = jnp.nan_to_num(promised / (2 * (promised - gained)))
-    shortened = ascent._replace(step=jnp.clip(fraction, 0.1, 0.5) * ascent.step)
-
-    following = optax.tree.where(accepted, moved, shortened)
-    small = following.gradient @ following.step < tolerance
-    return following._replace(small_steps=jnp.where(small, ascent.small_steps + 1, 0))
-
-
-@compiled
-def _advance_all(
-    ascents: Ascent, values: Array, gradients: Array, tolerance: float
-) -> Ascent:
-    return jax.vmap(_advance, (0, 0, 0, None))(ascents, values, gradients, tolerance)
-
-
-@compiled
-def _at_rest(positions: Array) -> Ascent:
-    """Ascents whose first trial point is the start itself, and is accepted."""
-    zeros = jnp.zeros_like(positions)
-    return Ascent(
-        position=positions,
-        value=jnp.full_like(positions[:, 0], -jnp.inf),
-        gradient=zeros,
-        step=zeros,
-        history=jax.vmap(_LBFGS.init)(positions),
-        small_steps=jnp.zeros(len(positions), int),
-    )
+    def _aim(self, starts: np.ndarray) -> None:
+        """Choose their next steps. Where L-BFGS points downhill, forget its history."""
+        gradient = self.gradient[starts]
+        step = _uphill(gradient, self.moves[starts], self.falls[starts])
+        is_downhill = ~(np.vecdot(step, gradient) > 0)
+        lost = starts[is_downhill]
+        self.moves[lost] = self.falls[lost] = 0.0
+        step[is_downhill] = _uphill(
+            self.gradient[lost], self.moves[lost], self.falls[lost]
+        )
+        shortening = np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1.0)
+        self.step[starts] = step / shortening[:, None]
 
 
 def maximise(
@@ -101,17 +111,29 @@ def maximise(
     starts: np.ndarray,
     tolerance: float = 1e-4,
     pull: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
+    axes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Go uphill from (starts, size) points, to their ends and the log densities there.
 
     `tolerance` is the gain that is not worth a further step. `pull` gives values and
     gradients of a term of each start's own, which is added to the log density. A start
     without a finite density or gradient stays where it is, with density -inf.
+
+    The rows of (size, size) or (starts, size, size) `axes` are steps of a natural
+    length; by default the prior's spreads. Those of a mode nearby save most steps.
     """
-    ascents = _at_rest(starts / surface.scale)
+    axes = np.diag(surface.scale) if axes is None else axes
+    ascents = _Ascents.at_rest(np.zeros(starts.shape))
+    small_steps = np.zeros(len(starts), int)
     going = np.ones(len(starts), bool)
+
+    def in_free_space(coordinates: np.ndarray) -> np.ndarray:
+        return starts + (coordinates[:, None] @ axes)[:, 0]
+
     for _ in range(_MOST_ROUNDS):
-        trials = np.add(*to_numpy((ascents.position, ascents.step))) * surface.scale
+        if not going.any():
+            break
+        trials = in_free_space(ascents.position + ascents.step)
         # A start that has arrived refuses its trial point, and so stays.
         values = np.full(len(starts), -np.inf)
         gradients = np.zeros(starts.shape)
@@ -120,9 +142,9 @@ def maximise(
             own_values, own_gradients = pull(trials)
             values += own_values
             gradients += own_gradients
-        ascents = _advance_all(ascents, values, gradients * surface.scale, tolerance)
-        going &= np.asarray(ascents.small_steps) < _PATIENCE
-        if not going.any():
-            break
-    positions = np.asarray(ascents.position) * surface.scale
-    return positions, np.asarray(ascents.value, float)
+        with np.errstate(all="ignore"):
+            ascents.advance(values, (axes @ gradients[:, :, None])[:, :, 0])
+        is_small = np.vecdot(ascents.gradient, ascents.step) < tolerance
+        small_steps = np.where(is_small, small_steps + 1, 0)
+        going &= small_steps < _PATIENCE
+    return in_free_space(ascents.position), ascents.value

@@ -1,11 +1,12 @@
-"""Look for mass that lies along a ridge, beyond a cloud and away from every mode.
+"""Normal approximations along the ridges and tails that lead away from the modes.
 
-An autoregressive and a moving-average root that nearly cancel make such a ridge. It is
-low but wide, and it curves, so that neither the search nor importance weights reach it.
+An autoregressive and a moving-average root that nearly cancel make a ridge. It is low
+but wide, and it curves, so that draws around a mode do not reach it. Nor do they reach
+the end of a thin tail, such as that of a root near one.
 
-The posterior is multiplied by a narrow normal window far out in one coordinate, as in
+The posterior is multiplied by a narrow normal window out along one coordinate, as in
 umbrella sampling (Torrie and Valleau 1977). The product has a mode on the ridge, and
-Laplace's approximation there gives the mass of that slice of it.
+Laplace's approximation there gives the shape and the mass of that *slice* of it.
 """
 
 from typing import NamedTuple
@@ -13,24 +14,40 @@ from typing import NamedTuple
 import numpy as np
 
 from bridgejax.inference.modes.optimiser import maximise
-from bridgejax.inference.modes.search import LocalMode, ModeSearch, approximate
+from bridgejax.inference.modes.search import (
+    LocalMode,
+    ModeSearch,
+    approximate,
+    that_matter,
+)
 from bridgejax.inference.modes.surface import Surface
 
-#: A window's width, and its distance from the cloud's median, in the cloud's spreads.
-#: A normal law has 0.05% of its mass under such a window.
-_WIDTH = 0.85
-_DISTANCE = 5.0
-#: The distances of the windows that cover a ridge once it is found.
-_ALONG_A_RIDGE = np.arange(2.0, 15.0, 1.5)
-#: A cloud misses a ridge if it lacks this share of the mass in one slice.
-_UNREACHED = 0.02
+#: The distance and the width of each ring of windows, in a mode's standard deviations,
+#: and the most slices that it gets. A normal law has 5% of its mass under a window of
+#: the first ring, and 0.02% under one of the second.
+_RINGS = (
+    (3.0, 0.85, 14),
+    (5.25, 0.85, 8),
+    (8.0, 1.3, 4),
+    (12.0, 1.8, 3),
+    (18.0, 2.6, 2),
+)
+#: So many rings are whole. Further ones only go on where the last had a slice.
+_WHOLE_RINGS = 2
+#: Rings are laid around so many modes, within so many log points of the largest mass.
+_MOST_MODES = 3
+_MODE_RANGE = 2.5
+#: A slice needs this share of the modes' mass, and a log density that exceeds their
+#: normal approximations by so much.
+_LEAST_SHARE = 0.001
+_LEAST_EXCESS = 0.1
+#: Points closer than this, in squared standard deviations, are one slice.
+_SAME = 3.0
 #: A rough ascent will do: it stops at this gain in log density.
-_TOLERANCE = 0.01
-#: So many of the highest end points get a Hessian.
-_MOST_SLICES = 9
+_TOLERANCE = 0.03
 
 
-class Windows(NamedTuple):
+class _Windows(NamedTuple):
     """Normal windows of height one, each on one coordinate of free space.
 
     Attributes:
@@ -41,72 +58,84 @@ class Windows(NamedTuple):
     axes: np.ndarray
     centres: np.ndarray
 
-    @classmethod
-    def beyond(
-        cls, cloud: np.ndarray, directions: np.ndarray, distances: np.ndarray | float
-    ) -> "Windows":
-        """Windows at distances from a cloud, along (windows, size) unit vectors."""
-        lower, middle, upper = np.quantile(cloud, [0.16, 0.5, 0.84], axis=0)
-        axes = directions / (_WIDTH * (upper - lower) / 2)
-        return cls(axes, axes @ middle + distances / _WIDTH)
-
     def pull(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each window's log and its gradient, at its own row of (windows, size)."""
         gaps = np.sum(points * self.axes, axis=1) - self.centres
         return -(gaps**2) / 2, -gaps[:, None] * self.axes
 
-    def shares(self, cloud: np.ndarray) -> np.ndarray:
-        """(windows,) the mean height of each over (particles, size) positions."""
-        gaps = cloud @ self.axes.T - self.centres
-        return np.exp(-(gaps**2) / 2).mean(axis=0)
 
+def slice_ridges(surface: Surface, search: ModeSearch) -> list[LocalMode]:
+    """Look on both sides of every coordinate, and go on while there is mass."""
+    modes = sorted(that_matter(search.modes, _MODE_RANGE), key=lambda x: -x.log_mass)
+    modes = modes[:_MOST_MODES]
+    if not modes:
+        return []
+    size = len(surface.scale)
+    origins = np.repeat([mode.position for mode in modes], 2 * size, axis=0)
+    directions = np.vstack([_outwards(mode) for mode in modes])
+    owners = np.repeat(np.arange(len(modes)), 2 * size)
+    # Where a normal law has its top under the first window.
+    distance, width, _ = _RINGS[0]
+    steps = np.vstack([_outwards(mode) @ mode.covariance for mode in modes])
+    points = origins + distance / (1 + width**2) * steps
+    axes = np.array([mode.axes for mode in modes])
 
-def _slices(
-    surface: Surface, windows: Windows, start: np.ndarray
-) -> dict[int, LocalMode]:
-    """The highest modes of the posterior times a window, by the window's number."""
-    starts = np.tile(start, (len(windows.centres), 1))
-    ends, values = maximise(surface, starts, _TOLERANCE, windows.pull)
-    _, pulls = windows.pull(ends)
-    slices = {}
-    for index in np.argsort(-values)[:_MOST_SLICES]:
-        if not np.isfinite(values[index]):
-            break
-        gradient, curvature = surface.curvature(ends[index])
-        gradient = gradient + pulls[index]
-        curvature = curvature + np.outer(windows.axes[index], windows.axes[index])
-        slices[int(index)] = approximate(
-            surface, ends[index], values[index], gradient, curvature
+    slices: list[LocalMode] = []
+    going = np.arange(len(points))
+    for ring, (distance, width, most) in enumerate(_RINGS, start=1):
+        centres = np.sum(directions * origins, axis=1) + distance
+        windows = _Windows(directions[going] / width, centres[going] / width)
+        values = np.empty(len(going))
+        for owner, own_axes in enumerate(axes):
+            own = owners[going] == owner
+            pull = _Windows(windows.axes[own], windows.centres[own]).pull
+            points[going[own]], values[own] = maximise(
+                surface, points[going[own]], _TOLERANCE, pull, own_axes
+            )
+        found = _least_explained(
+            surface, search, slices, windows, points[going], values, most
         )
+        slices += found.values()
+        if ring >= _WHOLE_RINGS:
+            going = going[list(found)]
     return slices
 
 
-def missed_ridge(
-    surface: Surface, search: ModeSearch, cloud: np.ndarray, log_mass: float
-) -> list[LocalMode]:
-    """Look on both sides of every coordinate, and follow the ridge that is missed most.
+def _outwards(mode: LocalMode) -> np.ndarray:
+    """(2 size, size) each coordinate and its negative, in standard deviations."""
+    rows = np.diag(np.diag(mode.covariance) ** -0.5)
+    return np.vstack([rows, -rows])
 
-    A slice's share of the posterior is its mass over exp(`log_mass`).
 
-    Returns:
-        Normal approximations to slices of that ridge, or none if the cloud misses none.
+def _least_explained(
+    surface: Surface,
+    search: ModeSearch,
+    known: list[LocalMode],
+    windows: _Windows,
+    ends: np.ndarray,
+    values: np.ndarray,
+    most: int,
+) -> dict[int, LocalMode]:
+    """The slices at up to `most` of the windows' tops, by the window's number.
+
+    Each costs a Hessian. They are ranked by their height, times the log of the factor
+    by which the modes' normal approximations fall short there.
     """
-    cloud = np.asarray(cloud, float)
-    heaviest = max(search.modes, key=lambda mode: mode.log_mass)
-    unit_vectors = np.eye(cloud.shape[1])
-    directions = np.vstack([unit_vectors, -unit_vectors])
-    windows = Windows.beyond(cloud, directions, _DISTANCE)
-    slices = _slices(surface, windows, heaviest.position)
+    log_windows, pulls = windows.pull(ends)
+    implied = [mode.log_density - mode.distances(ends) / 2 for mode in search.modes]
+    excess = values - log_windows - np.max(implied, axis=0)
+    candidates = np.flatnonzero(excess > _LEAST_EXCESS)
+    merits = values[candidates] + np.log(excess[candidates])
 
-    in_cloud = windows.shares(cloud)
-    lacking = {
-        index: np.exp(part.log_mass - log_mass) - in_cloud[index]
-        for index, part in slices.items()
-    }
-    if max(lacking.values(), default=0.0) < _UNREACHED:
-        return []
-
-    worst = max(lacking, key=lambda index: lacking[index])
-    outwards = np.tile(directions[worst], (len(_ALONG_A_RIDGE), 1))
-    windows = Windows.beyond(cloud, outwards, _ALONG_A_RIDGE)
-    return list(_slices(surface, windows, slices[worst].position).values())
+    tried: dict[int, LocalMode] = {}
+    for index in candidates[np.argsort(-merits)].tolist():
+        end, axis = ends[index], windows.axes[index]
+        if len(tried) == most:
+            break
+        if any(part.distances(end) < _SAME for part in (*known, *tried.values())):
+            continue
+        gradient, curvature = surface.curvature(end, rough=True)
+        slopes = gradient + pulls[index], curvature + np.outer(axis, axis)
+        tried[index] = approximate(surface, end, values[index], *slopes)
+    least = search.log_mass + np.log(_LEAST_SHARE)
+    return {index: part for index, part in tried.items() if part.log_mass > least}

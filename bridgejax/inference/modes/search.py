@@ -21,6 +21,8 @@ _BATCH = 64
 _MOST_STARTS = 4 * _BATCH
 #: The starts that go uphill together if they are chosen, and not random.
 _FEW = 16
+#: The most modes that are followed from one posterior to the next.
+_MOST_FOLLOWED = 12
 #: The search ends when a further start is less likely than this to find a new mode
 #: that matters.
 _UNLIKELY = 0.01
@@ -63,6 +65,11 @@ class LocalMode:
         """(size, size) the covariance of the normal approximation."""
         return np.linalg.inv(self.precision)
 
+    @property
+    def axes(self) -> np.ndarray:
+        """(size, size) rows along which that has independent coordinates of sd one."""
+        return np.linalg.inv(np.linalg.cholesky(self.precision))
+
     def distances(self, points: np.ndarray) -> np.ndarray:
         """The squared Mahalanobis distances of (..., size) points."""
         gaps = points - self.position
@@ -94,22 +101,25 @@ def _merge(
     known: Sequence[LocalMode],
     positions: np.ndarray,
     values: np.ndarray,
+    starts: int | np.ndarray = 1,
 ) -> list[LocalMode]:
-    """Count each end point towards a known mode, or add it as a new one."""
+    """Count each end point, as so many `starts`, towards a known mode or a new one."""
     modes = list(known)
-    highest = max([values.max(), *(mode.log_density for mode in modes)])
+    counts = np.broadcast_to(starts, len(values)).tolist()
+    highest = max([*values, *(mode.log_density for mode in modes)], default=0.0)
     for index in np.argsort(-values):
         if not values[index] > highest - _HOPELESS - len(surface.scale):
             break
         distances = [mode.distances(positions[index]) for mode in modes]
         if min(distances, default=math.inf) < _SAME:
             nearest = int(np.argmin(distances))
-            count = modes[nearest].starts + 1
+            count = modes[nearest].starts + counts[index]
             modes[nearest] = dataclasses.replace(modes[nearest], starts=count)
         else:
             end = positions[index]
-            slopes = surface.curvature(end)
-            modes.append(approximate(surface, end, values[index], *slopes))
+            slopes = surface.curvature(end, rough=True)
+            mode = approximate(surface, end, values[index], *slopes)
+            modes.append(dataclasses.replace(mode, starts=counts[index]))
     return sorted(modes, key=lambda mode: -mode.log_density)
 
 
@@ -135,7 +145,7 @@ class ModeSearch:
         Good (1953) estimates that chance by the share of the starts that were alone in
         their mode.
         """
-        if not self.modes:
+        if not self.modes or self.starts < _BATCH:
             return False
         alone = sum(mode.starts == 1 for mode in that_matter(self.modes))
         return alone / self.starts < _UNLIKELY
@@ -150,26 +160,26 @@ class ModeSearch:
         """The log of the sum of the modes' Laplace masses."""
         return float(np.logaddexp.reduce([mode.log_mass for mode in self.modes]))
 
-    def shares(self, cloud: np.ndarray) -> np.ndarray:
-        """The share of (particles, size) positions that each mode explains best.
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The number of the mode that explains each of (points, size) best.
 
         The modes are compared as Student-t laws, because a normal law would give every
         draw on a long ridge to the widest mode.
         """
-        exponent = (_TAIL + cloud.shape[1]) / 2
+        exponent = (_TAIL + points.shape[1]) / 2
         scores = [
-            mode.log_density - exponent * np.log1p(mode.distances(cloud) / _TAIL)
+            mode.log_density - exponent * np.log1p(mode.distances(points) / _TAIL)
             for mode in self.modes
         ]
-        counts = np.bincount(np.argmax(scores, axis=0), minlength=len(self.modes))
-        return counts / len(cloud)
+        return np.argmax(scores, axis=0)
 
     def tables(self, target: Target, cloud: np.ndarray) -> dict[str, pd.DataFrame]:
         """The diagnostics `modes` and `mode_params`, with a row for each mode."""
         index = pd.RangeIndex(1, len(self.modes) + 1, name="mode")
+        nearest = self.nearest(cloud) if self.modes else np.zeros(0, int)
         columns = {
             "log_density": [mode.log_density for mode in self.modes],
-            "share": self.shares(cloud) if self.modes else [],
+            "share": np.bincount(nearest, minlength=len(index)) / len(cloud),
             "starts": [mode.starts for mode in self.modes],
             "log_mass": [mode.log_mass for mode in self.modes],
         }
@@ -206,6 +216,21 @@ def search_further(
         return ModeSearch(_merge(surface, found.modes, positions, values), total)
 
 
+def follow(
+    surface: Surface, old_modes: Sequence[LocalMode], starts: np.ndarray
+) -> ModeSearch:
+    """Where the modes of a similar posterior now lie, and any that some starts reach.
+
+    Each keeps its count of starts. The search has yet to make a batch of its own.
+    """
+    old_modes = sorted(old_modes, key=lambda mode: -mode.log_mass)[:_MOST_FOLLOWED]
+    positions = np.vstack([*(mode.position for mode in old_modes), starts])
+    axes = [mode.axes for mode in old_modes] + [np.diag(surface.scale)] * len(starts)
+    counts = [mode.starts for mode in old_modes] + [1] * len(starts)
+    ends, values = maximise(surface, positions, axes=np.array(axes))
+    return ModeSearch(_merge(surface, [], ends, values, np.array(counts)), 0)
+
+
 def search_unexplained(
     surface: Surface, found: ModeSearch, draws: Particles
 ) -> ModeSearch:
@@ -219,14 +244,9 @@ def search_unexplained(
         implied = [x.log_density - x.distances(draws.position) / 2 for x in modes]
         excess = draws.base + draws.tilt - np.max(implied, axis=0)
         ends = maximise(surface, draws.position[np.argsort(-excess)[:_FEW]])
-        known, modes = modes, _merge(surface, modes, *ends)
+        known, modes = modes, _merge(surface, modes, *ends, starts=0)
         if len(that_matter(modes)) <= len(that_matter(known)):
             break
-    counts = {mode.position.tobytes(): mode.starts for mode in found.modes}
-    modes = [
-        dataclasses.replace(mode, starts=counts.get(mode.position.tobytes(), 0))
-        for mode in modes
-    ]
     return ModeSearch(modes, found.starts)
 
 

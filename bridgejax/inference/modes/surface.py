@@ -61,19 +61,27 @@ class Surface:
 
     @classmethod
     def of(
-        cls, target: Target, prior_draws: np.ndarray, *, precise: bool = False
+        cls,
+        target: Target,
+        draws: np.ndarray,
+        *,
+        scale: np.ndarray | None = None,
+        precise: bool = False,
     ) -> "Surface":
         """The posterior density in free space, with the cheaper usable gradient.
 
-        `precise` prefers automatic gradients even for a small model.
+        The valid `draws` are from the prior, unless its `scale` is given. `precise`
+        prefers automatic gradients even for a small model.
         """
-        lower, upper = np.quantile(prior_draws, [0.16, 0.84], axis=0)
-        surface = cls(target, np.asarray(upper - lower, float) / 2, automatic=True)
+        if scale is None:
+            lower, upper = np.quantile(draws, [0.16, 0.84], axis=0)
+            scale = (upper - lower) / 2
+        surface = cls(target, np.asarray(scale, float), automatic=True)
         in_float64 = jnp.result_type(float) == np.float64
         if target.size <= _MOST_DIFFERENCED and in_float64 and not precise:
             surface.automatic = False
         else:
-            surface.automatic = surface._has_gradient(prior_draws[:16])
+            surface.automatic = surface._has_gradient(draws[:16])
         return surface
 
     @functools.cached_property
@@ -101,12 +109,23 @@ class Surface:
         values = np.where(usable, values, -np.inf)
         return values, np.where(usable[:, None], gradients, 0.0)
 
-    def curvature(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def curvature(
+        self, point: np.ndarray, *, rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient at one point, and minus the Hessian, by differencing gradients.
 
-        Beside a region where the model fails, the difference is one-sided.
+        The difference is one-sided beside a region where the model fails. It is
+        wherever a `rough` one will do and the gradients are exact, at half the cost.
         """
         size = len(point)
+        if rough and self.automatic:
+            steps = self.epsilon ** (1 / 3) * self.scale
+            shifts = np.vstack([np.zeros(size), np.diag(steps)])
+            values, gradients = self.gradients(point + shifts)
+            if np.isfinite(values).all():
+                rows = (gradients[0] - gradients[1:]) / steps[:, None]
+                return gradients[0], (rows + rows.T) / 2
+
         steps = self.epsilon**0.25 * self.scale
         shifts = np.vstack([np.zeros(size), np.diag(steps), -np.diag(steps)])
         values, gradients = self.gradients(point + shifts)

@@ -18,8 +18,12 @@ from bridgejax.smc.particles import Particles
 
 #: Vehtari et al. (2024) find weights with a larger Pareto shape unreliable.
 _HEAVY_SHAPE = 0.7
+#: A close proposal has the benefit of the doubt: two standard errors of the shape.
+_SHAPE_MARGIN = 0.14
 #: Whatever its shape, a tail is harmless if the weights are worth this share.
 _AMPLE_SHARE = 0.3
+#: A proposal is close if its weights, once clipped, are worth this share.
+_CLOSE_SHARE = 0.06
 #: Drawing stops once the weights are worth so many draws: an error of 2%.
 _ENOUGH = 2500
 _FEWEST_DRAWS = 8192
@@ -41,6 +45,7 @@ class Check:
         error: its standard error.
         disagreement: the largest gap between a weighted moment and the cloud's, in
             standard errors.
+        close: whether the proposal was known to be close to the posterior.
     """
 
     draws: int
@@ -49,6 +54,7 @@ class Check:
     log_integral: float
     error: float
     disagreement: float
+    close: bool = False
 
     @property
     def ample(self) -> bool:
@@ -60,7 +66,8 @@ class Check:
         """Whether the weights can be trusted to have seen all of the posterior."""
         if self.ample:
             return True
-        return self.pareto_shape < _HEAVY_SHAPE and self.effective_size > _ENOUGH / 10
+        heavy = _HEAVY_SHAPE + _SHAPE_MARGIN * self.close
+        return self.pareto_shape < heavy and self.effective_size > _ENOUGH / 10
 
     @property
     def understatement(self) -> float:
@@ -74,6 +81,16 @@ class Check:
         return 1 / (1 - min(max(self.pareto_shape, 0.0), 0.5))
 
     @property
+    def stated_error(self) -> float:
+        """The error of `log_integral`, widened by that factor."""
+        return self.understatement * self.error
+
+    @property
+    def precise(self) -> bool:
+        """Whether a small `stated_error` is more than the luck of no large weight."""
+        return self.light_tailed and self.effective_size > _ENOUGH / 2
+
+    @property
     def agrees(self) -> bool:
         """Whether chance explains the gaps between the weights and the cloud."""
         return self.disagreement < _SIGNIFICANT
@@ -84,10 +101,21 @@ class Check:
         return self.light_tailed and self.agrees
 
 
+def is_ample(log_weights: np.ndarray) -> bool:
+    """Whether (draws,) weights hardly vary."""
+    return importance.effective_size(log_weights) > _AMPLE_SHARE * len(log_weights)
+
+
+def is_close(log_weights: np.ndarray) -> bool:
+    """Whether a cloud can be resampled from such (draws,) weights with no tempering."""
+    worth = importance.effective_size(importance.clipped(log_weights))
+    return worth > _CLOSE_SHARE * len(log_weights)
+
+
 def weighted_draws(key: Array, path: FromProposal, count: int, most: int) -> Particles:
     """Draw `count` points at a time, until the weights suffice or there are `most`."""
     batches: list[Particles] = []
-    for batch in range(math.ceil(max(most, _FEWEST_DRAWS) / count)):
+    for batch in range(math.ceil(most / count)):
         batches.append(to_numpy(path.draw(fold_in(key, batch), count)))
         log_weights = np.concatenate([drawn.tilt for drawn in batches])
         plenty = len(log_weights) >= max(_FEWEST_DRAWS, 2 * count)
@@ -102,7 +130,7 @@ def _features(points: np.ndarray, cloud: np.ndarray) -> np.ndarray:
     return np.hstack([scores, np.abs(scores)])
 
 
-def check(cloud: np.ndarray, draws: Particles) -> Check:
+def check(cloud: np.ndarray, draws: Particles, *, close: bool) -> Check:
     """Compare (particles, size) positions with draws whose tilt is their log weight."""
     log_weights = np.asarray(draws.tilt, float)
     weights = importance.normalised(log_weights)
@@ -119,6 +147,7 @@ def check(cloud: np.ndarray, draws: Particles) -> Check:
         log_integral=importance.log_mean(log_weights),
         error=importance.log_mean_error(log_weights),
         disagreement=float(gaps.max()),
+        close=close,
     )
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import compiled
+from bridgejax.backend.arrays import bookkeeping, xp
 from bridgejax.backend.constants import constant
 from bridgejax.backend.parallel import vectorised
 from bridgejax.errors import SamplerError
@@ -34,23 +34,23 @@ _FEWEST_INSIDE = 32
 _RAREST_INSIDE = 20
 
 
-_log_prob = compiled(Mixture.log_prob)
-_sample = compiled(Mixture.sample, static=("count",))
-_unwarp = compiled(Warp.inverse)
+_log_prob = bookkeeping(Mixture.log_prob)
+_sample = bookkeeping(Mixture.sample, static=("count",))
+_unwarp = bookkeeping(Warp.inverse)
 
 
-@compiled
+@bookkeeping
 def _relative_to(particles: Particles, log_proposal: Array) -> Particles:
     tilt = particles.base + particles.tilt - log_proposal
-    tilt = jnp.where(jnp.isfinite(tilt), tilt, -jnp.inf)
+    tilt = xp.where(xp.isfinite(tilt), tilt, -xp.inf)
     return particles._replace(base=log_proposal, tilt=tilt)
 
 
-@compiled
+@bookkeeping
 def _as_warped(particles: Particles, warp: Warp, positions: Array) -> Particles:
     """Particles of free space, with the densities of their warped `positions`."""
-    slopes = warp.inverse_slopes(jnp.atleast_2d(positions))
-    log_jacobian = jnp.log(slopes).sum(axis=1).reshape(particles.base.shape)
+    slopes = warp.inverse_slopes(xp.atleast_2d(positions))
+    log_jacobian = xp.log(slopes).sum(axis=1).reshape(particles.base.shape)
     return particles._replace(position=positions, base=particles.base + log_jacobian)
 
 
@@ -87,7 +87,11 @@ class FromProposal:
         particles = self.target.evaluate(self.free(positions), seeds)
         if self.warp is not None:
             particles = _as_warped(particles, self.warp, positions)
-        return _relative_to(particles, _log_prob(self.proposal, positions))
+        return self.relative(particles)
+
+    def relative(self, particles: Particles) -> Particles:
+        """The target's particles, in the proposal's coordinates, as this path's."""
+        return _relative_to(particles, _log_prob(self.proposal, particles.position))
 
     def draw(self, key: Array, count: int) -> Particles:
         """Independent draws from the proposal."""
@@ -232,13 +236,13 @@ def _log_prior(params: Params, prior: Prior) -> Array:
     return prior.log_prob(params)
 
 
-@compiled
+@bookkeeping
 def _relative_to_old(new: Particles, log_old: Array) -> Particles:
     """The path's particles, from the new target's and the old log density."""
-    tilt = jnp.where(jnp.isfinite(log_old), new.base + new.tilt - log_old, -jnp.inf)
+    tilt = xp.where(xp.isfinite(log_old), new.base + new.tilt - log_old, -xp.inf)
     return new._replace(
         base=log_old,
-        tilt=jnp.where(jnp.isnan(tilt), -jnp.inf, tilt),
+        tilt=xp.where(xp.isnan(tilt), -xp.inf, tilt),
         cache=_NewTerms(new.base, new.tilt, new.cache),
     )
 

@@ -7,6 +7,8 @@ import dataclasses
 import enum
 import math
 
+import numpy as np
+
 from bridgejax.inference.rounds.record import Record, Start
 
 #: Each round's particles, as a multiple of the user's. Its length limits the rounds.
@@ -20,29 +22,35 @@ _SETTLED_ERROR = 0.25
 #: Up to so many stages an update's chained evidence is as good as an independent
 #: estimate, which would cost more than the update.
 _FEW_STAGES = 3
-#: Up to so many stages from a checked cloud, a shorter check will do.
-_SMALL_CHANGE = 1
-#: After such a change, the weights may find so much more mass than the path did.
+#: Old draws are reweighted at once if they keep what so many stages would.
+_STAGES_AT_ONCE = 3
+#: A search is made anew once this share of the data has changed since the last.
+MOST_CHANGE = 0.1
+#: After one stage from a checked cloud, the weights may find so much more mass than
+#: the path did, beyond their noise. With a light tail they must be within so many
+#: standard errors too.
 _SLACK = 0.35
-#: The largest standard error, in log points, of a chained evidence that may stand.
-_PRECISE = 0.1
+_SIGNIFICANT = 4.0
+#: A chained evidence stands until its error is so many times that of the weights.
+_LOYALTY = 1.5
 
 
 class Step(enum.Enum):
     """What a run does next."""
 
+    RECALL = "weigh the old draws under the new data, and follow the old modes"
     SEARCH = "go uphill from one more batch of starts"
+    SLICE = "cut slices of the ridges that lead away from the modes"
     SCOUT = "temper a few prior draws in haste, to see where they end"
     MEASURE_NOISE = "measure a random likelihood's variance, and add state particles"
     ONE_PATH = "temper from the prior draws, as Cai et al. (2020) do"
     FROM_OLD_POSTERIOR = "temper from the old posterior"
-    FROM_MODES = "temper a round from the modes"
+    REWEIGHT = "the same in one stage, which needs no old likelihood"
+    FROM_MODES = "learn a proposal from the modes and slices, and temper from that"
     FROM_PRIOR = "temper a round from new prior draws"
     FROM_WEIGHTS = "temper a round from the draws of the last check"
-    FROM_RIDGE = "the same, from new draws that cover the ridge too"
     CHECK = "check the cloud against importance weights"
-    SHORT_CHECK = "the same, with half the draws at most"
-    SEEK_RIDGE = "look for a ridge that the cloud misses"
+    SHORT_CHECK = "the same, with few draws"
 
 
 class Stop(enum.Enum):
@@ -64,7 +72,8 @@ class RunPolicy:
         random: whether it is a random estimate.
         large: whether the model has many parameters.
         updates: whether there is an old posterior to start from.
-        can_chain: whether that has an evidence, and belongs to the same model.
+        same_model: whether that belongs to the same model.
+        can_chain: whether it does, and has an evidence.
         old_was_checked: whether that went through checks.
         resumes_path: whether a checkpoint holds a path that began before any round.
     """
@@ -74,6 +83,7 @@ class RunPolicy:
     random: bool = False
     large: bool = False
     updates: bool = False
+    same_model: bool = False
     can_chain: bool = False
     old_was_checked: bool = False
     resumes_path: bool = False
@@ -82,8 +92,8 @@ class RunPolicy:
 def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
     """What to do, given all that the run has learnt."""
     searches = policy.searches and record.peak is None
-    if policy.smooth and searches and not record.search.is_over:
-        return Step.SEARCH
+    if policy.smooth and searches and (step := _surveying(record, policy)):
+        return step
     # Without an old posterior, only scouts can show where to measure the noise.
     needs_scouts = searches or (policy.random and not policy.updates)
     if not policy.smooth and needs_scouts and record.scouts is None:
@@ -92,10 +102,8 @@ def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
         return Step.MEASURE_NOISE
 
     if not record.rounds:
-        if policy.updates:
-            return Step.FROM_OLD_POSTERIOR
-        if not searches or policy.resumes_path:
-            return Step.ONE_PATH
+        return _first_round(record, policy, searches)
+    if record.sliced == len(record.rounds):  # an old survey has failed
         return Step.FROM_MODES if record.search.modes else Step.FROM_PRIOR
 
     latest = record.rounds[-1]
@@ -104,32 +112,61 @@ def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
         few_stages = can_chain and latest.steps <= _FEW_STAGES
         return Stop.CHAINED if few_stages else Stop.BRIDGE_SAMPLING
 
-    small = can_chain and policy.old_was_checked and latest.steps <= _SMALL_CHANGE
+    small = can_chain and policy.old_was_checked and latest.steps == 1
     if len(record.checks) < len(record.rounds):
-        return Step.SHORT_CHECK if small else Step.CHECK
+        trusting = record.brief or (small and not policy.smooth)
+        return Step.SHORT_CHECK if trusting else Step.CHECK
 
-    check = record.checks[-1]
-    stop = Stop.CHAINED if small and _weights_confirm_path(record) else Stop.WEIGHTS
-    if small and check.agrees and check.log_integral - latest.log_integral < _SLACK:
-        return stop
+    if (small or record.brief) and _weights_confirm_path(record):
+        check = record.checks[-1]
+        is_better = check.precise and check.stated_error < latest.error / _LOYALTY
+        return Stop.CHAINED if can_chain and not is_better else Stop.WEIGHTS
 
     converged = _has_converged(record, policy)
     needs_prior = _needs_prior(record, policy, converged)
-    if converged and not needs_prior and not record.misses_ridge:
-        # In few dimensions the weights reach a ridge, and a run follows one at most.
-        may_miss_one = policy.large and bool(record.search.modes) and not record.ridge
-        return Step.SEEK_RIDGE if may_miss_one and record.misses_ridge is None else stop
-
+    if converged and not needs_prior:
+        return Stop.WEIGHTS
     if len(record.rounds) >= len(EFFORT):
         return Stop.UNSETTLED
-    if needs_prior:
-        return Step.FROM_PRIOR
-    return Step.FROM_RIDGE if record.misses_ridge else Step.FROM_WEIGHTS
+    return Step.FROM_PRIOR if needs_prior else Step.FROM_WEIGHTS
 
 
-def modes_hold_the_mass(record: Record) -> bool:
-    """Whether Laplace's approximations come close to the latest check."""
-    return abs(record.checks[-1].log_integral - record.search.log_mass) <= _UNEXPLAINED
+def is_near(kept: float, ess_ratio: float) -> bool:
+    """Whether old draws can be reweighted, if their weights are worth this share."""
+    return kept >= ess_ratio**_STAGES_AT_ONCE
+
+
+def _surveying(record: Record, policy: RunPolicy) -> Step | None:
+    """The next step in finding the modes and their ridges, if one is left."""
+    if policy.same_model and record.near is None and not policy.resumes_path:
+        return Step.RECALL
+    if record.brief and (not record.checks or _weights_confirm_path(record)):
+        return None
+    if not record.search.is_over:
+        return Step.SEARCH
+    return Step.SLICE if record.sliced is None else None
+
+
+def _first_round(record: Record, policy: RunPolicy, searches: bool) -> Step:
+    if record.near:
+        return Step.REWEIGHT
+    # A longer path from the old posterior costs more than a start from the modes.
+    is_far = record.near is not None and bool(record.search.modes)
+    if policy.updates and not is_far:
+        return Step.FROM_OLD_POSTERIOR
+    if not searches or policy.resumes_path:
+        return Step.ONE_PATH
+    return Step.FROM_MODES if record.search.modes else Step.FROM_PRIOR
+
+
+def _modes_hold_the_mass(record: Record) -> bool:
+    """Whether Laplace's approximations come close to the latest check.
+
+    Slices overlap, so that they only raise the most that there may be.
+    """
+    least = record.search.log_mass
+    most = np.logaddexp.reduce([least, *(part.log_mass for part in record.slices)])
+    return least - _UNEXPLAINED <= record.checks[-1].log_integral <= most + _UNEXPLAINED
 
 
 def _has_converged(record: Record, policy: RunPolicy) -> bool:
@@ -156,16 +193,15 @@ def _needs_prior(record: Record, policy: RunPolicy, converged: bool) -> bool:
         seen = record.scouts.log_evidence + record.prior_mass.log_valid_mass
         path_missed_mass = seen - record.rounds[0].log_integral > _UNEXPLAINED
         return path_missed_mass or (slow and not policy.large)
-    if not (modes_hold_the_mass(record) and record.search.complete):
-        return True
-    return slow or bool(record.misses_ridge)
+    return slow or not (_modes_hold_the_mass(record) and record.search.complete)
 
 
 def _weights_confirm_path(record: Record) -> bool:
-    """Whether the evidence along the last tempering path is as good as the weights'."""
+    """Whether the latest check shows no clear fault in a path from an old posterior."""
     latest = record.rounds[-1]
     check = record.checks[-1]
-    if not check.light_tailed:
-        return True
-    gap = abs(latest.log_integral - check.log_integral)
-    return latest.error < _PRECISE and gap < 3 * math.hypot(latest.error, check.error)
+    gap = check.log_integral - latest.log_integral
+    chance = _SIGNIFICANT * math.hypot(latest.error, check.stated_error)
+    slack = _SLACK + check.effective_size**-0.5
+    is_off = gap > slack or (check.light_tailed and abs(gap) > chance)
+    return check.agrees and not is_off

@@ -11,34 +11,41 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.compilation import compiled
+from bridgejax.backend.arrays import softmax
+from bridgejax.backend.platforms import by_device
 from bridgejax.backend.runtime import host_generator, to_device, to_numpy
 from bridgejax.inference.modes.search import LocalMode, that_matter
 from bridgejax.smc import mixture
-from bridgejax.smc.importance import normalised
+from bridgejax.smc.importance import clipped, normalised
 from bridgejax.smc.mixture import Mixture
+from bridgejax.smc.particles import Particles
 from bridgejax.smc.warp import Warp
 
+#: There are as many as dimensions, and at least so many if a mixture can have them.
 _DEGREES_OF_FREEDOM = 10
 #: A mode's scale matrix, over the covariance of its normal approximation.
-_MODE_INFLATION = 1.3
+_MODE_INFLATION = 1.2
 #: Modes get a component down to so many log points below the largest mass.
 _MODE_RANGE = 10.0
-_MOST_MODES = 23
+_MOST_MODES = 40
 _PRIOR_SHARE = 0.02
 #: The modes' share of a proposal that also has components fitted to draws.
 _MODES_SHARE = 0.1
-#: That of a ridge which a cloud has missed.
-_RIDGE_SHARE = 0.3
+#: That of the slices of ridges, if no components were learnt from them.
+_SLICES_SHARE = 0.3
+#: So much of the learnt components' weight follows the square roots of their masses.
+_EVEN_SHARE = 0.25
+#: In learning, a component counts as so many draws beyond the numbers that it holds.
+_TRUST = 20
+#: A draw with less than this share of the mean weight is left out.
+_NEGLIGIBLE = 0.02
 #: So many of the longest tails get a component, each with this weight.
 _TAILS = 3
 _TAIL_WEIGHT = 0.05
 #: The share of the draws that make up a tail.
 _TAIL_SHARE = 0.03
-#: The number of components is padded to a multiple of this, so that code is reused.
+#: On an accelerator the components are padded to a multiple of this, to reuse code.
 _PADDING = 8
-
-_fit = compiled(mixture.fit)
 
 
 class Component(NamedTuple):
@@ -71,6 +78,63 @@ def at_modes(modes: Sequence[LocalMode], share: float = 1.0) -> list[Component]:
     ]
 
 
+def around(
+    learnt: Sequence[Component], modes: Sequence[LocalMode], wide: Component
+) -> list[Component]:
+    """A proposal from components whose weights are their shares of the posterior."""
+    return [*_evened(learnt), *at_modes(modes, _MODES_SHARE if learnt else 1.0), wide]
+
+
+def _evened(components: Sequence[Component]) -> list[Component]:
+    """The same with more weight on the light ones, whose mass is known least."""
+    masses = np.array([component.weight for component in components])
+    roots = np.sqrt(masses)
+    weights = (1 - _EVEN_SHARE) * masses / masses.sum()
+    weights += _EVEN_SHARE * roots / roots.sum()
+    return [x._replace(weight=w) for x, w in zip(components, weights, strict=True)]
+
+
+def adapted(
+    components: Sequence[Component],
+    anchors: Sequence[Component],
+    batches: Sequence[Particles],
+    trust: float = 1.0,
+) -> list[Component]:
+    """One step of expectation-maximisation on draws whose tilts are their log weights.
+
+    Each component is shrunk to its anchor, the more the higher the `trust`. A normal
+    approximation has about the right shape, which takes many draws to learn, but lies
+    off centre if the posterior is skewed. Each batch counts by the effective size of its clipped weights.
+    """
+    points, weights = map(np.concatenate, zip(*map(_training, batches), strict=True))
+    size = points.shape[1]
+    law = to_numpy(as_mixture(_evened(components)))
+    log_joint = law.log_joint(law.distances(points.T.copy()))
+    all_shares = softmax(log_joint[: len(components)].astype(float), axis=0) * weights
+
+    learnt = []
+    for shares, anchor in zip(all_shares + 1e-100, anchors, strict=True):
+        mass = shares.sum()
+        own = shares / mass
+        worth = min(1 / (own @ own), mass / _NEGLIGIBLE) / trust
+        mean = own @ points
+        counted = own > _NEGLIGIBLE / len(own)
+        gaps = (points[counted] - mean) * np.sqrt(own[counted])[:, None]
+        to_mean = worth / (worth + _TRUST + size)
+        to_scale = worth / (worth + _TRUST + size**2 / 2)
+        mean = to_mean * mean + (1 - to_mean) * anchor.mean
+        scale = to_scale * gaps.T @ gaps + (1 - to_scale) * anchor.scale
+        learnt.append(Component(mass / weights.sum(), mean, scale))
+    return learnt
+
+
+def _training(draws: Particles) -> tuple[np.ndarray, np.ndarray]:
+    """The positions that count, and weights that add up to their effective size."""
+    weights = normalised(clipped(draws.tilt))
+    counted = weights > _NEGLIGIBLE / len(weights)
+    return draws.position[counted], weights[counted] / (weights @ weights)
+
+
 def _fitted_to(
     key: Array, clouds: Sequence[np.ndarray], count: int, points: int, share: float
 ) -> list[Component]:
@@ -79,7 +143,8 @@ def _fitted_to(
     size = draws.shape[1]
     log_weights = np.where(np.arange(points) < len(draws), 0.0, -np.inf)
     padded = np.resize(draws, (points, size))
-    fit = to_numpy(_fit(padded, log_weights, mixture.blank(count, size), count + 15))
+    start = mixture.blank(count, size)
+    fit = to_numpy(mixture.fit(padded, log_weights, start, count + 15))
     weights = share * np.exp(fit.log_weights)
     return list(map(Component, weights, fit.means, fit.roots @ fit.roots.mT))
 
@@ -124,19 +189,22 @@ def refitted(
     clouds: Sequence[np.ndarray],
     modes: Sequence[LocalMode],
     scouts: np.ndarray | None,
-    ridge: Sequence[LocalMode],
+    slices: Sequence[LocalMode],
+    learnt: Sequence[Component],
     wide: Component,
     warp: Warp | None,
     *,
     count: int,
     points: int,
 ) -> list[Component]:
-    """A proposal that covers some clouds and their tails, the modes and the ridge.
+    """A proposal that covers some clouds and their tails, the modes and the ridges.
 
-    The cloud of any `scouts` takes the place of the modes.
+    The cloud of any `scouts` takes the place of the modes, and any `learnt` components
+    that of the ridges' `slices`.
     The arguments are in free space, and the result is in the coordinates of `warp`.
     """
-    fixed = [*at_modes(modes, _MODES_SHARE), *at_modes(ridge, _RIDGE_SHARE), wide]
+    fixed = [*at_modes(modes, _MODES_SHARE), wide]
+    fixed += _evened(learnt) if learnt else at_modes(slices, _SLICES_SHARE)
     if scouts is not None:
         fixed += _fitted_to(key, [scouts], count, points, _MODES_SHARE)
     if warp is not None:
@@ -149,7 +217,8 @@ def refitted(
 def as_mixture(components: Sequence[Component]) -> Mixture:
     """The components as one law, in the precision in use."""
     spare = components[0]._replace(weight=0.0)
-    padded = [*components, *[spare] * (-len(components) % _PADDING)]
+    multiple = by_device(cpu=1, accelerator=_PADDING)
+    padded = [*components, *[spare] * (-len(components) % multiple)]
     weights, means, scales = (
         np.array(part, float) for part in zip(*padded, strict=True)
     )
@@ -161,7 +230,7 @@ def as_mixture(components: Sequence[Component]) -> Mixture:
     lengths = np.sqrt(np.maximum(variances, 1e-14))
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights / weights.sum())
-    dof = min(_DEGREES_OF_FREEDOM, mixture.most_dof(size))
+    dof = min(max(_DEGREES_OF_FREEDOM, size), mixture.most_dof(size))
     return Mixture(
         log_weights=to_device(log_weights),
         means=to_device(means),

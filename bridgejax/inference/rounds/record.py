@@ -18,6 +18,16 @@ from bridgejax.inference.sampler import stage_table
 from bridgejax.smc import driver, importance
 from bridgejax.smc.warp import Warp
 
+#: Plain fields that an older checkpoint may lack, and what they were in its run.
+_LATER_NOTES: dict[str, Any] = {
+    "state_particles": None,
+    "sliced": 0,
+    "close": False,
+    "near": False,
+    "brief": False,
+    "change": 0.0,
+}
+
 
 class Start(enum.StrEnum):
     """Where a round's cloud comes from."""
@@ -56,8 +66,13 @@ class Record:
         state_particles: those for the next round or check, if the run has chosen any.
         rounds, checks: the rounds, and what importance weights said about each cloud.
         unchanged: whether the latest cloud agrees with the one whose check it followed.
-        misses_ridge: whether the latest cloud does; None if nobody has looked.
-        ridge: the slices of one that a cloud missed.
+        slices: those of the ridges that lead away from the modes.
+        sliced: the rounds that had ended when those were cut; None before.
+        learnt: components that are close to the posterior, if any were found.
+        close: whether this round's proposal is made of those, and needs no refit.
+        near: whether an old posterior's draws can be reweighted; None until tried.
+        brief: whether its survey takes the place of a search.
+        change: that of the data since the last whole search.
         log_ratio: in an update, the new log evidence less the old, along the path.
         start: that of the round in progress.
         wide: the component that covers the prior.
@@ -78,8 +93,13 @@ class Record:
     rounds: list[Round] = dataclasses.field(default_factory=list)
     checks: list[Check] = dataclasses.field(default_factory=list)
     unchanged: bool = False
-    misses_ridge: bool | None = None
-    ridge: list[LocalMode] = dataclasses.field(default_factory=list)
+    slices: list[LocalMode] = dataclasses.field(default_factory=list)
+    sliced: int | None = None
+    learnt: list[Component] = dataclasses.field(default_factory=list)
+    close: bool = False
+    near: bool | None = None
+    brief: bool = False
+    change: float = 0.0
     log_ratio: float | None = None
     start: Start = Start.PRIOR
     wide: Component | None = None
@@ -148,10 +168,10 @@ class Record:
             "notes": self.totals(),
             "search": dataclasses.asdict(self.search),
             "rounds": [(*done, vars(check)) for done, check in rounds],
-            "ridge": [dataclasses.asdict(part) for part in self.ridge],
+            "ridge": [dataclasses.asdict(part) for part in self.slices],
         }
         names = ("start", "wide", "proposal", "warp", "clouds", "previous")
-        for name in (*names, "scouts", "state_particles"):
+        for name in (*names, "scouts", "learnt", *_LATER_NOTES):
             saved[name] = getattr(self, name)
         return {"record": saved}
 
@@ -172,10 +192,10 @@ class Record:
             evaluations=totals["likelihood_evaluations"],
             search=ModeSearch(modes, saved["search"]["starts"]),
             scouts=Scouts(*saved["scouts"]) if saved.get("scouts") else None,
-            state_particles=saved.get("state_particles"),
             rounds=rounds,
             checks=[Check(**check) for *_, check in saved["rounds"]],
-            ridge=[LocalMode(**part) for part in saved.get("ridge", [])],
+            learnt=[Component(*component) for component in saved.get("learnt", [])],
+            slices=[LocalMode(**part) for part in saved.get("ridge", [])],
             log_ratio=totals.get("conditional_log_evidence"),
             start=Start(saved["start"]),
             wide=Component(*saved["wide"]),
@@ -183,4 +203,5 @@ class Record:
             warp=Warp.restored(saved["warp"]) if saved.get("warp") else None,
             clouds=saved["clouds"],
             previous=saved["previous"],
+            **{name: saved.get(name, lack) for name, lack in _LATER_NOTES.items()},
         )

@@ -23,19 +23,16 @@ from bridgejax.inference.evidence import (
     measure_prior,
     warn_if_doubtful,
 )
-from bridgejax.inference.modes.ridges import missed_ridge
+from bridgejax.inference.modes.ridges import slice_ridges
 from bridgejax.inference.modes.search import search_further, single_peak
 from bridgejax.inference.modes.surface import Surface
-from bridgejax.inference.posterior import Posterior
-from bridgejax.inference.rounds import checking, noise, policy, proposals
-from bridgejax.inference.rounds.paths import (
-    FromPosterior,
-    FromProposal,
-    under_new_target,
-)
+from bridgejax.inference.rounds import checking, moves, noise, policy, proposals
+from bridgejax.inference.rounds.paths import FromProposal
 from bridgejax.inference.rounds.policy import RunPolicy, Step, Stop
+from bridgejax.inference.rounds.proposals import Component
 from bridgejax.inference.rounds.record import Record, Round, Start
 from bridgejax.inference.rounds.scouts import scout
+from bridgejax.inference.rounds.survey import Survey
 from bridgejax.inference.sampler import (
     LARGE,
     SMC,
@@ -44,7 +41,7 @@ from bridgejax.inference.sampler import (
     check_cloud,
     uses_modes,
 )
-from bridgejax.inference.target import PRIOR_DRAWS, PriorDraws, Target
+from bridgejax.inference.target import PRIOR_DRAWS, Target
 from bridgejax.smc import driver, warp
 from bridgejax.smc.particles import Particles
 
@@ -53,6 +50,20 @@ _WARM = 0.7
 #: Draws for a check come in batches of at least this size, and at most so many batches.
 _BATCH = 2048
 _MOST_BATCHES = 16
+#: The batches of a short check or of a rough start, and those of a close proposal.
+_FEW_BATCHES = 3
+_CLOSE_BATCHES = 20
+#: A proposal is adapted up to so many times, each after so many batches.
+_LESSONS = 3
+_LESSON_BATCHES = 2
+#: The moves in each stage around a close proposal, and those after a small change.
+_CLOSE_MOVES = 4
+_BRIEF_MOVES = 1
+#: What a round needs keys for. The order keeps checkpoints.
+_PURPOSES = (
+    *("start", "temper", "fit", "check", "scout", "noise", "seeds"),
+    *("learn", "first draws", "offer"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,20 +82,6 @@ class Task:
         return self.options.sampler
 
 
-class Update(NamedTuple):
-    """An old posterior to start from, of the same model or of another.
-
-    Attributes:
-        old: its draws.
-        path: from it to the new one.
-        prior_draws: from the new prior; None if `old` has already measured its mass.
-    """
-
-    old: Posterior
-    path: FromPosterior
-    prior_draws: PriorDraws | None
-
-
 class Outcome(NamedTuple):
     """The final cloud, whose cache is its log-likelihood, and what is known of it.
 
@@ -96,10 +93,11 @@ class Outcome(NamedTuple):
     evidence: Evidence
     prior_mass: PriorMass
     checked: bool
+    survey: Survey | None
     diagnostics: dict[str, Any]
 
 
-class _RunKeys(NamedTuple):
+class RunKeys(NamedTuple):
     """The key of each purpose. Their order keeps seeded results and checkpoints."""
 
     prior: Array
@@ -109,29 +107,22 @@ class _RunKeys(NamedTuple):
     bridge_sampling: Array
     rounds: Array
 
-    @classmethod
-    def of(cls, key: Array, updates: bool) -> "_RunKeys":
-        if updates:
-            path, final_moves, prior, mass, last = split(key, 5)
-            return cls(prior, mass, path, final_moves, last, last)
-        prior, mass, path, last = split(key, 4)
-        return cls(prior, mass, path, path, last, fold_in(key, 1))
-
 
 class SMCRun:
-    """One call of `estimate` or `update`. It resumes what its checkpoint holds."""
+    """One call of `estimate`. It resumes what its checkpoint holds."""
 
     record: Record
-    #: Valid draws from the prior, the end of the latest round, and its check's draws.
+    #: Valid draws from the prior, the end of the latest round, and the weighted draws
+    #: that the next one may start from.
     _prior_draws: Particles
     _state: driver.State
     _weighted: Particles
     _fit_warp = staticmethod(warp.fit)
 
-    def __init__(self, key: Array, task: Task, update: Update | None = None) -> None:
+    def __init__(self, key: Array, task: Task) -> None:
         self.task = task
-        self.update = update
-        self.keys = _RunKeys.of(key, update is not None)
+        prior, mass, path, last = split(key, 4)
+        self.keys = RunKeys(prior, mass, path, path, last, fold_in(key, 1))
         self.policy = RunPolicy(
             searches=uses_modes(task.sampler),
             smooth=task.target.is_smooth,
@@ -139,21 +130,16 @@ class SMCRun:
             large=task.target.size > LARGE,
             resumes_path=task.checkpoint.notes is not None,
         )
-        self._same_model = update is not None and update.old.model is task.target.model
-        if update is not None:
-            self.policy = dataclasses.replace(
-                self.policy,
-                updates=True,
-                can_chain=self._same_model and math.isfinite(update.old.log_evidence),
-                old_was_checked=update.old.checked,
-            )
 
     def finish(self) -> Outcome:
         """Take step after step, until the policy stops."""
         saved = Record.from_notes(self.task.checkpoint.notes)
-        self.record = saved or self._survey_prior()
+        self.record = saved or self._first_record()
         if saved is not None:
             self._use(saved.state_particles)
+            if self._resamples:  # its draws are made again, and were counted before
+                self._draw_first()
+                saved.evaluations -= len(self._weighted.tilt)
             self._temper_round(saved.start)
         while isinstance(step := policy.next_step(self.record, self.policy), Step):
             self._take(step)
@@ -163,70 +149,99 @@ class SMCRun:
         match step:
             case Step.SEARCH:
                 self._search()
+            case Step.SLICE:
+                self._slice()
             case Step.SCOUT:
                 self._scout()
             case Step.MEASURE_NOISE:
                 self._measure_noise()
             case Step.ONE_PATH:
                 self._temper_prior_draws()
-            case Step.FROM_OLD_POSTERIOR:
-                self._temper_old_posterior()
             case Step.FROM_MODES:
+                self._learn()
+                self._draw_first()
                 self._temper_round(Start.MODES)
             case Step.FROM_PRIOR:
                 self._temper_round(Start.PRIOR)
             case Step.FROM_WEIGHTS:
                 self._temper_round(Start.WEIGHTS)
-            case Step.FROM_RIDGE:
-                self._draw_weighted(_MOST_BATCHES)
-                self._temper_round(Start.WEIGHTS)
             case Step.CHECK:
-                self._check(_MOST_BATCHES)
+                self._check(self._effort * _MOST_BATCHES)
             case Step.SHORT_CHECK:
-                self._check(_MOST_BATCHES // 2)
-            case Step.SEEK_RIDGE:
-                self._seek_ridge()
+                self._check(_FEW_BATCHES)
 
-    def _survey_prior(self) -> Record:
+    def _first_record(self) -> Record:
         """Draw the starts of the search or the first cloud, and measure the prior."""
-        task, update = self.task, self.update
-        draws = peak = None
-        if self.policy.searches:
-            count = PRIOR_DRAWS if update else max(task.count, PRIOR_DRAWS)
-            draws = task.target.from_prior(self.keys.prior, count)
-            if task.sampler.start == "auto" and self.policy.smooth:
-                peak = single_peak(draws.particles)
-        too_many = peak is not None and task.count < PRIOR_DRAWS
-        if update is None and (draws is None or too_many):
+        task = self.task
+        count = max(task.count, PRIOR_DRAWS) if self.policy.searches else task.count
+        draws = task.target.from_prior(self.keys.prior, count)
+        peak = self._single_peak(draws.particles)
+        if peak is not None and task.count < count:
             draws = task.target.from_prior(self.keys.prior, task.count)
+        self._prior_draws = draws.particles
+        mass = measure_prior(self.keys.mass, task.target, draws)
+        wide = proposals.like_the_prior(draws.particles.position)
+        return Record(mass, draws.tried, peak, wide=wide)
 
-        measured = draws if update is None else update.prior_draws
-        mass = None if update is None else update.old.prior_mass
-        if measured is not None:
-            mass = measure_prior(self.keys.mass, task.target, measured)
-        assert mass is not None
-        record = Record(mass, peak=peak)
-        if draws is not None:
-            self._prior_draws = draws.particles
-            record.wide = proposals.like_the_prior(draws.particles.position)
-            record.evaluations += draws.tried
-        if update is not None and measured is not None:
-            record.evaluations += measured.tried
-        return record
+    def _single_peak(self, prior_draws: Particles) -> float | None:
+        may_skip = self.policy.searches and self.task.sampler.start == "auto"
+        return single_peak(prior_draws) if may_skip and self.policy.smooth else None
 
     @functools.cached_property
     def _surface(self) -> Surface:
         return Surface.of(self.task.target, self._prior_draws.position)
 
+    def _count_search(self) -> None:
+        self.record.evaluations += self._surface.evaluations
+        self._surface.evaluations = 0
+
     def _search(self) -> None:
-        record, surface = self.record, self._surface
-        assert record.wide is not None
+        record = self.record
         starts = self._prior_draws.position
         progress = self.task.options.run.progress
-        record.search = search_further(surface, record.search, starts, progress)
-        record.proposal = [*proposals.at_modes(record.search.modes), record.wide]
-        record.evaluations += surface.evaluations
-        surface.evaluations = 0
+        record.search = search_further(self._surface, record.search, starts, progress)
+        record.brief, record.change = False, 0.0
+        self._count_search()
+
+    def _slice(self) -> None:
+        record = self.record
+        record.slices = slice_ridges(self._surface, record.search)
+        record.sliced = len(record.rounds)
+        self._count_search()
+        self._propose(proposals.at_modes(record.slices + record.search.modes))
+
+    def _learn(self) -> None:
+        """Adapt the normal approximations to weighted draws, which cost no moves."""
+        record = self.record
+        components = anchors = proposals.at_modes(record.slices + record.search.modes)
+        batches: list[Particles] = []
+        close = False
+        for number in range(_LESSONS if anchors else 0):
+            self._propose(components)
+            self._draw_weighted("learn", _LESSON_BATCHES, number)
+            log_weights = self._weighted.tilt
+            if not np.isfinite(log_weights).any():
+                break
+            batches.append(self._weighted)
+            components = proposals.adapted(components, anchors, batches)
+            close = checking.is_close(log_weights)
+            if checking.is_ample(log_weights):
+                break
+        self._propose(components, close=close)
+
+    def _draw_first(self) -> None:
+        """The draws that a round from the modes starts from. Good ones check it too."""
+        batches = _CLOSE_BATCHES if self.record.close else _FEW_BATCHES
+        self._draw_weighted("first draws", batches)
+
+    def _propose(self, components: list[Component], *, close: bool = False) -> None:
+        """Build the proposal around components, which are kept if they are `close`."""
+        record = self.record
+        assert record.wide is not None
+        record.proposal = proposals.around(components, record.search.modes, record.wide)
+        record.warp = None
+        record.close = close
+        record.learnt = components if close else []
 
     def _scout(self) -> None:
         task, record = self.task, self.record
@@ -258,11 +273,7 @@ class SMCRun:
         """Those that may be near the posterior, where the filter is least noisy."""
         if self.record.rounds:
             return [np.asarray(self._state.particles.position)]
-        clouds = [] if self.record.scouts is None else [self.record.scouts.cloud]
-        if self.update is not None:
-            free, _ = self.update.path.old_points(self.update.old)
-            clouds.append(np.asarray(free))
-        return clouds
+        return [] if self.record.scouts is None else [self.record.scouts.cloud]
 
     def _use(self, state_particles: int | None) -> None:
         """Give a random likelihood so many from now on."""
@@ -286,50 +297,6 @@ class SMCRun:
         record.evaluations += task.count * task.sampler.evaluations(stages)
         self._end_round(state, stages, Evidence(*driver.evidence(state, stages)))
 
-    def _temper_old_posterior(self) -> None:
-        """The generalised tempering of Cai et al. (2020)."""
-        assert self.update is not None
-        task, record = self.task, self.record
-        old = self.update.old
-        path = dataclasses.replace(self.update.path, new=task.target)
-        record.start = Start.OLD_POSTERIOR
-        engine = Engine.of(task.sampler, path)
-        if record.scouts is not None:
-            engine = engine.before_a_check(dear=True)
-        engine = engine.with_settings(final_memory=1.0)
-        label = task.options.run.label("update")
-        state, between = task.checkpoint.temper(
-            self.keys.path,
-            engine,
-            lambda: engine.init(*path.starting_cloud(self._key("seeds"), old)),
-            label,
-        )
-        gain, error = driver.evidence(state, between)
-        self._keep(state)
-
-        # At temperature one the old likelihood has dropped out, so moves cost half.
-        state = state._replace(particles=under_new_target(state.particles))
-        modes = proposals.as_mixture(record.proposal) if record.proposal else None
-        engine = Engine.of(task.sampler, task.target, modes)
-        if record.proposal or record.scouts:
-            engine = engine.before_a_check(dear=record.scouts is not None)
-        state, stages = engine.temper(
-            self.keys.final_moves, state, between, label, lambda s, _: self._keep(s)
-        )
-        # Beside a nonlinear likelihood, a linear one counts for nothing.
-        of_old = between if path.old.is_smooth == path.new.is_smooth else []
-        record.evaluations += task.count * task.sampler.evaluations(of_old + stages)
-        record.evaluations += task.count
-
-        new_mass = record.prior_mass.log_prior_mass
-        old_mass = new_mass if self._same_model else math.nan
-        if old.prior_mass is not None:
-            old_mass = old.prior_mass.log_prior_mass
-        record.log_ratio = gain + old_mass - new_mass
-        log_integral = old.log_evidence + gain + old_mass
-        error = math.hypot(old.log_evidence_error, error)
-        self._end_round(state, stages, Evidence(log_integral, error))
-
     def _temper_round(self, start: Start) -> None:
         """Temper a round whose checkpoints hold the record too."""
         task, record = self.task, self.record
@@ -337,18 +304,7 @@ class SMCRun:
         engine = self._engine()
 
         def begin() -> driver.State:
-            key = self._key("start")
-            if start is Start.PRIOR:
-                draws = task.target.from_prior(key, task.count)
-                record.evaluations += draws.tried
-                return engine.init(draws.particles)
-            if start is Start.MODES:
-                record.evaluations += task.count
-                return engine.init(self._path().draw(key, task.count))
-            count = self._effort * task.count
-            return driver.init_from_many(
-                key, self._weighted, count, engine.kernel, engine.settings
-            )
+            return self._first_state(engine)
 
         def after_stage(state: driver.State, stage: driver.Stage) -> None:
             if stage.phi > _WARM:
@@ -362,25 +318,59 @@ class SMCRun:
         )
         self._end_round(state, stages, Evidence(*driver.evidence(state, stages)))
 
+    def _first_state(self, engine: Engine) -> driver.State:
+        """That of the round in progress."""
+        task, key = self.task, self._key("start")
+        if self.record.start is Start.PRIOR:
+            draws = task.target.from_prior(key, task.count)
+            self.record.evaluations += draws.tried
+            return engine.init(draws.particles)
+        if self._resamples:
+            return moves.resampled(key, self._weighted, task.count, engine)
+        count = self._effort * task.count
+        return driver.init_from_many(
+            key, self._weighted, count, engine.kernel, engine.settings
+        )
+
     def _end_round(
         self, state: driver.State, stages: list[driver.Stage], along_path: Evidence
     ) -> None:
         """Record a round, and keep as many of its particles as the user asked for."""
         record = self.record
-        log_integral, error = along_path
-        if record.start is Start.PRIOR:  # its draws stand for the valid part alone
-            log_integral += record.prior_mass.log_valid_mass
-        record.rounds.append(Round(record.start, stages, log_integral, error))
-        record.misses_ridge = record.noise = None
+        log_integral = self._log_integral(along_path)
+        record.rounds.append(Round(record.start, stages, *log_integral))
+        record.noise = None
         cloud = self._unwarped(state.particles), state.labels
         particles, labels = take(cloud, slice(None, None, self._effort))
         self._state = state._replace(particles=particles, labels=labels)
 
+    def _log_integral(self, along_path: Evidence) -> Evidence:
+        """The posterior density's, from the estimate along this round's path."""
+        if self.record.start is not Start.PRIOR:
+            return along_path
+        # Its draws stand for the valid part alone.
+        valid_mass = self.record.prior_mass.log_valid_mass
+        return Evidence(along_path.value + valid_mass, along_path.error)
+
     def _check(self, most_batches: int) -> None:
-        record = self.record
-        cloud = np.asarray(self._state.particles.position)
-        self._draw_weighted(most_batches)
-        record.checks.append(checking.check(cloud, self._unwarped(self._weighted)))
+        """Weigh draws from a close proposal, or else from one that is fitted anew."""
+        record, state = self.record, self._state
+        cloud = np.asarray(state.particles.position)
+        if not record.close:
+            self._refit()
+        if not self._resamples:
+            self._draw_weighted("check", most_batches)
+        if record.close and not self._resamples:
+            particles, labels = moves.offer(
+                self._key("offer"),
+                self._path().relative(state.particles),
+                np.asarray(state.labels),
+                self._weighted,
+            )
+            self._state = state._replace(particles=particles, labels=labels)
+        draws = self._unwarped(self._weighted)
+        record.checks.append(checking.check(cloud, draws, close=record.close))
+        record.close = False
         record.unchanged = (
             record.start is Start.WEIGHTS
             and record.previous is not None
@@ -388,8 +378,8 @@ class SMCRun:
         )
         record.previous = cloud
 
-    def _draw_weighted(self, most_batches: int) -> None:
-        """Refit the proposal to all clouds, and draw from it."""
+    def _refit(self) -> None:
+        """Fit the proposal to all clouds."""
         task, record = self.task, self.record
         assert record.wide is not None
         # More rounds give more draws, which support more components.
@@ -403,31 +393,20 @@ class SMCRun:
             record.clouds,
             record.search.modes,
             None if record.scouts is None else record.scouts.cloud,
-            record.ridge,
+            record.slices,
+            record.learnt,
             record.wide,
             record.warp,
             count=int(supported) * growth,
             points=8 * task.count * growth,
         )
 
-        batch = max(task.count, _BATCH)
-        key = self._key("check")
-        most = self._effort * most_batches * batch
+    def _draw_weighted(self, purpose: str, most_batches: int, number: int = 0) -> None:
+        batch = max(self.task.count, _BATCH)
+        key = fold_in(self._key(purpose), number)
+        most = most_batches * batch
         self._weighted = checking.weighted_draws(key, self._path(), batch, most)
-        record.evaluations += len(self._weighted.tilt)
-
-    def _seek_ridge(self) -> None:
-        record = self.record
-        assert record.wide is not None
-        cloud = np.asarray(self._state.particles.position)
-        surface = Surface.of(self.task.target, cloud)
-        surface.scale = np.sqrt(np.diag(record.wide.scale))  # the prior's spread
-        log_mass = record.search.log_mass  # it errs as the slices' masses do
-        if not policy.modes_hold_the_mass(record):
-            log_mass = record.checks[-1].log_integral
-        record.ridge = missed_ridge(surface, record.search, cloud, log_mass)
-        record.misses_ridge = bool(record.ridge)
-        record.evaluations += surface.evaluations
+        self.record.evaluations += len(self._weighted.tilt)
 
     def _outcome(self, stop: Stop) -> Outcome:
         record = self.record
@@ -460,19 +439,19 @@ class SMCRun:
             diagnostics["log_likelihood_variance"] = record.noise.variance
         if checked and self.policy.smooth:
             diagnostics |= record.search.tables(task.target, np.asarray(cloud.position))
-        elif record.peak is not None and self.update is None:
+        elif record.peak is not None and not self.policy.updates:
             row = {"log_density": record.peak, "share": 1.0, "starts": 0}
             index = pd.RangeIndex(1, 2, name="mode")
             diagnostics["modes"] = pd.DataFrame(row | {"log_mass": math.nan}, index)
-        mass = record.prior_mass
-        return Outcome(task.target, cloud, evidence, mass, checked, diagnostics)
+        mass, survey = record.prior_mass, None
+        if checked and record.search.modes:
+            assert record.wide is not None
+            learnt = record.learnt if record.warp is None else []
+            survey = Survey(record.search.modes, record.wide, learnt, record.change)
+        return Outcome(task.target, cloud, evidence, mass, checked, survey, diagnostics)
 
     def _evidence(self, stop: Stop, along_path: Evidence) -> Evidence:
         record = self.record
-        old = math.nan if self.update is None else self.update.old.log_evidence
-        if stop is Stop.CHAINED:
-            assert record.log_ratio is not None
-            return Evidence(old + record.log_ratio, along_path.error)
         if stop is Stop.BRIDGE_SAMPLING:
             key = self.keys.bridge_sampling
             log_integral, spent = bridge_sample(key, self.task.target, self._state)
@@ -480,10 +459,7 @@ class SMCRun:
             evidence = record.prior_mass.normalise(log_integral)
             warn_if_doubtful(evidence, along_path)
             return evidence
-        evidence = record.prior_mass.normalise(record.log_integral())
-        if math.isfinite(old):  # the ratio along the path would leave out a new mode
-            record.log_ratio = evidence.value - old
-        return evidence
+        return record.prior_mass.normalise(record.log_integral())
 
     @property
     def _number(self) -> int:
@@ -495,11 +471,15 @@ class SMCRun:
         """That of the round in progress. A path from the prior is long enough."""
         return policy.EFFORT[self._number] if self.record.start is Start.WEIGHTS else 1
 
+    @property
+    def _resamples(self) -> bool:
+        """Whether this round's cloud and its check come from the same draws."""
+        return self.record.close and self.record.start is Start.MODES
+
     def _key(self, purpose: str) -> Array:
         """A key that depends only on the number of the round, so that runs resume."""
-        purposes = ("start", "temper", "fit", "check", "scout", "noise", "seeds")
         round_key = fold_in(self.keys.rounds, self._number)
-        return fold_in(round_key, purposes.index(purpose))
+        return fold_in(round_key, _PURPOSES.index(purpose))
 
     def _path(self) -> FromProposal:
         proposal = proposals.as_mixture(self.record.proposal)
@@ -507,10 +487,19 @@ class SMCRun:
 
     def _engine(self) -> Engine:
         """The engine for the round in progress."""
-        if self.record.start is Start.PRIOR:
-            return Engine.of(self.task.sampler, self.task.target).before_a_check()
+        record, sampler = self.record, self.task.sampler
+        if record.start is Start.PRIOR:
+            return Engine.of(sampler, self.task.target).before_a_check()
         path = self._path()
-        engine = Engine.of(self.task.sampler, path, path.proposal)
+        engine = Engine.of(sampler, path, path.proposal)
+        if record.close and sampler.kernel == "crank_nicolson":
+            count = sampler.moves or (_BRIEF_MOVES if record.brief else _CLOSE_MOVES)
+            engine = dataclasses.replace(engine, kernel=moves.AroundProposal(path))
+            return engine.with_settings(moves=count)
+        if record.start is Start.OLD_POSTERIOR or (record.learnt and self._number < 2):
+            # The cloud starts nearly right.
+            engine = engine.before_a_check()
+            return engine.with_settings(most_moves=8, most_final_moves=12)
         if self._number < 2:
             return engine.before_a_check()
         # Two rounds were not enough, so that the moves mix slowly.
