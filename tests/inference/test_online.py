@@ -21,7 +21,7 @@ from tests.support import SIGMAS, key, quarterly
 SIZE, PRIOR_SD, NOISE_SD = 4, 1.0, 3.0
 CENTRES, SDS = np.array([-0.5, 1.0]), np.array([0.2, 0.15])
 OLD_ROWS = 195
-#: The old rows leave the second peak no mass, and each new one multiplies it by about 7.
+#: The old rows leave the second peak no mass, and each new one gives it 7 times more.
 VALUES = np.r_[np.full(OLD_ROWS, -0.5), np.full(12, 19.0)]
 
 

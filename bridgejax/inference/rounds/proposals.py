@@ -104,7 +104,8 @@ def adapted(
 
     Each component is shrunk to its anchor, the more the higher the `trust`. A normal
     approximation has about the right shape, which takes many draws to learn, but lies
-    off centre if the posterior is skewed. Each batch counts by the effective size of its clipped weights.
+    off centre if the posterior is skewed. Each batch counts by the effective size of
+    its clipped weights.
     """
     points, weights = map(np.concatenate, zip(*map(_training, batches), strict=True))
     size = points.shape[1]
