@@ -14,7 +14,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
 NATIVE = Path("bridgejax/backend/native")
-FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
 #: kernel.cc is compiled once for each of these. The choice is made when it runs.
 INSTRUCTION_SETS = {"portable": []}
 SEVERAL_TARGETS = os.environ.get("ARCHFLAGS", "").count("-arch") > 1

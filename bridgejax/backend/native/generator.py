@@ -7,6 +7,7 @@ compiled anew at each place that draws. Only the library's own programs are affe
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def _erf_inv(x: Array) -> Array:
         return call(x.astype(jnp.float64)).astype(x.dtype)
 
 
-_RULES = (
+_RULES: Any = (
     (threefry2x32_p, mlir.lower_fun(_threefry, multiple_results=True)),
     (erf_inv_p, mlir.lower_fun(_erf_inv, multiple_results=False)),
 )
