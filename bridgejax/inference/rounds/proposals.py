@@ -21,8 +21,8 @@ from bridgejax.smc.mixture import Mixture
 from bridgejax.smc.particles import Particles
 from bridgejax.smc.warp import Warp
 
-#: There are as many as dimensions, and at least so many if a mixture can have them.
-_DEGREES_OF_FREEDOM = 10
+#: The degrees of freedom of a proposal that is fitted to clouds.
+HEAVY_DOF = 10
 #: A mode's scale matrix, over the covariance of its normal approximation.
 _MODE_INFLATION = 1.2
 #: Modes get a component down to so many log points below the largest mass.
@@ -54,6 +54,11 @@ class Component(NamedTuple):
     weight: float
     mean: np.ndarray
     scale: np.ndarray
+
+
+def light_dof(size: int) -> int:
+    """The degrees of freedom of a proposal whose slices reach into the tails."""
+    return max(HEAVY_DOF, size)
 
 
 def like_the_prior(draws: np.ndarray) -> Component:
@@ -109,7 +114,7 @@ def adapted(
     """
     points, weights = map(np.concatenate, zip(*map(_training, batches), strict=True))
     size = points.shape[1]
-    law = to_numpy(as_mixture(_evened(components)))
+    law = to_numpy(as_mixture(_evened(components), light_dof(size)))
     log_joint = law.log_joint(law.distances(points.T.copy()))
     all_shares = softmax(log_joint[: len(components)].astype(float), axis=0) * weights
 
@@ -215,7 +220,7 @@ def refitted(
     return fitted + _in_the_tails(clouds) + fixed
 
 
-def as_mixture(components: Sequence[Component]) -> Mixture:
+def as_mixture(components: Sequence[Component], dof: int) -> Mixture:
     """The components as one law, in the precision in use."""
     spare = components[0]._replace(weight=0.0)
     multiple = by_device(cpu=1, accelerator=_PADDING)
@@ -231,7 +236,7 @@ def as_mixture(components: Sequence[Component]) -> Mixture:
     lengths = np.sqrt(np.maximum(variances, 1e-14))
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights / weights.sum())
-    dof = min(max(_DEGREES_OF_FREEDOM, size), mixture.most_dof(size))
+    dof = min(dof, mixture.most_dof(size))
     return Mixture(
         log_weights=to_device(log_weights),
         means=to_device(means),

@@ -12,7 +12,7 @@ from bridgejax.inference.evidence import Evidence, PriorMass
 from bridgejax.inference.modes.search import LocalMode, ModeSearch
 from bridgejax.inference.rounds.checking import Check
 from bridgejax.inference.rounds.noise import FilterNoise
-from bridgejax.inference.rounds.proposals import Component
+from bridgejax.inference.rounds.proposals import HEAVY_DOF, Component
 from bridgejax.inference.rounds.scouts import Scouts
 from bridgejax.inference.sampler import stage_table
 from bridgejax.smc import driver, importance
@@ -21,6 +21,7 @@ from bridgejax.smc.warp import Warp
 #: Plain fields that an older checkpoint may lack, and what they were in its run.
 _LATER_NOTES: dict[str, Any] = {
     "state_particles": None,
+    "dof": HEAVY_DOF,
     "sliced": 0,
     "close": False,
     "near": False,
@@ -77,6 +78,7 @@ class Record:
         start: that of the round in progress.
         wide: the component that covers the prior.
         proposal: the components that this round tempers from, or moves around.
+        dof: their degrees of freedom.
         warp: the coordinates of `proposal`, and of a cloud that tempers from it; None
             for free space. All else is in free space.
         clouds: (particles, size) positions from the late stages of every round.
@@ -104,6 +106,7 @@ class Record:
     start: Start = Start.PRIOR
     wide: Component | None = None
     proposal: list[Component] = dataclasses.field(default_factory=list)
+    dof: int = HEAVY_DOF
     warp: Warp | None = None
     clouds: list[np.ndarray] = dataclasses.field(default_factory=list)
     previous: np.ndarray | None = None

@@ -239,6 +239,7 @@ class SMCRun:
         record = self.record
         assert record.wide is not None
         record.proposal = proposals.around(components, record.search.modes, record.wide)
+        record.dof = proposals.light_dof(self.task.target.size)
         record.warp = None
         record.close = close
         record.learnt = components if close else []
@@ -388,6 +389,7 @@ class SMCRun:
         if record.start is Start.PRIOR or record.warp is not None:
             # A posterior that needed the prior has shapes that ellipses fit badly.
             record.warp = self._fit_warp(np.concatenate(record.clouds))
+        record.dof = proposals.HEAVY_DOF
         record.proposal = proposals.refitted(
             self._key("fit"),
             record.clouds,
@@ -482,7 +484,7 @@ class SMCRun:
         return fold_in(round_key, _PURPOSES.index(purpose))
 
     def _path(self) -> FromProposal:
-        proposal = proposals.as_mixture(self.record.proposal)
+        proposal = proposals.as_mixture(self.record.proposal, self.record.dof)
         return FromProposal(self.task.target, proposal, self.record.warp)
 
     def _engine(self) -> Engine:

@@ -192,7 +192,7 @@ class UpdateRun(SMCRun):
 
         # At temperature one the old likelihood has dropped out, so moves cost half.
         state = state._replace(particles=under_new_target(state.particles))
-        modes = proposals.as_mixture(record.proposal) if record.proposal else None
+        modes = self._path().proposal if record.proposal else None
         engine = Engine.of(task.sampler, task.target, modes)
         if record.proposal or record.scouts:
             engine = engine.before_a_check(dear=record.scouts is not None)
