@@ -71,6 +71,7 @@ def operations_each(name: str) -> float:
     headers = str(Path(jaxlib.__file__).parent / "include")
     sources = ["-DKERNEL=portable_kernel", "kernel.cc", "binding.cc"]
     copy = _build(folder, "counting.so", "-O0", "-isystem", headers, *sources)
+    library._load = lambda: copy
     library.kernel = lambda: library.KernelInUse("portable")
     library.register(copy)
     with jax.enable_x64(True):
