@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.compilation import briefly_compiled, compiled
-from bridgejax.backend.runtime import leading_size, take
+from bridgejax.backend.runtime import in_float64, leading_size, take
 from bridgejax.errors import ScenarioError
 from bridgejax.limits import check_array_size
 from bridgejax.paths.gaussian import GaussianLaw, LinearGaussian
@@ -90,6 +90,8 @@ _PROBES = 64
 _PROBE_SD = 3.0
 #: A row is clearly new if those before it leave this share of its sd.
 _CLEARLY_NEW = 1e-4
+#: NumPy takes at most so many dates, with whose square its time grows.
+_LONGEST_IN_NUMPY = 128
 
 
 class JointLaws(NamedTuple):
@@ -185,6 +187,47 @@ def _joint_laws(laws: PathLaw, problem: Problem) -> tuple[Array, Array, Array]:
     return jax.lax.map(at, laws)
 
 
+def _suits_numpy(laws: PathLaw, problem: Problem) -> bool:
+    """Whether the rows weigh observables that only the future shocks make random."""
+    if not isinstance(laws, LinearGaussian) or laws.system.obs_cov is not None:
+        return False
+    if problem.span > _LONGEST_IN_NUMPY:
+        return False
+    is_plain = problem.policy is None and problem.curves is None
+    (states,), *_ = laws.noise_shapes(problem.span)
+    on_observables = max(problem.columns, default=np.inf) < laws.observable_count
+    return (
+        is_plain and on_observables and not states and not take(laws, 0).system.is_dated
+    )
+
+
+def _in_numpy(law: LinearGaussian, problem: Problem) -> tuple[np.ndarray, ...]:
+    """`_joint_laws` at one such draw. That spares a VAR a program to compile."""
+    system, weights = law.system, np.asarray(problem.weights)
+    intercept, lagged, impact = system.motion
+    moving = len(lagged)
+    mean, on_state, on_shocks = system.observed.rows(np.asarray(problem.columns))
+    means, responses = [], [on_shocks]
+    for _ in range(max(problem.span, system.size)):
+        means.append(mean + on_state @ law.state.mean)
+        on_moving, on_copies = on_state[:, :moving], on_state[:, moving:]
+        mean = mean + on_moving @ intercept
+        responses.append(on_moving @ impact)
+        on_state = on_moving @ lagged
+        on_state[:, : system.size - moving] += on_copies
+
+    rows, span, _ = weights.shape
+    flat, by_lag = weights.reshape(rows, -1), np.concatenate(responses)
+    width = len(problem.columns)
+    later = [flat[:, s * width :] @ by_lag[: (span - s) * width] for s in range(span)]
+    sds = np.linalg.norm(responses[: system.size + 1], axis=(0, 2))
+    return (
+        flat @ np.concatenate(means[:span]),
+        np.hstack([*later, np.diag(problem.sd)]),
+        np.abs(weights).sum(axis=1) @ sds,
+    )
+
+
 def joint_laws(laws: PathLaw, problem: Problem, *, exact: bool) -> JointLaws:
     """The rows' law at three of the draws, in float64.
 
@@ -195,8 +238,16 @@ def joint_laws(laws: PathLaw, problem: Problem, *, exact: bool) -> JointLaws:
     """
     entries = _DRAWS * problem.points * z_size(laws, problem, problem.span)
     check_array_size("The joint law of the conditions", entries, ScenarioError)
+    few = _a_few(laws)
+    if _suits_numpy(few, problem):
+        few = in_float64(few)
+        with np.errstate(all="ignore"):
+            each = [_in_numpy(take(few, draw), problem) for draw in range(_DRAWS)]
+        mean, loading, gross_sd = map(np.stack, zip(*each, strict=True))
+        return JointLaws(mean, loading, gross_sd, exact)
+
     larger = problem.padded() if exact else problem
-    arrays = _joint_laws(_a_few(laws), larger)
+    arrays = _joint_laws(few, larger)
     mean, loading, gross_sd = (
         np.asarray(x, float)[:, : problem.points] for x in arrays
     )
