@@ -1,13 +1,14 @@
-"""Compile a program that is needed later, while the caller does something else.
+"""Make a program that is needed later, while XLA compiles the one that is needed now.
 
-XLA compiles without holding Python's lock and mostly on one core, so that two programs
-side by side take little longer than one.
+XLA compiles without holding Python's lock and mostly on one core, so that another
+thread can trace and compile meanwhile.
 """
 
+import collections
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -16,6 +17,9 @@ import numpy as np
 from bridgejax.backend import platforms
 from bridgejax.backend.runtime import active_mesh, computing, cores
 
+#: The rehearsals that wait for some program to reach the compiler.
+_waiting: collections.deque[Callable[[], None]] = collections.deque()
+
 
 @functools.cache
 def _helper(process_id: int) -> ThreadPoolExecutor:
@@ -23,18 +27,17 @@ def _helper(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, thread_name_prefix="bridgejax-ahead")
 
 
-def rehearse(call: Callable[[], object]) -> None:
-    """Make a small call on another thread, for the sake of the programs it compiles.
+@contextlib.contextmanager
+def rehearsing(call: Callable[[], object]) -> Iterator[None]:
+    """If the block compiles, make a small call meanwhile, for the sake of its programs.
 
     Its result is dropped, and so is any error, which the real call will meet again.
     It must not warn, or run a user's function.
     """
-    if cores() == 1 or active_mesh.get() is not None or not platforms.on_cpu():
-        return
     dtype = np.float64 if jax.enable_x64.value else np.float32
     device = jax.default_device.value
 
-    def run() -> None:
+    def rehearse() -> None:
         with (
             contextlib.suppress(Exception),
             jax.default_device(device),
@@ -42,4 +45,16 @@ def rehearse(call: Callable[[], object]) -> None:
         ):
             call()
 
-    _helper(os.getpid()).submit(run)
+    if cores() > 1 and active_mesh.get() is None and platforms.on_cpu():
+        _waiting.append(rehearse)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # it has begun, or never waited
+            _waiting.remove(rehearse)
+
+
+def begin_rehearsal() -> None:
+    """Call this just before a long compilation."""
+    with contextlib.suppress(IndexError):
+        _helper(os.getpid()).submit(_waiting.popleft())

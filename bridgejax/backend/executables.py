@@ -13,7 +13,7 @@ import jax
 from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
 
-from bridgejax.backend import disk_cache, platforms
+from bridgejax.backend import ahead, disk_cache, platforms
 from bridgejax.backend.fingerprints import digest, is_portable
 from bridgejax.backend.native import generator, gpu, library
 from bridgejax.backend.runtime import PyTree, cores
@@ -124,6 +124,8 @@ class Executable:
         with platforms.for_this_device():
             traced = jax.jit(on_leaves).trace(*leaves)
             lowered = generator.lower_for_cpu(traced) if on_cpu else traced.lower()
+            if not self._brief:
+                ahead.begin_rehearsal()
             return lowered.compile(options), structures[0]
 
 

@@ -39,6 +39,9 @@ from bridgejax.backend.runtime import (
 #: Particles in one call, for each device. An accelerator takes fewer if that is all.
 _CPU_BLOCK = 128
 _ACCELERATOR_BLOCK = 8192
+#: A block of light work may have up to so many particles, and so many numbers.
+_LIGHT_BLOCK = 512
+_LIGHT_ENTRIES = 2**19
 #: The name of the mesh axis along which particles are sharded.
 _AXIS = "particles"
 
@@ -266,18 +269,34 @@ def in_blocks(
     return _blocks_on_accelerator(function, batched, block_size)
 
 
+def light_block(batched: PyTree, more: int = 0) -> int | None:
+    """The `size` of a block whose work is a few passes over its arrays.
+
+    On the CPU, the call for a usual block would take as long as that work. `more` is
+    the size of each item's result, if that is not like the item.
+    """
+    each = more + sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batched))
+    size = _LIGHT_BLOCK
+    while size > _CPU_BLOCK and size * each > _LIGHT_ENTRIES:
+        size //= 2
+    return platforms.by_device(cpu=size, accelerator=None)
+
+
 def map_particles(
-    function: Callable[..., PyTree], batched: PyTree, *shared: PyTree
+    function: Callable[..., PyTree],
+    batched: PyTree,
+    *shared: PyTree,
+    size: int | None = None,
 ) -> PyTree:
     """`function(item, *shared)` for every item along the leading axis of `batched`.
 
     The executable is cached by the function, so pass a pure module-level one and put
-    its settings in `shared`.
+    its settings in `shared`. `size` is as `in_blocks` takes it.
     """
     if is_traced((batched, shared)):
         return map_block(function, batched, *shared)
     shared = jax.device_put(shared)
-    return in_blocks(lambda block: map_block(function, block, *shared), batched)
+    return in_blocks(lambda block: map_block(function, block, *shared), batched, size)
 
 
 def is_one_program(arguments: PyTree) -> bool:

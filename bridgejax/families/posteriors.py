@@ -30,6 +30,11 @@ class ExactPosterior(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def size(self) -> int:
+        """The numbers in one draw."""
+
+    @property
+    @abc.abstractmethod
     def has_gaps(self) -> bool:
         """Whether some rows are left over."""
 

@@ -406,6 +406,10 @@ class Family(Static, abc.ABC):
                 neither, such a filter uses fixed seeds.
         """
 
+    def filters_lightly(self, sample: PreparedSample) -> bool:
+        """Whether `filter` is only a few products, so that many draws go in a call."""
+        return False
+
     def dynamics(
         self, params: Params, sample: PreparedSample
     ) -> tuple[Dynamics, Steps, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.parallel import in_blocks, map_block, map_particles
+from bridgejax.backend.parallel import in_blocks, light_block, map_block, map_particles
 from bridgejax.backend.runtime import computing, take
 from bridgejax.backend.status import Status
 from bridgejax.families.prior import Params
@@ -45,6 +45,18 @@ def assess(
     return filtered, jnp.where(jnp.isnan(log_prior), -jnp.inf, log_prior)
 
 
+def _block_for(params: Params, model: Family, sample: PreparedSample) -> int | None:
+    return light_block(params) if model.filters_lightly(sample) else None
+
+
+def assess_draws(
+    params: Params, model: Family, sample: PreparedSample
+) -> tuple[Filtered, Array]:
+    """`assess` at draws along a leading axis, in blocks on every core."""
+    size = _block_for(params, model, sample)
+    return map_particles(assess, params, model, sample, size=size)
+
+
 def _for_likelihood(sample: PreparedSample) -> PreparedSample:
     """Tell the filter that only the likelihood will be differentiated."""
 
@@ -70,12 +82,12 @@ def scores(params: Params, model: Family, sample: PreparedSample) -> Score:
         filtered, log_system_prior = map_block(assess, block, model, sample)
         return Score(filtered.log_likelihood, log_system_prior, filtered.status)
 
-    return in_blocks(score_block, params)
+    return in_blocks(score_block, params, _block_for(params, model, sample))
 
 
 def filter_draws(params: Params, model: Family, table: pd.DataFrame) -> Filtered:
     """Filter a table at draws along a leading axis."""
-    filtered, _ = map_particles(assess, params, model, model.prepare(table))
+    filtered, _ = assess_draws(params, model, model.prepare(table))
     return filtered
 
 

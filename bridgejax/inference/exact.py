@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.ahead import rehearse
+from bridgejax.backend.ahead import rehearsing
 from bridgejax.backend.keys import fold_in, split
-from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.parallel import light_block, map_particles
 from bridgejax.backend.runtime import RunOptions, to_numpy
 from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
@@ -53,7 +53,9 @@ def _draw(index: Array, key: Array, exact: ExactPosterior) -> Params:
 
 def exact_draws(key: Array, exact: ExactPosterior, count: int) -> Params:
     """`count` independent draws from a closed form, along a leading axis."""
-    return map_particles(_draw, np.arange(count), key, exact)
+    numbers = np.arange(count)
+    size = light_block(numbers, exact.size)
+    return map_particles(_draw, numbers, key, exact, size=size)
 
 
 def _redraw(
@@ -150,12 +152,17 @@ def estimate_exactly(
     """Draw from the closed form, and move to the full posterior if there are gaps."""
     count = draw_count(options, model)
     draw_key, temper_key = split(key)
-    if not exact.has_gaps:
-        shapes = model.prior.shapes.items()
-        zeros = {name: np.zeros((1, *shape), options.dtype) for name, shape in shapes}
-        sample = model.prepare(table)
-        rehearse(lambda: scores(zeros, model, sample))
-    params = exact_draws(draw_key, exact, count)
+
+    def score_one() -> None:
+        if not exact.has_gaps:
+            shapes = model.prior.shapes.items()
+            zero = {
+                name: np.zeros((1, *shape), options.dtype) for name, shape in shapes
+            }
+            scores(zero, model, model.prepare(table))
+
+    with rehearsing(score_one):
+        params = exact_draws(draw_key, exact, count)
     provenance = Provenance.EXACT_WITH_GAPS if exact.has_gaps else Provenance.EXACT
     diagnostics: dict[str, Any] = {"method": str(provenance), **exact.diagnostics}
     log_evidence = exact.log_evidence

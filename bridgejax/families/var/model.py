@@ -265,6 +265,9 @@ class VAR(LinearModel):
         law = LinearGaussian.of(system, state)
         return Filtered.checked(log_likelihood, status, law)
 
+    def filters_lightly(self, sample: Any) -> bool:
+        return isinstance(sample, VarSample) and sample.gaps is None
+
     def draw_past(self, key: Array, params: Params, history: History) -> Array:
         """Without gaps, the shocks are the whitened residuals."""
         if history.has_gaps:

@@ -96,6 +96,10 @@ class VarPosterior(ExactPosterior):
         return dict(self.chosen)
 
     @property
+    def size(self) -> int:
+        return self.law.mean.size + self.law.scale.size
+
+    @property
     def has_gaps(self) -> bool:
         return len(self.rest) > 0
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.parallel import map_particles
 from bridgejax.backend.runtime import computing
 from bridgejax.errors import DataError, ScenarioError, unknown
 from bridgejax.families.derivation import Derivation, SeriesValue
@@ -20,7 +19,7 @@ from bridgejax.families.named import Named
 from bridgejax.families.outlook import Cell, Outlook
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Family, Filtered, PreparedSample
-from bridgejax.families.scoring import assess
+from bridgejax.families.scoring import assess_draws
 from bridgejax.scenarios.compiler.entries import (
     Entries,
     LinearForm,
@@ -149,7 +148,7 @@ class Future:
 
     def filter(self, params: Params) -> Filtered:
         """The data filtered at some draws, along a leading axis."""
-        return map_particles(assess, params, self.model, self.sample)[0]
+        return assess_draws(params, self.model, self.sample)[0]
 
     @property
     def volatility_column(self) -> int | None:

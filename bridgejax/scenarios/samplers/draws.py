@@ -12,18 +12,18 @@ from jax import Array
 
 from bridgejax.backend.arrays import bookkeeping, xp
 from bridgejax.backend.compilation import is_traced
-from bridgejax.backend.parallel import in_blocks, map_block, map_particles
+from bridgejax.backend.parallel import in_blocks, light_block, map_block, map_particles
 from bridgejax.backend.platforms import by_device
 from bridgejax.backend.runtime import PyTree, RunOptions, leading_size, take, to_numpy
 from bridgejax.errors import ScenarioError, has_tracer
 from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import Filtered
-from bridgejax.families.scoring import assess, describe_failures
+from bridgejax.families.scoring import assess_draws, describe_failures
 from bridgejax.inference.exact import exact_draws
 from bridgejax.inference.posterior import Posterior
 from bridgejax.inference.target import Target, pack, unpack, with_seeds
-from bridgejax.paths.law import PathLaw
+from bridgejax.paths.law import PathLaw, total_size
 from bridgejax.scenarios.bridges.bridge import Bridge, Draw
 from bridgejax.scenarios.bridges.responses import ResponseBridge
 from bridgejax.scenarios.compiler.future import Future
@@ -61,7 +61,7 @@ class Proposer(NamedTuple):
 
     def assess(self, params: Params) -> tuple[Filtered, Array]:
         """The filtered data and the log system prior at each of some draws."""
-        return map_particles(assess, params, self.target.model, self.target.sample)
+        return assess_draws(params, self.target.model, self.target.sample)
 
     def draw(self, key: Array, count: int) -> tuple[Params, Filtered]:
         """`count` independent draws, with their filtered data."""
@@ -172,7 +172,7 @@ class ParameterDraws:
 
     def _assess(self, params: Params) -> tuple[Filtered, Array]:
         """The filtered data and the log system prior at each of some draws."""
-        return map_particles(assess, params, self.future.model, self.sample)
+        return assess_draws(params, self.future.model, self.sample)
 
     def filter(self, params: Params) -> Filtered:
         """The data filtered at each of some other draws."""
@@ -261,20 +261,21 @@ def map_shared(
     index: np.ndarray,
     *shared: PyTree,
     then: Callable[[PyTree, PyTree], PyTree] | None = None,
+    size: int | None = None,
 ) -> PyTree:
     """`map_particles` over items `(own, pool[index])`, gathered a block at a time.
 
     So memory does not grow with the items times the size of a draw.
 
     Args:
-        function, shared: as `map_particles` takes them.
+        function, shared, size: as `map_particles` takes them.
         own: with a leading axis of items.
         pool: with a leading axis of its own.
         index: (items,) positions along that.
         then: from a block's results and its `own` to what is kept of the block.
     """
     if then is None and _is_in_order(index, leading_size(pool)):
-        return map_particles(function, (own, pool), *shared)
+        return map_particles(function, (own, pool), *shared, size=size)
     shared = jax.device_put(shared)
     pool = _at_hand(pool)
 
@@ -283,7 +284,7 @@ def map_shared(
         results = map_block(function, (items, take(pool, positions)), *shared)
         return results if then is None else then(results, items)
 
-    return in_blocks(run, (own, index))
+    return in_blocks(run, (own, index), size)
 
 
 def draw_one(
@@ -321,7 +322,8 @@ def draw_paths(
         return map_shared(draw_one, own, laws, index, key, bridge, then=keep)
 
     own = (np.arange(len(index)), None)  # points need no particle
-    drawn = map_shared(draw_one, own, laws, index, key, shortcut)
+    size = light_block(laws, total_size(laws.noise_shapes(bridge.problem.horizon)))
+    drawn = map_shared(draw_one, own, laws, index, key, shortcut, size=size)
     doubtful = np.flatnonzero(np.isnan(drawn.log_probability))
     if not len(doubtful):
         return drawn

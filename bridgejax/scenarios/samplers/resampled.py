@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.ahead import rehearse
+from bridgejax.backend.ahead import rehearsing
 from bridgejax.backend.arrays import bookkeeping, xp
 from bridgejax.backend.keys import fold_in, split
 from bridgejax.backend.loops import repeat
-from bridgejax.backend.parallel import map_particles
+from bridgejax.backend.parallel import light_block, map_particles
 from bridgejax.backend.runtime import RunOptions, leading_size, take, to_numpy
 from bridgejax.families.posteriors import ExactPosterior
 from bridgejax.families.prior import Params
@@ -90,7 +90,8 @@ class GibbsMove:
         items = (np.arange(len(observables)), params, observables)
         # Padding adds free dates, which would only tie the new parameters to the old.
         dates = self.bridge.problem.last_date
-        return map_particles(_redraw, items, key, self.proposer.target.exact, dates)
+        exact, size = self.proposer.target.exact, light_block(items)
+        return map_particles(_redraw, items, key, exact, dates, size=size)
 
     def _observables(self, particles: Particles) -> Array:
         """(particles, dates, observables) up to the last condition."""
@@ -170,8 +171,8 @@ def _resample_and_sweep(
     kernel = GibbsMove(bridge, Proposer(draws.target))
     shape = (1, bridge.problem.span, len(draws.future.model.observables))
     any_path = np.zeros(shape, filtered.log_likelihood.dtype)
-    rehearse(lambda: kernel.redrawn(key, take(params, slice(1)), any_path))
-    first = kernel.with_paths(path_key, params, filtered.law)
+    with rehearsing(lambda: kernel.redrawn(key, take(params, slice(1)), any_path)):
+        first = kernel.with_paths(path_key, params, filtered.law)
     before = np.asarray(first.tilt, float)
     weights = np.bincount(sources, importance.normalised(before))
     worth = 1 / np.sum(weights**2) / count

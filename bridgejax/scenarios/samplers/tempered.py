@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bridgejax.backend.ahead import rehearse
+from bridgejax.backend.ahead import rehearsing
 from bridgejax.backend.keys import normal, split
 from bridgejax.backend.runtime import RunOptions, host_generator, take, to_numpy
 from bridgejax.errors import ScenarioError
@@ -163,14 +163,19 @@ def sample(
     paths = path_count(options)
     count = particle_count(parameter_draws, bridge, paths)
     start = _start(start_key, noise_key, parameter_draws, bridge, count, feedback)
-    filtered = parameter_draws.filtered
-    is_replanned = bridge.problem.reference(filtered.law).is_replanned
-    if isinstance(bridge, GaussianBridge) and not is_replanned:
-        first = (filtered.law, np.zeros(1, int), np.asarray(start.state.noise)[:1])
-        rehearse(lambda: draw_paths(path_key, bridge, *first))
-    particles = particles_of(
-        start.state, bridge, start.free, start.log_posterior, filtered
-    )
+    filtered, laws = parameter_draws.filtered, parameter_draws.laws
+
+    def one_path() -> None:
+        """Elsewhere it would run a user's event, or not be the final program."""
+        is_replanned = bridge.problem.reference(laws).is_replanned
+        if isinstance(bridge, GaussianBridge) and not is_replanned:
+            noise = np.asarray(start.state.noise)[:1]
+            draw_paths(path_key, bridge, laws, np.zeros(1, int), noise)
+
+    with rehearsing(one_path):
+        particles = particles_of(
+            start.state, bridge, start.free, start.log_posterior, filtered
+        )
 
     kernel = _kernel(start, parameter_draws, bridge)
     settings = _settings(start)
