@@ -191,14 +191,12 @@ def _suits_numpy(laws: PathLaw, problem: Problem) -> bool:
     """Whether the rows weigh observables that only the future shocks make random."""
     if not isinstance(laws, LinearGaussian) or laws.system.obs_cov is not None:
         return False
-    if problem.span > _LONGEST_IN_NUMPY:
-        return False
     is_plain = problem.policy is None and problem.curves is None
+    if not is_plain or problem.span > _LONGEST_IN_NUMPY:
+        return False
     (states,), *_ = laws.noise_shapes(problem.span)
     on_observables = max(problem.columns, default=np.inf) < laws.observable_count
-    return (
-        is_plain and on_observables and not states and not take(laws, 0).system.is_dated
-    )
+    return on_observables and not states and not take(laws, 0).system.is_dated
 
 
 def _in_numpy(law: LinearGaussian, problem: Problem) -> tuple[np.ndarray, ...]:

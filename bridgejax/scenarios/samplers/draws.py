@@ -209,10 +209,9 @@ class ParameterDraws:
         own. `evenly` takes its own in turn, unless new ones would be better: if its
         own are too few, or in another precision.
         """
-        precision = jax.tree.leaves(self.posterior.params)[0].dtype
-        will_do = count <= len(self) and precision == jax.dtypes.canonicalize_dtype(
-            float
-        )
+        own_type = jax.tree.leaves(self.posterior.params)[0].dtype
+        is_alike = own_type == jax.dtypes.canonicalize_dtype(float)
+        will_do = is_alike and count <= len(self)
         if not evenly or (self.can_draw_afresh and not will_do):
             return self.proposer.draw(key, count)
         if count == len(self):
@@ -332,6 +331,7 @@ def draw_paths(
 
 
 def _with_rows(places: np.ndarray, array: Array, rows: Array) -> np.ndarray:
+    """A copy of an array, with other rows in some places."""
     whole = np.array(array)
     whole[places] = rows
     return whole

@@ -205,6 +205,7 @@ def sample(
     sweep_key, choice_key, path_key = split(key, 3)
     paths = path_count(options)
     count = tempered.particle_count(parameter_draws, bridge, paths)
+    tempered.check_cloud_fits(parameter_draws, count)
     progress = options.label("scenario")
     swept = _resample_and_sweep(sweep_key, parameter_draws, bridge, count, progress)
     if swept is None:
@@ -217,6 +218,7 @@ def sample(
     else:
         laws = parameter_draws.filter(params).law
         drawn = to_numpy(draw_paths(path_key, bridge, laws, chosen))
+    stages = stage_table(swept.history).assign(log_evidence=swept.log_probability)
     return Sampled(
         params=SharedDraws(params, chosen),
         outputs=drawn.outputs,
@@ -226,7 +228,7 @@ def sample(
         independent=True,
         diagnostics={
             "method": "tempered",
-            "stages": stage_table(swept.history),
+            "stages": stages,
             "memory": driver.final_memory(swept.history),
         },
         has_copies=False,

@@ -84,6 +84,14 @@ def particle_count(draws: ParameterDraws, bridge: Bridge, paths: int) -> int:
     return min(max(paths, _FEWEST_PARTICLES), _MOST_PARTICLES)
 
 
+def check_cloud_fits(draws: ParameterDraws, count: int) -> None:
+    """Refuse too many particles with parameters of their own, as proposals have too."""
+    held = (draws.posterior.params, draws.filtered)
+    each = sum(leaf.size for leaf in jax.tree.leaves(held)) // len(draws)
+    what = "With learning, draws x the size of the solved model"
+    check_array_size(what, _COPIES_HELD * count * each, ScenarioError)
+
+
 def _start(
     key: Array,
     noise_key: Array,
@@ -98,11 +106,7 @@ def _start(
         noise = normal(noise_key, (len(index), size))
         return _FirstCloud(ParticleState(None, None, noise, index), groups=groups)
 
-    # Each particle now has parameters of its own, and so has its proposal.
-    held = (draws.posterior.params, draws.filtered)
-    each = sum(leaf.size for leaf in jax.tree.leaves(held)) // len(draws)
-    what = "With learning, draws x the size of the solved model"
-    check_array_size(what, _COPIES_HELD * count * each, ScenarioError)
+    check_cloud_fits(draws, count)
     noise = normal(noise_key, (count, size))
     if not draws.follows_density:
         state = ParticleState(*draws.draw(key, count, evenly=True), noise)
@@ -166,7 +170,7 @@ def sample(
     filtered, laws = parameter_draws.filtered, parameter_draws.laws
 
     def one_path() -> None:
-        """Elsewhere it would run a user's event, or not be the final program."""
+        """Not with a user's event, or with plans, whose program varies in size."""
         is_replanned = bridge.problem.reference(laws).is_replanned
         if isinstance(bridge, GaussianBridge) and not is_replanned:
             noise = np.asarray(start.state.noise)[:1]
