@@ -110,7 +110,7 @@ def rows() -> Iterator[dict[str, str]]:
     check = f"means within {gaps.max():.2f} sd, sds within {ratios.max():.0%}"
     label = "Estimate and 10,000 rate paths, new process / bvar"
     yield versus(label, ours["cold"], theirs["cold"], 1, check=check)
-    yield versus("The same, warm / bvar", ours["warm"], theirs["warm"], 10)
+    yield versus("The same, warm / bvar", ours["warm"], theirs["warm"], 20)
 
 
 def _records(name: str) -> pd.DataFrame:

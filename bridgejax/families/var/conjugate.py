@@ -90,10 +90,9 @@ class Rows(NamedTuple):
         k, n = coefficients.shape
         chex.assert_shape([self.factor, cov], [(None, k + n), (n, n)])
         whiten, log_det = whitening or whitener(cov)
-        # A row for each series: under `vmap`, no product then needs a transposed copy.
-        x, y = jnp.split(transposed(jnp.asarray(self.factor)), [k])
-        whitened = whiten @ (y - coefficients.T @ x)
-        return self.constant - (self.size * log_det + jnp.vdot(whitened, whitened)) / 2
+        residuals = self.factor[:, k:] - self.factor[:, :k] @ coefficients
+        whitened = residuals @ whiten.T
+        return self.constant - (self.size * log_det + jnp.sum(whitened**2)) / 2
 
     def degrees_of_freedom(self, n: int) -> float:
         """Those of the inverse Wishart law that is left once B is integrated out."""
