@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.parallel import map_particles
-from bridgejax.backend.runtime import computing, to_numpy
+from bridgejax.backend.runtime import computing, take, to_numpy
 from bridgejax.errors import ModelError, ScenarioError
 from bridgejax.families.extensions.derived import reader_of_history
 from bridgejax.families.filtering import smoothed_moments
@@ -28,6 +28,7 @@ from bridgejax.paths.law import PathLaw
 from bridgejax.scenarios.compiler.future import Future
 from bridgejax.scenarios.copies import SharedDraws
 from bridgejax.scenarios.samplers.draws import map_in_families, map_shared
+from bridgejax.statespace.sizes import typical_sizes
 from bridgejax.statespace.smoother import HistoryNoise, history_from
 from bridgejax.statespace.system import System, stack
 
@@ -35,6 +36,8 @@ from bridgejax.statespace.system import System, stack
 _REVEALING_DATES = 8
 #: A direction is known already if its variance is below this share of the largest.
 _NO_VARIANCE = 1e-11
+#: So is an end whose sd is below this share of its typical size.
+_ROUNDING = 1e-7
 #: Sets the past's random numbers apart from those of any path.
 _STREAM = 0x70617374
 
@@ -147,7 +150,8 @@ def _smoothed(
         ends += np.einsum("pij,pj->pi", roots[positions], state_noise)
     for place in range(cells):
         ends[:, first_cell + place] = outputs(future.first_cell + place)[:, 0]
-    pool = (params, _precision(roots @ roots.swapaxes(1, 2)))
+    sizes = _sizes_of_ends(take(laws, 0), setting.keep)
+    pool = (params, _precision(roots @ roots.swapaxes(1, 2), sizes))
     own = (numbers, ends)
     return np.asarray(map_in_families(_pasts, own, pool, positions, setting))
 
@@ -159,10 +163,26 @@ def _cell_weights(future: Future, model: LinearModel, dates: int) -> np.ndarray:
     return np.zeros((dates, 0, count + states)) if keep is None else keep
 
 
-def _precision(cov: np.ndarray) -> np.ndarray:
-    """A generalised inverse of each of some covariances, whatever their units."""
+def _sizes_of_ends(law: LinearGaussian, keep: np.ndarray) -> np.ndarray:
+    """(ends,) how far a few periods' shocks move each."""
+    system = law.at(0).dense()
+    outputs = stack(system.observed, system.named)
+    sizes, of_outputs = typical_sizes(
+        to_numpy(system._replace(observed=outputs, obs_cov=None))
+    )
+    _, cells, variables = keep.shape
+    sizes[len(sizes) - cells :] = np.abs(keep).sum(axis=0) @ of_outputs[:variables]
+    return sizes
+
+
+def _precision(cov: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """A generalised inverse of each of some covariances, whatever their units.
+
+    An end that the data reveal has only rounding for its sd, and must not be divided by
+    that.
+    """
     sd = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
-    scales = 1 / np.where(sd > 0, sd, np.inf)
+    scales = 1 / np.where(sd > _ROUNDING * sizes, sd, np.inf)
     outer = scales[:, :, None] * scales[:, None]
     return np.linalg.pinv(cov * outer, _NO_VARIANCE, hermitian=True) * outer
 

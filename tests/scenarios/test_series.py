@@ -143,6 +143,24 @@ def test_the_past_of_a_plain_state_joins_its_future():
     assert_moments(read(plain, values), *law_of(values)[:2])
 
 
+def test_a_state_that_the_data_reveal_leaves_the_others_past_alone():
+    """Its variance is rounding error, which must not count as information."""
+    rng = np.random.default_rng(0)
+    transition, loading = 0.3 * rng.normal(size=(2, 5, 5))
+    model = bj.Model(
+        lambda p: bj.StateSpace(transition, p["sd"] * loading, 0.7 * np.eye(2, 5)),
+        {"sd": 1.0},
+        observables=["x", "y"],
+        states=list("abcde"),
+    )
+    data = quarterly(rng.normal(size=(ROWS, 2)), ["x", "y"])
+    paths = project(posterior=bj.Posterior.at(model, {}, data))
+    smoothed = bj.smooth(model, {}, data)
+    date = data.index[-2]
+    past = paths[bj.path("e", date)]
+    assert_moments(past, [smoothed.mean["e"][date]], [[smoothed.sd["e"][date] ** 2]])
+
+
 def test_a_series_that_is_not_linear_takes_values_and_bounds():
     (mean,), ((variance,),), _ = law_of([("gap", 2)])
     law = stats.lognorm(0.5 * variance**0.5, scale=np.exp(0.5 * mean))
