@@ -230,7 +230,8 @@ def as_mixture(components: Sequence[Component], dof: int) -> Mixture:
     )
     size = means.shape[1]
 
-    # Factorise the correlations, so that the coordinates' units cannot matter.
+    # Factorise the correlations, so that the coordinates' units cannot matter. The
+    # roots are symmetric, because rounding can turn an eigenvector round.
     sds = np.sqrt(np.diagonal(scales, axis1=1, axis2=2))
     variances, axes = np.linalg.eigh(scales / sds[:, :, None] / sds[:, None])
     lengths = np.sqrt(np.maximum(variances, 1e-14))
@@ -240,8 +241,8 @@ def as_mixture(components: Sequence[Component], dof: int) -> Mixture:
     return Mixture(
         log_weights=to_device(log_weights),
         means=to_device(means),
-        roots=to_device(sds[:, :, None] * axes * lengths[:, None]),
-        whiten=to_device(axes.mT / lengths[:, :, None] / sds[:, None]),
+        roots=to_device(sds[:, :, None] * (axes * lengths[:, None] @ axes.mT)),
+        whiten=to_device(axes / lengths[:, None] @ axes.mT / sds[:, None]),
         log_dets=to_device(2 * np.log(sds * lengths).sum(axis=1)),
         dof=to_device(np.array(dof, float)),
     )
