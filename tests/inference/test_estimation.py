@@ -100,21 +100,23 @@ def test_a_number_is_not_a_key():
 def test_an_schorfheide_evidence():
     """The reference is from a million importance weights, with an error of 0.016.
 
-    Over 40 runs in docs/accuracy.md the root mean square error is 0.06 to 0.07, most
-    of it a bias, and no run is off by more than 2.4 stated errors.
+    A run that misses the thin tail towards a unit root in `rho_z` is 0.05 too low.
     """
     model = bj.models.an_schorfheide()
     data = shared_data("cai_as")
     posterior = bj.estimate(key(0), model, data, particles=1024, progress=False)
-    assert_evidence(posterior, -1031.862, largest_error=0.1)
-    assert posterior.log_evidence == pytest.approx(-1031.862, abs=3 * 0.07)
+    error = posterior.log_evidence_error
+    assert error < 0.06
+    assert abs(posterior.log_evidence + 1031.862) < 3 * np.hypot(error, 0.016)
 
 
 @pytest.mark.long
 def test_smets_wouters_matches_the_reference():
     """The reference's evidence is good to 0.1, and its means to 0.06 sds.
 
-    A run that misses the mode with `mu_p` above `rho_p` has an evidence of -1178.0.
+    A run that misses the mode with `mu_p` above `rho_p` has an evidence of -1178.0. The
+    reference has too little of the mode with `rho_b` below 0.6, whose share is from a
+    run on that region alone. That mode sets the sds of `rho_b` and `sigma_b`.
     """
     reference = pd.read_csv(shared("reference/cai2020_posterior.csv"), index_col=0)
     model = bj.models.smets_wouters("cai2020")
@@ -129,7 +131,10 @@ def test_smets_wouters_matches_the_reference():
     assert abs(in_narrow_mode - 0.8) < SIGMAS * np.sqrt(0.8 * 0.2 / effective)
     gaps = (draws.mean() - reference["mean"]) / reference["sd"]
     assert gaps.abs().max() < SIGMAS / np.sqrt(effective) + 0.06
-    log_ratios = np.log(draws.std() / reference["sd"])
+    in_far_mode = (draws["rho_b"] < 0.6).mean()
+    assert 0.025 / 3 < in_far_mode < 0.025 + SIGMAS * np.sqrt(0.025 / effective)
+    draws = draws.drop(columns=["rho_b", "sigma_b"])
+    log_ratios = np.log(draws.std() / reference["sd"][draws.columns])
     errors = np.sqrt((draws.kurtosis() + 2) / (4 * effective))
     assert (log_ratios.abs() < SIGMAS * errors).all(), log_ratios
     assert log_ratios.abs().max() < np.log(1.5)
