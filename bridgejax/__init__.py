@@ -3,7 +3,9 @@
 Estimate a model, update it, and ask what if.
 """
 
+import gc
 import importlib
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -153,6 +155,17 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+def _imported(module: str) -> ModuleType:
+    """Imports leave little garbage, and looking for it takes a fifth of their time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return importlib.import_module(f"bridgejax.{module}")
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 if not TYPE_CHECKING:  # or a type checker would accept any name
 
     def __getattr__(name: str) -> object:
@@ -160,6 +173,6 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
             raise AttributeError(f"module 'bridgejax' has no attribute {name!r}")
         for module, names in _DEFINED_IN.items():
             if name in names:
-                value = getattr(importlib.import_module(f"bridgejax.{module}"), name)
+                value = getattr(_imported(module), name)
                 return globals().setdefault(name, value)
-        return importlib.import_module(f"bridgejax.{name}")
+        return _imported(name)

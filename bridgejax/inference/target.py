@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bridgejax.backend.compilation import compiled
+from bridgejax.backend.arrays import bookkeeping, xp
 from bridgejax.backend.keys import fold_in
 from bridgejax.backend.parallel import vectorised
 from bridgejax.backend.runtime import concatenate, host_generator, take, to_numpy
@@ -116,7 +116,7 @@ def seeds_for(key: Array, model: Family, count: int) -> np.ndarray | None:
     return host_generator(key).integers(2**32, size=(count, SEED_COUNT), dtype="uint32")
 
 
-@compiled
+@bookkeeping
 def _as_particles(
     free: Array,
     log_prior: Array,
@@ -128,7 +128,7 @@ def _as_particles(
         position=free,
         base=log_prior + log_jacobian,
         tilt=log_likelihood + log_system_prior,
-        violation=jnp.zeros_like(log_system_prior),
+        violation=xp.zeros_like(log_system_prior),
         cache=log_likelihood,
     )
 
