@@ -195,6 +195,7 @@ def test_demo(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "bridgejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_page_shows_what_its_examples_print(page, tmp_path, monkeypatch):
     """A page's examples run in order, with warnings as errors."""

@@ -30,8 +30,8 @@ bj.forecast(key(1), posterior, hold, horizon=8, draws=256, **options)
 @pytest.mark.parametrize(
     ("model", "most_programs", "most_operations"),
     [
-        ('bj.models.bvar(["gdp_growth", "inflation", "ffr"], 2)', 47, 6300),
-        ("bj.models.an_schorfheide()", 108, 17_300),
+        ('bj.models.bvar(["gdp_growth", "inflation", "ffr"], 2)', 16, 2100),
+        ("bj.models.an_schorfheide()", 33, 5700),
     ],
     ids=["bvar", "dsge"],
 )

@@ -14,6 +14,7 @@ for kind in sys.argv[1:]:
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "kinds",
     [

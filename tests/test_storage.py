@@ -102,6 +102,7 @@ def test_a_mismatched_model_is_refused_by_name(tmp_path, model, message):
         bj.load(tmp_path / "own", model=model)
 
 
+@pytest.mark.long
 def test_numpyro_priors_are_recognised_in_another_process():
     """numpyro orders a distribution's arguments by their hashes."""
     code = """

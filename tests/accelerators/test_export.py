@@ -19,6 +19,7 @@ def assert_exports(function, argument):
     assert "stablehlo.while" in text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [

@@ -93,6 +93,7 @@ def results(tmp_path_factory):
     return json.loads(run_python(job + ON_EVERY_MESH, checkpoint))
 
 
+@pytest.mark.long
 def test_results_do_not_depend_on_the_mesh_and_a_checkpoint_moves_between_meshes(
     results,
 ):

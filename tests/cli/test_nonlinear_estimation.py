@@ -33,6 +33,7 @@ estimation(datafile=d, order=2, nograph);
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("text", "make_case", "filter_name"),
     [

@@ -68,6 +68,7 @@ def test_the_default_tells_the_federal_reserve_s_story(tmp_path, capsys):
     assert (median["BBB corporate yield"] > treasuries).all()
 
 
+@pytest.mark.long
 def test_a_broken_order_is_flagged_and_a_complete_table_mends_it(tmp_path, capsys):
     """The model has no link between the two rates, and none from growth to prices."""
     names = ["Real GDP growth", "safe", "risky", "prices"]

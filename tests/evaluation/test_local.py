@@ -44,6 +44,7 @@ def test_at_the_second_order_with_and_without_a_given_value():
     assert density.log_score([3.5]) == pytest.approx(exact, abs=TOLERANCE)
 
 
+@pytest.mark.long
 def test_a_rate_at_its_floor_has_a_probability():
     case = grids.censored(20)
     density = bj.evaluation.predictive(known(case), bj.path("rate", 1, 2))

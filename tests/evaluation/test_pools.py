@@ -36,6 +36,7 @@ def normal_backtests(outcomes, sds):
     return tests
 
 
+@pytest.mark.long
 def test_pools_find_the_optimum_using_only_the_past():
     outcomes = np.random.default_rng(0).normal(size=120) * np.tile([0.5, 0.5, 2.0], 40)
     tests = normal_backtests(outcomes, (0.5, 2.0))

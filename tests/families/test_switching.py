@@ -180,6 +180,7 @@ def test_evidence_for_two_regimes_matches_the_mean_likelihood_over_the_unsorted_
     )
 
 
+@pytest.mark.long
 def test_gibbs_agrees_with_smc_and_the_usual_calls_work(tmp_path):
     chains = bj.switching.gibbs(key(0), MODEL, DATA, chains=1024, sweeps=60)
     assert_same_law(posterior().to_frame(), chains.to_frame(), (600, 1024))

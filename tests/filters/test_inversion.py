@@ -222,6 +222,7 @@ def test_the_second_order_is_inverted_with_its_jacobian():
     assert bj.log_likelihood(model, params, data) == -np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "scenario",
     [

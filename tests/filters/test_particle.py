@@ -49,7 +49,9 @@ def with_gaps(data):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("change", [lambda data: data, with_gaps])
+@pytest.mark.parametrize(
+    "change", [pytest.param(lambda data: data, marks=pytest.mark.long), with_gaps]
+)
 def test_the_likelihood_is_that_of_the_grid(case, change):
     model, params, data, exact = case()
     assert model.filter_name == "particle"
@@ -107,6 +109,7 @@ def test_a_floor_that_is_never_near_gives_the_kalman_likelihood():
     np.testing.assert_allclose(estimates(model, params, high), truth, atol=1e-8)
 
 
+@pytest.mark.long
 def test_tempering_keeps_the_estimate_unbiased(monkeypatch):
     """Every date is tempered, in a model that is compiled anew for its other size.
 
@@ -173,6 +176,7 @@ def test_two_modes_are_both_found():
     assert_unbiased(estimates(model, grids.PARAMS, data, 512, runs=256), truth, 0.06)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_near_parameters_and_near_seeds_give_near_errors(case):
     model, params, data, _ = case()

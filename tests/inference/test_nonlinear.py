@@ -33,7 +33,7 @@ def assert_draws(params, exact, weights=1.0):
     ("name", "filter_name", "start"),
     [
         ("volatility", "particle", "prior"),
-        ("second_order", "particle", "first order"),
+        pytest.param("second_order", "particle", "first order", marks=pytest.mark.long),
         ("censored", "inversion", "first order"),
         pytest.param("third_order", "particle", "first order", marks=pytest.mark.long),
         pytest.param("floor", "particle", "first order", marks=pytest.mark.long),
@@ -67,6 +67,7 @@ def test_a_system_prior_holds_under_a_floor():
     )
 
 
+@pytest.mark.long
 def test_parameters_learn_from_a_scenario_as_from_data():
     case, posterior = estimated("volatility")
     scenario = bj.path("y", 1).equals(4.0)
@@ -80,6 +81,7 @@ def test_parameters_learn_from_a_scenario_as_from_data():
     assert abs(gap) < SIGMAS * paths.log_probability_error < 0.5
 
 
+@pytest.mark.long
 def test_a_backtest_updates_and_scores():
     """One step ahead, a log score is the gain in evidence."""
     case, posterior = estimated("volatility")
@@ -95,6 +97,7 @@ def test_a_backtest_updates_and_scores():
     np.testing.assert_allclose(test.log_evidence, exact[:2], atol=0.1)
 
 
+@pytest.mark.long
 def test_a_saved_posterior_gives_the_same_forecast(tmp_path):
     case, posterior = estimated("second_order")
     options = {"horizon": 2, "draws": 64, "progress": False}

@@ -204,6 +204,7 @@ def test_a_saved_posterior_keeps_its_filter_and_its_seeds(tmp_path):
         bj.load(tmp_path / "file", model=Estimated(mirrored=1e30))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("linear", [True, False])
 def test_a_run_that_is_interrupted_again_and_again_ends_the_same(
     linear, tmp_path, monkeypatch
@@ -244,6 +245,7 @@ def test_known_parameters_state_the_error_of_their_evidence():
     assert_evidence(result, truth, largest_error=0.2)
 
 
+@pytest.mark.long
 def test_float32_is_not_blamed_for_the_noise():
     result = estimate(key(0), MODEL, NOISE_DATA, dtype="float32")
     assert result.diagnostics["float32_error"] < 0.01

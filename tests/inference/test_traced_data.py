@@ -21,6 +21,7 @@ def of_data(kind):
     return lambda values: bj.log_likelihood(*case(kind), values)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "kind",
     [pytest.param(k, marks=() if k in QUICK else pytest.mark.long) for k in KINDS],

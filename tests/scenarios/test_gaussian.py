@@ -229,6 +229,7 @@ def test_floors_with_a_dependent_cap_and_a_hard_condition(how):
     assert rates.mean(axis=1).max() <= 2.8 + 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "rejection"])
 def test_a_nonlinear_event(method):
     def largest_fall(path):

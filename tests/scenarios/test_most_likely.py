@@ -155,6 +155,7 @@ def test_what_has_no_answer_is_refused():
         most_likely(small_known(), bj.path("rate", 1).distributed(1, 1), horizon=1)
 
 
+@pytest.mark.long
 def test_a_probability_is_as_precise_without_learning_as_with_it():
     posterior = noise_posterior()
     (name,) = posterior.model.observables

@@ -160,6 +160,7 @@ def path_function(number):
     return jax.jit(lambda shocks: law.path(zero._replace(shocks=shocks)))
 
 
+@pytest.mark.long
 @settings(max_examples=30, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(st.integers(0, 2), st.integers(1, HORIZON - 1), st.integers(0, 2**31))
 def test_no_value_depends_on_a_later_shock(number, date, seed):

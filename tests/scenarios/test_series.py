@@ -161,6 +161,7 @@ def test_a_state_that_the_data_reveal_leaves_the_others_past_alone():
     assert_moments(past, [smoothed.mean["e"][date]], [[smoothed.sd["e"][date] ** 2]])
 
 
+@pytest.mark.long
 def test_a_series_that_is_not_linear_takes_values_and_bounds():
     (mean,), ((variance,),), _ = law_of([("gap", 2)])
     law = stats.lognorm(0.5 * variance**0.5, scale=np.exp(0.5 * mean))

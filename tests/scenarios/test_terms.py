@@ -214,6 +214,7 @@ def test_the_data_supply_the_known_part():
             run(impossible)
 
 
+@pytest.mark.long
 def test_the_shared_case_of_a_ragged_edge():
     case = shared("cases/condition_touching_last_rows_refused.py")
     run_python(case.read_text())

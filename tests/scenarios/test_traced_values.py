@@ -56,7 +56,7 @@ SCENARIOS = [
         ),
         [0.5, 0.8],
     ),
-    (
+    long(
         "var with options",
         lambda v: bj.Scenario(
             path("y", 1).equals(v[0]),

@@ -75,7 +75,7 @@ def by_jax(name, example):
     return jax.device_get(jax.jit(form)(*example.operands))
 
 
-@pytest.mark.parametrize("size", [1, 7])
+@pytest.mark.parametrize("size", [pytest.param(1, marks=pytest.mark.long), 7])
 @pytest.mark.parametrize("name", gpu.ROUTINES)
 def test_teams_of_any_size_match_the_jax_form(build, name, size):
     example = trials.example(name, 12, size)
@@ -156,6 +156,7 @@ def calls_in_a_likelihood(model, draws, data, monkeypatch):
     return examples
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["smets_wouters", "an_schorfheide"])
 def test_on_prior_draws(build, name, monkeypatch):
     """Far in the tails the doubling filter fails, and the kernel must notice."""

@@ -174,6 +174,7 @@ def test_the_kernel_is_used_but_never_exported():
     assert "custom_call" not in jax.export.export(function)(0.7).mlir_module()
 
 
+@pytest.mark.long
 def test_second_derivatives():
     below, at, above = map(small_likelihood, (0.699, 0.7, 0.701))
     curvature = jax.jit(jax.hessian(small_likelihood))(0.7)

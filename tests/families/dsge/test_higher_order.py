@@ -175,6 +175,7 @@ def test_dynares_answers(name):
         assert_allclose(sd**2, entry["variance"][variable], 1e-9)
 
 
+@pytest.mark.long
 def test_the_solution_under_jit_vmap_and_grad(tmp_path):
     model = with_order(read(tmp_path, TREE).model, 3)
 

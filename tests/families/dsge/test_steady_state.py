@@ -152,6 +152,7 @@ def test_a_level_whose_change_is_stationary_keeps_its_guess(tmp_path):
     assert steady["k"] == pytest.approx(1 / 0.12)
 
 
+@pytest.mark.long
 def test_the_search_works_in_jaxs_default_precision(tmp_path):
     (tmp_path / "m.mod").write_text("""var y; varexo e; parameters mu; mu = 2;
     model; log(y) = 0.5*log(y(-1)*mu) + e; end; initval; y = 1; end;
