@@ -297,7 +297,8 @@ def temper(
         SamplerError: if every particle becomes impossible or the temperature stalls.
     """
     history = list(history or [])
-    schedule = settings.schedule or (1.0,)  # an adaptive run ignores it
+    # An adaptive run ignores the schedule. A cloud may start part of the way along it.
+    schedule = np.array(settings.schedule or (1.0,), state.phi.dtype)
     run_stage = _step_as_one_program if is_one_program(kernel) else step
     with tqdm(
         desc=progress,
@@ -309,7 +310,7 @@ def temper(
         moves = next_moves(history, settings)
         while moves:
             stage_key = fold_in(key, len(history))
-            given = schedule[min(len(history), len(schedule) - 1)]
+            given = float(schedule[schedule > np.asarray(state.phi)].min(initial=1.0))
             state, stage = run_stage(
                 stage_key, state, kernel, settings.of_a_stage(), moves, given
             )

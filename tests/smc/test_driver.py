@@ -101,6 +101,19 @@ def test_hopeless_runs_end_with_an_error():
         run(RandomWalk(sharp), 4, most_stages=3)
 
 
+@pytest.mark.parametrize("width", [0.5, 50.0], ids=["part of the way", "all the way"])
+def test_a_fixed_schedule_goes_on_from_where_the_cloud_starts(width):
+    kernel = RandomWalk(target(lambda x: norm.logpdf(x, 1.0, width).sum(axis=1)))
+    settings = driver.Settings(schedule=power_schedule(20, 4.0), moves=2)
+    draws = kernel.evaluate(5 * jax.random.normal(key(0), (8 * PARTICLES, 2)))
+    start = driver.init_from_many(key(1), draws, PARTICLES, kernel, settings)
+    state, history = driver.temper(key(2), start, kernel, settings)
+    assert history[0].phi >= start.phi > settings.schedule[1]
+    value, error = driver.evidence(state, history)
+    truth = 2 * stats.norm.logpdf(1, 0, np.hypot(5, width))
+    assert abs(value - truth) < SIGMAS * error < 0.3
+
+
 def test_a_constant_statistic_leaves_no_memory_in_a_large_cloud():
     constant = np.full(50_000, 0.7)
     moved = [np.ones(50_000)]

@@ -47,7 +47,7 @@ class OutputResponses(NamedTuple):
     @classmethod
     def of(cls, law: LinearGaussian, columns: np.ndarray, dates: int) -> Self:
         """For a law whose system is not dated."""
-        system = law.system
+        system = law.system.standardised()
         variables = some_outputs(system, columns)
         on_state, on_shocks = loadings(system, variables, dates)
         intercept = system.motion.intercept

@@ -95,3 +95,12 @@ def test_draws_that_explode_are_left_to_the_other_form():
     sizes = np.abs(theirs.outputs).max(axis=(1, 2), keepdims=True)
     np.testing.assert_allclose(ours.outputs / sizes, theirs.outputs / sizes, atol=1e-7)
     np.testing.assert_allclose(ours.log_probability, theirs.log_probability, rtol=1e-7)
+
+
+def test_a_constant_sd_of_the_shocks_counts():
+    conditions = [bj.path("output", 1, 3).observed(1.0, 0.5)]
+    bridge, laws = bridge_and_laws(small_known(), conditions, 4, "direct")
+    system = laws.system._replace(shock_sd=np.array([3.0]))
+    laws = dataclasses.replace(laws, system=system)
+    ours = drawn_by(ResponseBridge(bridge.problem), laws)
+    np.testing.assert_allclose(ours.outputs, drawn_by(bridge, laws).outputs, atol=1e-9)
