@@ -79,6 +79,7 @@ def _against_reference(name: str, posterior: bj.Posterior) -> dict[str, Any]:
         **_basics(posterior),
         "error": posterior.log_evidence - TRUTH,
         "mu_p > rho_p": f"{(draws['mu_p'] > draws['rho_p']).mean():.0%}",
+        "rho_b < 0.6": f"{(draws['rho_b'] < 0.6).mean():.1%}",
         "worst mean, in sds": gaps.abs().max(),
         "least sd ratio": (draws.std() / reference["sd"]).min(),
     }
@@ -92,19 +93,72 @@ def headline() -> None:
     section(PAGE, "headline", markdown(pd.DataFrame(rows)))
 
 
+def regions() -> None:
+    """The share of a far region, from a run whose prior is cut to that region."""
+    model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
+    cases = [
+        ("cai2020", data, "rho_b", 0.6),
+        ("cai2020 from 1984Q1", data["1984Q1":], "rho_w", 0.8),
+    ]
+
+    def log_integral(posterior: bj.Posterior) -> float:
+        return posterior.log_evidence + posterior.diagnostics["log_prior_mass"]
+
+    rows = []
+    for name, sample, parameter, limit in cases:
+        wholes = [estimated(name, seed, model, sample) for seed in range(3)]
+        cut = model.with_prior(**{parameter: bj.priors.beta(0.5, 0.2, upper=limit)})
+        alone = estimated(f"{name}, {parameter}", 0, cut, sample)
+        share = np.exp(log_integral(alone) - np.mean(list(map(log_integral, wholes))))
+        draws = np.array([whole.params[parameter] for whole in wholes])
+        rows.append(
+            {
+                "case": name,
+                "region": f"{parameter} < {limit}",
+                "share, by the evidences (se)": (
+                    f"{share:.1%} ({share * alone.log_evidence_error:.1%})"
+                ),
+                "share of three runs' draws": ", ".join(
+                    f"{own:.1%}" for own in (draws < limit).mean(axis=1)
+                ),
+                "their sds": ", ".join(f"{sd:.3f}" for sd in draws.std(axis=1)),
+            }
+        )
+    section(PAGE, "regions", markdown(pd.DataFrame(rows)))
+
+
 def updates() -> None:
     """From the sample that ends in 2007Q1, where the highest mode has no weight."""
     model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
     early = estimated("cai2020-2007", 0, model, data[:"2007Q1"])
-    runs = {"2007Q1 to 2016Q3 at once": updated("at-once", 1, early, data)}
-    last_but_one = updated("2016Q2", 2, estimated("cai2020", 0, model, data), data[:-1])
-    runs["2016Q2 to 2016Q3"] = updated("one-quarter", 3, last_but_one, data)
-    yearly = early
-    for year in range(2007, 2017):
-        yearly = updated(f"yearly-{year}", year, yearly, data[: f"{year}Q3"])
-    runs["the last of ten yearly steps"] = yearly
+    last_but_one = estimated("cai2020-2016Q2", 0, model, data[:-1])
+    runs = {
+        "2016Q2 to 2016Q3": updated("one-quarter", 3, last_but_one, data),
+        "2007Q1 to 2016Q3 at once": updated("at-once", 1, early, data),
+    }
     rows = [_against_reference(*item) for item in runs.items()]
     section(PAGE, "updates", markdown(pd.DataFrame(rows)))
+
+
+def chains() -> None:
+    """The same nine years in many small updates."""
+    model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
+    early = estimated("cai2020-2007", 0, model, data[:"2007Q1"])
+    ends = {
+        "quarterly": data["2007Q2":].index,
+        "yearly": [f"{year}Q3" for year in range(2007, 2017)],
+    }
+    rows = []
+    for name, dates in ends.items():
+        posterior, spent = early, []
+        for seed, date in enumerate(dates, start=2007):
+            posterior = updated(f"{name}-{date}", seed, posterior, data[:date])
+            spent.append(posterior.diagnostics["likelihood_evaluations"])
+        row = _against_reference(f"{len(dates)} {name} steps", posterior)
+        del row["rounds"]
+        row["likelihoods"] = f"{np.mean(spent):,.0f}"
+        rows.append(row | {"steps within 15,000": sum(x <= 15_000 for x in spent)})
+        section(PAGE, "chains", markdown(pd.DataFrame(rows)))
 
 
 def _by_importance_sampling(
@@ -270,7 +324,8 @@ def calibration(repetitions: int = 100, rows: int = 40) -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (headline, updates, small_model, calibration, hard)
+    part.__name__: part
+    for part in (headline, regions, updates, chains, small_model, calibration, hard)
 }
 
 if __name__ == "__main__":
