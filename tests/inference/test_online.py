@@ -13,7 +13,7 @@ from scipy import special, stats
 import bridgejax as bj
 from bridgejax.data import archive
 from bridgejax.inference.checkpoint import Checkpoint
-from bridgejax.inference.rounds import policy, survey
+from bridgejax.inference.rounds import checking, policy, survey
 from tests.inference.support import assert_evidence
 from tests.inference.test_modes import CLOUD, Interrupt, log_normal
 from tests.support import SIGMAS, key, quarterly
@@ -128,13 +128,30 @@ def test_a_brief_update_resumes(tmp_path, monkeypatch):
     assert (resumed.log_evidence, spent(resumed)) == (whole.log_evidence, spent(whole))
 
 
-def test_a_damaged_survey_is_reported(tmp_path):
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("position", np.zeros(SIZE + 1)),
+        ("position", np.full(SIZE, np.nan)),
+        ("precision", -np.eye(SIZE)),
+        ("log_density", np.nan),
+    ],
+)
+def test_a_damaged_survey_is_reported(tmp_path, field, value):
     first().save(tmp_path / "file")
     with archive.reading(tmp_path / "file") as (kind, content):
-        content["survey"]["modes"][0]["position"] = np.zeros(SIZE + 1)
+        content["survey"]["modes"][0][field] = value
     archive.write(tmp_path / "file", kind, content)
-    with pytest.raises(bj.DataError, match="a centre in the survey"):
+    with pytest.raises(bj.DataError, match="in the survey"):
         bj.load(tmp_path / "file", model=MODEL)
+
+
+def test_components_that_failed_their_check_are_not_kept(monkeypatch):
+    assert first().survey.learnt
+    monkeypatch.setattr(policy, "EFFORT", (1,))
+    monkeypatch.setattr(checking, "_SIGNIFICANT", 0.0)
+    with pytest.warns(bj.BridgeWarning, match="may still miss"):
+        assert not first.__wrapped__().survey.learnt
 
 
 @given(st.integers(0, 9), st.integers(0, 9), st.floats(1e-3, 1e3))

@@ -113,7 +113,8 @@ TABLE = [
     (after(OLD, peak=0.0), OTHER_MODEL, Stop.BRIDGE_SAMPLING),
     # Which check.
     (after(MODES), DEFAULT, Step.CHECK),
-    (brief(OLD), UPDATE, Step.SHORT_CHECK),
+    (brief(OLD, close=True), UPDATE, Step.SHORT_CHECK),
+    (brief(OLD), UPDATE, Step.CHECK),
     (reweighted(OLD), UPDATE, Step.CHECK),
     (scouted(OLD, stages=1), SMALL_JUMPS, Step.SHORT_CHECK),
     (scouted(OLD, stages=2), SMALL_JUMPS, Step.CHECK),
@@ -150,6 +151,7 @@ TABLE = [
     (after(MODES, check=check(1000, 0.8)), LARGE, Step.FROM_WEIGHTS),
     (after(MODES, check=check(1000, 0.8, close=True)), LARGE, Stop.WEIGHTS),
     (after(MODES, check=check(1000, 0.9, close=True)), LARGE, Step.FROM_WEIGHTS),
+    (after(MODES, check=check(300, 0.8, close=True)), LARGE, Step.FROM_WEIGHTS),
     (after(MODES, check=check(100, 0.6, close=True)), LARGE, Step.FROM_WEIGHTS),
     # Only a clear discrepancy fails the check after a small update.
     (brief(OLD, check=check(error=0.05)), UPDATE, Stop.CHAINED),
@@ -164,6 +166,9 @@ TABLE = [
     (after(OLD, check=HEAVY), OTHER_MODEL, Step.FROM_WEIGHTS),
     # If it was brief, the run then starts afresh.
     (brief(OLD, check=DISAGREES), UPDATE, Step.SEARCH),
+    (brief(OLD, check=check(5, 0.9)), UPDATE, Step.SEARCH),
+    (brief(OLD, check=THIN, learnt=[None]), UPDATE, Step.SEARCH),
+    (brief(OLD, check=check(1000, close=True), learnt=[None]), UPDATE, Stop.CHAINED),
     (brief(OLD, check=check(mass=-0.2)), UPDATE, Step.SEARCH),
     (reweighted(OLD, check=DISAGREES, sliced=None), UPDATE, Step.SLICE),
     (reweighted(OLD, check=DISAGREES, sliced=1), UPDATE, Step.FROM_MODES),

@@ -24,8 +24,10 @@ _SHAPE_MARGIN = 0.14
 _AMPLE_SHARE = 0.3
 #: A proposal is close if its weights, once clipped, are worth this share.
 _CLOSE_SHARE = 0.06
-#: Drawing stops once the weights are worth so many draws: an error of 2%.
+#: Drawing stops once the weights are worth so many draws, an error of 2%, and so many
+#: for each particle.
 _ENOUGH = 2500
+_ENOUGH_EACH = 1.2
 _FEWEST_DRAWS = 8192
 #: The particles that are taken to be worth one independent draw.
 _DEPENDENCE = 5
@@ -45,7 +47,7 @@ class Check:
         error: its standard error.
         disagreement: the largest gap between a weighted moment and the cloud's, in
             standard errors.
-        close: whether the proposal was known to be close to the posterior.
+        close: whether the proposal was taken to be close, and the weights bear it out.
     """
 
     draws: int
@@ -66,7 +68,8 @@ class Check:
         """Whether the weights can be trusted to have seen all of the posterior."""
         if self.ample:
             return True
-        heavy = _HEAVY_SHAPE + _SHAPE_MARGIN * self.close
+        is_trusted = self.close and self.effective_size > _ENOUGH / 5
+        heavy = _HEAVY_SHAPE + _SHAPE_MARGIN * is_trusted
         return self.pareto_shape < heavy and self.effective_size > _ENOUGH / 10
 
     @property
@@ -115,11 +118,12 @@ def is_close(log_weights: np.ndarray) -> bool:
 def weighted_draws(key: Array, path: FromProposal, count: int, most: int) -> Particles:
     """Draw `count` points at a time, until the weights suffice or there are `most`."""
     batches: list[Particles] = []
+    enough = max(_ENOUGH, _ENOUGH_EACH * count)
     for batch in range(math.ceil(most / count)):
         batches.append(to_numpy(path.draw(fold_in(key, batch), count)))
         log_weights = np.concatenate([drawn.tilt for drawn in batches])
         plenty = len(log_weights) >= max(_FEWEST_DRAWS, 2 * count)
-        if plenty and importance.effective_size(log_weights) > _ENOUGH:
+        if plenty and importance.effective_size(log_weights) > enough:
             break
     return concatenate(batches)
 
@@ -147,7 +151,7 @@ def check(cloud: np.ndarray, draws: Particles, *, close: bool) -> Check:
         log_integral=importance.log_mean(log_weights),
         error=importance.log_mean_error(log_weights),
         disagreement=float(gaps.max()),
-        close=close,
+        close=close and is_close(log_weights),
     )
 
 

@@ -31,6 +31,8 @@ MOST_CHANGE = 0.1
 #: standard errors too.
 _SLACK = 0.35
 _SIGNIFICANT = 4.0
+#: Weights that are worth fewer draws confirm nothing.
+_FEWEST_EFFECTIVE = 20
 #: A chained evidence stands until its error is so many times that of the weights.
 _LOYALTY = 1.5
 
@@ -103,7 +105,8 @@ def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
 
     if not record.rounds:
         return _first_round(record, policy, searches)
-    if record.sliced == len(record.rounds):  # an old survey has failed
+    # A search comes after a round only if a brief update has failed its check.
+    if record.sliced == len(record.rounds):
         return Step.FROM_MODES if record.search.modes else Step.FROM_PRIOR
 
     latest = record.rounds[-1]
@@ -114,7 +117,7 @@ def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
 
     small = can_chain and policy.old_was_checked and latest.steps == 1
     if len(record.checks) < len(record.rounds):
-        trusting = record.brief or (small and not policy.smooth)
+        trusting = (record.brief and record.close) or (small and not policy.smooth)
         return Step.SHORT_CHECK if trusting else Step.CHECK
 
     if (small or record.brief) and _weights_confirm_path(record):
@@ -200,6 +203,9 @@ def _weights_confirm_path(record: Record) -> bool:
     """Whether the latest check shows no clear fault in a path from an old posterior."""
     latest = record.rounds[-1]
     check = record.checks[-1]
+    has_drifted = record.brief and bool(record.learnt) and not check.close
+    if has_drifted or check.effective_size < _FEWEST_EFFECTIVE:
+        return False
     gap = check.log_integral - latest.log_integral
     chance = _SIGNIFICANT * math.hypot(latest.error, check.stated_error)
     slack = _SLACK + check.effective_size**-0.5

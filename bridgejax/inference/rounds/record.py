@@ -70,7 +70,7 @@ class Record:
         slices: those of the ridges that lead away from the modes.
         sliced: the rounds that had ended when those were cut; None before.
         learnt: components that are close to the posterior, if any were found.
-        close: whether this round's proposal is made of those, and needs no refit.
+        close: whether the proposal is made of those, and is still to be checked.
         near: whether an old posterior's draws can be reweighted; None until tried.
         brief: whether its survey takes the place of a search.
         change: that of the data since the last whole search.

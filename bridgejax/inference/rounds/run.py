@@ -448,7 +448,9 @@ class SMCRun:
         mass, survey = record.prior_mass, None
         if checked and record.search.modes:
             assert record.wide is not None
-            learnt = record.learnt if record.warp is None else []
+            own_check = record.checks[record.sliced or 0]
+            stood = own_check.close and own_check.agrees and record.warp is None
+            learnt = record.learnt if stood else []
             survey = Survey(record.search.modes, record.wide, learnt, record.change)
         return Outcome(task.target, cloud, evidence, mass, checked, survey, diagnostics)
 

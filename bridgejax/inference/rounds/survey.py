@@ -39,14 +39,32 @@ class Survey(NamedTuple):
 
     @classmethod
     def from_notes(cls, notes: dict[str, Any], size: int) -> "Survey":
-        """Undo `to_notes`. Arrays that do not suit `size` are a `ValueError`."""
+        """Undo `to_notes`. What is no law in `size` dimensions is a `ValueError`."""
         modes = [LocalMode(**mode) for mode in notes["modes"]]
         wide, *learnt = (Component(*x) for x in (notes["wide"], *notes["learnt"]))
         laws = [(mode.position, mode.precision) for mode in modes]
         for vector, matrix in laws + [(x.mean, x.scale) for x in (wide, *learnt)]:
             archive.check_shape("a centre in the survey", vector, (size,))
             archive.check_shape("a matrix in the survey", matrix, (size, size))
-        return cls(modes, wide, learnt, float(notes["change"]))
+            is_finite = np.isfinite(vector).all() and np.isfinite(matrix).all()
+            if not (is_finite and _is_positive_definite(matrix)):
+                raise ValueError("a centre or a matrix in the survey is not valid")
+        change = float(notes["change"])
+        amounts = np.array([change, *(x.weight for x in (wide, *learnt))], float)
+        heights = np.array([mode.log_density for mode in modes], float)
+        if not (
+            modes and np.isfinite([*amounts, *heights]).all() and min(amounts) >= 0
+        ):
+            raise ValueError("the modes or the weights in the survey are not valid")
+        return cls(modes, wide, learnt, change)
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def data_change(old: pd.DataFrame, new: pd.DataFrame) -> float:

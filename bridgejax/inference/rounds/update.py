@@ -27,8 +27,8 @@ from bridgejax.smc.particles import Particles
 #: The starts that go uphill beside the old modes, and the prior draws to find them in.
 _NEW_STARTS = 4
 _TRIED_STARTS = 128
-#: The old draws that are taken to be worth one independent draw.
-_DEPENDENCE = 3
+#: The factor by which dependence among the old draws raises the variance of the gain.
+_GAIN_INFLATION = 3
 #: The trust in carried components. Some draws that correct them join the cloud, and a
 #: proposal that followed those closely would bias the next update's moves.
 _TRUST = 4.0
@@ -160,7 +160,7 @@ class UpdateRun(SMCRun):
         cloud, log_weights = self._old_cloud
         variance = 1 / importance.effective_size(log_weights) - 1 / len(log_weights)
         return engine.init(self._path().relative(cloud), log_weights)._replace(
-            phi=to_device(1.0), variance=to_device(_DEPENDENCE * max(variance, 0.0))
+            phi=to_device(1.0), variance=to_device(_GAIN_INFLATION * max(variance, 0.0))
         )
 
     def _check(self, most_batches: int) -> None:
