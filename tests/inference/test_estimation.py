@@ -116,7 +116,9 @@ def test_smets_wouters_matches_the_reference():
 
     A run that misses the mode with `mu_p` above `rho_p` has an evidence of -1178.0. The
     reference has too little of the mode with `rho_b` below 0.6, whose share is from a
-    run on that region alone. That mode sets the sds of `rho_b` and `sigma_b`.
+    run on that region alone. That mode sets the sds of `rho_b` and `sigma_b`. It lacks
+    the mode with `rho_w` near 0.6, which by Laplace's approximation holds 0.03%. One
+    draw from there doubles the sd of `rho_w`, so the sds are compared without any.
     """
     reference = pd.read_csv(shared("reference/cai2020_posterior.csv"), index_col=0)
     model = bj.models.smets_wouters("cai2020")
@@ -133,7 +135,9 @@ def test_smets_wouters_matches_the_reference():
     assert gaps.abs().max() < SIGMAS / np.sqrt(effective) + 0.06
     in_far_mode = (draws["rho_b"] < 0.6).mean()
     assert 0.025 / 3 < in_far_mode < 0.025 + SIGMAS * np.sqrt(0.025 / effective)
-    draws = draws.drop(columns=["rho_b", "sigma_b"])
+    is_remote = draws["rho_w"] < 0.8
+    assert is_remote.mean() < 0.0003 + SIGMAS * np.sqrt(0.0003 / effective)
+    draws = draws[~is_remote].drop(columns=["rho_b", "sigma_b"])
     log_ratios = np.log(draws.std() / reference["sd"][draws.columns])
     errors = np.sqrt((draws.kurtosis() + 2) / (4 * effective))
     assert (log_ratios.abs() < SIGMAS * errors).all(), log_ratios
