@@ -56,5 +56,5 @@ def rehearsing(call: Callable[[], object]) -> Iterator[None]:
 
 def begin_rehearsal() -> None:
     """Call this just before a long compilation."""
-    with contextlib.suppress(IndexError):
+    with contextlib.suppress(IndexError, RuntimeError):  # none waits, or no thread
         _helper(os.getpid()).submit(_waiting.popleft())

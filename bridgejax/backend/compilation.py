@@ -15,7 +15,7 @@ import gc
 import inspect
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 from bridgejax.backend.executables import Executable, compiler_options
-from bridgejax.backend.fingerprints import fingerprint, unique
+from bridgejax.backend.fingerprints import fingerprint, tracing_for, unique
 from bridgejax.backend.platforms import default_device, for_this_device, on_cpu
 from bridgejax.backend.runtime import PyTree, active_mesh
 
@@ -96,9 +96,8 @@ def _cache(digests: frozenset[str]) -> CodeCache:
         return _caches.setdefault(digests, CodeCache())
 
 
-def cache_for(statics: Iterable["Static"]) -> CodeCache:
-    """The cache for calls with just these among their arguments."""
-    digests = frozenset(static.digest for static in statics)
+def cache_for(digests: frozenset[str]) -> CodeCache:
+    """The cache for calls with just these `Static` nodes among their arguments."""
     with _lock:
         cache = _recent[digests] = _cache(digests)
         _recent.move_to_end(digests)
@@ -299,14 +298,16 @@ def compiled(
             name: _StaticArgument(kwargs[name]) for name in kwargs.keys() & static
         }
         leaves, structure, statics = _flatten_call((args, kwargs))
-        cache = cache_for(statics) if statics else shared_cache
-        if is_traced(leaves):
-            return cache.get_or_make(inner, lambda: jitted(None))(*args, **kwargs)
-        kinds = (inner, structure, _circumstances(), *map(_kind, leaves))
-        program = cache.get_or_make(
-            kinds, lambda: program_for(cache, leaves, structure)
-        )
-        return program(leaves)
+        digests = frozenset(static.digest for static in statics)
+        cache = cache_for(digests) if statics else shared_cache
+        with tracing_for(digests or None):
+            if is_traced(leaves):
+                return cache.get_or_make(inner, lambda: jitted(None))(*args, **kwargs)
+            kinds = (inner, structure, _circumstances(), *map(_kind, leaves))
+            program = cache.get_or_make(
+                kinds, lambda: program_for(cache, leaves, structure)
+            )
+            return program(leaves)
 
     return call
 

@@ -17,8 +17,9 @@ from importlib import metadata
 from pathlib import Path
 
 from bridgejax.backend.runtime import cache_folder
+from bridgejax.errors import BridgeError
 
-#: "0" switches the cache off. Any other value names its folder.
+#: "0" switches the cache off, and a whole path moves it.
 SWITCH = "BRIDGEJAX_CACHE"
 #: Beyond so many bytes, the files that were used least recently are removed.
 _MOST_BYTES = 2**30
@@ -54,10 +55,16 @@ def _installation() -> str | None:
 
 def _folder() -> Path | None:
     """None if the cache is off, or others could put code of their own in it."""
-    setting = os.environ.get(SWITCH)
+    setting = os.environ.get(SWITCH) or "1"
     if setting == "0":
         return None
-    folder = Path(setting or cache_folder(), "executables")
+    parent = cache_folder() if setting == "1" else Path(setting).expanduser()
+    if setting != "1" and not parent.is_absolute():
+        raise BridgeError(
+            f"{SWITCH} is {setting!r}. Set it to 0 to keep no compiled code on disk, "
+            "or to the whole path of a folder."
+        )
+    folder = parent / "executables"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
     if os.name == "posix" and (

@@ -143,8 +143,20 @@ def _saved(program: jax.stages.Compiled, results: PyTreeDef) -> bytes:
     return zlib.compress(pickle.dumps(parts), level=1)
 
 
+@functools.cache
+def _link_lapack(for_cpu: bool) -> None:
+    """jaxlib finds LAPACK only when it lowers a call to it, and crashes without.
+
+    A GPU leaves one factorisation to LAPACK on the host: QR with pivots.
+    """
+    factorise = functools.partial(jax.lax.linalg.qr, pivoting=True)
+    jax.jit(factorise).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
 def _restored(content: bytes) -> tuple[jax.stages.Compiled, PyTreeDef]:
     (code, in_tree, out_tree), results = pickle.loads(zlib.decompress(content))
+    if b"lapack_" in code or b"hybrid_" in code:
+        _link_lapack(platforms.on_cpu())
     device = platforms.default_device()
     program = serialize_executable.deserialize_and_load(
         code, in_tree, out_tree, backend=device.client, execution_devices=[device]

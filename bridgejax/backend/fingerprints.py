@@ -46,6 +46,10 @@ _NAMED = re.compile(
     r"(bridgejax|builtins|collections|jax|jaxlib|numpy|numpyro|optax)\b"
 )
 
+#: JAX reuses the trace of a branch, a loop's body or a jitted helper, whatever has
+#: become of the globals that it read. It does so only under the same value of this.
+tracing_for = jax.make_user_context()
+
 _counter = itertools.count()
 _serials: dict[int, tuple[int, object]] = {}
 
@@ -241,7 +245,7 @@ def digest(data: object) -> str:
 
 
 def _trace_words(function: Callable[..., PyTree], shapes: PyTree) -> list[object]:
-    # JAX caches traces by function, so a new function makes sure of a new trace.
+    # A new function, with which JAX frees the trace.
     def fingerprinted(*arguments: PyTree) -> PyTree:
         return function(*arguments)
 
@@ -287,6 +291,7 @@ def fingerprint(function: Callable[..., PyTree], *shapes: PyTree) -> str | None:
             contextlib.suppress(Exception),
             jax.enable_x64(in_float64),
             jax.default_matmul_precision("highest"),
+            tracing_for(unique()),
         ):
             return _hash(_function_words(function, shapes))
     return None

@@ -32,14 +32,18 @@ def _make_parser() -> argparse.ArgumentParser:
             "Bayesian macroeconomic scenario analysis. With no command, a demo."
         ),
     )
-    parser.add_argument(
-        "--no-cache", action="store_true", help="do not keep compiled code on disk"
-    )
     parser.set_defaults(run=demo.run)
     commands = parser.add_subparsers(title="commands")
     stress.add_command(commands)
     dynare.add_command(commands)
     doctor.add_command(commands)
+    for own in (parser, *commands.choices.values()):
+        own.add_argument(
+            "--no-cache",
+            action="store_true",
+            default=argparse.SUPPRESS,  # or a command's default would undo the flag
+            help="do not keep compiled code on disk",
+        )
     return parser
 
 
@@ -59,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     cannot be read end the process with code 2.
     """
     options = _make_parser().parse_args(arguments)
-    if options.no_cache:
+    if "no_cache" in options:
         os.environ[disk_cache.SWITCH] = "0"
 
     import matplotlib  # here, so that --help does not wait for it

@@ -44,6 +44,30 @@ def test_the_likelihood_follows_a_mutated_array_and_an_equal_model_shares_code()
     assert "_score" not in names
 
 
+def test_it_follows_what_a_branch_a_loop_or_a_jitted_helper_reads():
+    """JAX would reuse their first traces."""
+    shifts = {"branch": 0.0, "loop": 0.0, "helper": 0.0}
+    helper = jax.jit(lambda x: x + shifts["helper"])
+
+    def branch(x):
+        return x + shifts["branch"]
+
+    def body(x, _):
+        return x + shifts["loop"], None
+
+    def build(p):
+        mean = jax.lax.cond(p["sd"] > 0, branch, branch, helper(p["mean"]))
+        mean, _ = jax.lax.scan(body, mean, length=1)
+        return bj.StateSpace(0.0, p["sd"], 1.0, obs_intercept=mean)
+
+    model = bj.Model(build, dict(NOISE.prior), observables=["y"])
+    assert bj.log_likelihood(model, POINT, NOISE_DATA) == pytest.approx(exact(0))
+    for name in shifts:
+        shifts[name] = 1.0
+        expected = exact(sum(shifts.values()))
+        assert bj.log_likelihood(model, POINT, NOISE_DATA) == pytest.approx(expected)
+
+
 def test_a_function_may_close_over_a_tracer():
     @jax.jit
     def likelihood(shift):
@@ -57,7 +81,9 @@ def test_a_dropped_model_and_its_code_are_freed(monkeypatch):
     mean = compiled(lambda model: model.solve(POINT).system.observed.intercept)
     model = shifted(0.125)
     assert mean(model) == 0.625
-    (code,) = set(map(weakref.ref, compilation.cache_for([model]).values()))
+    (code,) = set(
+        map(weakref.ref, compilation.cache_for(frozenset([model.digest])).values())
+    )
     reference = weakref.ref(model)
     del model
     gc.collect()
@@ -100,6 +126,8 @@ def test_a_posterior_warns_while_its_model_is_changed():
     shift += 1
     with pytest.warns(bj.BridgeWarning, match="has changed since the draws"):
         bj.inference.posterior.as_posterior(posterior)
+    with pytest.warns(bj.BridgeWarning, match="has changed since the draws"):
+        posterior.with_series(twice=lambda now, lag: 2 * now.y)
     shift -= 1
     assert bj.update(key(0), posterior, NOISE_DATA) is posterior
 

@@ -9,6 +9,7 @@ import pytest
 
 from bridgejax.backend import compilation, disk_cache, executables, keys
 from bridgejax.backend.fingerprints import digest, fingerprint, floats, is_portable
+from bridgejax.errors import BridgeError
 from tests.support import NOISE, key, run_python
 
 JOB = """
@@ -19,9 +20,11 @@ from bridgejax.backend.executables import Executable
 made, compile = [], Executable._compile
 Executable._compile = lambda *given: made.append(1) or compile(*given)
 rho = float(sys.argv[1])
-model = bj.Model(
-    lambda p: bj.StateSpace(rho, p["sd"], 1.0), {"sd": 1.0}, observables=["y"]
-)
+
+def build(p):  # with a call to LAPACK, which a restored program must find
+    return bj.StateSpace(rho, jax.numpy.linalg.cholesky(p["var"].reshape(1, 1)), 1.0)
+
+model = bj.Model(build, {"var": 1.0}, observables=["y"])
 data = bj.datasets.us_macro()[["ffr"]].set_axis(["y"], axis=1)
 known = bj.Posterior.at(model, {}, data)
 paths = bj.forecast(jax.random.key(0), known, horizon=1, draws=256)["y"]
@@ -87,6 +90,12 @@ def test_it_can_be_off_or_out_of_reach(folder, monkeypatch, setting):
     monkeypatch.setenv("BRIDGEJAX_CACHE", setting)
     assert disk_cache.file_for("a program") is None
     split_afresh(3)
+
+
+def test_a_word_is_not_taken_for_a_folder(monkeypatch):
+    monkeypatch.setenv("BRIDGEJAX_CACHE", "off")
+    with pytest.raises(BridgeError, match="BRIDGEJAX_CACHE is 'off'"):
+        disk_cache.file_for("a program")
 
 
 def test_the_least_recently_used_go_first(folder, monkeypatch):

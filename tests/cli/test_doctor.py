@@ -10,7 +10,7 @@ from bridgejax.errors import SamplerError
 def test_doctor_passes_and_can_fail(capsys, monkeypatch):
     model = doctor._model()
     monkeypatch.setattr(doctor, "_model", lambda: model)
-    assert main(["--no-cache", "doctor"]) == 0
+    assert main(["doctor", "--no-cache"]) == 0
     printed = capsys.readouterr().out
     assert re.findall(r"^(\w+) +ok", printed, re.MULTILINE) == [
         "likelihood",
