@@ -27,7 +27,7 @@ from bridgejax.families.filtering import read
 from bridgejax.families.outlook import Outlook
 from bridgejax.families.prior import Params, PriorEntry
 from bridgejax.families.protocol import Family, Filtered, without_seeds
-from bridgejax.filters.differentiable import Differentiable, WithDensity, for_each
+from bridgejax.filters.differentiable import Differentiable, WithDensity, pointwise
 from bridgejax.filters.dynamics import Observation, secants
 from bridgejax.paths.law import Noise, PathLaw, Shape, split, total_size
 from bridgejax.statespace.kalman import Steps
@@ -273,8 +273,8 @@ class Nonlinear(Family):
             return jax.vmap(initial, (1, None), 1)(noise, params)
 
         centre, root = secants(first_states, size)
-        start, states = Gaussian(centre, root @ root.T), for_each(motion)
-        common = (start, len(self.shocks), states, for_each(means), states)
+        start, states = Gaussian(centre, root @ root.T), pointwise(motion)
+        common = (start, len(self.shocks), states, pointwise(means), states)
         dynamics: Differentiable
         if self.has_density:
             dynamics = WithDensity(*common, log_density)

@@ -44,7 +44,7 @@ def _value_and_slopes(function: OfPoints, point: Array) -> tuple[Array, Array]:
     return value, jax.vmap(change, 1, 1)(jnp.eye(len(point)))
 
 
-def for_each(function: Callable[[Array], Array]) -> OfPoints:
+def pointwise(function: Callable[[Array], Array]) -> OfPoints:
     """From a function of one point."""
     return jax.vmap(function, -1, -1)
 
@@ -166,7 +166,7 @@ class WithDensity(Differentiable):
             return self.log_density(point, data)
 
         gradient, hessian = _value_and_slopes(
-            for_each(jax.grad(log_density)), last.mean
+            pointwise(jax.grad(log_density)), last.mean
         )
         rows = square_root(-symmetric(hessian)).T  # it drops what is not concave
         tilted = prior._replace(mean=prior.mean + prior.dense_cov @ gradient)
@@ -178,12 +178,12 @@ class WithDensity(Differentiable):
         change = law.score + gradient - last.score
         scores = last.score[:, None] + shares * change[:, None]
         distances = ((means - prior.mean[:, None]) * scores).sum(axis=0)
-        heights = for_each(log_density)(means) - distances / 2
+        heights = pointwise(log_density)(means) - distances / 2
         best = jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))
         return law._replace(mean=means[:, best], score=scores[:, best]), rows.T @ rows
 
     def advance(
         self, points: Array, data: Observation, regime: Any, wanted: Array
     ) -> tuple[Array, Array]:
-        log_densities = for_each(lambda point: self.log_density(point, data))(points)
+        log_densities = pointwise(lambda point: self.log_density(point, data))(points)
         return self.motion(points), log_densities

@@ -282,7 +282,8 @@ class Posterior(Result):
         Raises:
             ModelError: as that function does.
         """
-        return dataclasses.replace(self, model=with_series(self.model, **series))
+        model = with_series(as_posterior(self).model, **series)
+        return dataclasses.replace(self, model=model)
 
     def __len__(self) -> int:
         return len(self.log_likelihood)

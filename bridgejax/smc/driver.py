@@ -114,6 +114,15 @@ def init(
     )
 
 
+def select(
+    key: Array, draws: Particles, weights: np.ndarray, count: int
+) -> tuple[Particles, Array]:
+    """`count` particles from weighted draws, and labels that are equal among copies."""
+    chosen = resample(weights, host_generator(key).random(), count)
+    first_copies = np.searchsorted(chosen, chosen).astype(np.int32)
+    return jax.tree.map(to_device, (take(draws, chosen), first_copies))
+
+
 def init_from_many(
     key: Array, draws: Particles, count: int, kernel: Kernel, settings: Settings
 ) -> State:
@@ -128,15 +137,13 @@ def init_from_many(
     log_weights = phi * tilt
     weights = importance.normalised(log_weights)
 
-    chosen = resample(weights, host_generator(key).random(), count)
-    particles = jax.tree.map(to_device, take(draws, chosen))
-    first_copies = np.searchsorted(chosen, chosen)
+    particles, labels = select(key, draws, weights, count)
     weight_variance = np.sum(weights**2) - 1 / len(weights)
     return init(particles, kernel, settings)._replace(
         phi=to_device(phi),
         log_evidence=to_device(np.array([importance.log_mean(log_weights)])),
         variance=to_device(weight_variance),
-        labels=to_device(first_copies.astype(np.int32)),
+        labels=labels,
     )
 
 

@@ -24,8 +24,8 @@ def mode(starts):
     return LocalMode(np.zeros(1), -math.log(2 * math.pi) / 2, np.eye(1), starts)
 
 
-def check(worth=5000, shape=0.3, mass=0.0, error=0.01, gap=1.0, close=False):
-    return Check(10_000, worth, shape, mass, error, gap, close)
+def check(worth=5000, shape=0.3, mass=0.0, error=0.01, gap=1.0, **more):
+    return Check(10_000, worth, shape, mass, error, gap, **more)
 
 
 def after(*starts, check=None, stages=2, error=0.02, **known):
@@ -113,7 +113,7 @@ TABLE = [
     (after(OLD, peak=0.0), OTHER_MODEL, Stop.BRIDGE_SAMPLING),
     # Which check.
     (after(MODES), DEFAULT, Step.CHECK),
-    (brief(OLD, close=True), UPDATE, Step.SHORT_CHECK),
+    (brief(OLD, learnt=[None]), UPDATE, Step.SHORT_CHECK),
     (brief(OLD), UPDATE, Step.CHECK),
     (reweighted(OLD), UPDATE, Step.CHECK),
     (scouted(OLD, stages=1), SMALL_JUMPS, Step.SHORT_CHECK),
@@ -153,6 +153,13 @@ TABLE = [
     (after(MODES, check=check(1000, 0.9, close=True)), LARGE, Step.FROM_WEIGHTS),
     (after(MODES, check=check(300, 0.8, close=True)), LARGE, Step.FROM_WEIGHTS),
     (after(MODES, check=check(100, 0.6, close=True)), LARGE, Step.FROM_WEIGHTS),
+    # A resampled cloud lacks the draw with the largest weight.
+    (after(MODES, check=check(600, close=True, largest=0.01)), LARGE, Stop.WEIGHTS),
+    (
+        after(MODES, check=check(600, close=True, largest=0.04)),
+        LARGE,
+        Step.FROM_WEIGHTS,
+    ),
     # Only a clear discrepancy fails the check after a small update.
     (brief(OLD, check=check(error=0.05)), UPDATE, Stop.CHAINED),
     (brief(OLD, check=HEAVY), UPDATE, Stop.CHAINED),
@@ -199,3 +206,10 @@ def test_the_next_step(record, policy, expected):
 
 def test_the_table_reaches_every_decision():
     assert {expected for *_, expected in TABLE} == {*Step, *Stop}
+
+
+def test_mass_that_a_check_finds_beyond_chance_is_an_error_of_the_path():
+    assert after(OLD).mass_beyond_path() == 0
+    assert after(OLD, check=check(mass=0.04)).mass_beyond_path() == 0
+    found = after(OLD, check=check(mass=0.3, error=0.04), error=0.03)
+    assert found.mass_beyond_path() == pytest.approx(0.2)

@@ -211,7 +211,8 @@ def search_further(
     total = found.starts + len(positions)
     layout = f"modes: {total} starts, {len(found.modes)} found"
     with tqdm(disable=not progress, bar_format=layout, leave=False):
-        for surface.power in powers:
+        for power in powers:
+            surface.power = power
             positions, values = maximise(surface, positions)
         return ModeSearch(_merge(surface, found.modes, positions, values), total)
 

@@ -48,6 +48,7 @@ class Check:
         disagreement: the largest gap between a weighted moment and the cloud's, in
             standard errors.
         close: whether the proposal was taken to be close, and the weights bear it out.
+        largest: the largest weight's share of the total.
     """
 
     draws: int
@@ -57,11 +58,12 @@ class Check:
     error: float
     disagreement: float
     close: bool = False
+    largest: float = 0.0
 
     @property
     def ample(self) -> bool:
         """Whether the proposal is so close that the weights hardly vary."""
-        return self.effective_size > _AMPLE_SHARE * self.draws
+        return is_ample(self.effective_size, self.draws)
 
     @property
     def light_tailed(self) -> bool:
@@ -104,9 +106,9 @@ class Check:
         return self.light_tailed and self.agrees
 
 
-def is_ample(log_weights: np.ndarray) -> bool:
-    """Whether (draws,) weights hardly vary."""
-    return importance.effective_size(log_weights) > _AMPLE_SHARE * len(log_weights)
+def is_ample(effective_size: float, draws: int) -> bool:
+    """Whether the weights of so many draws hardly vary."""
+    return effective_size > _AMPLE_SHARE * draws
 
 
 def is_close(log_weights: np.ndarray) -> bool:
@@ -152,6 +154,7 @@ def check(cloud: np.ndarray, draws: Particles, *, close: bool) -> Check:
         error=importance.log_mean_error(log_weights),
         disagreement=float(gaps.max()),
         close=close and is_close(log_weights),
+        largest=float(weights.max()),
     )
 
 

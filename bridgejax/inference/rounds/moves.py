@@ -31,7 +31,6 @@ from bridgejax.smc.particles import (
     Particles,
     measure_mixing,
     metropolis,
-    resample,
 )
 
 #: Each particle takes steps of these lengths in turn.
@@ -86,17 +85,16 @@ def resampled(key: Array, draws: Particles, count: int, engine: Engine) -> drive
     """A state at temperature one, from draws whose tilt is their log weight.
 
     The largest weight is cut to the next. Short steps would not scatter its copies, and
-    the check fails if it holds much of the total.
+    another round follows if it holds much of the total.
     """
     log_weights = np.asarray(draws.tilt, float)
     weights = importance.normalised(np.minimum(log_weights, np.sort(log_weights)[-2]))
-    chosen = resample(weights, host_generator(key).random(), count)
-    particles = jax.tree.map(to_device, take(draws, chosen))
+    particles, labels = driver.select(key, draws, weights, count)
     return engine.init(particles)._replace(
         phi=to_device(1.0),
         log_evidence=to_device(np.array([importance.log_mean(log_weights)])),
         variance=to_device(importance.log_mean_error(log_weights) ** 2),
-        labels=to_device(np.searchsorted(chosen, chosen).astype(np.int32)),
+        labels=labels,
     )
 
 

@@ -19,6 +19,8 @@ _UNEXPLAINED = 2.0
 _ROUNDS_BEFORE_PRIOR = 3
 #: Two clouds that agree end the run only if the evidence's error is below this.
 _SETTLED_ERROR = 0.25
+#: A resampled cloud may leave out a draw with at most this share of the weight.
+_MOST_LEFT_OUT = 0.03
 #: Up to so many stages an update's chained evidence is as good as an independent
 #: estimate, which would cost more than the update.
 _FEW_STAGES = 3
@@ -117,7 +119,9 @@ def next_step(record: Record, policy: RunPolicy) -> Step | Stop:
 
     small = can_chain and policy.old_was_checked and latest.steps == 1
     if len(record.checks) < len(record.rounds):
-        trusting = (record.brief and record.close) or (small and not policy.smooth)
+        trusting = (record.brief and record.tries_learnt) or (
+            small and not policy.smooth
+        )
         return Step.SHORT_CHECK if trusting else Step.CHECK
 
     if (small or record.brief) and _weights_confirm_path(record):
@@ -177,7 +181,10 @@ def _has_converged(record: Record, policy: RunPolicy) -> bool:
     check = record.checks[-1]
     if record.noise and record.noise.state_particles != record.state_particles:
         return False  # the cloud was drawn with too few
-    if record.rounds[-1].start is Start.MODES and not policy.large:
+    from_modes = record.rounds[-1].start is Start.MODES
+    if from_modes and check.close and check.largest > _MOST_LEFT_OUT:
+        return False  # the moments cannot show it: one draw's gap is its own error
+    if from_modes and not policy.large:
         # A first cloud can lack a thin tail that its own check then lacks too. In a
         # small model one more round is cheap.
         return check.passes and check.ample

@@ -23,7 +23,6 @@ _LATER_NOTES: dict[str, Any] = {
     "state_particles": None,
     "dof": HEAVY_DOF,
     "sliced": 0,
-    "close": False,
     "near": False,
     "brief": False,
     "change": 0.0,
@@ -70,7 +69,6 @@ class Record:
         slices: those of the ridges that lead away from the modes.
         sliced: the rounds that had ended when those were cut; None before.
         learnt: components that are close to the posterior, if any were found.
-        close: whether the proposal is made of those, and is still to be checked.
         near: whether an old posterior's draws can be reweighted; None until tried.
         brief: whether its survey takes the place of a search.
         change: that of the data since the last whole search.
@@ -82,7 +80,7 @@ class Record:
         warp: the coordinates of `proposal`, and of a cloud that tempers from it; None
             for free space. All else is in free space.
         clouds: (particles, size) positions from the late stages of every round.
-        previous: the last cloud that was checked.
+        previous: the last cloud that was checked, unless its check's own draws made it.
     """
 
     prior_mass: PriorMass
@@ -98,7 +96,6 @@ class Record:
     slices: list[LocalMode] = dataclasses.field(default_factory=list)
     sliced: int | None = None
     learnt: list[Component] = dataclasses.field(default_factory=list)
-    close: bool = False
     near: bool | None = None
     brief: bool = False
     change: float = 0.0
@@ -110,6 +107,11 @@ class Record:
     warp: Warp | None = None
     clouds: list[np.ndarray] = dataclasses.field(default_factory=list)
     previous: np.ndarray | None = None
+
+    @property
+    def tries_learnt(self) -> bool:
+        """Whether the proposal is the learnt one, and is still to be checked."""
+        return bool(self.learnt) and len(self.checks) == (self.sliced or 0)
 
     def log_integral(self) -> Evidence:
         """The best estimate, after a check, of the posterior density's log integral.
@@ -130,6 +132,14 @@ class Record:
         values = values[np.isfinite(values)]
         least = float(np.fmin(check.error, latest.error))
         return Evidence(importance.log_mean(values), math.hypot(values.std(), least))
+
+    def mass_beyond_path(self) -> float:
+        """The log points that the latest check finds above its path, beyond chance."""
+        if not self.checks:
+            return 0.0
+        latest, check = self.rounds[-1], self.checks[-1]
+        chance = 2 * math.hypot(latest.error, check.stated_error)
+        return max(0.0, check.log_integral - latest.log_integral - chance)
 
     def totals(self) -> dict[str, Any]:
         """The diagnostics that a checkpoint holds too."""

@@ -42,7 +42,7 @@ from bridgejax.inference.sampler import (
     uses_modes,
 )
 from bridgejax.inference.target import PRIOR_DRAWS, Target
-from bridgejax.smc import driver, warp
+from bridgejax.smc import driver, importance, warp
 from bridgejax.smc.particles import Particles
 
 #: Clouds above this temperature are close enough to the posterior to be fitted.
@@ -121,8 +121,8 @@ class SMCRun:
 
     def __init__(self, key: Array, task: Task) -> None:
         self.task = task
-        prior, mass, path, last = split(key, 4)
-        self.keys = RunKeys(prior, mass, path, path, last, fold_in(key, 1))
+        prior, rounds, path, last, mass = split(key, 5)
+        self.keys = RunKeys(prior, mass, path, path, last, rounds)
         self.policy = RunPolicy(
             searches=uses_modes(task.sampler),
             smooth=task.target.is_smooth,
@@ -225,13 +225,14 @@ class SMCRun:
             batches.append(self._weighted)
             components = proposals.adapted(components, anchors, batches)
             close = checking.is_close(log_weights)
-            if checking.is_ample(log_weights):
+            worth = importance.effective_size(log_weights)
+            if checking.is_ample(worth, len(log_weights)):
                 break
         self._propose(components, close=close)
 
     def _draw_first(self) -> None:
         """The draws that a round from the modes starts from. Good ones check it too."""
-        batches = _CLOSE_BATCHES if self.record.close else _FEW_BATCHES
+        batches = _CLOSE_BATCHES if self.record.tries_learnt else _FEW_BATCHES
         self._draw_weighted("first draws", batches)
 
     def _propose(self, components: list[Component], *, close: bool = False) -> None:
@@ -241,7 +242,6 @@ class SMCRun:
         record.proposal = proposals.around(components, record.search.modes, record.wide)
         record.dof = proposals.light_dof(self.task.target.size)
         record.warp = None
-        record.close = close
         record.learnt = components if close else []
 
     def _scout(self) -> None:
@@ -357,11 +357,12 @@ class SMCRun:
         """Weigh draws from a close proposal, or else from one that is fitted anew."""
         record, state = self.record, self._state
         cloud = np.asarray(state.particles.position)
-        if not record.close:
+        close, resampled = record.tries_learnt, self._resamples
+        if not close:
             self._refit()
-        if not self._resamples:
+        if not resampled:
             self._draw_weighted("check", most_batches)
-        if record.close and not self._resamples:
+        if close and not resampled:
             particles, labels = moves.offer(
                 self._key("offer"),
                 self._path().relative(state.particles),
@@ -370,14 +371,14 @@ class SMCRun:
             )
             self._state = state._replace(particles=particles, labels=labels)
         draws = self._unwarped(self._weighted)
-        record.checks.append(checking.check(cloud, draws, close=record.close))
-        record.close = False
+        record.checks.append(checking.check(cloud, draws, close=close))
         record.unchanged = (
             record.start is Start.WEIGHTS
             and record.previous is not None
             and checking.clouds_agree(cloud, record.previous)
         )
-        record.previous = cloud
+        # The next cloud comes from these draws too, and would agree for that reason.
+        record.previous = None if resampled else cloud
 
     def _refit(self) -> None:
         """Fit the proposal to all clouds."""
@@ -478,7 +479,7 @@ class SMCRun:
     @property
     def _resamples(self) -> bool:
         """Whether this round's cloud and its check come from the same draws."""
-        return self.record.close and self.record.start is Start.MODES
+        return self.record.tries_learnt and self.record.start is Start.MODES
 
     def _key(self, purpose: str) -> Array:
         """A key that depends only on the number of the round, so that runs resume."""
@@ -496,7 +497,7 @@ class SMCRun:
             return Engine.of(sampler, self.task.target).before_a_check()
         path = self._path()
         engine = Engine.of(sampler, path, path.proposal)
-        if record.close and sampler.kernel == "crank_nicolson":
+        if record.tries_learnt and sampler.kernel == "crank_nicolson":
             count = sampler.moves or (_BRIEF_MOVES if record.brief else _CLOSE_MOVES)
             engine = dataclasses.replace(engine, kernel=moves.AroundProposal(path))
             return engine.with_settings(moves=count)

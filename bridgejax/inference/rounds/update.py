@@ -227,7 +227,8 @@ class UpdateRun(SMCRun):
         record, old = self.record, self.update.old.log_evidence
         if stop is Stop.CHAINED:
             assert record.log_ratio is not None
-            return Evidence(old + record.log_ratio, along_path.error)
+            error = math.hypot(along_path.error, record.mass_beyond_path())
+            return Evidence(old + record.log_ratio, error)
         evidence = super()._evidence(stop, along_path)
         if stop is not Stop.BRIDGE_SAMPLING and math.isfinite(old):
             record.log_ratio = evidence.value - old  # the path leaves out a new mode
