@@ -283,6 +283,10 @@ def _refuse_other_names(
 def _down(grid: Grid) -> TableLayout:
     date_column = _date_column(grid)
     first = _first_dated_row(grid, date_column)
+    if not looks_like_date(grid[first][date_column]):
+        raise DataError(
+            "No number stands beside a date. Write the values without units or words."
+        )
     header = _find_header(grid, first, date_column)
     numbers = _dated_rows(grid, first, grid[header], date_column)
     _refuse_other_names(grid, numbers, grid[header], date_column)

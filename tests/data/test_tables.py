@@ -139,6 +139,7 @@ def test_other_layouts_and_excel(read, tmp_path):
         ("date,x\n2020Q1,1\n2020Q2,inf\n", "infinite at 2020Q2"),
         ("date,x,x\n2020Q1,1,2\n", "Two columns are named 'x'"),
         ("2020Q1,1\n2020Q2,2\n", "No row of names"),
+        ("date,x\n2020Q1,1.5 m\n2020Q2,1.6 m\n", "No number stands beside a date"),
         ("id,x\n43467,1234.5\n43556,1240.25\n", "No column holds dates"),
         (
             "date,x\n2020Q1,1234.5\n2020Q2,1240.25\nTotal,2474.75\n",

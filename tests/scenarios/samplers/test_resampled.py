@@ -23,6 +23,7 @@ def run(posterior, scenario, **options):
     return forecast
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("gaps", "draws"), [(0, 4000), (0, 20_000), (1, 4000)])
 def test_whole_future_rows_are_further_observations(gaps, draws):
     model = var_posterior().model
@@ -88,6 +89,17 @@ def test_a_path_under_other_parameters_is_not_taken_for_data():
     centre = bj.forecast(key(0), var_posterior(), free, horizon=1)["r"].mean()
     news = bj.Scenario(bj.path("r", 1).equals(centre), under={"intercept": means + 20})
     forecast = run(var_posterior(), news, update_parameters=True)
+    ratios = forecast.params["cov"].mean(0) / var_posterior().params["cov"].mean(0)
+    np.testing.assert_allclose(np.diagonal(ratios), 1, atol=0.05)
+
+
+def test_a_path_that_a_shock_brings_about_is_not_taken_for_data():
+    """As data, a leap of 20 would multiply the variance of the rate's errors."""
+    centre = bj.forecast(key(0), var_posterior(), horizon=1)["y"].mean()
+    leap = bj.path("r", 1).equals(VAR_DATA["r"].iloc[-1] + 20).by("r")
+    news = bj.Scenario(leap, bj.path("y", 1).equals(centre))
+    with pytest.warns(bj.BridgeWarning, match="recursive ordering"):
+        forecast = run(var_posterior(), news, update_parameters=True)
     ratios = forecast.params["cov"].mean(0) / var_posterior().params["cov"].mean(0)
     np.testing.assert_allclose(np.diagonal(ratios), 1, atol=0.05)
 
