@@ -1,10 +1,28 @@
 import gc
 import os
+import subprocess
 import sys
 from pathlib import Path
 
-# This flag reaches eager operations and the tests' own reference code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+def _flags_for_quick_compiling():
+    """They reach eager operations and the tests' own reference code.
+
+    The older emitters compile four times as fast. XLA aborts on a flag that it does not
+    know, so another process tries that one first.
+    """
+    flags = "--xla_backend_optimization_level=0"
+    faster = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    code = "from jaxlib import xla_client; xla_client.make_cpu_client()"
+    environment = os.environ | {"XLA_FLAGS": faster}
+    trial = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True
+    )
+    return flags if trial.returncode else faster
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = _flags_for_quick_compiling()
 # Tests patch the library, and must not keep its code.
 os.environ["BRIDGEJAX_CACHE"] = "0"
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, few of them garbage

@@ -24,6 +24,7 @@ bj.forecast(key(1), posterior, hold, horizon=8, draws=256, **options)
 """
 
 
+@pytest.mark.long
 @pytest.mark.skipif(
     library.kernel().instruction_set is None, reason="the budgets are for the kernel"
 )

@@ -12,6 +12,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.long
 def test_a_probability_at_a_floor_is_not_compared_with_a_density():
     model, params, data, _ = grids.censored()
     known = [

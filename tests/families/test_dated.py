@@ -274,6 +274,7 @@ def test_an_intervention_moves_only_its_shock():
         np.testing.assert_allclose(forecast.states[:, step], moved, atol=1e-9)
 
 
+@pytest.mark.long
 def test_an_event_has_its_probability():
     mean, cov = future("all")
     place = 2 * WIDTH

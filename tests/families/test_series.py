@@ -75,6 +75,7 @@ def test_a_change_is_a_condition_and_the_past_is_the_smoother_s(kind):
     np.testing.assert_allclose(past.std(axis=0), sd, rtol=0.2, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_wide_start_takes_judgement_in_the_model_and_in_a_scenario(tmp_path):
     (tmp_path / "two.mod").write_text(
         """var trend cycle y; varexo e u; parameters rho; rho = 0.9;

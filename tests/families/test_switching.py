@@ -270,6 +270,7 @@ def test_scenarios_match_enumeration():
     ) == pytest.approx(np.log(exact))
 
 
+@pytest.mark.long
 def test_feedback_matches_rejection():
     default, check = (
         bj.forecast(

@@ -170,6 +170,7 @@ def test_mistakes_in_the_parts_are_named():
     assert jax.eval_shape(prior.unconstrain, prior.placeholders()).shape == (32,)
 
 
+@pytest.mark.long
 def test_a_driver_must_outweigh_the_shocks_that_do_not_rotate():
     data = quarterly(np.zeros((6, 3)), ["f", "a", "b"])
     data.iloc[4] = [1.0, 2.0, 1.0]

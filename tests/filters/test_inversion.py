@@ -136,7 +136,7 @@ def test_the_values_that_count_by_a_probability_are_known():
     "make",
     [
         lambda x: bj.models.with_floor(x, "rate", -50.0),
-        lambda x: bj.models.with_order(x, 2),
+        pytest.param(lambda x: bj.models.with_order(x, 2), marks=pytest.mark.long),
     ],
     ids=["floor", "order"],
 )
@@ -153,6 +153,7 @@ def test_a_linear_model_gets_the_kalman_filter_and_smoother(make):
         np.testing.assert_allclose(getattr(found, name)[list(table)], table, atol=1e-6)
 
 
+@pytest.mark.long
 def test_each_date_has_the_density_of_its_shocks_times_the_jacobian():
     """The Jacobian comes from differences of simulated paths."""
     shocks, path, data = slump()
@@ -177,6 +178,7 @@ def test_each_date_has_the_density_of_its_shocks_times_the_jacobian():
         assert after - before == pytest.approx(truth, abs=1e-4), date
 
 
+@pytest.mark.long
 def test_smoothing_finds_the_shocks_the_spells_and_the_shadow_rate():
     shocks, path, data = slump()
     found = bj.smooth(floored(), PARAMS, data)
@@ -194,6 +196,7 @@ def test_smoothing_finds_the_shocks_the_spells_and_the_shadow_rate():
     )
 
 
+@pytest.mark.long
 def test_an_occbin_file_has_the_likelihood_of_the_same_floor(tmp_path):
     (tmp_path / "floor.mod").write_text(FILE)
     model, data = bj.read_mod(tmp_path / "floor.mod").model, slump()[2]

@@ -48,7 +48,7 @@ def with_gaps(data):
     return data
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", SLOW_CASES)
 @pytest.mark.parametrize(
     "change", [pytest.param(lambda data: data, marks=pytest.mark.long), with_gaps]
 )
@@ -84,6 +84,7 @@ def linear_dsge(error, presample=0):
     )
 
 
+@pytest.mark.long
 def test_a_linear_model_gets_the_kalman_likelihood_with_no_noise():
     """The sample spans several windows of the guide, and holds an outlier."""
     linear, data = linear_dsge(0.3, presample=3), linear_data(300)
@@ -206,6 +207,7 @@ def test_memory_does_not_grow_with_the_dates():
     assert memory(4000) - memory(200) < 3800 * 8 * 4  # a few copies of the data
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", SLOW_CASES)
 def test_smoothing_is_that_of_the_grid(case):
     model, params, data, exact = case(dates=400) if case is grids.volatility else case()

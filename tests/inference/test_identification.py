@@ -33,6 +33,7 @@ def test_recursive_order():
     assert posterior.log_evidence == var_posterior().log_evidence
 
 
+@pytest.mark.long
 def test_signs_and_narratives_match_plain_rejection(tmp_path):
     date = VAR_DATA.index[30]
     story = [
@@ -166,6 +167,7 @@ def test_zero_weights_match_the_numerical_volume_element():
     assert np.ptp(np.asarray(found.log_weight) - expected) < 1e-5
 
 
+@pytest.mark.long
 def test_zeros_hold_and_the_listing_order_is_immaterial():
     given = [
         zero("a", "y", "long_run"),

@@ -185,6 +185,7 @@ def test_a_flat_ridge_in_a_model_with_no_gradient():
     assert posterior.diagnostics["start"] == "modes and prior"
 
 
+@pytest.mark.long
 def test_many_parameters_that_pile_up_against_their_bounds(monkeypatch):
     """After a round from the prior, warped coordinates make the weights nearly even."""
     monkeypatch.setattr(policy, "_UNEXPLAINED", -np.inf)

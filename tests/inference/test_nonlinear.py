@@ -32,7 +32,7 @@ def assert_draws(params, exact, weights=1.0):
 @pytest.mark.parametrize(
     ("name", "filter_name", "start"),
     [
-        ("volatility", "particle", "prior"),
+        pytest.param("volatility", "particle", "prior", marks=pytest.mark.long),
         pytest.param("second_order", "particle", "first order", marks=pytest.mark.long),
         ("censored", "inversion", "first order"),
         pytest.param("third_order", "particle", "first order", marks=pytest.mark.long),

@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 
 import bridgejax as bj
 from tests.support import (
@@ -31,6 +32,7 @@ def results():
     ]
 
 
+@pytest.mark.long
 def test_every_result_shows_itself():
     for result in results():
         assert len(repr(result)) < 160

@@ -4,11 +4,13 @@ import re
 import numpy as np
 import openpyxl
 import pandas as pd
+import pytest
 
 import bridgejax as bj
 from tests.analysis.test_revisions import LAST, MOVED, NEW, OLD, run, whole_round
 
 
+@pytest.mark.long
 def test_the_page_says_why_in_words(tmp_path):
     change = whole_round()
     bj.report(tmp_path / "page.html", change.new, baseline=change.old)

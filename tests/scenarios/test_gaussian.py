@@ -93,6 +93,7 @@ def test_direct_and_recursive_forms_agree(driven_by):
     assert direct.log_probability == pytest.approx(recursive.log_probability)
 
 
+@pytest.mark.long
 def test_the_forms_agree_on_a_companion_system_with_a_ragged_edge():
     data = VAR_DATA.copy()
     data.iloc[-1, 0] = np.nan
@@ -256,6 +257,7 @@ def test_a_nonlinear_event(method):
     assert_probability(forecast, log_share, error)
 
 
+@pytest.mark.long
 def test_impossible_intervals_end_in_an_error():
     scenario = bj.Scenario(
         bj.path("rate", 1, 4).above(2.0),

@@ -106,6 +106,7 @@ def test_a_policy_beyond_the_horizon_is_charted_and_reported(tmp_path):
     assert "Policy minimises" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.long
 def test_a_bound_on_the_instrument_gives_the_constrained_minimum():
     responses = nk.news_responses(12)
     free = nk.foresee(LAST, [[0, 0, 0]])
@@ -125,6 +126,7 @@ def test_a_bound_on_the_instrument_gives_the_constrained_minimum():
     assert noisy.min() == pytest.approx(0, abs=1e-9) and noisy.max() <= 1.5 + 1e-9
 
 
+@pytest.mark.long
 def test_news_beside_a_policy_is_read_under_that_policy():
     draws = 4000
     policy = forecast(ANNOUNCED, draws=draws)
@@ -172,6 +174,7 @@ def test_no_value_depends_on_a_later_shock(number, date, seed):
     assert np.abs(first[date] - second[date]).max() > 1e-3
 
 
+@pytest.mark.long
 def test_a_long_peg_warns_of_the_puzzle_and_less_attention_tames_it():
     peg = bj.path("rate", 1, 24).equals(0.9)
     with pytest.warns(bj.BridgeWarning) as caught:
@@ -230,6 +233,7 @@ def assert_same_means(one, other):
     assert (np.abs(one.mean(axis=0) - other.mean(axis=0)) < 4 * errors + 1e-9).all()
 
 
+@pytest.mark.long
 def test_a_nowcast_beside_a_driven_path_is_news():
     ragged = bj.datasets.us_macro()[NAMES].copy()
     ragged.loc["2009Q3", "gdp_growth"] = np.nan

@@ -46,6 +46,7 @@ def test_the_expected_path_has_no_noise():
     assert shocks.index.equals(paths.dates)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "scenario",
     [

@@ -143,6 +143,7 @@ def test_the_past_of_a_plain_state_joins_its_future():
     assert_moments(read(plain, values), *law_of(values)[:2])
 
 
+@pytest.mark.long
 def test_a_state_that_the_data_reveal_leaves_the_others_past_alone():
     """Its variance is rounding error, which must not count as information."""
     rng = np.random.default_rng(0)
@@ -256,6 +257,7 @@ def test_a_real_rate_from_a_logged_index_is_a_condition(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_so_is_one_that_is_written_with_quantities():
     real = bj.path("rate", 1, 2) - bj.path("cpi", 1, 2).growth("annualised")
     np.testing.assert_allclose(project(real.equals(-2.0), 64, prices())[real], -2.0)

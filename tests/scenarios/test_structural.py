@@ -131,6 +131,7 @@ def test_ranking_and_the_divergence_of_noisy_news():
     )
 
 
+@pytest.mark.long
 def test_intervals_leave_the_other_shocks_standard_normal():
     forecast = run(
         bj.path("r", 1, 2).above(RATES[:2] + RATE[:2] @ B),
@@ -189,6 +190,7 @@ def test_unidentified_shocks_are_flagged():
         )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The scenario's log probability has a standard")
 def test_gibbs_on_an_identified_var_reaches_the_extended_posterior():
     """With every future value given, the target is that of the longer sample.
@@ -273,6 +275,7 @@ def test_the_shock_size_of_an_interval_averages_over_the_other_shocks():
     )
 
 
+@pytest.mark.long
 def test_a_floor_truncates_a_distributed_path():
     forecast = run(
         bj.path("r", 1).distributed(0.5, 1.0), bj.path("r", 1, 2).above(0.0), draws=4000

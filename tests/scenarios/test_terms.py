@@ -118,6 +118,7 @@ def test_a_growth_condition_holds_exactly_and_has_the_right_law(kind):
     assert forecast.log_probability == pytest.approx(log_density - targets.sum() / 100)
 
 
+@pytest.mark.long
 def test_growth_of_plain_levels_and_of_a_dsge_models_rates():
     shifted = POINT | {"intercept": POINT["intercept"] + [45.0, -15.0]}
     plain = bj.Posterior.at(bj.models.var(["gdp", "r"], 2), shifted, LOGS.add([150, 0]))
@@ -352,6 +353,7 @@ def test_against_gives_the_effect_whatever_the_keys():
         up.against(baseline())
 
 
+@pytest.mark.long
 def test_against_couples_intervals():
     vacuous = run(bj.path("gdp", 6).below(100), seed=1).against(baseline())
     np.testing.assert_allclose(vacuous["r"], 0.0, atol=1e-7)
@@ -370,6 +372,7 @@ def test_against_couples_intervals():
     assert_same_law(effect.scenario.paths, kept, (4000, len(kept)))
 
 
+@pytest.mark.long
 def test_what_is_learnt_leaves_a_baseline_within_its_intervals():
     posterior = var_posterior()
     far = run(bj.path("y", 1, 2).equals(4.0), posterior=posterior)

@@ -54,6 +54,7 @@ def test_a_new_target_starts_from_the_old_levels():
     )
 
 
+@pytest.mark.long
 def test_a_rule_may_read_lags_that_the_estimated_model_does_not():
     def averaging(now, lag, p):
         return nk.taylor(now, lag, p) + 0.2 * lag[2].infl
@@ -145,6 +146,7 @@ def test_paths_at_a_floor_are_those_of_the_piecewise_solution(tmp_path):
     assert loaded.against(forecast(posterior=SLUMP)).common_random_numbers
 
 
+@pytest.mark.long
 def test_a_promise_to_stay_at_the_floor_only_ever_eases():
     promise = bj.path("rate", 1, 3).equals(0.0).by("em", announced=True)
     paths = forecast(promise, posterior=SLUMP, under=FLOORED)
@@ -229,6 +231,7 @@ TRENDING = bj.models.dsge(
 )
 
 
+@pytest.mark.long
 def test_a_change_to_the_same_value_changes_nothing():
     """With a drifting trend, an aggregated series, judgement and a ragged edge."""
     summed = bj.models.with_frequencies(TRENDING, {"gdp": ("sum", 2)})
@@ -250,6 +253,7 @@ def test_a_change_to_the_same_value_changes_nothing():
     )
 
 
+@pytest.mark.long
 def test_observed_expectations_heed_an_announcement():
     data = quarterly(np.arange(12) / 2, ["gdp"]).assign(next=np.nan)
     posterior = bj.Posterior.at(TRENDING, {"growth": 0.5}, data)
@@ -257,6 +261,7 @@ def test_observed_expectations_heed_an_announcement():
     np.testing.assert_allclose(forecast(target, posterior=posterior)["next"][:, 0], 9)
 
 
+@pytest.mark.long
 def test_a_new_planner_has_no_past_promises_and_a_timeless_one_has():
     """With a target for the gap: Clarida, Gali and Gertler (1999), section 4."""
 

@@ -102,6 +102,7 @@ def test_no_prior_draw_gets_a_spurious_likelihood(model, name):
     np.testing.assert_allclose(fast, slow, rtol=2e-6)
 
 
+@pytest.mark.long
 def test_guard_catches_cancellation_under_the_diffuse_prior():
     """Unguarded, the worst draw is off by several percent.
 

@@ -202,6 +202,7 @@ with jax.enable_x64(True):
     assert printed.count("slower path") == 1
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="it is set up for Linux")
 def test_under_the_sanitizers(tmp_path):
     native = ROOT / "bridgejax" / "backend" / "native"

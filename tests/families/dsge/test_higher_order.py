@@ -250,6 +250,7 @@ def test_a_hard_condition_under_the_second_order():
     assert_allclose(paths["price"][:, 1], 1 + x + x**2 / 2, 1e-9)
 
 
+@pytest.mark.long
 def test_a_scenario_under_the_third_order_starts_from_the_data(tmp_path):
     """The level has a unit root, so that the filter has a state of its own."""
     text = """var x level price; varexo e; parameters rho; rho = 0.5;

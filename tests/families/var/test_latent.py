@@ -139,6 +139,7 @@ def test_what_is_learnt_moves_the_shadow_rate_before_the_floor_censors_it():
     assert (np.abs(gap) < SIGMAS * error).all()
 
 
+@pytest.mark.long
 def test_a_mean_holds_exactly_where_the_floor_binds():
     forecast = run(floored(), bj.path("r", 1, 3).mean().equals(0.5))
     np.testing.assert_allclose(forecast["r"].mean(axis=1), 0.5)

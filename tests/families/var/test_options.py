@@ -122,6 +122,7 @@ def test_an_exogenous_mean_sets_the_dates_that_are_still_open():
         np.testing.assert_allclose(forecast["oil"][0], [7, 5, 15])
 
 
+@pytest.mark.long
 def test_parameters_learn_from_a_scenario_with_exogenous_series():
     """A whole path is more data."""
     model = bj.models.var(NAMES, 2, exogenous=["oil"])

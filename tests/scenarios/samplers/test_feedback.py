@@ -50,6 +50,7 @@ def test_hard_feedback_matches_quadrature(method):
     assert forecast.parameter_shift().loc["mean", "shift"] > 1
 
 
+@pytest.mark.long
 def test_soft_feedback_and_its_absence():
     scenario = bj.path("y", 1, 2).above(3.0)
     weights = WEIGHTS * stats.norm.sf(3.0, MEAN, SD) ** 2
