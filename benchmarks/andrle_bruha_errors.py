@@ -13,7 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import bridgejax as bj
-from benchmarks.common import andrle_bruha_data, kept, key, markdown, section
+from benchmarks.common import andrle_bruha_data, key, markdown, section
+from benchmarks.posterior_accuracy import hard_run
 
 PAGE = "replications.md"
 HORIZONS = (1, 4, 8, 12)
@@ -222,11 +223,7 @@ def causes(posterior: bj.Posterior, data: pd.DataFrame) -> pd.DataFrame:
 def main(saved: str | None = None) -> None:
     """Rewrite both tables, from a saved posterior or the default estimate."""
     data = andrle_bruha_data()
-
-    def estimate() -> bj.Posterior:
-        return bj.estimate(key(0), bj.models.andrle_bruha(), data[:"2006Q4"])
-
-    posterior = bj.load(saved) if saved else kept("accuracy-andrle_bruha-0", estimate)
+    posterior = bj.load(saved) if saved else hard_run("andrle_bruha")
     by_draw = forecasts(posterior.params, data)
     point = by_draw.mean(axis=0)
     section(PAGE, "trend-cycle errors", markdown(table_1(point, data)))

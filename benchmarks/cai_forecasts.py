@@ -5,7 +5,6 @@ import pandas as pd
 import bridgejax as bj
 from benchmarks.common import evidence_text, kept, key, markdown, section, table
 
-FROM_PRIOR = bj.SMC(start="prior")
 TARGETS = ["gdp_growth", "inflation"]
 #: Each model's variant and prior, and the series that are known a quarter ahead.
 MODELS = {
@@ -80,20 +79,13 @@ def vintages() -> None:
     model = bj.models.smets_wouters("swff", presample=2)
     old, new = (table(f"cai_swff_vintage_{year}-01-10") for year in (2016, 2017))
     first = kept(
-        "swff-2016",
-        lambda: bj.estimate(
-            key(0), model, old, particles=1024, sampler=FROM_PRIOR, progress=False
-        ),
+        "vintages-2016", lambda: bj.estimate(key(0), model, old, progress=False)
     )
     updated = kept(
-        "swff-2017-updated",
-        lambda: bj.update(key(1), first, new, sampler=FROM_PRIOR, progress=False),
+        "vintages-updated", lambda: bj.update(key(1), first, new, progress=False)
     )
     fresh = kept(
-        "swff-2017",
-        lambda: bj.estimate(
-            key(2), model, new, particles=1024, sampler=FROM_PRIOR, progress=False
-        ),
+        "vintages-2017", lambda: bj.estimate(key(2), model, new, progress=False)
     )
     lines = [
         {

@@ -16,6 +16,7 @@ from benchmarks.common import (
     duration,
     evidence_text,
     key,
+    measured,
     table,
     timed,
     versus,
@@ -23,7 +24,7 @@ from benchmarks.common import (
 )
 from bridgejax.inference.target import Target
 
-REFERENCE = -1031.86  # An-Schorfheide's log evidence; see docs/accuracy.md
+REFERENCE = -1031.87  # An-Schorfheide's log evidence; see docs/accuracy.md
 
 
 def _evidence(posterior: bj.Posterior) -> str:
@@ -64,15 +65,18 @@ def from_the_prior() -> Iterator[dict[str, str]]:
         240,
         check=_evidence(half),
     )
-    earlier = bj.update(key(1), posterior, data[:-1], progress=False)
-    again, update_seconds = timed(
-        lambda: bj.update(key(2), earlier, data, progress=False)
+    earlier, fresh_seconds = timed(
+        lambda: bj.estimate(key(1), model, data[:-1], progress=False)
+    )
+    again, update_seconds, compiling = measured(
+        lambda: bj.update(key(2), earlier, data, progress=False), 1
     )
     yield versus(
-        "Update cai2020 by one quarter / afresh",
+        "Update cai2020 by one quarter / afresh, likelihood compiled",
         update_seconds,
-        seconds,
+        fresh_seconds,
         10,
+        compile=duration(compiling),
         check=_evidence(again),
     )
 

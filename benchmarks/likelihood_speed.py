@@ -137,7 +137,7 @@ def smets_wouters() -> Iterator[dict[str, str]]:
         f"{label}, all cores / one",
         each,
         in_subprocess("benchmarks.likelihood_speed.seconds_each()", True)[0],
-        1.6,
+        1.7,
     )
 
     (value, _), seconds, compiling = measured(

@@ -29,6 +29,8 @@ from bridgejax.inference.target import Target, pack
 PAGE = "accuracy.md"
 #: The log evidence of cai2020 on cai_sw.csv, from the run behind the reference moments.
 TRUTH = -1176.56
+#: The sampler was tuned on other keys. Move these on whenever it is tuned again.
+SEEDS = range(700, 720)
 
 
 def run(name: str, make: Callable[[], bj.Posterior]) -> bj.Posterior:
@@ -88,7 +90,9 @@ def _against_reference(name: str, posterior: bj.Posterior) -> dict[str, Any]:
 def headline() -> None:
     """cai2020 with five keys."""
     model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
-    runs = {f"key {seed}": estimated("cai2020", seed, model, data) for seed in range(5)}
+    runs = {
+        f"key {seed}": estimated("cai2020", seed, model, data) for seed in SEEDS[:5]
+    }
     rows = [_against_reference(*item) for item in runs.items()]
     section(PAGE, "headline", markdown(pd.DataFrame(rows)))
 
@@ -106,9 +110,9 @@ def regions() -> None:
 
     rows = []
     for name, sample, parameter, limit in cases:
-        wholes = [estimated(name, seed, model, sample) for seed in range(3)]
+        wholes = [estimated(name, seed, model, sample) for seed in SEEDS[:3]]
         cut = model.with_prior(**{parameter: bj.priors.beta(0.5, 0.2, upper=limit)})
-        alone = estimated(f"{name}, {parameter}", 0, cut, sample)
+        alone = estimated(f"{name}, {parameter}", SEEDS[0], cut, sample)
         share = np.exp(log_integral(alone) - np.mean(list(map(log_integral, wholes))))
         draws = np.array([whole.params[parameter] for whole in wholes])
         rows.append(
@@ -130,11 +134,11 @@ def regions() -> None:
 def updates() -> None:
     """From the sample that ends in 2007Q1, where the highest mode has no weight."""
     model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
-    early = estimated("cai2020-2007", 0, model, data[:"2007Q1"])
-    last_but_one = estimated("cai2020-2016Q2", 0, model, data[:-1])
+    early = estimated("cai2020-2007", SEEDS[0], model, data[:"2007Q1"])
+    last_but_one = estimated("cai2020-2016Q2", SEEDS[0], model, data[:-1])
     runs = {
-        "2016Q2 to 2016Q3": updated("one-quarter", 3, last_but_one, data),
-        "2007Q1 to 2016Q3 at once": updated("at-once", 1, early, data),
+        "2016Q2 to 2016Q3": updated("one-quarter", SEEDS[1], last_but_one, data),
+        "2007Q1 to 2016Q3 at once": updated("at-once", SEEDS[1], early, data),
     }
     rows = [_against_reference(*item) for item in runs.items()]
     section(PAGE, "updates", markdown(pd.DataFrame(rows)))
@@ -143,7 +147,7 @@ def updates() -> None:
 def chains() -> None:
     """The same nine years in many small updates."""
     model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
-    early = estimated("cai2020-2007", 0, model, data[:"2007Q1"])
+    early = estimated("cai2020-2007", SEEDS[0], model, data[:"2007Q1"])
     ends = {
         "quarterly": data["2007Q2":].index,
         "yearly": [f"{year}Q3" for year in range(2007, 2017)],
@@ -151,7 +155,7 @@ def chains() -> None:
     rows = []
     for name, dates in ends.items():
         posterior, spent = early, []
-        for seed, date in enumerate(dates, start=2007):
+        for seed, date in enumerate(dates, start=SEEDS.stop):
             posterior = updated(f"{name}-{date}", seed, posterior, data[:date])
             spent.append(posterior.diagnostics["likelihood_evaluations"])
         row = _against_reference(f"{len(dates)} {name} steps", posterior)
@@ -196,7 +200,7 @@ def small_model() -> None:
     runs = {
         count: [
             estimated(f"as-{count}", seed, model, data, particles=count)
-            for seed in range(20)
+            for seed in SEEDS
         ]
         for count in (2048, 512)
     }
@@ -233,13 +237,18 @@ def hard_cases() -> dict[str, tuple[Any, pd.DataFrame]]:
     }
 
 
+def hard_run(name: str, seed: int = SEEDS[0]) -> bj.Posterior:
+    """A default estimate of a hard case."""
+    return estimated(name, seed, *hard_cases()[name])
+
+
 def heavy_run(name: str) -> bj.Posterior:
     """A hard case tempered from the prior alone, with no search and no check."""
     particles = 4096 if name == "swff" else 8192  # its likelihood costs three times
     sampler = bj.SMC(start="prior")
     model, data = hard_cases()[name]
     return estimated(
-        f"{name}, heavy", 0, model, data, particles=particles, sampler=sampler
+        f"{name}, heavy", SEEDS[0], model, data, particles=particles, sampler=sampler
     )
 
 
@@ -253,9 +262,9 @@ def _largest_gap(posterior: bj.Posterior, others: list[bj.Posterior]) -> str:
 def hard() -> None:
     """Three keys for each hard case, beside a heavy run from the prior."""
     rows = []
-    for name, (model, data) in hard_cases().items():
-        defaults = [estimated(name, seed, model, data) for seed in range(3)]
-        runs = {f"key {seed}": posterior for seed, posterior in enumerate(defaults)}
+    for name in hard_cases():
+        runs = {f"key {seed}": hard_run(name, seed) for seed in SEEDS[:3]}
+        defaults = list(runs.values())
         runs["heavy"] = heavy_run(name)
         for label, posterior in runs.items():
             others = [other for other in defaults if other is not posterior]
