@@ -136,9 +136,11 @@ def updates() -> None:
     model, data = bj.models.smets_wouters("cai2020"), table("cai_sw")
     early = estimated("cai2020-2007", SEEDS[0], model, data[:"2007Q1"])
     last_but_one = estimated("cai2020-2016Q2", SEEDS[0], model, data[:-1])
+    starts = {"2016Q2": last_but_one, "2007Q1": early}
     runs = {
-        "2016Q2 to 2016Q3": updated("one-quarter", SEEDS[1], last_but_one, data),
-        "2007Q1 to 2016Q3 at once": updated("at-once", SEEDS[1], early, data),
+        f"from {date}, key {seed}": updated(f"from-{date}-{seed}", seed, old, data)
+        for date, old in starts.items()
+        for seed in SEEDS[1:5]
     }
     rows = [_against_reference(*item) for item in runs.items()]
     section(PAGE, "updates", markdown(pd.DataFrame(rows)))

@@ -6,6 +6,7 @@ can only be checked.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -53,6 +54,8 @@ _FEWEST_PARTICLES = 2048
 _MOST_PARTICLES = 16384
 #: The share of the moves that the costly parameters make, if the noise moves too.
 _PARAMETER_SHARE = 0.4
+#: Further first moves, for each halving of the posterior's draws below the fewest.
+_MOVES_PER_DOUBLING = 3
 #: A move holds the present particles, their proposals and the outcome.
 _COPIES_HELD = 3
 
@@ -128,7 +131,7 @@ def _kernel(start: _FirstCloud, draws: ParameterDraws, bridge: Bridge) -> InTurn
     return InTurn([start.move, NoiseMove(bridge)], shares=(_PARAMETER_SHARE, 1.0))
 
 
-def _settings(start: _FirstCloud) -> driver.Settings:
+def _settings(start: _FirstCloud, posterior_draws: int) -> driver.Settings:
     settings = driver.Settings(
         ess_ratio=0.6,
         memory=0.6,
@@ -141,8 +144,14 @@ def _settings(start: _FirstCloud) -> driver.Settings:
     # Where moves are cheap, more of them keep the cloud from lagging behind its tail.
     few_parameters = start.free is not None and start.free.shape[1] <= LARGE
     if start.move is None or few_parameters:
-        return dataclasses.replace(settings, memory=0.3, first_moves=4)
-    return settings
+        settings = dataclasses.replace(settings, memory=0.3, first_moves=4)
+    if not isinstance(start.move, DensityMove):
+        return settings
+    # A mixture that is fitted to the copies of a few draws lacks the tails, and so
+    # would the cloud. The copies must first be spread out.
+    doublings = max(math.ceil(math.log2(_FEWEST_PARTICLES / posterior_draws)), 0)
+    moves = settings.first_moves + _MOVES_PER_DOUBLING * doublings
+    return dataclasses.replace(settings, first_moves=moves)
 
 
 def choose_particles(key: Array, particles: int, paths: int) -> np.ndarray:
@@ -182,7 +191,7 @@ def sample(
         )
 
     kernel = _kernel(start, parameter_draws, bridge)
-    settings = _settings(start)
+    settings = _settings(start, len(parameter_draws))
     state = driver.init(particles, kernel, settings)
     label = options.label("scenario")
     state, history = driver.temper(

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bridgejax as bj
+from benchmarks import stated_errors
 from tests.support import (
     NOISE,
     NOISE_DATA,
@@ -48,6 +49,13 @@ def test_hard_feedback_matches_quadrature(method):
     assert_moments(forecast["y"][:, 4], mean[0], effective=CLOUD)
     assert_probability(forecast, np.log(weights.sum()))
     assert forecast.parameter_shift().loc["mean", "shift"] > 1
+
+
+@pytest.mark.long
+def test_a_posterior_of_few_draws_reaches_a_far_point_without_bias():
+    name = "far point, 256 particles"
+    found = stated_errors.audit(name, *stated_errors.scenario_cases()[name])
+    assert abs(found["bias"]) < SIGMAS * found["stated"] / np.sqrt(stated_errors.KEYS)
 
 
 @pytest.mark.long
