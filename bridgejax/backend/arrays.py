@@ -1,9 +1,9 @@
-"""One text for NumPy and for JAX, so that the CPU need not compile a sampler.
+"""One text for NumPy and for JAX, so that a sampler need not be compiled.
 
 A sampler's own arithmetic is small beside the model's, and compiling it takes longer
-than all its calls. So a `bookkeeping` function runs in NumPy on the CPU, and is
-compiled for an accelerator or inside a trace. It is written with `xp`, the functions
-here, `loops` and `keys`, and neither assigns to entries nor branches on values.
+than all its calls. So a `bookkeeping` function runs in NumPy, unless it is part of a
+program that is being traced. It is written with `xp`, the functions here, `loops` and
+`keys`, and neither assigns to entries nor branches on values.
 """
 
 import functools
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bridgejax.backend import constants, keys, linalg, platforms
+from bridgejax.backend import constants, keys, linalg
 from bridgejax.backend.compilation import compiled, is_traced, is_tracing
 from bridgejax.backend.runtime import PyTree, is_typed_key, leading_size, take
 
@@ -47,12 +47,12 @@ def _in_numpy(leaf: Any) -> Any:
 def bookkeeping(
     function: Callable[..., Any], static: tuple[str, ...] = ()
 ) -> Callable[..., Any]:
-    """`compiled`, except that on the CPU it is a call in NumPy."""
+    """`compiled`, except that outside a trace it is a call in NumPy."""
     program = compiled(function, static)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if is_traced((args, kwargs)) or not platforms.on_cpu():
+        if is_traced((args, kwargs)):
             return program(*args, **kwargs)
         args, kwargs = jax.tree.map(_in_numpy, (args, kwargs))
         with np.errstate(all="ignore"):

@@ -1,9 +1,9 @@
 """Apply a function of one particle to all of them, on every core or device.
 
 Particles go through in blocks of a fixed size, so one executable serves any number of
-them and working memory does not grow with that number. On the CPU, threads feed blocks
-to that executable side by side. Inside a block, `vmap` takes chunks small enough to
-stay in cache.
+them and working memory does not grow with that number. Threads feed blocks to that
+executable side by side, and join the results on the host. Inside a block, `vmap` takes
+chunks small enough to stay in cache.
 
 `map_particles` is the usual entry. It is `map_block` inside `in_blocks`.
 """
@@ -36,9 +36,13 @@ from bridgejax.backend.runtime import (
     to_numpy,
 )
 
-#: Particles in one call, for each device. An accelerator takes fewer if that is all.
+#: Particles in one call, for each CPU device.
 _CPU_BLOCK = 128
-_ACCELERATOR_BLOCK = 8192
+#: Those in one call to accelerators, each with the most particles that it serves. There
+#: are few, because a size takes seconds to compile and its padding milliseconds to run.
+_ACCELERATOR_BLOCKS = {128: 256, 2048: 32_768, 8192: math.inf}
+#: While one thread's block runs on an accelerator, another thread copies its own.
+_ACCELERATOR_THREADS = 2
 #: A block of light work may have up to so many particles, and so many numbers.
 _LIGHT_BLOCK = 512
 _LIGHT_ENTRIES = 2**19
@@ -194,18 +198,23 @@ class _JoinedBlocks:
         jax.tree.map(copy, self.tree, block)
 
 
-def _blocks_on_cpu(
+def _run_blocks(
     function: Callable[[PyTree], PyTree], batched: PyTree, size: int
 ) -> PyTree:
-    """Run the blocks side by side, unless a mesh already occupies the cores."""
-    batched = to_numpy(batched)  # views, not copies: CPU devices share host memory
+    """Run the blocks side by side, unless a mesh already occupies the devices."""
+    batched = to_numpy(batched)  # on the CPU these are views, and not copies
     count = leading_size(batched)
     joined = _JoinedBlocks(count)
     # A thread does not inherit the caller's settings.
     in_float64 = jax.enable_x64.value
+    device = jax.default_device.value
 
     def run(start: int) -> None:
-        with jax.enable_x64(in_float64), jax.default_matmul_precision("highest"):
+        with (
+            jax.enable_x64(in_float64),
+            jax.default_device(device),
+            jax.default_matmul_precision("highest"),
+        ):
             result = to_numpy(function(_block(batched, start, size)))
         joined.insert(start, result)
 
@@ -215,39 +224,18 @@ def _blocks_on_cpu(
             run(start)
     else:
         # XLA compiles once when several threads ask for one executable at a time.
-        pool = _thread_pool(cores(), os.getpid())
+        threads = platforms.by_device(cpu=cores(), accelerator=_ACCELERATOR_THREADS)
+        pool = _thread_pool(threads, os.getpid())
         list(pool.map(run, starts))  # waits for the threads, and raises their errors
     return joined.tree
 
 
-def _block_size(count: int, devices: int, most: int) -> int:
-    """The fewest equal blocks that hold `count`, with `most` or less for each device.
-
-    A device's share is rounded up to one of four sizes between powers of two, so that
-    similar counts share an executable and at most a fifth of the work is padding.
-    """
-    blocks = math.ceil(count / (devices * most))
-    share = math.ceil(count / (devices * blocks))
-    step = 1 << max(share.bit_length() - 3, 0)
-    return devices * min(share + -share % step, most)
-
-
-def _blocks_on_accelerator(
-    function: Callable[[PyTree], PyTree], batched: PyTree, size: int
-) -> PyTree:
-    """Run the blocks in turn, and leave the results on the device.
-
-    The copies that fill the blocks are spread evenly, so that every device gets an
-    equal share of the real particles.
-    """
-    count = leading_size(batched)
-    places = count + -count % size
-    if places == size == count:
-        return function(batched)
-    sources = np.arange(places) * count // places
-    results = [function(take(batched, rows)) for rows in sources.reshape(-1, size)]
-    firsts = np.searchsorted(sources, np.arange(count))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[firsts], *results)
+def _usual_size(count: int, devices: int) -> int:
+    """Each device's share of a block, for `count` particles in all."""
+    if platforms.on_cpu():
+        return _CPU_BLOCK
+    block = min(size for size, most in _ACCELERATOR_BLOCKS.items() if count <= most)
+    return math.ceil(block / devices)
 
 
 def in_blocks(
@@ -256,17 +244,15 @@ def in_blocks(
     """Call `function` on equal blocks of the particles and join the results.
 
     Several threads may call it at once. `size` is a block's particles for each device.
-    On the CPU, outside `jit`, the leaves of the result are NumPy's.
+    Outside `jit`, the leaves of the result are NumPy's.
     """
     if is_traced(batched):
         return function(batched)
     monitor.make_room()
     mesh = active_mesh.get()
     devices = 1 if mesh is None else mesh.size
-    if platforms.on_cpu():
-        return _blocks_on_cpu(function, batched, devices * (size or _CPU_BLOCK))
-    block_size = _block_size(leading_size(batched), devices, size or _ACCELERATOR_BLOCK)
-    return _blocks_on_accelerator(function, batched, block_size)
+    size = size or _usual_size(leading_size(batched), devices)
+    return _run_blocks(function, batched, devices * size)
 
 
 def light_block(batched: PyTree, more: int = 0) -> int | None:

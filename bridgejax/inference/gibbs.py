@@ -77,7 +77,7 @@ class _ChainRunner:
         self._states, draws = in_blocks(
             lambda block: map_block(_advance, block, *shared),
             (np.arange(self.count), self._states),
-            by_device(cpu=_CPU_BLOCK, accelerator=None),
+            by_device(cpu=_CPU_BLOCK, accelerator=_ACCELERATOR_CHAINS),
         )
         self.sweeps += _KEPT_IN_A_CALL * thinning
         self._bar.update(_KEPT_IN_A_CALL * thinning)

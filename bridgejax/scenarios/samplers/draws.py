@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from bridgejax.backend.arrays import bookkeeping, xp
-from bridgejax.backend.compilation import is_traced
+from bridgejax.backend.compilation import compiled, is_traced
 from bridgejax.backend.parallel import in_blocks, light_block, map_block, map_particles
 from bridgejax.backend.platforms import by_device
 from bridgejax.backend.runtime import PyTree, RunOptions, leading_size, take, to_numpy
@@ -242,6 +242,9 @@ class ParameterDraws:
         return free, _total(*terms)
 
 
+_compiled_take = compiled(take)
+
+
 def _at_hand(tree: PyTree) -> PyTree:
     """The arrays where indexing them is cheapest."""
     move: Any = by_device(cpu=to_numpy, accelerator=jax.device_put)
@@ -277,10 +280,11 @@ def map_shared(
         return map_particles(function, (own, pool), *shared, size=size)
     shared = jax.device_put(shared)
     pool = _at_hand(pool)
+    gather = by_device(cpu=take, accelerator=_compiled_take)
 
     def run(block: tuple[PyTree, Array]) -> PyTree:
         items, positions = block
-        results = map_block(function, (items, take(pool, positions)), *shared)
+        results = map_block(function, (items, gather(pool, positions)), *shared)
         return results if then is None else then(results, items)
 
     return in_blocks(run, (own, index), size)
