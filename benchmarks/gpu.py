@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import bridgejax as bj
-from benchmarks import filters, likelihood_speed, lower_bound
+from benchmarks import filters, forecasters_var, likelihood_speed
 from benchmarks.common import (
     SEVEN,
     duan_zhu_data,
@@ -64,13 +64,11 @@ def likelihoods(count: int) -> Task:
     )
 
 
-def particle_filters(count: int) -> Task:
-    """Independent runs at one point."""
+def particle_filters(name: str, particles: int) -> Task:
+    """Independent runs on An-Schorfheide at the second order, at one point."""
     mod = bj.read_mod(filters.FILE)
-    model = bj.models.with_order(mod.model, 2).with_filter(
-        "bootstrap", particles=10_000
-    )
-    copies = {name: np.full(count, value) for name, value in mod.params.items()}
+    model = bj.models.with_order(mod.model, 2).with_filter(name, particles=particles)
+    copies = {name: np.full(2048, value) for name, value in mod.params.items()}
     data = table("cai_as").loc["1983Q1":"2002Q4"]
     return Task(lambda: bj.batch_log_likelihood(model, copies, data, key=key(0)), _mean)
 
@@ -87,11 +85,17 @@ def smets_wouters(**options: Any) -> Task:
     return _estimate(bj.models.smets_wouters("cai2020"), table("cai_sw"), **options)
 
 
-def small_with_floor() -> Task:
-    """The New Keynesian model of the notebook on the lower bound."""
-    model = lower_bound.small_model()
-    floored = bj.models.with_floor(model, "ffr", 0.0, band=lower_bound.BAND)
-    return _estimate(floored, lower_bound.small_data())
+def gibbs() -> Task:
+    """Seven series and four lags, with a common volatility."""
+    series, logged = forecasters_var.SERIES, forecasters_var.LOGGED
+    model = bj.models.bvar(series, 4, log=logged, volatility="common")
+
+    def check(posterior: bj.Posterior) -> tuple[float, float]:
+        variances = posterior.params["cov"][:, -1, -1]
+        effective = posterior.diagnostics["effective_draws"]
+        return variances.mean(), variances.std() / np.sqrt(effective)
+
+    return _estimate(model, forecasters_var.us_data())._replace(check=check)
 
 
 def _paths(posterior: bj.Posterior, scenario: Any, draws: int) -> Task:
@@ -113,25 +117,19 @@ def dsge_paths(draws: int) -> Task:
     return _paths(kept("cai2020", smets_wouters().call), TARGET, draws)
 
 
-def floor_paths(draws: int) -> Task:
-    """From 2008Q4."""
-    linear = kept("cai2020", smets_wouters().call)
-    data = table("cai_sw")[:"2008Q4"]
-    posterior = bj.Posterior.from_draws(linear.model, linear.params, data)
-    floored = bj.models.with_floor(linear.model, "ffr", 0.0)
-    return _paths(posterior, bj.Scenario(under=floored), draws)
-
-
 TASKS: dict[str, Callable[[], Task]] = {
-    "2,048 Smets-Wouters likelihoods": lambda: likelihoods(2048),
-    "131,072 of them": lambda: likelihoods(131_072),
-    "256 bootstrap filters of 10,000 particles": lambda: particle_filters(256),
-    "Estimate `cai2020`": smets_wouters,
-    "The same with 32,768 particles": lambda: smets_wouters(particles=32_768),
-    "Estimate a small model with the floor": small_with_floor,
+    "131,072 Smets-Wouters likelihoods": lambda: likelihoods(131_072),
+    "2,048 bootstrap filters of 4,096 particles": (
+        lambda: particle_filters("bootstrap", 4096)
+    ),
+    "2,048 guided filters of 256 particles": lambda: particle_filters("particle", 256),
     "10,000 BVAR(4) paths with feedback": lambda: var_paths(10_000),
     "10,000 Smets-Wouters paths with feedback": lambda: dsge_paths(10_000),
-    "10,000 Smets-Wouters paths at the floor": lambda: floor_paths(10_000),
+    "Estimate a BVAR(4) with volatility, by Gibbs": gibbs,
+    "Estimate `cai2020`": smets_wouters,
+    "The same, tempered from the prior": (
+        lambda: smets_wouters(sampler=bj.SMC(start="prior"))
+    ),
 }
 
 

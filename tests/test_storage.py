@@ -222,6 +222,7 @@ def test_an_update_resumes_from_its_checkpoint(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return step(key, state, *rest)
 
+    monkeypatch.setattr(driver, "is_one_program", lambda kernel: False)  # on a GPU
     whole = update()
     monkeypatch.setattr(driver, "step", watched_step)
     with pytest.raises(KeyboardInterrupt):

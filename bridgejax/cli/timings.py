@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import datasets, models
+from bridgejax.backend.platforms import by_device
 from bridgejax.backend.runtime import computing, cores, on_host, take, to_numpy
 from bridgejax.errors import SamplerError
 from bridgejax.families.protocol import Family
@@ -65,6 +66,9 @@ def _likelihoods(model: Family, data: pd.DataFrame, dtype: str) -> Iterator[str]
     yield f"{each:.3g} µs for each of {_DRAWS:,} likelihoods; {first}"
 
     with computing(), on_host():
+        if by_device(cpu=False, accelerator=True):
+            yield "not compared with the CPU, which JAX_PLATFORMS leaves out"
+            return
         expected, seconds = timed(lambda: batch_log_likelihood(model, draws, data))
     valid = np.isfinite(values) & np.isfinite(expected)
     values, expected = take(to_numpy((values, expected)), np.asarray(valid))

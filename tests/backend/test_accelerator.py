@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bridgejax as bj
-from bridgejax.backend import parallel
+from bridgejax.backend import parallel, platforms
+from bridgejax.inference import likelihood
 from tests.support import NOISE, NOISE_DATA, SMALL_PARAMS, key, run_python, small_known
 
 # In a process of its own, with a time limit: batched LAPACK can hang on the CPU.
@@ -46,23 +47,50 @@ def test_it_gives_the_results_of_the_cpu_branch():
     np.testing.assert_allclose(json.loads(run_python(JOB)), expected, rtol=1e-7)
 
 
-@given(st.integers(1, 40_000), st.sampled_from([1, 3, 4]))
-def test_devices_get_equal_shares_of_real_particles(count, devices):
-    size = parallel._block_size(count, devices, 8192)
-    blocks = []
+@given(st.integers(1, 70_000))
+def test_any_number_of_particles_takes_one_of_three_blocks(count):
+    sizes = set()
 
     def record(block):
-        blocks.append(block)
-        return block
+        sizes.add(len(block))
+        return jax.device_put(block)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(parallel, "jnp", np)  # so that nothing is compiled
-        joined = parallel._blocks_on_accelerator(record, np.arange(count), size)
+        patch.setattr(platforms, "on_cpu", lambda: False)
+        joined = parallel.in_blocks(record, np.arange(count))
     np.testing.assert_array_equal(joined, np.arange(count))
-    shares = np.concatenate(blocks).reshape(len(blocks) * devices, -1)
-    distinct = [len(np.unique(share)) for share in shares]
-    assert len(np.unique(shares)) == count and max(distinct) - min(distinct) <= 2
-    assert shares.size < 1.25 * count + devices * len(blocks)
+    assert isinstance(joined, np.ndarray)  # which is cut without compiling
+    (size,) = sizes
+    assert size in (128, 2048, 8192) and size <= max(128, 8 * count)
+
+
+def test_every_thread_computes_on_the_callers_device():
+    chosen, seen = jax.devices("cpu")[0], set()
+
+    def record(block):
+        seen.add(jax.default_device.value)
+        return block
+
+    with jax.default_device(chosen):
+        parallel.in_blocks(record, np.arange(1000))
+    assert seen == {chosen}
+
+
+@pytest.mark.parametrize("has_floor", [False, True])
+def test_a_model_with_a_floor_is_filtered_on_the_host(has_floor, monkeypatch):
+    model, seen = bj.models.an_schorfheide(), []
+    if has_floor:
+        model = bj.models.with_floor(model, "ffr", 0.0)
+    draws = model.prior.sample(key(0), 2)
+
+    def record(*arguments):
+        seen.append(jax.default_device.value)
+        return np.zeros((3, 2))
+
+    monkeypatch.setattr(likelihood, "scores", record)
+    monkeypatch.setattr(platforms, "on_cpu", lambda: False)
+    bj.batch_log_likelihood(model, draws, bj.datasets.us_macro(), key=key(1))
+    assert seen == [jax.devices("cpu")[0] if has_floor else None]
 
 
 def exported(function, *arguments):
