@@ -18,7 +18,6 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
-from bridgejax.backend import platforms
 from bridgejax.errors import ModelError, untraced
 
 #: Nested tuples, lists, dicts and records of arrays, which no static type describes.
@@ -73,11 +72,9 @@ class RunOptions:
     mesh: Mesh | None = None
     dtype: str = "float64"
 
-    @contextlib.contextmanager
-    def computing(self, out_of_step: bool = False) -> Iterator[None]:
-        """Compute in this precision, on these devices. See `placed` for the flag."""
-        with computing(self.dtype, self.mesh), placed(out_of_step):
-            yield
+    def computing(self) -> contextlib.AbstractContextManager[None]:
+        """A context that computes in this precision, on these devices."""
+        return computing(self.dtype, self.mesh)
 
     def label(self, text: str) -> str | None:
         """The label of a progress line, or None if none is to be shown."""
@@ -90,17 +87,6 @@ def on_host() -> contextlib.AbstractContextManager[None]:
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     except RuntimeError:
         return contextlib.nullcontext()
-
-
-def placed(out_of_step: bool) -> contextlib.AbstractContextManager[None]:
-    """`on_host` for work that goes `out_of_step`, unless the user has chosen devices.
-
-    On an accelerator, all particles would wait at each date for the longest search.
-    """
-    is_chosen = jax.default_device.value is not None or active_mesh.get() is not None
-    if out_of_step and not is_chosen and not platforms.on_cpu():
-        return on_host()
-    return contextlib.nullcontext()
 
 
 def describe_devices() -> str:

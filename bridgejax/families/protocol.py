@@ -253,11 +253,6 @@ class Family(Static, abc.ABC):
         """Whether the likelihood has derivatives."""
         return self.filter_name not in FILTERS
 
-    @property
-    def goes_out_of_step(self) -> bool:
-        """Whether each date has a search whose length differs much between draws."""
-        return bool(self.terms.constraints)
-
     def first_order(self) -> "Family | None":
         """The linear model with the same prior and measurement, if this is not it."""
         return None

@@ -148,7 +148,7 @@ def estimate_with(
             posterior = estimate_by_gibbs(key, model, table, gibbs, options.run)
         return check_precision(posterior, options.run.dtype)
 
-    with options.run.computing(model.goes_out_of_step):
+    with options.run.computing():
         target = Target.of(model, table)
         if target.exact is not None:
             options.warn_if_given(f"the posterior of {model.name} has a closed form")

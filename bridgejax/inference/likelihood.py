@@ -10,8 +10,8 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from bridgejax.backend.compilation import compiled, is_traced
-from bridgejax.backend.runtime import as_key, leading_size, placed
+from bridgejax.backend.compilation import compiled
+from bridgejax.backend.runtime import as_key, leading_size
 from bridgejax.errors import DataError, ModelError, listing
 from bridgejax.families.prior import Params
 from bridgejax.families.protocol import FILTERS, SEEDS, Family, no_closed_likelihood
@@ -189,9 +189,9 @@ def batch_log_likelihood(
     """
     model = taking(model, params, batch=True)
     sample = _prepared(model, data)
-    params = with_seeds(model, params, key, batch=True)
-    with placed(model.goes_out_of_step and not is_traced(params)):
-        values, _, status = scores(params, model, sample)
+    values, _, status = scores(
+        with_seeds(model, params, key, batch=True), model, sample
+    )
     if return_status:
         return jnp.asarray(values), jnp.asarray(status)
     return jnp.asarray(values)

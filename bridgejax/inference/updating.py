@@ -113,7 +113,7 @@ def update(
     if is_point:
         return _with_later(_update_point(key, old, model, table, options), later)
 
-    with options.run.computing(model.goes_out_of_step or old.model.goes_out_of_step):
+    with options.run.computing():
         tempered = _temper_if_suitable(key, old, model, table, options)
     if tempered is None:
         return _with_later(estimate_with(key, model, table, options), later)

@@ -128,7 +128,7 @@ def forecast(
     entries = draws * math.prod(Future(posterior.model, posterior.data, horizon).shape)
     check_array_size("draws x horizon x outputs", entries, ScenarioError)
 
-    with options.computing(posterior.model.goes_out_of_step):
+    with options.computing():
         future = future_with_edge(posterior, horizon, scenario)
     return drawn(key, posterior, scenario, future, options, method, update_parameters)
 
@@ -143,7 +143,7 @@ def drawn(
     update_parameters: bool | None,
 ) -> Forecast:
     """`forecast`, for arguments that have been checked."""
-    with options.computing(future.model.goes_out_of_step):
+    with options.computing():
         parameter_draws = ParameterDraws(posterior, future)
         if scenario.under is not None:
             warn_of_calibration(future.model)

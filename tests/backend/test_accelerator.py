@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import bridgejax as bj
 from bridgejax.backend import parallel, platforms
-from bridgejax.inference import likelihood
 from tests.support import NOISE, NOISE_DATA, SMALL_PARAMS, key, run_python, small_known
 
 # In a process of its own, with a time limit: batched LAPACK can hang on the CPU.
@@ -74,23 +73,6 @@ def test_every_thread_computes_on_the_callers_device():
     with jax.default_device(chosen):
         parallel.in_blocks(record, np.arange(1000))
     assert seen == {chosen}
-
-
-@pytest.mark.parametrize("has_floor", [False, True])
-def test_a_model_with_a_floor_is_filtered_on_the_host(has_floor, monkeypatch):
-    model, seen = bj.models.an_schorfheide(), []
-    if has_floor:
-        model = bj.models.with_floor(model, "ffr", 0.0)
-    draws = model.prior.sample(key(0), 2)
-
-    def record(*arguments):
-        seen.append(jax.default_device.value)
-        return np.zeros((3, 2))
-
-    monkeypatch.setattr(likelihood, "scores", record)
-    monkeypatch.setattr(platforms, "on_cpu", lambda: False)
-    bj.batch_log_likelihood(model, draws, bj.datasets.us_macro(), key=key(1))
-    assert seen == [jax.devices("cpu")[0] if has_floor else None]
 
 
 def exported(function, *arguments):
