@@ -156,7 +156,9 @@ class Equations {
     for (int j = 0; j < policy.cols; ++j) {
       const Real floor = all_lanes(j < p_.lags);
       const Real size = floor + sizes(0, j) + largest(policy.some_cols(j, 1));
-      holds &= is_finite(size) & (largest(residual.some_cols(j, 1)) <= kResidualTolerance * size);
+      const Real allowed = kResidualTolerance * size;
+      holds &= j < p_.lags ? allowed < 1.0 : is_finite(size);
+      holds &= largest(residual.some_cols(j, 1)) <= allowed;
     }
     return holds;
   }

@@ -89,6 +89,16 @@ def test_teams_of_any_size_match_the_jax_form(build, name, size):
         assert trials.largest_gap(results, wanted) < 1e-9
 
 
+def test_rounding_does_not_mend_a_failed_rank_condition(build):
+    """[now | lead | lag | shock] of a stable jump and an explosive process."""
+    equations = np.array([[-0.8, 1, 1, 0, 0], [0, -1, 0, 1.2, 1]])
+    mixed = np.random.default_rng(0).normal(size=(50, 2, 2)) @ equations
+    pattern = (equations.shape, tuple(range(equations.size)), (0,), (1,))
+    example = trials.Example([mixed.reshape(50, -1)], ((2, 2), ()), pattern)
+    _, status = by_team(build(), "solve", example, 1)
+    assert (status != bj.Status.OK.value).all()
+
+
 @settings(max_examples=12)
 @given(st.integers(1, 41), st.integers(1, 9), st.integers(0, 1000))
 def test_linear_algebra_at_any_size(build, size, other, seed):

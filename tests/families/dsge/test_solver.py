@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -6,7 +7,9 @@ from scipy import linalg
 import bridgejax as bj
 from bridgejax.backend.parallel import map_particles
 from bridgejax.families.dsge.equilibrium import ROOT_SPLIT
+from bridgejax.families.dsge.solutions.doubling import solve_by_doubling
 from bridgejax.families.dsge.solutions.solver import solve
+from bridgejax.families.dsge.timing import Jacobians
 from bridgejax.families.linear import solve_at
 from tests.support import key
 
@@ -109,3 +112,31 @@ def test_singular_contemporaneous_matrix():
     system, _, status = solve_at({"unused": 0.0}, model)
     assert np.linalg.det(stable + unstable) == 0 and status == bj.Status.OK
     np.testing.assert_allclose(system.named.lagged, stable, atol=1e-9)
+
+
+@pytest.mark.parametrize("form", [solve, solve_by_doubling], ids=["kernel", "jax"])
+def test_rounding_does_not_mend_a_failed_rank_condition(form):
+    """An exogenous process explodes, and the one variable that could jump is stable.
+
+    The roots have the right count. Mixing the equations adds only rounding error.
+    """
+    rng = np.random.default_rng(0)
+
+    def mixed(phi, rho):
+        lead, now, lag, shock = (
+            [[1], [0]],
+            [[-phi, 1], [0, -1]],
+            [[0], [rho]],
+            [[0], [1]],
+        )
+        mixing = rng.normal(size=(2, 2))
+        return Jacobians(*(mixing @ part for part in (lead, now, lag, shock)))
+
+    def statuses(phis, rhos):
+        cases = jax.tree.map(lambda *parts: np.stack(parts), *map(mixed, phis, rhos))
+        settings = ((0,), (1,), None) if form is solve else ((0,), (1,))
+        return jax.vmap(lambda jacobians: form(jacobians, *settings))(cases).status
+
+    stable, unstable = rng.uniform(0.2, 0.99, 200), rng.uniform(1.01, 2.0, 200)
+    assert (statuses(stable, unstable) != bj.Status.OK.value).all()
+    assert (statuses(unstable, stable) == bj.Status.OK.value).all()

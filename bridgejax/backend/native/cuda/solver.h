@@ -228,7 +228,8 @@ TEAMWORK bool is_accurate(Team team, Scratch scratch, Equations equations, Matri
   return all(team, policy.cols, [&](int j) {
     const double size =
         (j < lags) + largest_in_row(equations.given().t(), j) + largest_in_row(policy.t(), j);
-    return size < INFINITY && largest_in_row(residual.t(), j) <= kResidualTolerance * size;
+    const double allowed = kResidualTolerance * size;
+    return allowed < (j < lags ? 1 : INFINITY) && largest_in_row(residual.t(), j) <= allowed;
   });
 }
 

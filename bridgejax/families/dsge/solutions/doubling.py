@@ -270,15 +270,18 @@ def _is_accurate(
 
     Terms of the residual are as large as the policy's square. Allowing for that would
     accept the huge and meaningless answer to a singular system.
+
+    Where the rank condition fails, rounding lets the led variables offset an unstable
+    root by a huge response. So the residual allowed for a lagged variable must also be
+    below the equations' coefficients, which are near one.
     """
     expected = policy[f, : len(b)] @ policy[b]
     residual = jacobians.lead @ expected + jacobians.now @ policy + given
     sizes = jnp.abs(policy).max(axis=0) + jnp.abs(given).max(axis=0)
     sizes += jnp.arange(given.shape[1]) < len(b)  # a shock's size is its own affair
-    tolerance = epsilon(jacobians.now) ** _ACCURACY_EXPONENT
-    return jnp.all(jnp.abs(residual).max(axis=0) <= tolerance * sizes) & all_finite(
-        sizes
-    )
+    allowed = epsilon(jacobians.now) ** _ACCURACY_EXPONENT * sizes
+    is_moderate = jnp.all(allowed[: len(b)] < 1) & all_finite(sizes)
+    return is_moderate & jnp.all(jnp.abs(residual).max(axis=0) <= allowed)
 
 
 def _verdict(span: _Span, accurate: Array) -> Array:
