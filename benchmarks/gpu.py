@@ -4,7 +4,6 @@ Each task runs in a new process on each device, with no cache of programs. It is
 call, which gives a number that the two devices must share.
 """
 
-import functools
 import os
 import sys
 from collections.abc import Callable
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import bridgejax as bj
-from benchmarks import filters, forecasters_var, likelihood_speed
+from benchmarks import filters, forecasters_var, likelihood_speed, lower_bound
 from benchmarks.common import (
     SEVEN,
     duan_zhu_data,
@@ -54,35 +53,45 @@ def _mean(values: Any) -> tuple[float, float]:
     return np.mean(values), np.std(values) / np.sqrt(len(values))
 
 
+def _exact_mean(values: Any) -> tuple[float, float]:
+    return np.mean(values), ROUNDING
+
+
 def likelihoods(count: int) -> Task:
     """The points of the CPU's benchmark, repeated."""
     model, params, data = likelihood_speed.setting()
     params = {name: np.resize(values, count) for name, values in params.items()}
-    return Task(
-        lambda: bj.batch_log_likelihood(model, params, data),
-        lambda values: (np.mean(values), ROUNDING),
+    return Task(lambda: bj.batch_log_likelihood(model, params, data), _exact_mean)
+
+
+def floor_likelihoods(count: int) -> Task:
+    """The small model of `lower_bound`, at points around its prior's median."""
+    model = bj.models.with_floor(
+        lower_bound.small_model(), "ffr", 0.0, band=lower_bound.BAND
     )
+    draws = model.prior.sample(key(0), count)
+    params = {name: 0.8 * np.median(own) + 0.2 * own for name, own in draws.items()}
+    data = lower_bound.small_data()
+    return Task(lambda: bj.batch_log_likelihood(model, params, data), _exact_mean)
 
 
-def particle_filters(name: str, particles: int) -> Task:
+def bootstrap_filters(count: int, particles: int) -> Task:
     """Independent runs on An-Schorfheide at the second order, at one point."""
     mod = bj.read_mod(filters.FILE)
-    model = bj.models.with_order(mod.model, 2).with_filter(name, particles=particles)
-    copies = {name: np.full(2048, value) for name, value in mod.params.items()}
+    second_order = bj.models.with_order(mod.model, 2)
+    model = second_order.with_filter("bootstrap", particles=particles)
+    copies = {name: np.full(count, value) for name, value in mod.params.items()}
     data = table("cai_as").loc["1983Q1":"2002Q4"]
     return Task(lambda: bj.batch_log_likelihood(model, copies, data, key=key(0)), _mean)
 
 
-def _estimate(model: Any, data: pd.DataFrame, **options: Any) -> Task:
-    call = functools.partial(
-        bj.estimate, key(0), model, data, progress=False, **options
-    )
-    return Task(call, _evidence)
+def _estimate(model: Any, data: pd.DataFrame) -> Task:
+    return Task(lambda: bj.estimate(key(0), model, data, progress=False), _evidence)
 
 
-def smets_wouters(**options: Any) -> Task:
+def smets_wouters() -> Task:
     """That of Cai et al. (2020)."""
-    return _estimate(bj.models.smets_wouters("cai2020"), table("cai_sw"), **options)
+    return _estimate(bj.models.smets_wouters("cai2020"), table("cai_sw"))
 
 
 def gibbs() -> Task:
@@ -117,19 +126,24 @@ def dsge_paths(draws: int) -> Task:
     return _paths(kept("cai2020", smets_wouters().call), TARGET, draws)
 
 
+def floor_paths(draws: int) -> Task:
+    """Smets-Wouters from 2008Q4."""
+    linear = kept("cai2020", smets_wouters().call)
+    data = table("cai_sw")[:"2008Q4"]
+    posterior = bj.Posterior.from_draws(linear.model, linear.params, data)
+    floored = bj.models.with_floor(linear.model, "ffr", 0.0)
+    return _paths(posterior, bj.Scenario(under=floored), draws)
+
+
 TASKS: dict[str, Callable[[], Task]] = {
     "131,072 Smets-Wouters likelihoods": lambda: likelihoods(131_072),
-    "2,048 bootstrap filters of 4,096 particles": (
-        lambda: particle_filters("bootstrap", 4096)
-    ),
-    "2,048 guided filters of 256 particles": lambda: particle_filters("particle", 256),
+    "2,048 likelihoods of a small model with a floor": lambda: floor_likelihoods(2048),
+    "2,048 bootstrap filters of 4,096 particles": lambda: bootstrap_filters(2048, 4096),
+    "Estimate `cai2020`": smets_wouters,
+    "Estimate a BVAR(4) with volatility, by Gibbs": gibbs,
     "10,000 BVAR(4) paths with feedback": lambda: var_paths(10_000),
     "10,000 Smets-Wouters paths with feedback": lambda: dsge_paths(10_000),
-    "Estimate a BVAR(4) with volatility, by Gibbs": gibbs,
-    "Estimate `cai2020`": smets_wouters,
-    "The same, tempered from the prior": (
-        lambda: smets_wouters(sampler=bj.SMC(start="prior"))
-    ),
+    "10,000 Smets-Wouters paths at the floor": lambda: floor_paths(10_000),
 }
 
 
