@@ -28,6 +28,7 @@ from benchmarks.common import (
     table,
     timed,
 )
+from benchmarks.policy import posterior_in_2008
 from benchmarks.scenario_speed import TARGET
 
 #: The two devices' results may differ by so many standard errors.
@@ -128,10 +129,8 @@ def dsge_paths(draws: int) -> Task:
 
 def floor_paths(draws: int) -> Task:
     """Smets-Wouters from 2008Q4."""
-    linear = kept("cai2020", smets_wouters().call)
-    data = table("cai_sw")[:"2008Q4"]
-    posterior = bj.Posterior.from_draws(linear.model, linear.params, data)
-    floored = bj.models.with_floor(linear.model, "ffr", 0.0)
+    posterior = posterior_in_2008()
+    floored = bj.models.with_floor(posterior.model, "ffr", 0.0)
     return _paths(posterior, bj.Scenario(under=floored), draws)
 
 

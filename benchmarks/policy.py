@@ -24,7 +24,7 @@ HORIZON = 20
 key = jax.random.key
 
 
-def _posterior() -> bj.Posterior:
+def posterior_in_2008() -> bj.Posterior:
     """Estimated up to 2007, and carried to the quarter in which the bound was met."""
     data = table("cai_sw")
     model = bj.models.smets_wouters("cai2020")
@@ -42,7 +42,7 @@ def _timed(posterior: bj.Posterior, scenario: object, **options: bool) -> tuple:
 
 def at_the_floor() -> list[float]:
     """The warm seconds, the compile time, and the shares that bind and are unsolved."""
-    posterior = _posterior()
+    posterior = posterior_in_2008()
     floored = bj.models.with_floor(posterior.model, "ffr", 0.0)
     paths, seconds, compiling = _timed(posterior, bj.Scenario(under=floored))
     binds = (paths["ffr"] == 0).any(axis=1).mean()
@@ -73,7 +73,7 @@ def _beside_dynare(each: float) -> dict[str, str]:
 
 def rows() -> Iterator[dict[str, str]]:
     """The floor, in a process of its own; then the others, beside a plain forecast."""
-    posterior = _posterior()
+    posterior = posterior_in_2008()
     measures, memory = in_subprocess("benchmarks.policy.at_the_floor()")
     seconds, compiling, binds, unsolved = measures
     check = f"{memory:.2f} GB; {binds:.0%} meet it, and {unsolved:.1%} have no solution"
