@@ -40,7 +40,7 @@ examples: .venv/installed-dev
 	BRIDGEJAX_REWRITE_EXAMPLES=1 $(BIN)/pytest tests/test_docs.py tests/scenarios/test_what_works.py \
 		-k "examples_print or planner"
 
-# Speed beside the peers; rewrites the table in docs/benchmarks.md. On a GPU: make bench EXTRAS=bench,cuda
+# Speed beside the peers; rewrites the table in docs/benchmarks.md.
 EXTRAS ?= bench
 bench: .venv/installed
 	$(BIN)/pip install --quiet -e ".[$(EXTRAS)]"

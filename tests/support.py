@@ -25,6 +25,11 @@ SIGMAS = (
 )
 
 
+only_on_the_cpu = pytest.mark.skipif(
+    jax.default_backend() != "cpu", reason="it tests what only the CPU does"
+)
+
+
 def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"../shared/{name} is absent")

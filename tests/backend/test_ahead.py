@@ -10,6 +10,9 @@ import pytest
 from bridgejax.backend import ahead
 from bridgejax.backend.compilation import compiled
 from bridgejax.backend.runtime import computing
+from tests.support import only_on_the_cpu
+
+pytestmark = only_on_the_cpu
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from tests.support import run_python
+from tests.support import only_on_the_cpu, run_python
 
 JOB = """
 import jax, jax.numpy as jnp, numpy as np
@@ -25,6 +25,7 @@ print(growth, min(np.diff(counts)))
 """
 
 
+@only_on_the_cpu
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows its mappings")
 def test_executables_are_released_before_the_mappings_run_out():
     growth, change = map(int, run_python(JOB).split())

@@ -25,13 +25,16 @@ from bridgejax.statespace import likelihood
 from bridgejax.statespace.kalman import Joint
 from bridgejax.statespace.likelihood import arrange
 from bridgejax.statespace.system import Gaussian
-from tests.support import ROOT, SMALL, SMALL_DATA, SMALL_PARAMS, run_python
+from tests.support import ROOT, SMALL, SMALL_DATA, SMALL_PARAMS, only_on_the_cpu, run_python
 
 HAS_COMPILER = shutil.which(os.environ.get("CXX", "c++")) is not None
-pytestmark = pytest.mark.skipif(
-    os.environ.get("BRIDGEJAX_NATIVE") == "0" or not HAS_COMPILER,
-    reason="the kernel is switched off, or there is no compiler",
-)
+pytestmark = [
+    only_on_the_cpu,
+    pytest.mark.skipif(
+        os.environ.get("BRIDGEJAX_NATIVE") == "0" or not HAS_COMPILER,
+        reason="the kernel is switched off, or there is no compiler",
+    ),
+]
 PARTICLES = 11  # so that some lanes are spare
 
 
