@@ -152,13 +152,11 @@ class Equations {
       const Matrix from = column < p_.size ? policy.row(column) : next.row(column - p_.size);
       for (int j = 0; j < policy.cols; ++j) residual(row, j) += entry * from(0, j);
     }
-    Mask holds = kZero == kZero;
+    Mask holds = largest(of_led) < kLargestResponse;
     for (int j = 0; j < policy.cols; ++j) {
       const Real floor = all_lanes(j < p_.lags);
       const Real size = floor + sizes(0, j) + largest(policy.some_cols(j, 1));
-      const Real allowed = kResidualTolerance * size;
-      holds &= j < p_.lags ? allowed < 1.0 : is_finite(size);
-      holds &= largest(residual.some_cols(j, 1)) <= allowed;
+      holds &= is_finite(size) & (largest(residual.some_cols(j, 1)) <= kResidualTolerance * size);
     }
     return holds;
   }

@@ -10,6 +10,7 @@ constexpr double kLinearGrowth = 1.9;
 constexpr double kDamping = 0.6639157633354735;  // exp(-1e-4 * 2^kTestOfGrowth)
 constexpr int kBalancingSweeps = 12;
 constexpr double kResidualTolerance = 2.5e-9;  // epsilon to the power 0.55
+constexpr double kLargestResponse = 1.5e10;    // and to the power -0.65
 
 // The filter.
 constexpr int kWarmUp = 4;

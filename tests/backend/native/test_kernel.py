@@ -25,7 +25,14 @@ from bridgejax.statespace import likelihood
 from bridgejax.statespace.kalman import Joint
 from bridgejax.statespace.likelihood import arrange
 from bridgejax.statespace.system import Gaussian
-from tests.support import ROOT, SMALL, SMALL_DATA, SMALL_PARAMS, only_on_the_cpu, run_python
+from tests.support import (
+    ROOT,
+    SMALL,
+    SMALL_DATA,
+    SMALL_PARAMS,
+    only_on_the_cpu,
+    run_python,
+)
 
 HAS_COMPILER = shutil.which(os.environ.get("CXX", "c++")) is not None
 pytestmark = [

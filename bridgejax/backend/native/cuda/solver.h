@@ -220,6 +220,7 @@ TEAMWORK bool is_accurate(Team team, Scratch scratch, Equations equations, Matri
   const int lags = equations.lags;
   const Matrix of_led =
       pick_rows(team, scratch, policy.some_cols(0, lags), equations.led, equations.leads);
+  if (!(largest(team, of_led) < kLargestResponse)) return false;
   const Matrix of_lagged = pick_rows(team, scratch, policy, equations.lagged, lags);
   const Matrix expected = product(team, scratch, of_led, of_lagged);
   const Matrix residual = copy(team, scratch, equations.given());
@@ -228,8 +229,7 @@ TEAMWORK bool is_accurate(Team team, Scratch scratch, Equations equations, Matri
   return all(team, policy.cols, [&](int j) {
     const double size =
         (j < lags) + largest_in_row(equations.given().t(), j) + largest_in_row(policy.t(), j);
-    const double allowed = kResidualTolerance * size;
-    return allowed < (j < lags ? 1 : INFINITY) && largest_in_row(residual.t(), j) <= allowed;
+    return size < INFINITY && largest_in_row(residual.t(), j) <= kResidualTolerance * size;
   });
 }
 

@@ -36,6 +36,9 @@ _LINEAR_GROWTH = 1.9
 _DAMPING = math.exp(-1e-4 * 2**_TEST_OF_GROWTH)
 # A solution's relative residual may be the machine epsilon to this power.
 _ACCURACY_EXPONENT = 0.55
+# Where the rank condition fails, rounding lets a led variable offset an unstable root,
+# by a response of about one over the epsilon. True ones are below it to this power.
+_RESPONSE_EXPONENT = 0.65
 
 
 class DecisionRule(NamedTuple):
@@ -102,7 +105,8 @@ def solve_by_doubling(
         guess = jnp.asarray(guesses)[last.next_guess]
         policy, span = _solve_from(guess, scaled, given, f, b)
         accurate = _is_accurate(policy, scaled, given, f, b)
-        status = _verdict(span, accurate)
+        moderate = largest(policy[f, : len(b)]) < epsilon(policy) ** -_RESPONSE_EXPONENT
+        status = _verdict(span, accurate & moderate)
         final = _is_final(status, span)
         return _Attempt(
             policy=policy,
@@ -270,18 +274,15 @@ def _is_accurate(
 
     Terms of the residual are as large as the policy's square. Allowing for that would
     accept the huge and meaningless answer to a singular system.
-
-    Where the rank condition fails, rounding lets the led variables offset an unstable
-    root by a huge response. So the residual allowed for a lagged variable must also be
-    below the equations' coefficients, which are near one.
     """
     expected = policy[f, : len(b)] @ policy[b]
     residual = jacobians.lead @ expected + jacobians.now @ policy + given
     sizes = jnp.abs(policy).max(axis=0) + jnp.abs(given).max(axis=0)
     sizes += jnp.arange(given.shape[1]) < len(b)  # a shock's size is its own affair
-    allowed = epsilon(jacobians.now) ** _ACCURACY_EXPONENT * sizes
-    is_moderate = jnp.all(allowed[: len(b)] < 1) & all_finite(sizes)
-    return is_moderate & jnp.all(jnp.abs(residual).max(axis=0) <= allowed)
+    tolerance = epsilon(jacobians.now) ** _ACCURACY_EXPONENT
+    return jnp.all(jnp.abs(residual).max(axis=0) <= tolerance * sizes) & all_finite(
+        sizes
+    )
 
 
 def _verdict(span: _Span, accurate: Array) -> Array:
