@@ -81,12 +81,18 @@ class RunOptions:
         return text if self.progress else None
 
 
-def on_host() -> contextlib.AbstractContextManager[None]:
-    """A context that computes on the CPU, unless `JAX_PLATFORMS` leaves that out."""
+def host_device() -> jax.Device | None:
+    """The CPU, unless `JAX_PLATFORMS` leaves that out."""
     try:
-        return jax.default_device(jax.local_devices(backend="cpu")[0])
+        return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
-        return contextlib.nullcontext()
+        return None
+
+
+def on_host() -> contextlib.AbstractContextManager[None]:
+    """A context that computes on the `host_device`, if there is one."""
+    host = host_device()
+    return contextlib.nullcontext() if host is None else jax.default_device(host)
 
 
 def describe_devices() -> str:

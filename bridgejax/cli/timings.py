@@ -9,8 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bridgejax import datasets, models
-from bridgejax.backend.platforms import by_device
-from bridgejax.backend.runtime import computing, cores, on_host, take, to_numpy
+from bridgejax.backend.runtime import (
+    computing,
+    cores,
+    host_device,
+    on_host,
+    take,
+    to_numpy,
+)
 from bridgejax.errors import SamplerError
 from bridgejax.families.protocol import Family
 from bridgejax.inference.distribution import distribution
@@ -65,10 +71,10 @@ def _likelihoods(model: Family, data: pd.DataFrame, dtype: str) -> Iterator[str]
     first = f"first call {seconds[0]:.2f} s"
     yield f"{each:.3g} µs for each of {_DRAWS:,} likelihoods; {first}"
 
+    if host_device() is None:
+        yield "not compared with the CPU, which JAX_PLATFORMS leaves out"
+        return
     with computing(), on_host():
-        if by_device(cpu=False, accelerator=True):
-            yield "not compared with the CPU, which JAX_PLATFORMS leaves out"
-            return
         expected, seconds = timed(lambda: batch_log_likelihood(model, draws, data))
     valid = np.isfinite(values) & np.isfinite(expected)
     values, expected = take(to_numpy((values, expected)), np.asarray(valid))

@@ -105,8 +105,7 @@ def solve_by_doubling(
         guess = jnp.asarray(guesses)[last.next_guess]
         policy, span = _solve_from(guess, scaled, given, f, b)
         accurate = _is_accurate(policy, scaled, given, f, b)
-        moderate = largest(policy[f, : len(b)]) < epsilon(policy) ** -_RESPONSE_EXPONENT
-        status = _verdict(span, accurate & moderate)
+        status = _verdict(span, accurate)
         final = _is_final(status, span)
         return _Attempt(
             policy=policy,
@@ -275,14 +274,15 @@ def _is_accurate(
     Terms of the residual are as large as the policy's square. Allowing for that would
     accept the huge and meaningless answer to a singular system.
     """
-    expected = policy[f, : len(b)] @ policy[b]
+    of_led = policy[f, : len(b)]
+    is_moderate = largest(of_led) < epsilon(policy) ** -_RESPONSE_EXPONENT
+    expected = of_led @ policy[b]
     residual = jacobians.lead @ expected + jacobians.now @ policy + given
     sizes = jnp.abs(policy).max(axis=0) + jnp.abs(given).max(axis=0)
     sizes += jnp.arange(given.shape[1]) < len(b)  # a shock's size is its own affair
     tolerance = epsilon(jacobians.now) ** _ACCURACY_EXPONENT
-    return jnp.all(jnp.abs(residual).max(axis=0) <= tolerance * sizes) & all_finite(
-        sizes
-    )
+    holds = jnp.all(jnp.abs(residual).max(axis=0) <= tolerance * sizes)
+    return is_moderate & holds & all_finite(sizes)
 
 
 def _verdict(span: _Span, accurate: Array) -> Array:
